@@ -1,0 +1,112 @@
+"""Means with standard errors: from one set of samples, and from weighted sums of such means."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._basis import slope_products
+from ._fitting import matmul
+from ._scaling import binary_scale, ratio_or_zero
+
+
+class Estimate(NamedTuple):
+    """A mean with its error. Errors are kept as roots, since variances leave the floats' range."""
+
+    mean: Float[Array, "*batch outputs"]
+    stderr: Float[Array, "*batch outputs"]
+    inverse_dof: Float[Array, "*batch outputs"]
+    """How uncertain `stderr` is itself, as the reciprocal of its degrees of freedom."""
+
+    @staticmethod
+    def zeros(*shape: int) -> "Estimate":
+        return Estimate(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape))
+
+    def in_units(
+        self, origin: Float[Array, " outputs"], scale: Float[Array, " outputs"]
+    ) -> "Estimate":
+        """Undo `standardise`."""
+        return Estimate(origin + scale * self.mean, scale * self.stderr, self.inverse_dof)
+
+
+def independent_estimate(
+    values: Float[Array, "outputs samples"], count: int | Array, live: Bool[Array, " samples"]
+) -> Estimate:
+    """Average `count` live values, with the error that they would have if they were independent."""
+    mean = jnp.where(live[None], values, 0).sum(1) / count
+    variance, inverse_dof = _residual_variance(values - mean[:, None], count, live, fitted=1)
+    return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
+
+
+def latin_hypercube_estimate(
+    values: Float[Array, "outputs samples"],
+    count: int | Array,
+    live: Bool[Array, " samples"],
+    additive_design: Float[Array, "samples terms"],
+    additive_fit: Float[Array, "terms outputs"],
+    *,
+    dim: int,
+    bins: int,
+) -> Estimate:
+    """Average `count` live values from a Latin hypercube with `bins` bins an axis.
+
+    A Latin hypercube removes the additive part of a function from the error (Stein, 1987), but
+    for its variation within a bin. So the variance has two parts: the residual of an additive
+    fit, and that fit's mean squared slope times the variance of a position in a bin.
+    """
+    terms, outputs = additive_fit.shape
+    residuals = values - matmul(additive_fit.T, additive_design.T)
+    between_bins, inverse_dof = _residual_variance(residuals, count, live, fitted=terms)
+
+    by_degree = additive_fit[1:].reshape(-1, dim * outputs)
+    products = jnp.asarray(slope_products(len(by_degree)), values.dtype)
+    squared_slope = (by_degree * matmul(products, by_degree)).reshape(-1, outputs).sum(0)
+    variance = between_bins + squared_slope / (12.0 * bins**2)
+
+    mean = jnp.where(live[None], values, 0).sum(1) / count
+    return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
+
+
+def weighted_sum(estimates: Estimate, weights: Float[Array, " parts"]) -> Estimate:
+    """Combine uncorrelated estimates, with weights that sum to 1.
+
+    A part of weight zero is ignored, whatever it holds.
+    """
+    weight = weights[:, None]
+    used = weight > 0
+    # Sum around one of the means, so that equal means come back exactly. Halves cannot overflow.
+    origin = estimates.mean[jnp.argmax(weights)]
+    half_shift = jnp.where(used, weight * (estimates.mean / 2 - origin[None] / 2), 0).sum(0)
+
+    errors = jnp.where(used, weight * estimates.stderr, 0)
+    scale = binary_scale(errors, axis=0)
+    variances = (errors / scale[None]) ** 2
+    variance = variances.sum(0)
+    shares = ratio_or_zero(variances, variance[None])
+    inverse_dof = jnp.where(used, shares**2 * estimates.inverse_dof, 0).sum(0)  # Satterthwaite
+    return Estimate(origin + half_shift + half_shift, scale * jnp.sqrt(variance), inverse_dof)
+
+
+def with_rounding_error(estimate: Estimate, varies: Bool[Array, " outputs"]) -> Estimate:
+    """Keep the error of an output that varies from claiming more digits than its mean has."""
+    info = jnp.finfo(estimate.mean.dtype)
+    rounding = jnp.where(varies, jnp.maximum(info.eps * jnp.abs(estimate.mean), info.tiny), 0)
+    return estimate._replace(stderr=jnp.maximum(estimate.stderr, rounding))
+
+
+def _residual_variance(
+    residuals: Float[Array, "outputs samples"],
+    count: int | Array,
+    live: Bool[Array, " samples"],
+    fitted: int,
+) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
+    """Return the variance left by a fit of `fitted` terms, and its inverse degrees of freedom.
+
+    A variance that rests on a few outliers, as when a jump clips a stratum's corner, is less
+    certain than the count suggests. The fourth moment measures this.
+    """
+    squares = jnp.where(live[None], residuals, 0) ** 2
+    total = squares.sum(1)
+    concentration = (ratio_or_zero(squares, total[:, None]) ** 2).sum(1)
+    inverse_dof = jnp.maximum((concentration - 1 / count) / 2, 1 / (count - fitted))
+    return total / (count - fitted), inverse_dof

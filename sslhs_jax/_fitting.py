@@ -1,0 +1,95 @@
+"""Polynomial chaos coefficients from samples."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+_MAX_ELIMINATION_TERMS = 64
+
+
+def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Multiply at full precision. By default a GPU may round float32 factors to 10 bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def least_squares(
+    design: Float[Array, "samples terms"], values: Float[Array, " samples *outputs"]
+) -> Float[Array, " terms *outputs"]:
+    """Return the coefficients that minimise the squared residuals, by a QR factorisation.
+
+    The columns of `design` must be linearly independent.
+
+    >>> points = sj.blocks.latin_hypercube(jax.random.key(0), 10, 1)
+    >>> design = sj.blocks.design_matrix(points, sj.blocks.total_order_indices(1, 1))
+    >>> print(f"{sj.blocks.least_squares(design, 6 * points[:, 0])[0]:.3f}")
+    3.000
+    """
+    design = jnp.asarray(design)
+    samples, terms = design.shape
+    if terms > samples:
+        raise ValueError(
+            f"{samples} samples cannot determine {terms} terms. Lower the order, or use `project`."
+        )
+    values = jnp.asarray(values, design.dtype)
+    (coefficients,) = _fit_by_qr(design, values.reshape(samples, -1), [terms])
+    return coefficients.reshape(terms, *values.shape[1:])
+
+
+def project(
+    design: Float[Array, "samples terms"], values: Float[Array, " samples *outputs"]
+) -> Float[Array, " terms *outputs"]:
+    """Estimate each coefficient alone, as a sample mean. There may be more terms than samples."""
+    products = jnp.tensordot(design, values, (0, 0), precision=lax.Precision.HIGHEST)
+    return products / len(values)
+
+
+def nested_least_squares(
+    design: Float[Array, "samples terms"],
+    values: Float[Array, "samples outputs"],
+    sizes: Sequence[int],
+    *,
+    well_conditioned: bool,
+) -> list[Float[Array, "_ outputs"]]:
+    """Fit the first `size` columns for each of `sizes`, sharing the work.
+
+    The normal equations are several times faster than QR, but square the condition number.
+    """
+    if not well_conditioned or design.shape[1] > _MAX_ELIMINATION_TERMS:
+        return _fit_by_qr(design, values, sizes)
+    return _fit_by_elimination(design, values, sizes)
+
+
+def _fit_by_qr(
+    design: Float[Array, "samples terms"],
+    values: Float[Array, "samples outputs"],
+    sizes: Sequence[int],
+) -> list[Float[Array, "_ outputs"]]:
+    q, r = jnp.linalg.qr(design)
+    rotated = matmul(q.T, values)
+    # Rounding can zero a pivot of a nearly square design. The fit must stay finite.
+    r = jnp.where(jnp.eye(len(r), dtype=bool) & (r == 0), 1, r)
+    return [solve_triangular(r[:size, :size], rotated[:size]) for size in sizes]
+
+
+def _fit_by_elimination(
+    design: Float[Array, "samples terms"],
+    values: Float[Array, "samples outputs"],
+    sizes: Sequence[int],
+) -> list[Float[Array, "_ outputs"]]:
+    """Run Gauss-Jordan on the normal equations. After k pivots it has fitted the first k terms."""
+    terms = design.shape[1]
+    system = matmul(design.T, jnp.concatenate([design.T, values.T]).T)
+
+    def eliminate(pivot: Int[Array, ""], system: Float[Array, "terms _"]) -> Array:
+        row = system[pivot][None] / system[pivot, pivot]
+        is_pivot = (jnp.arange(terms) == pivot)[:, None]
+        return jnp.where(is_pivot, row, system - system[:, pivot][:, None] * row)
+
+    fits = []
+    for done, size in zip([0, *sizes], sizes, strict=False):
+        system = lax.fori_loop(done, size, eliminate, system)
+        fits.append(system[:size, terms:])
+    return fits

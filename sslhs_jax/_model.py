@@ -1,0 +1,52 @@
+"""The user's model, checked and traced."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from ._outputs import Layout, flatten_output
+from ._tracing import Program, trace
+
+
+def trace_model(model: Callable[..., Any], args: PyTree, dim: int) -> Program:
+    """Return the model as a program from a point to flat outputs, described by their `Layout`."""
+    if not callable(model):
+        raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
+    try:
+        return trace(_call_model, (model, args), dim)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
+            "place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place of `if`."
+        ) from error
+
+
+def _call_model(
+    objects: tuple[Callable[..., Any], PyTree], point: Float[Array, " dim"]
+) -> tuple[Float[Array, " outputs"], Layout]:
+    model, args = objects
+    try:
+        with _checked_indices():
+            output = model(point) if args is None else model(point, args)
+    except Exception as error:
+        call = "model(y)" if args is None else "model(y, args)"
+        error.add_note(
+            f"sslhs_jax traced `{call}` with JAX, where y is one point of shape {point.shape}."
+        )
+        raise
+    return flatten_output(output)
+
+
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Make `y[2]` of a 2D point an error. By default JAX reads `y[1]` instead, without a word."""
+    setting = "jax_check_static_indices"
+    before = jax.config.values[setting]
+    jax.config.update(setting, True)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)

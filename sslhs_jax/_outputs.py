@@ -1,0 +1,82 @@
+"""A model's output, an array or a pytree, as one flat vector of real components and back."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+MAX_OUTPUTS = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of the output lies in the flat vector. A complex leaf takes two places."""
+
+    tree: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    is_complex: tuple[bool, ...]
+
+    @property
+    def size(self) -> int:
+        pairs = zip(self.shapes, self.is_complex, strict=True)
+        return sum(math.prod(shape) * (1 + is_complex) for shape, is_complex in pairs)
+
+    def unflatten(
+        self,
+        flat: Float[Array, "*batch outputs"],
+        join: Callable[[Array, Array], Array] = jax.lax.complex,
+    ) -> PyTree[Array]:
+        """Rebuild the output behind any batch axes. `join` merges real and imaginary parts."""
+        leaves, start = [], 0
+        for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
+            parts = []
+            for _ in range(1 + is_complex):
+                stop = start + math.prod(shape)
+                parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+                start = stop
+            leaves.append(join(*parts) if is_complex else parts[0])
+        return jax.tree.unflatten(self.tree, leaves)
+
+
+def flatten_output(output: Any) -> tuple[Float[Array, " outputs"], Layout]:
+    """Check what a model returned, and lay it out in the run's precision."""
+    found, tree = jax.tree.flatten(output)
+    leaves = [_as_numeric_array(leaf) for leaf in found]
+    layout = Layout(
+        tree, tuple(leaf.shape for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves))
+    )
+    if layout.size == 0:
+        raise TypeError(
+            f"The model returned no numbers, only {output!r}. "
+            "It must return a number, an array, or a pytree of them."
+        )
+    if layout.size > MAX_OUTPUTS:
+        raise ValueError(
+            f"The model returns {layout.size:,} numbers, over the limit of {MAX_OUTPUTS:,}. "
+            "Return fewer, or estimate them in groups."
+        )
+    parts = [
+        part.astype(float).ravel()
+        for leaf in leaves
+        for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
+    return jnp.concatenate(parts), layout
+
+
+def _as_numeric_array(leaf: Any) -> Array:
+    if isinstance(leaf, bool | int | float | complex):
+        return jnp.asarray(leaf * 1.0)
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic) and any(
+        jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.number, jnp.bool_)
+    ):
+        return jnp.asarray(leaf)
+    kind = getattr(leaf, "dtype", type(leaf).__name__)
+    raise TypeError(
+        f"The model returned a value of type {kind}, which has no mean. "
+        "It must return a number, an array, or a pytree of them."
+    )

@@ -1,0 +1,82 @@
+"""A result in words."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from ._status import Status
+
+_MAX_COMPONENTS = 12
+_NOTES = {
+    Status.ALL_EQUAL: "every sample was equal, so a rare event may have been missed",
+    Status.ZERO_VARIANCE_LEVEL: "a level of zero variance took all the weight, so the error is "
+    "understated",
+    Status.NON_FINITE: "the model returned NaN or infinity",
+}
+
+
+def format_result(
+    mean: PyTree[Array],
+    stderr: PyTree[Array],
+    evaluations: Int[Array, "*runs"],
+    status: Int[Array, "*runs"],
+    method: str,
+) -> str:
+    """Give the mean and error of each output, the cost, and any status that calls for care."""
+    codes = np.asarray(status)
+    if codes.size == 0:
+        return f"No runs ({method})"
+    cost = f"{method}, {np.max(evaluations):,} evaluations"
+    if codes.ndim:
+        cost = f"{codes.size:,} run{'s' * (codes.size > 1)} of {cost} each"
+
+    components = list(itertools.islice(_components(mean, stderr, codes.ndim), _MAX_COMPONENTS + 1))
+    lines = [f"{name}: " * bool(name) + _format_component(*runs) for name, *runs in components]
+    if len(lines) > _MAX_COMPONENTS:
+        lines[-1] = "..."
+    lines = [f"{lines[0]} ({cost})"] if len(lines) == 1 and not codes.ndim else [cost, *lines]
+
+    for code, note in _NOTES.items():
+        if count := np.count_nonzero(codes == code):
+            lines.append(
+                f"Note: {f'in {count:,} of {codes.size:,} runs ' * bool(codes.ndim)}{note}."
+            )
+    if (codes == Status.OK).all() and any(np.any(e == 0) for e in jax.tree.leaves(stderr)):
+        lines.append(f"Note: for outputs with an error of 0, {_NOTES[Status.ALL_EQUAL]}.")
+    return "\n".join(lines)
+
+
+def _components(
+    mean: PyTree[Array], stderr: PyTree[Array], run_axes: int
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    leaves = zip(jax.tree.leaves_with_path(mean), jax.tree.leaves(stderr), strict=True)
+    for (path, means), errors in leaves:
+        means, errors = np.asarray(means), np.asarray(errors)
+        for index in np.ndindex(means.shape[run_axes:]):
+            name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            yield name, means[(..., *index)], errors[(..., *index)]
+
+
+def _format_component(means: np.ndarray, errors: np.ndarray) -> str:
+    if means.ndim == 0:
+        return _format_estimate(means[()], float(errors))
+    typical = math.hypot(*errors.ravel().tolist()) / math.sqrt(errors.size)
+    first = means.flat[0]
+    average = first + (means - first).mean()
+    pooled = _format_estimate(average, typical / math.sqrt(errors.size))
+    return f"average {pooled}; each run ± {typical:.2g}"
+
+
+def _format_estimate(mean: np.inexact, error: float) -> str:
+    """Show two digits of the error, and the mean down to the same place."""
+    if error == 0 or not (np.isfinite(mean) and math.isfinite(error)):
+        return f"{mean!s} ± {error:g}"
+    place = math.floor(math.log10(error)) - 1
+    magnitude = math.floor(math.log10(max(abs(mean), error)))
+    if -4 <= magnitude <= 6 and -12 <= place <= 0:
+        return f"{mean.item():.{-place}f} ± {error:.{-place}f}"
+    return f"{mean.item():.{magnitude - place}e} ± {error:.1e}"

@@ -1,0 +1,34 @@
+"""Exact rescaling, so that squares of very large or very small values stay in range."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+
+def binary_scale(values: Float[Array, "..."], axis: int | tuple[int, ...]) -> Float[Array, "..."]:
+    """Return a power of two near the largest magnitude along `axis`. Dividing by it is exact."""
+    info = jnp.finfo(values.dtype)
+    # The upper limit keeps the reciprocal a normal number: XLA flushes smaller ones to zero.
+    largest = jnp.clip(jnp.abs(values).max(axis), info.tiny, 0.25 / info.tiny)
+    bits = lax.bitcast_convert_type(largest, jnp.dtype(f"uint{info.bits}"))
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)
+
+
+def standardise(
+    values: Float[Array, "outputs samples"],
+) -> tuple[Float[Array, "outputs samples"], Float[Array, " outputs"], Float[Array, " outputs"]]:
+    """Return `(deviations, origin, scale)` such that `values = origin + scale * deviations`.
+
+    The origin is the first value, so equal values give deviations of exactly zero, and a large
+    mean costs a small spread none of its digits.
+    """
+    scale = binary_scale(values, axis=1)
+    scaled = values / scale[:, None]
+    return scaled - scaled[:, :1], values[:, 0], scale
+
+
+def ratio_or_zero(
+    numerator: Float[Array, "..."], denominator: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """Divide non-negative numbers, taking 0 / 0 as 0."""
+    return numerator / jnp.where(denominator > 0, denominator, 1)

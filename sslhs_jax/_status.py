@@ -1,0 +1,80 @@
+"""How a run ended, and how the user hears of it."""
+
+import enum
+import warnings
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+_Tree = TypeVar("_Tree")
+
+
+class Status(enum.IntEnum):
+    """The values of `result.status`, as in `result.status == sj.Status.OK`."""
+
+    OK = 0
+    """The run ended normally."""
+    ALL_EQUAL = 1
+    """Every sample was equal. The model is constant, or a rare event was missed."""
+    ZERO_VARIANCE_LEVEL = 2
+    """Under the paper's weights, a level that saw no variance took them all."""
+    NON_FINITE = 3
+    """The model returned NaN or infinity. The mean is NaN."""
+
+
+class NonFiniteError(RuntimeError):
+    """The model returned NaN or infinity."""
+
+
+class Diagnosis(NamedTuple):
+    """What an error or a warning needs to know of each run."""
+
+    evaluations: Int[Array, "*runs"]
+    failures: Int[Array, "*runs"]
+    failing_point: Float[Array, "*runs dim"]
+    zero_variance_level: Bool[Array, "*runs"]
+
+
+def report(result: _Tree, diagnosis: Diagnosis, *, throw: bool) -> _Tree:
+    """Raise or warn as the runs deserve, and otherwise return `result`.
+
+    Inside a transformation that takes a host callback, which `throw=False` leaves out.
+    """
+    if not isinstance(diagnosis.failures, jax.core.Tracer):
+        _report_on_host(diagnosis, throw)
+        return result
+    if not throw:
+        return result
+    failed = jax.pure_callback(
+        lambda diagnosis: _report_on_host(diagnosis, throw),
+        jax.ShapeDtypeStruct(diagnosis.failures.shape, bool),
+        diagnosis,
+        vmap_method="broadcast_all",
+    )
+    # XLA drops a callback whose answer nothing needs. No array changes: a failure has raised.
+    return jax.tree.map(lambda array: jnp.where(failed.any(), jnp.zeros_like(array), array), result)
+
+
+def _report_on_host(diagnosis: Diagnosis, throw: bool) -> Bool[np.ndarray, "*runs"]:
+    evaluations, failures, points, zero_variance_level = map(np.asarray, diagnosis)
+    failed = np.asarray(failures > 0)
+    if throw and failed.any():
+        run = np.unravel_index(failed.argmax(), failed.shape)
+        where = f" in replication {', '.join(map(str, run))}" if run else ""
+        raise NonFiniteError(
+            f"The model returned NaN or infinity at {failures[run]:,} of the first "
+            f"{evaluations[run]:,} points{where}, for example at y = {points[run].tolist()}. "
+            "Make the model finite there, or pass `throw=False` and read `result.status`."
+        )
+    if zero_variance_level.any():
+        runs = f" in {zero_variance_level.sum()} of {failed.size} runs" if failed.ndim else ""
+        warnings.warn(
+            f"A level of zero variance took all the weight{runs}, so the error is reported as 0. "
+            'Its samples may have missed a feature of the model. `weights="fixed"` avoids this.',
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return failed

@@ -1,0 +1,59 @@
+"""Stratifications of the unit cube into boxes."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+_MIN_WIDTH_IN_ULPS = 128
+_MIN_WIDTH = 2.0**-60  # Near zero the floats never run out, but volumes would underflow.
+
+
+class Strata(eqx.Module):
+    """Boxes that tile the unit cube. Slots that are not in use hold empty boxes.
+
+    >>> strata = sj.Strata.whole_cube(dim=2, capacity=3).bisect(stratum=0, axis=1, slot=1)
+    >>> strata.volume.tolist()
+    [0.5, 0.5, 0.0]
+    """
+
+    lower: Float[Array, "*strata dim"]
+    upper: Float[Array, "*strata dim"]
+
+    @staticmethod
+    def whole_cube(dim: int, capacity: int = 1) -> "Strata":
+        """Return the cube as one stratum, with room for `capacity` strata."""
+        corners = jnp.zeros((capacity, dim))
+        return Strata(corners, corners.at[0].set(1))
+
+    @property
+    def volume(self) -> Float[Array, "*strata"]:
+        """The probability of each stratum."""
+        return (self.upper - self.lower).prod(-1)
+
+    def bisect(
+        self,
+        stratum: int | Int[Array, ""],
+        axis: int | Int[Array, ""],
+        slot: int | Int[Array, ""],
+    ) -> "Strata":
+        """Halve `stratum` along `axis`, and put the upper half in the unused `slot`."""
+        lower, upper = self.lower[stratum], self.upper[stratum]
+        middle = (lower[axis] + upper[axis]) / 2
+        return Strata(
+            self.lower.at[slot].set(lower.at[axis].set(middle)),
+            self.upper.at[slot].set(upper).at[stratum, axis].set(middle),
+        )
+
+
+def can_bisect(strata: Strata) -> Bool[Array, "strata dim"]:
+    """Tell along which axes the halves would still hold many distinct floats."""
+    resolution = _MIN_WIDTH_IN_ULPS * jnp.finfo(strata.upper.dtype).eps * strata.upper
+    return strata.upper - strata.lower > jnp.maximum(resolution, _MIN_WIDTH)
+
+
+def map_into_box(
+    local: Float[Array, "samples dim"], lower: Float[Array, " dim"], upper: Float[Array, " dim"]
+) -> Float[Array, "samples dim"]:
+    """Move points of the unit cube into a box. None is rounded onto an upper face."""
+    last_inside = upper * (1 - jnp.finfo(upper.dtype).epsneg)
+    return jnp.minimum(lower[None] + local * (upper - lower)[None], last_inside[None])

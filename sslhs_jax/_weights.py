@@ -1,0 +1,39 @@
+"""Weights for the ensemble of levels."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._scaling import binary_scale, ratio_or_zero
+
+
+def fixed_weights(levels: int) -> Float[Array, " levels"]:
+    """Return weights proportional to the cube of the level, known before any sample is drawn.
+
+    They are the inverse-variance weights of levels whose variance falls as level^-3, which
+    makes the ensemble's fall as N^-2.
+    """
+    cubes = (jnp.arange(1.0, levels + 1) / levels) ** 3
+    return cubes / cubes.sum()
+
+
+def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array, " levels"]:
+    """Return the weights of the paper's lemma. The first level of zero variance takes them all.
+
+    >>> sj.blocks.inverse_variance_weights(jnp.array([3.0, 1.0])).tolist()
+    [0.25, 0.75]
+    """
+    variances = jnp.asarray(variances, float)
+    least = variances.min()
+    is_first_least = jnp.arange(len(variances)) == jnp.argmin(variances)
+    precisions = jnp.where(least > 0, ratio_or_zero(least, variances), is_first_least)
+    return precisions / precisions.sum()
+
+
+def variance_shares(errors: Float[Array, "*parts outputs"]) -> Float[Array, "*parts"]:
+    """Return each part's share of an output's variance, summed over the outputs.
+
+    Shares have no units, so no output outvotes another by its size. A constant output has none.
+    """
+    parts = errors.reshape(-1, errors.shape[-1])
+    variances = (parts / binary_scale(parts, axis=0)[None]) ** 2
+    return ratio_or_zero(variances, variances.sum(0)[None]).sum(1).reshape(errors.shape[:-1])
