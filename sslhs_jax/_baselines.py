@@ -3,10 +3,10 @@
 Both take their points a cell at a time, so a large budget needs little memory.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -39,58 +39,31 @@ class LatinHypercube(Method):
     """
 
     def _plan(self, dim: int, budget: int) -> "BaselinePlan":
-        return BaselinePlan(dim, budget, latin=True)
+        return _lay_out(dim, budget, latin=True)
 
 
 class MonteCarlo(Method):
     """The average of `budget` independent points."""
 
     def _plan(self, dim: int, budget: int) -> "BaselinePlan":
-        return BaselinePlan(dim, budget, latin=False)
+        return _lay_out(dim, budget, latin=False)
 
 
 class Part(NamedTuple):
     """The estimate from a share of the points."""
 
     estimate: Estimate
-    count: Float[Array, "*batch"]
+    size: Float[Array, "*batch"]
 
 
+@dataclasses.dataclass(frozen=True)
 class BaselinePlan(Plan[Part, Part]):
     """The budget in cells whose sizes differ by at most one. The state holds a part a round."""
 
-    dim: int = eqx.field(static=True)
-    budget: int = eqx.field(static=True)
-    latin: bool = eqx.field(static=True)
-
-    def __check_init__(self) -> None:
-        if self.budget < 2:
-            raise ValueError("An error bar needs two samples. Raise `budget` to at least 2.")
-
-    @property
-    def total_cells(self) -> int:
-        return -(-self.budget // _MAX_CELL_SIZE)
-
-    @property
-    def samples(self) -> int:
-        return -(-self.budget // self.total_cells)
-
-    @property
-    def max_cells(self) -> int:
-        return math.isqrt(self.total_cells)
-
-    @property
-    def rounds(self) -> int:
-        return -(-self.total_cells // self.max_cells)
-
-    @property
-    def additive_order(self) -> int:
-        most_terms = min(_MAX_ADDITIVE_TERMS, max(1, self.samples // _SAMPLES_PER_TERM))
-        return min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // self.dim) if self.latin else 0
-
-    @property
-    def terms(self) -> int:
-        return 1 + self.dim * self.additive_order
+    budget: int
+    latin: bool
+    total_cells: int
+    additive_order: int
 
     def describe(self) -> str:
         return "Latin hypercube" if self.latin else "Monte Carlo"
@@ -138,7 +111,7 @@ class BaselinePlan(Plan[Part, Part]):
         return Part(estimate.in_units(origin, scale), count)
 
     def update(self, state: Part, round_: Int[Array, ""], summaries: Part) -> Part:
-        counts = jnp.where(jnp.arange(self.max_cells) < self.cells(round_), summaries.count, 0)
+        counts = jnp.where(jnp.arange(self.max_cells) < self.cells(round_), summaries.size, 0)
         part = _pool(Part(summaries.estimate, counts))
         return jax.tree.map(lambda all_, new: all_.at[round_].set(new), state, part)
 
@@ -153,6 +126,26 @@ class BaselinePlan(Plan[Part, Part]):
         return cell * size + jnp.minimum(cell, longer_cells)
 
 
+def _lay_out(dim: int, budget: int, *, latin: bool) -> BaselinePlan:
+    if budget < 2:
+        raise ValueError("An error bar needs two samples. Raise `budget` to at least 2.")
+    total_cells = -(-budget // _MAX_CELL_SIZE)
+    samples, max_cells = -(-budget // total_cells), math.isqrt(total_cells)
+    most_terms = min(_MAX_ADDITIVE_TERMS, max(1, samples // _SAMPLES_PER_TERM))
+    order = min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // dim) if latin else 0
+    return BaselinePlan(
+        dim,
+        samples,
+        rounds=-(-total_cells // max_cells),
+        max_cells=max_cells,
+        terms=1 + dim * order,
+        budget=budget,
+        latin=latin,
+        total_cells=total_cells,
+        additive_order=order,
+    )
+
+
 def _pool(parts: Part) -> Part:
-    count = parts.count.sum()
-    return Part(weighted_sum(parts.estimate, parts.count / count), count)
+    count = parts.size.sum()
+    return Part(weighted_sum(parts.estimate, parts.size / count), count)

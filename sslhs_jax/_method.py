@@ -6,6 +6,7 @@ hypercube. Everything here is written for one cell of one replication; the drive
 """
 
 import abc
+import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -40,16 +41,17 @@ class Conclusion(NamedTuple):
     """Whether a level took all the weight because its samples showed no variance."""
 
 
-class Plan(eqx.Module, Generic[State, Summary]):
+@dataclasses.dataclass(frozen=True)
+class Plan(abc.ABC, Generic[State, Summary]):
     """A method with its dimension and budget settled. It holds no arrays, and is hashable."""
 
-    dim: eqx.AbstractVar[int]
-    samples: eqx.AbstractVar[int]
+    dim: int
+    samples: int
     """Points in a cell, padding included."""
-    rounds: eqx.AbstractVar[int]
-    max_cells: eqx.AbstractVar[int]
+    rounds: int
+    max_cells: int
     """The most cells in any round."""
-    terms: eqx.AbstractVar[int]
+    terms: int
     """Columns of a cell's design matrix, from which the driver judges its memory."""
 
     @abc.abstractmethod

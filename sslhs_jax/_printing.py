@@ -63,7 +63,7 @@ def _components(
 
 def _format_component(means: np.ndarray, errors: np.ndarray) -> str:
     if means.ndim == 0:
-        return _format_estimate(means[()], float(errors))
+        return _format_estimate(means.flat[0], float(errors))
     typical = math.hypot(*errors.ravel().tolist()) / math.sqrt(errors.size)
     first = means.flat[0]
     average = first + (means - first).mean()
@@ -76,7 +76,7 @@ def _format_estimate(mean: np.inexact, error: float) -> str:
     if error == 0 or not (np.isfinite(mean) and math.isfinite(error)):
         return f"{mean!s} ± {error:g}"
     place = math.floor(math.log10(error)) - 1
-    magnitude = math.floor(math.log10(max(abs(mean), error)))
+    magnitude = math.floor(math.log10(max(float(abs(mean)), error)))
     if -4 <= magnitude <= 6 and -12 <= place <= 0:
         return f"{mean.item():.{-place}f} ± {error:.{-place}f}"
     return f"{mean.item():.{magnitude - place}e} ± {error:.1e}"

@@ -1,5 +1,6 @@
 """SS-LHS-gPC: the paper's Algorithm 1. Line numbers below are that algorithm's."""
 
+import dataclasses
 import math
 from typing import Literal, NamedTuple
 
@@ -67,7 +68,15 @@ class SSLHS(Method):
         # The most levels L with samples * (1 + 2 + ... + L) <= budget.
         levels = (math.isqrt(8 * (budget // samples) + 1) - 1) // 2
         order = choose_order(dim, samples, self.order)
-        return SSLHSPlan(dim, samples, levels, order, self.weights == "inverse_variance")
+        return SSLHSPlan(
+            dim,
+            samples,
+            rounds=levels,
+            max_cells=levels,
+            terms=total_order_size(dim, order),
+            order=order,
+            paper_weights=self.weights == "inverse_variance",
+        )
 
 
 class State(NamedTuple):
@@ -75,22 +84,12 @@ class State(NamedTuple):
     levels: Estimate
 
 
+@dataclasses.dataclass(frozen=True)
 class SSLHSPlan(Plan[State, LocalFit]):
     """Round k, counted from 0, is the level with k + 1 strata."""
 
-    dim: int = eqx.field(static=True)
-    samples: int = eqx.field(static=True)
-    rounds: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    paper_weights: bool = eqx.field(static=True)
-
-    @property
-    def max_cells(self) -> int:
-        return self.rounds
-
-    @property
-    def terms(self) -> int:
-        return total_order_size(self.dim, self.order)
+    order: int
+    paper_weights: bool
 
     def describe(self) -> str:
         return f"SS-LHS-gPC, {self.rounds} level{'s' * (self.rounds > 1)}"

@@ -116,7 +116,7 @@ def _trace(
     return Program(entry.code, [*map(jnp.asarray, entry.constants), *arrays])
 
 
-def _fingerprint(leaf: Any) -> Hashable:
+def _fingerprint(leaf: Any) -> object:
     try:
         hash(leaf)
     except TypeError:

@@ -1,0 +1,33 @@
+"""Statistical assertions, whose tolerances come from standard errors."""
+
+import jax
+import numpy as np
+
+
+def assert_within_errors(result, exact, errors=4):
+    def check(mean, stderr, exact):
+        assert np.all(np.abs(np.asarray(mean) - np.asarray(exact)) <= errors * np.asarray(stderr))
+
+    jax.tree.map(check, result.mean, result.stderr, exact)
+
+
+def assert_unbiased(samples, exact):
+    samples = np.asarray(samples)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    assert np.all(np.abs(samples.mean(0) - exact) <= 4 * error + 1e-14 * np.abs(exact))
+
+
+def assert_covers(result, exact, rate=0.95):
+    low, high = result.interval()
+    hits = np.asarray((low <= np.asarray(exact)[None]) & (np.asarray(exact)[None] <= high))
+    assert np.all(hits.mean(0) >= rate - 4 * np.sqrt(rate * (1 - rate) / len(hits)))
+
+
+def assert_tiles_the_cube(strata):
+    lower, upper = np.asarray(strata.lower), np.asarray(strata.upper)
+    overlap = np.minimum(upper[:, None], upper[None]) - np.maximum(lower[:, None], lower[None])
+    shared = overlap.clip(0).prod(-1)
+    assert lower.min() >= 0
+    assert upper.max() <= 1
+    assert np.trace(shared) == 1
+    assert not np.triu(shared, 1).any()
