@@ -24,7 +24,7 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
         )
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if value > most:
         raise ValueError(f"{name} is {value:,}, over the limit of {most:,}. Lower it.")
@@ -42,8 +42,10 @@ def as_key(key: Any) -> PRNGKeyArray:
             raise ValueError(f"A seed must fit in 64 bits, and {key} does not.")
         # What `jax.random.key` makes of a seed, but keeping its upper half in float32 runs too.
         halves = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-        return jax.random.wrap_key_data(halves, impl=_GENERATOR)
-    if isinstance(key, np.ndarray | jax.Array):
+        return jax.random.wrap_key_data(jnp.asarray(halves), impl=_GENERATOR)
+    if isinstance(key, np.ndarray) and key.dtype.kind in "iu":
+        key = jnp.asarray(key)
+    if isinstance(key, jax.Array):
         if jnp.issubdtype(key.dtype, jnp.integer):
             if key.shape == ():
                 return jax.random.key(key, impl=_GENERATOR)

@@ -18,20 +18,24 @@ import numpy as np
 _MAX_VALUES = 5_000  # The search is breadth first, so a large object cannot hide the rest.
 _PLAIN_TYPES = (bool, int, float, complex, str, bytes, np.generic, type(None))
 
+_Path = tuple[Hashable, ...]
+
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
     """What lay behind each chain of names, items and attributes that starts at some roots."""
 
-    marks: dict[Hashable, Hashable]
+    marks: dict[_Path, Hashable]
     held: list[Any]
     """Keeps the values alive, since some are marked by their `id`."""
 
     @staticmethod
     def of(roots: list[Any]) -> "Snapshot":
-        marks: dict[Hashable, Hashable] = {}
+        marks: dict[_Path, Hashable] = {}
         held: dict[int, Any] = {}
-        queue = collections.deque(((place,), root) for place, root in enumerate(roots))
+        queue: collections.deque[tuple[_Path, Any]] = collections.deque(
+            ((place,), root) for place, root in enumerate(roots)
+        )
         while queue and len(marks) < _MAX_VALUES:
             path, value = queue.popleft()
             marks[path] = _mark(value)
