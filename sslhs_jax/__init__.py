@@ -3,20 +3,33 @@
 from . import blocks, plot, problems
 from ._baselines import LatinHypercube, MonteCarlo
 from ._estimate import estimate
+from ._gradients import CentralDifference, GradientWarning, Pathwise, ScoreFunction
+from ._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
 from ._result import Levels, Result
+from ._sensitivity import Sensitivity
 from ._sslhs import SSLHS
 from ._status import NonFiniteError, Status
 from ._strata import Strata
 
 __all__ = [
     "SSLHS",
+    "CentralDifference",
+    "GaussianCopula",
+    "GradientWarning",
     "LatinHypercube",
     "Levels",
+    "LogNormal",
     "MonteCarlo",
+    "MultivariateNormal",
     "NonFiniteError",
+    "Normal",
+    "Pathwise",
     "Result",
+    "ScoreFunction",
+    "Sensitivity",
     "Status",
     "Strata",
+    "Uniform",
     "blocks",
     "estimate",
     "plot",

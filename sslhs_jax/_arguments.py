@@ -12,7 +12,7 @@ MAX_BUDGET = 2_000_000_000  # Evaluations are counted in 32 bits.
 MAX_DIM = 10_000
 MAX_REPLICATIONS = 10_000_000
 
-_GENERATOR = "threefry2x32"
+GENERATOR = "threefry2x32"
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -42,18 +42,18 @@ def as_key(key: Any) -> PRNGKeyArray:
             raise ValueError(f"A seed must fit in 64 bits, and {key} does not.")
         # What `jax.random.key` makes of a seed, but keeping its upper half in float32 runs too.
         halves = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(halves), impl=_GENERATOR)
+        return jax.random.wrap_key_data(jnp.asarray(halves), impl=GENERATOR)
     if isinstance(key, np.ndarray) and key.dtype.kind in "iu":
         key = jnp.asarray(key)
     if isinstance(key, jax.Array):
         if jnp.issubdtype(key.dtype, jnp.integer):
             if key.shape == ():
-                return jax.random.key(key, impl=_GENERATOR)
+                return jax.random.key(key, impl=GENERATOR)
             if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-                impl = _GENERATOR if key.shape == (2,) else "rbg"
+                impl = GENERATOR if key.shape == (2,) else "rbg"
                 return as_key(jax.random.wrap_key_data(key, impl=impl))
         elif jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            if jax.random.key_impl(key) == _GENERATOR:
+            if jax.random.key_impl(key) == GENERATOR:
                 return key
             # Under `vmap`, other generators make one key's numbers depend on its neighbours.
             return as_key(jax.random.bits(key, (2,), jnp.uint32))

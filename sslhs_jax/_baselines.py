@@ -4,12 +4,16 @@ Both take their points a cell at a time, so a large budget needs little memory.
 """
 
 import dataclasses
+import functools
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._basis import additive_indices, design_matrix
 from ._estimates import (
@@ -20,7 +24,18 @@ from ._estimates import (
     with_rounding_error,
 )
 from ._fitting import nested_least_squares
-from ._method import Cell, Conclusion, Method, Plan
+from ._method import (
+    Cell,
+    Conclusion,
+    Index,
+    Method,
+    Phase,
+    Plan,
+    Quadrature,
+    Round,
+    Sample,
+    room_for_values,
+)
 from ._sampling import independent_points, latin_hypercube, latin_hypercube_rows
 from ._scaling import standardise
 from ._strata import Strata
@@ -29,24 +44,26 @@ _MAX_CELL_SIZE = 512
 _MAX_ADDITIVE_ORDER = 8
 _MAX_ADDITIVE_TERMS = 41  # The fit's cost a sample grows as their square.
 _SAMPLES_PER_TERM = 8
+_KEPT_CELLS = 8
 
 
 class LatinHypercube(Method):
     """One Latin hypercube of `budget` points over the whole cube.
 
     Its error comes from the residual of an additive polynomial fit. With more than 40 inputs,
-    or too few points for a fit, it reports the larger error of independent points.
+    or too few points for a fit, it reports the larger error of independent points. With `rtol` or
+    `atol` the size is not known in advance, so it draws independent hypercubes of up to 512 points.
     """
 
-    def _plan(self, dim: int, budget: int) -> "BaselinePlan":
-        return _lay_out(dim, budget, latin=True)
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+        return _lay_out(dim, budgets, may_stop, latin=True)
 
 
 class MonteCarlo(Method):
     """The average of `budget` independent points."""
 
-    def _plan(self, dim: int, budget: int) -> "BaselinePlan":
-        return _lay_out(dim, budget, latin=False)
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+        return _lay_out(dim, budgets, may_stop, latin=False)
 
 
 class Part(NamedTuple):
@@ -56,94 +73,174 @@ class Part(NamedTuple):
     size: Float[Array, "*batch"]
 
 
+class State(NamedTuple):
+    parts: Part
+    """One for each round."""
+    values: Float[Array, "cells outputs samples"]
+    """Those of the first cells."""
+
+
 @dataclasses.dataclass(frozen=True)
-class BaselinePlan(Plan[Part, Part]):
-    """The budget in cells whose sizes differ by at most one. The state holds a part a round."""
+class Design:
+    """A number of points, in cells whose sizes differ by at most one."""
 
-    budget: int
+    dim: int
+    size: int
+    cells: int
     latin: bool
-    total_cells: int
-    additive_order: int
+    bins: int
+    """The points of one hypercube: those of the whole design, or those of a cell."""
 
-    def describe(self) -> str:
-        return "Latin hypercube" if self.latin else "Monte Carlo"
+    @property
+    def samples(self) -> int:
+        return -(-self.size // self.cells)
 
-    def cells(self, round_: Int[Array, ""]) -> Int[Array, ""]:
-        return jnp.minimum(self.max_cells, self.total_cells - round_ * self.max_cells)
+    @property
+    def additive_order(self) -> int:
+        most_terms = min(_MAX_ADDITIVE_TERMS, max(1, self.samples // _SAMPLES_PER_TERM))
+        return min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // self.dim) if self.latin else 0
 
-    def evaluations(self, rounds: int) -> int:
-        cells = min(rounds * self.max_cells, self.total_cells)
-        size, longer_cells = divmod(self.budget, self.total_cells)
-        return cells * size + min(cells, longer_cells)
+    def first_row(self, cell: Any) -> Any:
+        size, longer_cells = divmod(self.size, self.cells)
+        return cell * size + cell - (cell > longer_cells) * (cell - longer_cells)
 
-    def init(self, outputs: int) -> Part:
-        return Part(Estimate.zeros(self.rounds, outputs), jnp.zeros(self.rounds))
-
-    def propose(
-        self, state: Part, key: PRNGKeyArray, round_: Int[Array, ""], index: Int[Array, ""]
-    ) -> Cell:
-        cell = round_ * self.max_cells + index
-        first_row = self._first_row(cell)
+    def draw(self, key: PRNGKeyArray, cell: Index) -> Cell:
+        first_row = self.first_row(cell)
         places = jnp.arange(self.samples, dtype=first_row.dtype)
-        live = places < self._first_row(cell + 1) - first_row
+        live = places < self.first_row(cell + 1) - first_row
         if not self.latin:
             points = independent_points(jax.random.fold_in(key, cell), self.samples, self.dim)
-        elif self.total_cells == 1:
-            points = latin_hypercube(key, self.budget, self.dim)
+        elif self.bins == self.samples:
+            points = latin_hypercube(jax.random.fold_in(key, cell), self.samples, self.dim)
         else:
             rows = first_row + jnp.where(live, places, 0)
-            points = latin_hypercube_rows(key, rows, self.budget, self.dim)
+            points = latin_hypercube_rows(key, rows, self.size, self.dim)
         points = jnp.where(live[:, None], points, points[:1])
         return Cell(points, points, live)
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Part:
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Part, Array]:
         deviations, origin, scale = standardise(values)
         count = cell.live.sum(dtype=values.dtype)
         if self.additive_order == 0:
             estimate = independent_estimate(deviations, count, cell.live)
         else:
-            design = design_matrix(cell.points, additive_indices(self.dim, self.additive_order))
-            design = jnp.where(cell.live[:, None], design, 0)
-            (fit,) = nested_least_squares(design, deviations.T, [self.terms], well_conditioned=True)
-            estimate = latin_hypercube_estimate(
-                deviations, count, cell.live, design, fit, dim=self.dim, bins=self.budget
+            indices = additive_indices(self.dim, self.additive_order)
+            design = jnp.where(cell.live[:, None], design_matrix(cell.points, indices), 0)
+            (fit,) = nested_least_squares(
+                design, deviations.T, [len(indices)], well_conditioned=True
             )
-        return Part(estimate.in_units(origin, scale), count)
+            estimate = latin_hypercube_estimate(
+                deviations, count, cell.live, design, fit, dim=self.dim, bins=self.bins
+            )
+        return Part(estimate.in_units(origin, scale), count), values
 
-    def update(self, state: Part, round_: Int[Array, ""], summaries: Part) -> Part:
-        counts = jnp.where(jnp.arange(self.max_cells) < self.cells(round_), summaries.size, 0)
-        part = _pool(Part(summaries.estimate, counts))
-        return jax.tree.map(lambda all_, new: all_.at[round_].set(new), state, part)
 
-    def conclude(self, state: Part, varies: Bool[Array, " outputs"]) -> Conclusion:
-        estimate = with_rounding_error(_pool(state).estimate, varies)
+@dataclasses.dataclass(frozen=True)
+class BaselinePlan(Plan[State]):
+    """An independent design, which is a phase, for each rise of the budget."""
+
+    designs: tuple[Design, ...]
+
+    def _rounds(self) -> Iterator[Round]:
+        for phase, design in enumerate(self.designs):
+            for first, last in itertools.pairwise(_round_ends(design.cells)):
+                yield Round(phase, last - first, design.first_row(last) - design.first_row(first))
+
+    @property
+    def phases(self) -> tuple[Phase, ...]:
+        return tuple(
+            Phase(
+                design.samples,
+                max(round_.cells for round_ in self.schedule if round_.phase == phase),
+                1 + self.dim * design.additive_order,
+                functools.partial(self.propose, phase),
+                design.summarise,
+                functools.partial(self.update, phase),
+            )
+            for phase, design in enumerate(self.designs)
+        )
+
+    def describe(self, evaluations: int) -> str:
+        return "Latin hypercube" if self.designs[0].latin else "Monte Carlo"
+
+    def init(self, outputs: int) -> State:
+        rounds, first = len(self.schedule), self.designs[0]
+        return State(
+            Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),
+            room_for_values(min(_KEPT_CELLS, first.cells), outputs, first.samples),
+        )
+
+    def propose(
+        self, phase: int, state: State, key: PRNGKeyArray, round_: Index, index: Index
+    ) -> Cell:
+        key = jax.random.fold_in(key, phase)
+        return self.designs[phase].draw(key, self._cells_before(phase, round_) + index)
+
+    def update(
+        self, phase: int, state: State, round_: Index, summaries: tuple[Part, Array]
+    ) -> State:
+        parts, values = summaries
+        indices = jnp.arange(len(values))
+        live = indices < self.look_up("cells", round_)
+        part = _pool(Part(parts.estimate, jnp.where(live, parts.size, 0)))
+        kept = state.values
+        if phase == 0:
+            slots = jnp.where(live, self._cells_before(0, round_) + indices, len(kept))
+            kept = kept.at[slots[: len(kept)]].set(
+                values[: len(kept), : kept.shape[1]], mode="drop"
+            )
+        parts = jax.tree.map(lambda all_, new: all_.at[round_].set(new), state.parts, part)
+        return State(parts, kept)
+
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+        estimate = with_rounding_error(_pool(state.parts).estimate, varies)
         levels = jax.tree.map(lambda field: field[None], estimate)
-        strata = Strata.whole_cube(self.dim)
-        return Conclusion(estimate, levels, jnp.ones(1), strata, jnp.array(False))
+        return Conclusion(estimate, levels, jnp.ones(1), jnp.array(False))
 
-    def _first_row(self, cell: Int[Array, ""]) -> Int[Array, ""]:
-        size, longer_cells = divmod(self.budget, self.total_cells)
-        return cell * size + jnp.minimum(cell, longer_cells)
+    def strata(self, state: State, rounds: Index) -> Strata:
+        return Strata.whole_cube(self.dim)
+
+    def quadrature(
+        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+    ) -> Quadrature:
+        (design,) = self.designs  # Only a study has more, and it has no derivatives.
+
+        def cell(number: Index) -> tuple[Array, Array]:
+            drawn = design.draw(jax.random.fold_in(key, 0), number)
+            return drawn.points, drawn.live / state.parts.size.sum()
+
+        return Quadrature(self._cells_before(0, rounds), design.cells, cell)
+
+    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+        numbers = jnp.arange(len(state.values), dtype=jnp.int32)
+        cells = jax.vmap(self.designs[0].draw, (None, 0))(jax.random.fold_in(key, 0), numbers)
+        live = cells.live & (numbers < self._cells_before(0, rounds))[:, None]
+        return Sample(cells.points, state.values, live, jnp.zeros_like(numbers))
+
+    def _cells_before(self, phase: int, round_: Index) -> Index:
+        cells = [each.cells * (each.phase == phase) for each in self.schedule]
+        return jnp.asarray(np.cumsum([0, *cells], dtype=np.int32))[round_]
 
 
-def _lay_out(dim: int, budget: int, *, latin: bool) -> BaselinePlan:
-    if budget < 2:
-        raise ValueError("An error bar needs two samples. Raise `budget` to at least 2.")
-    total_cells = -(-budget // _MAX_CELL_SIZE)
-    samples, max_cells = -(-budget // total_cells), math.isqrt(total_cells)
-    most_terms = min(_MAX_ADDITIVE_TERMS, max(1, samples // _SAMPLES_PER_TERM))
-    order = min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // dim) if latin else 0
-    return BaselinePlan(
-        dim,
-        samples,
-        rounds=-(-total_cells // max_cells),
-        max_cells=max_cells,
-        terms=1 + dim * order,
-        budget=budget,
-        latin=latin,
-        total_cells=total_cells,
-        additive_order=order,
-    )
+def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool) -> BaselinePlan:
+    designs = []
+    for before, budget in itertools.pairwise((0, *budgets)):
+        size = budget - before
+        if size < 2:
+            raise ValueError(f"An error bar needs two samples. Raise `budget` to {before + 2:,}.")
+        cells = -(-size // _MAX_CELL_SIZE)
+        if latin and may_stop:
+            size -= size % cells
+        designs.append(Design(dim, size, cells, latin, size // cells if may_stop else size))
+    return BaselinePlan(dim, tuple(designs))
+
+
+def _round_ends(cells: int) -> list[int]:
+    """Rounds start small, so that a run can stop early, and stay small enough to store."""
+    ends = [0]
+    while ends[-1] < cells:
+        ends.append(min(cells, ends[-1] + min(1 + ends[-1] // 2, 4 * math.isqrt(cells))))
+    return ends
 
 
 def _pool(parts: Part) -> Part:

@@ -3,26 +3,36 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._arguments import MAX_BUDGET, MAX_DIM, MAX_REPLICATIONS, as_key, whole_number
-from ._driver import run_replications
+from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
+from ._driver import Job, run_replications
+from ._gradients import Gradient, Pathwise, zero_with_slope
+from ._inputs import read_inputs
+from ._integrand import Integrand
 from ._method import Method
 from ._model import trace_model
-from ._result import Result, assemble
+from ._result import Result, Setting, assemble
 from ._sslhs import SSLHS
 from ._status import report
+from ._tolerance import check_tolerances, make_tolerance
 
 
 def estimate(
     model: Callable[..., Any],
-    inputs: int,
+    inputs: Any,
     *,
     key: PRNGKeyArray | int,
     budget: int | float,
     args: PyTree = None,
     method: Method = SSLHS(),
     replications: int | None = None,
+    rtol: PyTree = None,
+    atol: PyTree = None,
+    gradient: Gradient = Pathwise(),
     progress: bool = False,
     throw: bool = True,
 ) -> Result:
@@ -30,14 +40,20 @@ def estimate(
 
     Args:
         model: A JAX function or Equinox module of one point of shape `(d,)`. It is called as
-            `model(y)`, or as `model(y, args)` when `args` is given.
-        inputs: The dimension d of the unit cube.
+            `model(y)`, or as `model(y, args)` when `args` is given. It returns a number, an array
+            or a pytree of them.
+        inputs: The dimension d of the unit cube, a sequence of `(low, high)` pairs and
+            distributions, or one distribution.
         key: A JAX key of either style, or an integer seed.
         budget: The most model evaluations that one replication may use.
         args: Any pytree, passed on to the model. New values need no new compilation.
-        method: `sj.SSLHS()`, `sj.LatinHypercube()` or `sj.MonteCarlo()`.
+        method: `sj.SSLHS()`, `sj.Adaptive()`, `sj.LatinHypercube()` or `sj.MonteCarlo()`.
         replications: The number of independent runs. Every array of the result gains a leading
             axis of this length. Run i does not depend on how many there are.
+        rtol, atol: Stop early, once the half-width of every output's 95% interval is at most
+            `atol + rtol * abs(mean)`. Each is one number, or has the shape of the output.
+        gradient: How `result.mean` is differentiated. The default misses any jump that moves with
+            the parameter. For those, pass `sj.ScoreFunction()` or `sj.CentralDifference(step)`.
         progress: Whether to show a progress bar. There is none inside a JAX transformation.
         throw: Whether NaN or infinity from the model raises `sj.NonFiniteError`. If not, the
             mean of that run is NaN, and `result.status` says why.
@@ -48,13 +64,28 @@ def estimate(
     """
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
-    dim = whole_number("The dimension `inputs`", inputs, 1, MAX_DIM)
-    plan = method._plan(dim, whole_number("`budget`", budget, 1, MAX_BUDGET))
+    if not isinstance(gradient, Gradient):
+        raise TypeError(f"`gradient` must be an object such as `sj.Pathwise()`, not {gradient!r}.")
+    check_tolerances(rtol, atol)
+    may_stop = rtol is not None or atol is not None
+    inputs = read_inputs(inputs)
+    budgets = (whole_number("`budget`", budget, 1, MAX_BUDGET),)
+    plan = method._plan(inputs.dim, budgets, may_stop=may_stop)
     replicated = replications is not None
     count = whole_number("`replications`", replications, 1, MAX_REPLICATIONS) if replicated else 1
     key = as_key(key)
-    program = trace_model(model, args, dim)
 
-    runs = run_replications(plan, program, key, count, progress=progress, stop_at_failure=throw)
-    result, diagnosis = assemble(plan, program.code.description, replicated, runs)
-    return report(result, diagnosis, throw=throw)
+    integrand = Integrand(inputs, trace_model(model, args, inputs.dim))
+    layout = integrand.model.code.description
+    job = Job(plan, count, integrand, make_tolerance(rtol, atol, layout), key)
+    may_move = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job))
+    frozen_job, frozen_inputs = jax.lax.stop_gradient((job, inputs)) if may_move else (job, inputs)
+
+    runs = run_replications(frozen_job, progress=progress, stop_at_failure=throw)
+    setting = Setting(plan, layout, inputs.independent)
+    result = report(*assemble(setting, replicated, may_stop, frozen_inputs, runs), throw=throw)
+    if not may_move:
+        return result
+    zeros = zero_with_slope(gradient, throw, job, runs)
+    mean = jax.tree.map(jnp.add, result.mean, layout.unflatten(zeros if replicated else zeros[0]))
+    return eqx.tree_at(lambda result: result.mean, result, mean)

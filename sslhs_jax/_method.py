@@ -7,16 +7,22 @@ hypercube. Everything here is written for one cell of one replication; the drive
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._estimates import Estimate
 from ._strata import Strata
 
 State = TypeVar("State")
-Summary = TypeVar("Summary")
+Index = Int[Array, ""]
+
+MAX_KEPT_VALUES = 2**24
 
 
 class Cell(NamedTuple):
@@ -27,71 +33,125 @@ class Cell(NamedTuple):
     local: Float[Array, "samples dim"]
     """The same points, with their stratum stretched to the unit cube."""
     live: Bool[Array, " samples"]
-    """False on padding. The first point is always live."""
+    """False on padding, which repeats the first point."""
+
+
+class Phase(NamedTuple):
+    """A kind of round. It is compiled once, however many rounds are of its kind."""
+
+    samples: int
+    """Points in a cell, padding included."""
+    max_cells: int
+    terms: int
+    """Columns of a cell's design matrix, from which the driver judges its memory."""
+    propose: Callable[[Any, PRNGKeyArray, Index, Index], Cell]
+    """`(state, key, round, index)`: draw one cell from the replication's key."""
+    summarise: Callable[[Cell, Float[Array, "outputs samples"]], Any]
+    """Reduce a cell's values to what `update` needs."""
+    update: Callable[[Any, Index, Any], Any]
+    """`(state, round, summaries)`: close a round. Summaries past its own cells are junk."""
+
+
+class Round(NamedTuple):
+    phase: int
+    cells: int
+    evaluations: int
+    concludes: bool = True
+    """Whether the round brings a new estimate, at which a run may stop."""
 
 
 class Conclusion(NamedTuple):
-    """What a method makes of a finished run."""
+    """What a method makes of the rounds so far."""
 
     estimate: Estimate
     levels: Estimate
     weights: Float[Array, " levels"]
-    strata: Strata
     zero_variance_level: Bool[Array, ""]
     """Whether a level took all the weight because its samples showed no variance."""
 
 
+class Quadrature(NamedTuple):
+    """A run's mean as a weighted sum of the model, at points that can be drawn again."""
+
+    cells: Index
+    max_cells: int
+    cell: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, " samples"]]]
+    """The points and weights of a cell."""
+
+
+class Sample(NamedTuple):
+    """Some of a run's evaluations, spread over all its last strata."""
+
+    points: Float[Array, "cells samples dim"]
+    values: Float[Array, "cells outputs samples"]
+    live: Bool[Array, "cells samples"]
+    stratum: Int[Array, " cells"]
+
+
 @dataclasses.dataclass(frozen=True)
-class Plan(abc.ABC, Generic[State, Summary]):
-    """A method with its dimension and budget settled. It holds no arrays, and is hashable."""
+class Plan(abc.ABC, Generic[State]):
+    """A method with its dimension and budget settled. It holds no arrays, and is hashable.
+
+    Where a function takes `rounds`, that is how many rounds the run has finished.
+    """
 
     dim: int
-    samples: int
-    """Points in a cell, padding included."""
-    rounds: int
-    max_cells: int
-    """The most cells in any round."""
-    terms: int
-    """Columns of a cell's design matrix, from which the driver judges its memory."""
+
+    @functools.cached_property
+    def schedule(self) -> tuple[Round, ...]:
+        return tuple(self._rounds())
+
+    def look_up(self, field: str, round_: Index) -> Array:
+        """Read a field of `Round` for a round that is only known at run time."""
+        column = np.array([getattr(each, field) for each in self.schedule], np.int32)
+        return jnp.asarray(column)[round_]
 
     @abc.abstractmethod
-    def describe(self) -> str:
-        """Name the method for a printed result."""
+    def _rounds(self) -> Iterable[Round]: ...
+
+    @property
+    @abc.abstractmethod
+    def phases(self) -> tuple[Phase, ...]: ...
 
     @abc.abstractmethod
-    def cells(self, round_: Int[Array, ""]) -> Int[Array, ""]:
-        """Count the cells of a round."""
-
-    @abc.abstractmethod
-    def evaluations(self, rounds: int) -> int:
-        """Count the live points of the first `rounds` rounds."""
+    def describe(self, evaluations: int) -> str:
+        """Name the method, for the printed result of a run of that many evaluations."""
 
     @abc.abstractmethod
     def init(self, outputs: int) -> State:
         """Return the state before the first round."""
 
     @abc.abstractmethod
-    def propose(
-        self, state: State, key: PRNGKeyArray, round_: Int[Array, ""], index: Int[Array, ""]
-    ) -> Cell:
-        """Draw one cell of a round from the replication's key."""
-
-    @abc.abstractmethod
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Summary:
-        """Reduce a cell's values to what `update` needs. Padding repeats the first value."""
-
-    @abc.abstractmethod
-    def update(self, state: State, round_: Int[Array, ""], summaries: Summary) -> State:
-        """Close a round. Summaries are stacked `max_cells` deep; those past its cells are junk."""
-
-    @abc.abstractmethod
-    def conclude(self, state: State, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
         """Combine the rounds. `varies` tells which outputs took more than one value."""
+
+    @abc.abstractmethod
+    def strata(self, state: State, rounds: Index) -> Strata:
+        """Return the strata of the last estimate."""
+
+    @abc.abstractmethod
+    def quadrature(
+        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+    ) -> Quadrature:
+        """Return the points and weights behind the mean, given the weights of the levels."""
+
+    @abc.abstractmethod
+    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+        """Return the values that the state keeps, with their points drawn again."""
 
 
 class Method(eqx.Module):
     """A user's choice of method and settings."""
 
     @abc.abstractmethod
-    def _plan(self, dim: int, budget: int) -> Plan[Any, Any]:
-        """Lay out a run, or raise `ValueError` if the settings cannot serve this problem."""
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+        """Lay out a run, or raise `ValueError` if the settings cannot serve this problem.
+
+        `budgets` are rising totals. The rounds of each begin with those of the one before, so that
+        a finished run can go on. With `may_stop`, the plan must bring estimates along the way.
+        """
+
+
+def room_for_values(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
+    """Make room for the values of a `Sample`. If there are too many, it is for no outputs."""
+    return jnp.zeros((cells, outputs * (cells * outputs * samples <= MAX_KEPT_VALUES), samples))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 MAX_OUTPUTS = 1_000_000
 
@@ -41,6 +41,28 @@ class Layout:
                 start = stop
             leaves.append(join(*parts) if is_complex else parts[0])
         return jax.tree.unflatten(self.tree, leaves)
+
+    def partners(self) -> Int[np.ndarray, " outputs"]:
+        """Return the place of the other part of each complex component, and -1 for a real one."""
+        places, start = np.full(self.size, -1, np.int32), 0
+        for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
+            stop = start + math.prod(shape) * (1 + is_complex)
+            if is_complex:
+                places[start:stop] = np.roll(np.arange(start, stop), math.prod(shape))
+            start = stop
+        return places
+
+    def spread(self, per_leaf: PyTree) -> Float[Array, " outputs"]:
+        """Lay out real numbers that are given for the whole output, or for each of its parts."""
+        shapes = jax.tree.unflatten(self.tree, [np.empty(shape, []) for shape in self.shapes])
+        given = jax.tree.leaves(jax.tree.broadcast(per_leaf, shapes))
+        parts = zip(given, self.shapes, self.is_complex, strict=True)
+        return jnp.concatenate(
+            [
+                jnp.tile(jnp.broadcast_to(jnp.asarray(part, float), shape).ravel(), 1 + is_complex)
+                for part, shape, is_complex in parts
+            ]
+        )
 
 
 def flatten_output(output: Any) -> tuple[Float[Array, " outputs"], Layout]:

@@ -1,9 +1,11 @@
-"""A result in words."""
+"""Results in words."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
@@ -15,8 +17,17 @@ _NOTES = {
     Status.ALL_EQUAL: "every sample was equal, so a rare event may have been missed",
     Status.ZERO_VARIANCE_LEVEL: "a level of zero variance took all the weight, so the error is "
     "understated",
+    Status.BUDGET_EXHAUSTED: "the budget ran out before the tolerance was met",
     Status.NON_FINITE: "the model returned NaN or infinity",
 }
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Transformations fill pytrees with tracers, shapes and placeholders, which have no values."""
+    leaves = jax.tree.leaves(tree)
+    return bool(leaves) and all(
+        eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
 
 
 def format_result(
@@ -24,18 +35,19 @@ def format_result(
     stderr: PyTree[Array],
     evaluations: Int[Array, "*runs"],
     status: Int[Array, "*runs"],
-    method: str,
+    describe_method: Callable[[int], str],
 ) -> str:
     """Give the mean and error of each output, the cost, and any status that calls for care."""
     codes = np.asarray(status)
     if codes.size == 0:
-        return f"No runs ({method})"
-    cost = f"{method}, {np.max(evaluations):,} evaluations"
+        return "No runs"
+    least, most = int(np.min(evaluations)), int(np.max(evaluations))
+    cost = f"{describe_method(most)}, {'up to ' * (least < most)}{most:,} evaluations"
     if codes.ndim:
         cost = f"{codes.size:,} run{'s' * (codes.size > 1)} of {cost} each"
 
     components = list(itertools.islice(_components(mean, stderr, codes.ndim), _MAX_COMPONENTS + 1))
-    lines = [f"{name}: " * bool(name) + _format_component(*runs) for name, *runs in components]
+    lines = [name + _format_component(*runs) for name, *runs in components]
     if len(lines) > _MAX_COMPONENTS:
         lines[-1] = "..."
     lines = [f"{lines[0]} ({cost})"] if len(lines) == 1 and not codes.ndim else [cost, *lines]
@@ -45,9 +57,42 @@ def format_result(
             lines.append(
                 f"Note: {f'in {count:,} of {codes.size:,} runs ' * bool(codes.ndim)}{note}."
             )
-    if (codes == Status.OK).all() and any(np.any(e == 0) for e in jax.tree.leaves(stderr)):
+    normal = np.isin(codes, [Status.OK, Status.BUDGET_EXHAUSTED]).all()
+    if normal and any(np.any(e == 0) for e in jax.tree.leaves(stderr)):
         lines.append(f"Note: for outputs with an error of 0, {_NOTES[Status.ALL_EQUAL]}.")
     return "\n".join(lines)
+
+
+def format_sensitivity(first_order: PyTree, total: PyTree, unexplained: PyTree) -> str:
+    """Give the indices of each output of each run, as far as there is room."""
+    leaves = zip(
+        jax.tree.leaves_with_path(unexplained),
+        *map(jax.tree.leaves, (first_order, total)),
+        strict=True,
+    )
+    blocks = (
+        _name(path, index) + _format_indices(first[index], all_[index], float(left[index]))
+        for (path, left), first, all_ in leaves
+        for index in np.ndindex(left.shape)
+    )
+    shown = list(itertools.islice(blocks, _MAX_COMPONENTS + 1))
+    return "\n".join([*shown[:_MAX_COMPONENTS], *["..."] * (len(shown) > _MAX_COMPONENTS)])
+
+
+def _format_indices(first_order: Array, total: Array, unexplained: float) -> str:
+    if math.isnan(unexplained):
+        return "Sobol indices are undefined: the values were constant, or the run failed"
+    digits = functools.partial(np.array2string, formatter={"float": "{:.3f}".format})
+    rows = (
+        f"  {label} {digits(np.asarray(row), prefix=' ' * 14)}"
+        for label, row in (("first order", first_order), ("total      ", total))
+    )
+    return "\n".join([f"Sobol indices, with {unexplained:.1%} of the variance unexplained", *rows])
+
+
+def _name(path: jax.tree_util.KeyPath, index: tuple[int, ...]) -> str:
+    name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+    return f"{name}: " * bool(name)
 
 
 def _components(
@@ -57,8 +102,7 @@ def _components(
     for (path, means), errors in leaves:
         means, errors = np.asarray(means), np.asarray(errors)
         for index in np.ndindex(means.shape[run_axes:]):
-            name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            yield name, means[(..., *index)], errors[(..., *index)]
+            yield _name(path, index), means[(..., *index)], errors[(..., *index)]
 
 
 def _format_component(means: np.ndarray, errors: np.ndarray) -> str:

@@ -1,5 +1,6 @@
 """The result of an estimate."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,13 +10,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from ._estimates import Estimate
+from ._inputs import Inputs
 from ._method import Plan
 from ._outputs import Layout
-from ._printing import format_result
-from ._run import Run
+from ._printing import format_result, is_concrete
+from ._run import Record, Run
+from ._sensitivity import Sensitivity, sensitivity_of_runs
 from ._status import Diagnosis, Status
 from ._strata import Strata
 from ._student import interval_factor
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What a result knows of its problem, apart from arrays."""
+
+    plan: Plan[Any]
+    layout: Layout
+    independent_inputs: bool
 
 
 class Levels(eqx.Module):
@@ -24,7 +36,8 @@ class Levels(eqx.Module):
     Attributes:
         mean: Each level's own estimate.
         variance: The estimated variance of that estimate.
-        weight: Its weight in the result. All outputs share the weights.
+        weight: Its weight in the result, which all outputs share. It is 0 for a level that a
+            run with a tolerance did not reach.
     """
 
     mean: PyTree[Inexact[Array, "..."]]
@@ -43,7 +56,7 @@ class Result(eqx.Module):
         evaluations: The model evaluations that went into it.
         status: How the run ended, as a value of `sj.Status`.
         levels: The estimators that were combined.
-        strata: The last level's strata, in the unit cube.
+        strata: The last level's strata, in the unit cube. Slots left unused hold empty boxes.
     """
 
     mean: PyTree[Inexact[Array, "..."]]
@@ -53,7 +66,8 @@ class Result(eqx.Module):
     levels: Levels
     strata: Strata
     _inverse_dof: PyTree[Float[Array, "..."]]
-    _plan: Plan[Any, Any] = eqx.field(static=True)
+    _record: Record
+    _setting: Setting = eqx.field(static=True)
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`: a Student's t interval for each output.
@@ -72,51 +86,69 @@ class Result(eqx.Module):
         reach = jax.tree.map(half_width, self.mean, self.stderr, self._inverse_dof)
         return jax.tree.map(jnp.subtract, self.mean, reach), jax.tree.map(jnp.add, self.mean, reach)
 
+    def sensitivity(self) -> Sensitivity:
+        """Return Sobol indices of the whole model, without evaluating it again.
+
+        The inputs must be independent.
+
+        >>> result = sj.estimate(lambda y: y[0] + 2 * y[1], 2, key=0, budget=1_000)
+        >>> result.sensitivity().first_order.round(1).tolist() == jnp.array([0.2, 0.8]).tolist()
+        True
+        """
+        setting = self._setting
+        if not setting.independent_inputs:
+            raise ValueError(
+                "Sobol indices are not defined for correlated inputs. To rank the independent "
+                "variables behind them, pass those as `inputs`, and correlate them in the model."
+            )
+        return sensitivity_of_runs(setting.plan, setting.layout, self._record)
+
     def __repr__(self) -> str:
         fields = (self.mean, self.stderr, self.evaluations, self.status)
-        # Transformations fill pytrees with tracers, shapes and placeholders.
-        if self.status is not None and all(
-            eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer)
-            for leaf in jax.tree.leaves(fields)
-        ):
-            return format_result(*fields, self._plan.describe())
+        if is_concrete(fields):
+            return format_result(*fields, self._setting.plan.describe)
         return eqx.tree_pformat(self)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def assemble(
-    plan: Plan[Any, Any], layout: Layout, replicated: bool, runs: Run
+    setting: Setting, replicated: bool, has_tolerance: bool, inputs: Inputs, runs: Run
 ) -> tuple[Result, Diagnosis]:
     """Turn stacked runs into the result. Unless `replicated`, drop their axis of length one."""
+    plan, layout = setting.plan, setting.layout
 
     def conclude(run: Run) -> tuple[Result, Diagnosis]:
-        varies = run.tally.least < run.tally.greatest
-        conclusion = plan.conclude(run.state, varies)
-        status = jnp.select(
-            [run.failed, ~varies.any(), conclusion.zero_variance_level],
-            [int(Status.NON_FINITE), int(Status.ALL_EQUAL), int(Status.ZERO_VARIANCE_LEVEL)],
-            int(Status.OK),
-        )
+        conclusion = plan.conclude(run.state, run.rounds, run.varies)
+        endings = {
+            Status.NON_FINITE: run.failed,
+            Status.ALL_EQUAL: ~run.varies.any(),
+            Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
+            Status.BUDGET_EXHAUSTED: has_tolerance & ~run.converged,
+        }
+        status = jnp.select([*endings.values()], [*map(int, endings)], int(Status.OK))
 
         def unless_failed(estimate: Estimate) -> Estimate:
             return jax.tree.map(lambda field: jnp.where(run.failed, jnp.nan, field), estimate)
 
         estimate, levels = unless_failed(conclusion.estimate), unless_failed(conclusion.levels)
+        tally = run.tally
         result = Result(
             mean=layout.unflatten(estimate.mean),
             stderr=layout.unflatten(estimate.stderr, jnp.hypot),
-            evaluations=run.tally.evaluations,
+            evaluations=tally.evaluations,
             status=status.astype(jnp.int32),
             levels=Levels(
                 layout.unflatten(levels.mean),
                 layout.unflatten(levels.stderr**2, jnp.add),
                 conclusion.weights,
             ),
-            strata=conclusion.strata,
+            strata=plan.strata(run.state, run.rounds),
             _inverse_dof=layout.unflatten(estimate.inverse_dof, jnp.maximum),
-            _plan=plan,
+            _record=Record.of(run),
+            _setting=setting,
         )
-        tally, collapsed = run.tally, conclusion.zero_variance_level & ~run.failed
-        return result, Diagnosis(tally.evaluations, tally.failures, tally.failing_point, collapsed)
+        collapsed = conclusion.zero_variance_level & ~run.failed
+        failing_point = inputs.quantile(tally.failing_point)
+        return result, Diagnosis(tally.evaluations, tally.failures, failing_point, collapsed)
 
     return jax.vmap(conclude)(runs) if replicated else conclude(jax.tree.map(lambda a: a[0], runs))

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from ._method import Cell, Plan
+from ._arguments import GENERATOR
+from ._method import Cell, Index, Phase, Plan
+from ._tolerance import CHECKS_TO_STOP, Tolerance
 
 
 class Tally(NamedTuple):
@@ -24,19 +26,54 @@ class Run(NamedTuple):
     key: PRNGKeyArray
     state: PyTree
     tally: Tally
+    rounds: Int[Array, "*replications"]
+    """How many are finished."""
+    checks_passed: Int[Array, "*replications"]
+    """Progress toward stopping at a tolerance, as `Tolerance.check` counts it."""
 
     @property
     def failed(self) -> Bool[Array, "*replications"]:
         return self.tally.failures > 0
 
+    @property
+    def converged(self) -> Bool[Array, "*replications"]:
+        return self.checks_passed == CHECKS_TO_STOP
 
-def start_run(plan: Plan[Any, Any], outputs: int, key: PRNGKeyArray) -> Run:
+    @property
+    def ended(self) -> Bool[Array, "*replications"]:
+        return self.failed | self.converged
+
+    @property
+    def varies(self) -> Bool[Array, "*replications outputs"]:
+        return self.tally.least < self.tally.greatest
+
+
+class Record(NamedTuple):
+    """What a result keeps of its run, in plain arrays."""
+
+    key_data: UInt32[Array, "*replications 2"]
+    state: PyTree
+    rounds: Int[Array, "*replications"]
+    failed: Bool[Array, "*replications"]
+
+    @staticmethod
+    def of(run: Run) -> "Record":
+        return Record(jax.random.key_data(run.key), run.state, run.rounds, run.failed)
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(self.key_data, impl=GENERATOR)
+
+
+def start_run(plan: Plan[Any], outputs: int, key: PRNGKeyArray, replication: Index) -> Run:
+    """A run's key depends on its number alone, and not on how many runs there are."""
     none, unseen = jnp.zeros((), jnp.int32), jnp.full(outputs, jnp.inf, float)
-    return Run(key, plan.init(outputs), Tally(none, none, jnp.zeros(plan.dim), unseen, -unseen))
+    tally = Tally(none, none, jnp.zeros(plan.dim), unseen, -unseen)
+    return Run(jax.random.fold_in(key, replication), plan.init(outputs), tally, none, none)
 
 
 def take_values(
-    plan: Plan[Any, Any], cell: Cell, values: Float[Array, "outputs samples"]
+    phase: Phase, cell: Cell, values: Float[Array, "outputs samples"]
 ) -> tuple[PyTree, Tally]:
     """Reduce the values of one cell to the method's summary and a tally."""
     values = jnp.where(cell.live[None], values, values[:, :1])
@@ -48,32 +85,38 @@ def take_values(
         least=values.min(1),
         greatest=values.max(1),
     )
-    return plan.summarise(cell, values), tally
+    return phase.summarise(cell, values), tally
 
 
 def close_round(
-    plan: Plan[Any, Any], round_: Int[Array, ""], run: Run, summaries: PyTree, tallies: Tally
+    plan: Plan[Any],
+    phase: Phase,
+    tolerance: Tolerance | None,
+    round_: Index,
+    run: Run,
+    summaries: PyTree,
+    tallies: Tally,
 ) -> Run:
-    """Take in a round's cells. A run stays as it was at the round in which it failed."""
-    live = jnp.arange(plan.max_cells) < plan.cells(round_)
-    failures = jnp.where(live, tallies.failures, 0)
-    seen = run.tally
-    tally = Tally(
-        evaluations=seen.evaluations + tallies.evaluations.sum(where=live, dtype=jnp.int32),
+    """Take in a round's cells. A run that has ended stays as it is."""
+    live = jnp.arange(phase.max_cells) < plan.look_up("cells", round_)
+    state = phase.update(run.state, round_, summaries)
+    new = Run(run.key, state, _add(run.tally, tallies, live), round_ + 1, run.checks_passed)
+    if tolerance is not None:
+        estimate = plan.conclude(state, new.rounds, new.varies).estimate
+        passed = tolerance.check(estimate, new.varies, run.checks_passed)
+        concludes = plan.look_up("concludes", round_) > 0
+        new = new._replace(checks_passed=jnp.where(concludes, passed, run.checks_passed))
+    return Run(run.key, *jax.tree.map(lambda a, b: jnp.where(run.ended, a, b), run[1:], new[1:]))
+
+
+def _add(seen: Tally, cells: Tally, live: Bool[Array, " cells"]) -> Tally:
+    failures = jnp.where(live, cells.failures, 0)
+    return Tally(
+        evaluations=seen.evaluations + cells.evaluations.sum(where=live, dtype=jnp.int32),
         failures=failures.sum(dtype=jnp.int32),
-        failing_point=tallies.failing_point[jnp.argmax(failures > 0)],
-        least=jnp.minimum(seen.least, jnp.where(live[:, None], tallies.least, jnp.inf).min(0)),
+        failing_point=cells.failing_point[jnp.argmax(failures > 0)],
+        least=jnp.minimum(seen.least, jnp.where(live[:, None], cells.least, jnp.inf).min(0)),
         greatest=jnp.maximum(
-            seen.greatest, jnp.where(live[:, None], tallies.greatest, -jnp.inf).max(0)
+            seen.greatest, jnp.where(live[:, None], cells.greatest, -jnp.inf).max(0)
         ),
     )
-    state = plan.update(run.state, round_, summaries)
-    return Run(
-        run.key,
-        _select(run.failed | (tally.failures > 0), run.state, state),
-        _select(run.failed, seen, tally),
-    )
-
-
-def _select(condition: Bool[Array, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +14,18 @@ from ._arguments import whole_number
 from ._basis import total_order_size
 from ._estimates import Estimate, weighted_sum, with_rounding_error
 from ._local_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
-from ._method import Cell, Conclusion, Method, Plan
+from ._method import (
+    Cell,
+    Conclusion,
+    Index,
+    Method,
+    Phase,
+    Plan,
+    Quadrature,
+    Round,
+    Sample,
+    room_for_values,
+)
 from ._sampling import latin_hypercube
 from ._strata import Strata, can_bisect, map_into_box
 from ._weights import fixed_weights, inverse_variance_weights, variance_shares
@@ -58,23 +70,18 @@ class SSLHS(Method):
         self.order = None if order is None else whole_number("`order`", order, 1, MAX_TERMS - 1)
         self.weights = weights
 
-    def _plan(self, dim: int, budget: int) -> "SSLHSPlan":
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> "SSLHSPlan":
         samples = self.samples_per_stratum
-        if budget < samples:
+        if budgets[0] < samples:
             raise ValueError(
-                f"A budget of {budget} is under the {samples} samples of one stratum. "
+                f"A budget of {budgets[0]} is under the {samples} samples of one stratum. "
                 "Raise `budget`, or lower `samples_per_stratum` in `sj.SSLHS`."
             )
-        # The most levels L with samples * (1 + 2 + ... + L) <= budget.
-        levels = (math.isqrt(8 * (budget // samples) + 1) - 1) // 2
-        order = choose_order(dim, samples, self.order)
         return SSLHSPlan(
             dim,
             samples,
-            rounds=levels,
-            max_cells=levels,
-            terms=total_order_size(dim, order),
-            order=order,
+            levels=_full_levels(budgets[-1] // samples),
+            order=choose_order(dim, samples, self.order),
             paper_weights=self.weights == "inverse_variance",
         )
 
@@ -82,65 +89,128 @@ class SSLHS(Method):
 class State(NamedTuple):
     strata: Strata
     levels: Estimate
+    halved: Int[Array, " levels"]
+    """The stratum that was halved after each level."""
+    upper_before: Float[Array, "levels dim"]
+    """Its upper corner until then. A stratum's lower corner never moves."""
+    values: Float[Array, "levels outputs samples"]
+    """Those of the latest level."""
 
 
 @dataclasses.dataclass(frozen=True)
-class SSLHSPlan(Plan[State, LocalFit]):
+class SSLHSPlan(Plan[State]):
     """Round k, counted from 0, is the level with k + 1 strata."""
 
+    samples: int
+    levels: int
     order: int
     paper_weights: bool
 
-    def describe(self) -> str:
-        return f"SS-LHS-gPC, {self.rounds} level{'s' * (self.rounds > 1)}"
+    def _rounds(self) -> Iterator[Round]:
+        return (Round(0, strata, strata * self.samples) for strata in range(1, self.levels + 1))
 
-    def cells(self, round_: Int[Array, ""]) -> Int[Array, ""]:
-        return round_ + 1
+    @property
+    def phases(self) -> tuple[Phase]:
+        terms = total_order_size(self.dim, self.order)
+        return (Phase(self.samples, self.levels, terms, self.propose, self.summarise, self.update),)
 
-    def evaluations(self, rounds: int) -> int:
-        return self.samples * rounds * (rounds + 1) // 2
+    def describe(self, evaluations: int) -> str:
+        levels = _full_levels(evaluations // self.samples)
+        return f"SS-LHS-gPC, {levels} level{'s' * (levels > 1)}"
 
     def init(self, outputs: int) -> State:
         """Line 1: start from a single stratum."""
-        return State(Strata.whole_cube(self.dim, self.rounds), Estimate.zeros(self.rounds, outputs))
-
-    def propose(
-        self, state: State, key: PRNGKeyArray, round_: Int[Array, ""], index: Int[Array, ""]
-    ) -> Cell:
-        """Line 4: draw a fresh Latin hypercube in a stratum."""
-        earlier_cells = round_ * (round_ + 1) // 2 + index
-        local = latin_hypercube(jax.random.fold_in(key, earlier_cells), self.samples, self.dim)
-        points = map_into_box(local, state.strata.lower[index], state.strata.upper[index])
-        return Cell(points, local, jnp.ones(self.samples, bool))
-
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> LocalFit:
-        """Lines 5 to 7: fit the local polynomial chaos, and read off its Sobol variances."""
-        return fit_stratum(cell.local, values, self.order, paper_variance=self.paper_weights)
-
-    def update(self, state: State, round_: Int[Array, ""], summaries: LocalFit) -> State:
-        """Lines 8 and 9: form the level's estimator, and refine the stratification."""
-        level = weighted_sum(summaries.estimate, state.strata.volume)
-        levels = jax.tree.map(lambda all_, new: all_.at[round_].set(new), state.levels, level)
-        stratum, axis = choose_split(state.strata, summaries.effects)
-        strata = jax.lax.cond(
-            round_ + 1 < self.rounds,
-            lambda: state.strata.bisect(stratum, axis, slot=round_ + 1),
-            lambda: state.strata,
+        return State(
+            Strata.whole_cube(self.dim, self.levels + 1),
+            Estimate.zeros(self.levels, outputs),
+            jnp.full(self.levels, -1, jnp.int32),
+            jnp.zeros((self.levels, self.dim)),
+            room_for_values(self.levels, outputs, self.samples),
         )
-        return State(strata, levels)
 
-    def conclude(self, state: State, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def propose(self, state: State, key: PRNGKeyArray, level: Index, stratum: Index) -> Cell:
+        """Line 4: draw a fresh Latin hypercube in a stratum."""
+        return self._draw(key, level, stratum, state.strata.lower, state.strata.upper[stratum])
+
+    def summarise(
+        self, cell: Cell, values: Float[Array, "outputs samples"]
+    ) -> tuple[LocalFit, Float[Array, "outputs samples"]]:
+        """Lines 5 to 7: fit the local polynomial chaos, and read off its Sobol variances."""
+        fit = fit_stratum(cell.local, values, self.order, paper_variance=self.paper_weights)
+        return fit, values
+
+    def update(self, state: State, level: Index, summaries: tuple[LocalFit, Array]) -> State:
+        """Lines 8 and 9: form the level's estimator, and refine the stratification."""
+        fits, values = summaries
+        strata = jax.tree.map(lambda corners: corners[:-1], state.strata)
+        estimate = weighted_sum(fits.estimate, strata.volume)
+        stratum, axis = choose_split(strata, fits.effects)
+        in_use = jnp.arange(self.levels) <= level
+        return State(
+            state.strata.bisect(stratum, axis, slot=level + 1),
+            jax.tree.map(lambda all_, new: all_.at[level].set(new), state.levels, estimate),
+            state.halved.at[level].set(stratum.astype(jnp.int32)),
+            state.upper_before.at[level].set(strata.upper[stratum]),
+            jnp.where(in_use[:, None, None], values[:, : state.values.shape[1]], 0),
+        )
+
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
         """Lines 10 and 11: weight the levels."""
         if self.paper_weights:
-            variances = variance_shares(state.levels.stderr)
+            reached = jnp.arange(self.levels) < rounds
+            variances = jnp.where(reached, variance_shares(state.levels.stderr), jnp.inf)
             weights = inverse_variance_weights(variances)
             estimate = weighted_sum(state.levels, weights)
-            zero_variance_level = variances.min() == 0
-        else:
-            weights = fixed_weights(self.rounds)
-            estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
-            zero_variance_level = jnp.array(False)
-        return Conclusion(estimate, state.levels, weights, state.strata, zero_variance_level)
+            return Conclusion(estimate, state.levels, weights, variances.min() == 0)
+        weights = fixed_weights(self.levels, rounds)
+        estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
+        return Conclusion(estimate, state.levels, weights, jnp.array(False))
+
+    def strata(self, state: State, rounds: Index) -> Strata:
+        """Undo the bisection that followed the last level."""
+        upper = state.strata.upper.at[state.halved[rounds - 1]].set(state.upper_before[rounds - 1])
+        in_use = (jnp.arange(self.levels) < rounds)[:, None]
+        return Strata(*(jnp.where(in_use, ends[:-1], 0) for ends in (state.strata.lower, upper)))
+
+    def quadrature(
+        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+    ) -> Quadrature:
+        levels = jnp.arange(self.levels, dtype=jnp.int32)
+
+        def cell(number: Index) -> tuple[Array, Array]:
+            level = (_cells_before(levels) <= number).sum(dtype=jnp.int32) - 1
+            stratum = number - _cells_before(level)
+            halved_later = (state.halved == stratum) & (levels >= level)
+            upper = jnp.where(
+                halved_later.any(),
+                state.upper_before[halved_later.argmax()],
+                state.strata.upper[stratum],
+            )
+            points = self._draw(key, level, stratum, state.strata.lower, upper).points
+            weight = weights[level] * (upper - state.strata.lower[stratum]).prod()
+            return points, jnp.full(self.samples, weight / self.samples)
+
+        return Quadrature(_cells_before(rounds), _cells_before(self.levels), cell)
+
+    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+        strata, numbers = self.strata(state, rounds), jnp.arange(self.levels, dtype=jnp.int32)
+        cells = jax.vmap(lambda i: self._draw(key, rounds - 1, i, strata.lower, strata.upper[i]))(
+            numbers
+        )
+        return Sample(cells.points, state.values, cells.live & (numbers < rounds)[:, None], numbers)
+
+    def _draw(
+        self,
+        key: PRNGKeyArray,
+        level: Index,
+        stratum: Index,
+        all_lower: Float[Array, "strata dim"],
+        upper: Float[Array, " dim"],
+    ) -> Cell:
+        key = jax.random.fold_in(key, _cells_before(level) + stratum)
+        local = latin_hypercube(key, self.samples, self.dim)
+        points = map_into_box(local, all_lower[stratum], upper)
+        return Cell(points, local, jnp.ones(self.samples, bool))
 
 
 def choose_split(
@@ -158,3 +228,12 @@ def choose_split(
     # Symmetric models tie, and rounding, which varies with the batch, must not decide a tie.
     tolerance = math.sqrt(jnp.finfo(scores.dtype).eps)
     return divmod(jnp.argmax(scores >= (1 - tolerance) * scores.max()), scores.shape[1])
+
+
+def _cells_before(level: Any) -> Any:
+    return level * (level + 1) // 2
+
+
+def _full_levels(cells: int) -> int:
+    """Return the most levels L with 1 + 2 + ... + L <= cells."""
+    return (math.isqrt(8 * cells + 1) - 1) // 2

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     """Under the paper's weights, a level that saw no variance took them all."""
     NON_FINITE = 3
     """The model returned NaN or infinity. The mean is NaN."""
+    BUDGET_EXHAUSTED = 4
+    """The budget ran out before `rtol` and `atol` were met. The mean and its error hold."""
 
 
 class NonFiniteError(RuntimeError):
@@ -35,6 +37,7 @@ class Diagnosis(NamedTuple):
     evaluations: Int[Array, "*runs"]
     failures: Int[Array, "*runs"]
     failing_point: Float[Array, "*runs dim"]
+    """In the inputs' own units."""
     zero_variance_level: Bool[Array, "*runs"]
 
 
@@ -64,6 +67,12 @@ def _report_on_host(diagnosis: Diagnosis, throw: bool) -> Bool[np.ndarray, "*run
     if throw and failed.any():
         run = np.unravel_index(failed.argmax(), failed.shape)
         where = f" in replication {', '.join(map(str, run))}" if run else ""
+        if (invalid := np.flatnonzero(~np.isfinite(points[run]))).size:
+            raise NonFiniteError(
+                f"Input {invalid[0]} was {points[run][invalid[0]]}{where}. Check the parameters "
+                "of its distribution: finite bounds in order, a scale that is not negative, and a "
+                "positive definite covariance."
+            )
         raise NonFiniteError(
             f"The model returned NaN or infinity at {failures[run]:,} of the first "
             f"{evaluations[run]:,} points{where}, for example at y = {points[run].tolist()}. "

@@ -1,18 +1,19 @@
 """Weights for the ensemble of levels."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ._scaling import binary_scale, ratio_or_zero
 
 
-def fixed_weights(levels: int) -> Float[Array, " levels"]:
+def fixed_weights(levels: int, reached: Int[Array, ""]) -> Float[Array, " levels"]:
     """Return weights proportional to the cube of the level, known before any sample is drawn.
 
     They are the inverse-variance weights of levels whose variance falls as level^-3, which
     makes the ensemble's fall as N^-2.
     """
-    cubes = (jnp.arange(1.0, levels + 1) / levels) ** 3
+    numbers = jnp.arange(1.0, levels + 1)
+    cubes = jnp.where(numbers <= reached, numbers**3, 0)
     return cubes / cubes.sum()
 
 

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ._inputs import read_inputs
+from ._integrand import Integrand
 from ._model import trace_model
 from ._result import Result
+from ._sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "strata"]
+__all__ = ["convergence", "sensitivity", "strata"]
 
 _PIXELS = 300
 
@@ -23,18 +26,20 @@ def strata(
     result: Result,
     model: Callable[..., Any] | None = None,
     *,
+    inputs: Any = 2,
     args: PyTree = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the last strata of a run with two inputs, and return the axes.
 
     With `replications`, it draws the first run. Given the scalar `model`, it colours the
-    background with it, which takes 90,000 evaluations.
+    background with it, which takes 90,000 evaluations. Pass the run's `inputs` and `args` with it.
+    The axes are those of the unit cube: each input's probability.
     """
     dim = result.strata.lower.shape[-1]
     if dim != 2:
         raise ValueError(f"Strata can be drawn for 2 inputs, and this result has {dim}.")
-    image = None if model is None else _model_image(model, args)
+    image = None if model is None else _model_image(model, inputs, args)
     ax = _axes(ax)
     if image is not None:
         ax.imshow(image, origin="lower", extent=(0, 1, 0, 1), cmap="YlOrBr", alpha=0.8)
@@ -71,6 +76,37 @@ def convergence(
     return ax
 
 
+def sensitivity(
+    indices: Result | Sensitivity,
+    *,
+    names: Sequence[str] | None = None,
+    output: Callable[[PyTree], Array] = lambda output: output,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw bars of each input's first-order and total Sobol index, and return the axes.
+
+    With several outputs or replications, `output` picks one, as in `lambda out: out["stress"][0]`.
+    """
+    if isinstance(indices, Result):
+        indices = indices.sensitivity()
+    first_order, total = output(indices.first_order), output(indices.total)
+    if getattr(total, "ndim", None) != 1:
+        raise ValueError("There are several outputs or replications. Pick one with `output`.")
+    unexplained = float(output(indices.unexplained))
+    if np.isnan(unexplained):
+        raise ValueError("The indices are undefined: this output was constant, or the run failed.")
+    if names is not None and len(names) != len(total):
+        raise ValueError(f"There are {len(total)} inputs, but {len(names)} `names`.")
+
+    ax, places = _axes(ax), np.arange(len(total))
+    ax.bar(places - 0.2, first_order, 0.4, label="first order")
+    ax.bar(places + 0.2, total, 0.4, label="total")
+    ax.set_xticks(places, [f"$y_{{{i + 1}}}$" for i in places] if names is None else names)
+    ax.set(ylabel="share of the variance", title=f"Sobol indices ({unexplained:.1%} unexplained)")
+    ax.legend()
+    return ax
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
@@ -81,12 +117,14 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _model_image(model: Callable[..., Any], args: PyTree) -> Float[Array, "pixels pixels"]:
-    program = trace_model(model, args, dim=2)
-    if program.code.description.size != 1:
+def _model_image(
+    model: Callable[..., Any], inputs: Any, args: PyTree
+) -> Float[Array, "pixels pixels"]:
+    integrand = Integrand(read_inputs(inputs), trace_model(model, args, dim=2))
+    if integrand.outputs != 1:
         raise ValueError("Only a real scalar can be drawn. Pass a model that returns one output.")
     centres = (jnp.arange(_PIXELS, dtype=float) + 0.5) / _PIXELS
-    return jax.lax.map(jax.vmap(program), jnp.stack(jnp.meshgrid(centres, centres), -1))[..., 0]
+    return jax.lax.map(jax.vmap(integrand), jnp.stack(jnp.meshgrid(centres, centres), -1))[..., 0]
 
 
 def _runs_first(result: Result, field: PyTree[Array]) -> Float[np.ndarray, "runs ..."]:
@@ -115,5 +153,10 @@ def _ensemble_by_level(
         running = ((weights * means).cumsum(1) / total).var(0, ddof=1)
     else:
         running = ((weights**2 * variances).cumsum(1) / total**2)[0]
-    strata_so_far = np.arange(1, len(running) + 1).cumsum()
-    return np.max(result.evaluations) * (strata_so_far / strata_so_far[-1]), running
+    schedule = result._setting.plan.schedule
+    spent = np.cumsum([round_.evaluations for round_ in schedule])
+    evaluations = spent[[round_.concludes for round_ in schedule]]
+    if len(evaluations) != len(running):  # One level, built up over several rounds.
+        return np.array([np.mean(result.evaluations)]), running
+    reached = evaluations <= np.min(result.evaluations)
+    return evaluations[reached], running[reached]

@@ -2,6 +2,15 @@
 
 import jax
 import numpy as np
+import pytest
+
+import sslhs_jax as sj
+
+each_method = pytest.mark.parametrize(
+    "method",
+    [sj.SSLHS(), sj.LatinHypercube(), sj.MonteCarlo()],
+    ids=lambda method: type(method).__name__,
+)
 
 
 def assert_within_errors(result, exact, errors=4):

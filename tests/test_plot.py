@@ -31,3 +31,12 @@ def test_convergence_ends_at_the_result(runs):
     spread = np.var(runs.mean, ddof=1)
     for results, variance in ((runs, spread), ([runs], spread), (first, first.stderr**2)):
         assert_allclose(sj.plot.convergence(results).lines[0].get_xydata()[-1], [1_050, variance])
+
+
+def test_sensitivity_bars(runs):
+    indices = runs.sensitivity()
+    ax = sj.plot.sensitivity(runs, names=["a", "b"], output=lambda each: each[1])
+    heights = [bar.get_height() for bar in ax.patches]
+    assert_allclose(heights, [*indices.first_order[1], *indices.total[1]])
+    with pytest.raises(ValueError, match="Pick one"):
+        sj.plot.sensitivity(indices)

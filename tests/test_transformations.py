@@ -71,12 +71,12 @@ def test_traced_program_does_not_grow_with_levels_or_replications():
 
 @given(st.integers(1, 10**5), st.integers(50, 10**7))
 def test_chunks_are_bounded_and_spend_little_on_padding(replications, budget):
-    plan = sj.SSLHS()._plan(2, budget)
+    plan = sj.SSLHS()._plan(2, (budget,))
     chunking = choose_chunking(plan, 1, replications)
-    cells = np.arange(1, plan.rounds + 1)
-    assert chunking.size * chunking.block <= 64
+    cells, (block,) = np.arange(1, plan.levels + 1), chunking.blocks
+    assert chunking.size * block <= 64
     assert replications <= chunking.size * chunking.chunks <= 1.125 * replications
-    assert (-(-cells // chunking.block) * chunking.block).sum() <= 1.125 * cells.sum()
+    assert (-(-cells // block) * block).sum() <= 1.125 * cells.sum()
 
 
 def cheap(model, **options):

@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_within_errors
+from checks import assert_within_errors, each_method
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
-
-each_method = pytest.mark.parametrize("method", [sj.SSLHS(), sj.LatinHypercube(), sj.MonteCarlo()])
 
 
 def model(y, args):

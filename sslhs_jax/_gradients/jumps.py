@@ -1,0 +1,104 @@
+"""Find jumps that move with a parameter, which a pathwise derivative misses.
+
+The search is numerical. A model's code cannot tell: `jnp.where` makes kinks as well as jumps.
+"""
+
+import functools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._driver import Job
+from .._integrand import Evaluable
+from .._method import Index
+from .._run import Run
+from .._scaling import ratio_or_zero
+from .._tangents import leaves_at, with_leaves
+
+_SEGMENTS = 16
+_LEAST_JUMP = 0.01  # As a share of the output's range. Adaptive solvers make smaller ones.
+
+
+class GradientWarning(UserWarning):
+    """The model has a jump that moves with a parameter, and the derivative leaves it out."""
+
+
+def warn_of_moving_jump(job: Job, runs: Run, places: tuple[int, ...], *, callbacks: bool) -> None:
+    found = _has_moving_jump(job, runs, places)
+    if not isinstance(found, jax.core.Tracer):
+        _warn_if(found)
+    elif callbacks:
+        jax.debug.callback(_warn_if, found)
+
+
+def _warn_if(found: Bool[Array, ""]) -> None:
+    if np.any(np.asarray(found)):
+        warnings.warn(
+            "An output of the model has a jump that moves with a parameter being differentiated. "
+            "A pathwise derivative misses it, and so is wrong for that output. Pass "
+            "`gradient=sj.ScoreFunction()` for the parameters of a distribution, or "
+            "`gradient=sj.CentralDifference(step)` for those of the model.",
+            GradientWarning,
+            stacklevel=2,
+        )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _has_moving_jump(job: Job, runs: Run, places: tuple[int, ...]) -> Bool[Array, ""]:
+    """Search between the extreme values of the first run's most varied cells."""
+    run = jax.tree.map(lambda field: field[0], runs)
+    sample = job.plan.sample(run.state, run.key, run.rounds)
+    outputs = sample.values.shape[1]
+    if outputs == 0:
+        return jnp.array(False)
+    full_range = run.tally.greatest - run.tally.least
+    ranges = ratio_or_zero(jnp.ptp(sample.values, axis=2), full_range[None])
+    ranges = jnp.where(sample.live[:, :1], ranges, 0).ravel()
+    nudged = _nudge(job.integrand, places)
+
+    def search(choice: Index) -> Bool[Array, ""]:
+        cell, output = divmod(choice, outputs)
+        values = sample.values[cell, output]
+        ends = jnp.stack([values.argmin(), values.argmax()])
+        bracket, gap, earlier_gap = _close_in(
+            job.integrand, output, sample.points[cell, ends], values[ends]
+        )
+        rounding = 1_000 * jnp.finfo(gap.dtype).eps * jnp.abs(values).max()
+        least = jnp.maximum(_LEAST_JUMP * full_range[output], rounding)
+        is_jump = (gap > 0.9 * earlier_gap) & (gap > least)
+        has_left = jnp.ptp(jax.vmap(nudged)(bracket)[:, output]) < 0.1 * gap
+        return is_jump & has_left & sample.live[cell, 0]
+
+    return jax.vmap(search)(lax.top_k(ranges, min(_SEGMENTS, ranges.size))[1]).any() & ~run.failed
+
+
+def _close_in(
+    integrand: Evaluable, output: Index, ends: Float[Array, "2 dim"], values: Float[Array, " 2"]
+) -> tuple[Float[Array, "2 dim"], Float[Array, ""], Float[Array, ""]]:
+    """Bisect toward the larger change. Return the ends, their gap, and that of four steps before."""
+
+    def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        ends, values = bracket
+        middle = ends.mean(0)
+        value = integrand(middle)[output]
+        nearer = jnp.abs(values - value).argmin()
+        values = values.at[nearer].set(value)
+        return (ends.at[nearer].set(middle), values), jnp.ptp(values)
+
+    (ends, _), gaps = lax.scan(halve, (ends, values), length=jnp.finfo(values.dtype).nmant - 4)
+    return ends, gaps[-1], gaps[-5]
+
+
+def _nudge(integrand: Evaluable, places: tuple[int, ...]) -> Evaluable:
+    """Shrink the parameters slightly, each by its own share, so that no two changes cancel."""
+    rng = np.random.default_rng(0)
+
+    def shrink(leaf: Array) -> Array:
+        share = float(jnp.finfo(leaf.dtype).eps) ** (1 / 3) * rng.uniform(0.3, 1, leaf.shape)
+        return (leaf - jnp.where(leaf == 0, -1, leaf) * share).astype(leaf.dtype)
+
+    return with_leaves(integrand, jax.tree.map(shrink, leaves_at(integrand, places)))

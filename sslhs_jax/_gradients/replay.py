@@ -1,0 +1,119 @@
+"""Derivatives on a run's own points and weights, which are drawn again a block at a time."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._chunks import replay_block
+from .._driver import Job
+from .._fitting import matmul
+from .._integrand import Integrand
+from .._method import Index
+from .._run import Run
+from .._sampling import independent_points
+from .._tangents import Directions, derivative
+from .rule import Gradient, Slopes
+
+Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
+
+_PILOT_POINTS = 15
+_PILOT_STREAM = 2**32 - 1  # No cell has this number.
+
+
+class Replayed(Gradient):
+    @abc.abstractmethod
+    def _term(self, frozen: Any, key: PRNGKeyArray) -> Term:
+        """Return a function of a point, whose derivatives average to those of the mean."""
+
+    def _slope(self, job: Job, runs: Run, directions: Directions) -> Slopes:
+        return _replay(self, job, runs, directions)
+
+
+class Pathwise(Replayed):
+    """Differentiate the model at each point, with strata and weights held fixed. The default.
+
+    This is unbiased for a continuous model, kinks included. It misses any jump that moves with
+    the parameter, and warns with `sj.GradientWarning` when it finds one.
+
+    >>> def mean(high):
+    ...     return sj.estimate(jnp.sum, [(0, high)], key=0, budget=1_000).mean
+    >>> print(f"{jax.grad(mean)(2.0):.2f}")
+    0.50
+    """
+
+    def _term(self, frozen: Integrand, key: PRNGKeyArray) -> Term:
+        return Integrand.__call__
+
+    def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
+        return places
+
+
+class ScoreFunction(Replayed):
+    """Differentiate the inputs' density. Unbiased for their parameters, whatever the model.
+
+    Parameters that move the support, such as the bounds of a uniform input, are refused. The
+    model's own parameters are differentiated pathwise.
+    """
+
+    def _term(self, frozen: Integrand, key: PRNGKeyArray) -> Term:
+        # Any constant can be taken off the model. One from separate points adds no bias, and
+        # keeps a large mean from swamping the score.
+        pilot_key = jax.random.fold_in(key, jnp.uint32(_PILOT_STREAM))
+        pilot = independent_points(pilot_key, _PILOT_POINTS, frozen.inputs.dim)
+        typical = jnp.nan_to_num(jnp.median(jax.vmap(frozen)(pilot), axis=0))
+
+        def term(integrand: Integrand, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]:
+            point = frozen.inputs.quantile(unit)
+            likelihood_ratio = jnp.exp(integrand.inputs.log_likelihood(unit, point))
+            return (integrand.model(point) - typical) * likelihood_ratio
+
+        return term
+
+    def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
+        assert isinstance(job.integrand, Integrand)
+        first_of_model = len(jax.tree.leaves(job.integrand.inputs))
+        return tuple(place for place in places if place >= first_of_model)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _replay(gradient: Replayed, job: Job, runs: Run, directions: Directions) -> Slopes:
+    plan, integrand = job.plan, job.integrand
+    block = replay_block(plan, integrand.outputs)
+    zeros = jnp.zeros(integrand.outputs)
+
+    def slope_of_run(run: Run) -> Float[Array, " outputs"]:
+        level_weights = plan.conclude(run.state, run.rounds, run.varies).weights
+        quadrature = plan.quadrature(run.state, run.key, run.rounds, level_weights)
+        term = gradient._term(lax.stop_gradient(integrand), run.key)
+        size = min(block, quadrature.max_cells)
+
+        def slope_of_block(first: Index) -> Float[Array, " outputs"]:
+            numbers = first + jnp.arange(size, dtype=jnp.int32)
+            points, weights = jax.vmap(quadrature.cell)(jnp.minimum(numbers, quadrature.cells - 1))
+            weights = jnp.where((numbers < quadrature.cells)[:, None], weights, 0).ravel()
+            points = points.reshape(len(weights), plan.dim)
+            return derivative(
+                lambda moved: matmul(weights, jax.vmap(term, (None, 0))(moved, points)),
+                integrand,
+                directions,
+            )
+
+        # Reverse mode then stores nothing of a block but its number.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add_block(total: Array, first: Index) -> tuple[Array, None]:
+            if job.tolerance is None:
+                return total + slope_of_block(first), None
+            return total + lax.cond(
+                first < quadrature.cells, slope_of_block, lambda _: zeros, first
+            ), None
+
+        firsts = jnp.arange(0, quadrature.max_cells, size, dtype=jnp.int32)
+        return lax.scan(add_block, zeros, firsts)[0]
+
+    return lax.map(slope_of_run, runs)

@@ -1,0 +1,114 @@
+"""What the rest of the package knows of random inputs."""
+
+import abc
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._tangents import derivative, moved_leaves
+
+Vector = Float[Array, " dim"]
+
+
+class Inputs(eqx.Module):
+    """A checked distribution of one or more inputs. Its parameters are its leaves."""
+
+    dim: int = eqx.field(static=True)
+
+    @property
+    def independent(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def quantile(self, unit: Vector) -> Vector:
+        """Map a point of the unit cube to the inputs. Invalid parameters give NaN."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        """Return 0, with the derivatives of the log density of `point = quantile(unit)`.
+
+        Both arguments are held fixed. A derivative that the score function cannot serve raises.
+        """
+
+    def rank_shift(self, point: Vector) -> Vector:
+        """Return zeros, with the derivatives of each input's distribution function at `point`."""
+        reason = "the marginals of a copula that are discrete or joint"
+        return jnp.zeros(self.dim) + refuse_derivatives(self, reason)
+
+
+class UnitCube(Inputs):
+    def quantile(self, unit: Vector) -> Vector:
+        return unit
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+
+class Product(Inputs):
+    """Groups of inputs, each independent of the others."""
+
+    groups: tuple[Inputs, ...]
+
+    @property
+    def independent(self) -> bool:
+        return all(group.independent for group in self.groups)
+
+    def quantile(self, unit: Vector) -> Vector:
+        unit = strictly_inside(unit)
+        return jnp.concatenate([group.quantile(unit[part]) for group, part in self._parts()])
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        terms = [group.log_likelihood(unit[part], point[part]) for group, part in self._parts()]
+        return jnp.stack(terms).sum()
+
+    def rank_shift(self, point: Vector) -> Vector:
+        return jnp.concatenate([group.rank_shift(point[part]) for group, part in self._parts()])
+
+    def _parts(self) -> Iterator[tuple[Inputs, slice]]:
+        ends = itertools.accumulate(group.dim for group in self.groups)
+        pairs = zip(self.groups, ends, strict=True)
+        return ((group, slice(end - group.dim, end)) for group, end in pairs)
+
+
+def strictly_inside(unit: Vector) -> Vector:
+    """Keep probabilities off 0 and 1, where quantiles are infinite."""
+    info = jnp.finfo(unit.dtype)
+    return jnp.clip(unit, info.tiny, 1 - info.epsneg)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def slope_only(function: Callable[..., Array], *arguments: PyTree) -> Array:
+    """Return zeros with the derivatives of `function`, which runs only if one is taken.
+
+    So a constant input, whose density is not finite, does not spoil other inputs' derivatives.
+    """
+    return jnp.zeros(jax.eval_shape(function, *arguments).shape)
+
+
+@functools.partial(slope_only.defjvp, symbolic_zeros=True)
+def _slope_only_jvp(
+    function: Callable[..., Array], arguments: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
+    slope = derivative(lambda each: function(*each), arguments, moved_leaves(tangents))
+    return slope_only(function, *arguments), slope
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_derivatives(parameters: PyTree, reason: str) -> Float[Array, ""]:
+    """Return 0, and raise if it is differentiated."""
+    return jnp.zeros(())
+
+
+@functools.partial(refuse_derivatives.defjvp, symbolic_zeros=True)
+def _refuse(reason: str, parameters: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    if moved_leaves(tangents):
+        raise ValueError(
+            f"`sj.ScoreFunction()` cannot differentiate with respect to {reason}. "
+            "Use `sj.CentralDifference(step)`, or `sj.Pathwise()` if the model is continuous."
+        )
+    return jnp.zeros(()), jnp.zeros(())

@@ -1,0 +1,97 @@
+"""The maps behind the built-in distributions."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+
+from .._fitting import matmul
+from .base import Inputs, Product, Vector, refuse_derivatives, slope_only, strictly_inside
+
+_BOUNDS = "the bounds of a uniform input, since they move its support"
+
+
+class Box(Inputs):
+    low: Vector
+    high: Vector
+
+    def quantile(self, unit: Vector) -> Vector:
+        width = self.high - self.low
+        return jnp.where(width >= 0, self.low + width * unit, jnp.nan)
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        return refuse_derivatives(self, _BOUNDS)
+
+    def rank_shift(self, point: Vector) -> Vector:
+        return jnp.zeros(self.dim) + refuse_derivatives(self, _BOUNDS)
+
+
+class Normals(Inputs):
+    """Independent normal inputs, or their exponentials."""
+
+    loc: Vector
+    scale: Vector
+    exponential: bool = eqx.field(static=True)
+
+    def quantile(self, unit: Vector) -> Vector:
+        normal = jnp.where(self.scale >= 0, self.loc + self.scale * ndtri(unit), jnp.nan)
+        return jnp.exp(normal) if self.exponential else normal
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        return slope_only(norm.logpdf, self._normal(point), self.loc, self.scale).sum()
+
+    def rank_shift(self, point: Vector) -> Vector:
+        return slope_only(norm.cdf, self._normal(point), self.loc, self.scale)
+
+    def _normal(self, point: Vector) -> Vector:
+        return jnp.log(point) if self.exponential else point
+
+
+class CorrelatedNormals(Inputs):
+    mean: Vector
+    factor: Float[Array, "dim dim"]
+    """The covariance's lower Cholesky factor."""
+    diagonal: bool = eqx.field(static=True)
+
+    @property
+    def independent(self) -> bool:
+        return self.diagonal
+
+    def quantile(self, unit: Vector) -> Vector:
+        return self.mean + matmul(self.factor, ndtri(unit))
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        return slope_only(_log_density, point - self.mean, self.factor)
+
+
+class Copula(Inputs):
+    marginals: Product
+    factor: Float[Array, "dim dim"]
+    """The correlation's lower Cholesky factor."""
+    diagonal: bool = eqx.field(static=True)
+
+    @property
+    def independent(self) -> bool:
+        return self.diagonal
+
+    def quantile(self, unit: Vector) -> Vector:
+        normal = matmul(self.factor, ndtri(unit))
+        # A discrete marginal would hide the NaN of an invalid correlation.
+        return jnp.where(jnp.isnan(normal), jnp.nan, self.marginals.quantile(ndtr(normal)))
+
+    def log_likelihood(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        normal = matmul(lax.stop_gradient(self.factor), ndtri(unit))
+        ranks = strictly_inside(ndtr(normal))
+        normal += slope_only(ndtri, ranks + self.marginals.rank_shift(point))
+        dependence = slope_only(_log_density, normal, self.factor)
+        dependence -= slope_only(norm.logpdf, normal).sum()
+        return dependence + self.marginals.log_likelihood(ranks, point)
+
+
+def _log_density(centred: Vector, factor: Float[Array, "dim dim"]) -> Float[Array, ""]:
+    """Of a normal vector, up to a constant."""
+    white = solve_triangular(factor, centred, lower=True)
+    return -(white**2).sum() / 2 - jnp.log(jnp.diag(factor)).sum()

@@ -1,0 +1,168 @@
+"""From what a user passes as `inputs` to checked maps, with errors that name the input."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import MAX_DIM, whole_number
+from .base import Inputs, Product, UnitCube
+from .built_in import Box, Copula, CorrelatedNormals, Normals
+from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
+from .foreign import read_foreign
+from .numpyro_support import is_numpyro, read_numpyro
+
+_FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf` or `ppf`"
+
+
+def read_inputs(inputs: Any) -> Inputs:
+    if isinstance(inputs, numbers.Number) or getattr(inputs, "shape", None) == ():
+        return UnitCube(whole_number("The dimension `inputs`", inputs, 1, MAX_DIM))
+    return _read_product(inputs, 0)
+
+
+def _read_product(items: Any, first: int) -> Product:
+    groups: list[Inputs] = []
+    dim = 0
+    for item in items if _is_sequence(items) else [items]:
+        groups.append(_read_group(item, first + dim))
+        dim = whole_number("The number of inputs", dim + groups[-1].dim, 1, MAX_DIM)
+        if len(groups) > 1 and _can_merge(*groups[-2:]):
+            groups[-2:] = [_merge(*groups[-2:])]
+    if not groups:
+        raise ValueError("`inputs` is empty. Give at least one input.")
+    return Product(dim, jax.tree.map(jnp.asarray, tuple(groups)))
+
+
+def _read_group(item: Any, first: int) -> Inputs:
+    name = f"Input {first}"
+    if _is_sequence(item) and len(item) == 2:
+        item = Uniform(item[0], item[1])
+    if isinstance(item, Uniform):
+        low, high = _vectors(first, low=item.low, high=item.high)
+        _require(low <= high, first, "`low` is above `high`. Swap the bounds.")
+        return Box(len(low), low, high)
+    if isinstance(item, Normal | LogNormal):
+        loc, scale = _vectors(first, loc=item.loc, scale=item.scale)
+        _require(scale >= 0, first, "`scale` is negative. Pass a standard deviation.")
+        return Normals(len(loc), loc, scale, isinstance(item, LogNormal))
+    if isinstance(item, GaussianCopula):
+        return _read_copula(item, first)
+    if joint := _as_multivariate_normal(item):
+        (mean,) = _vectors(first, mean=joint.mean)
+        factor = _factor(joint.covariance, "covariance", first, len(mean))
+        return CorrelatedNormals(len(mean), mean, *factor)
+    if is_numpyro(item):
+        return read_numpyro(item, name)
+    if hasattr(item, "icdf") or hasattr(item, "ppf"):
+        return read_foreign(item, name)
+    hint = " For one input, write `[(low, high)]`." * isinstance(item, numbers.Number)
+    raise TypeError(f"{name} must be {_FORMS}, not {item!r}.{hint}")
+
+
+def _read_copula(copula: GaussianCopula, first: int) -> Copula:
+    marginals = _read_product(copula.marginals, first)
+    if not marginals.independent:
+        raise ValueError(f"Input {first}: a copula's marginals must not be joint distributions.")
+    factor, diagonal = _factor(copula.correlation, "correlation", first, marginals.dim)
+    is_one = abs((factor**2).sum(1) - 1) < 1e-5
+    _require(is_one, first, "`correlation` must have ones on its diagonal. Is it a covariance?")
+    if isinstance(factor, jax.core.Tracer):
+        factor = jnp.where(is_one.all(), factor, jnp.nan)
+    return Copula(marginals.dim, marginals, factor, diagonal)
+
+
+def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
+    kind = type(item).__name__
+    if kind == "multivariate_normal_frozen":
+        return MultivariateNormal(item.mean, item.cov)
+    if is_numpyro(item) and kind in ("MultivariateNormal", "LowRankMultivariateNormal"):
+        return MultivariateNormal(item.loc, item.covariance_matrix)
+    return item if isinstance(item, MultivariateNormal) else None
+
+
+def _factor(given: Any, name: str, first: int, dim: int) -> tuple[Float[Array, "dim dim"], bool]:
+    """Return a matrix's Cholesky factor, and whether it is known to be diagonal."""
+    matrix = _floats(given, name, first)
+    inputs = f"Inputs {first} to {first + dim - 1}"
+    if matrix.shape != (dim, dim):
+        raise ValueError(f"{inputs}: `{name}` must have shape {(dim, dim)}, not {matrix.shape}.")
+    variances = abs(matrix.diagonal())
+    symmetric = (
+        abs(matrix - matrix.T) <= 1e-5 * (variances[None] * variances[:, None]) ** 0.5
+    ).all()
+    if isinstance(matrix, jax.core.Tracer):
+        return jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan), False
+    if not (np.isfinite(matrix).all() and symmetric and _is_positive_definite(matrix)):
+        raise ValueError(
+            f"{inputs}: `{name}` must be finite, symmetric and positive definite. "
+            "If an input is constant or follows from the others, compute it in the model."
+        )
+    return np.linalg.cholesky((matrix + matrix.T) / 2), not np.tril(matrix, -1).any()  # type: ignore[return-value]
+
+
+def _is_positive_definite(matrix: Float[np.ndarray, "dim dim"]) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _vectors(first: int, **parameters: Any) -> list[Any]:
+    """Return finite parameters as vectors of one length."""
+    arrays = [_floats(value, name, first) for name, value in parameters.items()]
+    shapes = [array.shape for array in arrays]
+    if max(map(len, shapes)) > 1 or len({*shapes} - {(), (1,)}) > 1 or (0,) in shapes:
+        raise ValueError(
+            f"Input {first}: the parameters must be numbers, or vectors of one length. "
+            f"Their shapes are {shapes}."
+        )
+    length = max(array.size for array in arrays)
+    for name, array in zip(parameters, arrays, strict=True):
+        _require(abs(array) < np.inf, first, f"`{name}` must be finite.")
+    return [array.reshape(-1) + np.zeros(length) for array in arrays]
+
+
+def _floats(value: Any, name: str, first: int) -> Any:
+    """Return a tracer if there is one inside, and otherwise a NumPy array, which can be checked."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    array = np.asarray(value)
+    if array.dtype.kind in "cOSUMm":
+        raise TypeError(f"Input {first}: `{name}` must be a real number, not {value!r}.")
+    return array.astype(np.float64)
+
+
+def _require(holds: Any, first: int, complaint: str) -> None:
+    """A traced parameter cannot be checked now. If it is invalid, its input will be NaN."""
+    if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
+        raise ValueError(f"Input {first + np.argmin(holds)}: {complaint}")
+
+
+def _is_sequence(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _can_merge(before: Inputs, after: Inputs) -> bool:
+    """Neighbours of one kind become a vector, so that many inputs compile as fast as one."""
+    return (
+        isinstance(before, Box | Normals)
+        and type(before) is type(after)
+        and getattr(before, "exponential", None) == getattr(after, "exponential", None)
+        and all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((before, after)))
+    )
+
+
+def _merge(before: Inputs, after: Inputs) -> Inputs:
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    first, second = (np.concatenate(pair) for pair in pairs)
+    if isinstance(before, Normals):
+        return Normals(len(first), first, second, before.exponential)  # type: ignore[arg-type]
+    return Box(len(first), first, second)  # type: ignore[arg-type]

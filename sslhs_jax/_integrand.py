@@ -1,0 +1,37 @@
+"""The function whose mean is wanted: unit cube -> inputs -> model."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._inputs import Inputs, UnitCube
+from ._tracing import Program
+
+
+class Evaluable(eqx.Module):
+    """A function from the unit cube to a flat vector, whose parameters are its leaves."""
+
+    @property
+    @abc.abstractmethod
+    def outputs(self) -> int: ...
+
+    @abc.abstractmethod
+    def __call__(self, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]: ...
+
+
+class Integrand(Evaluable):
+    inputs: Inputs
+    model: Program
+
+    @property
+    def outputs(self) -> int:
+        return self.model.code.description.size
+
+    def __call__(self, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]:
+        if isinstance(self.inputs, UnitCube):
+            return self.model(unit)
+        point = self.inputs.quantile(unit)
+        # A comparison in the model would turn a NaN input into a plausible number.
+        return jnp.where(jnp.isfinite(point).all(), self.model(point), jnp.nan)

@@ -1,0 +1,77 @@
+"""From a run's kept values to Sobol indices."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._method import MAX_KEPT_VALUES, Plan
+from .._outputs import Layout
+from .._printing import format_sensitivity, is_concrete
+from .._run import Record
+from .._scaling import binary_scale
+from .surrogate import fit_surrogate
+from .variances import sobol_variances
+
+
+class Sensitivity(eqx.Module):
+    """Sobol indices of the whole model, as shares of each output's variance.
+
+    Each field has the structure of `result.mean`. The indices of a constant output are undefined,
+    and are NaN.
+
+    Attributes:
+        first_order: The share due to each input alone. The last axis is the inputs.
+        total: The share due to each input, with all its interactions.
+        unexplained: The share that the surrogate behind the indices does not explain. It is given
+            to no input, so an index may be too low by up to this much.
+    """
+
+    first_order: PyTree[Float[Array, "... dim"]]
+    total: PyTree[Float[Array, "... dim"]]
+    unexplained: PyTree[Float[Array, "..."]]
+
+    def __repr__(self) -> str:
+        fields = (self.first_order, self.total, self.unexplained)
+        return format_sensitivity(*fields) if is_concrete(fields) else eqx.tree_pformat(self)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def sensitivity_of_runs(plan: Plan[Any], layout: Layout, records: Record) -> Sensitivity:
+    """Take records with any leading axes, one at a time."""
+    batch = records.rounds.shape
+    flat = jax.tree.map(lambda a: a.reshape(records.rounds.size, *a.shape[len(batch) :]), records)
+    stacked = jax.lax.map(functools.partial(_sensitivity, plan, layout), flat)
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), stacked)
+
+
+def _sensitivity(plan: Plan[Any], layout: Layout, record: Record) -> Sensitivity:
+    strata = plan.strata(record.state, record.rounds)
+    sample = plan.sample(record.state, record.key, record.rounds)
+    if sample.values.shape[1] == 0:
+        raise ValueError(
+            f"Sensitivity indices need the run's last values, and with {layout.size:,} outputs "
+            f"there were over {MAX_KEPT_VALUES:,} to keep. Estimate fewer outputs at a time."
+        )
+    deviations = jnp.where(
+        sample.live[:, None], sample.values / 2 - sample.values[:1, :, :1] / 2, 0
+    )
+    scale = binary_scale(deviations, axis=(0, 2))
+    partners = layout.partners()
+    scale = jnp.maximum(scale, jnp.where(partners < 0, 0, scale[partners]))
+
+    surrogate = fit_surrogate(sample._replace(values=deviations / scale[None, :, None]), strata)
+    variances = sobol_variances(surrogate, strata)
+    whole = variances.whole + surrogate.residual_variance
+    whole += jnp.where(partners < 0, 0, whole[partners])
+    whole = jnp.where(record.failed, jnp.nan, whole)
+
+    def shares(parts: Float[Array, "rows outputs"]) -> PyTree:
+        by_row = layout.unflatten(jnp.clip(parts / whole[None], 0, 1), jnp.add)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), by_row)
+
+    unexplained = jax.tree.map(lambda leaf: leaf[..., 0], shares(surrogate.residual_variance[None]))
+    return Sensitivity(shares(variances.first_order), shares(variances.total), unexplained)

@@ -1,0 +1,63 @@
+"""The rule for stopping early."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._estimates import Estimate
+from ._outputs import Layout
+from ._student import interval_factor
+
+CHECKS_TO_STOP = 2
+_NEAR = 4  # How far above the tolerance the estimate before the last may be.
+
+
+class Tolerance(NamedTuple):
+    relative: Float[Array, "1 outputs"]
+    absolute: Float[Array, "1 outputs"]
+    partner: Int[Array, " outputs"]
+    """The other part of a complex output, or -1."""
+
+    def check(
+        self, estimate: Estimate, varies: Bool[Array, " outputs"], passed: Int[Array, ""]
+    ) -> Int[Array, ""]:
+        """Return 2 if the run may stop, else 1 if the next estimate may stop it, else 0.
+
+        Stopping at the first small error bar would favour those that are small by luck. So the
+        estimate before must have come near. While every sample is equal, nothing counts.
+        """
+        reach = self._magnitude(interval_factor(0.95, estimate.inverse_dof) * estimate.stderr)
+        allowed = self.absolute + self.relative * self._magnitude(estimate.mean)
+        near = varies.any() & (reach <= _NEAR * allowed).all()
+        return near.astype(jnp.int32) * (1 + ((passed > 0) & (reach <= allowed).all()))
+
+    def _magnitude(self, parts: Float[Array, " outputs"]) -> Float[Array, "copies outputs"]:
+        parts = parts.reshape(-1, len(self.partner))  # A central difference has several copies.
+        return jnp.hypot(parts, jnp.where(self.partner[None] < 0, 0, parts[:, self.partner]))
+
+
+def check_tolerances(rtol: PyTree, atol: PyTree) -> None:
+    for name, given in (("rtol", rtol), ("atol", atol)):
+        for value in jax.tree.leaves(given):
+            if not isinstance(value, jax.core.Tracer) and not _is_tolerance(value):
+                raise ValueError(f"`{name}` must be a finite number from 0 up, not {value!r}.")
+
+
+def make_tolerance(rtol: PyTree, atol: PyTree, layout: Layout) -> Tolerance | None:
+    if rtol is None and atol is None:
+        return None
+    try:
+        relative, absolute = (layout.spread(0 if each is None else each) for each in (rtol, atol))
+    except ValueError as error:
+        raise ValueError(
+            "`rtol` and `atol` must each be one number, or have the shape of the model's output."
+        ) from error
+    return Tolerance(relative[None], absolute[None], jnp.asarray(layout.partners()))
+
+
+def _is_tolerance(value: Any) -> bool:
+    value = np.asarray(value)
+    return value.dtype.kind in "iuf" and bool(np.all(np.isfinite(value) & (value >= 0)))

@@ -1,0 +1,255 @@
+"""Derivatives of means, against exact ones."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from checks import assert_unbiased, each_method
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sslhs_jax as sj
+
+RUNS = 32
+
+
+def means(model, inputs, budget=2_000, **options):
+    return sj.estimate(model, inputs, key=0, budget=budget, replications=RUNS, **options).mean
+
+
+def mean(model, inputs, budget=500, **options):
+    return sj.estimate(model, inputs, key=0, budget=budget, **options).mean
+
+
+def exceeds_one(y):
+    return y[0] > 1
+
+
+def disc(y, radius):
+    return y @ y < radius**2
+
+
+@each_method
+def test_pathwise_is_unbiased_at_a_kink_and_replays_the_run(method):
+    def call_price(parameters):
+        amount, strike, loc, scale = parameters
+
+        def payoff(y, strike):
+            return amount * jnp.where(y[0] > strike, y[0] - strike, 0)
+
+        return means(payoff, sj.Normal(loc, scale), args=strike, method=method)
+
+    at = jnp.array([1.0, 0.7, 0.2, 1.0])
+    jacobian = jax.jacrev(call_price)(at)
+    above = stats.norm.sf(0.5)
+    assert_unbiased(jacobian[:, 1:], np.array([-above, above, stats.norm.pdf(0.5)]))
+    # The mean is linear in the amount, so that derivative must be the very same weighted sum.
+    assert_allclose(jacobian[:, 0], call_price(at), rtol=1e-12)
+
+
+@each_method
+def test_a_run_that_stops_early_is_replayed_as_far_as_it_went(method):
+    def scaled(amount):
+        result = sj.estimate(
+            lambda y: amount * jnp.sqrt(y.prod()), 2, key=0, budget=50_000, rtol=0.01, method=method
+        )
+        return result.mean, result.evaluations
+
+    (value, evaluations), slope = jax.value_and_grad(scaled, has_aux=True)(1.0)
+    assert evaluations < 25_000
+    assert_allclose(slope, value, rtol=1e-12)
+
+
+def test_vmap_over_a_bound():
+    def half(high):
+        return means(jnp.sum, [sj.Uniform(0, high)])
+
+    highs = jnp.array([1.0, 2.0, 3.0])
+    values, slopes = jax.jit(jax.vmap(lambda high: jax.jvp(half, (high,), (1.0,))))(highs)
+    assert_unbiased(values.T, np.array([0.5, 1, 1.5]))
+    assert_unbiased(slopes.T, 0.5)
+
+
+def test_hessian():
+    def log_normal_mean(parameters):
+        return means(jnp.sum, sj.LogNormal(*parameters))
+
+    exact = np.exp(0.045) * np.array([[1, 0.3], [0.3, 1.09]])
+    assert_unbiased(jax.hessian(log_normal_mean)(jnp.array([0.0, 0.3])), exact)
+
+
+def test_weights_of_a_module_and_pytree_outputs():
+    @eqx.filter_grad
+    def slopes(layer):
+        output = mean(lambda y: {"wave": 1j * layer(y), "fixed": y[0] < 0.5}, 2)
+        return output["wave"].imag
+
+    layer = slopes(eqx.nn.Linear(2, "scalar", key=jax.random.key(0)))
+    assert_allclose(layer.bias, 1)
+    assert_allclose(layer.weight, 0.5, atol=4 / np.sqrt(12 * 500))
+
+
+@pytest.mark.parametrize("gradient", [sj.Pathwise(), sj.ScoreFunction(), sj.CentralDifference(0.1)])
+def test_a_constant_model_has_finite_derivatives(gradient):
+    def constant(level, loc):
+        return mean(lambda y: level, [sj.Normal(loc), sj.Normal(0, 0)], gradient=gradient)
+
+    assert_allclose(jax.grad(constant, (0, 1))(2.0, 0.0), (1, 0), atol=1e-12)
+
+
+def test_a_failed_run_has_no_derivative():
+    assert np.isnan(
+        jax.grad(lambda a: mean(lambda y: a + jnp.log(y[0] - 0.5), 1, throw=False))(1.0)
+    )
+
+
+def test_pathwise_through_an_inverted_distribution_function():
+    slopes = jax.jacfwd(lambda shape: means(jnp.sum, dist.Gamma(shape, 2.0), budget=150))(3.0)
+    assert_unbiased(slopes, 0.5)
+
+
+@each_method
+def test_score_function_sees_a_jump(method):
+    def probability(parameters):
+        inputs = [sj.Normal(*parameters), (0, 1)]
+        return means(
+            lambda y: 1e6 + exceeds_one(y), inputs, gradient=sj.ScoreFunction(), method=method
+        )
+
+    slopes = jax.jacfwd(probability)(jnp.array([0.0, 1.0]))
+    assert_unbiased(slopes, stats.norm.pdf(1))
+    assert slopes.std(0).max() < 0.05
+
+
+def test_score_function_hessian():
+    def probability(loc):
+        return means(exceeds_one, sj.LogNormal(loc, 1), gradient=sj.ScoreFunction())
+
+    assert_unbiased(jax.hessian(probability)(0.5), -0.5 * stats.norm.pdf(0.5))
+
+
+def correlation(rho):
+    return jnp.array([[1, rho], [rho, 1]])
+
+
+ORTHANT_SLOPE = 1 / (2 * np.pi * np.sqrt(0.75))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "exact"),
+    [
+        (lambda p: [dist.Bernoulli(p), (1, 2)], 1),
+        (lambda rate: [dist.Poisson(rate), (1, 2)], np.exp(-0.5)),
+        (lambda rho: sj.MultivariateNormal([0, 0], correlation(rho)), ORTHANT_SLOPE),
+        (lambda rho: sj.GaussianCopula([(-1, 1), stats.t(3)], correlation(rho)), ORTHANT_SLOPE),
+        (
+            lambda loc: sj.GaussianCopula([sj.Normal(loc), dist.Normal(loc)], correlation(0.5)),
+            2 * stats.norm.pdf(0.5) * stats.norm.cdf(0.25 / np.sqrt(0.75)),
+        ),
+    ],
+)
+def test_score_function_for_discrete_and_correlated_inputs(inputs, exact):
+    def probability(parameter):
+        options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
+        return means(lambda y: (y > 0).all(), inputs(parameter), **options)
+
+    assert_unbiased(jax.jacfwd(probability)(0.5), exact)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        lambda edge: (0, edge),
+        lambda edge: dist.Uniform(0, edge),
+        lambda edge: dist.Pareto(edge, 3.0),
+        lambda edge: dist.TruncatedNormal(low=edge),
+        lambda edge: dist.TransformedDistribution(
+            dist.Exponential(), dist.transforms.AffineTransform(edge, 1.0)
+        ),
+        lambda edge: sj.GaussianCopula([(0, edge)], [[1]]),
+    ],
+)
+def test_score_function_refuses_to_move_the_support(distribution):
+    def probability(edge):
+        options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
+        return mean(exceeds_one, [distribution(edge)], **options)
+
+    with pytest.raises(ValueError, match="support"):
+        jax.eval_shape(jax.grad(probability), 2.0)
+
+
+@each_method
+def test_central_difference_sees_a_jump(method):
+    def area(radius):
+        return means(disc, 2, args=radius, gradient=sj.CentralDifference(0.05), method=method)
+
+    # The area is quadratic in the radius, so the difference has no bias.
+    assert_unbiased(jax.jacfwd(area)(0.4), np.pi * 0.4 / 2)
+
+
+def test_central_difference_hessian():
+    def area(sides):
+        options = {"gradient": sj.CentralDifference(0.1), "method": sj.MonteCarlo()}
+        return means(lambda y: (y < sides).all(), 2, **options)
+
+    assert_unbiased(jax.hessian(area)(jnp.array([0.4, 0.6])), 1 - np.eye(2))
+
+
+def test_central_difference_refuses():
+    with pytest.raises(ValueError, match="positive"):
+        sj.CentralDifference(0)
+    with pytest.raises(ValueError, match="up to 1,000"):
+        jax.grad(lambda a: mean(lambda y: a.sum(), 1, gradient=sj.CentralDifference(1)))(
+            jnp.ones(1_001)
+        )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: mean(disc, 2, args=a),
+        lambda a: mean(disc, 2, args=a, gradient=sj.ScoreFunction()),
+        lambda a: mean(lambda y: y[0] * exceeds_one(y), sj.Normal(a)),
+        lambda a: mean(jnp.sum, dist.Bernoulli(a), method=sj.MonteCarlo()),
+    ],
+)
+def test_a_moving_jump_warns(function):
+    with pytest.warns(sj.GradientWarning, match="jump that moves"):
+        jax.grad(function)(0.6)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_moving_jump_warns_under_jit_in_float32():
+    def differentiate():
+        jax.jit(jax.grad(lambda a: mean(disc, 2, args=a)))(0.6)
+        jax.effects_barrier()
+
+    with pytest.warns(sj.GradientWarning):
+        differentiate()
+
+
+@pytest.mark.filterwarnings("error::sslhs_jax.GradientWarning")
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: mean(lambda y: a * (y[0] < 0.3), 1),
+        lambda a: mean(lambda y: y[0] + 5 * (y[1] > 1), [sj.Normal(a), sj.Normal()]),
+        lambda a: mean(lambda y: jax.nn.sigmoid(1e4 * (y[0] - a)), 1),
+    ],
+    ids=["fixed jump", "jump in another input", "steep"],
+)
+def test_no_false_alarm(function):
+    assert np.isfinite(jax.grad(function)(0.6))
+
+
+def test_memory_of_a_gradient_does_not_grow_with_the_budget():
+    def scratch_bytes(budget):
+        def loss(weights):
+            return mean(lambda y: jnp.tanh(weights @ y).sum(), 2, budget=budget)
+
+        compiled = jax.jit(jax.grad(loss)).lower(jnp.ones((64, 2))).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert scratch_bytes(1_000_000) < 1.5 * scratch_bytes(100_000)

@@ -1,0 +1,95 @@
+"""Sobol indices of whole models, against exact ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import each_method
+from numpy.testing import assert_allclose
+
+import sslhs_jax as sj
+from sslhs_jax._sensitivity.surrogate import Surrogate, hyperbolic_indices
+from sslhs_jax._sensitivity.variances import sobol_variances
+
+
+def ishigami(x):
+    return jnp.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * jnp.sin(x[1]) ** 2
+
+
+@each_method
+def test_ishigami(method):
+    result = sj.estimate(ishigami, [(-np.pi, np.pi)] * 3, key=0, budget=100_800, method=method)
+    indices = result.sensitivity()
+    first, second, joint = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    whole = first + second + joint
+    assert_allclose(indices.first_order, np.array([first, second, 0]) / whole, atol=0.002)
+    assert_allclose(indices.total, np.array([first + joint, second, joint]) / whole, atol=0.002)
+    assert indices.unexplained < 0.002
+    assert "0.314 0.442 0.000" in str(indices)
+
+
+def test_a_sum_of_twenty_inputs():
+    indices = sj.estimate(jnp.sum, 20, key=0, budget=100_800).sensitivity()
+    assert_allclose([indices.first_order, indices.total], 0.05, atol=1e-5)
+
+
+def test_what_is_unexplained_bounds_the_error_at_a_jump():
+    result = sj.estimate(lambda y: y[0] + y[1] < 1, 3, key=0, budget=20_000, replications=8)
+    indices = result.sensitivity()
+    assert (indices.unexplained < 0.15).all()
+    for found, exact in ((indices.first_order, 1 / 3), (indices.total, 2 / 3)):
+        shortfall = np.array([exact, exact, 0]) - np.mean(found, 0)
+        noise = 4 * np.std(found, 0, ddof=1) / np.sqrt(8)
+        assert (np.abs(shortfall) <= indices.unexplained.mean() + noise).all()
+
+
+def test_a_model_beyond_the_surrogate_is_reported_as_unexplained():
+    result = sj.estimate(lambda y: jnp.sin(1e4 * y.sum()), 3, key=0, budget=5_000)
+    assert result.sensitivity().unexplained > 0.8
+
+
+def test_many_outputs_under_jit_and_vmap():
+    def indices(weight):
+        def model(y):
+            return {"wave": y[0] + 1j * weight * y[1], "pair": jnp.array([7, 1e9 + 1e-2 * y[1]])}
+
+        return sj.estimate(model, 2, key=0, budget=1_000, replications=2).sensitivity()
+
+    found = jax.jit(jax.vmap(indices))(jnp.array([1.0, 2.0]))
+    assert found.total["pair"].shape == (2, 2, 2, 2)
+    assert_allclose(found.first_order["wave"][:, 0], [[0.5, 0.5], [0.2, 0.8]], atol=1e-6)
+    assert_allclose(found.total["pair"][0, 0], [[np.nan, np.nan], [0, 1]], atol=1e-4)
+    assert "undefined" in str(found)
+
+
+def test_closed_form_variances_match_quadrature():
+    rng = np.random.default_rng(0)
+    strata = (
+        sj.Strata.whole_cube(3, 6).bisect(0, 0, 1).bisect(1, 2, 2).bisect(0, 1, 3).bisect(2, 0, 4)
+    )
+    indices, _ = hyperbolic_indices(3, 20)
+    surrogate = Surrogate(
+        indices, rng.normal(size=(len(indices), 1)), rng.normal(size=(6, 1)), None
+    )
+
+    nodes, weights = np.polynomial.legendre.leggauss(indices.max() + 1)
+    nodes = ((np.arange(4)[:, None] + (nodes + 1) / 2) / 4).ravel()
+    weights = np.tile(weights, 4) / 8
+    points = np.stack(np.meshgrid(nodes, nodes, nodes, indexing="ij"), -1).reshape(-1, 3)
+    inside = (np.array(strata.lower) < points[:, None]) & (points[:, None] < np.array(strata.upper))
+    values = sj.blocks.design_matrix(points, indices) @ surrogate.coefficients
+    values = np.asarray(values + inside.all(-1) @ surrogate.constants).reshape(3 * [len(nodes)])
+
+    def mean(array):
+        return mean(array @ weights) if array.ndim else array
+
+    def variance(array):
+        return mean(array**2) - mean(array) ** 2
+
+    found = sobol_variances(jax.tree.map(jnp.asarray, surrogate)._replace(indices=indices), strata)
+    assert found.whole[0] == pytest.approx(variance(values))
+    for axis in range(3):
+        alone = np.moveaxis(values, axis, 0) @ weights @ weights
+        others = np.moveaxis(values, axis, -1) @ weights
+        assert found.first_order[axis, 0] == pytest.approx(variance(alone))
+        assert found.total[axis, 0] == pytest.approx(variance(values) - variance(others))
