@@ -1,6 +1,7 @@
 """Estimate the mean of a costly, kinked or discontinuous model, in JAX. Start at `estimate`."""
 
 from . import blocks, plot, problems
+from ._adaptive import Adaptive
 from ._baselines import LatinHypercube, MonteCarlo
 from ._estimate import estimate
 from ._gradients import CentralDifference, GradientWarning, Pathwise, ScoreFunction
@@ -13,6 +14,7 @@ from ._strata import Strata
 
 __all__ = [
     "SSLHS",
+    "Adaptive",
     "CentralDifference",
     "GaussianCopula",
     "GradientWarning",

@@ -13,7 +13,7 @@ def legendre(points: Float[Array, "*shape"], order: int) -> Float[Array, "*shape
 
     For a uniform weight, the paper's Stieltjes procedure gives this recurrence in closed form.
     """
-    return jnp.stack(_legendre_by_degree(jnp.asarray(points), order), axis=-1)
+    return jnp.stack(legendre_by_degree(jnp.asarray(points), order), axis=-1)
 
 
 def total_order_size(dim: int, order: int) -> int:
@@ -54,7 +54,7 @@ def design_matrix(
     samples, dim = points.shape
     if indices.shape[1] != dim:
         raise ValueError(f"The points have {dim} axes, but the indices have {indices.shape[1]}.")
-    _, *by_degree = _legendre_by_degree(points.T, int(indices.max()))
+    _, *by_degree = legendre_by_degree(points.T, int(indices.max()))
     additive = jnp.concatenate([jnp.ones((1, samples), points.dtype), *by_degree])
 
     # A term has few factors other than 1, however many axes there are. Multiply only those.
@@ -72,7 +72,7 @@ def slope_products(order: int) -> Float[np.ndarray, "order order"]:
     return 2 * np.sqrt((2 * i + 1) * (2 * j + 1)) * least * (least + 1) * ((i + j) % 2 == 0)
 
 
-def _legendre_by_degree(points: Float[Array, "*shape"], order: int) -> list[Float[Array, "*shape"]]:
+def legendre_by_degree(points: Float[Array, "*shape"], order: int) -> list[Float[Array, "*shape"]]:
     centred = 2 * points - 1
     classical = [jnp.ones_like(centred), centred]
     for n in range(1, order):

@@ -34,6 +34,8 @@ class Cell(NamedTuple):
     """The same points, with their stratum stretched to the unit cube."""
     live: Bool[Array, " samples"]
     """False on padding, which repeats the first point."""
+    context: Any = None
+    """Whatever else the method needs to summarise the cell."""
 
 
 class Phase(NamedTuple):

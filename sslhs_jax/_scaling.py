@@ -32,3 +32,14 @@ def ratio_or_zero(
 ) -> Float[Array, "..."]:
     """Divide non-negative numbers, taking 0 / 0 as 0."""
     return numerator / jnp.where(denominator > 0, denominator, 1)
+
+
+def norm(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """Return the root of the sum of squares along `axis`."""
+    scale = binary_scale(values, axis)
+    return scale * jnp.sqrt(((values / jnp.expand_dims(scale, axis)) ** 2).sum(axis))
+
+
+def shares(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """Scale non-negative numbers to sum to 1 along `axis`. Zeros stay zeros."""
+    return ratio_or_zero(values, values.sum(axis, keepdims=True))

@@ -26,7 +26,7 @@ def leaves_at(tree: PyTree, places: Any) -> Directions:
 
 def with_leaves(tree: PyTree, new: Directions) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([new.get(place, leaf) for place, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def derivative(function: Callable[[PyTree], Array], tree: PyTree, directions: Directions) -> Array:

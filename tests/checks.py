@@ -8,7 +8,7 @@ import sslhs_jax as sj
 
 each_method = pytest.mark.parametrize(
     "method",
-    [sj.SSLHS(), sj.LatinHypercube(), sj.MonteCarlo()],
+    [sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo()],
     ids=lambda method: type(method).__name__,
 )
 

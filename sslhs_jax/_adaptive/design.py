@@ -1,0 +1,122 @@
+"""Step 3: share the final points among the strata, or leave the cube whole."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._scaling import norm, ratio_or_zero, shares
+from .._strata import Strata
+from .._weights import variance_shares
+from .ordering import coarse, ranks
+from .probes import Findings
+from .schedule import CELL, Attempt
+from .sums import RATE
+from .survey import Survey
+
+_FEW_CARRIERS = 6
+_LEAST_EVEN_SHARE, _RARE_EVEN_SHARE = 0.03, 0.6
+_UNSEEN_SHARE = 0.03  # Of a stratum's variance, added to the error that its probe showed.
+_PROBE_PESSIMISM = 2  # Probes crowd toward faces and overlap, so they overstate a variance.
+_MOST_UNSPENT = 0.04
+_STEPS_AN_OCTAVE = 256
+
+
+class Design(NamedTuple):
+    """The final nets: one in each stratum, or several over the whole cube."""
+
+    boxes: Strata
+    weights: Float[Array, " nets"]
+    cells: Int[Array, " nets"]
+    ends: Int[Array, " nets"]
+    """The running total of `cells`."""
+    axes: Int[Array, "nets dim"]
+    """The axis of Sobol's sequence that each input follows."""
+    spread: Float[Array, "nets outputs"]
+    is_split: Bool[Array, ""]
+
+    def locate(self, cell: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """Return a cell's net, and its place in it. A cell left over lands past the last net."""
+        net = jnp.searchsorted(self.ends, cell, "right", method="scan_unrolled").astype(jnp.int32)
+        net = jnp.minimum(net, len(self.ends) - 1)
+        return net, cell - (self.ends[net] - self.cells[net])
+
+
+def whole_cube(
+    survey: Survey, nets: Int[Array, ""], cells: Int[Array, ""], capacity: int
+) -> Design:
+    """Lay `nets` equal nets over the cube. The inputs that matter take Sobol's first axes."""
+    dim = len(survey.influence)
+    in_use = jnp.arange(capacity) < nets
+    upper = jnp.broadcast_to(in_use[:, None], (capacity, dim)).astype(float)
+    each = jnp.where(in_use, cells // nets, 0).astype(jnp.int32)
+    return Design(
+        Strata(jnp.zeros_like(upper), upper),
+        in_use.astype(float) / nets.astype(float),
+        each,
+        (cells // nets) * jnp.minimum(jnp.arange(1, capacity + 1, dtype=jnp.int32), nets),
+        jnp.broadcast_to(ranks(survey.matters.astype(float)), (capacity, dim)),
+        jnp.where(in_use[:, None], survey.spread[None], 0),
+        jnp.array(False),
+    )
+
+
+def choose_design(
+    attempt: Attempt,
+    survey: Survey,
+    quarter_error: Float[Array, " outputs"],
+    strata: Strata,
+    findings: Findings,
+) -> Design:
+    """Predict the error with the strata and without, and take the better design."""
+    volume, budget = strata.volume, jnp.asarray(attempt.final_cells)
+    varies = (findings.spread > 0).any(0)
+    carriers = jnp.where(varies, survey.carriers, jnp.inf).min()
+    # The less the survey saw, the more may be hidden, so the more points go by volume alone.
+    even = _LEAST_EVEN_SHARE + _RARE_EVEN_SHARE / (1 + (carriers / _FEW_CARRIERS) ** 2)
+    need = shares(variance_shares(volume[:, None] * findings.spread) ** (1 / (1 + RATE)), 0)
+    cells = allocate(shares((1 - even) * need + even * volume, 0), budget)
+    ends = cells.cumsum(dtype=jnp.int32)
+    axes = jax.vmap(ranks)(findings.effects)
+    split = Design(strata, volume, cells, ends, axes, findings.spread, jnp.array(True))
+
+    shrinking = (attempt.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
+    probe_errors = jnp.hypot(findings.half_error, _UNSEEN_SHARE**0.5 * findings.spread)
+    split_error = norm((volume * shrinking)[:, None] * probe_errors, 0)
+    growth = 4.0 * budget / attempt.whole_nets / attempt.survey_cells
+    whole_error = quarter_error / jnp.sqrt(attempt.whole_nets * growth**RATE)
+    ratios = jnp.where(whole_error > 0, ratio_or_zero(split_error, whole_error) ** 2, jnp.inf)
+    pays = jnp.where(varies, ratios, 0).sum() < _PROBE_PESSIMISM * varies.sum()
+    pays |= (carriers < _FEW_CARRIERS) | ~varies.any()
+    pays &= (ends[-1] >= (1 - _MOST_UNSPENT) * budget) & (attempt.strata > 1)
+
+    whole = whole_cube(survey, jnp.asarray(attempt.whole_nets), budget, len(volume))
+    return jax.tree.map(lambda a, b: jnp.where(pays, a, b), split, whole)
+
+
+def allocate(wanted: Float[Array, " strata"], budget: Int[Array, ""]) -> Int[Array, " strata"]:
+    """Give each stratum with a share a power of two of cells, near that share of `budget`."""
+    used = wanted > 0
+    level = jnp.floor(_STEPS_AN_OCTAVE * jnp.log2(coarse(wanted) + 1e-30)).astype(jnp.int32)
+
+    def cells_at(boost: Int[Array, ""]) -> Int[Array, " strata"]:
+        return used.astype(jnp.int32) << jnp.clip((level + boost) // _STEPS_AN_OCTAVE, 0, 30)
+
+    def raise_boost(bit: Int[Array, ""], boost: Int[Array, ""]) -> Int[Array, ""]:
+        trial = boost + (jnp.int32(2**12) >> bit.astype(jnp.int32))
+        cells = cells_at(trial)
+        # The first test catches a sum that overflows.
+        fits = (cells.astype(jnp.float32).sum() < 2.0**30) & (cells.sum(dtype=jnp.int32) <= budget)
+        return jnp.where(fits, trial, boost)
+
+    def can_double(cells: Int[Array, " strata"]) -> Bool[Array, " strata"]:
+        return used & (cells <= budget - cells.sum(dtype=jnp.int32))
+
+    def double_neediest(cells: Int[Array, " strata"]) -> Int[Array, " strata"]:
+        need = jnp.where(can_double(cells), level + _STEPS_AN_OCTAVE * lax.clz(cells), -(2**30))
+        return cells << (jnp.arange(len(cells)) == need.argmax()).astype(jnp.int32)
+
+    cells = cells_at(lax.fori_loop(0, 13, raise_boost, jnp.int32(0)))
+    return lax.while_loop(lambda cells: can_double(cells).any(), double_neediest, cells)

@@ -1,0 +1,95 @@
+"""How a budget is divided. Nothing here depends on the model's values."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+CELL = 16
+"""Points in a cell of the survey or of the final nets, and so in the smallest net."""
+MIN_BUDGET = 128
+MAX_STRATA = 4_096
+MAX_WHOLE_NETS = 7
+
+_MAX_CELLS_A_ROUND = 2_048
+_MAX_SURVEY_NUMBERS = 2**21
+_SPLIT_SHARE = 0.2
+_GROWTH = 3
+_MIN_ATTEMPT = 512
+
+
+class Attempt(NamedTuple):
+    """One pass through the three steps. A run makes several only if it may stop, or is extended."""
+
+    budget: int
+    survey_cells: int
+    probe: int
+    """Points in a probe."""
+    strata: int
+    whole_nets: int
+    """How many equal nets the final cells make, if the cube stays whole."""
+    final_cells: int
+
+
+class Stage(NamedTuple):
+    """A round's place in its attempt."""
+
+    step: str
+    attempt: int
+    first_cell: int
+    cells: int
+    is_last: bool
+    """Whether it ends its step."""
+    next_splits: int = 0
+
+
+def plan_attempts(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Attempt, ...]:
+    attempts = []
+    for before, budget in itertools.pairwise((0, *budgets)):
+        if budget - before < MIN_BUDGET:
+            raise ValueError(
+                f"`sj.Adaptive` needs at least {MIN_BUDGET} evaluations. "
+                f"Raise `budget` to {before + MIN_BUDGET:,}, or use `sj.LatinHypercube()`."
+            )
+        sizes = [budget - before]
+        while may_stop and sizes[0] // _GROWTH >= _MIN_ATTEMPT:
+            sizes[:1] = [sizes[0] // _GROWTH, sizes[0] - sizes[0] // _GROWTH]
+        attempts += [_divide(dim, size) for size in sizes]
+    return tuple(attempts)
+
+
+def plan_stages(dim: int, attempts: tuple[Attempt, ...]) -> Iterator[Stage]:
+    survey_round = min(_MAX_CELLS_A_ROUND, _power_of_two(_MAX_SURVEY_NUMBERS // (CELL * dim)))
+    for number, attempt in enumerate(attempts):
+        yield from _in_rounds("survey", number, attempt.survey_cells, survey_round)
+        strata, probed, cells = 1, 0, 1
+        while cells:
+            splits = min(max(1, int(_SPLIT_SHARE * strata)), attempt.strata - strata)
+            yield Stage("explore", number, probed, cells, splits == 0, splits)
+            strata, probed, cells = strata + splits, probed + cells, 2 * splits
+        yield from _in_rounds("sample", number, attempt.final_cells, _MAX_CELLS_A_ROUND)
+
+
+def _divide(dim: int, budget: int) -> Attempt:
+    """Give about 1/16 to the survey, 3/16 to probes, and 3/4 to the final nets."""
+    survey = max(2 * CELL, _power_of_two(budget // 16))
+    room = min(4 * budget // 5, budget - survey - CELL) // CELL
+    # The best nets have a power of two of points. Three of them are the fewest for an error bar.
+    layouts = [(nets, _power_of_two(room // nets)) for nets in range(3, MAX_WHOLE_NETS + 1)]
+    nets, net_cells = max(
+        layouts, key=lambda each: each[1] ** 1.25 * each[0] * (each[0] * each[1] <= room)
+    )
+    left = budget - survey - nets * net_cells * CELL
+    probe = 2 * CELL if dim > 2 and budget >= 2**16 else CELL
+    while left // probe >= 2 * MAX_STRATA:
+        probe *= 2
+    strata = min((left // probe + 1) // 2, nets * net_cells)
+    return Attempt(budget, survey // CELL, probe, strata, nets, nets * net_cells)
+
+
+def _in_rounds(step: str, attempt: int, cells: int, most: int) -> Iterator[Stage]:
+    for first in range(0, cells, most):
+        yield Stage(step, attempt, first, min(most, cells - first), first + most >= cells)
+
+
+def _power_of_two(limit: int) -> int:
+    return 1 << max(limit.bit_length() - 1, 0)

@@ -1,0 +1,84 @@
+"""Step 1: one net over the whole cube shows which inputs matter, and how well a net does alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._basis import legendre_by_degree
+from .._fitting import matmul
+from .._scaling import norm, ratio_or_zero, shares, standardise
+from .extremes import Extremes
+from .sums import RATE, sibling_error
+
+_ORDER = 4
+_INTERACTION_WEIGHT = 0.3
+_NEGLIGIBLE = 0.05  # As a share of the strongest input's influence.
+
+
+class Survey(NamedTuple):
+    influence: Float[Array, "dim outputs"]
+    """In proportion to each input's first-order Sobol variance, with some for its interactions."""
+    carriers: Float[Array, " outputs"]
+    """In effect, how many points carry the variance. They are few for a peak or a rare event."""
+    spread: Float[Array, " outputs"]
+    extremes: Extremes
+
+    @staticmethod
+    def of(
+        points: Float[Array, "samples dim"],
+        values: Float[Array, "outputs samples"],
+        live: Bool[Array, " samples"],
+    ) -> "Survey":
+        values = jnp.where(live[None], values, values[:, :1])
+        deviations, _, scale = standardise(values)
+        count = live.sum(dtype=values.dtype)
+
+        def centre(rows: Float[Array, "outputs samples"]) -> Float[Array, "outputs samples"]:
+            return jnp.where(live[None], rows - rows.sum(1, keepdims=True) / count, 0)
+
+        centred = centre(deviations)
+        variance_shares = shares(centred**2, 1)
+        basis = jnp.stack(legendre_by_degree(points.T, _ORDER)[1:])
+        main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
+        # An input that acts only through others still moves the size of the deviations.
+        indirect = shares((matmul(basis[:2], centre(variance_shares).T) ** 2).sum(0), 0)
+        return Survey(
+            main + _INTERACTION_WEIGHT * indirect,
+            ratio_or_zero(variance_shares.sum(1), (variance_shares**2).sum(1)),
+            scale * jnp.sqrt((centred**2).sum(1) / count),
+            Extremes.among(points, values),
+        )
+
+    def joined(self, earlier: "Survey", is_first: Bool[Array, ""]) -> "Survey":
+        both = Survey(
+            self.influence + earlier.influence,
+            self.carriers + earlier.carriers,
+            jnp.maximum(self.spread, earlier.spread),
+            self.extremes.joined(earlier.extremes, jnp.ones(2, bool)),
+        )
+        return jax.tree.map(lambda new, joined: jnp.where(is_first, new, joined), self, both)
+
+    @property
+    def relevance(self) -> Float[Array, "dim outputs"]:
+        """About 1 for inputs that matter, and 0 for others, whose local fits would be noise."""
+        relative = self._relative_influence() / _NEGLIGIBLE
+        return jnp.minimum(0.01 + relative**2 / (relative**2 + 1), 1)
+
+    @property
+    def matters(self) -> Bool[Array, " dim"]:
+        return (self._relative_influence() > _NEGLIGIBLE).any(1, where=self.spread[None] > 0)
+
+    def _relative_influence(self) -> Float[Array, "dim outputs"]:
+        strongest = self.influence.max(0, keepdims=True)
+        return jnp.where(strongest > 0, ratio_or_zero(self.influence, strongest), 1)
+
+
+def quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
+    """Estimate the error of a quarter of the survey's net, from its parts of three sizes."""
+    errors = [
+        sibling_error(sixteenths, parts) * (parts / 28 * (4 / parts) ** RATE) ** 0.5
+        for parts in (4, 8, 16)
+    ]
+    return norm(jnp.stack(errors), 0)

@@ -1,0 +1,66 @@
+"""Owen-scrambled Sobol nets. A net of 2^m points is also a Latin hypercube."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from ._random import Words, random_words, rotate, to_unit_interval
+
+
+def scrambled_net(
+    key: PRNGKeyArray,
+    stream: Int[Array, ""],
+    axes: Int[Array, " dim"],
+    samples: int,
+    part: Int[Array, ""] | None = None,
+    max_parts: int = 1,
+) -> Float[Array, "samples dim"]:
+    """Draw the first `samples` points of a stream's sequence, or a later `part` of that length.
+
+    `samples` is a power of two. Input i follows axis `axes[i]` of Sobol's sequence, whose first
+    axes are the most even.
+    """
+    dim, low_bits = len(axes), samples.bit_length() - 1
+    directions = _reversed_directions(dim)
+    first_part = np.zeros((dim, 1), np.uint32)
+    for bit in range(low_bits):
+        first_part = np.concatenate([first_part, first_part ^ directions[:, bit, None]], axis=1)
+    words = jnp.asarray(first_part)[axes]
+    if part is not None and (bits := (max_parts - 1).bit_length()):
+        is_set = (part >> jnp.arange(bits, dtype=part.dtype)) & 1 == 1
+        terms = jnp.where(is_set[None], directions[:, low_bits : low_bits + bits], 0)
+        words ^= lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [1])[axes][:, None]
+
+    places = jnp.arange(2 * dim).reshape(2, dim, 1)
+    (offset, last_digits), (factor, _) = random_words(key, stream, places)
+    return to_unit_interval(_reverse_bits(_scramble(words, offset, factor)), last_digits).T
+
+
+def _scramble(word: Words, offset: Words, factor: Words) -> Words:
+    """Flip each bit by a hash of the bits below it, which on reversed digits is Owen's scramble.
+
+    Every step is one to one, so the uniform `offset` makes each point exactly uniform.
+    """
+    word ^= word * np.uint32(0x9E3779B2)
+    word = (word + offset) * (factor | 1)
+    word ^= word * np.uint32(0x85EBCA6A)
+    word += rotate(factor, 11)
+    return word ^ (word * np.uint32(0xC2B2AE36))
+
+
+def _reverse_bits(word: Words) -> Words:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        word = ((word >> shift) & mask) | ((word & mask) << shift)
+    return rotate(word, 16)
+
+
+@functools.lru_cache(maxsize=8)
+def _reversed_directions(dim: int) -> UInt32[np.ndarray, "dim 32"]:
+    """Joe and Kuo's direction numbers, as SciPy keeps them."""
+    from scipy.stats import qmc  # It is slow to import.
+
+    # SciPy's public interface reaches number k only by way of 2^k points. A test compares the two.
+    return _reverse_bits(qmc.Sobol(dim, scramble=False, bits=32)._sv.astype(np.uint32))
