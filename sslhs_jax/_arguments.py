@@ -6,13 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, UInt32
 
 MAX_BUDGET = 2_000_000_000  # Evaluations are counted in 32 bits.
 MAX_DIM = 10_000
 MAX_REPLICATIONS = 10_000_000
 
-GENERATOR = "threefry2x32"
+Key = UInt32[Array, "*replications 2"]
+"""The two words of a Threefry key."""
+
+_GENERATOR = "threefry2x32"
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -35,26 +38,26 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
-def as_key(key: Any) -> PRNGKeyArray:
-    """Return one typed key, from a seed or a key of either style."""
+def as_key(key: Any) -> Key:
+    """Return one key, from a seed or a key of either style."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if not -(2**63) <= int(key) < 2**64:
             raise ValueError(f"A seed must fit in 64 bits, and {key} does not.")
         # What `jax.random.key` makes of a seed, but keeping its upper half in float32 runs too.
         halves = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(halves), impl=GENERATOR)
+        return jnp.asarray(halves)
     if isinstance(key, np.ndarray) and key.dtype.kind in "iu":
         key = jnp.asarray(key)
     if isinstance(key, jax.Array):
         if jnp.issubdtype(key.dtype, jnp.integer):
             if key.shape == ():
-                return jax.random.key(key, impl=GENERATOR)
+                return as_key(jax.random.key(key, impl=_GENERATOR))
             if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-                impl = GENERATOR if key.shape == (2,) else "rbg"
+                impl = _GENERATOR if key.shape == (2,) else "rbg"
                 return as_key(jax.random.wrap_key_data(key, impl=impl))
         elif jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            if jax.random.key_impl(key) == GENERATOR:
-                return key
+            if jax.random.key_impl(key) == _GENERATOR:
+                return jax.random.key_data(key)
             # Under `vmap`, other generators make one key's numbers depend on its neighbours.
             return as_key(jax.random.bits(key, (2,), jnp.uint32))
     found = f"an array {key.dtype}{list(key.shape)}" if hasattr(key, "shape") else repr(key)

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
+from ._arguments import Key
 from ._basis import additive_indices, design_matrix
 from ._estimates import (
     Estimate,
@@ -36,7 +37,8 @@ from ._method import (
     Sample,
     room_for_values,
 )
-from ._sampling import independent_points, latin_hypercube, latin_hypercube_rows
+from ._random import substream_key
+from ._sampling import hypercube_of_stream, independent_points, latin_hypercube_rows
 from ._scaling import standardise
 from ._strata import Strata
 
@@ -104,14 +106,14 @@ class Design:
         size, longer_cells = divmod(self.size, self.cells)
         return cell * size + cell - (cell > longer_cells) * (cell - longer_cells)
 
-    def draw(self, key: PRNGKeyArray, cell: Index) -> Cell:
+    def draw(self, key: Key, cell: Index) -> Cell:
         first_row = self.first_row(cell)
         places = jnp.arange(self.samples, dtype=first_row.dtype)
         live = places < self.first_row(cell + 1) - first_row
         if not self.latin:
-            points = independent_points(jax.random.fold_in(key, cell), self.samples, self.dim)
+            points = independent_points(key, cell, self.samples, self.dim)
         elif self.bins == self.samples:
-            points = latin_hypercube(jax.random.fold_in(key, cell), self.samples, self.dim)
+            points = hypercube_of_stream(key, cell, self.samples, self.dim)
         else:
             rows = first_row + jnp.where(live, places, 0)
             points = latin_hypercube_rows(key, rows, self.size, self.dim)
@@ -170,10 +172,8 @@ class BaselinePlan(Plan[State]):
             room_for_values(min(_KEPT_CELLS, first.cells), outputs, first.samples),
         )
 
-    def propose(
-        self, phase: int, state: State, key: PRNGKeyArray, round_: Index, index: Index
-    ) -> Cell:
-        key = jax.random.fold_in(key, phase)
+    def propose(self, phase: int, state: State, key: Key, round_: Index, index: Index) -> Cell:
+        key = substream_key(key, phase)
         return self.designs[phase].draw(key, self._cells_before(phase, round_) + index)
 
     def update(
@@ -201,19 +201,19 @@ class BaselinePlan(Plan[State]):
         return Strata.whole_cube(self.dim)
 
     def quadrature(
-        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+        self, state: State, key: Key, rounds: Index, weights: Float[Array, " levels"]
     ) -> Quadrature:
         (design,) = self.designs  # Only a study has more, and it has no derivatives.
 
         def cell(number: Index) -> tuple[Array, Array]:
-            drawn = design.draw(jax.random.fold_in(key, 0), number)
+            drawn = design.draw(substream_key(key, 0), number)
             return drawn.points, drawn.live / state.parts.size.sum()
 
         return Quadrature(self._cells_before(0, rounds), design.cells, cell)
 
-    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+    def sample(self, state: State, key: Key, rounds: Index) -> Sample:
         numbers = jnp.arange(len(state.values), dtype=jnp.int32)
-        cells = jax.vmap(self.designs[0].draw, (None, 0))(jax.random.fold_in(key, 0), numbers)
+        cells = jax.vmap(self.designs[0].draw, (None, 0))(substream_key(key, 0), numbers)
         live = cells.live & (numbers < self._cells_before(0, rounds))[:, None]
         return Sample(cells.points, state.values, live, jnp.zeros_like(numbers))
 

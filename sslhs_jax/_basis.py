@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ._platform import computed_once
+
+_MAX_STACKED_TERMS = 24
+
 
 def legendre(points: Float[Array, "*shape"], order: int) -> Float[Array, "*shape order+1"]:
     """Evaluate the orthonormal polynomials on [0, 1] of degrees 0 to `order`.
@@ -55,6 +59,11 @@ def design_matrix(
     if indices.shape[1] != dim:
         raise ValueError(f"The points have {dim} axes, but the indices have {indices.shape[1]}.")
     _, *by_degree = legendre_by_degree(points.T, int(indices.max()))
+    if len(indices) <= _MAX_STACKED_TERMS:  # Much faster than a gather, but slower to compile.
+        ones = jnp.ones(samples, points.dtype)
+        factors_of = ((by_degree[each[i] - 1][i] for i in each.nonzero()[0]) for each in indices)
+        rows = [math.prod(factors, start=ones) for factors in factors_of]
+        return computed_once(lambda: jnp.stack(rows)).T
     additive = jnp.concatenate([jnp.ones((1, samples), points.dtype), *by_degree])
 
     # A term has few factors other than 1, however many axes there are. Multiply only those.

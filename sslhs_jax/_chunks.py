@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ._method import Plan
+from ._placement import Placement, within_transformation
 
 MAX_ARRAY_SIZE = 500_000_000
 
-_SAMPLES_AT_ONCE = 3_200  # Enough to hide the cost of starting a kernel.
-_NUMBERS_AT_ONCE = 2**19  # Few enough to stay in the cache.
-_STORED_NUMBERS = 2**24
+_CPU_SAMPLES = 6_400  # Enough to hide the cost of starting a kernel.
+_CPU_NUMBERS = 2**19  # Few enough to stay in the cache.
+_CPU_STORED_NUMBERS = 2**24
+_BYTES_A_NUMBER = 256  # On a GPU. It leaves room for temporaries and for the model's own arrays.
 
 
 class Chunking(NamedTuple):
@@ -23,47 +25,77 @@ class Chunking(NamedTuple):
     chunks: int
     size: int
     blocks: tuple[int, ...]
+    placement: Placement
 
     def numbers(self, chunk: Int[Array, ""]) -> Int[Array, " size"]:
-        """Number a chunk's replications. Those of the last chunk may run past the end."""
-        return chunk * self.size + jnp.arange(self.size, dtype=chunk.dtype)
+        """Number a chunk's replications. Padding repeats the last."""
+        numbers = chunk * self.size + jnp.arange(self.size, dtype=chunk.dtype)
+        return jnp.minimum(numbers, self.replications - 1)
+
+    def count(self, chunk: int) -> int:
+        return min(self.size, self.replications - chunk * self.size)
 
 
-def choose_chunking(plan: Plan[Any], outputs: int, replications: int) -> Chunking:
+def choose_chunking(
+    plan: Plan[Any],
+    outputs: int,
+    replications: int,
+    placement: Placement,
+    chunk_size: int | None = None,
+) -> Chunking:
     """Size the batches, or refuse a problem whose arrays would not fit in memory."""
-    per_cell = [phase.samples * (plan.dim + phase.terms + outputs) for phase in plan.phases]
-    per_round = max(phase.max_cells * (plan.dim + phase.samples) for phase in plan.phases) * outputs
+    phases = plan.phases
+    per_cell = [phase.samples * (plan.dim + phase.terms + outputs) for phase in phases]
+    per_round = max(
+        phase.max_cells * ((plan.dim + phase.samples) * outputs + phase.kept_points * plan.dim)
+        for phase in phases
+    )
     per_run = _state_size(plan, outputs)
+    _check_sizes(max(per_cell), per_round, per_run * replications)
+
+    room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.memory // _BYTES_A_NUMBER
+    cells = [
+        _cells_at_once(phase.samples, numbers, placement)
+        for phase, numbers in zip(phases, per_cell, strict=True)
+    ]
+    # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
+    runs = [n if placement.is_cpu else n // p.max_cells for n, p in zip(cells, phases, strict=True)]
+    most = chunk_size or max(1, min(*runs, room // (per_round + per_run)))
+    lanes = placement.devices * placement.threads
+    turns = -(-replications // (most * lanes))
+    each = -(-replications // (turns * lanes))
+    # On a CPU, half a block a round is padding on average, and under an eighth of the work.
+    blocks = tuple(
+        max(1, min(at_once // each, phase.max_cells // (8 if placement.is_cpu else 1)))
+        for phase, at_once in zip(phases, cells, strict=True)
+    )
+    size = each * placement.devices
+    return Chunking(replications, -(-replications // size), size, blocks, placement)
+
+
+def replay_block(plan: Plan[Any], outputs: int) -> int:
+    """Count the cells that a derivative takes at a time."""
+    samples = plan.phases[-1].samples
+    return _cells_at_once(samples, samples * (plan.dim + outputs), within_transformation())
+
+
+def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
+    if placement.is_cpu:
+        return max(1, min(_CPU_SAMPLES // samples, _CPU_NUMBERS // numbers))
+    return max(1, placement.memory // _BYTES_A_NUMBER // numbers)
+
+
+def _check_sizes(cell: int, round_: int, result: int) -> None:
     for size, what, remedy in (
-        (max(per_cell), "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
-        (per_round, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        (per_run * replications, "The result", "Split `replications` over several keys"),
+        (cell, "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
+        (round_, "One level's summaries", "Lower `budget`, or return fewer outputs"),
+        (result, "The result", "Split `replications` over several keys"),
     ):
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
                 f"{what} would hold {size:,} numbers, over the limit of {MAX_ARRAY_SIZE:,}. "
                 f"{remedy}."
             )
-
-    cells = [
-        max(1, min(_SAMPLES_AT_ONCE // phase.samples, _NUMBERS_AT_ONCE // numbers))
-        for phase, numbers in zip(plan.phases, per_cell, strict=True)
-    ]
-    # Batching over replications needs no padding of rounds, so it comes first.
-    chunks = -(-replications // max(1, min(*cells, _STORED_NUMBERS // (per_round + per_run))))
-    size = -(-replications // chunks)
-    # Half a block a round is padding on average, which this keeps under an eighth of the work.
-    blocks = tuple(
-        max(1, min(at_once // size, phase.max_cells // 8))
-        for phase, at_once in zip(plan.phases, cells, strict=True)
-    )
-    return Chunking(replications, chunks, size, blocks)
-
-
-def replay_block(plan: Plan[Any], outputs: int) -> int:
-    """Count the cells that a derivative takes at a time."""
-    samples = plan.phases[-1].samples
-    return max(1, min(_SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE // (plan.dim + outputs)) // samples)
 
 
 @functools.lru_cache(maxsize=64)

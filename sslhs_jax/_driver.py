@@ -1,6 +1,8 @@
 """The loop over chunks of replications and rounds, in Python or inside a transformation."""
 
 import functools
+import threading
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
+from ._arguments import Key
 from ._chunks import Chunking, choose_chunking
 from ._integrand import Evaluable
 from ._method import Cell, Index, Plan
-from ._progress import progress_bar
+from ._placement import choose_placement, side_by_side, within_transformation
+from ._platform import is_staged
+from ._progress import Progress, progress_bar
 from ._run import Run, start_run
 from ._step import step
 from ._tolerance import Tolerance
@@ -26,32 +31,80 @@ class Job(eqx.Module):
     replications: int = eqx.field(static=True)
     integrand: Evaluable
     tolerance: Tolerance | None
-    key: PRNGKeyArray
+    key: Key
+    chunk_size: int | None = eqx.field(static=True, default=None)
 
 
-def run_replications(job: Job, *, progress: bool = False, stop_at_failure: bool = False) -> Run:
-    """Return the finished runs, stacked. `stop_at_failure` may leave those after one unstarted."""
-    plan, replications = job.plan, job.replications
-    chunking = choose_chunking(plan, job.integrand.outputs, replications)
-    # Under `jit` even a new constant is a tracer.
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in [jnp.zeros(()), *jax.tree.leaves(job)]):
+def run_replications(
+    job: Job,
+    *,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    stop_at_failure: bool = False,
+) -> Run:
+    """Return the finished runs, stacked. `stop_at_failure` may leave those after one blank."""
+    is_traced = is_staged() or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(job))
+    if is_traced and devices is not None:
+        raise ValueError(
+            "`devices` has no effect under `jit` or `vmap`. Call `sj.estimate` outside them, or "
+            "shard a batch of keys yourself."
+        )
+    placement = (
+        within_transformation() if is_traced else choose_placement(devices, job.replications)
+    )
+    chunking = choose_chunking(
+        job.plan, job.integrand.outputs, job.replications, placement, job.chunk_size
+    )
+    if is_traced:
         return _run_traced(chunking, job)
 
-    all_runs = _start(job)
-    total = replications * sum(round_.evaluations for round_ in plan.schedule)
-    with progress_bar(total, progress) as advance_bar:
-        for chunk in range(chunking.chunks):
-            runs = _take_chunk(chunking, all_runs, np.int32(chunk))
-            new_runs = min(chunking.size, replications - chunk * chunking.size)
-            for number, round_ in enumerate(plan.schedule):
-                runs = _advance(chunking, round_.phase, True, job, runs, np.int32(number))
-                advance_bar(runs, new_runs * round_.evaluations)
-                if job.tolerance is not None and round_.concludes and runs.ended.all():
-                    break
-            all_runs = _put_chunk(chunking, all_runs, np.int32(chunk), runs)
-            if stop_at_failure and np.asarray(runs.tally.failures).any():
-                break
-    return all_runs
+    job, abandoned = placement.share(job), threading.Event()
+    total = job.replications * sum(round_.evaluations for round_ in job.plan.schedule)
+    with progress_bar(total, progress) as bar:
+        run_chunk = functools.partial(_run_chunk, chunking, job, bar, abandoned)
+        if chunking.chunks == 1 and placement.mesh is None:
+            return run_chunk(0)
+        with side_by_side(run_chunk, chunking.chunks, placement.threads) as chunks:
+            try:
+                return _stack(chunking, map(placement.fetch, chunks), stop_at_failure)
+            finally:
+                abandoned.set()
+
+
+def _run_chunk(
+    chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
+) -> Run:
+    """The paper's loop over levels. It waits for the device only to show progress or to stop."""
+    fetch = chunking.placement.fetch
+    runs = _start(chunking, job, np.int32(chunk))
+    for number, round_ in enumerate(job.plan.schedule):
+        runs = _advance(chunking, round_.phase, True, job, runs, np.int32(number))
+        if bar.is_shown:
+            jax.block_until_ready(runs)
+            if chunk == 0 and round_.concludes:
+                bar.show_estimate(job.plan, runs)
+            bar.add(chunking.count(chunk) * round_.evaluations)
+        may_stop = job.tolerance is not None and round_.concludes
+        if abandoned.is_set() or (may_stop and fetch(runs._replace(state=None)).ended.all()):
+            break
+    return runs
+
+
+def _stack(chunking: Chunking, chunks: Iterable[Run], stop_at_failure: bool) -> Run:
+    """Gather chunks on the host, so that a device holds only those in progress."""
+
+    def room_for_all(field: np.ndarray) -> np.ndarray:
+        return np.zeros((chunking.replications, *field.shape[1:]), field.dtype)
+
+    for chunk, runs in enumerate(chunks):
+        if chunk == 0:
+            stacked = jax.tree.map(room_for_all, runs)
+        first, count = chunk * chunking.size, chunking.count(chunk)
+        for all_, new in zip(jax.tree.leaves(stacked), jax.tree.leaves(runs), strict=True):
+            all_[first : first + count] = new[:count]
+        if stop_at_failure and runs.failed.any():
+            break
+    return jax.device_put(stacked)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -65,42 +118,37 @@ def _run_traced(chunking: Chunking, job: Job) -> Run:
     def advance(runs: Run, round_: Index) -> tuple[Run, None]:
         return lax.switch(job.plan.look_up("phase", round_), phases, runs, round_), None
 
-    def run_chunk(all_runs: Run, chunk: Index) -> tuple[Run, None]:
-        runs = _take_chunk(chunking, all_runs, chunk)
-        runs, _ = lax.scan(advance, runs, jnp.arange(len(job.plan.schedule), dtype=jnp.int32))
-        return _put_chunk(chunking, all_runs, chunk, runs), None
+    def run_chunk(chunk: Index) -> Run:
+        rounds = jnp.arange(len(job.plan.schedule), dtype=jnp.int32)
+        return lax.scan(advance, _start(chunking, job, chunk), rounds)[0]
 
-    return lax.scan(run_chunk, _start(job), jnp.arange(chunking.chunks, dtype=jnp.int32))[0]
+    chunks = lax.map(run_chunk, jnp.arange(chunking.chunks, dtype=jnp.int32))
+    slots = chunking.chunks * chunking.size
+    return jax.tree.map(lambda a: a.reshape(slots, *a.shape[2:])[: job.replications], chunks)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(chunking: Chunking, job: Job, chunk: Index) -> Run:
+    def start(key: Key, numbers: Int[Array, " runs"]) -> Run:
+        return jax.vmap(functools.partial(start_run, job.plan, job.integrand.outputs, key))(numbers)
+
+    return chunking.placement.spread(start)(job.key, chunking.numbers(chunk))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(
     chunking: Chunking, phase: int, skip_if_ended: bool, job: Job, runs: Run, round_: Index
 ) -> Run:
-    def values_of(cell: Cell, index: Index) -> Float[Array, "outputs samples"]:
-        return jax.vmap(job.integrand, out_axes=1)(cell.points)
+    def advance(shared: tuple[Job, Index], runs: Run) -> Run:
+        job, round_ = shared
 
-    plan, block = job.plan, chunking.blocks[phase]
-    cells = plan.look_up("cells", round_)
-    if skip_if_ended:  # Deciding this here spares Python from waiting on every round.
-        cells = jnp.where(runs.ended.all(), 0, cells)
-    return step(plan, plan.phases[phase], values_of, job.tolerance, runs, round_, cells, block)
+        def values_of(cell: Cell, index: Index) -> Float[Array, "outputs samples"]:
+            return jax.vmap(job.integrand, out_axes=1)(cell.points)
 
+        plan, block = job.plan, chunking.blocks[phase]
+        cells = plan.look_up("cells", round_)
+        if skip_if_ended:  # Deciding this here spares Python from waiting on every round.
+            cells = jnp.where(runs.ended.all(), 0, cells)
+        return step(plan, plan.phases[phase], values_of, job.tolerance, runs, round_, cells, block)
 
-@jax.jit
-def _start(job: Job) -> Run:
-    start = functools.partial(start_run, job.plan, job.integrand.outputs, job.key)
-    return jax.vmap(start)(jnp.arange(job.replications, dtype=jnp.int32))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _take_chunk(chunking: Chunking, all_runs: Run, chunk: Int[Array, ""]) -> Run:
-    """Padding repeats the last run."""
-    numbers = jnp.minimum(chunking.numbers(chunk), chunking.replications - 1)
-    return jax.tree.map(lambda all_: all_[numbers], all_runs)
-
-
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _put_chunk(chunking: Chunking, all_runs: Run, chunk: Int[Array, ""], runs: Run) -> Run:
-    numbers = chunking.numbers(chunk)
-    return jax.tree.map(lambda all_, new: all_.at[numbers].set(new, mode="drop"), all_runs, runs)
+    return chunking.placement.spread(advance)((job, round_), runs)

@@ -1,6 +1,6 @@
 """The entry point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -35,6 +35,8 @@ def estimate(
     gradient: Gradient = Pathwise(),
     progress: bool = False,
     throw: bool = True,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
 ) -> Result:
     """Estimate the mean of `model` over random inputs.
 
@@ -57,6 +59,10 @@ def estimate(
         progress: Whether to show a progress bar. There is none inside a JAX transformation.
         throw: Whether NaN or infinity from the model raises `sj.NonFiniteError`. If not, the
             mean of that run is NaN, and `result.status` says why.
+        devices: The devices that share the replications. The default is all local ones. With
+            `jax.devices()`, every host of a `jax.distributed` job must make the same call.
+        chunk_size: The most replications that one core or device holds at a time. The default
+            suits the backend and its memory. Lower it if the model needs much memory.
 
     >>> result = sj.estimate(lambda y: y @ y < 1, 2, key=0, budget=10_000)
     >>> bool(abs(result.mean - jnp.pi / 4) < 4 * result.stderr)
@@ -73,15 +79,16 @@ def estimate(
     plan = method._plan(inputs.dim, budgets, may_stop=may_stop)
     replicated = replications is not None
     count = whole_number("`replications`", replications, 1, MAX_REPLICATIONS) if replicated else 1
-    key = as_key(key)
+    if chunk_size is not None:
+        chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
 
     integrand = Integrand(inputs, trace_model(model, args, inputs.dim))
     layout = integrand.model.code.description
-    job = Job(plan, count, integrand, make_tolerance(rtol, atol, layout), key)
+    job = Job(plan, count, integrand, make_tolerance(rtol, atol, layout), as_key(key), chunk_size)
     may_move = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job))
     frozen_job, frozen_inputs = jax.lax.stop_gradient((job, inputs)) if may_move else (job, inputs)
 
-    runs = run_replications(frozen_job, progress=progress, stop_at_failure=throw)
+    runs = run_replications(frozen_job, devices=devices, progress=progress, stop_at_failure=throw)
     setting = Setting(plan, layout, inputs.independent)
     result = report(*assemble(setting, replicated, may_stop, frozen_inputs, runs), throw=throw)
     if not may_move:

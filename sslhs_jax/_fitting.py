@@ -7,6 +7,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from ._platform import short_loop
+
 _MAX_ELIMINATION_TERMS = 64
 
 
@@ -90,6 +92,6 @@ def _fit_by_elimination(
 
     fits = []
     for done, size in zip([0, *sizes], sizes, strict=False):
-        system = lax.fori_loop(done, size, eliminate, system)
+        system = short_loop(done, size, eliminate, system)
         fits.append(system[:size, terms:])
     return fits

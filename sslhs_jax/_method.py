@@ -14,8 +14,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
+from ._arguments import Key
 from ._estimates import Estimate
 from ._strata import Strata
 
@@ -46,12 +47,14 @@ class Phase(NamedTuple):
     max_cells: int
     terms: int
     """Columns of a cell's design matrix, from which the driver judges its memory."""
-    propose: Callable[[Any, PRNGKeyArray, Index, Index], Cell]
+    propose: Callable[[Any, Key, Index, Index], Cell]
     """`(state, key, round, index)`: draw one cell from the replication's key."""
     summarise: Callable[[Cell, Float[Array, "outputs samples"]], Any]
     """Reduce a cell's values to what `update` needs."""
     update: Callable[[Any, Index, Any], Any]
     """`(state, round, summaries)`: close a round. Summaries past its own cells are junk."""
+    kept_points: int = 0
+    """How many of a cell's points its summary holds."""
 
 
 class Round(NamedTuple):
@@ -133,12 +136,12 @@ class Plan(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def quadrature(
-        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+        self, state: State, key: Key, rounds: Index, weights: Float[Array, " levels"]
     ) -> Quadrature:
         """Return the points and weights behind the mean, given the weights of the levels."""
 
     @abc.abstractmethod
-    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+    def sample(self, state: State, key: Key, rounds: Index) -> Sample:
         """Return the values that the state keeps, with their points drawn again."""
 
 

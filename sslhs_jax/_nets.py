@@ -5,13 +5,14 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
+from ._arguments import Key
 from ._random import Words, random_words, rotate, to_unit_interval
 
 
 def scrambled_net(
-    key: PRNGKeyArray,
+    key: Key,
     stream: Int[Array, ""],
     axes: Int[Array, " dim"],
     samples: int,

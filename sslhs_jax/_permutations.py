@@ -2,12 +2,16 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, UInt32
+
+from ._arguments import Key
+from ._platform import short_loop
+from ._random import random_words, to_unit_interval
 
 MAX_INSERTION_SIZE = 127  # Ranks fit in one byte, and the quadratic cost is still small.
+_LANES = 32  # Bytes in a vector register. A ragged end would cost more than the rest of a row.
 _FEISTEL_ROUND_PAIRS = 4
 
 
@@ -21,19 +25,21 @@ def insertion_shuffle(
     returned too, so one random number serves twice.
     """
     size = uniform.shape[-1]
-    items = jnp.arange(size, dtype=jnp.int8)[None]
-    stretched = uniform * (items + 1).astype(uniform.dtype)
+    stretched = uniform * jnp.arange(1, size + 1, dtype=uniform.dtype)[None]
     places = stretched.astype(jnp.int8)
+    padded = jnp.pad(places, ((0, 0), (0, -size % _LANES)))
+    items = jnp.arange(padded.shape[1], dtype=jnp.int8)[None]
 
     def insert(item: Int[Array, ""], ranks: Int[Array, "dim size"]) -> Int[Array, "dim size"]:
-        place = lax.dynamic_index_in_dim(places, item, axis=1)
+        place = lax.dynamic_index_in_dim(padded, item, axis=1, allow_negative_indices=False)
         return ranks + ((ranks >= place) & (items < item.astype(jnp.int8))).astype(jnp.int8)
 
-    return lax.fori_loop(1, size, insert, places), stretched - places.astype(uniform.dtype)
+    ranks = short_loop(1, size, insert, padded)[:, :size]
+    return ranks, stretched - places.astype(uniform.dtype)
 
 
 def permute_indices(
-    key: PRNGKeyArray, indices: Int[Array, " count"], size: int, dim: int
+    key: Key, indices: Int[Array, " count"], size: int, dim: int
 ) -> UInt32[Array, "dim count"]:
     """Look `indices` up in `dim` random permutations of `range(size)` that are never stored.
 
@@ -43,8 +49,8 @@ def permute_indices(
     """
     rows = math.isqrt(size - 1) + 1
     columns = -(-size // rows)
-    network_key, rotation_key = jax.random.split(key)
-    secrets = jax.random.bits(network_key, (_FEISTEL_ROUND_PAIRS, 2, dim, 1), jnp.uint32)
+    places = jnp.arange((_FEISTEL_ROUND_PAIRS + 1) * dim).reshape(-1, dim, 1)
+    secrets = jnp.stack(random_words(key, 0, places), axis=1)
 
     def network(index: UInt32[Array, "dim count"]) -> UInt32[Array, "dim count"]:
         def mix(pair: int, position: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -60,8 +66,8 @@ def permute_indices(
         lambda index: jnp.where(index >= size, network(index), index),
         network(jnp.broadcast_to(indices.astype(jnp.uint32), (dim, len(indices)))),
     )
-    rotation = jax.random.randint(rotation_key, (dim, 1), 0, size, jnp.int32)
-    return (shuffled + rotation.astype(jnp.uint32)) % size
+    rotation = (to_unit_interval(*secrets[-1]) * size).astype(jnp.uint32)
+    return (shuffled + rotation) % size
 
 
 def _hash(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

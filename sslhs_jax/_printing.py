@@ -107,15 +107,15 @@ def _components(
 
 def _format_component(means: np.ndarray, errors: np.ndarray) -> str:
     if means.ndim == 0:
-        return _format_estimate(means.flat[0], float(errors))
+        return format_estimate(means.flat[0], float(errors))
     typical = math.hypot(*errors.ravel().tolist()) / math.sqrt(errors.size)
     first = means.flat[0]
     average = first + (means - first).mean()
-    pooled = _format_estimate(average, typical / math.sqrt(errors.size))
+    pooled = format_estimate(average, typical / math.sqrt(errors.size))
     return f"average {pooled}; each run ± {typical:.2g}"
 
 
-def _format_estimate(mean: np.inexact, error: float) -> str:
+def format_estimate(mean: np.inexact, error: float) -> str:
     """Show two digits of the error, and the mean down to the same place."""
     if error == 0 or not (np.isfinite(mean) and math.isfinite(error)):
         return f"{mean!s} ± {error:g}"

@@ -1,25 +1,55 @@
 """The progress bar."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._method import Plan
+from ._printing import format_estimate
+from ._run import Run
+
+
+class Progress:
+    """Evaluations done, time left, and the current estimate. Without a bar it does nothing."""
+
+    def __init__(self, bar: Any = None) -> None:
+        self.is_shown = bar is not None
+        self._bar = bar
+        self._lock = threading.Lock()
+
+    def add(self, evaluations: int) -> None:
+        if self.is_shown:
+            with self._lock:
+                self._bar.update(evaluations)
+
+    def show_estimate(self, plan: Plan[Any], runs: Run) -> None:
+        """Show the first output of the first run."""
+        if self.is_shown:
+            mean, stderr = np.asarray(_first_estimate(plan, runs))
+            self._bar.set_postfix_str(format_estimate(mean, float(stderr)), refresh=False)
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, shown: bool) -> Iterator[Callable[[PyTree, int], None]]:
-    """Yield a function that waits for some work, and counts its evaluations on a bar."""
+def progress_bar(total: int, shown: bool, done: int = 0) -> Iterator[Progress]:
     if not shown:
-        yield lambda work, evaluations: None
+        yield Progress()
         return
 
     from tqdm.auto import tqdm  # Only now, since in some notebooks the import warns.
 
-    with tqdm(total=total, unit=" evaluations", unit_scale=True) as bar:
+    # Costly evaluations come in bursts, so the time left follows the average rate.
+    with tqdm(total=total, initial=done, unit=" evaluations", smoothing=0) as bar:
+        yield Progress(bar)
 
-        def advance(work: PyTree, evaluations: int) -> None:
-            jax.block_until_ready(work)
-            bar.update(evaluations)
 
-        yield advance
+@functools.partial(jax.jit, static_argnums=0)
+def _first_estimate(plan: Plan[Any], runs: Run) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    run = jax.tree.map(lambda field: field[0], runs)
+    estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
+    return estimate.mean[0], estimate.stderr[0]

@@ -1,27 +1,47 @@
 """Random numbers by their address: a run's key, a stream, and a place in the stream.
 
 The generator is JAX's own, Threefry. It is written out here because on a CPU JAX runs its rounds
-as a loop over whole arrays, which is several times slower than one fused pass.
+as a loop that copies whole arrays, and so that no setting of `jax.random` changes a saved study.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, UInt32
+
+from ._arguments import Key
+from ._platform import computed_once
 
 Words = UInt32[Array, "*shape"]
+Stream = int | np.uint32 | Int[Array, ""]
+
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def random_words(
-    key: PRNGKeyArray, stream: Int[Array, ""], places: Int[Array, "*shape"]
-) -> tuple[Words, Words]:
+def uniform(key: Key, stream: Stream, rows: int, columns: int) -> Float[Array, "rows columns"]:
+    """Draw a stream's first numbers, which lie strictly between 0 and 1."""
+    places = jnp.arange(rows * columns, dtype=jnp.uint32).reshape(rows, columns)
+    return computed_once(lambda: to_unit_interval(*random_words(key, stream, places)))
+
+
+def substream_key(key: Key, stream: Stream) -> Key:
+    """Turn one of a key's streams into a key, which has streams of its own."""
+    return jnp.stack(random_words(key, stream, jnp.zeros((), jnp.uint32)))
+
+
+def random_words(key: Key, stream: Stream, places: Int[Array, "*shape"]) -> tuple[Words, Words]:
     """Return two independent words for each place: Threefry-2x32 with 20 rounds."""
-    first, second = jax.random.key_data(key)
-    keys = (first, second, first ^ second ^ _PARITY)
-    left, right = places.astype(jnp.uint32) + first, stream.astype(jnp.uint32) + second
+    return _threefry(key, jnp.asarray(stream), places)
+
+
+@jax.jit
+def _threefry(
+    key: Words, stream: Int[Array, ""], places: Int[Array, "*shape"]
+) -> tuple[Words, Words]:
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = places.astype(jnp.uint32) + keys[0], stream.astype(jnp.uint32) + keys[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             left = left + right

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._arguments import GENERATOR
+from ._arguments import Key
 from ._method import Cell, Index, Phase, Plan
+from ._random import substream_key
 from ._tolerance import CHECKS_TO_STOP, Tolerance
 
 
@@ -23,7 +24,7 @@ class Tally(NamedTuple):
 
 
 class Run(NamedTuple):
-    key: PRNGKeyArray
+    key: Key
     state: PyTree
     tally: Tally
     rounds: Int[Array, "*replications"]
@@ -49,27 +50,23 @@ class Run(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a result keeps of its run, in plain arrays."""
+    """What a result keeps of its run."""
 
-    key_data: UInt32[Array, "*replications 2"]
+    key: Key
     state: PyTree
     rounds: Int[Array, "*replications"]
     failed: Bool[Array, "*replications"]
 
     @staticmethod
     def of(run: Run) -> "Record":
-        return Record(jax.random.key_data(run.key), run.state, run.rounds, run.failed)
-
-    @property
-    def key(self) -> PRNGKeyArray:
-        return jax.random.wrap_key_data(self.key_data, impl=GENERATOR)
+        return Record(run.key, run.state, run.rounds, run.failed)
 
 
-def start_run(plan: Plan[Any], outputs: int, key: PRNGKeyArray, replication: Index) -> Run:
+def start_run(plan: Plan[Any], outputs: int, key: Key, replication: Index) -> Run:
     """A run's key depends on its number alone, and not on how many runs there are."""
     none, unseen = jnp.zeros((), jnp.int32), jnp.full(outputs, jnp.inf, float)
     tally = Tally(none, none, jnp.zeros(plan.dim), unseen, -unseen)
-    return Run(jax.random.fold_in(key, replication), plan.init(outputs), tally, none, none)
+    return Run(substream_key(key, replication), plan.init(outputs), tally, none, none)
 
 
 def take_values(

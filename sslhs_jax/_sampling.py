@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ._arguments import Key, as_key
 from ._permutations import MAX_INSERTION_SIZE, insertion_shuffle, permute_indices
+from ._platform import computed_once
+from ._random import Stream, substream_key, uniform
 
 
-def latin_hypercube(key: PRNGKeyArray, samples: int, dim: int) -> Float[Array, "samples dim"]:
+def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Array, "samples dim"]:
     """Draw points with exactly one in each of `samples` equal bins along every axis.
 
     >>> points = sj.blocks.latin_hypercube(jax.random.key(0), 4, 2)
@@ -16,26 +19,32 @@ def latin_hypercube(key: PRNGKeyArray, samples: int, dim: int) -> Float[Array, "
     """
     if samples < 1 or dim < 1:
         raise ValueError(f"`samples` and `dim` must be at least 1, not {samples} and {dim}.")
+    return jax.jit(hypercube_of_stream, static_argnums=(2, 3))(as_key(key), 0, samples, dim)
+
+
+def hypercube_of_stream(
+    key: Key, stream: Stream, samples: int, dim: int
+) -> Float[Array, "samples dim"]:
+    """Draw one of a key's many independent Latin hypercubes."""
     if samples > MAX_INSERTION_SIZE:
-        return latin_hypercube_rows(key, jnp.arange(samples), samples, dim)
-    bins, offsets = insertion_shuffle(jax.random.uniform(key, (dim, samples)))
-    return _place_in_bins(bins, offsets, samples).T
+        return latin_hypercube_rows(substream_key(key, stream), jnp.arange(samples), samples, dim)
+    bins, offsets = insertion_shuffle(uniform(key, stream, dim, samples))
+    return computed_once(lambda: _place_in_bins(bins, offsets, samples)).T
 
 
 def latin_hypercube_rows(
-    key: PRNGKeyArray, rows: Int[Array, " count"], samples: int, dim: int
+    key: Key, rows: Int[Array, " count"], samples: int, dim: int
 ) -> Float[Array, "count dim"]:
     """Draw one run of rows of a Latin hypercube that may be too large to hold."""
-    bin_key, offset_key = jax.random.split(key)
-    bins = permute_indices(bin_key, rows, samples, dim)
-    offsets = jax.random.uniform(jax.random.fold_in(offset_key, rows[0]), bins.shape)
-    return _place_in_bins(bins, offsets, samples).T
+    bins = permute_indices(key, rows, samples, dim)
+    return _place_in_bins(bins, uniform(key, rows[0] + 1, *bins.shape), samples).T
 
 
-def independent_points(key: PRNGKeyArray, samples: int, dim: int) -> Float[Array, "samples dim"]:
+def independent_points(
+    key: Key, stream: Stream, samples: int, dim: int
+) -> Float[Array, "samples dim"]:
     """Draw independent uniform points."""
-    points = jax.random.uniform(key, (dim, samples)).T
-    return points + jnp.finfo(points.dtype).epsneg  # Half a step of the grid, which starts at 0.
+    return uniform(key, stream, dim, samples).T
 
 
 def _place_in_bins(

@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from ._arguments import whole_number
+from ._arguments import Key, whole_number
 from ._basis import total_order_size
 from ._estimates import Estimate, weighted_sum, with_rounding_error
 from ._local_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
@@ -26,7 +26,7 @@ from ._method import (
     Sample,
     room_for_values,
 )
-from ._sampling import latin_hypercube
+from ._sampling import hypercube_of_stream
 from ._strata import Strata, can_bisect, map_into_box
 from ._weights import fixed_weights, inverse_variance_weights, variance_shares
 
@@ -128,7 +128,7 @@ class SSLHSPlan(Plan[State]):
             room_for_values(self.levels, outputs, self.samples),
         )
 
-    def propose(self, state: State, key: PRNGKeyArray, level: Index, stratum: Index) -> Cell:
+    def propose(self, state: State, key: Key, level: Index, stratum: Index) -> Cell:
         """Line 4: draw a fresh Latin hypercube in a stratum."""
         return self._draw(key, level, stratum, state.strata.lower, state.strata.upper[stratum])
 
@@ -173,7 +173,7 @@ class SSLHSPlan(Plan[State]):
         return Strata(*(jnp.where(in_use, ends[:-1], 0) for ends in (state.strata.lower, upper)))
 
     def quadrature(
-        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+        self, state: State, key: Key, rounds: Index, weights: Float[Array, " levels"]
     ) -> Quadrature:
         levels = jnp.arange(self.levels, dtype=jnp.int32)
 
@@ -192,7 +192,7 @@ class SSLHSPlan(Plan[State]):
 
         return Quadrature(_cells_before(rounds), _cells_before(self.levels), cell)
 
-    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+    def sample(self, state: State, key: Key, rounds: Index) -> Sample:
         strata, numbers = self.strata(state, rounds), jnp.arange(self.levels, dtype=jnp.int32)
         cells = jax.vmap(lambda i: self._draw(key, rounds - 1, i, strata.lower, strata.upper[i]))(
             numbers
@@ -201,14 +201,13 @@ class SSLHSPlan(Plan[State]):
 
     def _draw(
         self,
-        key: PRNGKeyArray,
+        key: Key,
         level: Index,
         stratum: Index,
         all_lower: Float[Array, "strata dim"],
         upper: Float[Array, " dim"],
     ) -> Cell:
-        key = jax.random.fold_in(key, _cells_before(level) + stratum)
-        local = latin_hypercube(key, self.samples, self.dim)
+        local = hypercube_of_stream(key, _cells_before(level) + stratum, self.samples, self.dim)
         points = map_into_box(local, all_lower[stratum], upper)
         return Cell(points, local, jnp.ones(self.samples, bool))
 

@@ -33,9 +33,12 @@ def step(
         cell = phase.propose(run.state, run.key, round_, index)
         return take_values(phase, cell, values_of(cell, index))
 
+    @jax.jit  # Traced once, for its shapes and for the loop.
     def process_block(first: Index) -> tuple[PyTree, Tally]:
         # Padding repeats the last cell, so the model meets no point outside the design.
-        indices = jnp.minimum(first + jnp.arange(block, dtype=first.dtype), cells - 1)
+        indices = jnp.minimum(
+            first + jnp.arange(block, dtype=first.dtype), jnp.maximum(cells - 1, 0)
+        )
         return jax.vmap(jax.vmap(process_cell, (None, 0)), (0, None))(runs, indices)
 
     def store_block(number: Index, stored: PyTree) -> PyTree:
@@ -46,12 +49,15 @@ def step(
             process_block(first),
         )
 
-    slots = -(-phase.max_cells // block) * block
-    empty = jax.tree.map(
-        lambda new: jnp.zeros((new.shape[0], slots, *new.shape[2:]), new.dtype),
-        jax.eval_shape(process_block, cells),
-    )
-    stored = lax.fori_loop(jnp.zeros_like(cells), -(-cells // block), store_block, empty)
+    if block >= phase.max_cells:  # A GPU would wait for a loop's condition.
+        stored = process_block(jnp.zeros_like(cells))
+    else:
+        slots = -(-phase.max_cells // block) * block
+        empty = jax.tree.map(
+            lambda new: jnp.zeros((new.shape[0], slots, *new.shape[2:]), new.dtype),
+            jax.eval_shape(process_block, cells),
+        )
+        stored = lax.fori_loop(jnp.zeros_like(cells), -(-cells // block), store_block, empty)
     summaries, tallies = jax.tree.map(lambda all_: all_[:, : phase.max_cells], stored)
     return jax.vmap(lambda *each: close_round(plan, phase, tolerance, round_, *each))(
         runs, summaries, tallies

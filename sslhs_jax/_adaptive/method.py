@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
+from .._arguments import Key
 from .._estimates import Estimate, weighted_sum, with_rounding_error
 from .._method import (
     Cell,
@@ -102,7 +103,9 @@ class AdaptivePlan(Plan[State]):
             for size in self._probes
         )
         return (
-            Phase(CELL, self._most("survey"), 0, self.propose_survey, _with_points, self.survey),
+            Phase(
+                CELL, self._most("survey"), 0, self.propose_survey, _with_points, self.survey, CELL
+            ),
             *probing,
             Phase(CELL, self._most("sample"), 0, self.propose_final, _values_alone, self.add_final),
         )
@@ -126,7 +129,7 @@ class AdaptivePlan(Plan[State]):
             jnp.zeros((outputs, 2)),
         )
 
-    def propose_survey(self, state: State, key: PRNGKeyArray, round_: Index, index: Index) -> Cell:
+    def propose_survey(self, state: State, key: Key, round_: Index, index: Index) -> Cell:
         stage = self._stage(round_)
         axes = jnp.arange(self.dim)
         points = self._net(key, _stream(stage.attempt, _SURVEY, 0), axes, stage.first_cell + index)
@@ -164,9 +167,7 @@ class AdaptivePlan(Plan[State]):
             _widen_range(seen, survey.extremes.values[None], jnp.ones(1, bool)),
         )
 
-    def propose_probe(
-        self, size: int, state: State, key: PRNGKeyArray, round_: Index, index: Index
-    ) -> Cell:
+    def propose_probe(self, size: int, state: State, key: Key, round_: Index, index: Index) -> Cell:
         stage, slot = self._stage(round_), state.to_probe[index]
         parent = jax.tree.map(lambda field: field[slot], state.findings)
         box = widen(state.strata.lower[slot], state.strata.upper[slot])
@@ -200,7 +201,7 @@ class AdaptivePlan(Plan[State]):
             strata=strata, findings=findings, to_probe=to_probe, design=design, sums=sums, seen=seen
         )
 
-    def propose_final(self, state: State, key: PRNGKeyArray, round_: Index, index: Index) -> Cell:
+    def propose_final(self, state: State, key: Key, round_: Index, index: Index) -> Cell:
         stage = self._stage(round_)
         points, weight = self._final_cell(state, key, stage.attempt, stage.first_cell + index)
         return Cell(points, points, jnp.full(CELL, weight > 0))
@@ -243,7 +244,7 @@ class AdaptivePlan(Plan[State]):
         return jax.tree.map(lambda corners: jnp.where(shown, corners, 0), state.design.boxes)
 
     def quadrature(
-        self, state: State, key: PRNGKeyArray, rounds: Index, weights: Float[Array, " levels"]
+        self, state: State, key: Key, rounds: Index, weights: Float[Array, " levels"]
     ) -> Quadrature:
         assert not self.pools  # Only a study is extended, and it has no derivatives.
 
@@ -253,7 +254,7 @@ class AdaptivePlan(Plan[State]):
 
         return Quadrature(state.design.ends[-1], self._most_cells, cell)
 
-    def sample(self, state: State, key: PRNGKeyArray, rounds: Index) -> Sample:
+    def sample(self, state: State, key: Key, rounds: Index) -> Sample:
         design, last = state.design, self._last_level(rounds)
         nets, places, live = self._kept_cells(design)
 
@@ -267,7 +268,7 @@ class AdaptivePlan(Plan[State]):
         return Sample(jax.vmap(draw)(nets, places), state.values, live, nets * design.is_split)
 
     def _final_cell(
-        self, state: State, key: PRNGKeyArray, attempt: Index, number: Index
+        self, state: State, key: Key, attempt: Index, number: Index
     ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
         """Return a cell's points, and the weight of each. Cells left over repeat the last."""
         design = state.design
@@ -277,7 +278,7 @@ class AdaptivePlan(Plan[State]):
         points = map_into_box(local, design.boxes.lower[net], design.boxes.upper[net])
         return points, jnp.where(number < design.ends[-1], weight, 0)
 
-    def _net(self, key: PRNGKeyArray, stream: Index, axes: Array, place: Index) -> Array:
+    def _net(self, key: Key, stream: Index, axes: Array, place: Index) -> Array:
         return scrambled_net(key, stream, axes, CELL, place, self._most_cells)
 
     def _unexplored(self, survey: Survey) -> tuple[Strata, Findings, Int[Array, " probes"]]:

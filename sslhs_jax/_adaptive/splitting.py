@@ -36,7 +36,9 @@ def split_strata(
     above = Strata(jnp.where(is_cut, middle, halves.lower), halves.upper)
 
     numbers = jnp.arange(most, dtype=jnp.int32)
-    pairs = jnp.where((numbers < splits)[:, None], jnp.stack([parents, in_use + numbers], 1), capacity)
+    pairs = jnp.where(
+        (numbers < splits)[:, None], jnp.stack([parents, in_use + numbers], 1), capacity
+    )
     strata, findings = jax.tree.map(
         lambda all_, *new: all_.at[pairs].set(jnp.stack(new, 1), mode="drop"),
         (strata, findings),

@@ -38,7 +38,9 @@ class Sums(NamedTuple):
         halves = values / 2 - origin[net][:, :, None] / 2
         size = jnp.maximum(net_cells, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
-        eighth = (8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]) // size[:, None]
+        eighth = (8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]) // size[
+            :, None
+        ]
         rows = jnp.where(live, net, nowhere)[:, None]
         return Sums(origin, self.eighths.at[rows, eighth].add(pairs.swapaxes(1, 2), mode="drop"))
 

@@ -50,9 +50,9 @@ class CentralDifference(Gradient):
         count = sum(direction.size for direction in directions.values())
         if count > MAX_PARAMETERS or any(map(jnp.iscomplexobj, directions.values())):
             raise ValueError(
-                f"`sj.CentralDifference` takes up to {MAX_PARAMETERS:,} real parameters, at one run "
-                f"each, and this derivative moves {count:,} numbers or complex ones. Differentiate "
-                "with respect to fewer, or use `sj.Pathwise()` if the model is continuous."
+                f"`sj.CentralDifference` takes up to {MAX_PARAMETERS:,} real parameters, at one "
+                f"run each, and this derivative moves {count:,} numbers or complex ones. Move "
+                "fewer, or use `sj.Pathwise()` if the model is continuous."
             )
         return matmul(_jacobian(self, job, tuple(directions)), ravel_pytree(directions)[0])
 

@@ -79,7 +79,7 @@ def _has_moving_jump(job: Job, runs: Run, places: tuple[int, ...]) -> Bool[Array
 def _close_in(
     integrand: Evaluable, output: Index, ends: Float[Array, "2 dim"], values: Float[Array, " 2"]
 ) -> tuple[Float[Array, "2 dim"], Float[Array, ""], Float[Array, ""]]:
-    """Bisect toward the larger change. Return the ends, their gap, and that of four steps before."""
+    """Bisect toward the larger change. Return the ends, their gap, and the gap 4 steps ago."""
 
     def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         ends, values = bracket

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from .._arguments import Key
 from .._chunks import replay_block
 from .._driver import Job
 from .._fitting import matmul
@@ -23,12 +24,12 @@ from .rule import Gradient, Slopes
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
 
 _PILOT_POINTS = 15
-_PILOT_STREAM = 2**32 - 1  # No cell has this number.
+_PILOT_STREAM = 2**31 - 1  # No cell has this number.
 
 
 class Replayed(Gradient):
     @abc.abstractmethod
-    def _term(self, frozen: Any, key: PRNGKeyArray) -> Term:
+    def _term(self, frozen: Any, key: Key) -> Term:
         """Return a function of a point, whose derivatives average to those of the mean."""
 
     def _slope(self, job: Job, runs: Run, directions: Directions) -> Slopes:
@@ -47,7 +48,7 @@ class Pathwise(Replayed):
     0.50
     """
 
-    def _term(self, frozen: Integrand, key: PRNGKeyArray) -> Term:
+    def _term(self, frozen: Integrand, key: Key) -> Term:
         return Integrand.__call__
 
     def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
@@ -61,11 +62,10 @@ class ScoreFunction(Replayed):
     model's own parameters are differentiated pathwise.
     """
 
-    def _term(self, frozen: Integrand, key: PRNGKeyArray) -> Term:
+    def _term(self, frozen: Integrand, key: Key) -> Term:
         # Any constant can be taken off the model. One from separate points adds no bias, and
         # keeps a large mean from swamping the score.
-        pilot_key = jax.random.fold_in(key, jnp.uint32(_PILOT_STREAM))
-        pilot = independent_points(pilot_key, _PILOT_POINTS, frozen.inputs.dim)
+        pilot = independent_points(key, _PILOT_STREAM, _PILOT_POINTS, frozen.inputs.dim)
         typical = jnp.nan_to_num(jnp.median(jax.vmap(frozen)(pilot), axis=0))
 
         def term(integrand: Integrand, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]:

@@ -1,0 +1,127 @@
+"""Where replications run: on which devices, and from how many threads."""
+
+import collections
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_Tree = TypeVar("_Tree")
+
+_AXIS = "replications"
+_UNKNOWN_MEMORY = 2**32
+
+
+class Placement(NamedTuple):
+    """It is hashable, and part of what a step is compiled for."""
+
+    is_cpu: bool
+    memory: int
+    """Bytes on each device. A CPU's batches are sized for its cache instead."""
+    mesh: Mesh | None = None
+    threads: int = 1
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def share(self, tree: _Tree) -> _Tree:
+        """Give every device a copy."""
+        if self.mesh is None:
+            return tree
+        return jax.device_put(jax.device_get(tree), NamedSharding(self.mesh, PartitionSpec()))
+
+    def spread(self, function: Callable[[Any, Any], _Tree]) -> Callable[[Any, Any], _Tree]:
+        """Run `function(shared, stacked)` on every device, each with its part of `stacked`."""
+        if self.mesh is None:
+            return function
+        whole, part = PartitionSpec(), PartitionSpec(_AXIS)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=(whole, part), out_specs=part, check_vma=False
+        )
+
+    def fetch(self, stacked: _Tree) -> _Tree:
+        """Bring the parts of every device to this host, as NumPy arrays."""
+        if self.mesh is not None and self.mesh.is_multi_process:
+            return multihost_utils.process_allgather(stacked, tiled=True)
+        return jax.device_get(stacked)
+
+
+def choose_placement(devices: Sequence[Any] | None, replications: int) -> Placement:
+    """By default take every local device, unless the caller has set a default device."""
+    if devices is None:
+        default = default_device()
+        if (
+            jax.config.jax_default_device is not None
+            or min(replications, jax.local_device_count()) == 1
+        ):
+            return _describe(default)._replace(threads=_cores() if default.platform == "cpu" else 1)
+        devices = jax.local_devices()[:replications]
+    if not (
+        isinstance(devices, Sequence | np.ndarray)
+        and all(isinstance(device, jax.Device) for device in devices)
+        and 0 < len(devices) == len(set(devices))
+    ):
+        raise TypeError(
+            f"`devices` must list distinct devices, as `jax.devices()` does: {devices!r}"
+        )
+    return _describe(default_device())._replace(
+        is_cpu=devices[0].platform == "cpu", mesh=Mesh(np.array(devices), (_AXIS,))
+    )
+
+
+def within_transformation() -> Placement:
+    """There the caller's own `jit` decides where the work goes."""
+    return _describe(default_device())
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@contextlib.contextmanager
+def side_by_side(
+    work: Callable[[int], _Tree], count: int, threads: int
+) -> Iterator[Iterator[_Tree]]:
+    """Yield the results of `work(0)`, `work(1)` and so on, in order. Few are held at a time.
+
+    XLA runs small CPU kernels on one core, but serves different threads on different cores.
+    """
+    if min(count, threads) == 1 or jax.config.jax_disable_jit:
+        yield map(work, range(count))
+        return
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def work_as_caller(number: int) -> _Tree:
+        with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own.
+            return work(number)
+
+    def in_order() -> Iterator[_Tree]:
+        futures = (pool.submit(work_as_caller, number) for number in range(count))
+        started = collections.deque(itertools.islice(futures, 2 * threads))
+        while started:
+            yield started.popleft().result()
+            started.extend(itertools.islice(futures, 1))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield in_order()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _describe(device: Any) -> Placement:
+    memory = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return Placement(device.platform == "cpu", memory)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

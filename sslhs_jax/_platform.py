@@ -1,0 +1,49 @@
+"""Tricks that help a CPU and would hurt a GPU. Both paths give the same numbers."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+_Arrays = TypeVar("_Arrays")
+
+
+def is_staged() -> bool:
+    """Tell whether JAX is tracing for compilation, when even a new constant is a tracer."""
+    return isinstance(jnp.zeros(()), jax.core.Tracer)
+
+
+def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
+    """Return `function()`, stored in memory.
+
+    On a CPU, XLA copies a chain of cheap operations, however long, into each of its users, and an
+    optimisation barrier does not stop it. A branch does. A GPU would wait for the condition.
+    """
+    if not is_staged():
+        return function()
+    arrays = jax.jit(function)  # Traced once for its three uses.
+
+    def in_a_branch() -> _Arrays:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, arrays, lambda: jax.tree.map(jnp.zeros_like, arrays()))
+
+    return by_platform(cpu=in_a_branch, other=arrays)
+
+
+def short_loop(
+    start: int, stop: int, body: Callable[[Int[Array, ""], _Arrays], _Arrays], initial: _Arrays
+) -> _Arrays:
+    """Loop on a CPU, where unrolled code is slower. Unroll on a GPU, to launch fewer kernels."""
+    if not is_staged():
+        return lax.fori_loop(start, stop, body, initial)
+    return by_platform(
+        cpu=lambda: lax.fori_loop(start, stop, body, initial),
+        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=True),
+    )
+
+
+def by_platform(cpu: Callable[[], _Arrays], other: Callable[[], _Arrays]) -> _Arrays:
+    return lax.platform_dependent(cpu=cpu, default=other)
