@@ -127,7 +127,7 @@ class Design:
             estimate = independent_estimate(deviations, count, cell.live)
         else:
             indices = additive_indices(self.dim, self.additive_order)
-            design = jnp.where(cell.live[:, None], design_matrix(cell.points, indices), 0)
+            design = jnp.where(cell.live[None], design_matrix(cell.points, indices).T, 0)
             (fit,) = nested_least_squares(
                 design, deviations.T, [len(indices)], well_conditioned=True
             )

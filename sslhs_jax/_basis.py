@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._platform import computed_once
+Columns = Float[Array, "terms samples"] | list[Float[Array, " samples"]]
+"""A design matrix by its columns. A few are kept apart, so that they need never be stored."""
 
-_MAX_STACKED_TERMS = 24
+_MAX_SEPARATE_TERMS = 24
 
 
 def legendre(points: Float[Array, "*shape"], order: int) -> Float[Array, "*shape order+1"]:
@@ -54,24 +55,25 @@ def design_matrix(
     points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]
 ) -> Float[Array, "samples terms"]:
     """Evaluate the product polynomial of each multi-index at points of the unit cube."""
-    points, indices = jnp.asarray(points), np.asarray(indices)
+    return jnp.asarray(design_columns(jnp.asarray(points), np.asarray(indices))).T
+
+
+def design_columns(points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]) -> Columns:
     samples, dim = points.shape
     if indices.shape[1] != dim:
         raise ValueError(f"The points have {dim} axes, but the indices have {indices.shape[1]}.")
     _, *by_degree = legendre_by_degree(points.T, int(indices.max()))
-    if len(indices) <= _MAX_STACKED_TERMS:  # Much faster than a gather, but slower to compile.
-        ones = jnp.ones(samples, points.dtype)
-        factors_of = ((by_degree[each[i] - 1][i] for i in each.nonzero()[0]) for each in indices)
-        rows = [math.prod(factors, start=ones) for factors in factors_of]
-        return computed_once(lambda: jnp.stack(rows)).T
     additive = jnp.concatenate([jnp.ones((1, samples), points.dtype), *by_degree])
 
     # A term has few factors other than 1, however many axes there are. Multiply only those.
     rows = np.where(indices > 0, 1 + (indices - 1) * dim + np.arange(dim), 0)
     factors = -np.sort(-rows, axis=1).T[: max(1, (indices > 0).sum(1).max())]
     if np.array_equal(factors, [np.arange(len(additive))]):
-        return additive.T
-    return math.prod((additive[factor] for factor in factors[1:]), start=additive[factors[0]]).T
+        return additive
+    if len(indices) <= _MAX_SEPARATE_TERMS:  # Much faster than a gather, but slower to compile.
+        single = [jnp.ones(samples, points.dtype), *(row for degree in by_degree for row in degree)]
+        return [math.prod((single[row] for row in term), start=single[0]) for term in factors.T]
+    return math.prod((additive[factor] for factor in factors[1:]), start=additive[factors[0]])
 
 
 def slope_products(order: int) -> Float[np.ndarray, "order order"]:

@@ -64,9 +64,9 @@ def choose_chunking(
     lanes = placement.devices * placement.threads
     turns = -(-replications // (most * lanes))
     each = -(-replications // (turns * lanes))
-    # On a CPU, half a block a round is padding on average, and under an eighth of the work.
+    # On a CPU, half a block a round is padding on average, and a fifth of the work at most.
     blocks = tuple(
-        max(1, min(at_once // each, phase.max_cells // (8 if placement.is_cpu else 1)))
+        max(1, min(at_once // each, phase.max_cells // (5 if placement.is_cpu else 1)))
         for phase, at_once in zip(phases, cells, strict=True)
     )
     size = each * placement.devices

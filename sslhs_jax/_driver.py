@@ -143,7 +143,7 @@ def _advance(
         job, round_ = shared
 
         def values_of(cell: Cell, index: Index) -> Float[Array, "outputs samples"]:
-            return jax.vmap(job.integrand, out_axes=1)(cell.points)
+            return jax.vmap(job.integrand, in_axes=1, out_axes=1)(cell.points.T)
 
         plan, block = job.plan, chunking.blocks[phase]
         cells = plan.look_up("cells", round_)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._basis import slope_products
+from ._basis import Columns, slope_products
 from ._fitting import matmul
 from ._scaling import binary_scale, ratio_or_zero
 
@@ -42,7 +42,7 @@ def latin_hypercube_estimate(
     values: Float[Array, "outputs samples"],
     count: int | Array,
     live: Bool[Array, " samples"],
-    additive_design: Float[Array, "samples terms"],
+    additive_design: Columns,
     additive_fit: Float[Array, "terms outputs"],
     *,
     dim: int,
@@ -55,7 +55,12 @@ def latin_hypercube_estimate(
     fit, and that fit's mean squared slope times the variance of a position in a bin.
     """
     terms, outputs = additive_fit.shape
-    residuals = values - matmul(additive_fit.T, additive_design.T)
+    fitted: Array | int
+    if isinstance(additive_design, list):  # One fused pass, where a product would copy the design.
+        fitted = sum(additive_fit[i][:, None] * additive_design[i][None] for i in range(terms))
+    else:
+        fitted = matmul(additive_fit.T, jnp.asarray(additive_design))
+    residuals = values - fitted
     between_bins, inverse_dof = _residual_variance(residuals, count, live, fitted=terms)
 
     by_degree = additive_fit[1:].reshape(-1, dim * outputs)

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from ._basis import Columns
 from ._platform import short_loop
 
 _MAX_ELIMINATION_TERMS = 64
+_MAX_FUSED_SUMS = 40
 
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -49,7 +52,7 @@ def project(
 
 
 def nested_least_squares(
-    design: Float[Array, "samples terms"],
+    design: Columns,
     values: Float[Array, "samples outputs"],
     sizes: Sequence[int],
     *,
@@ -59,8 +62,8 @@ def nested_least_squares(
 
     The normal equations are several times faster than QR, but square the condition number.
     """
-    if not well_conditioned or design.shape[1] > _MAX_ELIMINATION_TERMS:
-        return _fit_by_qr(design, values, sizes)
+    if not well_conditioned or len(design) > _MAX_ELIMINATION_TERMS:
+        return _fit_by_qr(jnp.asarray(design).T, values, sizes)
     return _fit_by_elimination(design, values, sizes)
 
 
@@ -77,13 +80,13 @@ def _fit_by_qr(
 
 
 def _fit_by_elimination(
-    design: Float[Array, "samples terms"],
+    design: Columns,
     values: Float[Array, "samples outputs"],
     sizes: Sequence[int],
 ) -> list[Float[Array, "_ outputs"]]:
     """Run Gauss-Jordan on the normal equations. After k pivots it has fitted the first k terms."""
-    terms = design.shape[1]
-    system = matmul(design.T, jnp.concatenate([design.T, values.T]).T)
+    terms = len(design)
+    system = _normal_equations(design, values)
 
     def eliminate(pivot: Int[Array, ""], system: Float[Array, "terms _"]) -> Array:
         row = system[pivot][None] / system[pivot, pivot]
@@ -95,3 +98,26 @@ def _fit_by_elimination(
         system = short_loop(done, size, eliminate, system)
         fits.append(system[:size, terms:])
     return fits
+
+
+def _normal_equations(
+    design: Columns, values: Float[Array, "samples outputs"]
+) -> Float[Array, "terms terms+outputs"]:
+    terms, columns = len(design), len(design) + values.shape[1]
+
+    def by_product() -> Array:
+        matrix = jnp.asarray(design)
+        return matmul(matrix, jnp.concatenate([matrix, values.T]).T)
+
+    def in_one_pass() -> Array:
+        """For a small system, a CPU spends longer in starting a product than in computing it."""
+        rows, pairs = [*design, *values.T], np.triu_indices(terms, m=columns)
+        products = [rows[i] * rows[j] for i, j in zip(*pairs, strict=True)]
+        zeros = [np.zeros((), values.dtype)] * len(products)
+        sums = lax.reduce(products, zeros, lambda a, b: list(map(jnp.add, a, b)), [0])
+        place = np.zeros((columns, columns), np.int32)
+        place[pairs] = place[pairs[::-1]] = np.arange(len(products))
+        return jnp.stack(sums)[place[:terms]]
+
+    is_small = terms * columns - terms * (terms - 1) // 2 <= _MAX_FUSED_SUMS
+    return in_one_pass() if is_small else by_product()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._basis import design_matrix, legendre, total_order_indices, total_order_size
+from ._basis import design_columns, legendre, total_order_indices, total_order_size
 from ._estimates import Estimate, independent_estimate, latin_hypercube_estimate
 from ._fitting import nested_least_squares, project
 from ._scaling import standardise
@@ -58,7 +58,7 @@ def fit_stratum(
         variances = project(legendre(local, 1)[..., 1], centred.T) ** 2
     else:
         indices = total_order_indices(dim, order)
-        design = design_matrix(local, indices)
+        design = design_columns(local, indices)
         additive_terms = 1 + dim * min(order, 2)  # They lead the basis.
         additive_fit, fit = nested_least_squares(
             design,
@@ -68,7 +68,7 @@ def fit_stratum(
         )
         variances = total_sobol_variances(fit.T, indices).T
         if not paper_variance and additive_terms < samples:
-            additive_design = design[:, :additive_terms]
+            additive_design = design[:additive_terms]
             estimate = latin_hypercube_estimate(
                 deviations, samples, live, additive_design, additive_fit, dim=dim, bins=samples
             )

@@ -5,9 +5,10 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from ._arguments import Key
+from ._platform import computed_once
 from ._random import Words, random_words, rotate, to_unit_interval
 
 
@@ -36,8 +37,10 @@ def scrambled_net(
         words ^= lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [1])[axes][:, None]
 
     places = jnp.arange(2 * dim).reshape(2, dim, 1)
-    (offset, last_digits), (factor, _) = random_words(key, stream, places)
-    return to_unit_interval(_reverse_bits(_scramble(words, offset, factor)), last_digits).T
+    (offset, last_digits), (factor, _) = computed_once(lambda: random_words(key, stream, places))
+    return computed_once(
+        lambda: to_unit_interval(_reverse_bits(_scramble(words, offset, factor)), last_digits)
+    ).T
 
 
 def _scramble(word: Words, offset: Words, factor: Words) -> Words:
@@ -59,7 +62,7 @@ def _reverse_bits(word: Words) -> Words:
 
 
 @functools.lru_cache(maxsize=8)
-def _reversed_directions(dim: int) -> UInt32[np.ndarray, "dim 32"]:
+def _reversed_directions(dim: int) -> Words:
     """Joe and Kuo's direction numbers, as SciPy keeps them."""
     from scipy.stats import qmc  # It is slow to import.
 

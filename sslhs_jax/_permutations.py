@@ -4,38 +4,29 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from ._arguments import Key
 from ._platform import short_loop
-from ._random import random_words, to_unit_interval
+from ._random import mix, random_words, to_unit_interval
 
 MAX_INSERTION_SIZE = 127  # Ranks fit in one byte, and the quadratic cost is still small.
-_LANES = 32  # Bytes in a vector register. A ragged end would cost more than the rest of a row.
+LANES = 32  # Bytes in a vector register. A ragged end would cost more than the rest of a row.
 _FEISTEL_ROUND_PAIRS = 4
 
 
-def insertion_shuffle(
-    uniform: Float[Array, "dim size"],
-) -> tuple[Int[Array, "dim size"], Float[Array, "dim size"]]:
-    """Turn each row of uniform numbers into a uniform permutation, and new uniform numbers.
+def insertion_shuffle(places: Int[Array, "dim width"], size: int) -> Int[Array, "dim width"]:
+    """Insert item i at `places[i]`, from 0 to i, pushing later items along. Return their ranks.
 
-    Item i is inserted at a random one of i + 1 places, and pushes later items along. The whole
-    part of `(i + 1) * uniform` picks the place. Its fraction is independent of the place, and is
-    returned too, so one random number serves twice.
+    Uniform places give a uniform permutation of the first `size` items. The rest are padding.
     """
-    size = uniform.shape[-1]
-    stretched = uniform * jnp.arange(1, size + 1, dtype=uniform.dtype)[None]
-    places = stretched.astype(jnp.int8)
-    padded = jnp.pad(places, ((0, 0), (0, -size % _LANES)))
-    items = jnp.arange(padded.shape[1], dtype=jnp.int8)[None]
+    items = jnp.arange(places.shape[1], dtype=jnp.int8)[None]
 
-    def insert(item: Int[Array, ""], ranks: Int[Array, "dim size"]) -> Int[Array, "dim size"]:
-        place = lax.dynamic_index_in_dim(padded, item, axis=1, allow_negative_indices=False)
+    def insert(item: Int[Array, ""], ranks: Int[Array, "dim width"]) -> Array:
+        place = lax.dynamic_index_in_dim(places, item, axis=1, allow_negative_indices=False)
         return ranks + ((ranks >= place) & (items < item.astype(jnp.int8))).astype(jnp.int8)
 
-    ranks = short_loop(1, size, insert, padded)[:, :size]
-    return ranks, stretched - places.astype(uniform.dtype)
+    return short_loop(1, size, insert, places)
 
 
 def permute_indices(
@@ -53,12 +44,12 @@ def permute_indices(
     secrets = jnp.stack(random_words(key, 0, places), axis=1)
 
     def network(index: UInt32[Array, "dim count"]) -> UInt32[Array, "dim count"]:
-        def mix(pair: int, position: tuple[Array, Array]) -> tuple[Array, Array]:
+        def stir(pair: int, position: tuple[Array, Array]) -> tuple[Array, Array]:
             row, column = position
             row = (row + _hash(column ^ secrets[pair, 0])) % rows
             return row, (column + _hash(row ^ secrets[pair, 1])) % columns
 
-        row, column = lax.fori_loop(0, _FEISTEL_ROUND_PAIRS, mix, divmod(index, columns))
+        row, column = lax.fori_loop(0, _FEISTEL_ROUND_PAIRS, stir, divmod(index, columns))
         return row * columns + column
 
     shuffled = lax.while_loop(
@@ -72,7 +63,4 @@ def permute_indices(
 
 def _hash(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     """Scramble a word into 31 bits, so that adding a grid coordinate cannot overflow."""
-    word = word * jnp.uint32(0x9E3779B1)
-    word = (word ^ (word >> 15)) * jnp.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * jnp.uint32(0xC2B2AE35)
-    return word >> 1
+    return mix(word) >> 1

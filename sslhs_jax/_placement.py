@@ -59,7 +59,7 @@ def choose_placement(devices: Sequence[Any] | None, replications: int) -> Placem
     if devices is None:
         default = default_device()
         if (
-            jax.config.jax_default_device is not None
+            jax.config.values["jax_default_device"] is not None
             or min(replications, jax.local_device_count()) == 1
         ):
             return _describe(default)._replace(threads=_cores() if default.platform == "cpu" else 1)
@@ -83,7 +83,7 @@ def within_transformation() -> Placement:
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -95,10 +95,10 @@ def side_by_side(
 
     XLA runs small CPU kernels on one core, but serves different threads on different cores.
     """
-    if min(count, threads) == 1 or jax.config.jax_disable_jit:
+    if min(count, threads) == 1 or jax.config.values["jax_disable_jit"]:
         yield map(work, range(count))
         return
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
     def work_as_caller(number: int) -> _Tree:
         with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own.

@@ -18,12 +18,33 @@ Stream = int | np.uint32 | Int[Array, ""]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
 
 
 def uniform(key: Key, stream: Stream, rows: int, columns: int) -> Float[Array, "rows columns"]:
     """Draw a stream's first numbers, which lie strictly between 0 and 1."""
     places = jnp.arange(rows * columns, dtype=jnp.uint32).reshape(rows, columns)
     return computed_once(lambda: to_unit_interval(*random_words(key, stream, places)))
+
+
+def quick_uniform(
+    key: Key, stream: Stream, rows: int, columns: int
+) -> Float[Array, "rows columns"]:
+    """Draw short rows at a sixth of the cost: Threefry keys each row, and a hash fills it.
+
+    For any one place, the row's two words and the number's two words determine each other. So
+    every number is exactly uniform, whatever the quality of the hash.
+    """
+    first, second = computed_once(lambda: random_words(key, stream, jnp.arange(rows)[:, None]))
+    trailing = mix(first + jnp.arange(columns, dtype=jnp.uint32)[None] * _GOLDEN_RATIO)
+    return to_unit_interval(mix(trailing ^ second), trailing)
+
+
+def mix(word: Words) -> Words:
+    """Spread every bit over the word, one to one, with the constants of MurmurHash3."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
 
 
 def substream_key(key: Key, stream: Stream) -> Key:

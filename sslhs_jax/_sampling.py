@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._arguments import Key, as_key
-from ._permutations import MAX_INSERTION_SIZE, insertion_shuffle, permute_indices
+from ._permutations import LANES, MAX_INSERTION_SIZE, insertion_shuffle, permute_indices
 from ._platform import computed_once
-from ._random import Stream, substream_key, uniform
+from ._random import Stream, quick_uniform, substream_key, uniform
 
 
 def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Array, "samples dim"]:
@@ -19,16 +19,24 @@ def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Ar
     """
     if samples < 1 or dim < 1:
         raise ValueError(f"`samples` and `dim` must be at least 1, not {samples} and {dim}.")
-    return jax.jit(hypercube_of_stream, static_argnums=(2, 3))(as_key(key), 0, samples, dim)
+    # One axis more, since the first comes in order.
+    points = jax.jit(hypercube_of_stream, static_argnums=(2, 3))(as_key(key), 0, samples, dim + 1)
+    return points[:, 1:]
 
 
 def hypercube_of_stream(
     key: Key, stream: Stream, samples: int, dim: int
 ) -> Float[Array, "samples dim"]:
-    """Draw one of a key's many independent Latin hypercubes."""
+    """Draw one of a key's many independent Latin hypercubes. It may be sorted by its first axis."""
     if samples > MAX_INSERTION_SIZE:
         return latin_hypercube_rows(substream_key(key, stream), jnp.arange(samples), samples, dim)
-    bins, offsets = insertion_shuffle(uniform(key, stream, dim, samples))
+    # The whole part of a stretched number picks a place. Its fraction is independent of that.
+    width = samples + -samples % LANES
+    items = jnp.arange(width, dtype=jnp.int8)[None]
+    stretched = quick_uniform(key, stream, dim, width) * (items.astype(float) + 1)
+    shuffled = insertion_shuffle(stretched[1:].astype(jnp.int8), samples)
+    bins = computed_once(lambda: jnp.concatenate([items, shuffled]))[:, :samples]
+    offsets = (stretched - jnp.floor(stretched))[:, :samples]
     return computed_once(lambda: _place_in_bins(bins, offsets, samples)).T
 
 

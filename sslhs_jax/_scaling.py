@@ -22,7 +22,8 @@ def standardise(
     The origin is the first value, so equal values give deviations of exactly zero, and a large
     mean costs a small spread none of its digits.
     """
-    scale = binary_scale(values, axis=1)
+    # The run's tally takes the same two extremes, so they cost nothing.
+    scale = binary_scale(jnp.maximum(-values.min(1), values.max(1))[None], axis=0)
     scaled = values / scale[:, None]
     return scaled - scaled[:, :1], values[:, 0], scale
 

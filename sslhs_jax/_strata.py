@@ -56,4 +56,6 @@ def map_into_box(
 ) -> Float[Array, "samples dim"]:
     """Move points of the unit cube into a box. None is rounded onto an upper face."""
     last_inside = upper * (1 - jnp.finfo(upper.dtype).epsneg)
-    return jnp.minimum(lower[None] + local * (upper - lower)[None], last_inside[None])
+    # Samples go on the last axis, where they fill the vector registers.
+    points = lower[:, None] + local.T * (upper - lower)[:, None]
+    return jnp.minimum(points, last_inside[:, None]).T

@@ -154,7 +154,7 @@ class AdaptivePlan(Plan[State]):
         # Until a final net is done, the first survey is the best estimate there is.
         stderr = jnp.maximum(error / 4 ** (RATE / 2), sibling_error(sixteenths, 2) / 2**0.5)
         estimate = Estimate(sums.origin[0] + sixteenths.mean(1), stderr, jnp.full_like(error, 0.2))
-        design = whole_cube(survey, jnp.int32(1), attempt.survey_cells, self._slots)
+        design = whole_cube(survey, jnp.int32(1), jnp.asarray(attempt.survey_cells), self._slots)
         seen = jnp.where(round_ == 0, values[0, :, :1], state.seen)
         return State(
             survey,

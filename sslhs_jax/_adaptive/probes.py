@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._fitting import matmul
+from .._platform import computed_once
 from .._scaling import ratio_or_zero, shares, standardise
 from .extremes import Extremes
 from .sums import RATE
@@ -55,7 +56,7 @@ def place_probe(
 
     The cube's own faces hide the inputs' tails, so there they go as near as `reach`.
     """
-    lower, upper, width = lower[None], upper[None], (upper - lower)[None]
+    net, lower, upper, width = net.T, lower[:, None], upper[:, None], (upper - lower)[:, None]
     local = net**2 * (3 - 2 * net)
     is_low = local < 0.5
     inset = jnp.minimum(local, 1 - local)
@@ -64,7 +65,7 @@ def place_probe(
     deep += jnp.minimum(reach, width / 100) * (1 + net)  # Points stay distinct.
     distance = jnp.where(jnp.where(is_low, lower == 0, upper == 1), deep, width * inset)
     points = jnp.where(is_low, lower + distance, upper - distance)
-    return jnp.clip(points, info.tiny, 1 - info.epsneg), local
+    return computed_once(lambda: jnp.clip(points, info.tiny, 1 - info.epsneg)).T, local.T
 
 
 def read_probe(

@@ -1,0 +1,86 @@
+"""Errors of the library and of its rivals on the catalogue. Each measurement is kept on disk.
+
+So an interrupted study goes on where it stopped. Delete `benchmarks/.cache` to measure afresh.
+"""
+
+import functools
+import json
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import sslhs_jax as sj
+
+from . import rivals
+from .catalogue import CASES
+
+CACHE = Path(__file__).parent / ".cache"
+RIVALS = {
+    "LHS": rivals.latin_hypercube,
+    "VEGAS+": rivals.vegas_plus,
+    "adaptive-stratification": rivals.adaptive_stratification,
+    "Sobol, 8 nets": functools.partial(rivals.sobol, nets=8),
+    "Sobol, 1 net": rivals.sobol,
+}
+
+
+def kept(function: Callable[..., dict[str, float]]) -> Callable[..., dict[str, float]]:
+    @functools.wraps(function)
+    def measure(*arguments: Any) -> dict[str, float]:
+        path = CACHE / f"{'_'.join(map(str, arguments))}.json"
+        if not path.exists():
+            CACHE.mkdir(exist_ok=True)
+            path.write_text(json.dumps(function(*arguments)))
+        return json.loads(path.read_text())
+
+    return measure
+
+
+@kept
+def of_rival(rival: str, name: str, budget: int, runs: int) -> dict[str, float]:
+    case, first = CASES[name], _seed(rival, name, budget)
+    means = np.array([RIVALS[rival](case, budget, first + run) for run in range(runs)])
+    return {"mse": float(np.mean((means - case.mean) ** 2))}
+
+
+@kept
+def of_library(
+    method: str, name: str, budget: int, runs: int, atol: float | None = None
+) -> dict[str, float]:
+    case = CASES[name]
+    names, model = _any_model(case.dim)
+    result = sj.estimate(
+        model,
+        case.dim,
+        key=_seed(method, name, budget, atol is None),
+        budget=budget,
+        args=np.int32(names.index(name)),
+        method=getattr(sj, method)(),
+        replications=runs,
+        atol=atol,
+    )
+    errors, (low, high) = np.asarray(result.mean) - case.mean, result.interval()
+    return {
+        "mse": float(np.mean(errors**2)),
+        "bias": float(errors.mean() / errors.std(ddof=1) * runs**0.5),
+        "coverage": float(np.mean((low <= case.mean) & (case.mean <= high))),
+        "reported": float(np.sqrt(np.mean(result.stderr**2) / np.mean(errors**2))),
+        "half_width": float(np.median(high - low) / 2),
+        "evaluations": float(np.mean(result.evaluations)),
+    }
+
+
+@functools.cache
+def _any_model(dim: int) -> tuple[list[str], Callable[..., Any]]:
+    """One model for all cases of a dimension, so that they share a compilation."""
+    names = [name for name, case in CASES.items() if case.dim == dim]
+    models = [CASES[name].model for name in names]
+    return names, lambda y, number: jax.lax.switch(number, models, y)
+
+
+def _seed(*labels: object) -> int:
+    return zlib.crc32(repr(labels).encode())

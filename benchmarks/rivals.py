@@ -1,0 +1,44 @@
+"""Other packages' estimators. Each takes a case, a budget and a seed, and returns one estimate."""
+
+import numpy as np
+import vegas
+from scipy.stats import qmc
+
+from .catalogue import Case
+
+
+def sobol(case: Case, budget: int, seed: int, nets: int = 1) -> float:
+    """Independent scrambled nets, as in `scipy.integrate.qmc_quad`. One net has no error bar."""
+    rng = np.random.default_rng(seed)
+    engines = (qmc.Sobol(case.dim, rng=rng) for _ in range(nets))
+    return float(np.mean([case.model(each.random(budget // nets)).mean() for each in engines]))
+
+
+def latin_hypercube(case: Case, budget: int, seed: int) -> float:
+    return float(case.model(qmc.LatinHypercube(case.dim, rng=seed).random(budget)).mean())
+
+
+def vegas_plus(case: Case, budget: int, seed: int) -> float:
+    """A quarter of the budget adapts the grid, and is left out of the estimate, as advised."""
+    rng = np.random.default_rng(seed)
+    integrator = vegas.Integrator(case.dim * [[0, 1]], ran_array_generator=rng.random)
+    integrand = vegas.lbatchintegrand(lambda y: case.model(np.asarray(y)))
+    integrator(integrand, nitn=5, neval=budget // 20)
+    return float(integrator(integrand, nitn=3, neval=budget // 4).mean)
+
+
+def adaptive_stratification(case: Case, budget: int, seed: int) -> float:
+    """Pettersson and Krumscheid's earlier method, with boxes and its hybrid allocation."""
+    with np.errstate():  # The package changes NumPy's error settings when it is imported.
+        from adaptive_stratification.stratification import AdaptiveStratification
+
+    solver = AdaptiveStratification(
+        case.model,
+        case.dim,
+        budget,
+        N_new_per_stratum=max(30, budget // 256),
+        alpha=0.9,
+        type_strat="hyperrect",
+        rand_gen=np.random.default_rng(seed),
+    )
+    return float(solver.solve()[0])
