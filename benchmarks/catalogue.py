@@ -113,7 +113,7 @@ UQTESTFUNS = {
     "GenzContinuous": Case(
         4, lambda y: _math(y).exp(-5 * abs(y - 0.5).sum(-1)), (0.4 * -math.expm1(-2.5)) ** 4
     ),
-    "BratleyB": Case(6, lambda y: abs(4 * y - 2).prod(-1), 1.0),
+    "BratleyA": Case(6, lambda y: abs(4 * y - 2).prod(-1), 1.0),
     "FourBranch": Case(
         2,
         _four_branch,
@@ -140,7 +140,9 @@ def check_against_uqtestfuns() -> None:
     for name, case in UQTESTFUNS.items():
         unit = np.random.default_rng(0).random((100_000, case.dim))
         is_reliability = case.dim == 2
-        function = getattr(uqtestfuns, name)(**{} if is_reliability else {"input_dimension": case.dim})
+        function = getattr(uqtestfuns, name)(
+            **{} if is_reliability else {"input_dimension": case.dim}
+        )
         marginals = zip(function.prob_input.marginals, unit.T, strict=True)
         values = function(np.stack([marginal.icdf(column) for marginal, column in marginals], 1))
         expected = values < 0 if is_reliability else values

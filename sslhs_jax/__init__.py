@@ -9,13 +9,16 @@ from ._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Unif
 from ._result import Levels, Result
 from ._sensitivity import Sensitivity
 from ._sslhs import SSLHS
-from ._status import NonFiniteError, Status
+from ._status import EvaluationError, NonFiniteError, Status
 from ._strata import Strata
+from ._studies import BlackBox, Study, StudyFileError
 
 __all__ = [
     "SSLHS",
     "Adaptive",
+    "BlackBox",
     "CentralDifference",
+    "EvaluationError",
     "GaussianCopula",
     "GradientWarning",
     "LatinHypercube",
@@ -31,6 +34,8 @@ __all__ = [
     "Sensitivity",
     "Status",
     "Strata",
+    "Study",
+    "StudyFileError",
     "Uniform",
     "blocks",
     "estimate",

@@ -58,7 +58,9 @@ def design_matrix(
     return jnp.asarray(design_columns(jnp.asarray(points), np.asarray(indices))).T
 
 
-def design_columns(points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]) -> Columns:
+def design_columns(
+    points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]
+) -> Columns:
     samples, dim = points.shape
     if indices.shape[1] != dim:
         raise ValueError(f"The points have {dim} axes, but the indices have {indices.shape[1]}.")

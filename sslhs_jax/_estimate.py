@@ -1,5 +1,6 @@
 """The entry point."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,16 +14,17 @@ from ._driver import Job, run_replications
 from ._gradients import Gradient, Pathwise, zero_with_slope
 from ._inputs import read_inputs
 from ._integrand import Integrand
-from ._method import Method
+from ._method import Method, check_method
 from ._model import trace_model
 from ._result import Result, Setting, assemble
 from ._sslhs import SSLHS
 from ._status import report
+from ._studies import BlackBox, estimate_black_box
 from ._tolerance import check_tolerances, make_tolerance
 
 
 def estimate(
-    model: Callable[..., Any],
+    model: Callable[..., Any] | BlackBox,
     inputs: Any,
     *,
     key: PRNGKeyArray | int,
@@ -33,6 +35,7 @@ def estimate(
     rtol: PyTree = None,
     atol: PyTree = None,
     gradient: Gradient = Pathwise(),
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     throw: bool = True,
     devices: Sequence[Any] | None = None,
@@ -43,7 +46,7 @@ def estimate(
     Args:
         model: A JAX function or Equinox module of one point of shape `(d,)`. It is called as
             `model(y)`, or as `model(y, args)` when `args` is given. It returns a number, an array
-            or a pytree of them.
+            or a pytree of them. Wrap any other function in `sj.BlackBox`.
         inputs: The dimension d of the unit cube, a sequence of `(low, high)` pairs and
             distributions, or one distribution.
         key: A JAX key of either style, or an integer seed.
@@ -56,6 +59,8 @@ def estimate(
             `atol + rtol * abs(mean)`. Each is one number, or has the shape of the output.
         gradient: How `result.mean` is differentiated. The default misses any jump that moves with
             the parameter. For those, pass `sj.ScoreFunction()` or `sj.CentralDifference(step)`.
+        checkpoint: A file in which a black box's evaluations are saved as they finish. The same
+            call goes on from it, and a larger `budget` extends it.
         progress: Whether to show a progress bar. There is none inside a JAX transformation.
         throw: Whether NaN or infinity from the model raises `sj.NonFiniteError`. If not, the
             mean of that run is NaN, and `result.status` says why.
@@ -68,17 +73,23 @@ def estimate(
     >>> bool(abs(result.mean - jnp.pi / 4) < 4 * result.stderr)
     True
     """
-    if not isinstance(method, Method):
-        raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
+    check_method(method)
     if not isinstance(gradient, Gradient):
         raise TypeError(f"`gradient` must be an object such as `sj.Pathwise()`, not {gradient!r}.")
+    if replications is not None:
+        replications = whole_number("`replications`", replications, 1, MAX_REPLICATIONS)
+    if isinstance(model, BlackBox):
+        problem = (model, inputs, key, budget, args, method, replications, (rtol, atol))
+        return estimate_black_box(*problem, checkpoint, progress, throw)
+    if checkpoint is not None:
+        raise TypeError("`checkpoint` saves a black box's run. Pass `sj.BlackBox(model)`.")
+
     check_tolerances(rtol, atol)
     may_stop = rtol is not None or atol is not None
     inputs = read_inputs(inputs)
     budgets = (whole_number("`budget`", budget, 1, MAX_BUDGET),)
     plan = method._plan(inputs.dim, budgets, may_stop=may_stop)
-    replicated = replications is not None
-    count = whole_number("`replications`", replications, 1, MAX_REPLICATIONS) if replicated else 1
+    replicated, count = replications is not None, replications or 1
     if chunk_size is not None:
         chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
 

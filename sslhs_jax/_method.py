@@ -157,6 +157,11 @@ class Method(eqx.Module):
         """
 
 
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
+
+
 def room_for_values(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
     """Make room for the values of a `Sample`. If there are too many, it is for no outputs."""
     return jnp.zeros((cells, outputs * (cells * outputs * samples <= MAX_KEPT_VALUES), samples))

@@ -20,7 +20,8 @@ def trace_model(model: Callable[..., Any], args: PyTree, dim: int) -> Program:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
-            "place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place of `if`."
+            "place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place of `if`. "
+            "Or pass `sj.BlackBox(model)`, which calls any Python function with NumPy arrays."
         ) from error
 
 
@@ -34,7 +35,8 @@ def _call_model(
     except Exception as error:
         call = "model(y)" if args is None else "model(y, args)"
         error.add_note(
-            f"sslhs_jax traced `{call}` with JAX, where y is one point of shape {point.shape}."
+            f"sslhs_jax traced `{call}` with JAX, where y is one point of shape {point.shape}. "
+            "If the model is not written in JAX, pass `sj.BlackBox(model)`."
         )
         raise
     return flatten_output(output)

@@ -19,6 +19,7 @@ _NOTES = {
     "understated",
     Status.BUDGET_EXHAUSTED: "the budget ran out before the tolerance was met",
     Status.NON_FINITE: "the model returned NaN or infinity",
+    Status.IN_PROGRESS: "the study has not ended",
 }
 
 
@@ -35,6 +36,7 @@ def format_result(
     stderr: PyTree[Array],
     evaluations: Int[Array, "*runs"],
     status: Int[Array, "*runs"],
+    substitutions: Int[Array, "*runs"],
     describe_method: Callable[[int], str],
 ) -> str:
     """Give the mean and error of each output, the cost, and any status that calls for care."""
@@ -57,7 +59,9 @@ def format_result(
             lines.append(
                 f"Note: {f'in {count:,} of {codes.size:,} runs ' * bool(codes.ndim)}{note}."
             )
-    normal = np.isin(codes, [Status.OK, Status.BUDGET_EXHAUSTED]).all()
+    if count := np.sum(substitutions):
+        lines.append(f"Note: {count:,} failed evaluations were given a substitute value.")
+    normal = not np.isin(codes, [Status.ALL_EQUAL, Status.ZERO_VARIANCE_LEVEL]).any()
     if normal and any(np.any(e == 0) for e in jax.tree.leaves(stderr)):
         lines.append(f"Note: for outputs with an error of 0, {_NOTES[Status.ALL_EQUAL]}.")
     return "\n".join(lines)

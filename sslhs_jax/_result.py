@@ -55,6 +55,7 @@ class Result(eqx.Module):
         stderr: Its standard error, in the same shape.
         evaluations: The model evaluations that went into it.
         status: How the run ended, as a value of `sj.Status`.
+        substitutions: How many of the evaluations failed, and were given a substitute.
         levels: The estimators that were combined.
         strata: The last level's strata, in the unit cube. Slots left unused hold empty boxes.
     """
@@ -63,6 +64,7 @@ class Result(eqx.Module):
     stderr: PyTree[Float[Array, "..."]]
     evaluations: Int[Array, "*replications"]
     status: Int[Array, "*replications"]
+    substitutions: Int[Array, "*replications"]
     levels: Levels
     strata: Strata
     _inverse_dof: PyTree[Float[Array, "..."]]
@@ -104,7 +106,7 @@ class Result(eqx.Module):
         return sensitivity_of_runs(setting.plan, setting.layout, self._record)
 
     def __repr__(self) -> str:
-        fields = (self.mean, self.stderr, self.evaluations, self.status)
+        fields = (self.mean, self.stderr, self.evaluations, self.status, self.substitutions)
         if is_concrete(fields):
             return format_result(*fields, self._setting.plan.describe)
         return eqx.tree_pformat(self)
@@ -137,6 +139,7 @@ def assemble(
             stderr=layout.unflatten(estimate.stderr, jnp.hypot),
             evaluations=tally.evaluations,
             status=status.astype(jnp.int32),
+            substitutions=jnp.zeros((), jnp.int32),
             levels=Levels(
                 layout.unflatten(levels.mean),
                 layout.unflatten(levels.stderr**2, jnp.add),

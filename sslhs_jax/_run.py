@@ -78,7 +78,9 @@ def take_values(
     tally = Tally(
         evaluations=cell.live.sum(dtype=jnp.int32),
         failures=failed.sum(dtype=jnp.int32),
-        failing_point=cell.points.T[:, jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()],
+        failing_point=cell.points.T[
+            :, jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()
+        ],
         least=values.min(1),
         greatest=values.max(1),
     )

@@ -2,7 +2,7 @@
 
 import enum
 import warnings
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,25 @@ class Status(enum.IntEnum):
     """The model returned NaN or infinity. The mean is NaN."""
     BUDGET_EXHAUSTED = 4
     """The budget ran out before `rtol` and `atol` were met. The mean and its error hold."""
+    SUBSTITUTED = 5
+    """Some evaluations failed, and a substitute stands in for them."""
+    IN_PROGRESS = 6
+    """The study has not ended. The mean and its error are those of the rounds so far."""
 
 
-class NonFiniteError(RuntimeError):
+class EvaluationError(RuntimeError):
+    """The model failed.
+
+    Attributes:
+        points: The failing inputs of a black box, of shape `(count, d)`.
+        study: A black box's finished evaluations, as an `sj.Study` that can be saved.
+    """
+
+    points: Any = None
+    study: Any = None
+
+
+class NonFiniteError(EvaluationError):
     """The model returned NaN or infinity."""
 
 

@@ -148,15 +148,16 @@ def _ensemble_by_level(
     means, variances, weights = (
         _runs_first(result, field) for field in (levels.mean, levels.variance, levels.weight)
     )
-    total = np.where(weights.cumsum(1) > 0, weights.cumsum(1), np.nan)
+    counts = weights.cumsum(1) > 0  # Levels before the first that counts stand alone.
+    total = np.where(counts, weights.cumsum(1), 1)
     if len(means) > 1:
-        running = ((weights * means).cumsum(1) / total).var(0, ddof=1)
+        running = np.where(counts, (weights * means).cumsum(1) / total, means).var(0, ddof=1)
     else:
-        running = ((weights**2 * variances).cumsum(1) / total**2)[0]
+        running = np.where(counts, (weights**2 * variances).cumsum(1) / total**2, variances)[0]
     schedule = result._setting.plan.schedule
     spent = np.cumsum([round_.evaluations for round_ in schedule])
     evaluations = spent[[round_.concludes for round_ in schedule]]
     if len(evaluations) != len(running):  # One level, built up over several rounds.
         return np.array([np.mean(result.evaluations)]), running
-    reached = evaluations <= np.min(result.evaluations)
+    reached = np.arange(len(running)) <= (weights > 0).cumsum(1).argmax(1).min()
     return evaluations[reached], running[reached]

@@ -40,3 +40,13 @@ def assert_tiles_the_cube(strata):
     assert upper.max() <= 1
     assert np.trace(shared) == 1
     assert not np.triu(shared, 1).any()
+
+
+def assert_identical(first, second):
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def finish(study, function):
+    while not study.done:
+        study.tell([function(y) for y in study.ask()])
+    return study

@@ -60,13 +60,14 @@ def test_least_squares_matches_numpy(dim, order, seed):
     assert_allclose(blocks.least_squares(design, values), expected, rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("well_conditioned", [True, False])
-def test_nested_fits_match_numpy(well_conditioned):
+@pytest.mark.parametrize(("dim", "well_conditioned"), [(2, True), (3, True), (3, False)])
+def test_nested_fits_match_numpy(dim, well_conditioned):
     rng = np.random.default_rng(0)
-    design = blocks.design_matrix(rng.random((50, 3)), blocks.total_order_indices(3, 2))
+    design = blocks.design_matrix(rng.random((50, dim)), blocks.total_order_indices(dim, 2))
+    sizes = [1 + 2 * dim, design.shape[1]]
     values = jax.numpy.asarray(rng.normal(size=(50, 2)))
-    fits = nested_least_squares(design, values, [7, 10], well_conditioned=well_conditioned)
-    for size, fit in zip([7, 10], fits, strict=True):
+    fits = nested_least_squares(design.T, values, sizes, well_conditioned=well_conditioned)
+    for size, fit in zip(sizes, fits, strict=True):
         assert_allclose(fit, np.linalg.lstsq(design[:, :size], values)[0], atol=1e-12)
 
 

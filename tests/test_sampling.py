@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from sslhs_jax import blocks
 from sslhs_jax._permutations import insertion_shuffle, permute_indices
+from sslhs_jax._random import quick_uniform, random_words
 from sslhs_jax._sampling import _place_in_bins
 
 hypercube = jax.jit(blocks.latin_hypercube, static_argnums=(1, 2))
@@ -49,17 +51,31 @@ def test_place_in_a_bin_is_uniform_and_independent_of_the_bin():
     assert_uniform(fine_bins, 40)
 
 
-@given(st.lists(st.floats(0, 0.999), min_size=7, max_size=7))
-def test_insertion_shuffle_matches_list_insertion(uniform):
+@given(st.tuples(*(st.integers(0, item) for item in range(7))))
+def test_insertion_shuffle_matches_list_insertion(places):
     order = []
-    for item, number in enumerate(uniform):
-        order.insert(int((item + 1) * number), item)
-    ranks, _ = jax.jit(insertion_shuffle)(jnp.array([uniform]))
-    assert ranks[0].tolist() == np.argsort(order).tolist()
+    for item, place in enumerate(places):
+        order.insert(place, item)
+    ranks = jax.jit(insertion_shuffle, static_argnums=1)(jnp.int8([[*places, 3]]), 7)
+    assert ranks[0, :7].tolist() == np.argsort(order).tolist()
+
+
+def test_the_generator_is_threefry():
+    key, places = np.uint32([123, 456]), np.arange(9, dtype=np.uint32)
+    expected = threefry_2x32(key, np.concatenate([places, np.full(9, 77, np.uint32)]))
+    assert (np.concatenate(random_words(key, 77, places)) == expected).all()
+
+
+@pytest.mark.parametrize("lag", [1, 2, 16])
+def test_quick_numbers_are_independent_along_a_row(lag):
+    numbers = np.asarray(quick_uniform(np.uint32([0, 1]), 0, 4_000, 64))
+    for digits in (numbers, numbers * 2**28 % 1):
+        bins = (16 * digits).astype(int).reshape(-1, 2, lag)
+        assert_uniform(16 * bins[:, 0] + bins[:, 1], 256)
 
 
 def test_rows_of_a_permutation_can_be_drawn_apart():
-    key, indices = jax.random.key(3), jnp.arange(1000)
+    key, indices = np.uint32([0, 3]), jnp.arange(1000)
     whole = permute_indices(key, indices, 1000, 2)
     assert (permute_indices(key, indices[400:450], 1000, 2) == whole[:, 400:450]).all()
 

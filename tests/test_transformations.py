@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_within_errors
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
-from sslhs_jax._chunks import choose_chunking
 
 LEVEL = 1.0
 
@@ -69,16 +66,6 @@ def test_traced_program_does_not_grow_with_levels_or_replications():
     assert lines(10**7, 6_400) < 1.05 * lines(1_000, 128)
 
 
-@given(st.integers(1, 10**5), st.integers(50, 10**7))
-def test_chunks_are_bounded_and_spend_little_on_padding(replications, budget):
-    plan = sj.SSLHS()._plan(2, (budget,))
-    chunking = choose_chunking(plan, 1, replications)
-    cells, (block,) = np.arange(1, plan.levels + 1), chunking.blocks
-    assert chunking.size * block <= 64
-    assert replications <= chunking.size * chunking.chunks <= 1.125 * replications
-    assert (-(-cells // block) * block).sum() <= 1.125 * cells.sum()
-
-
 def cheap(model, **options):
     return sj.estimate(model, 1, key=0, budget=10, method=sj.MonteCarlo(), **options).mean
 
@@ -114,7 +101,8 @@ def test_new_weights_of_a_module_compile_nothing(compilations):
 
 def test_progress_counts_the_evaluations(capsys):
     shown = run(progress=True)
-    assert "6.80k/6.80k" in capsys.readouterr().err
+    assert "6800/6800" in (bar := capsys.readouterr().err)
+    assert str(shown).split(" (")[0] in bar
     assert shown.mean == run().mean
 
 

@@ -1,0 +1,54 @@
+"""Every point that was asked for, with its value once that is known."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._outputs import Layout
+
+NUMBER = np.dtype("<f8")
+
+
+class Entry(NamedTuple):
+    point: bytes
+    value: bytes | None = None
+    substituted: bool = False
+
+
+class Ledger:
+    """Evaluation i of replication r, out of R, has the id `i * R + r`."""
+
+    def __init__(self, entries: dict[int, Entry], layout: Layout | None) -> None:
+        self.entries = entries
+        self.layout = layout
+        self.pending = {id_: None for id_, entry in entries.items() if entry.value is None}
+        self.unsaved: set[int] = set()
+
+    def ask(self, ids: Iterable[int], points: Float[np.ndarray, "count dim"]) -> None:
+        for id_, point in zip(ids, points.astype(NUMBER), strict=True):
+            if id_ not in self.entries:
+                self.unsaved.add(id_)
+                self.pending[id_] = None
+                self.entries[id_] = Entry(point.tobytes())
+
+    def tell(self, id_: int, value: Float[np.ndarray, " outputs"], substituted: bool) -> None:
+        self.unsaved.add(id_)
+        entry = Entry(self.entries[id_].point, value.astype(NUMBER).tobytes(), substituted)
+        self.entries[id_] = entry
+        self.pending.pop(id_, None)
+
+    def told(self) -> list[int]:
+        return sorted(self.entries.keys() - self.pending.keys())
+
+    def points(self, ids: Iterable[int], dim: int) -> Float[np.ndarray, "count dim"]:
+        return _rows((self.entries[id_].point for id_ in ids), dim)
+
+    def values(self, ids: Iterable[int]) -> Float[np.ndarray, "count outputs"]:
+        outputs = 1 if self.layout is None else self.layout.size
+        return _rows((self.entries[id_].value or b"" for id_ in ids), outputs)
+
+
+def _rows(blobs: Iterable[bytes], width: int) -> Float[np.ndarray, "count width"]:
+    return np.frombuffer(b"".join(blobs), NUMBER).reshape(-1, width).astype(np.float64)

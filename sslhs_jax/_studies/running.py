@@ -1,0 +1,147 @@
+"""`sj.estimate` for a black box: a study that evaluates its own points, and saves as it goes."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._arguments import whole_number
+from .._inputs import read_inputs
+from .._method import Method
+from .._platform import is_staged
+from .._progress import progress_bar
+from .._result import Result
+from .._status import EvaluationError
+from . import storage
+from .black_box import BlackBox
+from .evaluation import Batch
+from .ledger import Ledger
+from .setup import MAX_EVALUATIONS, Setup, digest
+from .storage import StudyFileError
+from .study import Study
+
+
+def estimate_black_box(
+    box: BlackBox,
+    inputs: Any,
+    key: Any,
+    budget: int | float,
+    args: PyTree,
+    method: Method,
+    replications: int | None,
+    tolerances: tuple[PyTree, PyTree],
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+    throw: bool,
+) -> Result:
+    checked = read_inputs(inputs)
+    leaves = jax.tree.leaves((checked, key, tolerances)) + jax.tree.leaves(args)
+    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        raise TypeError(
+            "A `sj.BlackBox` cannot run under `jit`, `vmap` or `grad`, where JAX may drop or "
+            "repeat a call. Call `sj.estimate` outside them. For several runs, use `replications`."
+        )
+    setup = dataclasses.replace(
+        Setup.of(inputs, key, budget, method, *tolerances),
+        replications=replications,
+        name=box.name,
+        function=_name_of(box.function),
+        args=digest(args),
+    )
+    total = setup.budgets[0] * (replications or 1)
+    whole_number("`budget` times `replications`", total, 1, MAX_EVALUATIONS)
+    setup.plans()
+    study = Study._of(setup, checked, Ledger({}, None), None)
+    if checkpoint is None:
+        return _finish(study, box, args, lambda: None, progress, throw)
+    with _resumed(study, storage.as_path(checkpoint)) as (study, save):
+        return _finish(study, box, args, save, progress, throw)
+
+
+def _finish(
+    study: Study, box: BlackBox, args: PyTree, save: Callable[[], None], progress: bool, throw: bool
+) -> Result:
+    setup, ledger = study._setup, study._ledger
+    each = sum(round_.evaluations for round_ in setup.plans()[-1].schedule)
+    told = len(ledger.entries) - len(ledger.pending)
+    with progress_bar(each * (setup.replications or 1), progress, told) as bar:
+
+        def on_progress(evaluations: int) -> None:
+            save()
+            bar.add(evaluations)
+
+        try:
+            while True:
+                walks = study._advance()
+                save()
+                if bar.is_shown and walks[0].concluded:
+                    plan, run = walks[0].concluded
+                    bar.show_estimate(plan, jax.tree.map(lambda field: field[None], run))
+                if study.done:
+                    return study.result()
+                Batch(box, args, ledger, setup.dim, throw, on_progress).evaluate()
+        except BaseException as error:
+            if isinstance(error, EvaluationError):
+                error.study = study
+                error.add_note(
+                    "Finished evaluations are in `error.study`, and in the checkpoint if there is "
+                    "one. From a checkpoint, the same call goes on."
+                )
+            save()
+            raise
+
+
+@contextlib.contextmanager
+def _resumed(fresh: Study, path: Path) -> Iterator[tuple[Study, Callable[[], None]]]:
+    """Lock the file. Yield the study that it holds, and a function that saves what is new."""
+    study, saved = fresh, storage.read(path)
+    if saved is not None:
+        setup = fresh._setup
+        if saved.setup.function is None:  # An `sj.Study` knows nothing of the model.
+            labels: dict[str, Any] = {
+                "name": setup.name,
+                "function": setup.function,
+                "args": setup.args,
+            }
+            saved = saved._replace(setup=dataclasses.replace(saved.setup, **labels))
+        _check_resumable(path, setup, saved.setup)
+        study = Study._of(saved.setup, fresh._inputs, saved.ledger, saved.revision)
+        rtol, atol = setup.tolerances()
+        study.extend(setup.budgets[0], rtol=rtol, atol=atol)
+        try:
+            study._advance()  # If the points differ, the file is refused before any write.
+        except StudyFileError as error:
+            raise StudyFileError(f"{path}: {error}") from None
+    with storage.locked(path) as writer:
+        if writer.saved_revision() != (saved and saved.revision):
+            raise storage.in_use(path)
+        study._write(writer)
+        writer.keep_a_log()
+        yield study, functools.partial(study._write, writer)
+
+
+def _check_resumable(path: Path, setup: Setup, saved: Setup) -> None:
+    storage.check_same_study(path, setup, saved)
+    if setup.budgets[0] < saved.budgets[-1]:
+        raise StudyFileError(
+            f"{path} has a `budget` of {saved.budgets[-1]:,}. Pass at least that, or another path."
+        )
+    if setup.name is None and setup.function != saved.function:
+        warnings.warn(
+            f"{path} holds values of `{saved.function}`, and goes on with `{setup.function}`. If "
+            "that is another model, the result is wrong: choose another path.",
+            stacklevel=6,
+        )
+
+
+def _name_of(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__)

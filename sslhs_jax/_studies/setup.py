@@ -1,0 +1,166 @@
+"""All that defines a study apart from its evaluations, in a form that JSON can hold."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._adaptive import Adaptive
+from .._arguments import as_key, whole_number
+from .._baselines import LatinHypercube, MonteCarlo
+from .._chunks import choose_chunking
+from .._inputs import Inputs, read_inputs
+from .._method import Method, Plan, check_method
+from .._placement import within_transformation
+from .._sslhs import SSLHS
+from .._tolerance import check_tolerances
+from .encoding import decode, encode
+
+MAX_EVALUATIONS = 50_000_000
+
+_METHODS = {kind.__name__: kind for kind in (SSLHS, Adaptive, LatinHypercube, MonteCarlo)}
+_RANKS = np.array([0.01, 0.13, 0.29, 0.47, 0.61, 0.83, 0.99])
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """docs/format.md describes the fields. Their names are part of the saved format."""
+
+    key: list[int]
+    method: str
+    settings: dict[str, Any]
+    precision: str
+    budgets: list[int]
+    tolerance: Any
+    inputs: Any
+    quantiles: list[list[float]]
+    replications: int | None = None
+    name: str | None = None
+    function: str | None = None
+    args: str | None = None
+
+    @staticmethod
+    def of(
+        inputs: Any, key: Any, budget: Any, method: Method, rtol: PyTree, atol: PyTree
+    ) -> "Setup":
+        check_method(method)
+        quantiles = quantiles_of(read_inputs(inputs))
+        return Setup(
+            key=np.asarray(as_key(key)).tolist(),
+            method=type(method).__name__,
+            settings={
+                field.name: getattr(method, field.name) for field in dataclasses.fields(method)
+            },
+            precision=current_precision(),
+            budgets=[whole_number("`budget`", budget, 1, MAX_EVALUATIONS)],
+            tolerance=encode_tolerance(rtol, atol),
+            inputs=_encode_if_faithful(inputs, quantiles),
+            quantiles=quantiles.tolist(),
+        )
+
+    @property
+    def dim(self) -> int:
+        return len(self.quantiles[0])
+
+    def plans(self) -> list[Plan[Any]]:
+        """Return the plan for each budget in turn. Settings that cannot serve them raise."""
+        method, may_stop = _METHODS[self.method](**self.settings), self.tolerance is not None
+        plans = [
+            method._plan(self.dim, tuple(self.budgets[: count + 1]), may_stop=may_stop)
+            for count in range(len(self.budgets))
+        ]
+        choose_chunking(plans[-1], 1, self.replications or 1, within_transformation())
+        return plans
+
+    def tolerances(self) -> tuple[Any, Any]:
+        return (None, None) if self.tolerance is None else decode(self.tolerance)
+
+    def differences(self, other: "Setup") -> list[str]:
+        """Name what makes `other` another study. Budgets and tolerances only say where to stop."""
+        fields = ("key", "method", "settings", "precision", "replications", "name")
+        found = [
+            f"`{field}` is {getattr(other, field)} there and {getattr(self, field)} here"
+            for field in fields
+            if getattr(self, field) != getattr(other, field)
+        ]
+        if self.args != other.args:
+            found.append("`args` differ")
+        if not same_points(np.array(self.quantiles), np.array(other.quantiles)):
+            found.append("the `inputs` differ")
+        if (self.tolerance is None) != (other.tolerance is None):
+            found.append("only one of them has `rtol` or `atol`")
+        return found
+
+
+def current_precision() -> str:
+    return jnp.result_type(float).name
+
+
+def encode_tolerance(rtol: PyTree, atol: PyTree) -> Any:
+    check_tolerances(rtol, atol)
+    return None if rtol is None and atol is None else encode((rtol, atol))
+
+
+def quantiles_of(inputs: Inputs) -> Float[np.ndarray, "ranks dim"]:
+    """Map a few fixed points. They tell distributions apart, even those that cannot be saved."""
+    ranks = _RANKS[(np.arange(len(_RANKS))[:, None] + np.arange(inputs.dim)) % len(_RANKS)]
+    return np.asarray(_map_points(inputs, ranks), np.float64)
+
+
+def same_points(
+    saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
+) -> bool:
+    """Allow for the rounding of another processor or library."""
+    eps = float(jnp.finfo(float).eps)
+    slack = eps**0.6 * np.ptp(saved, axis=0) + 16 * eps * np.abs(saved)
+    return saved.shape == drawn.shape and bool((np.abs(saved - drawn) <= slack).all())
+
+
+def digest(args: PyTree) -> str | None:
+    """Hash the numbers, strings and paths in `args`, and the types of other objects."""
+    if args is None:
+        return None
+    hashed = hashlib.sha256()
+
+    def add(value: Any, depth: int) -> None:
+        if isinstance(value, str | bytes | os.PathLike | None):
+            hashed.update(str(value).encode())
+        elif (eqx.is_array_like(value) or hasattr(value, "to_numpy")) and (
+            array := np.asarray(value)
+        ).dtype != object:
+            hashed.update(str(array.shape).encode() + array.tobytes())
+        elif depth and isinstance(value, dict | list | tuple):
+            for part in (
+                sorted(value.items(), key=lambda item: str(item[0]))
+                if isinstance(value, dict)
+                else value
+            ):
+                add(part, depth - 1)
+        elif depth and not callable(value) and hasattr(value, "__dict__"):
+            add({name: part for name, part in vars(value).items() if name[0] != "_"}, depth - 1)
+        else:
+            hashed.update(getattr(value, "__name__", type(value).__name__).encode())
+        hashed.update(b";")
+
+    add(args, depth=12)
+    return hashed.hexdigest()
+
+
+@jax.jit
+def _map_points(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
+    return jax.vmap(inputs.quantile)(unit)
+
+
+def _encode_if_faithful(inputs: Any, quantiles: Float[np.ndarray, "ranks dim"]) -> Any:
+    try:
+        data = json.loads(json.dumps(encode(inputs)))
+        return data if same_points(quantiles, quantiles_of(read_inputs(decode(data)))) else None
+    except (TypeError, ValueError, AttributeError):
+        return None

@@ -1,0 +1,293 @@
+"""Ask and tell."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._arguments import whole_number
+from .._inputs import Inputs, read_inputs
+from .._method import Method
+from .._result import Result, Setting, assemble
+from .._sslhs import SSLHS
+from .._status import Status, report
+from .._tolerance import make_tolerance
+from . import storage
+from .encoding import decode
+from .ledger import Ledger
+from .setup import (
+    MAX_EVALUATIONS,
+    Setup,
+    current_precision,
+    encode_tolerance,
+    quantiles_of,
+    same_points,
+)
+from .storage import StudyFileError
+from .values import is_usable, read_many, read_substitute
+from .walk import Walk, on_the_cpu
+
+
+class Study:
+    """An estimate whose evaluations you make yourself. The arguments are those of `sj.estimate`.
+
+    >>> study = sj.Study([(0, 2)], key=0, budget=500)
+    >>> while not study.done:
+    ...     study.tell(study.ask()[:, 0] ** 2)
+    >>> print(f"{study.result().mean:.2f}")
+    1.33
+    """
+
+    _setup: Setup
+    _inputs: Inputs | None
+    _ledger: Ledger
+    _walks: list[Walk] | None
+    _revision: str | None
+    """That of the file last read or written."""
+
+    def __init__(
+        self,
+        inputs: Any,
+        *,
+        key: PRNGKeyArray | int,
+        budget: int | float,
+        method: Method = SSLHS(),
+        rtol: PyTree = None,
+        atol: PyTree = None,
+    ) -> None:
+        setup = Setup.of(inputs, key, budget, method, rtol, atol)
+        setup.plans()
+        self._open(setup, read_inputs(inputs), Ledger({}, None))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, inputs: Any = None) -> "Study":
+        """Open a saved study or a checkpoint. Pass `inputs` if they were of a class of your own."""
+        if not Path(path).expanduser().exists():
+            raise FileNotFoundError(f"There is no study at {path}.")
+        saved = storage.read(storage.as_path(path))
+        if saved is None:
+            raise StudyFileError(f"{path} is empty. Start a new study.")
+        checked = None if inputs is None else read_inputs(inputs)
+        if checked and not same_points(np.array(saved.setup.quantiles), quantiles_of(checked)):
+            raise StudyFileError(f"{path} was saved with other `inputs`. Pass the same ones.")
+        return cls._of(saved.setup, checked, saved.ledger, saved.revision)
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent, or the tolerance met."""
+        return all(walk.done for walk in self._advance())
+
+    @property
+    def ids(self) -> Int[np.ndarray, " pending"]:
+        """The numbers of the points that `ask` returns. A point keeps its number for good."""
+        self._advance()
+        return np.array(sorted(self._ledger.pending), np.int64)
+
+    def ask(self) -> Float[np.ndarray, "pending dim"]:
+        """Return the points that wait for values. New ones come when all of these are told."""
+        return self._ledger.points(self.ids.tolist(), self._setup.dim)
+
+    def tell(self, values: Any, ids: ArrayLike | None = None, *, substitute: Any = None) -> None:
+        """Take the values at the points of `ask`, in its order, or at those with these `ids`.
+
+        NaN and infinity are refused, unless a `substitute` is given for them. After any error the
+        study is as it was.
+        """
+        ledger, chosen = self._ledger, self._choose(values, ids)
+        if ids is not None and np.asarray(ids).ndim == 0:
+            values = [values]
+        if not chosen and not len(values):
+            return
+        rows, layout = read_many(values, len(chosen), ledger.layout)
+        make_tolerance(*self._setup.tolerances(), layout)
+        failed = ~is_usable(rows)
+        if substitute is not None:
+            rows[failed] = read_substitute(substitute, layout)
+        elif failed.any():
+            raise ValueError(
+                f"{failed.sum():,} of these values are missing, NaN or infinite in "
+                f"{self._setup.precision}, at the ids {np.array(chosen)[failed]}. Leaving them out "
+                "would bias the mean. Run those points again, or pass `substitute`."
+            )
+        for id_, row in zip(chosen, rows, strict=True):
+            if id_ not in ledger.pending and (ledger.values([id_]) != row).any():
+                raise ValueError(f"Id {id_} already has another value. Tell only pending points.")
+        ledger.layout = layout
+        for id_, row, substituted in zip(chosen, rows, failed.tolist(), strict=True):
+            if id_ in ledger.pending:
+                ledger.tell(id_, row, substituted)
+
+    def result(self) -> Result:
+        """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`."""
+        walks = self._advance()
+        stages = [walk.concluded for walk in walks if walk.concluded is not None]
+        if len(stages) < len(walks):
+            raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
+        setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
+        assert layout is not None
+        setting = Setting(stages[0][0], layout, inputs.independent)
+        runs = jax.tree.map(lambda *each: np.stack(each), *(run for _, run in stages))
+        flags = (setup.replications is not None, setup.tolerance is not None)
+        result = report(*assemble(setting, *flags, inputs, runs), throw=False)
+
+        ids = np.array(
+            [id_ for id_, entry in self._ledger.entries.items() if entry.substituted], int
+        )
+        numbers, owners = divmod(ids, len(walks))
+        counts = np.bincount(owners[numbers < runs.tally.evaluations[owners]], minlength=len(walks))
+        status = np.array(result.status).reshape(-1)
+        is_normal = np.isin(status, [Status.OK, Status.BUDGET_EXHAUSTED])
+        status[(status == Status.OK) & (counts > 0)] = Status.SUBSTITUTED
+        status[is_normal & [not walk.done for walk in walks]] = Status.IN_PROGRESS
+        fields = [
+            jnp.asarray(each.reshape(result.status.shape), jnp.int32) for each in (status, counts)
+        ]
+        return eqx.tree_at(lambda result: [result.status, result.substitutions], result, fields)
+
+    def extend(self, budget: int | float, *, rtol: PyTree = None, atol: PyTree = None) -> None:
+        """Raise the total budget. No evaluation is repeated.
+
+        A study that has a tolerance may be given a new one too.
+        """
+        setup = self._setup
+        budget = whole_number("The total `budget`", budget, setup.budgets[-1], MAX_EVALUATIONS)
+        tolerance = encode_tolerance(rtol, atol) or setup.tolerance
+        if tolerance is not None and setup.tolerance is None:
+            raise ValueError("This study was laid out without a tolerance. Raise `budget` alone.")
+        if budget > setup.budgets[-1] and setup.replications is not None:
+            raise ValueError(f"With `replications`, `budget` must stay {setup.budgets[-1]:,}.")
+        budgets = sorted({*setup.budgets, budget})
+        extended = dataclasses.replace(setup, budgets=budgets, tolerance=tolerance)
+        extended.plans()
+        if self._ledger.layout is not None:
+            make_tolerance(*extended.tolerances(), self._ledger.layout)
+        self._setup, self._walks = extended, None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Add what is new to the file. One that holds anything this study lacks is refused."""
+        path, ledger = storage.as_path(path), self._ledger
+        if self._revision is not None and path.exists():
+            with storage.locked(path) as writer:
+                if writer.saved_revision() == self._revision:
+                    return self._write(writer)
+        saved = storage.read(path)
+        if saved is not None:
+            self._check_can_replace(path, saved)
+        with storage.locked(path) as writer:
+            if writer.saved_revision() != (saved and saved.revision):
+                raise storage.in_use(path)
+            self._revision = None
+            ledger.unsaved.update(ledger.entries)
+            return self._write(writer)
+
+    @property
+    def points(self) -> Float[np.ndarray, "evaluations dim"]:
+        """Every point that has a value. They crowd where the model varies: do not average them."""
+        return self._ledger.points(self._ledger.told(), self._setup.dim)
+
+    @property
+    def values(self) -> PyTree[np.ndarray]:
+        """The outputs at `points`, along the first axis."""
+        ledger = self._ledger
+        if ledger.layout is None:
+            return np.zeros(0)
+        return ledger.layout.unflatten(ledger.values(ledger.told()), lambda a, b: a + 1j * b)  # type: ignore[arg-type]
+
+    @property
+    def substituted(self) -> Bool[np.ndarray, " evaluations"]:
+        """Which of `values` stand in for failed evaluations."""
+        return np.array([self._ledger.entries[i].substituted for i in self._ledger.told()], bool)
+
+    def __repr__(self) -> str:
+        told = len(self._ledger.entries) - len(self._ledger.pending)
+        return (
+            f"<Study of {self._setup.method}: {told:,} values, budget {self._setup.budgets[-1]:,}>"
+        )
+
+    @classmethod
+    def _of(
+        cls, setup: Setup, inputs: Inputs | None, ledger: Ledger, revision: str | None
+    ) -> "Study":
+        study = cls.__new__(cls)
+        study._open(setup, inputs, ledger)
+        study._revision = revision
+        return study
+
+    def _open(self, setup: Setup, inputs: Inputs | None, ledger: Ledger) -> None:
+        self._setup, self._inputs, self._ledger = setup, inputs, ledger
+        self._walks, self._revision = None, None
+
+    def _advance(self) -> list[Walk]:
+        """Nothing is computed until it is needed, so the data of any file can be read."""
+        setup, inputs = self._setup, self._checked_inputs()
+        if self._walks is not None and self._ledger.pending:
+            return self._walks
+        walks, self._walks = self._walks, None  # If interrupted, start again from the ledger.
+        with on_the_cpu():
+            count = setup.replications or 1
+            walks = walks or [Walk(setup, inputs, self._ledger, number) for number in range(count)]
+            for walk in walks:
+                walk.advance()
+        self._walks = walks
+        return walks
+
+    def _checked_inputs(self) -> Inputs:
+        setup = self._setup
+        if setup.precision != current_precision():
+            raise StudyFileError(
+                f"This study runs in {setup.precision}. Call `jax.config.update("
+                f'"jax_enable_x64", {setup.precision == "float64"})` first.'
+            )
+        if self._inputs is None:
+            if setup.inputs is None:
+                raise StudyFileError(
+                    "This study's distributions are of a class that a file cannot hold. "
+                    "Pass them again, as in `sj.Study.load(path, inputs=inputs)`."
+                )
+            self._inputs = read_inputs(decode(setup.inputs))
+        return self._inputs
+
+    def _choose(self, values: Any, ids: ArrayLike | None) -> list[int]:
+        if self._walks is None and not self._ledger.pending:
+            self._advance()  # The points were asked for in another process, which did not save.
+        if ids is None:
+            if not self._ledger.pending:
+                raise ValueError("No points are waiting for values. Call `ask` first.")
+            if not getattr(getattr(values, "index", None), "is_monotonic_increasing", True):
+                raise ValueError(
+                    "The rows of these values have been reordered. Sort them by their index, "
+                    "pass their `ids`, or convert them with `to_numpy()` if the order is right."
+                )
+            return sorted(self._ledger.pending)
+        array = np.atleast_1d(np.asarray(ids))
+        if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+            raise TypeError(f"`ids` must be whole numbers from `study.ids`, not {ids!r:.200}.")
+        chosen = array.tolist()
+        if unknown := [id_ for id_ in chosen if id_ not in self._ledger.entries]:
+            raise ValueError(f"No point has the id {unknown[0]}. Take `ids` from `study.ids`.")
+        if len(set(chosen)) < len(chosen):
+            raise ValueError("An id is repeated in `ids`. Give each point one value.")
+        return chosen
+
+    def _check_can_replace(self, path: Path, saved: storage.Saved) -> None:
+        storage.check_same_study(path, self._setup, saved.setup)
+        mine, budgets = self._ledger.entries, saved.setup.budgets
+        if budgets != self._setup.budgets[: len(budgets)] or any(
+            entry.value is not None and entry != mine.get(id_)
+            for id_, entry in saved.ledger.entries.items()
+        ):
+            raise StudyFileError(
+                f"{path} holds values or a budget that this study lacks. Go on from "
+                "`sj.Study.load(path)`, or save to another path."
+            )
+
+    def _write(self, writer: storage.Writer) -> None:
+        writer.write(self._setup, self._ledger, self._ledger.unsaved)
+        self._revision = writer.revision
+        self._ledger.unsaved.clear()

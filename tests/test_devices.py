@@ -1,0 +1,133 @@
+"""Chunks, threads, devices, hosts, and the code for accelerators."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sslhs_jax as sj
+from sslhs_jax import _driver, _placement, _platform
+from sslhs_jax._chunks import choose_chunking
+from sslhs_jax._placement import Placement
+
+RIDGE = sj.problems.P1()
+GPU = Placement(is_cpu=False, memory=2**33)
+
+ON_FOUR_DEVICES = """
+import json, jax, sslhs_jax as sj
+from sslhs_jax._placement import choose_placement
+assert choose_placement(None, 13).devices == 4
+options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
+print(json.dumps(sj.estimate(sj.problems.P1(), 2, **options).mean.tolist()))
+"""
+
+
+def run(replications=13, **options):
+    return sj.estimate(RIDGE, 2, key=0, budget=3_000, replications=replications, **options)
+
+
+def start(*arguments, devices):
+    settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, *arguments]
+    return subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.PIPE, text=True)
+
+
+def last_lines(*children):
+    try:
+        return [child.communicate(timeout=200)[0].splitlines()[-1] for child in children]
+    finally:
+        for child in children:
+            child.kill()
+
+
+@given(st.integers(1, 10**5), st.integers(50, 10**7), st.integers(1, 8))
+def test_chunks_are_bounded_and_spend_little_on_padding(replications, budget, threads):
+    plan = sj.SSLHS()._plan(2, (budget,))
+    chunking = choose_chunking(plan, 1, replications, Placement(True, 0, threads=threads))
+    cells, (block,) = np.arange(1, plan.levels + 1), chunking.blocks
+    assert chunking.size * block <= 128
+    assert 0 <= chunking.size * chunking.chunks - replications < chunking.chunks + threads
+    assert (-(-cells // block) * block).sum() <= 1.2 * cells.sum()
+
+
+def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
+    plan = sj.SSLHS()._plan(2, (100_800,))
+    small, large = (choose_chunking(plan, 1, 10**4, GPU._replace(memory=m)) for m in (2**30, 2**33))
+    assert small.blocks == large.blocks == (63,)
+    assert 6 * small.size < large.size
+    assert choose_chunking(plan, 1, 10**4, GPU, chunk_size=10).size == 10
+
+
+def test_four_devices_agree_with_one():
+    (line,) = last_lines(start("-c", ON_FOUR_DEVICES, devices=4))
+    assert_allclose(json.loads(line), run(rtol=0.02).mean, rtol=1e-12)
+
+
+def test_two_hosts_agree_with_one():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    example = str(Path(__file__).parent.parent / "examples" / "several_hosts.py")
+    lines = last_lines(*(start(example, address, "2", str(i), devices=2) for i in range(2)))
+    alone = sj.estimate(RIDGE, 2, key=0, budget=10_500, replications=50)
+    assert_allclose([float(line.split()[-1]) for line in lines], alone.mean.std(), rtol=1e-8)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(_platform, "by_platform", lambda cpu, other: other())
+        monkeypatch.setattr(_placement, "_describe", lambda device: GPU)
+
+    yield switch
+    jax.clear_caches()
+
+
+def test_the_path_for_a_gpu_gives_the_same_numbers(as_on_a_gpu):
+    method = sj.SSLHS(samples_per_stratum=14)
+    expected = run(method=method)
+    as_on_a_gpu()
+    assert_allclose(run(method=method).mean, expected.mean, rtol=1e-12)
+
+
+@pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
+def test_the_step_lowers_for_cuda(method, monkeypatch):
+    programs = {}
+
+    def export(chunking, phase, skip, job, runs, round_):
+        if phase not in programs:
+            step = jax.jit(
+                lambda *arrays: jax.tree.leaves(advance(chunking, phase, skip, *rebuild(arrays)))
+            )
+            arrays, tree = jax.tree.flatten((job, runs, round_))
+            rebuild = tree.unflatten
+            programs[phase] = jax.export.export(step, platforms=["cuda"])(*arrays).mlir_module()
+        return runs
+
+    advance = _driver._advance
+    monkeypatch.setattr(_placement, "_describe", lambda device: GPU)
+    monkeypatch.setattr(_driver, "_advance", export)
+    run(method=method, devices=jax.devices())
+    assert len(programs) == len(method._plan(2, (3_000,)).phases)
+    for program in programs.values():
+        assert not any(word in program for word in ("callback", "outfeed", "stablehlo.send"))
+        assert "optimization_barrier" not in program
+
+
+def test_threads_follow_the_callers_precision(float32):
+    assert run(chunk_size=2).mean.dtype == np.float32
+
+
+@pytest.mark.parametrize("options", [{"devices": []}, {"devices": 2}, {"chunk_size": 0}])
+def test_bad_placement(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        run(**options)
