@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint study accuracy speed
+STUDIES := study accuracy peers derivatives simulators speed
+
+.PHONY: demo test lint $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
@@ -15,7 +17,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 # Each of these rewrites its tables and figures under docs/.
-study accuracy speed: .venv/.dev
+$(STUDIES): .venv/.benchmarks
 	$(BIN)/python -m benchmarks.$@
 
 .venv/.runtime: pyproject.toml
@@ -25,4 +27,8 @@ study accuracy speed: .venv/.dev
 
 .venv/.dev: .venv/.runtime
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/.benchmarks: .venv/.runtime
+	$(BIN)/python -m pip install --quiet --editable ".[benchmarks]"
 	touch $@

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.stats import gmean
@@ -13,7 +14,7 @@ from .reporting import publish, table
 
 SMALL, LARGE, LARGE_LEVELS = 10_500, 100_800, 63
 RUNS = 1_000
-BASELINE_BATCH = 100
+BASELINE_BATCH = 8  # NumPy is fastest on batches that stay in the cache.
 
 Problem = sj.problems.P1 | sj.problems.P2 | sj.problems.P3
 
@@ -47,11 +48,12 @@ def main() -> None:
         baseline = np.concatenate(
             [
                 numpy_baseline.estimate(
-                    problem, problem.dim, LARGE_LEVELS, BASELINE_BATCH, seed + i
+                    problem, problem.dim, LARGE_LEVELS, BASELINE_BATCH, 10 * seed + i
                 )
                 for i in range(RUNS // BASELINE_BATCH)
             ]
         )
+        jax.clear_caches()
         error = mse(large.mean, problem)
         gains.append(mse(latin.mean, problem) / error)
         slope = np.log(np.var(large.mean) / np.var(small.mean)) / np.log(LARGE / SMALL)

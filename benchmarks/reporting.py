@@ -1,11 +1,16 @@
 """Write measurements into the docs, so that no figure is copied by hand."""
 
+import multiprocessing
 import os
 import platform
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -31,8 +36,8 @@ def machine() -> str:
     found = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
     processor = found[1] if found else platform.processor()
     return (
-        f"Measured on {os.cpu_count()} cores ({processor}), with JAX {jax.__version__} on its "
-        f"{jax.default_backend()} backend, in float64."
+        f"Measured on {os.cpu_count()} cores ({processor}), with JAX {jax.__version__} on "
+        f"{jax.local_device_count()} {jax.local_devices()[0].device_kind} device(s), in float64."
     )
 
 
@@ -40,3 +45,18 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(work())
     return time.perf_counter() - start
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes() -> int:
+    """Return the most memory that this process has held, on an accelerator if it used one."""
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    status = Path("/proc/self/status")  # On Linux, `getrusage` also counts the parent's peak.
+    if status.exists():
+        return on_device or 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return on_device or unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._arguments import Key
+from ._blocking import may_block
 from ._chunks import Chunking, choose_chunking
 from ._integrand import Evaluable
 from ._method import Cell, Index, Plan
-from ._placement import choose_placement, side_by_side, within_transformation
+from ._placement import Placement, choose_placement, side_by_side, within_transformation
 from ._platform import is_staged
 from ._progress import Progress, progress_bar
 from ._run import Run, start_run
@@ -49,9 +50,7 @@ def run_replications(
             "`devices` has no effect under `jit` or `vmap`. Call `sj.estimate` outside them, or "
             "shard a batch of keys yourself."
         )
-    placement = (
-        within_transformation() if is_traced else choose_placement(devices, job.replications)
-    )
+    placement = within_transformation() if is_traced else _place(job, devices)
     chunking = choose_chunking(
         job.plan, job.integrand.outputs, job.replications, placement, job.chunk_size
     )
@@ -69,6 +68,13 @@ def run_replications(
                 return _stack(chunking, map(placement.fetch, chunks), stop_at_failure)
             finally:
                 abandoned.set()
+
+
+def _place(job: Job, devices: Sequence[Any] | None) -> Placement:
+    blocks = job.replications > 1 and (
+        job.plan.calls_lapack or may_block(job.integrand, job.plan.dim)
+    )
+    return choose_placement(devices, job.replications, may_block=blocks)
 
 
 def _run_chunk(

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ._basis import design_columns, legendre, total_order_indices, total_order_size
 from ._estimates import Estimate, independent_estimate, latin_hypercube_estimate
-from ._fitting import nested_least_squares, project
+from ._fitting import needs_qr, nested_least_squares, project
 from ._scaling import standardise
 from ._sobol import total_sobol_variances
 
@@ -52,8 +52,7 @@ def fit_stratum(
     deviations, origin, scale = standardise(values)
     estimate = independent_estimate(deviations, samples, live)
 
-    if order == 1 and dim + 1 >= min(samples, MAX_TERMS + 1):
-        # Least squares would leave no residual from which to judge the error.
+    if _needs_projection(dim, samples, order):
         centred = deviations - estimate.mean[:, None]
         variances = project(legendre(local, 1)[..., 1], centred.T) ** 2
     else:
@@ -64,7 +63,7 @@ def fit_stratum(
             design,
             deviations.T,
             [additive_terms, len(indices)],
-            well_conditioned=order <= 2 and samples >= max(2 * len(indices), len(indices) + 10),
+            well_conditioned=_is_well_conditioned(dim, samples, order),
         )
         variances = total_sobol_variances(fit.T, indices).T
         if not paper_variance and additive_terms < samples:
@@ -73,3 +72,21 @@ def fit_stratum(
                 deviations, samples, live, additive_design, additive_fit, dim=dim, bins=samples
             )
     return LocalFit(estimate.in_units(origin, scale), scale[None] * jnp.sqrt(variances))
+
+
+def fits_by_qr(dim: int, samples: int, order: int) -> bool:
+    terms, well_conditioned = (
+        total_order_size(dim, order),
+        _is_well_conditioned(dim, samples, order),
+    )
+    return not _needs_projection(dim, samples, order) and needs_qr(terms, well_conditioned)
+
+
+def _needs_projection(dim: int, samples: int, order: int) -> bool:
+    """Least squares would leave no residual from which to judge the error."""
+    return order == 1 and dim + 1 >= min(samples, MAX_TERMS + 1)
+
+
+def _is_well_conditioned(dim: int, samples: int, order: int) -> bool:
+    terms = total_order_size(dim, order)
+    return order <= 2 and samples >= max(2 * terms, terms + 10)

@@ -111,6 +111,10 @@ class Plan(abc.ABC, Generic[State]):
         column = np.array([getattr(each, field) for each in self.schedule], np.int32)
         return jnp.asarray(column)[round_]
 
+    @property
+    def calls_lapack(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def _rounds(self) -> Iterable[Round]: ...
 

@@ -54,15 +54,16 @@ class Placement(NamedTuple):
         return jax.device_get(stacked)
 
 
-def choose_placement(devices: Sequence[Any] | None, replications: int) -> Placement:
-    """By default take every local device, unless the caller has set a default device."""
+def choose_placement(
+    devices: Sequence[Any] | None, replications: int, *, may_block: bool = False
+) -> Placement:
+    """By default take every local device, or every core of a single CPU device."""
     if devices is None:
-        default = default_device()
-        if (
-            jax.config.values["jax_default_device"] is not None
-            or min(replications, jax.local_device_count()) == 1
-        ):
-            return _describe(default)._replace(threads=_cores() if default.platform == "cpu" else 1)
+        alone = _describe(default_device())
+        if replications == 1 or (alone.is_cpu and may_block):
+            return alone
+        if jax.config.values["jax_default_device"] is not None or jax.local_device_count() == 1:
+            return alone._replace(threads=_cores() if alone.is_cpu else 1)
         devices = jax.local_devices()[:replications]
     if not (
         isinstance(devices, Sequence | np.ndarray)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ._arguments import Key, whole_number
 from ._basis import total_order_size
 from ._estimates import Estimate, weighted_sum, with_rounding_error
-from ._local_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
+from ._local_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum, fits_by_qr
 from ._method import (
     Cell,
     Conclusion,
@@ -113,6 +113,10 @@ class SSLHSPlan(Plan[State]):
     def phases(self) -> tuple[Phase]:
         terms = total_order_size(self.dim, self.order)
         return (Phase(self.samples, self.levels, terms, self.propose, self.summarise, self.update),)
+
+    @property
+    def calls_lapack(self) -> bool:
+        return fits_by_qr(self.dim, self.samples, self.order)
 
     def describe(self, evaluations: int) -> str:
         levels = _full_levels(evaluations // self.samples)

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -131,3 +132,24 @@ def test_threads_follow_the_callers_precision(float32):
 def test_bad_placement(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         run(**options)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "threads"),
+    [
+        (RIDGE, sj.SSLHS(), 3),
+        (RIDGE, sj.SSLHS(order=3), 1),
+        (lambda y: jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y), sj.SSLHS(), 1),
+        (lambda y: jax.lax.map(jnp.linalg.qr, jnp.outer(y, y)[None]), sj.SSLHS(), 1),
+    ],
+)
+def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
+    model, method, threads, monkeypatch
+):
+    def report(plan, outputs, replications, placement, chunk_size):
+        raise InterruptedError(f"{placement.threads} threads")
+
+    monkeypatch.setattr(_placement, "_cores", lambda: 3)
+    monkeypatch.setattr(_driver, "choose_chunking", report)
+    with pytest.raises(InterruptedError, match=f"{threads} threads"):
+        sj.estimate(model, 2, key=0, budget=500, method=method, replications=8)
