@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 Directions = dict[int, Array]
@@ -33,3 +36,29 @@ def derivative(function: Callable[[PyTree], Array], tree: PyTree, directions: Di
     """Differentiate in the moved leaves alone. The others may have no derivative."""
     moved = leaves_at(tree, directions)
     return jax.jvp(lambda new: function(with_leaves(tree, new)), (moved,), (directions,))[1]
+
+
+def guarded(tree: PyTree) -> PyTree:
+    """Return `tree`, and raise if it is differentiated.
+
+    In reverse mode JAX discards custom rules inside a `lax.scan` after their first use. A second
+    derivative would then reach the code behind a rule, and come out as zero without a word.
+    """
+    return jax.tree.map(
+        lambda leaf: _guard.bind(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree
+    )
+
+
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "JAX cannot take this higher derivative of `sj.estimate` through `lax.scan` or `lax.map` "
+        "in reverse mode. Use `jax.jacfwd` for the inner derivative, or `jax.vmap` for the loop."
+    )
+
+
+_guard = Primitive("sslhs_jax_guard")
+_guard.def_impl(lambda leaf: leaf)
+_guard.def_abstract_eval(lambda leaf: leaf)
+mlir.register_lowering(_guard, lambda context, leaf: [leaf])
+batching.defvectorized(_guard)
+ad.primitive_jvps[_guard] = _refuse

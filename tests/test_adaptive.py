@@ -17,7 +17,7 @@ from sslhs_jax._nets import _reverse_bits, _reversed_directions, scrambled_net
 RUNS, BUDGET = 200, 6_000
 MODELS = {
     "disc": (lambda y: 1.0 * ((y[1] - 0.45) ** 2 + (y[2] - 0.6) ** 2 < 0.09), 0.09 * np.pi),
-    "smooth": (lambda y: jnp.exp(y.sum()), (np.e - 1) ** 3),
+    "smooth": (lambda y: jnp.sin(2 * np.pi * y[0]) * y[2] + jnp.sin(2 * np.pi * y[1]) ** 2, 0.5),
     "rare": (lambda y: 1.0 * (y[0] + y[1] > 1.94), 0.06**2 / 2),
     "constant": (lambda y: 0.1 + 0 * y[0], 0.1),
     "broken": (lambda y: jnp.log(y[0] - 0.01), np.nan),

@@ -1,5 +1,7 @@
 """Derivatives of means, against exact ones."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -195,6 +197,19 @@ def test_central_difference_hessian():
         return means(lambda y: (y < sides).all(), 2, **options)
 
     assert_unbiased(jax.hessian(area)(jnp.array([0.4, 0.6])), 1 - np.eye(2))
+
+
+def test_a_second_derivative_through_a_loop_is_right_or_refused():
+    def total(amount):
+        def square(key):
+            options = {"budget": 10, "method": sj.MonteCarlo(), "throw": False}
+            return sj.estimate(lambda y: amount, 1, key=key, **options).mean ** 2
+
+        return jax.lax.map(square, jnp.arange(2)).sum()
+
+    assert jax.jacfwd(jax.jacfwd(total))(3.0) == pytest.approx(4)
+    with contextlib.suppress(NotImplementedError):
+        assert jax.hessian(total)(3.0) == pytest.approx(4)
 
 
 def test_central_difference_refuses():

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,13 +14,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._driver import Job, run_replications
-from .._fitting import matmul
 from .._integrand import Evaluable
 from .._run import Run
-from .._tangents import Directions, leaves_at, with_leaves
-from .rule import Gradient, Slopes, zero_with_slope
+from .._tangents import Directions, guarded, leaves_at, moved_leaves, with_leaves
+from .rule import Gradient, Slopes
 
 MAX_PARAMETERS = 1_000
+
+Derivatives = Float[Array, "replications outputs *parameters"]
 
 
 class CentralDifference(Gradient):
@@ -54,7 +56,7 @@ class CentralDifference(Gradient):
                 f"run each, and this derivative moves {count:,} numbers or complex ones. Move "
                 "fewer, or use `sj.Pathwise()` if the model is continuous."
             )
-        return matmul(_jacobian(self, job, tuple(directions)), ravel_pytree(directions)[0])
+        return _along(self.step, (), job, directions)
 
     def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
         return ()
@@ -76,23 +78,44 @@ class BothSides(Evaluable):
         return jnp.concatenate([with_leaves(self.centre, side)(unit) for side in sides])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _jacobian(
-    gradient: CentralDifference, job: Job, places: tuple[int, ...]
-) -> Float[Array, "replications outputs parameters"]:
-    flat, unflatten = ravel_pytree(lax.stop_gradient(leaves_at(job.integrand, places)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differences(step: float, orders: tuple[tuple[int, ...], ...], job: Job) -> Derivatives:
+    """Differentiate once for each of `orders`, which are places among the integrand's leaves."""
+    return _nested_differences(step, orders, job)
 
-    def column(parameter: Array) -> Slopes:
-        shift = unflatten(jnp.zeros(flat.shape, flat.dtype).at[parameter].set(gradient.step))
+
+@functools.partial(_differences.defjvp, symbolic_zeros=True)
+def _next_order(
+    step: float, orders: tuple[tuple[int, ...], ...], primals: tuple[Job], tangents: tuple[Any]
+) -> tuple[Derivatives, Derivatives]:
+    value, directions = _differences(step, orders, *primals), moved_leaves(tangents[0].integrand)
+    if not directions:
+        return value, jnp.zeros_like(value)
+    return value, _along(step, orders, primals[0], directions)
+
+
+def _along(
+    step: float, orders: tuple[tuple[int, ...], ...], job: Job, directions: Directions
+) -> Derivatives:
+    columns = _differences(step, (*orders, tuple(directions)), job)
+    return jnp.tensordot(columns, ravel_pytree(directions)[0], 1, precision=lax.Precision.HIGHEST)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _nested_differences(step: float, orders: tuple[tuple[int, ...], ...], job: Job) -> Derivatives:
+    job = guarded(job)
+    if not orders:
+        runs = run_replications(job)
+        means = jax.vmap(job.plan.conclude)(runs.state, runs.rounds, runs.varies).estimate.mean
+        return jnp.where(runs.failed[:, None], jnp.nan, means)
+    flat, unflatten = ravel_pytree(leaves_at(job.integrand, orders[0]))
+
+    def column(parameter: Array) -> Derivatives:
+        shift = unflatten(jnp.zeros(flat.shape, flat.dtype).at[parameter].set(step))
         paired = dataclasses.replace(job, integrand=BothSides(job.integrand, shift))
-        runs = run_replications(lax.stop_gradient(paired))
-        estimates = jax.vmap(job.plan.conclude)(runs.state, runs.rounds, runs.varies).estimate
-        # Higher derivatives are differences of these differences.
-        means = estimates.mean + zero_with_slope(gradient, False, paired, runs)
-        above, below = jnp.split(jnp.where(runs.failed[:, None], jnp.nan, means), 2, axis=1)
-        return (above - below) / (2 * gradient.step)
+        above, below = jnp.split(_nested_differences(step, orders[1:], paired), 2, axis=1)
+        # A step lost in rounding would pass for a derivative of zero.
+        resolved = step > 16 * jnp.finfo(flat.dtype).eps * jnp.abs(flat[parameter])
+        return jnp.where(resolved, (above - below) / (2 * step), jnp.nan)
 
-    # A step lost in rounding would pass for a derivative of zero.
-    resolved = gradient.step > 16 * jnp.finfo(flat.dtype).eps * jnp.abs(flat)
-    columns = jnp.moveaxis(lax.map(column, jnp.arange(flat.size)), 0, -1)
-    return jnp.where(resolved[None, None], columns, jnp.nan)
+    return jnp.moveaxis(lax.map(column, jnp.arange(flat.size)), 0, 2)

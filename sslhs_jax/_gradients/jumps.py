@@ -64,13 +64,15 @@ def _has_moving_jump(job: Job, runs: Run, places: tuple[int, ...]) -> Bool[Array
         cell, output = divmod(choice, outputs)
         values = sample.values[cell, output]
         ends = jnp.stack([values.argmin(), values.argmax()])
-        bracket, gap, earlier_gap = _close_in(
-            job.integrand, output, sample.points[cell, ends], values[ends]
-        )
+        segment = sample.points[cell, ends]
+        bracket, gap, earlier_gap = _close_in(job.integrand, output, segment, values[ends])
+        # Step back from the jump, so that rounding cannot carry it across an end.
+        bracket += jnp.finfo(gap.dtype).eps ** (2 / 3) * (segment - bracket)
         rounding = 1_000 * jnp.finfo(gap.dtype).eps * jnp.abs(values).max()
         least = jnp.maximum(_LEAST_JUMP * full_range[output], rounding)
         is_jump = (gap > 0.9 * earlier_gap) & (gap > least)
-        has_left = jnp.ptp(jax.vmap(nudged)(bracket)[:, output]) < 0.1 * gap
+        before, after = (jnp.ptp(jax.vmap(f)(bracket)[:, output]) for f in (job.integrand, nudged))
+        has_left = (before > 0.9 * gap) & (after < 0.1 * gap)
         return is_jump & has_left & sample.live[cell, 0]
 
     return jax.vmap(search)(lax.top_k(ranges, min(_SEGMENTS, ranges.size))[1]).any() & ~run.failed

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._driver import Job
 from .._run import Run
-from .._tangents import Directions, moved_leaves
+from .._tangents import Directions, guarded, moved_leaves
 from .jumps import warn_of_moving_jump
 
 Slopes = Float[Array, "replications outputs"]
@@ -32,7 +32,14 @@ class Gradient(eqx.Module):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def zero_with_slope(gradient: Gradient, callbacks: bool, job: Job, runs: Run) -> Slopes:
     """Return zeros, whose derivatives are those of the means of the finished `runs`."""
-    return jnp.zeros((job.replications, job.integrand.outputs))
+    zeros = jnp.zeros((job.replications, job.integrand.outputs))
+    for leaf in guarded(jax.tree.leaves(job.integrand)):
+        zeros = (
+            jnp.where(False, leaf.real.sum().astype(float), zeros)
+            if eqx.is_inexact_array(leaf)
+            else zeros
+        )
+    return zeros
 
 
 @functools.partial(zero_with_slope.defjvp, symbolic_zeros=True)

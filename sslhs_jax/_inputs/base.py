@@ -83,11 +83,13 @@ def strictly_inside(unit: Vector) -> Vector:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def slope_only(function: Callable[..., Array], *arguments: PyTree) -> Array:
-    """Return zeros with the derivatives of `function`, which runs only if one is taken.
+    """Return zeros with the derivatives of `function`, whatever its value.
 
     So a constant input, whose density is not finite, does not spoil other inputs' derivatives.
     """
-    return jnp.zeros(jax.eval_shape(function, *arguments).shape)
+    # JAX may discard the rule below inside a loop, so this must differentiate correctly too.
+    value = function(*arguments)
+    return jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0.0)
 
 
 @functools.partial(slope_only.defjvp, symbolic_zeros=True)
