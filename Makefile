@@ -3,13 +3,16 @@ BIN := .venv/bin
 
 STUDIES := study accuracy peers derivatives simulators speed
 
-.PHONY: demo test lint $(STUDIES)
+.PHONY: demo test test-optimised lint $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2
+
+test-optimised:
+	OPTIMISED=1 $(MAKE) test
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from . import numpy_baseline
 from .reporting import publish, table
 
 SMALL, LARGE, LARGE_LEVELS = 10_500, 100_800, 63
-RUNS = 1_000
+RUNS, BASELINE_RUNS = 1_000, 400
 BASELINE_BATCH = 8  # NumPy is fastest on batches that stay in the cache.
 
 Problem = sj.problems.P1 | sj.problems.P2 | sj.problems.P3
@@ -50,7 +50,7 @@ def main() -> None:
                 numpy_baseline.estimate(
                     problem, problem.dim, LARGE_LEVELS, BASELINE_BATCH, 10 * seed + i
                 )
-                for i in range(RUNS // BASELINE_BATCH)
+                for i in range(BASELINE_RUNS // BASELINE_BATCH)
             ]
         )
         jax.clear_caches()
