@@ -91,11 +91,12 @@ def coverage_table() -> str:
         cells = [
             f"{run['coverage']:.1%} ({run['reported']:.1f}, {run['bias']:+.1f})" for run in fixed
         ]
-        ended = [stopped(method, name) for method in ("Adaptive", "SSLHS")]
-        rows.append(
-            [name, *cells, *(f"{run['coverage']:.1%} ({run['evaluations']:,.0f})" for run in ended)]
-        )
-    return table(["problem", f"{SMALL:,}", f"{LARGE:,}", "stopped", "SSLHS, stopped"], rows)
+        cells.append("{coverage:.1%} ({evaluations:,.0f})".format(**stopped("Adaptive", name)))
+        cells += [f"{of_library('SSLHS', name, n, RUNS)['coverage']:.1%}" for n in (SMALL, LARGE)]
+        rows.append([name, *cells, f"{stopped('SSLHS', name)['coverage']:.1%}"])
+    columns = [f"{SMALL:,}", f"{LARGE:,}", "stopped"]
+    header = [f"{method}, {column}" for method in ("Adaptive", "SSLHS") for column in columns]
+    return table(["problem", *header], rows)
 
 
 def race_table() -> str:

@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,6 +101,8 @@ class Plan(abc.ABC, Generic[State]):
     """
 
     dim: int
+    least_dof: ClassVar[int] = 25
+    """The degrees of freedom from which an error bar is trusted to stop a run."""
 
     @functools.cached_property
     def schedule(self) -> tuple[Round, ...]:

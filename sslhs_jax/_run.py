@@ -102,7 +102,7 @@ def close_round(
     new = Run(run.key, state, _add(run.tally, tallies, live), round_ + 1, run.checks_passed)
     if tolerance is not None:
         estimate = plan.conclude(state, new.rounds, new.varies).estimate
-        passed = tolerance.check(estimate, new.varies, run.checks_passed)
+        passed = tolerance.check(estimate, new.varies, run.checks_passed, plan.least_dof)
         concludes = plan.look_up("concludes", round_) > 0
         new = new._replace(checks_passed=jnp.where(concludes, passed, run.checks_passed))
     return Run(run.key, *jax.tree.map(lambda a, b: jnp.where(run.ended, a, b), run[1:], new[1:]))

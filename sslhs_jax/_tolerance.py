@@ -22,17 +22,24 @@ class Tolerance(NamedTuple):
     """The other part of a complex output, or -1."""
 
     def check(
-        self, estimate: Estimate, varies: Bool[Array, " outputs"], passed: Int[Array, ""]
+        self,
+        estimate: Estimate,
+        varies: Bool[Array, " outputs"],
+        passed: Int[Array, ""],
+        least_dof: int,
     ) -> Int[Array, ""]:
         """Return 2 if the run may stop, else 1 if the next estimate may stop it, else 0.
 
         Stopping at the first small error bar would favour those that are small by luck. So the
-        estimate before must have come near. While every sample is equal, nothing counts.
+        estimate before must have come near. While every sample is equal, nothing counts. An error
+        bar with under `least_dof` degrees of freedom rests on a few points, and must have room.
         """
         reach = self._magnitude(interval_factor(0.95, estimate.inverse_dof) * estimate.stderr)
         allowed = self.absolute + self.relative * self._magnitude(estimate.mean)
         near = varies.any() & (reach <= _NEAR * allowed).all()
-        return near.astype(jnp.int32) * (1 + ((passed > 0) & (reach <= allowed).all()))
+        is_shaky = (least_dof * estimate.inverse_dof > 1).reshape(reach.shape)
+        is_met = (jnp.where(is_shaky, _NEAR * reach, reach) <= allowed).all()
+        return near.astype(jnp.int32) * (1 + ((passed > 0) & is_met))
 
     def _magnitude(self, parts: Float[Array, " outputs"]) -> Float[Array, "copies outputs"]:
         parts = parts.reshape(-1, len(self.partner))  # A central difference has several copies.

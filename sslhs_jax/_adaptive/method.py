@@ -78,6 +78,7 @@ class AdaptivePlan(Plan[State]):
     attempts: tuple[Attempt, ...]
     pools: bool
     """Whether all attempts count. Otherwise only the last does, which is by far the largest."""
+    least_dof = 0  # Its error bars have few by design, and are wide to match.
 
     def _rounds(self) -> Iterator[Round]:
         for stage in self._stages:
