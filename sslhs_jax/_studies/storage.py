@@ -146,7 +146,8 @@ def in_use(path: Path) -> StudyFileError:
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.as_uri()}?mode={mode}", 0.5, isolation_level=None, uri=True)
+    address = f"{path.as_uri()}?mode={mode}"
+    return sqlite3.connect(address, timeout=0.5, isolation_level=None, uri=True)
 
 
 def _holds_a_study(path: Path, connection: sqlite3.Connection) -> bool:
