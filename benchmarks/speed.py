@@ -14,7 +14,7 @@ from . import numpy_baseline, plain_jax
 from .reporting import DOCS, in_fresh_process, machine, peak_bytes, publish, seconds, table
 
 RUNS, LEVELS, BUDGET, REPEATS = 256, 63, 100_800, 3
-FEW_RUNS = 16  # For the obvious version, which is slow.
+FEW_RUNS = 16  # For slow programs whose time a sample does not depend on the runs.
 DIMS = (2, 10)
 
 
@@ -32,7 +32,7 @@ CONTENDERS: dict[str, Callable[[int], Any]] = {
     "sj.SSLHS": lambda dim: library(sj.SSLHS(), dim).mean,
     "sj.Adaptive": lambda dim: library(sj.Adaptive(), dim).mean,
     "NumPy baseline": functools.partial(in_numpy, RUNS),
-    "NumPy, batches of 8": functools.partial(in_numpy, 8),
+    "NumPy, batches of 8": functools.partial(in_numpy, 8, runs=2 * FEW_RUNS),
     "obvious JAX": lambda dim: plain_jax.obvious(sj.problems.P2(dim=dim), dim, LEVELS, FEW_RUNS, 0),
     "floor": lambda dim: plain_jax.floor(sj.problems.P2(dim=dim), dim, BUDGET, RUNS, 0),
 }
@@ -85,7 +85,7 @@ def scaling(dim: int) -> dict[str, float]:
     figures = {"One warm run of sj.SSLHS, over NumPy's": single["ours"] / single["NumPy"]}
     for method in (sj.SSLHS(), sj.Adaptive()):
         name, run = f"sj.{type(method).__name__}", functools.partial(library, method, dim)
-        sizes = {"base": (64, BUDGET), "replications": (640, BUDGET), "budget": (64, 10 * BUDGET)}
+        sizes = {"base": (32, BUDGET), "replications": (320, BUDGET), "budget": (32, 10 * BUDGET)}
         times = medians({what: functools.partial(run, *size) for what, size in sizes.items()}, 3)
         for what in ("replications", "budget"):
             figures[f"{name}: time at ten times the {what}"] = times[what] / times["base"]
@@ -93,7 +93,7 @@ def scaling(dim: int) -> dict[str, float]:
 
 
 def fresh_figures(dim: int) -> dict[str, float]:
-    cases = [("SSLHS", BUDGET), ("SSLHS", 100 * BUDGET), ("Adaptive", BUDGET)]
+    cases = [("SSLHS", BUDGET), ("SSLHS", 10 * BUDGET), ("Adaptive", BUDGET)]
     return {
         f"sj.{method}: seconds for a first run of {budget:,}": in_fresh_process(
             first_single_call, method, dim, budget
@@ -107,7 +107,6 @@ def main() -> None:
     cold = {d: {name: in_fresh_process(first_call, name, d) for name in CONTENDERS} for d in DIMS}
     fresh = {dim: fresh_figures(dim) for dim in DIMS}
     records = [record for dim in DIMS for record in compare(dim, cold[dim])]
-    figures = {dim: scaling(dim) | fresh[dim] for dim in DIMS}
 
     ours = {each["dim"]: each["samples_a_second"] for each in records if each["name"] == "sj.SSLHS"}
     rows = [
@@ -126,6 +125,7 @@ def main() -> None:
     header = ["d", "program", "compile, s", "warm, s", "million samples a second"]
     header += ["time a sample, over sj.SSLHS", "peak GB", "MSE times seconds a run"]
     publish("performance.md", "speed", f"{table(header, rows)}\n\n{machine()}")
+    figures = {dim: scaling(dim) | fresh[dim] for dim in DIMS}
     rows = [[name, *(f"{figures[dim][name]:.2f}" for dim in DIMS)] for name in figures[DIMS[0]]]
     publish("performance.md", "scaling", table(["figure", *(f"d = {dim}" for dim in DIMS)], rows))
     report = {"machine": machine(), "programs": records, "scaling": figures}

@@ -16,6 +16,7 @@ from ._arguments import Key
 from ._blocking import may_block
 from ._chunks import Chunking, choose_chunking
 from ._integrand import Evaluable
+from ._memory_maps import make_room_to_compile
 from ._method import Cell, Index, Plan
 from ._placement import Placement, choose_placement, side_by_side, within_transformation
 from ._platform import is_staged
@@ -57,6 +58,7 @@ def run_replications(
     if is_traced:
         return _run_traced(chunking, job)
 
+    make_room_to_compile((chunking, jax.tree.structure(job)))
     job, abandoned = placement.share(job), threading.Event()
     total = job.replications * sum(round_.evaluations for round_ in job.plan.schedule)
     with progress_bar(total, progress) as bar:

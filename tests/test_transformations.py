@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from checks import assert_within_errors
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
+from sslhs_jax import _memory_maps
 
 LEVEL = 1.0
 
@@ -122,3 +124,15 @@ def test_import_changes_no_setting():
         "assert before == jax.config.values"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits memory maps so.")
+def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
+    def maps():
+        return Path("/proc/self/maps").read_text().count("\n")
+
+    run(budget=150)
+    before = maps()
+    monkeypatch.setattr(_memory_maps, "_MOST_SHARE", 0)
+    _memory_maps.make_room_to_compile("a new program")
+    assert maps() < before

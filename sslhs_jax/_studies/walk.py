@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import Inputs
+from .._memory_maps import make_room_to_compile
 from .._method import Cell, Index, Plan
 from .._run import Run, close_round, start_run, take_values
 from .._tolerance import Tolerance, make_tolerance
@@ -25,6 +26,7 @@ class Walk:
         self._setup, self._inputs, self._ledger = setup, inputs, ledger
         self._replication = replication
         self._plan, *self._later_plans = setup.plans()
+        make_room_to_compile((self._plan, *self._later_plans))
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
         self._open_round: tuple[range, Bool[np.ndarray, "cells samples"]] | None = None

@@ -1,0 +1,26 @@
+"""Keep compiled code from using up a process's memory maps.
+
+Linux allows 65,530 by default, and XLA takes several for each CPU kernel. About ten compilations of
+`sj.Adaptive` reach that limit, and the next one crashes the process.
+"""
+
+import functools
+from collections.abc import Hashable
+from pathlib import Path
+
+import jax
+
+_MOST_SHARE = 0.6
+
+
+@functools.lru_cache(maxsize=256)
+def make_room_to_compile(program: Hashable) -> None:
+    """Drop JAX's compiled code if maps are scarce. Counting is slow, so it is once a `program`."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > _MOST_SHARE * limit:
+        jax.clear_caches()
+        make_room_to_compile.cache_clear()
