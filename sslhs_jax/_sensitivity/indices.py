@@ -27,7 +27,7 @@ class Sensitivity(eqx.Module):
         first_order: The share due to each input alone. The last axis is the inputs.
         total: The share due to each input, with all its interactions.
         unexplained: The share that the surrogate behind the indices does not explain. It is given
-            to no input, so an index may be too low by up to this much.
+            to no input, so an index may be too low by about this much.
     """
 
     first_order: PyTree[Float[Array, "... dim"]]
