@@ -68,6 +68,12 @@ def _mark(value: Any) -> Hashable:
         return len(value)
     if isinstance(value, dict):
         return frozenset(value)
+    if (
+        dataclasses.is_dataclass(value)
+        and not isinstance(value, type)
+        and hasattr(value, "__dict__")
+    ):
+        return type(value)  # Its fields are marked in turn, so an equal copy is no change.
     return id(value)
 
 

@@ -41,6 +41,14 @@ def test_new_keys_and_args_compile_nothing(compilations):
     assert_within_errors(second, np.pi * 0.81 / 4)
 
 
+def test_an_equal_copy_of_a_problem_compiles_nothing(compilations):
+    first = cheap(sj.problems.P2(active=1, dim=1))
+    compilations.clear()
+    assert cheap(sj.problems.P2(active=1, dim=1)) == first
+    assert not compilations
+    assert cheap(sj.problems.P2(active=1, dim=1, radius=1.0)) == 1
+
+
 def test_every_style_of_key_gives_the_same_run():
     for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7), jnp.array(7)):
         assert run(key).mean == run(7).mean != run(8).mean
