@@ -1,7 +1,7 @@
 """Keep compiled code from using up a process's memory maps.
 
-Linux allows 65,530 by default, and XLA takes several for each CPU kernel. A few dozen compilations of
-`sj.Adaptive` reach that limit, and the next one crashes the process.
+Linux allows 65,530 by default, and XLA takes several for each CPU kernel. A few dozen
+compilations of `sj.Adaptive` reach that limit, and the next one crashes the process.
 """
 
 import functools

@@ -44,8 +44,9 @@ def test_new_keys_and_args_compile_nothing(compilations):
 def test_an_equal_copy_of_a_problem_compiles_nothing(compilations):
     first = cheap(sj.problems.P2(active=1, dim=1))
     compilations.clear()
-    assert cheap(sj.problems.P2(active=1, dim=1)) == first
+    second = cheap(sj.problems.P2(active=1, dim=1))
     assert not compilations
+    assert second == first
     assert cheap(sj.problems.P2(active=1, dim=1, radius=1.0)) == 1
 
 
