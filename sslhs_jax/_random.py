@@ -30,7 +30,7 @@ def uniform(key: Key, stream: Stream, rows: int, columns: int) -> Float[Array, "
 def quick_uniform(
     key: Key, stream: Stream, rows: int, columns: int
 ) -> Float[Array, "rows columns"]:
-    """Draw short rows at a sixth of the cost: Threefry keys each row, and a hash fills it.
+    """Draw short rows cheaply: Threefry keys each row, and a hash fills it.
 
     For any one place, the row's two words and the number's two words determine each other. So
     every number is exactly uniform, whatever the quality of the hash.
