@@ -14,7 +14,7 @@ MAX_ARRAY_SIZE = 500_000_000
 
 _CPU_SAMPLES = 6_400  # Enough to hide the cost of starting a kernel.
 _CPU_NUMBERS = 2**19  # Few enough to stay in the cache.
-_CPU_STORED_NUMBERS = 2**24
+_CPU_STORED_NUMBERS = 2**22  # Larger arrays are mapped afresh by the system at every call.
 _BYTES_A_NUMBER = 256  # On a GPU. It leaves room for temporaries and for the model's own arrays.
 
 

@@ -1,8 +1,9 @@
 """The loop over chunks of replications and rounds, in Python or inside a transformation."""
 
 import functools
+import itertools
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from ._progress import Progress, progress_bar
 from ._run import Run, start_run
 from ._step import step
 from ._tolerance import Tolerance
+
+_MAX_JOINED_EVALUATIONS = 2**15  # An interrupt must wait for the call in progress.
 
 
 class Job(eqx.Module):
@@ -60,8 +63,7 @@ def run_replications(
 
     make_room_to_compile((chunking, jax.tree.structure(job)))
     job, abandoned = placement.share(job), threading.Event()
-    total = job.replications * sum(round_.evaluations for round_ in job.plan.schedule)
-    with progress_bar(total, progress) as bar:
+    with progress_bar(job.replications * job.plan.evaluations, progress) as bar:
         run_chunk = functools.partial(_run_chunk, chunking, job, bar, abandoned)
         if chunking.chunks == 1 and placement.mesh is None:
             return run_chunk(0)
@@ -83,19 +85,35 @@ def _run_chunk(
     chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
 ) -> Run:
     """The paper's loop over levels. It waits for the device only to show progress or to stop."""
-    fetch = chunking.placement.fetch
+    plan, fetch = job.plan, chunking.placement.fetch
     runs = _start(chunking, job, np.int32(chunk))
-    for number, round_ in enumerate(job.plan.schedule):
-        runs = _advance(chunking, round_.phase, True, job, runs, np.int32(number))
+    for rounds in _calls(job, join=chunking.placement.is_cpu and not bar.is_shown):
+        last = plan.schedule[rounds[-1]]
+        runs = _advance_rounds(
+            chunking, last.phase, job, runs, np.array([rounds[0], rounds[-1]], np.int32)
+        )
         if bar.is_shown:
             jax.block_until_ready(runs)
-            if chunk == 0 and round_.concludes:
-                bar.show_estimate(job.plan, runs)
-            bar.add(chunking.count(chunk) * round_.evaluations)
-        may_stop = job.tolerance is not None and round_.concludes
+            if chunk == 0 and last.concludes:
+                bar.show_estimate(plan, runs)
+            bar.add(chunking.count(chunk) * last.evaluations)
+        may_stop = job.tolerance is not None and last.concludes
         if abandoned.is_set() or (may_stop and fetch(runs._replace(state=None)).ended.all()):
             break
-    return runs
+    return runs.without_scratch(plan)
+
+
+def _calls(job: Job, join: bool) -> Iterator[range]:
+    """Divide the rounds among calls. On a CPU a call costs more than a small round does."""
+    schedule, first, evaluations = job.plan.schedule, 0, 0
+    for number, (round_, next_) in enumerate(itertools.pairwise(schedule)):
+        evaluations += round_.evaluations
+        is_full = evaluations + next_.evaluations > _MAX_JOINED_EVALUATIONS
+        may_stop = job.tolerance is not None and round_.concludes
+        if not join or is_full or may_stop or next_.phase != round_.phase:
+            yield range(first, number + 1)
+            first, evaluations = number + 1, 0
+    yield range(first, len(schedule))
 
 
 def _stack(chunking: Chunking, chunks: Iterable[Run], stop_at_failure: bool) -> Run:
@@ -128,7 +146,7 @@ def _run_traced(chunking: Chunking, job: Job) -> Run:
 
     def run_chunk(chunk: Index) -> Run:
         rounds = jnp.arange(len(job.plan.schedule), dtype=jnp.int32)
-        return lax.scan(advance, _start(chunking, job, chunk), rounds)[0]
+        return lax.scan(advance, _start(chunking, job, chunk), rounds)[0].without_scratch(job.plan)
 
     chunks = lax.map(run_chunk, jnp.arange(chunking.chunks, dtype=jnp.int32))
     slots = chunking.chunks * chunking.size
@@ -143,14 +161,24 @@ def _start(chunking: Chunking, job: Job, chunk: Index) -> Run:
     return chunking.placement.spread(start)(job.key, chunking.numbers(chunk))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _advance_rounds(
+    chunking: Chunking, phase: int, job: Job, runs: Run, span: Int[Array, " 2"]
+) -> Run:
+    """Take the rounds from `span[0]` to `span[1]`. On a GPU, they are one and the same."""
+    advance = functools.partial(_advance, chunking, phase, True, job)
+    if not chunking.placement.is_cpu:  # It would wait for a loop's condition.
+        return advance(runs, span[0])
+    return lax.fori_loop(span[0], span[1] + 1, lambda round_, runs: advance(runs, round_), runs)
+
+
 def _advance(
     chunking: Chunking, phase: int, skip_if_ended: bool, job: Job, runs: Run, round_: Index
 ) -> Run:
     def advance(shared: tuple[Job, Index], runs: Run) -> Run:
         job, round_ = shared
 
-        def values_of(cell: Cell, index: Index) -> Float[Array, "outputs samples"]:
+        def values_of(cell: Cell) -> Float[Array, "outputs samples"]:
             return jax.vmap(job.integrand, in_axes=1, out_axes=1)(cell.points.T)
 
         plan, block = job.plan, chunking.blocks[phase]

@@ -103,6 +103,8 @@ class Plan(abc.ABC, Generic[State]):
     dim: int
     least_dof: ClassVar[int] = 25
     """The degrees of freedom from which an error bar is trusted to stop a run."""
+    scratch: ClassVar[tuple[str, ...]] = ()
+    """The fields of the state that only later rounds read. A result does not keep them."""
 
     @functools.cached_property
     def schedule(self) -> tuple[Round, ...]:
@@ -112,6 +114,13 @@ class Plan(abc.ABC, Generic[State]):
         """Read a field of `Round` for a round that is only known at run time."""
         column = np.array([getattr(each, field) for each in self.schedule], np.int32)
         return jnp.asarray(column)[round_]
+
+    @property
+    def evaluations(self) -> int:
+        return sum(round_.evaluations for round_ in self.schedule)
+
+    def without_scratch(self, state: Any) -> State:
+        return state._replace(**dict.fromkeys(self.scratch))
 
     @property
     def calls_lapack(self) -> bool:

@@ -48,6 +48,9 @@ class Run(NamedTuple):
     def varies(self) -> Bool[Array, "*replications outputs"]:
         return self.tally.least < self.tally.greatest
 
+    def without_scratch(self, plan: Plan[Any]) -> "Run":
+        return self._replace(state=plan.without_scratch(self.state))
+
 
 class Record(NamedTuple):
     """What a result keeps of its run."""
@@ -75,12 +78,11 @@ def take_values(
     """Reduce the values of one cell to the method's summary and a tally."""
     values = jnp.where(cell.live[None], values, values[:, :1])
     failed = cell.live & ~jnp.isfinite(values).all(0)
+    last_failed = jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()
     tally = Tally(
         evaluations=cell.live.sum(dtype=jnp.int32),
         failures=failed.sum(dtype=jnp.int32),
-        failing_point=cell.points.T[
-            :, jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()
-        ],
+        failing_point=cell.points.T[:, last_failed],
         least=values.min(1),
         greatest=values.max(1),
     )
@@ -96,7 +98,7 @@ def close_round(
     summaries: PyTree,
     tallies: Tally,
 ) -> Run:
-    """Take in a round's cells. A run that has ended stays as it is."""
+    """Take in a round's cells. A run that has ended stays as it is, but for its scratch."""
     live = jnp.arange(phase.max_cells) < plan.look_up("cells", round_)
     state = phase.update(run.state, round_, summaries)
     new = Run(run.key, state, _add(run.tally, tallies, live), round_ + 1, run.checks_passed)
@@ -105,7 +107,12 @@ def close_round(
         passed = tolerance.check(estimate, new.varies, run.checks_passed, plan.least_dof)
         concludes = plan.look_up("concludes", round_) > 0
         new = new._replace(checks_passed=jnp.where(concludes, passed, run.checks_passed))
-    return Run(run.key, *jax.tree.map(lambda a, b: jnp.where(run.ended, a, b), run[1:], new[1:]))
+
+    def unless_ended(before: Array | None, after: PyTree) -> PyTree:
+        return after if before is None else jnp.where(run.ended, before, after)
+
+    kept = run.without_scratch(plan)
+    return jax.tree.map(unless_ended, kept, new, is_leaf=lambda field: field is None)
 
 
 def _add(seen: Tally, cells: Tally, live: Bool[Array, " cells"]) -> Tally:

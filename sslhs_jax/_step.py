@@ -16,7 +16,7 @@ from ._tolerance import Tolerance
 def step(
     plan: Plan[Any],
     phase: Phase,
-    values_of: Callable[[Cell, Index], Float[Array, "outputs samples"]],
+    values_of: Callable[[Cell], Float[Array, "outputs samples"]],
     tolerance: Tolerance | None,
     runs: Run,
     round_: Index,
@@ -31,7 +31,7 @@ def step(
 
     def process_cell(run: Run, index: Index) -> tuple[PyTree, Tally]:
         cell = phase.propose(run.state, run.key, round_, index)
-        return take_values(phase, cell, values_of(cell, index))
+        return take_values(phase, cell, values_of(cell))
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def process_block(first: Index) -> tuple[PyTree, Tally]:

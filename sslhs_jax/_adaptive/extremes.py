@@ -6,12 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._scaling import ratio_or_zero, standardise
-from .ordering import coarse
+from .ordering import first_largest
 
 
 class Extremes(NamedTuple):
     points: Float[Array, "*strata 2 dim"]
     values: Float[Array, "*strata outputs 2"]
+
+    @staticmethod
+    def none(dim: int, outputs: int) -> "Extremes":
+        return Extremes(jnp.zeros((2, dim)), jnp.zeros((outputs, 2)))
 
     @staticmethod
     def among(
@@ -24,8 +28,8 @@ class Extremes(NamedTuple):
         deviations, _, _ = standardise(values)
         centred = deviations - deviations.mean(1, keepdims=True)
         weights = ratio_or_zero(jnp.ones(()), (centred**2).sum(1, keepdims=True))
-        first = coarse((weights * centred**2).sum(0)).argmax()
-        second = coarse((weights * (centred - centred[:, first][:, None]) ** 2).sum(0)).argmax()
+        first = first_largest((weights * centred**2).sum(0))
+        second = first_largest((weights * (centred - centred[:, first][:, None]) ** 2).sum(0))
         chosen = jnp.stack([first, second])
         return Extremes(points[chosen], values[:, chosen])
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._estimates import Estimate, weighted_sum, with_rounding_error
@@ -31,9 +31,9 @@ from .._strata import Strata, map_into_box
 from .design import Design, choose_design, whole_cube
 from .extremes import Extremes
 from .ordering import ranks
-from .probes import Context, Findings, place_probe, read_probe, widen
+from .probes import Findings, place_probe, read_probe
 from .schedule import CELL, MAX_STRATA, MAX_WHOLE_NETS, Attempt, Stage, plan_attempts, plan_stages
-from .splitting import split_strata
+from .splitting import Entry, Exploration
 from .sums import RATE, Sums, combine_nets, sibling_error
 from .survey import Survey, quarter_error
 
@@ -60,9 +60,7 @@ class Adaptive(Method):
 class State(NamedTuple):
     survey: Survey
     quarter_error: Float[Array, " outputs"]
-    strata: Strata
-    findings: Findings
-    to_probe: Int[Array, " probes"]
+    exploration: Exploration
     design: Design
     sums: Sums
     values: Float[Array, "kept outputs samples"]
@@ -78,6 +76,7 @@ class AdaptivePlan(Plan[State]):
     attempts: tuple[Attempt, ...]
     pools: bool
     """Whether all attempts count. Otherwise only the last does, which is by far the largest."""
+    scratch = ("survey", "quarter_error", "exploration", "sums", "seen")
     least_dof = 0  # Its error bars have few by design, and are wide to match.
 
     def _rounds(self) -> Iterator[Round]:
@@ -95,10 +94,10 @@ class AdaptivePlan(Plan[State]):
         probing = (
             Phase(
                 size,
-                len(self._no_probes),
+                2 * self._most_splits,
                 2 * self.dim,
                 functools.partial(self.propose_probe, size),
-                lambda cell, values: read_probe(cell.context, cell.points, cell.local, values),
+                _probed_stratum,
                 self.explore,
             )
             for size in self._probes
@@ -116,13 +115,12 @@ class AdaptivePlan(Plan[State]):
 
     def init(self, outputs: int) -> State:
         slots, dim = self._slots, self.dim
-        extremes = Extremes(jnp.zeros((2, dim)), jnp.zeros((outputs, 2)))
         none = jnp.zeros(outputs)
-        survey = Survey(jnp.zeros((dim, outputs)), none, none, extremes)
+        survey = Survey(jnp.zeros((dim, outputs)), none, none, Extremes.none(dim, outputs))
         return State(
             survey,
             none,
-            *self._unexplored(survey),
+            self._unexplored(survey),
             whole_cube(survey, jnp.int32(1), jnp.int32(1), slots),
             Sums(jnp.zeros((slots, outputs)), jnp.zeros((slots, 8, outputs))),
             room_for_values(self._kept, outputs, CELL),
@@ -160,7 +158,7 @@ class AdaptivePlan(Plan[State]):
         return State(
             survey,
             error,
-            *self._unexplored(survey),
+            self._unexplored(survey),
             design,
             sums,
             self._keep(state.values, design, stage, values),
@@ -169,37 +167,28 @@ class AdaptivePlan(Plan[State]):
         )
 
     def propose_probe(self, size: int, state: State, key: Key, round_: Index, index: Index) -> Cell:
-        stage, slot = self._stage(round_), state.to_probe[index]
-        parent = jax.tree.map(lambda field: field[slot], state.findings)
-        box = widen(state.strata.lower[slot], state.strata.upper[slot])
-        stream = _stream(stage.attempt, _PROBES, stage.first_cell + index)
-        net = scrambled_net(key, stream, ranks(parent.effects), size)
-        reach = _TAIL_REACH / jnp.asarray(self._attempt(round_).budget, float)
-        context = Context(parent, *box, state.survey.relevance)
-        return Cell(*place_probe(net, *box, reach), jnp.ones(size, bool), context)
-
-    def explore(self, state: State, round_: Index, probed: Findings) -> State:
-        """Step 2. After its last round, the design is fixed."""
         stage = self._stage(round_)
-        live = jnp.arange(len(state.to_probe)) < stage.cells
-        slots = jnp.where(live, state.to_probe, self._slots)
-        findings = jax.tree.map(
-            lambda all_, new: all_.at[slots].set(new, mode="drop"), state.findings, probed
-        )
-        in_use = (stage.first_cell + stage.cells + 1) // 2
-        strata, findings, to_probe = split_strata(
-            state.strata, findings, in_use, stage.next_splits, len(slots) // 2
-        )
+        stratum = state.exploration.next_stratum(self.dim, index, is_root=stage.first_cell == 0)
+        stream = _stream(stage.attempt, _PROBES, stage.first_cell + index)
+        net = scrambled_net(key, stream, ranks(stratum.findings.effects), size)
+        reach = _TAIL_REACH / jnp.asarray(self._attempt(round_).budget, float)
+        context = stratum, state.survey.relevance
+        return Cell(*place_probe(net, stratum.box, reach), jnp.ones(size, bool), context)
 
-        def fix_design() -> tuple[Design, Sums]:
-            attempt = self._attempt(round_)
-            design = choose_design(attempt, state.survey, state.quarter_error, strata, findings)
-            return design, jax.tree.map(jnp.zeros_like, state.sums)
+    def explore(self, state: State, round_: Index, probed: Entry) -> State:
+        """Step 2. After its last round, the design is fixed."""
+        stage, unpack = self._stage(round_), jax.vmap(lambda entry: entry.stratum(self.dim))
+        live = jnp.arange(len(probed.row)) < stage.cells
+        exploration = state.exploration.after_round(probed, live, used=(stage.first_cell + 1) // 2)
 
-        design, sums = lax.cond(stage.is_last, fix_design, lambda: (state.design, state.sums))
-        seen = _widen_range(state.seen, probed.extremes.values, live)
+        def fix_design() -> Design:
+            attempt, strata = self._attempt(round_), unpack(exploration.entries)
+            return choose_design(attempt, state.survey, state.quarter_error, *strata)
+
         return state._replace(
-            strata=strata, findings=findings, to_probe=to_probe, design=design, sums=sums, seen=seen
+            exploration=exploration,
+            design=lax.cond(stage.is_last, fix_design, lambda: state.design),
+            seen=_widen_range(state.seen, unpack(probed).findings.extremes.values, live),
         )
 
     def propose_final(self, state: State, key: Key, round_: Index, index: Index) -> Cell:
@@ -215,7 +204,8 @@ class AdaptivePlan(Plan[State]):
         numbers = jnp.arange(len(values), dtype=jnp.int32)
         live = (numbers < stage.cells) & (stage.first_cell + numbers < design.ends[-1])
         net, place = jax.vmap(design.locate)(stage.first_cell + numbers)
-        sums = state.sums.add(values, net, place, design.cells[net], live)
+        sums = jax.tree.map(lambda field: jnp.where(stage.first_cell == 0, 0, field), state.sums)
+        sums = sums.add(values, net, place, design.cells[net], live)
         estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
 
         # If the nets saw one value alone, what was seen earlier may be an event that they missed.
@@ -282,13 +272,10 @@ class AdaptivePlan(Plan[State]):
     def _net(self, key: Key, stream: Index, axes: Array, place: Index) -> Array:
         return scrambled_net(key, stream, axes, CELL, place, self._most_cells)
 
-    def _unexplored(self, survey: Survey) -> tuple[Strata, Findings, Int[Array, " probes"]]:
+    def _unexplored(self, survey: Survey) -> Exploration:
         effects = shares(shares(survey.influence, 0).sum(1) + 1e-6 / self.dim, 0)
         root = Findings(survey.spread, jnp.zeros_like(survey.spread), effects, survey.extremes)
-        findings = jax.tree.map(
-            lambda field: jnp.zeros((self._slots, *field.shape)).at[0].set(field), root
-        )
-        return Strata.whole_cube(self.dim, self._slots), findings, jnp.asarray(self._no_probes)
+        return Exploration.start(root, self._slots, self._most_splits)
 
     def _kept_cells(self, design: Design) -> tuple[Array, Array, Array]:
         """Return the net and the place of each kept cell, and whether there is such a cell."""
@@ -304,8 +291,8 @@ class AdaptivePlan(Plan[State]):
 
     def _stage(self, round_: Index) -> Any:
         columns = np.array([stage[1:] for stage in self._stages], np.int32)
-        attempt, first_cell, cells, is_last, next_splits = jnp.asarray(columns)[round_]
-        return Stage("", attempt, first_cell, cells, is_last > 0, next_splits)
+        attempt, first_cell, cells, is_last = jnp.asarray(columns)[round_]
+        return Stage("", attempt, first_cell, cells, is_last > 0)
 
     def _attempt(self, round_: Index) -> Attempt:
         return Attempt(*jnp.asarray(np.array(self.attempts, np.int32))[self._stage(round_).attempt])
@@ -326,8 +313,8 @@ class AdaptivePlan(Plan[State]):
         return tuple(dict.fromkeys(attempt.probe for attempt in self.attempts))
 
     @property
-    def _no_probes(self) -> Int[np.ndarray, " probes"]:
-        return np.zeros(max(2, self._most("explore")), np.int32)
+    def _most_splits(self) -> int:
+        return max(1, self._most("explore") // 2)
 
     @property
     def _slots(self) -> int:
@@ -349,6 +336,11 @@ def _stream(attempt: Any, step: int, number: Any) -> Index:
 
 def _with_points(cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, Array]:
     return cell.points, values
+
+
+def _probed_stratum(cell: Cell, values: Float[Array, "outputs samples"]) -> Entry:
+    stratum, relevance = cell.context
+    return Entry.of(read_probe(stratum, relevance, cell.points, cell.local, values))
 
 
 def _values_alone(cell: Cell, values: Float[Array, "outputs samples"]) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._fitting import matmul
 from .._platform import computed_once
 from .._scaling import ratio_or_zero, shares, standardise
+from .._strata import Strata
 from .extremes import Extremes
 from .sums import RATE
 
@@ -31,31 +32,27 @@ class Findings(NamedTuple):
     extremes: Extremes
 
 
-class Context(NamedTuple):
-    """What is needed to read a probe."""
+class Stratum(NamedTuple):
+    box: Strata
+    findings: Findings
 
-    parent: Findings
-    lower: Float[Array, " dim"]
-    upper: Float[Array, " dim"]
-    relevance: Float[Array, "dim outputs"]
-
-
-def widen(lower: Float[Array, " dim"], upper: Float[Array, " dim"]) -> tuple[Array, Array]:
-    """Overlap the neighbours, or a jump that only clips a corner would go unseen."""
-    margin = _MARGIN * (upper - lower)
-    return jnp.maximum(lower - margin, 0), jnp.minimum(upper + margin, 1)
+    @staticmethod
+    def empty(dim: int, outputs: int) -> "Stratum":
+        by_axis, by_output = jnp.zeros(dim), jnp.zeros(outputs)
+        findings = Findings(by_output, by_output, by_axis, Extremes.none(dim, outputs))
+        return Stratum(Strata(by_axis, by_axis), findings)
 
 
 def place_probe(
     net: Float[Array, "samples dim"],
-    lower: Float[Array, " dim"],
-    upper: Float[Array, " dim"],
+    box: Strata,
     reach: Float[Array, ""],
 ) -> tuple[Float[Array, "samples dim"], Float[Array, "samples dim"]]:
     """Return the points, and their places in the box. They crowd toward its faces.
 
     The cube's own faces hide the inputs' tails, so there they go as near as `reach`.
     """
+    lower, upper = _widen(box)
     net, lower, upper, width = net.T, lower[:, None], upper[:, None], (upper - lower)[:, None]
     local = net**2 * (3 - 2 * net)
     is_low = local < 0.5
@@ -69,11 +66,12 @@ def place_probe(
 
 
 def read_probe(
-    context: Context,
+    stratum: Stratum,
+    relevance: Float[Array, "dim outputs"],
     points: Float[Array, "samples dim"],
     local: Float[Array, "samples dim"],
     values: Float[Array, "outputs samples"],
-) -> Findings:
+) -> Stratum:
     """Fit a quadratic in each input by projection, and blend in what the parent knew."""
     deviations, _, scale = standardise(values)
     centred = deviations - deviations.mean(1, keepdims=True)
@@ -81,22 +79,28 @@ def read_probe(
     slopes, curvatures = matmul(linear, centred.T), matmul(quadratic, centred.T)
 
     variance = (centred**2).mean(1)
-    residual = ((centred - matmul((context.relevance * slopes).T, linear)) ** 2).mean(1)
+    residual = ((centred - matmul((relevance * slopes).T, linear)) ** 2).mean(1)
     spread = scale * jnp.sqrt(jnp.minimum(residual, variance) + _LINEAR_SHARE * variance)
-    effects = shares(shares(context.relevance * (slopes**2 + curvatures**2), 0).sum(1), 0)
+    effects = shares(shares(relevance * (slopes**2 + curvatures**2), 0).sum(1), 0)
 
-    parent, own = context.parent, Extremes.among(points, values)
-    within = (context.lower[None] <= parent.extremes.points) & (
-        parent.extremes.points <= context.upper[None]
-    )
+    parent, own = stratum.findings, Extremes.among(points, values)
+    lower, upper = _widen(stratum.box)
+    within = (lower[None] <= parent.extremes.points) & (parent.extremes.points <= upper[None])
     extremes = own.joined(parent.extremes, within.all(1))
     missed = 2 * _EXTREME_SHARE**0.5 * (extremes.half_range - own.half_range)
-    return Findings(
+    findings = Findings(
         jnp.maximum(spread, jnp.maximum(_PARENT_SHARE**0.5 * parent.spread, missed)),
         scale * _half_error(centred),
         shares((1 - _INHERITED_EFFECT) * effects + _INHERITED_EFFECT * parent.effects, 0),
         extremes,
     )
+    return Stratum(stratum.box, findings)
+
+
+def _widen(box: Strata) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+    """Overlap the neighbours, or a jump that only clips a corner would go unseen."""
+    margin = _MARGIN * (box.upper - box.lower)
+    return jnp.maximum(box.lower - margin, 0), jnp.minimum(box.upper + margin, 1)
 
 
 def _unit_rows(rows: Float[Array, "dim samples"]) -> Float[Array, "dim samples"]:

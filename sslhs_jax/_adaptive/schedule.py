@@ -39,7 +39,6 @@ class Stage(NamedTuple):
     cells: int
     is_last: bool
     """Whether it ends its step."""
-    next_splits: int = 0
 
 
 def plan_attempts(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Attempt, ...]:
@@ -64,7 +63,7 @@ def plan_stages(dim: int, attempts: tuple[Attempt, ...]) -> Iterator[Stage]:
         strata, probed, cells = 1, 0, 1
         while cells:
             splits = min(max(1, int(_SPLIT_SHARE * strata)), attempt.strata - strata)
-            yield Stage("explore", number, probed, cells, splits == 0, splits)
+            yield Stage("explore", number, probed, cells, splits == 0)
             strata, probed, cells = strata + splits, probed + cells, 2 * splits
         yield from _in_rounds("sample", number, attempt.final_cells, _MAX_CELLS_A_ROUND)
 

@@ -1,48 +1,93 @@
 """Step 2: halve the strata that add most to the variance, many in a round."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
 
+from .._method import Index
 from .._scaling import shares
 from .._strata import Strata, can_bisect
 from .._weights import variance_shares
-from .ordering import coarse
-from .probes import Findings
+from .ordering import coarse, first_largest
+from .probes import Findings, Stratum
 
 _EFFECT_AFTER_CUT = 0.4
 _WIDTH_POWER = 0.25
 
 
-def split_strata(
-    strata: Strata, findings: Findings, in_use: Int[Array, ""], splits: Int[Array, ""], most: int
-) -> tuple[Strata, Findings, Int[Array, " 2*most"]]:
-    """Make `splits` of up to `most` splits. Also return the slots of the halves, in pairs."""
-    volume, capacity = strata.volume, len(strata.volume)
-    scores = variance_shares(volume[:, None] * findings.spread)
-    # Where nothing has been seen, keep looking, in the largest strata first.
-    scores = jnp.where(can_bisect(strata).any(1), scores + 1e-20 * volume, -1)
-    parents = lax.top_k(coarse(scores), most)[1]
+class Entry(NamedTuple):
+    """A stratum as it is stored. One row is moved several times faster than its many fields."""
 
-    halves, inherited = jax.tree.map(lambda field: field[parents], (strata, findings))
-    width = halves.upper - halves.lower
-    pull = jnp.where(can_bisect(halves), (inherited.effects + 1e-12) * width**_WIDTH_POWER, -1)
-    is_cut = coarse(pull).argmax(1)[:, None] == jnp.arange(width.shape[1])[None]
-    middle = (halves.lower + halves.upper) / 2
-    effects = shares(inherited.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 1)
-    inherited = inherited._replace(effects=effects)
-    below = Strata(halves.lower, jnp.where(is_cut, middle, halves.upper))
-    above = Strata(jnp.where(is_cut, middle, halves.lower), halves.upper)
+    row: Float[Array, "*strata numbers"]
+    priority: Float[Array, "*strata outputs+1"]
+    """Its part of each output's error, and then its score when nothing has been seen."""
 
-    numbers = jnp.arange(most, dtype=jnp.int32)
-    pairs = jnp.where(
-        (numbers < splits)[:, None], jnp.stack([parents, in_use + numbers], 1), capacity
-    )
-    strata, findings = jax.tree.map(
-        lambda all_, *new: all_.at[pairs].set(jnp.stack(new, 1), mode="drop"),
-        (strata, findings),
-        (below, inherited),
-        (above, inherited),
-    )
-    return strata, findings, pairs.ravel()
+    @staticmethod
+    def of(stratum: Stratum) -> "Entry":
+        box = stratum.box
+        # Where nothing has been seen, keep looking, in the largest strata first.
+        blind_score = jnp.where(can_bisect(box).any(), 1e-20 * box.volume, -1)
+        priority = jnp.append(box.volume * stratum.findings.spread, blind_score)
+        return Entry(ravel_pytree(stratum)[0], priority)
+
+    def stratum(self, dim: int) -> Stratum:
+        return ravel_pytree(Stratum.empty(dim, len(self.priority) - 1))[1](self.row)
+
+
+class Exploration(NamedTuple):
+    """A round's probe 2k takes the lower half of parent k, and probe 2k + 1 the upper."""
+
+    entries: Entry
+    parents: Int[Array, " splits"]
+    """The slots of the strata that most need halving, in order."""
+
+    @staticmethod
+    def start(findings: Findings, slots: int, splits: int) -> "Exploration":
+        dim, outputs = len(findings.effects), len(findings.spread)
+        root = Entry.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), findings))
+        entries = jax.tree.map(
+            lambda first, others: jnp.tile(others, (slots, 1)).at[0].set(first),
+            root,
+            Entry.of(Stratum.empty(dim, outputs)),
+        )
+        return Exploration(entries, jnp.zeros(splits, jnp.int32))
+
+    def next_stratum(self, dim: int, probe: Index, is_root: Bool[Array, ""]) -> Stratum:
+        """Return the stratum for one of the round's probes, with what it inherits."""
+        slot = self.parents[probe >> 1]
+        parent = jax.tree.map(lambda field: field[slot], self.entries).stratum(dim)
+        is_cut = (jnp.arange(dim) == _axis_to_cut(parent)) & ~is_root
+        return _half(parent, is_cut, is_upper=probe & 1 == 1)
+
+    def after_round(
+        self, probed: Entry, live: Bool[Array, " probes"], used: Index
+    ) -> "Exploration":
+        """Store the new strata, where `used` slots were filled, and choose the next parents."""
+        unused = used + jnp.arange(len(self.parents), dtype=jnp.int32)
+        slots = jnp.stack([self.parents, unused], axis=1).ravel()
+        slots = jnp.where(live, slots, len(self.entries.row))
+        entries = jax.tree.map(
+            lambda all_, new: all_.at[slots].set(new, mode="drop"), self.entries, probed
+        )
+        errors, blind_scores = entries.priority[:, :-1], entries.priority[:, -1]
+        scores = jnp.where(blind_scores < 0, -1, variance_shares(errors) + blind_scores)
+        return Exploration(entries, lax.top_k(coarse(scores), len(self.parents))[1])
+
+
+def _axis_to_cut(stratum: Stratum) -> Index:
+    box = stratum.box
+    pull = (stratum.findings.effects + 1e-12) * (box.upper - box.lower) ** _WIDTH_POWER
+    return first_largest(jnp.where(can_bisect(box), pull, -1))
+
+
+def _half(parent: Stratum, is_cut: Bool[Array, " dim"], is_upper: Bool[Array, ""]) -> Stratum:
+    box, findings = parent
+    middle = (box.lower + box.upper) / 2
+    lower = jnp.where(is_cut & is_upper, middle, box.lower)
+    upper = jnp.where(is_cut & ~is_upper, middle, box.upper)
+    effects = shares(findings.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 0)
+    return Stratum(Strata(lower, upper), findings._replace(effects=effects))

@@ -76,7 +76,7 @@ class Walk:
         if self._next_ids(run, 1)[0] in self._ledger.entries:  # A tighter tolerance paid for more.
             run = run._replace(checks_passed=np.minimum(run.checks_passed, np.int32(1)))
         if plan.schedule[int(run.rounds) - 1].concludes or run.failed:
-            self.concluded = plan, run
+            self.concluded = plan, run.without_scratch(plan)
 
         while not run.ended and run.rounds == len(self._plan.schedule) and self._later_plans:
             self._plan = self._later_plans.pop(0)
