@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._arguments import Key
-from ._basis import additive_indices, design_matrix
+from ._basis import additive_indices, design_columns
 from ._estimates import (
     Estimate,
     independent_estimate,
@@ -127,7 +127,9 @@ class Design:
             estimate = independent_estimate(deviations, count, cell.live)
         else:
             indices = additive_indices(self.dim, self.additive_order)
-            design = jnp.where(cell.live[None], design_matrix(cell.points, indices).T, 0)
+            design = jnp.where(
+                cell.live[None], jnp.asarray(design_columns(cell.points, indices)), 0
+            )
             (fit,) = nested_least_squares(
                 design, deviations.T, [len(indices)], well_conditioned=True
             )

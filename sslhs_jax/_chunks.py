@@ -14,7 +14,7 @@ MAX_ARRAY_SIZE = 500_000_000
 
 _CPU_SAMPLES = 6_400  # Enough to hide the cost of starting a kernel.
 _CPU_NUMBERS = 2**19  # Few enough to stay in the cache.
-_CPU_STORED_NUMBERS = 2**22  # Larger arrays are mapped afresh by the system at every call.
+_CPU_STORED_NUMBERS = 2**21  # Larger arrays are mapped afresh by the system at every call.
 _BYTES_A_NUMBER = 256  # On a GPU. It leaves room for temporaries and for the model's own arrays.
 
 
@@ -44,15 +44,8 @@ def choose_chunking(
     chunk_size: int | None = None,
 ) -> Chunking:
     """Size the batches, or refuse a problem whose arrays would not fit in memory."""
-    phases = plan.phases
-    per_cell = [phase.samples * (plan.dim + phase.terms + outputs) for phase in phases]
-    per_round = max(
-        phase.max_cells * ((plan.dim + phase.samples) * outputs + phase.kept_points * plan.dim)
-        for phase in phases
-    )
-    per_run = _state_size(plan, outputs)
-    _check_sizes(max(per_cell), per_round, per_run * replications)
-
+    check_size(plan, outputs, replications)
+    phases, (per_cell, per_round, per_run) = plan.phases, _numbers_held(plan, outputs)
     room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.memory // _BYTES_A_NUMBER
     cells = [
         _cells_at_once(phase.samples, numbers, placement)
@@ -85,11 +78,12 @@ def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
     return max(1, placement.memory // _BYTES_A_NUMBER // numbers)
 
 
-def _check_sizes(cell: int, round_: int, result: int) -> None:
+def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
+    per_cell, per_round, per_run = _numbers_held(plan, outputs)
     for size, what, remedy in (
-        (cell, "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
-        (round_, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        (result, "The result", "Split `replications` over several keys"),
+        (max(per_cell), "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
+        (per_round, "One level's summaries", "Lower `budget`, or return fewer outputs"),
+        (per_run * replications, "The result", "Split `replications` over several keys"),
     ):
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
@@ -99,5 +93,12 @@ def _check_sizes(cell: int, round_: int, result: int) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _state_size(plan: Plan[Any], outputs: int) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: plan.init(outputs))))
+def _numbers_held(plan: Plan[Any], outputs: int) -> tuple[tuple[int, ...], int, int]:
+    """Count the numbers in a cell of each phase, in a round's summaries, and in a run's state."""
+    phases, state = plan.phases, jax.eval_shape(lambda: plan.init(outputs))
+    per_cell = tuple(phase.samples * (plan.dim + phase.terms + outputs) for phase in phases)
+    per_round = max(
+        phase.max_cells * ((plan.dim + phase.samples) * outputs + phase.kept_points * plan.dim)
+        for phase in phases
+    )
+    return per_cell, per_round, sum(leaf.size for leaf in jax.tree.leaves(state))

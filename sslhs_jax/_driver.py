@@ -20,7 +20,7 @@ from ._integrand import Evaluable
 from ._memory_maps import make_room_to_compile
 from ._method import Cell, Index, Plan
 from ._placement import Placement, choose_placement, side_by_side, within_transformation
-from ._platform import is_staged
+from ._platform import holds_tracer, is_staged
 from ._progress import Progress, progress_bar
 from ._run import Run, start_run
 from ._step import step
@@ -48,7 +48,7 @@ def run_replications(
     stop_at_failure: bool = False,
 ) -> Run:
     """Return the finished runs, stacked. `stop_at_failure` may leave those after one blank."""
-    is_traced = is_staged() or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(job))
+    is_traced = is_staged() or holds_tracer(job)
     if is_traced and devices is not None:
         raise ValueError(
             "`devices` has no effect under `jit` or `vmap`. Call `sj.estimate` outside them, or "

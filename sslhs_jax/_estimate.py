@@ -16,6 +16,7 @@ from ._inputs import read_inputs
 from ._integrand import Integrand
 from ._method import Method, check_method
 from ._model import trace_model
+from ._platform import holds_tracer
 from ._result import Result, Setting, assemble
 from ._sslhs import SSLHS
 from ._status import report
@@ -96,7 +97,7 @@ def estimate(
     integrand = Integrand(inputs, trace_model(model, args, inputs.dim))
     layout = integrand.model.code.description
     job = Job(plan, count, integrand, make_tolerance(rtol, atol, layout), as_key(key), chunk_size)
-    may_move = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job))
+    may_move = holds_tracer(job)
     frozen_job, frozen_inputs = jax.lax.stop_gradient((job, inputs)) if may_move else (job, inputs)
 
     runs = run_replications(frozen_job, devices=devices, progress=progress, stop_at_failure=throw)

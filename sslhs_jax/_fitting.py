@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from ._basis import Columns
-from ._platform import short_loop
+from ._platform import by_platform, short_loop
 
 _MAX_ELIMINATION_TERMS = 64
 _MAX_FUSED_SUMS = 40
@@ -124,4 +124,4 @@ def _normal_equations(
         return jnp.stack(sums)[place[:terms]]
 
     is_small = terms * columns - terms * (terms - 1) // 2 <= _MAX_FUSED_SUMS
-    return in_one_pass() if is_small else by_product()
+    return by_platform(cpu=in_one_pass, other=by_product) if is_small else by_product()

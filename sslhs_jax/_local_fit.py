@@ -75,11 +75,9 @@ def fit_stratum(
 
 
 def fits_by_qr(dim: int, samples: int, order: int) -> bool:
-    terms, well_conditioned = (
-        total_order_size(dim, order),
-        _is_well_conditioned(dim, samples, order),
-    )
-    return not _needs_projection(dim, samples, order) and needs_qr(terms, well_conditioned)
+    if _needs_projection(dim, samples, order):
+        return False
+    return needs_qr(total_order_size(dim, order), _is_well_conditioned(dim, samples, order))
 
 
 def _needs_projection(dim: int, samples: int, order: int) -> bool:

@@ -11,6 +11,8 @@ from ._arguments import Key
 from ._platform import computed_once
 from ._random import Words, random_words, rotate, to_unit_interval
 
+_LANES = 8  # Words in a vector register. A CPU draws a whole register faster than a part.
+
 
 def scrambled_net(
     key: Key,
@@ -36,8 +38,11 @@ def scrambled_net(
         terms = jnp.where(is_set[None], directions[:, low_bits : low_bits + bits], 0)
         words ^= lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [1])[axes][:, None]
 
-    places = jnp.arange(2 * dim).reshape(2, dim, 1)
-    (offset, last_digits), (factor, _) = computed_once(lambda: random_words(key, stream, places))
+    places = jnp.arange(2 * dim + -2 * dim % _LANES)
+    first, second = (
+        row[:, None] for row in computed_once(lambda: random_words(key, stream, places))
+    )
+    offset, last_digits, factor = first[:dim], first[dim : 2 * dim], second[:dim]
     return computed_once(
         lambda: to_unit_interval(_reverse_bits(_scramble(words, offset, factor)), last_digits)
     ).T

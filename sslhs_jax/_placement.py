@@ -73,9 +73,11 @@ def choose_placement(
         raise TypeError(
             f"`devices` must list distinct devices, as `jax.devices()` does: {devices!r}"
         )
-    return _describe(default_device())._replace(
-        is_cpu=devices[0].platform == "cpu", mesh=Mesh(np.array(devices), (_AXIS,))
-    )
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    placement = _describe(local[0] if local else default_device())
+    if placement.is_cpu and may_block:  # A host's CPU devices share their threads.
+        devices = list({device.process_index: device for device in devices}.values())
+    return placement._replace(mesh=Mesh(np.array(devices), (_AXIS,)))
 
 
 def within_transformation() -> Placement:

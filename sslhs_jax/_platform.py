@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 _Arrays = TypeVar("_Arrays")
 
@@ -14,6 +14,10 @@ _Arrays = TypeVar("_Arrays")
 def is_staged() -> bool:
     """Tell whether JAX is tracing for compilation, when even a new constant is a tracer."""
     return isinstance(jnp.zeros(()), jax.core.Tracer)
+
+
+def holds_tracer(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
@@ -41,7 +45,7 @@ def short_loop(
         return lax.fori_loop(start, stop, body, initial)
     return by_platform(
         cpu=lambda: lax.fori_loop(start, stop, body, initial),
-        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=True),
+        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=stop - start + 1),
     )
 
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from ._estimates import Estimate
 from ._inputs import Inputs
@@ -28,6 +28,13 @@ class Setting:
     plan: Plan[Any]
     layout: Layout
     independent_inputs: bool
+
+
+class History(NamedTuple):
+    """What only a study knows of its runs."""
+
+    substitutions: Int[ArrayLike, "*replications"]
+    in_progress: Bool[ArrayLike, "*replications"]
 
 
 class Levels(eqx.Module):
@@ -114,18 +121,26 @@ class Result(eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def assemble(
-    setting: Setting, replicated: bool, has_tolerance: bool, inputs: Inputs, runs: Run
+    setting: Setting,
+    replicated: bool,
+    has_tolerance: bool,
+    inputs: Inputs,
+    runs: Run,
+    history: History | None = None,
 ) -> tuple[Result, Diagnosis]:
     """Turn stacked runs into the result. Unless `replicated`, drop their axis of length one."""
     plan, layout = setting.plan, setting.layout
 
-    def conclude(run: Run) -> tuple[Result, Diagnosis]:
+    def conclude(run: Run, history: History | None) -> tuple[Result, Diagnosis]:
+        substitutions, in_progress = map(jnp.asarray, history or History(0, False))
         conclusion = plan.conclude(run.state, run.rounds, run.varies)
         endings = {
             Status.NON_FINITE: run.failed,
             Status.ALL_EQUAL: ~run.varies.any(),
             Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
+            Status.IN_PROGRESS: in_progress,
             Status.BUDGET_EXHAUSTED: has_tolerance & ~run.converged,
+            Status.SUBSTITUTED: substitutions > 0,
         }
         status = jnp.select([*endings.values()], [*map(int, endings)], int(Status.OK))
 
@@ -139,7 +154,7 @@ def assemble(
             stderr=layout.unflatten(estimate.stderr, jnp.hypot),
             evaluations=tally.evaluations,
             status=status.astype(jnp.int32),
-            substitutions=jnp.zeros((), jnp.int32),
+            substitutions=substitutions.astype(jnp.int32),
             levels=Levels(
                 layout.unflatten(levels.mean),
                 layout.unflatten(levels.stderr**2, jnp.add),
@@ -154,4 +169,6 @@ def assemble(
         failing_point = inputs.quantile(tally.failing_point)
         return result, Diagnosis(tally.evaluations, tally.failures, failing_point, collapsed)
 
-    return jax.vmap(conclude)(runs) if replicated else conclude(jax.tree.map(lambda a: a[0], runs))
+    if replicated:
+        return jax.vmap(conclude)(runs, history)
+    return conclude(*jax.tree.map(lambda field: field[0], (runs, history)))

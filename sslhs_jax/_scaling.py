@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 def binary_scale(values: Float[Array, "..."], axis: int | tuple[int, ...]) -> Float[Array, "..."]:
     """Return a power of two near the largest magnitude along `axis`. Dividing by it is exact."""
     info = jnp.finfo(values.dtype)
+    # The floats' exponents are compared as integers, which is several times faster on a CPU.
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    exponent = ((bits >> info.nmant) & (2**info.nexp - 1)).max(axis)
     # The upper limit keeps the reciprocal a normal number: XLA flushes smaller ones to zero.
-    largest = jnp.clip(jnp.abs(values).max(axis), info.tiny, 0.25 / info.tiny)
-    bits = lax.bitcast_convert_type(largest, jnp.dtype(f"uint{info.bits}"))
-    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)
+    exponent = jnp.clip(exponent, 1, 2**info.nexp - 5)
+    return lax.bitcast_convert_type(exponent << info.nmant, values.dtype)
 
 
 def standardise(

@@ -12,6 +12,7 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._adaptive.design import allocate
+from sslhs_jax._adaptive.ordering import coarse, first_largest
 from sslhs_jax._nets import _reverse_bits, _reversed_directions, scrambled_net
 
 RUNS, BUDGET = 200, 6_000
@@ -126,3 +127,14 @@ def test_convergence_plot_has_a_point_for_the_survey_and_the_final_nets():
 def test_a_tiny_budget_is_refused():
     with pytest.raises(ValueError, match="at least 128"):
         sj.estimate(jnp.sum, 1, key=0, budget=100, method=sj.Adaptive())
+
+
+@given(st.lists(st.sampled_from([-1, 0, 1e-300, 0.5, 0.5001, 3, 1e30]), min_size=7, max_size=7))
+def test_first_largest_is_argmax(scores):
+    scores = jnp.array([*scores, 0.0])
+    assert first_largest(scores) == coarse(scores).argmax()
+
+
+@pytest.mark.parametrize("count", [2**15, 2**15 + 1])
+def test_first_largest_reaches_the_last_place(count):
+    assert first_largest(jnp.zeros(count).at[-1].set(1)) == count - 1

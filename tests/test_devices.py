@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
-from sslhs_jax import _driver, _placement, _platform
+from sslhs_jax import _driver, _placement
 from sslhs_jax._chunks import choose_chunking
 from sslhs_jax._placement import Placement
 
@@ -27,6 +27,7 @@ ON_FOUR_DEVICES = """
 import json, jax, sslhs_jax as sj
 from sslhs_jax._placement import choose_placement
 assert choose_placement(None, 13).devices == 4
+assert choose_placement(jax.devices(), 13, may_block=True).devices == 1
 options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
 print(json.dumps(sj.estimate(sj.problems.P1(), 2, **options).mean.tolist()))
 """
@@ -86,7 +87,7 @@ def test_two_hosts_agree_with_one():
 def as_on_a_gpu(monkeypatch):
     def switch():
         jax.clear_caches()
-        monkeypatch.setattr(_platform, "by_platform", lambda cpu, other: other())
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
         monkeypatch.setattr(_placement, "_describe", lambda device: GPU)
 
     yield switch
@@ -104,24 +105,41 @@ def test_the_path_for_a_gpu_gives_the_same_numbers(as_on_a_gpu):
 def test_the_step_lowers_for_cuda(method, monkeypatch):
     programs = {}
 
-    def export(chunking, phase, skip, job, runs, round_):
+    def export(chunking, phase, *arguments):
         if phase not in programs:
+            arrays, tree = jax.tree.flatten(arguments)
             step = jax.jit(
-                lambda *arrays: jax.tree.leaves(advance(chunking, phase, skip, *rebuild(arrays)))
+                lambda *arrays: jax.tree.leaves(advance(chunking, phase, *tree.unflatten(arrays)))
             )
-            arrays, tree = jax.tree.flatten((job, runs, round_))
-            rebuild = tree.unflatten
             programs[phase] = jax.export.export(step, platforms=["cuda"])(*arrays).mlir_module()
-        return runs
+        return arguments[1]
 
-    advance = _driver._advance
+    advance = _driver._advance_rounds
     monkeypatch.setattr(_placement, "_describe", lambda device: GPU)
-    monkeypatch.setattr(_driver, "_advance", export)
+    monkeypatch.setattr(_driver, "_advance_rounds", export)
     run(method=method, devices=jax.devices())
     assert len(programs) == len(method._plan(2, (3_000,)).phases)
     for program in programs.values():
         assert not any(word in program for word in ("callback", "outfeed", "stablehlo.send"))
         assert "optimization_barrier" not in program
+        assert isinstance(method, sj.Adaptive) or "stablehlo.while" not in program
+
+
+@given(st.integers(128, 10**6), st.booleans(), st.sampled_from([sj.SSLHS(), sj.Adaptive()]))
+def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_stop, method):
+    plan = method._plan(2, (budget,), may_stop=may_stop)
+    job = _driver.Job(plan, 1, None, () if may_stop else None, None)
+    calls = list(_driver._calls(job, join=True))
+    assert [number for call in calls for number in call] == list(range(len(plan.schedule)))
+    for call in calls:
+        *joined, last = rounds = [plan.schedule[number] for number in call]
+        assert all(each.phase == last.phase for each in joined)
+        assert not (may_stop and any(each.concludes for each in joined))
+        assert not joined or sum(each.evaluations for each in rounds) <= 2**15
+
+
+def test_a_bar_takes_rounds_one_at_a_time_and_changes_no_bit():
+    assert_array_equal(run(progress=True).mean, run().mean)
 
 
 def test_threads_follow_the_callers_precision(float32):

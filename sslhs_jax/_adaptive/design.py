@@ -43,6 +43,27 @@ class Design(NamedTuple):
         net = jnp.minimum(net, len(self.ends) - 1)
         return net, cell - (self.ends[net] - self.cells[net])
 
+    def kept_cells(
+        self, count: int
+    ) -> tuple[Int[Array, " count"], Int[Array, " count"], Bool[Array, " count"]]:
+        """Take each net's first cells. Return their nets, their places, and which exist."""
+        in_use = (self.cells > 0).sum(dtype=jnp.int32)
+        places, nets = divmod(jnp.arange(count, dtype=jnp.int32), in_use)
+        return nets, places, places < self.cells[nets]
+
+    def keep(
+        self,
+        kept: Float[Array, "kept outputs samples"],
+        values: Float[Array, "cells outputs samples"],
+        first_cell: Int[Array, ""],
+        cells: Int[Array, ""],
+    ) -> Float[Array, "kept outputs samples"]:
+        """Copy those of a round's `values` that belong to the kept cells."""
+        nets, places, live = self.kept_cells(len(kept))
+        index = self.ends[nets] - self.cells[nets] + places - first_cell
+        is_new = (live & (index >= 0) & (index < cells))[:, None, None]
+        return jnp.where(is_new, values[index, : kept.shape[1]], kept)
+
 
 def whole_cube(
     survey: Survey, nets: Int[Array, ""], cells: Int[Array, ""], capacity: int

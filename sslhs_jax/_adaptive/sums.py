@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -38,11 +39,10 @@ class Sums(NamedTuple):
         halves = values / 2 - origin[net][:, :, None] / 2
         size = jnp.maximum(net_cells, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
-        eighth = (8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]) // size[
-            :, None
-        ]
-        rows = jnp.where(live, net, nowhere)[:, None]
-        return Sums(origin, self.eighths.at[rows, eighth].add(pairs.swapaxes(1, 2), mode="drop"))
+        pair_numbers = 8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
+        rows = 8 * jnp.where(live, net, nowhere)[:, None] + jax.lax.div(pair_numbers, size[:, None])
+        eighths = self.eighths.reshape(8 * nowhere, -1).at[rows].add(pairs.mT, mode="drop")
+        return Sums(origin, eighths.reshape(self.eighths.shape))
 
     def sixteenths(self) -> Float[Array, "outputs 16"]:
         """Take the first two nets as the halves of one, and return its parts' deviations."""
@@ -91,3 +91,17 @@ def combine_nets(
         jnp.where(is_split, estimate.stderr, pooled),
         jnp.where(is_split, estimate.inverse_dof, 1 / (2 * count - 1)),
     )
+
+
+def allow_for_a_miss(
+    estimate: Estimate,
+    sums: Sums,
+    weights: Float[Array, " nets"],
+    cells: Int[Array, ""],
+    seen: Float[Array, "outputs 2"],
+) -> Estimate:
+    """If the nets saw one value alone, what was `seen` earlier may be an event that they missed."""
+    changes = (sums.origin != sums.origin[:1]) | (sums.eighths != 0).any(1)
+    varies = ((weights > 0)[:, None] & changes).any(0)
+    one_hit = (seen[:, 1] / 2 - seen[:, 0] / 2) / (CELL / 2 * cells)
+    return estimate._replace(stderr=jnp.maximum(estimate.stderr, jnp.where(varies, 0, one_hit)))

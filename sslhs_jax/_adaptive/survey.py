@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._basis import legendre_by_degree
+from .._estimates import Estimate
 from .._fitting import matmul
 from .._scaling import norm, ratio_or_zero, shares, standardise
 from .extremes import Extremes
-from .sums import RATE, sibling_error
+from .sums import RATE, Sums, sibling_error
 
 _ORDER = 4
 _INTERACTION_WEIGHT = 0.3
@@ -75,7 +76,15 @@ class Survey(NamedTuple):
         return jnp.where(strongest > 0, ratio_or_zero(self.influence, strongest), 1)
 
 
-def quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
+def read_net(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
+    """Return the survey's estimate, the best until final nets are done, and a quarter's error."""
+    sixteenths = sums.sixteenths()
+    error = _quarter_error(sixteenths)
+    stderr = jnp.maximum(error / 4 ** (RATE / 2), sibling_error(sixteenths, 2) / 2**0.5)
+    return Estimate(sums.origin[0] + sixteenths.mean(1), stderr, jnp.full_like(error, 0.2)), error
+
+
+def _quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
     """Estimate the error of a quarter of the survey's net, from its parts of three sizes."""
     errors = [
         sibling_error(sixteenths, parts) * (parts / 28 * (4 / parts) ** RATE) ** 0.5

@@ -33,12 +33,9 @@ class Gradient(eqx.Module):
 def zero_with_slope(gradient: Gradient, callbacks: bool, job: Job, runs: Run) -> Slopes:
     """Return zeros, whose derivatives are those of the means of the finished `runs`."""
     zeros = jnp.zeros((job.replications, job.integrand.outputs))
-    for leaf in guarded(jax.tree.leaves(job.integrand)):
-        zeros = (
-            jnp.where(False, leaf.real.sum().astype(float), zeros)
-            if eqx.is_inexact_array(leaf)
-            else zeros
-        )
+    # The zeros depend on the guards, or JAX would drop those unused.
+    for leaf in filter(eqx.is_inexact_array, guarded(jax.tree.leaves(job.integrand))):
+        zeros = jnp.where(False, leaf.real.sum().astype(float), zeros)
     return zeros
 
 

@@ -50,15 +50,18 @@ class Normals(Inputs):
         return jnp.log(point) if self.exponential else point
 
 
-class CorrelatedNormals(Inputs):
-    mean: Vector
+class Correlated(Inputs):
     factor: Float[Array, "dim dim"]
-    """The covariance's lower Cholesky factor."""
+    """The lower Cholesky factor of the normals' covariance."""
     diagonal: bool = eqx.field(static=True)
 
     @property
     def independent(self) -> bool:
         return self.diagonal
+
+
+class CorrelatedNormals(Correlated):
+    mean: Vector
 
     def quantile(self, unit: Vector) -> Vector:
         return self.mean + matmul(self.factor, ndtri(unit))
@@ -67,15 +70,8 @@ class CorrelatedNormals(Inputs):
         return slope_only(_log_density, point - self.mean, self.factor)
 
 
-class Copula(Inputs):
+class Copula(Correlated):
     marginals: Product
-    factor: Float[Array, "dim dim"]
-    """The correlation's lower Cholesky factor."""
-    diagonal: bool = eqx.field(static=True)
-
-    @property
-    def independent(self) -> bool:
-        return self.diagonal
 
     def quantile(self, unit: Vector) -> Vector:
         normal = matmul(self.factor, ndtri(unit))

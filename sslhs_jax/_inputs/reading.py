@@ -55,7 +55,7 @@ def _read_group(item: Any, first: int) -> Inputs:
     if joint := _as_multivariate_normal(item):
         (mean,) = _vectors(first, mean=joint.mean)
         factor = _factor(joint.covariance, "covariance", first, len(mean))
-        return CorrelatedNormals(len(mean), mean, *factor)
+        return CorrelatedNormals(len(mean), *factor, mean)
     if is_numpyro(item):
         return read_numpyro(item, name)
     if hasattr(item, "icdf") or hasattr(item, "ppf"):
@@ -73,7 +73,7 @@ def _read_copula(copula: GaussianCopula, first: int) -> Copula:
     _require(is_one, first, "`correlation` must have ones on its diagonal. Is it a covariance?")
     if isinstance(factor, jax.core.Tracer):
         factor = jnp.where(is_one.all(), factor, jnp.nan)
-    return Copula(marginals.dim, marginals, factor, diagonal)
+    return Copula(marginals.dim, factor, diagonal, marginals)
 
 
 def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:

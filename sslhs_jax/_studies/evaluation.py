@@ -58,9 +58,8 @@ class Batch:
         call, output, error = outcome
         if error is not None:
             # These say nothing of the point, so no substitute may stand in for them.
-            if isinstance(error, BrokenExecutor | CancelledError) or not isinstance(
-                error, Exception
-            ):
+            is_interrupt = not isinstance(error, Exception)
+            if is_interrupt or isinstance(error, BrokenExecutor | CancelledError):
                 return self._stop(call, error)
             return self._fail(call, error)
         ledger = self._ledger
@@ -107,8 +106,9 @@ class Batch:
         """Wait for one success, so that a model that never works cannot give a result."""
         ledger, failures = self._ledger, self._failures
         if failures and ledger.layout and self._box.substitute is not None and not self._must_stop:
+            substitute = read_substitute(self._box.substitute, ledger.layout)
             for id_ in failures:
-                ledger.tell(id_, read_substitute(self._box.substitute, ledger.layout), True)
+                ledger.tell(id_, substitute, True)
             self._on_progress(len(failures))
             failures.clear()
 
@@ -135,10 +135,9 @@ class Batch:
 
 
 def _is_lone_nan(output: Any) -> bool:
-    is_number = isinstance(output, float | np.floating | np.ndarray | jax.Array) and not np.ndim(
-        output
-    )
-    return is_number and np.asarray(output).dtype.kind == "f" and not np.isfinite(output)
+    if not isinstance(output, float | np.floating | np.ndarray | jax.Array) or np.ndim(output):
+        return False
+    return np.asarray(output).dtype.kind == "f" and not np.isfinite(output)
 
 
 def _not_finite() -> NonFiniteError:

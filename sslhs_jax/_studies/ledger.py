@@ -23,24 +23,31 @@ class Ledger:
     def __init__(self, entries: dict[int, Entry], layout: Layout | None) -> None:
         self.entries = entries
         self.layout = layout
-        self.pending = {id_: None for id_, entry in entries.items() if entry.value is None}
+        self.pending = {id_ for id_, entry in entries.items() if entry.value is None}
         self.unsaved: set[int] = set()
 
     def ask(self, ids: Iterable[int], points: Float[np.ndarray, "count dim"]) -> None:
         for id_, point in zip(ids, points.astype(NUMBER), strict=True):
             if id_ not in self.entries:
                 self.unsaved.add(id_)
-                self.pending[id_] = None
+                self.pending.add(id_)
                 self.entries[id_] = Entry(point.tobytes())
 
     def tell(self, id_: int, value: Float[np.ndarray, " outputs"], substituted: bool) -> None:
         self.unsaved.add(id_)
         entry = Entry(self.entries[id_].point, value.astype(NUMBER).tobytes(), substituted)
         self.entries[id_] = entry
-        self.pending.pop(id_, None)
+        self.pending.discard(id_)
 
     def told(self) -> list[int]:
-        return sorted(self.entries.keys() - self.pending.keys())
+        return sorted(self.entries.keys() - self.pending)
+
+    @property
+    def told_count(self) -> int:
+        return len(self.entries) - len(self.pending)
+
+    def substituted(self) -> list[int]:
+        return [id_ for id_, entry in self.entries.items() if entry.substituted]
 
     def points(self, ids: Iterable[int], dim: int) -> Float[np.ndarray, "count dim"]:
         return _rows((self.entries[id_].point for id_ in ids), dim)

@@ -15,15 +15,16 @@ from jaxtyping import PyTree
 from .._arguments import whole_number
 from .._inputs import read_inputs
 from .._method import Method
-from .._platform import is_staged
+from .._platform import holds_tracer, is_staged
 from .._progress import progress_bar
 from .._result import Result
 from .._status import EvaluationError
 from . import storage
 from .black_box import BlackBox
+from .digest import digest
 from .evaluation import Batch
 from .ledger import Ledger
-from .setup import MAX_EVALUATIONS, Setup, digest
+from .setup import MAX_EVALUATIONS, Setup
 from .storage import StudyFileError
 from .study import Study
 
@@ -42,14 +43,13 @@ def estimate_black_box(
     throw: bool,
 ) -> Result:
     checked = read_inputs(inputs)
-    leaves = jax.tree.leaves((checked, key, tolerances)) + jax.tree.leaves(args)
-    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if is_staged() or holds_tracer((checked, key, tolerances, args)):
         raise TypeError(
             "A `sj.BlackBox` cannot run under `jit`, `vmap` or `grad`, where JAX may drop or "
             "repeat a call. Call `sj.estimate` outside them. For several runs, use `replications`."
         )
     setup = dataclasses.replace(
-        Setup.of(inputs, key, budget, method, *tolerances),
+        Setup.of(inputs, checked, key, budget, method, *tolerances),
         replications=replications,
         name=box.name,
         function=_name_of(box.function),
@@ -57,7 +57,7 @@ def estimate_black_box(
     )
     total = setup.budgets[0] * (replications or 1)
     whole_number("`budget` times `replications`", total, 1, MAX_EVALUATIONS)
-    setup.plans()
+    setup.check()
     study = Study._of(setup, checked, Ledger({}, None), None)
     if checkpoint is None:
         return _finish(study, box, args, lambda: None, progress, throw)
@@ -69,9 +69,8 @@ def _finish(
     study: Study, box: BlackBox, args: PyTree, save: Callable[[], None], progress: bool, throw: bool
 ) -> Result:
     setup, ledger = study._setup, study._ledger
-    each = sum(round_.evaluations for round_ in setup.plans()[-1].schedule)
-    told = len(ledger.entries) - len(ledger.pending)
-    with progress_bar(each * (setup.replications or 1), progress, told) as bar:
+    total = setup.plans[-1].evaluations * (setup.replications or 1)
+    with progress_bar(total, progress, ledger.told_count) as bar:
 
         def on_progress(evaluations: int) -> None:
             save()
@@ -119,9 +118,7 @@ def _resumed(fresh: Study, path: Path) -> Iterator[tuple[Study, Callable[[], Non
             study._advance()  # If the points differ, the file is refused before any write.
         except StudyFileError as error:
             raise StudyFileError(f"{path}: {error}") from None
-    with storage.locked(path) as writer:
-        if writer.saved_revision() != (saved and saved.revision):
-            raise storage.in_use(path)
+    with storage.locked_as_read(path, saved) as writer:
         study._write(writer)
         writer.keep_a_log()
         yield study, functools.partial(study._write, writer)

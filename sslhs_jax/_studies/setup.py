@@ -1,12 +1,10 @@
 """All that defines a study apart from its evaluations, in a form that JSON can hold."""
 
 import dataclasses
-import hashlib
+import functools
 import json
-import os
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from .._adaptive import Adaptive
 from .._arguments import as_key, whole_number
 from .._baselines import LatinHypercube, MonteCarlo
-from .._chunks import choose_chunking
+from .._chunks import check_size
 from .._inputs import Inputs, read_inputs
 from .._method import Method, Plan, check_method
-from .._placement import within_transformation
 from .._sslhs import SSLHS
 from .._tolerance import check_tolerances
 from .encoding import decode, encode
@@ -48,10 +45,16 @@ class Setup:
 
     @staticmethod
     def of(
-        inputs: Any, key: Any, budget: Any, method: Method, rtol: PyTree, atol: PyTree
+        inputs: Any,
+        checked: Inputs,
+        key: Any,
+        budget: Any,
+        method: Method,
+        rtol: PyTree,
+        atol: PyTree,
     ) -> "Setup":
         check_method(method)
-        quantiles = quantiles_of(read_inputs(inputs))
+        quantiles = quantiles_of(checked)
         return Setup(
             key=np.asarray(as_key(key)).tolist(),
             method=type(method).__name__,
@@ -69,15 +72,18 @@ class Setup:
     def dim(self) -> int:
         return len(self.quantiles[0])
 
+    @functools.cached_property
     def plans(self) -> list[Plan[Any]]:
-        """Return the plan for each budget in turn. Settings that cannot serve them raise."""
+        """The plan for each budget in turn."""
         method, may_stop = _METHODS[self.method](**self.settings), self.tolerance is not None
-        plans = [
+        return [
             method._plan(self.dim, tuple(self.budgets[: count + 1]), may_stop=may_stop)
             for count in range(len(self.budgets))
         ]
-        choose_chunking(plans[-1], 1, self.replications or 1, within_transformation())
-        return plans
+
+    def check(self) -> None:
+        """Raise if the method cannot serve the budgets, or its arrays would be too large."""
+        check_size(self.plans[-1], 1, self.replications or 1)
 
     def tolerances(self) -> tuple[Any, Any]:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
@@ -121,36 +127,6 @@ def same_points(
     eps = float(jnp.finfo(float).eps)
     slack = eps**0.6 * np.ptp(saved, axis=0) + 16 * eps * np.abs(saved)
     return saved.shape == drawn.shape and bool((np.abs(saved - drawn) <= slack).all())
-
-
-def digest(args: PyTree) -> str | None:
-    """Hash the numbers, strings and paths in `args`, and the types of other objects."""
-    if args is None:
-        return None
-    hashed = hashlib.sha256()
-
-    def add(value: Any, depth: int) -> None:
-        if isinstance(value, str | bytes | os.PathLike | None):
-            hashed.update(str(value).encode())
-        elif (eqx.is_array_like(value) or hasattr(value, "to_numpy")) and (
-            array := np.asarray(value)
-        ).dtype != object:
-            hashed.update(str(array.shape).encode() + array.tobytes())
-        elif depth and isinstance(value, dict | list | tuple):
-            for part in (
-                sorted(value.items(), key=lambda item: str(item[0]))
-                if isinstance(value, dict)
-                else value
-            ):
-                add(part, depth - 1)
-        elif depth and not callable(value) and hasattr(value, "__dict__"):
-            add({name: part for name, part in vars(value).items() if name[0] != "_"}, depth - 1)
-        else:
-            hashed.update(getattr(value, "__name__", type(value).__name__).encode())
-        hashed.update(b";")
-
-    add(args, depth=12)
-    return hashed.hexdigest()
 
 
 @jax.jit

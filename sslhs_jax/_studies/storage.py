@@ -9,7 +9,7 @@ import sqlite3
 import time
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,10 +82,10 @@ class Writer:
             self._connection.execute("PRAGMA synchronous = NORMAL")
         self._is_logging = True
 
-    def write(self, setup: Setup, ledger: Ledger, ids: Iterable[int]) -> None:
-        """Write these entries in one transaction."""
+    def write(self, setup: Setup, ledger: Ledger) -> None:
+        """Write the unsaved entries in one transaction."""
         connection, described = self._connection, (setup, ledger.layout)
-        entries = ((id_, ledger.entries[id_]) for id_ in ids)
+        entries = ((id_, ledger.entries[id_]) for id_ in sorted(ledger.unsaved))
         rows = ((id_, *entry, _checksum(id_, entry)) for id_, entry in entries if _holds(entry))
         with _explained(self._path):
             with connection:
@@ -97,6 +97,7 @@ class Writer:
             if self._is_logging and time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
                 connection.execute("PRAGMA wal_checkpoint")
                 self._synced = time.monotonic()
+        ledger.unsaved.clear()
 
     def close(self) -> None:
         with contextlib.closing(self._connection), contextlib.suppress(sqlite3.Error):
@@ -126,6 +127,15 @@ def locked(path: Path) -> Iterator[Writer]:
         yield writer
 
 
+@contextlib.contextmanager
+def locked_as_read(path: Path, saved: Saved | None) -> Iterator[Writer]:
+    """Lock the file, unless another run has written to it since `saved` was read."""
+    with locked(path) as writer:
+        if writer.saved_revision() != (saved and saved.revision):
+            raise _in_use(path)
+        yield writer
+
+
 def as_path(path: str | os.PathLike[str]) -> Path:
     resolved = Path(path).expanduser().resolve()
     if resolved.is_dir() or not resolved.parent.is_dir():
@@ -141,7 +151,20 @@ def check_same_study(path: Path, setup: Setup, saved: Setup) -> None:
         )
 
 
-def in_use(path: Path) -> StudyFileError:
+def check_can_replace(path: Path, setup: Setup, ledger: Ledger, saved: Saved) -> None:
+    check_same_study(path, setup, saved.setup)
+    budgets = saved.setup.budgets
+    if budgets != setup.budgets[: len(budgets)] or any(
+        entry.value is not None and entry != ledger.entries.get(id_)
+        for id_, entry in saved.ledger.entries.items()
+    ):
+        raise StudyFileError(
+            f"{path} holds values or a budget that this study lacks. Go on from "
+            "`sj.Study.load(path)`, or save to another path."
+        )
+
+
+def _in_use(path: Path) -> StudyFileError:
     return StudyFileError(f"{path} is in use by another run. Wait for it, or choose another path.")
 
 
@@ -216,7 +239,7 @@ def _explained(path: Path) -> Iterator[None]:
     except sqlite3.Error as error:
         kind = getattr(error, "sqlite_errorname", "")
         if kind.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            raise in_use(path) from error
+            raise _in_use(path) from error
         if kind.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
             raise OSError(f"Cannot use {path}: {error}. Check its disk and permissions.") from error
         raise _damaged(path, error) from error

@@ -5,18 +5,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arguments import whole_number
 from .._inputs import Inputs, read_inputs
 from .._method import Method
-from .._result import Result, Setting, assemble
+from .._result import History, Result, Setting, assemble
 from .._sslhs import SSLHS
-from .._status import Status, report
+from .._status import report
 from .._tolerance import make_tolerance
 from . import storage
 from .encoding import decode
@@ -61,9 +59,10 @@ class Study:
         rtol: PyTree = None,
         atol: PyTree = None,
     ) -> None:
-        setup = Setup.of(inputs, key, budget, method, rtol, atol)
-        setup.plans()
-        self._open(setup, read_inputs(inputs), Ledger({}, None))
+        checked = read_inputs(inputs)
+        setup = Setup.of(inputs, checked, key, budget, method, rtol, atol)
+        setup.check()
+        self._open(setup, checked, Ledger({}, None))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, inputs: Any = None) -> "Study":
@@ -105,7 +104,8 @@ class Study:
         if not chosen and not len(values):
             return
         rows, layout = read_many(values, len(chosen), ledger.layout)
-        make_tolerance(*self._setup.tolerances(), layout)
+        if ledger.layout is None:  # Only now can a tolerance's shape be checked.
+            make_tolerance(*self._setup.tolerances(), layout)
         failed = ~is_usable(rows)
         if substitute is not None:
             rows[failed] = read_substitute(substitute, layout)
@@ -133,22 +133,11 @@ class Study:
         assert layout is not None
         setting = Setting(stages[0][0], layout, inputs.independent)
         runs = jax.tree.map(lambda *each: np.stack(each), *(run for _, run in stages))
-        flags = (setup.replications is not None, setup.tolerance is not None)
-        result = report(*assemble(setting, *flags, inputs, runs), throw=False)
-
-        ids = np.array(
-            [id_ for id_, entry in self._ledger.entries.items() if entry.substituted], int
-        )
-        numbers, owners = divmod(ids, len(walks))
+        numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         counts = np.bincount(owners[numbers < runs.tally.evaluations[owners]], minlength=len(walks))
-        status = np.array(result.status).reshape(-1)
-        is_normal = np.isin(status, [Status.OK, Status.BUDGET_EXHAUSTED])
-        status[(status == Status.OK) & (counts > 0)] = Status.SUBSTITUTED
-        status[is_normal & [not walk.done for walk in walks]] = Status.IN_PROGRESS
-        fields = [
-            jnp.asarray(each.reshape(result.status.shape), jnp.int32) for each in (status, counts)
-        ]
-        return eqx.tree_at(lambda result: [result.status, result.substitutions], result, fields)
+        history = History(counts.astype(np.int32), np.array([not walk.done for walk in walks]))
+        flags = (setup.replications is not None, setup.tolerance is not None)
+        return report(*assemble(setting, *flags, inputs, runs, history), throw=False)
 
     def extend(self, budget: int | float, *, rtol: PyTree = None, atol: PyTree = None) -> None:
         """Raise the total budget. No evaluation is repeated.
@@ -164,7 +153,7 @@ class Study:
             raise ValueError(f"With `replications`, `budget` must stay {setup.budgets[-1]:,}.")
         budgets = sorted({*setup.budgets, budget})
         extended = dataclasses.replace(setup, budgets=budgets, tolerance=tolerance)
-        extended.plans()
+        extended.check()
         if self._ledger.layout is not None:
             make_tolerance(*extended.tolerances(), self._ledger.layout)
         self._setup, self._walks = extended, None
@@ -178,10 +167,8 @@ class Study:
                     return self._write(writer)
         saved = storage.read(path)
         if saved is not None:
-            self._check_can_replace(path, saved)
-        with storage.locked(path) as writer:
-            if writer.saved_revision() != (saved and saved.revision):
-                raise storage.in_use(path)
+            storage.check_can_replace(path, self._setup, ledger, saved)
+        with storage.locked_as_read(path, saved) as writer:
             self._revision = None
             ledger.unsaved.update(ledger.entries)
             return self._write(writer)
@@ -205,10 +192,8 @@ class Study:
         return np.array([self._ledger.entries[i].substituted for i in self._ledger.told()], bool)
 
     def __repr__(self) -> str:
-        told = len(self._ledger.entries) - len(self._ledger.pending)
-        return (
-            f"<Study of {self._setup.method}: {told:,} values, budget {self._setup.budgets[-1]:,}>"
-        )
+        setup, told = self._setup, self._ledger.told_count
+        return f"<Study of {setup.method}: {told:,} values, budget {setup.budgets[-1]:,}>"
 
     @classmethod
     def _of(
@@ -275,19 +260,6 @@ class Study:
             raise ValueError("An id is repeated in `ids`. Give each point one value.")
         return chosen
 
-    def _check_can_replace(self, path: Path, saved: storage.Saved) -> None:
-        storage.check_same_study(path, self._setup, saved.setup)
-        mine, budgets = self._ledger.entries, saved.setup.budgets
-        if budgets != self._setup.budgets[: len(budgets)] or any(
-            entry.value is not None and entry != mine.get(id_)
-            for id_, entry in saved.ledger.entries.items()
-        ):
-            raise StudyFileError(
-                f"{path} holds values or a budget that this study lacks. Go on from "
-                "`sj.Study.load(path)`, or save to another path."
-            )
-
     def _write(self, writer: storage.Writer) -> None:
-        writer.write(self._setup, self._ledger, self._ledger.unsaved)
+        writer.write(self._setup, self._ledger)
         self._revision = writer.revision
-        self._ledger.unsaved.clear()

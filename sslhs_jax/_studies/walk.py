@@ -25,7 +25,7 @@ class Walk:
     def __init__(self, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int) -> None:
         self._setup, self._inputs, self._ledger = setup, inputs, ledger
         self._replication = replication
-        self._plan, *self._later_plans = setup.plans()
+        self._plan, *self._later_plans = setup.plans
         make_room_to_compile((self._plan, *self._later_plans))
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
@@ -39,7 +39,7 @@ class Walk:
         while not self.done:
             if self._open_round is None:
                 self._open_round = self._ask()
-            if not self._ledger.pending.keys().isdisjoint(self._open_round[0]):
+            if not self._ledger.pending.isdisjoint(self._open_round[0]):
                 return
             self._take(*self._open_round)
 
