@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from ._method import Plan
@@ -15,6 +16,8 @@ MAX_ARRAY_SIZE = 500_000_000
 _CPU_SAMPLES = 6_400  # Enough to hide the cost of starting a kernel.
 _CPU_NUMBERS = 2**19  # Few enough to stay in the cache.
 _CPU_STORED_NUMBERS = 2**21  # Larger arrays are mapped afresh by the system at every call.
+_MOST_PADDING = 0.2
+_FEW_EVALUATIONS = 2**14  # Blocks for a run that stops sooner would be slow for a long one.
 _BYTES_A_NUMBER = 256  # On a GPU. It leaves room for temporaries and for the model's own arrays.
 
 
@@ -42,10 +45,11 @@ def choose_chunking(
     replications: int,
     placement: Placement,
     chunk_size: int | None = None,
+    may_stop: bool = False,
 ) -> Chunking:
     """Size the batches, or refuse a problem whose arrays would not fit in memory."""
     check_size(plan, outputs, replications)
-    phases, (per_cell, per_round, per_run) = plan.phases, _numbers_held(plan, outputs)
+    phases, (per_cell, per_round, per_run, _) = plan.phases, _numbers_held(plan, outputs)
     room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.memory // _BYTES_A_NUMBER
     cells = [
         _cells_at_once(phase.samples, numbers, placement)
@@ -57,11 +61,9 @@ def choose_chunking(
     lanes = placement.devices * placement.threads
     turns = -(-replications // (most * lanes))
     each = -(-replications // (turns * lanes))
-    # On a CPU, half a block a round is padding on average, and a fifth of the work at most.
-    blocks = tuple(
-        max(1, min(at_once // each, phase.max_cells // (5 if placement.is_cpu else 1)))
-        for phase, at_once in zip(phases, cells, strict=True)
-    )
+    blocks = tuple(max(1, min(n // each, p.max_cells)) for n, p in zip(cells, phases, strict=True))
+    if placement.is_cpu:
+        blocks = _with_little_padding(plan, blocks, may_stop)
     size = each * placement.devices
     return Chunking(replications, -(-replications // size), size, blocks, placement)
 
@@ -72,6 +74,25 @@ def replay_block(plan: Plan[Any], outputs: int) -> int:
     return _cells_at_once(samples, samples * (plan.dim + outputs), within_transformation())
 
 
+@functools.lru_cache(maxsize=64)
+def _with_little_padding(
+    plan: Plan[Any], blocks: tuple[int, ...], may_stop: bool
+) -> tuple[int, ...]:
+    """Shrink blocks until filling each round's last one adds little, wherever the run ends."""
+    phases, cells, evaluations, concludes = np.array(plan.schedule, np.int64).T
+    may_end = may_stop & (concludes > 0) & (evaluations.cumsum() >= _FEW_EVALUATIONS)
+    may_end[-1] = True
+
+    def is_thrifty(phase: int, block: int) -> bool:
+        needed = np.where(phases == phase, cells, 0)
+        return bool(((-needed % block).cumsum() <= _MOST_PADDING * needed.cumsum())[may_end].all())
+
+    return tuple(
+        next(block for block in range(most, 0, -1) if is_thrifty(phase, block))
+        for phase, most in enumerate(blocks)
+    )
+
+
 def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
     if placement.is_cpu:
         return max(1, min(_CPU_SAMPLES // samples, _CPU_NUMBERS // numbers))
@@ -79,11 +100,11 @@ def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
 
 
 def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
-    per_cell, per_round, per_run = _numbers_held(plan, outputs)
+    per_cell, per_round, _, per_result = _numbers_held(plan, outputs)
     for size, what, remedy in (
         (max(per_cell), "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
         (per_round, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        (per_run * replications, "The result", "Split `replications` over several keys"),
+        (per_result * replications, "The result", "Split `replications` over several keys"),
     ):
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
@@ -93,12 +114,16 @@ def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _numbers_held(plan: Plan[Any], outputs: int) -> tuple[tuple[int, ...], int, int]:
-    """Count the numbers in a cell of each phase, in a round's summaries, and in a run's state."""
+def _numbers_held(plan: Plan[Any], outputs: int) -> tuple[tuple[int, ...], int, int, int]:
+    """Count the numbers in a cell of each phase, a round's summaries, a run, and its result."""
     phases, state = plan.phases, jax.eval_shape(lambda: plan.init(outputs))
     per_cell = tuple(phase.samples * (plan.dim + phase.terms + outputs) for phase in phases)
     per_round = max(
         phase.max_cells * ((plan.dim + phase.samples) * outputs + phase.kept_points * plan.dim)
         for phase in phases
     )
-    return per_cell, per_round, sum(leaf.size for leaf in jax.tree.leaves(state))
+    per_run, per_result = (
+        sum(leaf.size for leaf in jax.tree.leaves(each))
+        for each in (state, plan.without_scratch(state))
+    )
+    return per_cell, per_round, per_run, per_result

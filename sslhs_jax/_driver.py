@@ -18,11 +18,11 @@ from ._blocking import may_block
 from ._chunks import Chunking, choose_chunking
 from ._integrand import Evaluable
 from ._memory_maps import make_room_to_compile
-from ._method import Cell, Index, Plan
+from ._method import Cell, Index, Plan, Round
 from ._placement import Placement, choose_placement, side_by_side, within_transformation
-from ._platform import holds_tracer, is_staged
 from ._progress import Progress, progress_bar
 from ._run import Run, start_run
+from ._staging import holds_tracer, is_staged
 from ._step import step
 from ._tolerance import Tolerance
 
@@ -38,6 +38,9 @@ class Job(eqx.Module):
     tolerance: Tolerance | None
     key: Key
     chunk_size: int | None = eqx.field(static=True, default=None)
+
+    def may_stop_after(self, round_: Round) -> bool:
+        return self.tolerance is not None and round_.concludes
 
 
 def run_replications(
@@ -56,7 +59,12 @@ def run_replications(
         )
     placement = within_transformation() if is_traced else _place(job, devices)
     chunking = choose_chunking(
-        job.plan, job.integrand.outputs, job.replications, placement, job.chunk_size
+        job.plan,
+        job.integrand.outputs,
+        job.replications,
+        placement,
+        job.chunk_size,
+        job.tolerance is not None,
     )
     if is_traced:
         return _run_traced(chunking, job)
@@ -75,16 +83,15 @@ def run_replications(
 
 
 def _place(job: Job, devices: Sequence[Any] | None) -> Placement:
-    blocks = job.replications > 1 and (
-        job.plan.calls_lapack or may_block(job.integrand, job.plan.dim)
-    )
+    is_alone = job.replications == 1 and devices is None  # Chosen devices each take a copy.
+    blocks = not is_alone and (job.plan.calls_lapack or may_block(job.integrand, job.plan.dim))
     return choose_placement(devices, job.replications, may_block=blocks)
 
 
 def _run_chunk(
     chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
 ) -> Run:
-    """The paper's loop over levels. It waits for the device only to show progress or to stop."""
+    """Take a chunk through its rounds. It waits for the device only to show progress or to stop."""
     plan, fetch = job.plan, chunking.placement.fetch
     runs = _start(chunking, job, np.int32(chunk))
     for rounds in _calls(job, join=chunking.placement.is_cpu and not bar.is_shown):
@@ -97,7 +104,7 @@ def _run_chunk(
             if chunk == 0 and last.concludes:
                 bar.show_estimate(plan, runs)
             bar.add(chunking.count(chunk) * last.evaluations)
-        may_stop = job.tolerance is not None and last.concludes
+        may_stop = job.may_stop_after(last)
         if abandoned.is_set() or (may_stop and fetch(runs._replace(state=None)).ended.all()):
             break
     return runs.without_scratch(plan)
@@ -109,8 +116,7 @@ def _calls(job: Job, join: bool) -> Iterator[range]:
     for number, (round_, next_) in enumerate(itertools.pairwise(schedule)):
         evaluations += round_.evaluations
         is_full = evaluations + next_.evaluations > _MAX_JOINED_EVALUATIONS
-        may_stop = job.tolerance is not None and round_.concludes
-        if not join or is_full or may_stop or next_.phase != round_.phase:
+        if not join or is_full or job.may_stop_after(round_) or next_.phase != round_.phase:
             yield range(first, number + 1)
             first, evaluations = number + 1, 0
     yield range(first, len(schedule))

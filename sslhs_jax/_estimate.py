@@ -16,9 +16,9 @@ from ._inputs import read_inputs
 from ._integrand import Integrand
 from ._method import Method, check_method
 from ._model import trace_model
-from ._platform import holds_tracer
 from ._result import Result, Setting, assemble
 from ._sslhs import SSLHS
+from ._staging import holds_tracer
 from ._status import report
 from ._studies import BlackBox, estimate_black_box
 from ._tolerance import check_tolerances, make_tolerance

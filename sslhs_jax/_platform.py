@@ -6,18 +6,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
+
+from ._staging import is_staged
 
 _Arrays = TypeVar("_Arrays")
-
-
-def is_staged() -> bool:
-    """Tell whether JAX is tracing for compilation, when even a new constant is a tracer."""
-    return isinstance(jnp.zeros(()), jax.core.Tracer)
-
-
-def holds_tracer(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
@@ -43,9 +36,10 @@ def short_loop(
     """Loop on a CPU, where unrolled code is slower. Unroll on a GPU, to launch fewer kernels."""
     if not is_staged():
         return lax.fori_loop(start, stop, body, initial)
+    whole = stop - start + 1  # `unroll=True` would leave a single step in a loop.
     return by_platform(
         cpu=lambda: lax.fori_loop(start, stop, body, initial),
-        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=stop - start + 1),
+        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=whole),
     )
 
 

@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from ._captured import Snapshot
+from ._staging import holds_tracer
 
 _CACHE_SIZE = 128
 
@@ -109,7 +110,7 @@ def _trace(
         if entry is None or not entry.snapshot.matches(Snapshot.of(static_leaves)):
             entry = trace_afresh()
         # A tracer must not outlive its transformation.
-        if not any(isinstance(constant, jax.core.Tracer) for constant in entry.constants):
+        if not holds_tracer(entry.constants):
             _cache[signature] = entry
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)

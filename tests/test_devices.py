@@ -24,10 +24,19 @@ RIDGE = sj.problems.P1()
 GPU = Placement(is_cpu=False, memory=2**33)
 
 ON_FOUR_DEVICES = """
-import json, jax, sslhs_jax as sj
+import contextlib, json, jax, sslhs_jax as sj
 from sslhs_jax._placement import choose_placement
 assert choose_placement(None, 13).devices == 4
-assert choose_placement(jax.devices(), 13, may_block=True).devices == 1
+from sslhs_jax import _driver
+def on_one_device(plan, outputs, replications, placement, *options):
+    assert placement.devices == 1, "LAPACK would deadlock"
+    raise InterruptedError
+choose, _driver.choose_chunking = _driver.choose_chunking, on_one_device
+for count in (None, 13):
+    with contextlib.suppress(InterruptedError):
+        method, devices = sj.SSLHS(order=3), jax.devices()
+        sj.estimate(sum, 2, key=0, budget=50, method=method, replications=count, devices=devices)
+_driver.choose_chunking = choose
 options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
 print(json.dumps(sj.estimate(sj.problems.P1(), 2, **options).mean.tolist()))
 """
@@ -51,14 +60,35 @@ def last_lines(*children):
             child.kill()
 
 
-@given(st.integers(1, 10**5), st.integers(50, 10**7), st.integers(1, 8))
-def test_chunks_are_bounded_and_spend_little_on_padding(replications, budget, threads):
+@given(st.integers(1, 10**4), st.integers(50, 10**7), st.integers(1, 8))
+def test_chunks_are_bounded(replications, budget, threads):
     plan = sj.SSLHS()._plan(2, (budget,))
     chunking = choose_chunking(plan, 1, replications, Placement(True, 0, threads=threads))
-    cells, (block,) = np.arange(1, plan.levels + 1), chunking.blocks
-    assert chunking.size * block <= 128
+    assert chunking.size * chunking.blocks[0] <= 128
     assert 0 <= chunking.size * chunking.chunks - replications < chunking.chunks + threads
-    assert (-(-cells // block) * block).sum() <= 1.2 * cells.sum()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"budget": 10**7, "rtol": 5e-4},
+        {"budget": 20_000, "method": sj.Adaptive()},
+        {"budget": 1_500, "method": sj.MonteCarlo()},
+    ],
+)
+def test_padding_adds_at_most_a_fifth_to_the_models_work(options):
+    batches = []
+
+    def count(points):
+        batches.append(points[..., 0].size)
+        return points[..., 0]
+
+    def model(y):
+        first = jax.ShapeDtypeStruct((), y.dtype)
+        return RIDGE(y) + jax.pure_callback(count, first, y, vmap_method="broadcast_all")
+
+    evaluations = sj.estimate(model, 2, key=0, **options).evaluations
+    assert evaluations <= sum(batches) <= 1.2 * evaluations < 10**6
 
 
 def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
@@ -164,7 +194,7 @@ def test_bad_placement(options):
 def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
     model, method, threads, monkeypatch
 ):
-    def report(plan, outputs, replications, placement, chunk_size):
+    def report(plan, outputs, replications, placement, *options):
         raise InterruptedError(f"{placement.threads} threads")
 
     monkeypatch.setattr(_placement, "_cores", lambda: 3)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,10 +12,31 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._local_fit import choose_order, fit_stratum
+from sslhs_jax._run import start_run
 from sslhs_jax._student import interval_factor
 from sslhs_jax.problems import P1, P2, P3
 
 RUNS = 384
+
+
+def test_the_driver_gives_what_the_papers_plain_loop_does():
+    model, plan = P1(0.1), sj.SSLHS()._plan(2, (750,))
+    key, state, *_ = start_run(plan, 1, jnp.array([0, 7], jnp.uint32), jnp.int32(0))
+
+    @jax.jit
+    def sample_and_fit(state, level, stratum):
+        cell = plan.propose(state, key, level, stratum)
+        return plan.summarise(cell, jax.vmap(model)(cell.points)[None])
+
+    for level in range(plan.levels):
+        fits = [sample_and_fit(state, level, min(i, level)) for i in range(plan.levels)]
+        state = jax.jit(plan.update)(
+            state, level, jax.tree.map(lambda *each: jnp.stack(each), *fits)
+        )
+    expected = plan.conclude(state, plan.levels, jnp.array([True])).estimate
+
+    result = sj.estimate(model, 2, key=7, budget=750)
+    assert_allclose([result.mean, result.stderr], np.ravel(expected[:2]), rtol=1e-12)
 
 
 @pytest.mark.parametrize(

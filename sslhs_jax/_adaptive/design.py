@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._scaling import norm, ratio_or_zero, shares
 from .._strata import Strata
 from .._weights import variance_shares
+from .budget import CELL, Attempt
 from .ordering import coarse, ranks
 from .probes import Findings
-from .schedule import CELL, Attempt
 from .sums import RATE
 from .survey import Survey
 

@@ -27,12 +27,12 @@ from .._method import (
 from .._nets import scrambled_net
 from .._scaling import shares
 from .._strata import Strata, map_into_box
+from .budget import CELL, MAX_STRATA, plan_attempts
 from .design import Design, choose_design, whole_cube
 from .extremes import Extremes
 from .ordering import ranks
 from .probes import Findings, place_probe, read_probe
-from .schedule import CELL, MAX_STRATA, plan_attempts
-from .splitting import Entry, Exploration
+from .splitting import Exploration, Packed
 from .sums import RATE, Sums, allow_for_a_miss, combine_nets
 from .survey import Survey, read_net
 from .timetable import Timetable
@@ -42,7 +42,7 @@ _SURVEY, _PROBES, _FINAL = range(3)
 
 
 class Adaptive(Method):
-    """Explore with a quarter of the budget, then spend the rest on fresh Sobol nets.
+    """Explore with about a third of the budget, then spend the rest on fresh Sobol nets.
 
     It cuts the cube into many strata around kinks, jumps and peaks, and leaves it whole for a
     smooth model. It has no settings.
@@ -164,17 +164,17 @@ class AdaptivePlan(Plan[State]):
         context = stratum, state.survey.relevance
         return Cell(*place_probe(net, stratum.box, reach), jnp.ones(size, bool), context)
 
-    def explore(self, state: State, round_: Index, probed: Entry) -> State:
+    def explore(self, state: State, round_: Index, probed: Packed) -> State:
         """Step 2. After its last round, the design is fixed."""
         stage, unpack = (
             self.timetable.stage(round_),
-            jax.vmap(lambda entry: entry.stratum(self.dim)),
+            jax.vmap(lambda packed: packed.stratum(self.dim)),
         )
         live = jnp.arange(len(probed.row)) < stage.cells
         exploration = state.exploration.after_round(probed, live, used=(stage.first_cell + 1) // 2)
 
         def fix_design() -> Design:
-            attempt, strata = self.timetable.attempt(round_), unpack(exploration.entries)
+            attempt, strata = self.timetable.attempt(round_), unpack(exploration.strata)
             return choose_design(attempt, state.survey, state.quarter_error, *strata)
 
         return state._replace(
@@ -277,9 +277,9 @@ def _with_points(cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[A
     return cell.points, values
 
 
-def _probed_stratum(cell: Cell, values: Float[Array, "outputs samples"]) -> Entry:
+def _probed_stratum(cell: Cell, values: Float[Array, "outputs samples"]) -> Packed:
     stratum, relevance = cell.context
-    return Entry.of(read_probe(stratum, relevance, cell.points, cell.local, values))
+    return Packed.of(read_probe(stratum, relevance, cell.points, cell.local, values))
 
 
 def _values_alone(cell: Cell, values: Float[Array, "outputs samples"]) -> Array:

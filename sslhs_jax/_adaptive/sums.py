@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._estimates import Estimate, weighted_sum
 from .._scaling import norm
-from .schedule import CELL
+from .budget import CELL
 
 RATE = 1.5
 """A net's variance is taken to fall as this power of its size, as it does at a jump in a plane."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method import Index, Round
-from .schedule import CELL, MAX_WHOLE_NETS, Attempt, Stage, plan_stages
+from .budget import CELL, MAX_WHOLE_NETS, Attempt, Stage, plan_stages
 
 _KEPT_CELLS = 256
 

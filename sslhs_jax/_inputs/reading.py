@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import MAX_DIM, whole_number
+from .._staging import holds_tracer
 from .base import Inputs, Product, UnitCube
 from .built_in import Box, Copula, CorrelatedNormals, Normals
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
@@ -130,7 +131,7 @@ def _vectors(first: int, **parameters: Any) -> list[Any]:
 
 def _floats(value: Any, name: str, first: int) -> Any:
     """Return a tracer if there is one inside, and otherwise a NumPy array, which can be checked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if holds_tracer(value):
         return jnp.asarray(value, float)
     array = np.asarray(value)
     if array.dtype.kind in "cOSUMm":

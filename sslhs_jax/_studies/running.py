@@ -15,9 +15,9 @@ from jaxtyping import PyTree
 from .._arguments import whole_number
 from .._inputs import read_inputs
 from .._method import Method
-from .._platform import holds_tracer, is_staged
 from .._progress import progress_bar
 from .._result import Result
+from .._staging import holds_tracer, is_staged
 from .._status import EvaluationError
 from . import storage
 from .black_box import BlackBox

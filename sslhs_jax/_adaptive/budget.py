@@ -69,7 +69,7 @@ def plan_stages(dim: int, attempts: tuple[Attempt, ...]) -> Iterator[Stage]:
 
 
 def _divide(dim: int, budget: int) -> Attempt:
-    """Give about 1/16 to the survey, 3/16 to probes, and 3/4 to the final nets."""
+    """Give up to 1/16 to the survey, up to 4/5 to the final nets, and the rest to probes."""
     survey = max(2 * CELL, _power_of_two(budget // 16))
     room = min(4 * budget // 5, budget - survey - CELL) // CELL
     # The best nets have a power of two of points. Three of them are the fewest for an error bar.

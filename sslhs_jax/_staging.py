@@ -1,0 +1,14 @@
+"""Tell whether code runs inside one of JAX's transformations."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+
+def is_staged() -> bool:
+    """Tell whether JAX is tracing for compilation, when even a new constant is a tracer."""
+    return holds_tracer(jnp.zeros(()))
+
+
+def holds_tracer(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
