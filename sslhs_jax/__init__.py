@@ -13,6 +13,8 @@ from ._status import EvaluationError, NonFiniteError, Status
 from ._strata import Strata
 from ._studies import BlackBox, Study, StudyFileError
 
+__version__ = "0.1.0"
+
 __all__ = [
     "SSLHS",
     "Adaptive",

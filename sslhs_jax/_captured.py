@@ -103,14 +103,14 @@ def _variables(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
         except ValueError:  # Not assigned yet.
             continue
     if "-packages" not in code.co_filename:  # Installed libraries mind their own globals.
-        names = dict.fromkeys(_names(code))
+        names = dict.fromkeys(names_in(code))
         yield from (
             (name, function.__globals__[name]) for name in names if name in function.__globals__
         )
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)

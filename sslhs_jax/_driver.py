@@ -26,7 +26,8 @@ from ._staging import holds_tracer, is_staged
 from ._step import step
 from ._tolerance import Tolerance
 
-_MAX_JOINED_EVALUATIONS = 2**15  # An interrupt must wait for the call in progress.
+# An interrupt must wait for the call in progress, so rounds are joined up to these evaluations.
+_JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK = 2**15, 2**19
 
 
 class Job(eqx.Module):
@@ -91,16 +92,18 @@ def _place(job: Job, devices: Sequence[Any] | None) -> Placement:
 def _run_chunk(
     chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
 ) -> Run:
-    """Take a chunk through its rounds. It waits for the device only to show progress or to stop."""
-    plan, fetch = job.plan, chunking.placement.fetch
+    """Take a chunk through its rounds. It waits for a GPU only to show progress or to stop."""
+    plan, fetch, is_cpu = job.plan, chunking.placement.fetch, chunking.placement.is_cpu
+    most = min(_JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK // chunking.size)
     runs = _start(chunking, job, np.int32(chunk))
-    for rounds in _calls(job, join=chunking.placement.is_cpu and not bar.is_shown):
+    for rounds in _calls(job, most if is_cpu and not bar.is_shown else 0):
         last = plan.schedule[rounds[-1]]
         runs = _advance_rounds(
             chunking, last.phase, job, runs, np.array([rounds[0], rounds[-1]], np.int32)
         )
-        if bar.is_shown:
+        if is_cpu or bar.is_shown:  # A CPU gains nothing by a queue, which no interrupt empties.
             jax.block_until_ready(runs)
+        if bar.is_shown:
             if chunk == 0 and last.concludes:
                 bar.show_estimate(plan, runs)
             bar.add(chunking.count(chunk) * last.evaluations)
@@ -110,13 +113,13 @@ def _run_chunk(
     return runs.without_scratch(plan)
 
 
-def _calls(job: Job, join: bool) -> Iterator[range]:
+def _calls(job: Job, most_evaluations: int) -> Iterator[range]:
     """Divide the rounds among calls. On a CPU a call costs more than a small round does."""
     schedule, first, evaluations = job.plan.schedule, 0, 0
     for number, (round_, next_) in enumerate(itertools.pairwise(schedule)):
         evaluations += round_.evaluations
-        is_full = evaluations + next_.evaluations > _MAX_JOINED_EVALUATIONS
-        if not join or is_full or job.may_stop_after(round_) or next_.phase != round_.phase:
+        is_full = evaluations + next_.evaluations > most_evaluations
+        if is_full or job.may_stop_after(round_) or next_.phase != round_.phase:
             yield range(first, number + 1)
             first, evaluations = number + 1, 0
     yield range(first, len(schedule))

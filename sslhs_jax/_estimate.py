@@ -21,7 +21,7 @@ from ._sslhs import SSLHS
 from ._staging import holds_tracer
 from ._status import report
 from ._studies import BlackBox, estimate_black_box
-from ._tolerance import check_tolerances, make_tolerance
+from ._tolerance import check_tolerances, make_tolerance, read_min_evaluations
 
 
 def estimate(
@@ -35,6 +35,7 @@ def estimate(
     replications: int | None = None,
     rtol: PyTree = None,
     atol: PyTree = None,
+    min_evaluations: int | float = 0,
     gradient: Gradient = Pathwise(),
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -58,6 +59,8 @@ def estimate(
             axis of this length. Run i does not depend on how many there are.
         rtol, atol: Stop early, once the half-width of every output's 95% interval is at most
             `atol + rtol * abs(mean)`. Each is one number, or has the shape of the output.
+        min_evaluations: Do not stop before this many. A run that stops after n evaluations is
+            blind to events much rarer than one in n.
         gradient: How `result.mean` is differentiated. The default misses any jump that moves with
             the parameter. For those, pass `sj.ScoreFunction()` or `sj.CentralDifference(step)`.
         checkpoint: A file in which a black box's evaluations are saved as they finish. The same
@@ -81,7 +84,7 @@ def estimate(
         replications = whole_number("`replications`", replications, 1, MAX_REPLICATIONS)
     if isinstance(model, BlackBox):
         problem = (model, inputs, key, budget, args, method, replications, (rtol, atol))
-        return estimate_black_box(*problem, checkpoint, progress, throw)
+        return estimate_black_box(*problem, min_evaluations, checkpoint, progress, throw)
     if checkpoint is not None:
         raise TypeError("`checkpoint` saves a black box's run. Pass `sj.BlackBox(model)`.")
 
@@ -89,6 +92,7 @@ def estimate(
     may_stop = rtol is not None or atol is not None
     inputs = read_inputs(inputs)
     budgets = (whole_number("`budget`", budget, 1, MAX_BUDGET),)
+    min_evaluations = read_min_evaluations(min_evaluations, budgets[0])
     plan = method._plan(inputs.dim, budgets, may_stop=may_stop)
     replicated, count = replications is not None, replications or 1
     if chunk_size is not None:
@@ -96,12 +100,13 @@ def estimate(
 
     integrand = Integrand(inputs, trace_model(model, args, inputs.dim))
     layout = integrand.model.code.description
-    job = Job(plan, count, integrand, make_tolerance(rtol, atol, layout), as_key(key), chunk_size)
+    tolerance = make_tolerance(rtol, atol, min_evaluations, layout)
+    job = Job(plan, count, integrand, tolerance, as_key(key), chunk_size)
     may_move = holds_tracer(job)
     frozen_job, frozen_inputs = jax.lax.stop_gradient((job, inputs)) if may_move else (job, inputs)
 
     runs = run_replications(frozen_job, devices=devices, progress=progress, stop_at_failure=throw)
-    setting = Setting(plan, layout, inputs.independent)
+    setting = Setting.of(plan, layout, inputs)
     result = report(*assemble(setting, replicated, may_stop, frozen_inputs, runs), throw=throw)
     if not may_move:
         return result

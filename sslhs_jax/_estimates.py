@@ -22,6 +22,9 @@ class Estimate(NamedTuple):
     def zeros(*shape: int) -> "Estimate":
         return Estimate(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape))
 
+    def no_surer_than(self, error: Float[Array, "*batch outputs"]) -> "Estimate":
+        return self._replace(stderr=jnp.maximum(self.stderr, error))
+
     def in_units(
         self, origin: Float[Array, " outputs"], scale: Float[Array, " outputs"]
     ) -> "Estimate":
@@ -96,7 +99,7 @@ def with_rounding_error(estimate: Estimate, varies: Bool[Array, " outputs"]) -> 
     """Keep the error of an output that varies from claiming more digits than its mean has."""
     info = jnp.finfo(estimate.mean.dtype)
     rounding = jnp.where(varies, jnp.maximum(info.eps * jnp.abs(estimate.mean), info.tiny), 0)
-    return estimate._replace(stderr=jnp.maximum(estimate.stderr, rounding))
+    return estimate.no_surer_than(rounding)
 
 
 def _residual_variance(

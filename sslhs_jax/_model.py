@@ -36,6 +36,7 @@ def _call_model(
         call = "model(y)" if args is None else "model(y, args)"
         error.add_note(
             f"sslhs_jax traced `{call}` with JAX, where y is one point of shape {point.shape}. "
+            "All inputs come in `y`, and all of `args` as one object. "
             "If the model is not written in JAX, pass `sj.BlackBox(model)`."
         )
         raise

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from ._estimates import Estimate
-from ._inputs import Inputs
+from ._inputs import Inputs, UnitCube
 from ._method import Plan
 from ._outputs import Layout
 from ._printing import format_result, is_concrete
@@ -28,6 +28,11 @@ class Setting:
     plan: Plan[Any]
     layout: Layout
     independent_inputs: bool
+    on_unit_cube: bool
+
+    @staticmethod
+    def of(plan: Plan[Any], layout: Layout, inputs: Inputs) -> "Setting":
+        return Setting(plan, layout, inputs.independent, isinstance(inputs, UnitCube))
 
 
 class History(NamedTuple):

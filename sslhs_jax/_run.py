@@ -104,7 +104,8 @@ def close_round(
     new = Run(run.key, state, _add(run.tally, tallies, live), round_ + 1, run.checks_passed)
     if tolerance is not None:
         estimate = plan.conclude(state, new.rounds, new.varies).estimate
-        passed = tolerance.check(estimate, new.varies, run.checks_passed, plan.least_dof)
+        spent = new.tally.evaluations
+        passed = tolerance.check(estimate, new.varies, run.checks_passed, spent, plan.least_dof)
         concludes = plan.look_up("concludes", round_) > 0
         new = new._replace(checks_passed=jnp.where(concludes, passed, run.checks_passed))
 

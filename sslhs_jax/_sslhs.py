@@ -27,7 +27,7 @@ from ._method import (
     room_for_values,
 )
 from ._sampling import hypercube_of_stream
-from ._strata import Strata, can_bisect, map_into_box
+from ._strata import Strata, can_bisect, grid_error, map_into_box
 from ._weights import fixed_weights, inverse_variance_weights, variance_shares
 
 MAX_SAMPLES_PER_STRATUM = 1_000_000
@@ -95,6 +95,7 @@ class State(NamedTuple):
     """Its upper corner until then. A stratum's lower corner never moves."""
     values: Float[Array, "levels outputs samples"]
     """Those of the latest level."""
+    grid_error: Float[Array, " outputs"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +131,7 @@ class SSLHSPlan(Plan[State]):
             jnp.full(self.levels, -1, jnp.int32),
             jnp.zeros((self.levels, self.dim)),
             room_for_values(self.levels, outputs, self.samples),
+            jnp.zeros(outputs),
         )
 
     def propose(self, state: State, key: Key, level: Index, stratum: Index) -> Cell:
@@ -156,6 +158,7 @@ class SSLHSPlan(Plan[State]):
             state.halved.at[level].set(stratum.astype(jnp.int32)),
             state.upper_before.at[level].set(strata.upper[stratum]),
             jnp.where(in_use[:, None, None], values[:, : state.values.shape[1]], 0),
+            grid_error(strata, fits.effects),
         )
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
@@ -167,8 +170,10 @@ class SSLHSPlan(Plan[State]):
             estimate = weighted_sum(state.levels, weights)
             return Conclusion(estimate, state.levels, weights, variances.min() == 0)
         weights = fixed_weights(self.levels, rounds)
-        estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
-        return Conclusion(estimate, state.levels, weights, jnp.array(False))
+        estimate = weighted_sum(state.levels, weights).no_surer_than(state.grid_error)
+        return Conclusion(
+            with_rounding_error(estimate, varies), state.levels, weights, jnp.array(False)
+        )
 
     def strata(self, state: State, rounds: Index) -> Strata:
         """Undo the bisection that followed the last level."""

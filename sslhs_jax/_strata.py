@@ -4,6 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ._scaling import ratio_or_zero
+
 _MIN_WIDTH_IN_ULPS = 128
 _MIN_WIDTH = 2.0**-60  # Near zero the floats never run out, but volumes would underflow.
 
@@ -49,6 +51,18 @@ def can_bisect(strata: Strata) -> Bool[Array, "strata dim"]:
     """Tell along which axes the halves would still hold many distinct floats."""
     resolution = _MIN_WIDTH_IN_ULPS * jnp.finfo(strata.upper.dtype).eps * strata.upper
     return strata.upper - strata.lower > jnp.maximum(resolution, _MIN_WIDTH)
+
+
+def grid_error(
+    strata: Strata, effects: Float[Array, "strata dim outputs"]
+) -> Float[Array, " outputs"]:
+    """Return the bias that may come of rounding points to floats, which no budget removes.
+
+    `effects` is how much each input moves each output across a stratum.
+    """
+    steps = jnp.finfo(strata.upper.dtype).eps * strata.upper
+    slabs = strata.volume[:, None] * ratio_or_zero(steps, strata.upper - strata.lower)
+    return jnp.where(slabs[..., None] > 0, slabs[..., None] * effects, 0).sum((0, 1))
 
 
 def map_into_box(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._arguments import MAX_BUDGET, whole_number
 from ._estimates import Estimate
 from ._outputs import Layout
 from ._student import interval_factor
@@ -20,12 +21,14 @@ class Tolerance(NamedTuple):
     absolute: Float[Array, "1 outputs"]
     partner: Int[Array, " outputs"]
     """The other part of a complex output, or -1."""
+    min_evaluations: Int[Array, ""]
 
     def check(
         self,
         estimate: Estimate,
         varies: Bool[Array, " outputs"],
         passed: Int[Array, ""],
+        evaluations: Int[Array, ""],
         least_dof: int,
     ) -> Int[Array, ""]:
         """Return 2 if the run may stop, else 1 if the next estimate may stop it, else 0.
@@ -39,7 +42,8 @@ class Tolerance(NamedTuple):
         near = varies.any() & (reach <= _NEAR * allowed).all()
         is_shaky = (least_dof * estimate.inverse_dof > 1).reshape(reach.shape)
         is_met = (jnp.where(is_shaky, _NEAR * reach, reach) <= allowed).all()
-        return near.astype(jnp.int32) * (1 + ((passed > 0) & is_met))
+        may_stop = (passed > 0) & (evaluations >= self.min_evaluations)
+        return near.astype(jnp.int32) * (1 + (may_stop & is_met))
 
     def _magnitude(self, parts: Float[Array, " outputs"]) -> Float[Array, "copies outputs"]:
         parts = parts.reshape(-1, len(self.partner))  # A central difference has several copies.
@@ -53,7 +57,16 @@ def check_tolerances(rtol: PyTree, atol: PyTree) -> None:
                 raise ValueError(f"`{name}` must be a finite number from 0 up, not {value!r}.")
 
 
-def make_tolerance(rtol: PyTree, atol: PyTree, layout: Layout) -> Tolerance | None:
+def read_min_evaluations(min_evaluations: Any, budget: int) -> int:
+    least = whole_number("`min_evaluations`", min_evaluations, 0, MAX_BUDGET)
+    if least > budget:
+        raise ValueError(f"`min_evaluations` is over the budget of {budget:,}. Raise `budget`.")
+    return least
+
+
+def make_tolerance(
+    rtol: PyTree, atol: PyTree, min_evaluations: int, layout: Layout
+) -> Tolerance | None:
     if rtol is None and atol is None:
         return None
     try:
@@ -62,7 +75,8 @@ def make_tolerance(rtol: PyTree, atol: PyTree, layout: Layout) -> Tolerance | No
         raise ValueError(
             "`rtol` and `atol` must each be one number, or have the shape of the model's output."
         ) from error
-    return Tolerance(relative[None], absolute[None], jnp.asarray(layout.partners()))
+    partner = jnp.asarray(layout.partners())
+    return Tolerance(relative[None], absolute[None], partner, jnp.int32(min_evaluations))
 
 
 def _is_tolerance(value: Any) -> bool:

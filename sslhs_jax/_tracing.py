@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from ._captured import Snapshot
+from ._frozen_draws import refuse_frozen_draws
 from ._staging import holds_tracer
 
 _CACHE_SIZE = 128
@@ -100,8 +101,12 @@ def _trace(
             descriptions.append(description)
             return vector
 
+        def make_jaxpr() -> ClosedJaxpr:
+            return jax.make_jaxpr(lambda *each: flat_function(*each))(arrays, point)  # Not cached.
+
         before = Snapshot.of(static_leaves)
-        closed = jax.make_jaxpr(flat_function)(arrays, point)
+        closed = make_jaxpr()
+        refuse_frozen_draws(closed, make_jaxpr, before.held)
         snapshot = before.without_changes(Snapshot.of(static_leaves))
         return _Entry(Code(closed.jaxpr, descriptions[0]), closed.consts, snapshot)
 

@@ -26,7 +26,7 @@ def strata(
     result: Result,
     model: Callable[..., Any] | None = None,
     *,
-    inputs: Any = 2,
+    inputs: Any = None,
     args: PyTree = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -39,7 +39,10 @@ def strata(
     dim = result.strata.lower.shape[-1]
     if dim != 2:
         raise ValueError(f"Strata can be drawn for 2 inputs, and this result has {dim}.")
-    image = None if model is None else _model_image(model, inputs, args)
+    on_unit_cube = result._setting.on_unit_cube
+    if model is not None and inputs is None and not on_unit_cube:
+        raise ValueError("This run was not on the unit cube. Pass its `inputs` with the model.")
+    image = None if model is None else _model_image(model, 2 if inputs is None else inputs, args)
     ax = _axes(ax)
     if image is not None:
         ax.imshow(image, origin="lower", extent=(0, 1, 0, 1), cmap="YlOrBr", alpha=0.8)
@@ -50,7 +53,10 @@ def strata(
     )
     for (left, bottom), (right, top) in zip(*corners, strict=True):
         ax.fill([left, right, right, left], [bottom, bottom, top, top], fill=False, lw=0.6)
-    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="$y_1$", ylabel="$y_2$", aspect="equal")
+    prefix = "" if on_unit_cube else "quantile of "
+    ax.set(
+        xlim=(0, 1), ylim=(0, 1), xlabel=f"{prefix}$y_1$", ylabel=f"{prefix}$y_2$", aspect="equal"
+    )
     return ax
 
 

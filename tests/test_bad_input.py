@@ -1,13 +1,17 @@
 import math
+import random
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.random import normal
+from scipy import stats
 
 import sslhs_jax as sj
 
 GOOD = {"model": jnp.sum, "inputs": 2, "key": 0, "budget": 1_000}
+RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +38,13 @@ GOOD = {"model": jnp.sum, "inputs": 2, "key": 0, "budget": 1_000}
         ({"model": lambda y: math.sin(y[0])}, TypeError, "cannot trace"),
         ({"model": lambda y: np.sin(y)}, TypeError, "cannot trace"),
         ({"model": lambda y: 1 if y[0] > 0 else 0}, TypeError, "cannot trace"),
+        ({"model": lambda y: y[0] + np.random.normal()}, TypeError, "freeze one draw"),
+        ({"model": lambda y: y * np.random.default_rng().random(2)}, TypeError, "freeze one draw"),
+        ({"model": lambda y: y[0] + RNG.normal()}, TypeError, "freeze one draw"),
+        ({"model": lambda y: y[0] + normal()}, TypeError, "freeze one draw"),
+        ({"model": lambda y: y[0] + stats.norm.rvs()}, TypeError, "freeze one draw"),
+        ({"model": lambda y: y[0] > random.gauss(0, 1)}, TypeError, "freeze one draw"),
+        ({"rtol": 0.1, "min_evaluations": 1_001}, ValueError, "over the budget"),
         ({"model": lambda y: y[2]}, IndexError, "out of bounds"),
         ({"model": sj.problems.P2(dim=3)}, ValueError, "has 3 inputs"),
     ],
@@ -59,3 +70,17 @@ def test_budget_cannot_be_traced():
 def test_confidence_is_not_a_percentage():
     with pytest.raises(ValueError, match="between 0 and 1"):
         sj.estimate(**GOOD, method=sj.MonteCarlo()).interval(95)
+
+
+def test_random_numbers_that_are_the_same_at_every_call_are_welcome():
+    key = jax.random.key(1)
+
+    def model(y):
+        return 0 * y[0] + np.random.default_rng(0).random() + jax.random.uniform(key)
+
+    assert sj.estimate(**GOOD | {"model": model}).mean == pytest.approx(model(np.zeros(2)))
+
+
+def test_scipys_parameters_cannot_be_traced():
+    with pytest.raises(TypeError, match=r"sj\.Normal"):
+        jax.grad(lambda scale: sj.estimate(**GOOD | {"inputs": stats.norm(0, scale)}).mean)(1.0)

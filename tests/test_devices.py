@@ -159,7 +159,7 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
 def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_stop, method):
     plan = method._plan(2, (budget,), may_stop=may_stop)
     job = _driver.Job(plan, 1, None, () if may_stop else None, None)
-    calls = list(_driver._calls(job, join=True))
+    calls = list(_driver._calls(job, 2**15))
     assert [number for call in calls for number in call] == list(range(len(plan.schedule)))
     for call in calls:
         *joined, last = rounds = [plan.schedule[number] for number in call]
@@ -201,3 +201,15 @@ def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
     monkeypatch.setattr(_driver, "choose_chunking", report)
     with pytest.raises(InterruptedError, match=f"{threads} threads"):
         sj.estimate(model, 2, key=0, budget=500, method=method, replications=8)
+
+
+def test_an_interrupt_leaves_no_queue_of_levels_behind(monkeypatch):
+    def record(*arguments):
+        was_idle.append(arguments[3].rounds.is_ready())
+        return advance(*arguments)
+
+    advance, was_idle = _driver._advance_rounds, []
+    monkeypatch.setattr(_driver, "_advance_rounds", record)
+    sj.estimate(RIDGE, 2, key=0, budget=200_000)
+    assert len(was_idle) > 5
+    assert all(was_idle[1:])

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
@@ -61,3 +62,22 @@ def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*sj.__all__, *sj.blocks.__all__, *sj.plot.__all__, *sj.problems.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_the_reference_gives_true_signatures():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    shown = re.findall(r"`(?:sj\.)?(\w+)\(([^`]*)\)`", reference)
+    homes = (sj, sj.blocks, sj.plot, sj.problems)
+    functions = {name: getattr(home, name) for home in homes for name in home.__all__}
+    checked = 0
+    for name, arguments in shown:
+        if name in functions and arguments and "..." not in arguments:
+            parameters = inspect.signature(functions[name]).parameters.values()
+            by_place = [each.name for each in parameters if each.kind != each.KEYWORD_ONLY]
+            by_name = [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
+            expected = by_place + ["*"] * bool(by_name) + by_name
+            assert [each.split("=")[0] for each in arguments.split(", ")] == expected
+            checked += 1
+    assert checked > 15
+    keywords = inspect.signature(sj.estimate).parameters
+    assert [name for name in keywords if not re.search(rf"\b{name}\b", reference)] == []

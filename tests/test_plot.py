@@ -40,3 +40,13 @@ def test_sensitivity_bars(runs):
     assert_allclose(heights, [*indices.first_order[1], *indices.total[1]])
     with pytest.raises(ValueError, match="Pick one"):
         sj.plot.sensitivity(indices)
+
+
+def test_a_model_is_not_drawn_over_the_wrong_inputs():
+    inputs = [(0, 4), sj.Normal()]
+    result = sj.estimate(sum, inputs, key=0, budget=50)
+    with pytest.raises(ValueError, match="Pass its `inputs`"):
+        sj.plot.strata(result, sum)
+    ax = sj.plot.strata(result, lambda y: y[0], inputs=inputs)
+    assert ax.images[0].get_array().max() > 3.9
+    assert ax.get_xlabel().startswith("quantile")

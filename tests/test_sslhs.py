@@ -165,3 +165,12 @@ def test_interval_factor_is_students(confidence):
 def test_exact_means_agree_with_sobol_points(problem):
     nets = [stats.qmc.Sobol(problem.dim, rng=seed).random_base2(14) for seed in range(16)]
     assert_unbiased(problem(np.array(nets)).mean(1), problem.mean)
+
+
+@pytest.mark.parametrize(("method", "budget"), [(sj.SSLHS(10), 2e6), (sj.Adaptive(), 2e4)])
+def test_an_error_bar_allows_for_the_grid_of_float32(method, budget, float32):
+    edge = np.float32(0.99)
+    runs = sj.estimate(
+        lambda y: y[0] > edge, 1, key=0, budget=budget, method=method, replications=4
+    )
+    assert (np.abs(np.float64(runs.mean) - (1 - float(edge))) < 2 * runs.stderr).all()

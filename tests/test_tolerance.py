@@ -40,3 +40,32 @@ def test_stops_early_or_says_that_it_could_not(method):
 def test_bad_tolerance(rtol):
     with pytest.raises(ValueError, match="rtol"):
         run(sj.SSLHS(), rtol)
+
+
+@each_method
+def test_min_evaluations_keeps_a_run_going_until_it_can_see_a_rare_event(method):
+    def model(y):
+        return y[0] + 100 * (y[0] > 0.96) * (y[1] > 0.95)
+
+    options = {"key": 0, "budget": BUDGET, "rtol": 0.2, "method": method, "replications": 200}
+    hasty = sj.estimate(model, 2, **options)
+    assert (hasty.mean < 0.55).any()
+    patient = sj.estimate(model, 2, min_evaluations=1e4, **options)
+    assert patient.evaluations.min() >= 10_000
+    assert_covers(patient, 0.7)
+
+
+def test_a_study_keeps_its_min_evaluations_and_can_raise_them(tmp_path):
+    def finish(study):
+        while not study.done:
+            study.tell(study.ask().sum(1))
+        return study.result().evaluations
+
+    sj.Study(2, key=0, budget=1_050, rtol=0.5, min_evaluations=400).save(tmp_path / "study")
+    study = sj.Study.load(tmp_path / "study")
+    assert finish(study) == 500
+    study.extend(1_050, min_evaluations=501)
+    assert finish(study) == 750
+    study.save(tmp_path / "study")
+    options = {"rtol": 0.5, "min_evaluations": 751, "checkpoint": tmp_path / "study"}
+    assert sj.estimate(sj.BlackBox(sum), 2, key=0, budget=1_050, **options).evaluations == 1_050

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._scaling import norm, ratio_or_zero, shares
-from .._strata import Strata
+from .._strata import Strata, grid_error
 from .._weights import variance_shares
 from .budget import CELL, Attempt
 from .ordering import coarse, ranks
@@ -35,6 +35,7 @@ class Design(NamedTuple):
     axes: Int[Array, "nets dim"]
     """The axis of Sobol's sequence that each input follows."""
     spread: Float[Array, "nets outputs"]
+    grid_error: Float[Array, " outputs"]
     is_split: Bool[Array, ""]
 
     def locate(self, cell: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
@@ -80,6 +81,7 @@ def whole_cube(
         (cells // nets) * jnp.minimum(jnp.arange(1, capacity + 1, dtype=jnp.int32), nets),
         jnp.broadcast_to(ranks(survey.matters.astype(float)), (capacity, dim)),
         jnp.where(in_use[:, None], survey.spread[None], 0),
+        jnp.zeros_like(survey.spread),
         jnp.array(False),
     )
 
@@ -101,7 +103,8 @@ def choose_design(
     cells = allocate(shares((1 - even) * need + even * volume, 0), budget)
     ends = cells.cumsum(dtype=jnp.int32)
     axes = jax.vmap(ranks)(findings.effects)
-    split = Design(strata, volume, cells, ends, axes, findings.spread, jnp.array(True))
+    rounding = grid_error(strata, jnp.sqrt(findings.effects)[..., None] * findings.spread[:, None])
+    split = Design(strata, volume, cells, ends, axes, findings.spread, rounding, jnp.array(True))
 
     shrinking = (attempt.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
     probe_errors = jnp.hypot(findings.half_error, _UNSEEN_SHARE**0.5 * findings.spread)

@@ -200,6 +200,7 @@ class AdaptivePlan(Plan[State]):
         sums = sums.add(values, net, place, design.cells[net], live)
         estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
         estimate = allow_for_a_miss(estimate, sums, design.weights, design.ends[-1], state.seen)
+        estimate = estimate.no_surer_than(design.grid_error)
         return state._replace(
             sums=sums,
             values=design.keep(state.values, values, stage.first_cell, stage.cells),

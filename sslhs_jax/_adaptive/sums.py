@@ -104,4 +104,4 @@ def allow_for_a_miss(
     changes = (sums.origin != sums.origin[:1]) | (sums.eighths != 0).any(1)
     varies = ((weights > 0)[:, None] & changes).any(0)
     one_hit = (seen[:, 1] / 2 - seen[:, 0] / 2) / (CELL / 2 * cells)
-    return estimate._replace(stderr=jnp.maximum(estimate.stderr, jnp.where(varies, 0, one_hit)))
+    return estimate.no_surer_than(jnp.where(varies, 0, one_hit))

@@ -72,6 +72,11 @@ def quantile_function(distribution: Any) -> Callable[[Any], Any]:
 def read_foreign(distribution: Any, name: str) -> Inputs:
     try:
         median = quantile_function(distribution)(np.full(1, 0.5))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} is not written in JAX, so `jit`, `vmap` and `grad` cannot reach its "
+            "parameters. Use a built-in distribution, such as `sj.Normal`, or one of NumPyro's."
+        ) from error
     except Exception as error:
         raise TypeError(
             f"{name}: its quantile function failed at 0.5 ({error}). "

@@ -38,6 +38,7 @@ def estimate_black_box(
     method: Method,
     replications: int | None,
     tolerances: tuple[PyTree, PyTree],
+    min_evaluations: int | float,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
     throw: bool,
@@ -49,7 +50,7 @@ def estimate_black_box(
             "repeat a call. Call `sj.estimate` outside them. For several runs, use `replications`."
         )
     setup = dataclasses.replace(
-        Setup.of(inputs, checked, key, budget, method, *tolerances),
+        Setup.of(inputs, checked, key, budget, method, tolerances, min_evaluations),
         replications=replications,
         name=box.name,
         function=_name_of(box.function),
@@ -113,7 +114,7 @@ def _resumed(fresh: Study, path: Path) -> Iterator[tuple[Study, Callable[[], Non
         _check_resumable(path, setup, saved.setup)
         study = Study._of(saved.setup, fresh._inputs, saved.ledger, saved.revision)
         rtol, atol = setup.tolerances()
-        study.extend(setup.budgets[0], rtol=rtol, atol=atol)
+        study.extend(setup.budgets[0], rtol=rtol, atol=atol, min_evaluations=setup.min_evaluations)
         try:
             study._advance()  # If the points differ, the file is refused before any write.
         except StudyFileError as error:

@@ -16,8 +16,9 @@ from .._baselines import LatinHypercube, MonteCarlo
 from .._chunks import check_size
 from .._inputs import Inputs, read_inputs
 from .._method import Method, Plan, check_method
+from .._outputs import Layout
 from .._sslhs import SSLHS
-from .._tolerance import check_tolerances
+from .._tolerance import Tolerance, check_tolerances, make_tolerance, read_min_evaluations
 from .encoding import decode, encode
 
 MAX_EVALUATIONS = 50_000_000
@@ -38,6 +39,7 @@ class Setup:
     tolerance: Any
     inputs: Any
     quantiles: list[list[float]]
+    min_evaluations: int = 0
     replications: int | None = None
     name: str | None = None
     function: str | None = None
@@ -50,10 +52,11 @@ class Setup:
         key: Any,
         budget: Any,
         method: Method,
-        rtol: PyTree,
-        atol: PyTree,
+        tolerances: tuple[PyTree, PyTree],
+        min_evaluations: Any,
     ) -> "Setup":
         check_method(method)
+        budget = whole_number("`budget`", budget, 1, MAX_EVALUATIONS)
         quantiles = quantiles_of(checked)
         return Setup(
             key=np.asarray(as_key(key)).tolist(),
@@ -62,8 +65,9 @@ class Setup:
                 field.name: getattr(method, field.name) for field in dataclasses.fields(method)
             },
             precision=current_precision(),
-            budgets=[whole_number("`budget`", budget, 1, MAX_EVALUATIONS)],
-            tolerance=encode_tolerance(rtol, atol),
+            budgets=[budget],
+            tolerance=encode_tolerance(*tolerances),
+            min_evaluations=read_min_evaluations(min_evaluations, budget),
             inputs=_encode_if_faithful(inputs, quantiles),
             quantiles=quantiles.tolist(),
         )
@@ -87,6 +91,10 @@ class Setup:
 
     def tolerances(self) -> tuple[Any, Any]:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
+
+    def stopping_rule(self, layout: Layout) -> Tolerance | None:
+        """Raise if the tolerances do not fit the outputs."""
+        return make_tolerance(*self.tolerances(), self.min_evaluations, layout)
 
     def differences(self, other: "Setup") -> list[str]:
         """Name what makes `other` another study. Budgets and tolerances only say where to stop."""

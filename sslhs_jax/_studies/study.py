@@ -15,7 +15,7 @@ from .._method import Method
 from .._result import History, Result, Setting, assemble
 from .._sslhs import SSLHS
 from .._status import report
-from .._tolerance import make_tolerance
+from .._tolerance import read_min_evaluations
 from . import storage
 from .encoding import decode
 from .ledger import Ledger
@@ -58,9 +58,10 @@ class Study:
         method: Method = SSLHS(),
         rtol: PyTree = None,
         atol: PyTree = None,
+        min_evaluations: int | float = 0,
     ) -> None:
         checked = read_inputs(inputs)
-        setup = Setup.of(inputs, checked, key, budget, method, rtol, atol)
+        setup = Setup.of(inputs, checked, key, budget, method, (rtol, atol), min_evaluations)
         setup.check()
         self._open(setup, checked, Ledger({}, None))
 
@@ -105,7 +106,7 @@ class Study:
             return
         rows, layout = read_many(values, len(chosen), ledger.layout)
         if ledger.layout is None:  # Only now can a tolerance's shape be checked.
-            make_tolerance(*self._setup.tolerances(), layout)
+            self._setup.stopping_rule(layout)
         failed = ~is_usable(rows)
         if substitute is not None:
             rows[failed] = read_substitute(substitute, layout)
@@ -131,7 +132,7 @@ class Study:
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
         assert layout is not None
-        setting = Setting(stages[0][0], layout, inputs.independent)
+        setting = Setting.of(stages[0][0], layout, inputs)
         runs = jax.tree.map(lambda *each: np.stack(each), *(run for _, run in stages))
         numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         counts = np.bincount(owners[numbers < runs.tally.evaluations[owners]], minlength=len(walks))
@@ -139,10 +140,17 @@ class Study:
         flags = (setup.replications is not None, setup.tolerance is not None)
         return report(*assemble(setting, *flags, inputs, runs, history), throw=False)
 
-    def extend(self, budget: int | float, *, rtol: PyTree = None, atol: PyTree = None) -> None:
+    def extend(
+        self,
+        budget: int | float,
+        *,
+        rtol: PyTree = None,
+        atol: PyTree = None,
+        min_evaluations: int | float | None = None,
+    ) -> None:
         """Raise the total budget. No evaluation is repeated.
 
-        A study that has a tolerance may be given a new one too.
+        A study that has a tolerance may be given a new one too, or a new `min_evaluations`.
         """
         setup = self._setup
         budget = whole_number("The total `budget`", budget, setup.budgets[-1], MAX_EVALUATIONS)
@@ -152,10 +160,16 @@ class Study:
         if budget > setup.budgets[-1] and setup.replications is not None:
             raise ValueError(f"With `replications`, `budget` must stay {setup.budgets[-1]:,}.")
         budgets = sorted({*setup.budgets, budget})
-        extended = dataclasses.replace(setup, budgets=budgets, tolerance=tolerance)
+        least = setup.min_evaluations if min_evaluations is None else min_evaluations
+        extended = dataclasses.replace(
+            setup,
+            budgets=budgets,
+            tolerance=tolerance,
+            min_evaluations=read_min_evaluations(least, budget),
+        )
         extended.check()
         if self._ledger.layout is not None:
-            make_tolerance(*extended.tolerances(), self._ledger.layout)
+            extended.stopping_rule(self._ledger.layout)
         self._setup, self._walks = extended, None
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -13,7 +13,7 @@ from .._inputs import Inputs
 from .._memory_maps import make_room_to_compile
 from .._method import Cell, Index, Plan
 from .._run import Run, close_round, start_run, take_values
-from .._tolerance import Tolerance, make_tolerance
+from .._tolerance import Tolerance
 from .ledger import Ledger
 from .setup import Setup, same_points
 from .storage import StudyFileError
@@ -71,7 +71,7 @@ class Walk:
         run = self._run if self._run.rounds else self._start(layout.size)
         values = np.zeros((*live.shape, layout.size), jnp.result_type(float))
         values[live] = self._ledger.values(ids)
-        tolerance = make_tolerance(*self._setup.tolerances(), layout)
+        tolerance = self._setup.stopping_rule(layout)
         run = jax.device_get(_absorb(plan, self._phase, tolerance, run, values))
         if self._next_ids(run, 1)[0] in self._ledger.entries:  # A tighter tolerance paid for more.
             run = run._replace(checks_passed=np.minimum(run.checks_passed, np.int32(1)))
