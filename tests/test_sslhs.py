@@ -167,9 +167,9 @@ def test_exact_means_agree_with_sobol_points(problem):
     assert_unbiased(problem(np.array(nets)).mean(1), problem.mean)
 
 
-@pytest.mark.parametrize(("method", "budget"), [(sj.SSLHS(10), 2e6), (sj.Adaptive(), 2e4)])
+@pytest.mark.parametrize(("method", "budget"), [(sj.SSLHS(), 5e6), (sj.Adaptive(), 1e5)])
 def test_an_error_bar_allows_for_the_grid_of_float32(method, budget, float32):
-    edge = np.float32(0.99)
+    edge = np.float32(0.999)
     runs = sj.estimate(
         lambda y: y[0] > edge, 1, key=0, budget=budget, method=method, replications=4
     )
