@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,14 @@ from .setup import Setup, same_points
 from .storage import StudyFileError
 
 
+class OpenRound(NamedTuple):
+    """A round that waits for values."""
+
+    ids: range
+    cells: Cell
+    asked: Bool[np.ndarray, "cells samples"]
+
+
 class Walk:
     """A file holds no state but the ledger, so a resumed run repeats the very same arithmetic."""
 
@@ -29,7 +37,7 @@ class Walk:
         make_room_to_compile((self._plan, *self._later_plans))
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
-        self._open_round: tuple[range, Bool[np.ndarray, "cells samples"]] | None = None
+        self._open_round: OpenRound | None = None
         self.done = False
         self.concluded: tuple[Plan[Any], Run] | None = None
         """The run as it stood at its latest estimate."""
@@ -39,14 +47,15 @@ class Walk:
         while not self.done:
             if self._open_round is None:
                 self._open_round = self._ask()
-            if not self._ledger.pending.isdisjoint(self._open_round[0]):
+            if not self._ledger.pending.isdisjoint(self._open_round.ids):
                 return
-            self._take(*self._open_round)
+            self._take(self._open_round)
 
-    def _ask(self) -> tuple[range, Bool[np.ndarray, "cells samples"]]:
+    def _ask(self) -> OpenRound:
         ledger, dim = self._ledger, self._plan.dim
-        padded, live = jax.device_get(_propose(self._plan, self._phase, self._inputs, self._run))
-        points = padded[live]
+        cells, padded, asked = _propose(self._plan, self._phase, self._inputs, self._run)
+        asked = np.asarray(asked)
+        points = np.asarray(padded)[asked]
         if not np.isfinite(points).all():
             raise ValueError(
                 f"Input {np.isfinite(points).all(0).argmin()} is not finite at some points. "
@@ -63,16 +72,16 @@ class Walk:
                 "saved it. `sj.Study.load(path)` still gives its `points` and `values`."
             )
         ledger.ask(ids, points)
-        return ids, live
+        return OpenRound(ids, cells, asked)
 
-    def _take(self, ids: range, live: Bool[np.ndarray, "cells samples"]) -> None:
+    def _take(self, round_: OpenRound) -> None:
         layout, plan = self._ledger.layout, self._plan
         assert layout is not None
         run = self._run if self._run.rounds else self._start(layout.size)
-        values = np.zeros((*live.shape, layout.size), jnp.result_type(float))
-        values[live] = self._ledger.values(ids)
+        values = np.zeros((*round_.asked.shape, layout.size), jnp.result_type(float))
+        values[round_.asked] = self._ledger.values(round_.ids)
         tolerance = self._setup.stopping_rule(layout)
-        run = jax.device_get(_absorb(plan, self._phase, tolerance, run, values))
+        run = jax.device_get(_absorb(plan, self._phase, tolerance, run, round_.cells, values))
         if self._next_ids(run, 1)[0] in self._ledger.entries:  # A tighter tolerance paid for more.
             run = run._replace(checks_passed=np.minimum(run.checks_passed, np.int32(1)))
         if plan.schedule[int(run.rounds) - 1].concludes or run.failed:
@@ -112,9 +121,17 @@ _start = jax.jit(start_run, static_argnums=(0, 1))
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _propose(
     plan: Plan[Any], phase: int, inputs: Inputs, run: Run
-) -> tuple[Float[Array, "cells samples dim"], Bool[Array, "cells samples"]]:
-    cells, in_round = _cells(plan, phase, run)
-    return jax.vmap(jax.vmap(inputs.quantile))(cells.points), cells.live & in_round[:, None]
+) -> tuple[Cell, Float[Array, "cells samples dim"], Bool[Array, "cells samples"]]:
+    """Return the round's cells, their points in the inputs' units, and which to ask for."""
+    kind, count = plan.phases[phase], plan.look_up("cells", run.rounds)
+    indices = jnp.arange(kind.max_cells, dtype=jnp.int32)
+
+    def propose(index: Index) -> Cell:
+        return kind.propose(run.state, run.key, run.rounds, jnp.minimum(index, count - 1))
+
+    cells = jax.vmap(propose)(indices)
+    asked = cells.live & (indices < count)[:, None]
+    return cells, jax.vmap(jax.vmap(inputs.quantile))(cells.points), asked
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -123,23 +140,14 @@ def _absorb(
     phase: int,
     tolerance: Tolerance | None,
     run: Run,
+    cells: Cell,
     values: Float[Array, "cells samples outputs"],
 ) -> Run:
-    kind, (cells, _) = plan.phases[phase], _cells(plan, phase, run)
+    kind = plan.phases[phase]
     # A cell that is all padding borrows a real value, which the tally has seen anyway.
     values = jnp.where(cells.live.any(1)[:, None, None], values, values[:1, :1])
     summaries = jax.vmap(functools.partial(take_values, kind))(cells, values.swapaxes(1, 2))
     return close_round(plan, kind, tolerance, run.rounds, run, *summaries)
-
-
-def _cells(plan: Plan[Any], phase: int, run: Run) -> tuple[Cell, Bool[Array, " cells"]]:
-    kind, count = plan.phases[phase], plan.look_up("cells", run.rounds)
-    indices = jnp.arange(kind.max_cells, dtype=jnp.int32)
-
-    def propose(index: Index) -> Cell:
-        return kind.propose(run.state, run.key, run.rounds, jnp.minimum(index, count - 1))
-
-    return jax.vmap(propose)(indices), indices < count
 
 
 def _carry_over(old: np.ndarray, blank: np.ndarray) -> np.ndarray:
