@@ -39,6 +39,16 @@ class Chunking(NamedTuple):
         return min(self.size, self.replications - chunk * self.size)
 
 
+class _Held(NamedTuple):
+    """How many numbers the arrays of one run hold."""
+
+    cells: tuple[int, ...]
+    """For a cell of each phase."""
+    summaries: int
+    state: int
+    result: int
+
+
 def choose_chunking(
     plan: Plan[Any],
     outputs: int,
@@ -49,15 +59,15 @@ def choose_chunking(
 ) -> Chunking:
     """Size the batches, or refuse a problem whose arrays would not fit in memory."""
     check_size(plan, outputs, replications)
-    phases, (per_cell, per_round, per_run, _) = plan.phases, _numbers_held(plan, outputs)
+    phases, held = plan.phases, _numbers_held(plan, outputs)
     room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.memory // _BYTES_A_NUMBER
     cells = [
         _cells_at_once(phase.samples, numbers, placement)
-        for phase, numbers in zip(phases, per_cell, strict=True)
+        for phase, numbers in zip(phases, held.cells, strict=True)
     ]
     # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
     runs = [n if placement.is_cpu else n // p.max_cells for n, p in zip(cells, phases, strict=True)]
-    most = chunk_size or max(1, min(*runs, room // (per_round + per_run)))
+    most = chunk_size or max(1, min(*runs, room // (held.summaries + held.state)))
     lanes = placement.devices * placement.threads
     turns = -(-replications // (most * lanes))
     each = -(-replications // (turns * lanes))
@@ -100,11 +110,15 @@ def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
 
 
 def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
-    per_cell, per_round, _, per_result = _numbers_held(plan, outputs)
+    held = _numbers_held(plan, outputs)
     for size, what, remedy in (
-        (max(per_cell), "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
-        (per_round, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        (per_result * replications, "The result", "Split `replications` over several keys"),
+        (
+            max(held.cells),
+            "One stratum's samples",
+            "Take fewer samples a stratum, or fewer outputs",
+        ),
+        (held.summaries, "One level's summaries", "Lower `budget`, or return fewer outputs"),
+        (held.result * replications, "The result", "Split `replications` over several keys"),
     ):
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
@@ -114,8 +128,7 @@ def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _numbers_held(plan: Plan[Any], outputs: int) -> tuple[tuple[int, ...], int, int, int]:
-    """Count the numbers in a cell of each phase, a round's summaries, a run, and its result."""
+def _numbers_held(plan: Plan[Any], outputs: int) -> _Held:
     phases, state = plan.phases, jax.eval_shape(lambda: plan.init(outputs))
     per_cell = tuple(phase.samples * (plan.dim + phase.terms + outputs) for phase in phases)
     per_round = max(
@@ -126,4 +139,4 @@ def _numbers_held(plan: Plan[Any], outputs: int) -> tuple[tuple[int, ...], int, 
         sum(leaf.size for leaf in jax.tree.leaves(each))
         for each in (state, plan.without_scratch(state))
     )
-    return per_cell, per_round, per_run, per_result
+    return _Held(per_cell, per_round, per_run, per_result)

@@ -98,12 +98,12 @@ def _run_chunk(
     runs = _start(chunking, job, np.int32(chunk))
     for rounds in _calls(job, most if is_cpu and not bar.is_shown else 0):
         last = plan.schedule[rounds[-1]]
-        runs = _advance_rounds(
-            chunking, last.phase, job, runs, np.array([rounds[0], rounds[-1]], np.int32)
-        )
-        if is_cpu or bar.is_shown:  # A CPU gains nothing by a queue, which no interrupt empties.
-            jax.block_until_ready(runs)
+        span = np.array([rounds[0], rounds[-1]], np.int32)
+        before, runs = runs, _advance_rounds(chunking, last.phase, job, runs, span)
+        if is_cpu:  # An interrupt cannot empty its queue, so keep that short.
+            jax.block_until_ready(before)
         if bar.is_shown:
+            jax.block_until_ready(runs)
             if chunk == 0 and last.concludes:
                 bar.show_estimate(plan, runs)
             bar.add(chunking.count(chunk) * last.evaluations)

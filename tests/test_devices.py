@@ -205,11 +205,12 @@ def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
 
 def test_an_interrupt_leaves_no_queue_of_levels_behind(monkeypatch):
     def record(*arguments):
-        was_idle.append(arguments[3].rounds.is_ready())
-        return advance(*arguments)
+        queued.append(sum(not each.rounds.is_ready() for each in results))
+        results.append(advance(*arguments))
+        return results[-1]
 
-    advance, was_idle = _driver._advance_rounds, []
+    advance, results, queued = _driver._advance_rounds, [], []
     monkeypatch.setattr(_driver, "_advance_rounds", record)
     sj.estimate(RIDGE, 2, key=0, budget=200_000)
-    assert len(was_idle) > 5
-    assert all(was_idle[1:])
+    assert len(queued) > 5
+    assert max(queued) <= 1
