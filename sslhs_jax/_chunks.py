@@ -111,12 +111,9 @@ def _cells_at_once(samples: int, numbers: int, placement: Placement) -> int:
 
 def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
     held = _numbers_held(plan, outputs)
+    cell = max(held.cells)
     for size, what, remedy in (
-        (
-            max(held.cells),
-            "One stratum's samples",
-            "Take fewer samples a stratum, or fewer outputs",
-        ),
+        (cell, "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
         (held.summaries, "One level's summaries", "Lower `budget`, or return fewer outputs"),
         (held.result * replications, "The result", "Split `replications` over several keys"),
     ):

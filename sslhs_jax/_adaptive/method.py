@@ -123,11 +123,8 @@ class AdaptivePlan(Plan[State]):
 
     def survey(self, state: State, round_: Index, summaries: tuple[Array, Array]) -> State:
         """Step 1. Its halves are summed as two nets, which gives sixteenths."""
-        stage, attempt, (points, values) = (
-            self.timetable.stage(round_),
-            self.timetable.attempt(round_),
-            summaries,
-        )
+        stage, attempt = self.timetable.stage(round_), self.timetable.attempt(round_)
+        points, values = summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
         live, is_first = numbers < stage.cells, stage.first_cell == 0
         survey = Survey.of(
@@ -166,10 +163,8 @@ class AdaptivePlan(Plan[State]):
 
     def explore(self, state: State, round_: Index, probed: Packed) -> State:
         """Step 2. After its last round, the design is fixed."""
-        stage, unpack = (
-            self.timetable.stage(round_),
-            jax.vmap(lambda packed: packed.stratum(self.dim)),
-        )
+        stage = self.timetable.stage(round_)
+        unpack = jax.vmap(lambda packed: packed.stratum(self.dim))
         live = jnp.arange(len(probed.row)) < stage.cells
         exploration = state.exploration.after_round(probed, live, used=(stage.first_cell + 1) // 2)
 
@@ -208,10 +203,8 @@ class AdaptivePlan(Plan[State]):
         )
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
-        last, numbers = (
-            self.timetable.last_level(rounds),
-            jnp.arange(1 + len(self.timetable.attempts)),
-        )
+        last = self.timetable.last_level(rounds)
+        numbers = jnp.arange(1 + len(self.timetable.attempts))
         weights = (numbers == last).astype(float)
         if self.pools:
             sizes = jnp.array([0.0, *(attempt.budget for attempt in self.timetable.attempts)])
@@ -229,9 +222,8 @@ class AdaptivePlan(Plan[State]):
         assert not self.pools  # Only a study is extended, and it has no derivatives.
 
         def cell(number: Index) -> tuple[Array, Array]:
-            points, weight = self._final_cell(
-                state, key, self.timetable.last_level(rounds) - 1, number
-            )
+            attempt = self.timetable.last_level(rounds) - 1
+            points, weight = self._final_cell(state, key, attempt, number)
             return points, jnp.full(CELL, weight)
 
         return Quadrature(state.design.ends[-1], self.timetable.final_cells, cell)
