@@ -49,9 +49,9 @@ def first_single_call(method: str, dim: int, budget: int) -> float:
     return seconds(lambda: library(getattr(sj, method)(), dim, 1, budget))
 
 
-def peak_of_many(dim: int) -> int:
-    jax.block_until_ready(library(sj.SSLHS(), dim, runs=10_000))
-    return peak_bytes()
+def gigabytes_of_many(method: str, dim: int) -> float:
+    jax.block_until_ready(library(getattr(sj, method)(), dim, runs=10_000))
+    return peak_bytes() / 1e9
 
 
 def medians(works: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -94,12 +94,18 @@ def scaling(dim: int) -> dict[str, float]:
 
 def fresh_figures(dim: int) -> dict[str, float]:
     cases = [("SSLHS", BUDGET), ("SSLHS", 10 * BUDGET), ("Adaptive", BUDGET)]
-    return {
+    first_runs = {
         f"sj.{method}: seconds for a first run of {budget:,}": in_fresh_process(
             first_single_call, method, dim, budget
         )
         for method, budget in cases
-    } | {"sj.SSLHS: peak GB with 10,000 replications": in_fresh_process(peak_of_many, dim) / 1e9}
+    }
+    return first_runs | {
+        f"sj.{method}: peak GB with 10,000 replications": in_fresh_process(
+            gigabytes_of_many, method, dim
+        )
+        for method in ("SSLHS", "Adaptive")
+    }
 
 
 def main() -> None:

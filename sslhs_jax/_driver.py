@@ -19,7 +19,13 @@ from ._chunks import Chunking, choose_chunking
 from ._integrand import Evaluable
 from ._memory_maps import make_room_to_compile
 from ._method import Cell, Index, Plan, Round
-from ._placement import Placement, choose_placement, side_by_side, within_transformation
+from ._placement import (
+    Placement,
+    aligned_zeros,
+    choose_placement,
+    side_by_side,
+    within_transformation,
+)
 from ._progress import Progress, progress_bar
 from ._run import Run, start_run
 from ._staging import holds_tracer, is_staged
@@ -129,7 +135,7 @@ def _stack(chunking: Chunking, chunks: Iterable[Run], stop_at_failure: bool) -> 
     """Gather chunks on the host, so that a device holds only those in progress."""
 
     def room_for_all(field: np.ndarray) -> np.ndarray:
-        return np.zeros((chunking.replications, *field.shape[1:]), field.dtype)
+        return aligned_zeros((chunking.replications, *field.shape[1:]), field.dtype)
 
     for chunk, runs in enumerate(chunks):
         if chunk == 0:
@@ -139,7 +145,7 @@ def _stack(chunking: Chunking, chunks: Iterable[Run], stop_at_failure: bool) -> 
             all_[first : first + count] = new[:count]
         if stop_at_failure and runs.failed.any():
             break
-    return jax.device_put(stacked)
+    return jax.device_put(stacked, may_alias=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ _Tree = TypeVar("_Tree")
 
 _AXIS = "replications"
 _UNKNOWN_MEMORY = 2**32
+_XLA_ALIGNMENT = 64
 
 
 class Placement(NamedTuple):
@@ -88,6 +90,14 @@ def within_transformation() -> Placement:
 def default_device() -> Any:
     chosen = jax.config.values["jax_default_device"]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """Make an array that a CPU device can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _XLA_ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 @contextlib.contextmanager

@@ -124,7 +124,6 @@ class Result(eqx.Module):
         return eqx.tree_pformat(self)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def assemble(
     setting: Setting,
     replicated: bool,
@@ -134,6 +133,21 @@ def assemble(
     history: History | None = None,
 ) -> tuple[Result, Diagnosis]:
     """Turn stacked runs into the result. Unless `replicated`, drop their axis of length one."""
+    result, diagnosis = _conclude(setting, replicated, has_tolerance, inputs, runs, history)
+    if replicated:  # The record is most of a result, and `jit` would return a copy of it.
+        result = dataclasses.replace(result, _record=Record.of(runs))
+    return result, diagnosis
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _conclude(
+    setting: Setting,
+    replicated: bool,
+    has_tolerance: bool,
+    inputs: Inputs,
+    runs: Run,
+    history: History | None,
+) -> tuple[Result, Diagnosis]:
     plan, layout = setting.plan, setting.layout
 
     def conclude(run: Run, history: History | None) -> tuple[Result, Diagnosis]:
@@ -167,7 +181,7 @@ def assemble(
             ),
             strata=plan.strata(run.state, run.rounds),
             _inverse_dof=layout.unflatten(estimate.inverse_dof, jnp.maximum),
-            _record=Record.of(run),
+            _record=Record.of(run._replace(state=None) if replicated else run),
             _setting=setting,
         )
         collapsed = conclusion.zero_variance_level & ~run.failed

@@ -172,6 +172,21 @@ def test_a_bar_takes_rounds_one_at_a_time_and_changes_no_bit():
     assert_array_equal(run(progress=True).mean, run().mean)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU shares the host's memory")
+def test_a_result_takes_over_the_gathered_runs_without_a_copy(monkeypatch):
+    addresses = set()
+
+    def watched_zeros(shape, dtype):
+        array = _placement.aligned_zeros(shape, dtype)
+        addresses.add(array.ctypes.data)
+        return array
+
+    monkeypatch.setattr(_driver, "aligned_zeros", watched_zeros)
+    kept = jax.tree.leaves(run(chunk_size=2)._record.state)
+    assert kept
+    assert {field.unsafe_buffer_pointer() for field in kept} <= addresses
+
+
 def test_threads_follow_the_callers_precision(float32):
     assert run(chunk_size=2).mean.dtype == np.float32
 
