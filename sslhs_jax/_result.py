@@ -135,7 +135,7 @@ def assemble(
     """Turn stacked runs into the result. Unless `replicated`, drop their axis of length one."""
     result, diagnosis = _conclude(setting, replicated, has_tolerance, inputs, runs, history)
     if replicated:  # The record is most of a result, and `jit` would return a copy of it.
-        result = dataclasses.replace(result, _record=Record.of(runs))
+        result = dataclasses.replace(result, _record=jax.tree.map(jnp.asarray, Record.of(runs)))
     return result, diagnosis
 
 

@@ -138,9 +138,7 @@ class Study:
         counts = np.bincount(owners[numbers < runs.tally.evaluations[owners]], minlength=len(walks))
         history = History(counts.astype(np.int32), np.array([not walk.done for walk in walks]))
         flags = (setup.replications is not None, setup.tolerance is not None)
-        return report(
-            *assemble(setting, *flags, inputs, jax.device_put(runs), history), throw=False
-        )
+        return report(*assemble(setting, *flags, inputs, runs, history), throw=False)
 
     def extend(
         self,
