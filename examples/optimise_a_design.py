@@ -8,18 +8,23 @@ from jax.scipy.stats import norm
 
 import sslhs_jax as sj
 
-DEMAND = sj.LogNormal(0.0, 0.3)
+INPUTS = {"market": sj.LogNormal(0.0, 0.24), "share": sj.LogNormal(0.0, 0.18)}
 
 
-def cost(y: Array, capacity: Array) -> Array:
-    return capacity + 5 * jnp.maximum(y[0] - capacity, 0)
+def cost(y: dict[str, Array], capacity: Array) -> Array:
+    return capacity + 5 * jnp.maximum(y["market"] * y["share"] - capacity, 0)
+
+
+capacity = jnp.array(1.2)
+# Learn where the cost varies once, and spend every later evaluation there.
+learned = sj.estimate(cost, INPUTS, key=0, budget=8_192, args=capacity, method=sj.Adaptive())
 
 
 def expected_cost(capacity: Array, seed: int) -> Array:
-    return sj.estimate(cost, DEMAND, key=seed, budget=1_000, args=capacity).mean
+    return sj.estimate(cost, INPUTS, key=seed, budget=512, args=capacity, reuse=learned).mean
 
 
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 200))
+optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 100))
 
 
 @jax.jit
@@ -28,9 +33,8 @@ def improve(capacity: Array, state: optax.OptState, seed: int) -> tuple[Array, o
     return optax.apply_updates(capacity, update), state
 
 
-capacity = jnp.ones(())
 state = optimiser.init(capacity)
-for seed in range(200):
+for seed in range(100):
     capacity, state = improve(capacity, state, seed)
 
 # At the optimum, demand exceeds the capacity one time in five.

@@ -1,8 +1,17 @@
-"""Estimate the area of a quarter disc with each method, at the same cost."""
+"""The README's example: a mean, a percentile and a failure probability."""
 
 import sslhs_jax as sj
 
-disc = sj.problems.P2(radius=0.4)
-print(f"{disc.mean:.6f} is the exact mean")
-for method in (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo()):
-    print(sj.estimate(disc, disc.dim, key=0, budget=100_800, method=method))
+inputs = {"load": sj.LogNormal(3.0, 0.2), "length": (1.9, 2.1), "depth": sj.Normal(0.3, 0.01)}
+
+
+def stress(y: dict) -> float:
+    return y["load"] * y["length"] / y["depth"] ** 2
+
+
+result = sj.estimate(stress, inputs, key=0, budget=2_000, method=sj.Auto())
+print("Mean stress:", result, flush=True)
+print("95th percentile:", result.distribution().quantile(0.95), flush=True)
+print(
+    "P(stress > 1,400):", sj.probability(lambda y: 1_400 - stress(y), inputs, key=0, budget=4_000)
+)

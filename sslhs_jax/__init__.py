@@ -1,17 +1,19 @@
-"""Estimate the mean of a costly, kinked or discontinuous model, in JAX. Start at `estimate`."""
+"""Means and failure probabilities of costly models. Start at `estimate` and `probability`."""
 
 from . import blocks, plot, problems
 from ._estimate import estimate
 from ._gradients import CentralDifference, GradientWarning, Pathwise, ScoreFunction
 from ._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
 from ._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo
+from ._probability import probability
+from ._results.distribution import Distribution, Statistic
 from ._results.result import Levels, Result
 from ._results.sensitivity import Sensitivity
 from ._results.status import EvaluationError, NonFiniteError, Status
 from ._sampling.strata import Strata
 from ._studies import BlackBox, Study, StudyFileError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SSLHS",
@@ -19,6 +21,7 @@ __all__ = [
     "Auto",
     "BlackBox",
     "CentralDifference",
+    "Distribution",
     "EvaluationError",
     "GaussianCopula",
     "GradientWarning",
@@ -33,6 +36,7 @@ __all__ = [
     "Result",
     "ScoreFunction",
     "Sensitivity",
+    "Statistic",
     "Status",
     "Strata",
     "Study",
@@ -41,5 +45,6 @@ __all__ = [
     "blocks",
     "estimate",
     "plot",
+    "probability",
     "problems",
 ]

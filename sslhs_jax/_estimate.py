@@ -17,12 +17,13 @@ from ._engine.request import Request
 from ._engine.tolerance import make_tolerance
 from ._gradients import Gradient, Pathwise, zero_with_slope
 from ._inputs import read_inputs
-from ._inputs.tails import unbounded_inputs
 from ._methods import SSLHS
-from ._methods.protocol import Method
+from ._methods.protocol import Briefing, Method
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
+from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
+from ._results.reuse import handover, with_reuse
 from ._results.status import report
 from ._studies import BlackBox, estimate_black_box
 from ._workarounds.staging import holds_tracer
@@ -40,6 +41,7 @@ def estimate(
     rtol: PyTree = None,
     atol: PyTree = None,
     min_evaluations: int | float = 0,
+    reuse: Result | None = None,
     gradient: Gradient = Pathwise(),
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -54,7 +56,8 @@ def estimate(
             `model(y)`, or as `model(y, args)` when `args` is given. It returns a number, an array
             or a pytree of them. Wrap any other function in `sj.BlackBox`.
         inputs: The dimension d of the unit cube, a sequence of `(low, high)` pairs and
-            distributions, or one distribution.
+            distributions, or one distribution. With a dict of them, or a SALib problem, the model
+            gets a dict.
         key: A JAX key of either style, or an integer seed.
         budget: The most model evaluations that one replication may use.
         args: Any pytree, passed on to the model. New values need no new compilation.
@@ -66,6 +69,8 @@ def estimate(
             `atol + rtol * abs(mean)`. Each is one number, or has the shape of the output.
         min_evaluations: Do not stop before this many. A run that stops after n evaluations is
             blind to events much rarer than one in n.
+        reuse: An earlier result on a similar model. The whole budget then goes to fresh points in
+            the design that it learned.
         gradient: How `result.mean` is differentiated. The default misses any jump that moves with
             the parameter. For those, pass `sj.ScoreFunction()` or `sj.CentralDifference(step)`.
         checkpoint: A file in which a black box's evaluations are saved as they finish. The same
@@ -84,16 +89,32 @@ def estimate(
     """
     if not isinstance(gradient, Gradient):
         raise TypeError(f"`gradient` must be an object such as `sj.Pathwise()`, not {gradient!r}.")
-    request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, replications)
+    request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, replications, reuse)
+    return carry_out(
+        model, args, request, gradient, checkpoint, progress, throw, devices, chunk_size
+    )
+
+
+def carry_out(
+    model: Callable[..., Any] | BlackBox,
+    args: PyTree,
+    request: Request,
+    gradient: Gradient,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+    throw: bool,
+    devices: Sequence[Any] | None,
+    chunk_size: int | None,
+) -> Result:
     if isinstance(model, BlackBox):
         return estimate_black_box(model, args, request, checkpoint, progress=progress, throw=throw)
     if checkpoint is not None:
         raise TypeError("`checkpoint` saves a black box's run. Pass `sj.BlackBox(model)`.")
 
     job = _check_and_plan(model, args, request, chunk_size)
-    frozen = _frozen(job)
+    frozen, replicated = _frozen(job), request.replications is not None
     outcomes = run_replications(frozen, devices=devices, progress=progress, stop_at_failure=throw)
-    return _build_result(job, outcomes, gradient, replicated=replications is not None, throw=throw)
+    return _build_result(job, outcomes, gradient, replicated=replicated, throw=throw)
 
 
 def _check_and_plan(
@@ -103,16 +124,18 @@ def _check_and_plan(
     if chunk_size is not None:
         chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
     inputs = read_inputs(request.inputs)
+    request = with_reuse(request, inputs)
     plan = request.method._plan(inputs.dim, (request.budget,), may_stop=request.may_stop)
-    integrand = Integrand(inputs, trace_model(model, args, inputs.dim))
-    layout = integrand.model.code.description
+    check = as_margin if plan.is_probability else None
+    program = trace_model(model, args, inputs.dim, inputs.names, check)
+    view, layout = plan.view(inputs), program.code.description
     tolerance = make_tolerance(request.rtol, request.atol, request.min_evaluations, layout)
-    count = request.replications or 1
-    tails = unbounded_inputs(inputs) if plan.reads_tails else None
-    return Job(plan, count, integrand, tolerance, as_key(request.key), chunk_size, tails)
+    briefing = Briefing(plan.examine(_frozen(view)), handover(plan, request.reuse, layout.size))
+    count, key = request.replications or 1, as_key(request.key)
+    return Job(plan, count, Integrand(view, program), tolerance, key, chunk_size, briefing)
 
 
-def _frozen(job: Job) -> Job:
+def _frozen(job: PyTree) -> PyTree:
     """A run is never differentiated. The gradient rule supplies its slope afterwards."""
     return jax.lax.stop_gradient(job) if holds_tracer(job) else job
 
@@ -124,7 +147,9 @@ def _build_result(
     assert isinstance(integrand, Integrand)
     setting = Setting.of(job.plan, integrand.model.code.description, integrand.inputs)
     may_stop = job.tolerance is not None
-    result, diagnosis = assemble(setting, outcomes, replicated=replicated, has_tolerance=may_stop)
+    result, diagnosis = assemble(
+        setting, integrand.inputs, outcomes, replicated=replicated, has_tolerance=may_stop
+    )
     result = report(result, diagnosis, integrand.inputs, throw=throw)
     if not holds_tracer(job):
         return result

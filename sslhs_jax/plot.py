@@ -1,5 +1,6 @@
 """Plots of results. They need Matplotlib, which the `plot` extra installs."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +12,17 @@ from jaxtyping import Array, Float, PyTree
 from ._inputs import read_inputs
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
+from ._results.distribution import Distribution
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sensitivity", "strata"]
+__all__ = ["convergence", "distribution", "sensitivity", "strata"]
 
 _PIXELS = 300
+_CURVE_POINTS = 200
 
 
 def strata(
@@ -39,6 +42,8 @@ def strata(
     dim = result.strata.lower.shape[-1]
     if dim != 2:
         raise ValueError(f"Strata can be drawn for 2 inputs, and this result has {dim}.")
+    if result._setting.plan.is_probability:
+        raise ValueError("A probability has no strata in the inputs. See `result.design_point`.")
     on_unit_cube = result._setting.on_unit_cube
     if model is not None and inputs is None and not on_unit_cube:
         raise ValueError("This run was not on the unit cube. Pass its `inputs` with the model.")
@@ -54,9 +59,9 @@ def strata(
     for (left, bottom), (right, top) in zip(*corners, strict=True):
         ax.fill([left, right, right, left], [bottom, bottom, top, top], fill=False, lw=0.6)
     prefix = "" if on_unit_cube else "quantile of "
-    ax.set(
-        xlim=(0, 1), ylim=(0, 1), xlabel=f"{prefix}$y_1$", ylabel=f"{prefix}$y_2$", aspect="equal"
-    )
+    names = result._setting.names
+    across, up = (prefix + name for name in (names.labels if names else ("$y_1$", "$y_2$")))
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel=across, ylabel=up, aspect="equal")
     return ax
 
 
@@ -101,6 +106,7 @@ def sensitivity(
     unexplained = float(output(indices.unexplained))
     if np.isnan(unexplained):
         raise ValueError("The indices are undefined: this output was constant, or the run failed.")
+    names = indices.names if names is None else names
     if names is not None and len(names) != len(total):
         raise ValueError(f"There are {len(total)} inputs, but {len(names)} `names`.")
 
@@ -109,6 +115,41 @@ def sensitivity(
     ax.bar(places + 0.2, total, 0.4, label="total")
     ax.set_xticks(places, [f"$y_{{{i + 1}}}$" for i in places] if names is None else names)
     ax.set(ylabel="share of the variance", title=f"Sobol indices ({unexplained:.1%} unexplained)")
+    ax.legend()
+    return ax
+
+
+def distribution(
+    values: Result | Distribution,
+    *,
+    confidence: float = 0.95,
+    output: Callable[[PyTree], Array] = lambda output: output,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw an output's distribution function, with the band of its intervals. Return the axes.
+
+    With several outputs or replications, `output` picks one, as in `lambda out: out["stress"][0]`.
+    """
+    values = values.distribution() if isinstance(values, Result) else values
+    if getattr(output(values._mean), "ndim", None) != 0:
+        raise ValueError("There are several outputs or replications. Pick one with `output`.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # These only set the axis, and need no error bars.
+        low, high = (float(output(values.quantile(level).value)) for level in (0.002, 0.998))
+    if np.isnan(low):
+        raise ValueError("The run failed, so it has no distribution.")
+    margin = 0.05 * (high - low or abs(high) or 1)
+    grid = np.linspace(low - margin, high + margin, _CURVE_POINTS)
+    cdf = values.cdf(jax.tree.map(lambda mean: grid.reshape(-1, *[1] * mean.ndim), values._mean))
+    curve, lower, upper = (
+        jax.vmap(output)(each) for each in (cdf.value, *cdf.interval(confidence))
+    )
+
+    ax = _axes(ax)
+    (line,) = ax.plot(grid, curve, linewidth=1)
+    label = f"{100 * confidence:g}% interval"
+    ax.fill_between(grid, lower, upper, color=line.get_color(), alpha=0.3, lw=0, label=label)
+    ax.set(xlabel="value", ylabel="probability of that value or less")
     ax.legend()
     return ax
 
@@ -126,7 +167,8 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _model_image(
     model: Callable[..., Any], inputs: Any, args: PyTree
 ) -> Float[Array, "pixels pixels"]:
-    integrand = Integrand(read_inputs(inputs), trace_model(model, args, dim=2))
+    checked = read_inputs(inputs)
+    integrand = Integrand(checked, trace_model(model, args, 2, checked.names))
     if integrand.outputs != 1:
         raise ValueError("Only a real scalar can be drawn. Pass a model that returns one output.")
     centres = (jnp.arange(_PIXELS, dtype=float) + 0.5) / _PIXELS

@@ -3,10 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Bool
 
 from .._arguments import Key
-from .._methods.protocol import Plan, Round
+from .._methods.protocol import Briefing, Plan, Round
 from .._model.integrand import Evaluable
 from .tolerance import Tolerance
 
@@ -18,8 +17,7 @@ class Job(eqx.Module):
     tolerance: Tolerance | None
     key: Key
     chunk_size: int | None = eqx.field(static=True, default=None)
-    is_unbounded: Bool[Array, " dim"] | None = None
-    """For a plan that `reads_tails`."""
+    briefing: Briefing = eqx.field(default_factory=Briefing)
 
     def may_stop_after(self, round_: Round) -> bool:
         return self.tolerance is not None and round_.concludes

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool
 
-from .._methods.protocol import Conclusion, Plan, Record
+from .._methods.protocol import Conclusion, Plan, Record, Verdict
 from .doubts import Doubts, find_doubts
 from .run import Run, Tally
 
@@ -15,6 +15,7 @@ class Outcome(NamedTuple):
     tally: Tally
     converged: Bool[Array, "*replications"]
     doubts: Doubts
+    verdict: Verdict
 
 
 def finish(plan: Plan[Any], run: Run) -> Outcome:
@@ -24,4 +25,4 @@ def finish(plan: Plan[Any], run: Run) -> Outcome:
     concentrated, heavy_tailed = find_doubts(plan.sample(record), strata.volume, run.tally)
     is_shaky = conclusion.estimate.inverse_dof >= 1 / plan.rare_event_dof
     doubts = Doubts(concentrated & is_shaky & run.varies, heavy_tailed & run.varies)
-    return Outcome(conclusion, record, run.tally, run.converged, doubts)
+    return Outcome(conclusion, record, run.tally, run.converged, doubts, plan.verdict(run.state))

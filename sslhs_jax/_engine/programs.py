@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from .._arguments import Key
-from .._methods.protocol import Index, Pause, Plan, Turn
+from .._methods.protocol import Briefing, Index, Pause, Plan, Turn
 from .._workarounds.batching import for_each, only_if
 from .._workarounds.compiling import compiled
 from . import outcome, rounds, run
@@ -32,13 +32,13 @@ def start(
     placement: Placement,
     key: Key,
     numbers: Int[Array, " runs"],
-    is_unbounded: Bool[Array, " dim"] | None,
+    briefing: Briefing,
 ) -> Run:
-    def start_all(shared: tuple[Key, Any], numbers: Int[Array, " runs"]) -> Run:
-        key, is_unbounded = shared
-        return for_each(lambda i: run.start_run(plan, outputs, key, i, is_unbounded), numbers)
+    def start_all(shared: tuple[Key, Briefing], numbers: Int[Array, " runs"]) -> Run:
+        key, briefing = shared
+        return for_each(lambda i: run.start_run(plan, outputs, key, i, briefing), numbers)
 
-    return placement.spread(start_all)((key, is_unbounded), numbers)
+    return placement.spread(start_all)((key, briefing), numbers)
 
 
 @compiled(static=2)
@@ -111,7 +111,7 @@ def run_traced(chunking: Chunking, job: Job) -> Outcome:
         return only_if(runs.takes(number).any(), functools.partial(take, number), runs, runs), None
 
     def run_chunk(numbers: Int[Array, " runs"]) -> Outcome:
-        runs = start(plan, job.integrand.outputs, placement, job.key, numbers, job.is_unbounded)
+        runs = start(plan, job.integrand.outputs, placement, job.key, numbers, job.briefing)
         runs, _ = lax.scan(advance, runs, jnp.arange(len(plan.schedule), dtype=jnp.int32))
         return finish(plan, placement, runs)
 

@@ -20,6 +20,7 @@ class Request(NamedTuple):
     atol: PyTree
     min_evaluations: Any
     replications: int | None = None
+    reuse: Any = None
 
     def checked(self, most_evaluations: int) -> "Request":
         """Return it with whole counts, or raise an error that names the argument."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import Key
-from .._methods.protocol import Cell, Index, Pause, Phase, Plan, Turn
+from .._methods.protocol import Briefing, Cell, Index, Pause, Phase, Plan, Turn
 from .._sampling.streams import substream_key
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
@@ -67,12 +67,12 @@ def start_run(
     outputs: int,
     key: Key,
     replication: Index,
-    is_unbounded: Bool[Array, " dim"] | None = None,
+    briefing: Briefing = Briefing(),
 ) -> Run:
     """A run's key depends on its number alone, and not on how many runs there are."""
     none, unseen = jnp.zeros((), jnp.int32), jnp.full(outputs, jnp.inf, float)
     tally = Tally(none, none, jnp.zeros(plan.dim), unseen, -unseen)
-    state = plan.init(outputs, is_unbounded)
+    state = plan.init(outputs, briefing.for_run(replication))
     return Run(substream_key(key, replication), state, tally, none, none, none)
 
 

@@ -32,7 +32,7 @@ def _run(program: Any, *arguments: Any) -> Any:
 def start(chunking: Chunking, job: Job, chunk: int, call: Call = _run) -> Run:
     program, outputs = _for_whole_runs(chunking, programs.start), job.integrand.outputs
     numbers = chunking.numbers(chunk)
-    return call(program, job.plan, outputs, chunking.placement, job.key, numbers, job.is_unbounded)
+    return call(program, job.plan, outputs, chunking.placement, job.key, numbers, job.briefing)
 
 
 def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call = _run) -> Run:

@@ -1,5 +1,6 @@
 """Derivatives of a mean. A run itself is never differentiated: a rule supplies its slope."""
 
+from .boundary import OnTheBoundary
 from .central_difference import CentralDifference
 from .jumps import GradientWarning
 from .replay import Pathwise, ScoreFunction
@@ -9,6 +10,7 @@ __all__ = [
     "CentralDifference",
     "Gradient",
     "GradientWarning",
+    "OnTheBoundary",
     "Pathwise",
     "ScoreFunction",
     "zero_with_slope",

@@ -57,7 +57,7 @@ def _has_moving_jump(job: Job, runs: Outcome, places: tuple[int, ...]) -> Bool[A
     run = jax.tree.map(lambda field: field[0], runs)
     points, sample = job.plan.sample_points(run.record), job.plan.sample(run.record)
     full_range = run.tally.greatest - run.tally.least
-    nudged = _nudge(job.integrand, places)
+    nudged = nudge(job.integrand, places)
     heights = moving_jumps(job.integrand, nudged, points, sample, full_range)
     return (heights > 0).any() & ~run.tally.failed
 
@@ -115,7 +115,7 @@ def _close_in(
     return ends, gaps[-1], gaps[-5]
 
 
-def _nudge(integrand: Evaluable, places: tuple[int, ...]) -> Evaluable:
+def nudge(integrand: Evaluable, places: tuple[int, ...]) -> Evaluable:
     """Shrink the parameters slightly, each by its own share, so that no two changes cancel."""
     rng = np.random.default_rng(0)
 

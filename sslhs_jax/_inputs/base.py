@@ -1,16 +1,16 @@
 """What the rest of the package knows of random inputs."""
 
 import abc
-import functools
 import itertools
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
 
-from .._workarounds.custom_rules import moved_leaves, slope_only
+from .._workarounds.custom_rules import refuse_derivatives, slope_only
+from .names import Names
 
 Vector = Float[Array, " dim"]
 
@@ -19,6 +19,7 @@ class Inputs(eqx.Module):
     """A checked distribution of one or more inputs. Its parameters are its leaves."""
 
     dim: int = eqx.field(static=True)
+    names: Names | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def independent(self) -> bool:
@@ -27,6 +28,10 @@ class Inputs(eqx.Module):
     @abc.abstractmethod
     def quantile(self, unit: Vector) -> Vector:
         """Map a point of the unit cube to the inputs. Invalid parameters give NaN."""
+
+    def from_scores(self, scores: Vector) -> Vector:
+        """Map standard normal scores, which unlike ranks keep their digits in the upper tail."""
+        return self.quantile(strictly_inside(ndtr(scores)))
 
     @abc.abstractmethod
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
@@ -38,7 +43,7 @@ class Inputs(eqx.Module):
     def marginal_cdf(self, point: Vector) -> Vector:
         """Return each input's distribution function at `point`, again up to such a term."""
         reason = "the marginals of a copula that are discrete or joint"
-        return jnp.zeros(self.dim) + refuse_derivatives(self, reason)
+        return jnp.zeros(self.dim) + refuse_score(self, reason)
 
     def density_shift(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         """Return 0, with the derivatives of `log_density`."""
@@ -70,6 +75,9 @@ class Product(Inputs):
         unit = strictly_inside(unit)
         return jnp.concatenate([group.quantile(unit[part]) for group, part in self._parts()])
 
+    def from_scores(self, scores: Vector) -> Vector:
+        return jnp.concatenate([group.from_scores(scores[part]) for group, part in self._parts()])
+
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         terms = [group.density_shift(unit[part], point[part]) for group, part in self._parts()]
         return jnp.stack(terms).sum()
@@ -89,17 +97,10 @@ def strictly_inside(unit: Vector) -> Vector:
     return jnp.clip(unit, info.tiny, 1 - info.epsneg)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_derivatives(parameters: PyTree, reason: str) -> Float[Array, ""]:
+def refuse_score(parameters: PyTree, reason: str) -> Float[Array, ""]:
     """Return 0, and raise if it is differentiated."""
-    return jnp.zeros(())
-
-
-@functools.partial(refuse_derivatives.defjvp, symbolic_zeros=True)
-def _refuse(reason: str, parameters: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    if moved_leaves(tangents):
-        raise ValueError(
-            f"`sj.ScoreFunction()` cannot differentiate with respect to {reason}. "
-            "Use `sj.CentralDifference(step)`, or `sj.Pathwise()` if the model is continuous."
-        )
-    return jnp.zeros(()), jnp.zeros(())
+    message = (
+        f"`sj.ScoreFunction()` cannot differentiate with respect to {reason}. "
+        "Use `sj.CentralDifference(step)`, or `sj.Pathwise()` if the model is continuous."
+    )
+    return refuse_derivatives(parameters, message)

@@ -9,7 +9,8 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from .._numerics.products import matmul
-from .base import Inputs, Product, Vector, refuse_derivatives, strictly_inside
+from .base import Inputs, Product, Vector, refuse_score, strictly_inside
+from .scores import REACH
 
 _BOUNDS = "the bounds of a uniform input, since they move its support"
 
@@ -22,11 +23,17 @@ class Box(Inputs):
         width = self.high - self.low
         return jnp.where(width >= 0, self.low + width * unit, jnp.nan)
 
+    def from_scores(self, scores: Vector) -> Vector:
+        width = self.high - self.low
+        inset = width * ndtr(-jnp.abs(scores))
+        point = jnp.where(scores > 0, self.high - inset, self.low + inset)
+        return jnp.where(width >= 0, point, jnp.nan)
+
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return refuse_derivatives(self, _BOUNDS)
+        return refuse_score(self, _BOUNDS)
 
     def marginal_cdf(self, point: Vector) -> Vector:
-        return jnp.zeros(self.dim) + refuse_derivatives(self, _BOUNDS)
+        return jnp.zeros(self.dim) + refuse_score(self, _BOUNDS)
 
 
 class Normals(Inputs):
@@ -37,7 +44,10 @@ class Normals(Inputs):
     exponential: bool = eqx.field(static=True)
 
     def quantile(self, unit: Vector) -> Vector:
-        normal = jnp.where(self.scale >= 0, self.loc + self.scale * ndtri(unit), jnp.nan)
+        return self.from_scores(ndtri(unit))
+
+    def from_scores(self, scores: Vector) -> Vector:
+        normal = jnp.where(self.scale >= 0, self.loc + self.scale * scores, jnp.nan)
         return jnp.exp(normal) if self.exponential else normal
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
@@ -64,7 +74,10 @@ class CorrelatedNormals(Correlated):
     mean: Vector
 
     def quantile(self, unit: Vector) -> Vector:
-        return self.mean + matmul(self.factor, ndtri(unit))
+        return self.from_scores(ndtri(unit))
+
+    def from_scores(self, scores: Vector) -> Vector:
+        return self.mean + matmul(self.factor, scores)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         return _log_density(point - self.mean, self.factor)
@@ -77,6 +90,10 @@ class Copula(Correlated):
         normal = matmul(self.factor, ndtri(unit))
         # A discrete marginal would hide the NaN of an invalid correlation.
         return jnp.where(jnp.isnan(normal), jnp.nan, self.marginals.quantile(ndtr(normal)))
+
+    def from_scores(self, scores: Vector) -> Vector:
+        normal = jnp.clip(matmul(self.factor, scores), -REACH, REACH)
+        return jnp.where(jnp.isnan(normal), jnp.nan, self.marginals.from_scores(normal))
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         normal = matmul(lax.stop_gradient(self.factor), ndtri(unit))

@@ -1,7 +1,7 @@
 """From what a user passes as `inputs` to checked maps, with errors that name the input."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,9 +16,11 @@ from .built_in import Box, Copula, CorrelatedNormals, Normals
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
 from .foreign.host import OnHost
 from .foreign.reading import is_foreign, read_foreign
+from .names import Names, Place
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.reading import read_numpyro
 from .resolution import warn_if_unresolved
+from .salib import unless_salib
 
 _FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf` or `ppf`"
 
@@ -26,23 +28,55 @@ _FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf
 def read_inputs(inputs: Any) -> Inputs:
     if isinstance(inputs, numbers.Number) or getattr(inputs, "shape", None) == ():
         return UnitCube(whole_number("The dimension `inputs`", inputs, 1, MAX_DIM))
-    return _read_product(inputs, 0)
+    if isinstance(inputs := unless_salib(inputs), Mapping):
+        return _read_named(inputs)
+    return _read_product(inputs, Place())
 
 
-def _read_product(items: Any, first: int) -> Product:
+def _read_named(inputs: Mapping[Any, Any]) -> Product:
+    """A name holds one input or a vector of them. A tuple of names shares a joint distribution."""
+    groups: list[Inputs] = []
+    entries: list[tuple[str, int | None]] = []
+    for key, item in inputs.items():
+        names = key if isinstance(key, tuple) else (key,)
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"The names of `inputs` must be strings, not {key!r}.")
+        if isinstance(item, numbers.Number):
+            raise TypeError(f"Input {key!r} must be {_FORMS}. For a constant, pass {(item, item)}.")
+        is_list = _is_sequence(item) and not all(map(_is_numeric, item))
+        group = (_read_product if is_list else _read_group)(item, Place(name=key))
+        if not isinstance(key, tuple):
+            entries.append((str(key), group.dim if is_list or group.dim > 1 else None))
+        elif len(key) == group.dim:
+            entries += [(str(name), None) for name in key]
+        else:
+            raise ValueError(f"The {len(key)} names {key} are given {group.dim} inputs.")
+        groups.append(group)
+    return _join(groups, Names(tuple(entries)))
+
+
+def _read_product(items: Any, first: Place) -> Product:
     groups: list[Inputs] = []
     dim = 0
     for item in items if _is_sequence(items) else [items]:
         groups.append(_read_group(item, first + dim))
         dim = whole_number("The number of inputs", dim + groups[-1].dim, 1, MAX_DIM)
-        if len(groups) > 1 and _can_merge(*groups[-2:]):
-            groups[-2:] = [_merge(*groups[-2:])]
+    return _join(groups, None)
+
+
+def _join(groups: list[Inputs], names: Names | None) -> Product:
     if not groups:
         raise ValueError("`inputs` is empty. Give at least one input.")
-    return Product(dim, jax.tree.map(jnp.asarray, tuple(groups)))
+    dim = whole_number("The number of inputs", sum(group.dim for group in groups), 1, MAX_DIM)
+    merged = groups[:1]
+    for group in groups[1:]:
+        merged[-1:] = (
+            [_merge(merged[-1], group)] if _can_merge(merged[-1], group) else [merged[-1], group]
+        )
+    return Product(dim, jax.tree.map(jnp.asarray, tuple(merged)), names=names)
 
 
-def _read_group(item: Any, first: int) -> Inputs:
+def _read_group(item: Any, first: Place) -> Inputs:
     name = f"Input {first}"
     if _is_sequence(item) and len(item) == 2:
         item = Uniform(item[0], item[1])
@@ -82,7 +116,7 @@ def _read_group(item: Any, first: int) -> Inputs:
     raise TypeError(f"{name} must be {_FORMS}, not {item!r}.{hint}")
 
 
-def _read_copula(copula: GaussianCopula, first: int) -> Copula:
+def _read_copula(copula: GaussianCopula, first: Place) -> Copula:
     marginals = _read_product(copula.marginals, first)
     if not marginals.independent:
         raise ValueError(f"Input {first}: a copula's marginals must not be joint distributions.")
@@ -103,10 +137,10 @@ def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
     return item if isinstance(item, MultivariateNormal) else None
 
 
-def _factor(given: Any, name: str, first: int, dim: int) -> tuple[Float[Array, "dim dim"], bool]:
+def _factor(given: Any, name: str, first: Place, dim: int) -> tuple[Float[Array, "dim dim"], bool]:
     """Return a matrix's Cholesky factor, and whether it is known to be diagonal."""
     matrix = _floats(given, name, first)
-    inputs = f"Inputs {first} to {first + dim - 1}"
+    inputs = f"Inputs {first} to {first + (dim - 1)}"
     if matrix.shape != (dim, dim):
         raise ValueError(f"{inputs}: `{name}` must have shape {(dim, dim)}, not {matrix.shape}.")
     variances = abs(matrix.diagonal())
@@ -131,7 +165,7 @@ def _is_positive_definite(matrix: Float[np.ndarray, "dim dim"]) -> bool:
     return True
 
 
-def _vectors(first: int, **parameters: Any) -> list[Any]:
+def _vectors(first: Place, **parameters: Any) -> list[Any]:
     """Return finite parameters as vectors of one length."""
     arrays = [_floats(value, name, first) for name, value in parameters.items()]
     shapes = [array.shape for array in arrays]
@@ -146,7 +180,7 @@ def _vectors(first: int, **parameters: Any) -> list[Any]:
     return [array.reshape(-1) + np.zeros(length) for array in arrays]
 
 
-def _floats(value: Any, name: str, first: int) -> Any:
+def _floats(value: Any, name: str, first: Place) -> Any:
     """Return a tracer if there is one inside, and otherwise a NumPy array, which can be checked."""
     if holds_tracer(value):
         return jnp.asarray(value, float)
@@ -156,10 +190,14 @@ def _floats(value: Any, name: str, first: int) -> Any:
     return array.astype(np.float64)
 
 
-def _require(holds: Any, first: int, complaint: str) -> None:
+def _require(holds: Any, first: Place, complaint: str) -> None:
     """A traced parameter cannot be checked now. If it is invalid, its input will be NaN."""
     if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
         raise ValueError(f"Input {first + np.argmin(holds)}: {complaint}")
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.ndarray | jax.Array)
 
 
 def _is_sequence(value: Any) -> bool:

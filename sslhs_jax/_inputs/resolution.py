@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .names import Place
+
 _LEAST_STEPS = 100
 
 
-def warn_if_unresolved(first: int, low: Any, high: Any, whole: Any = False) -> None:
-    """Most values of the inputs from number `first` on lie between `low` and `high`."""
+def warn_if_unresolved(first: Place, low: Any, high: Any, whole: Any = False) -> None:
+    """Most values of the inputs from `first` on lie between `low` and `high`."""
     info = np.finfo(jnp.result_type(float))
     low, high, whole = np.broadcast_arrays(*np.atleast_1d(low, high, whole))
     size, width = np.maximum(np.abs(low), np.abs(high)), high - low

@@ -1,8 +1,9 @@
 """The methods. Each proposes points and takes their values, and never calls a model."""
 
 from .adaptive import Adaptive
-from .auto import Auto
+from .auto import Auto, Reuse
 from .baselines import LatinHypercube, MonteCarlo
+from .rare import Probability
 from .sslhs import SSLHS
 
-__all__ = ["SSLHS", "Adaptive", "Auto", "LatinHypercube", "MonteCarlo"]
+__all__ = ["SSLHS", "Adaptive", "Auto", "LatinHypercube", "MonteCarlo", "Probability", "Reuse"]

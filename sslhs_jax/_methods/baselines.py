@@ -29,6 +29,7 @@ from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 from .hypercube_error import latin_hypercube_estimate
 from .protocol import (
+    Briefing,
     Cell,
     Conclusion,
     Index,
@@ -190,7 +191,7 @@ class BaselinePlan(Plan[State]):
     def describe(self, evaluations: int) -> str:
         return "Latin hypercube" if self.designs[0].latin else "Monte Carlo"
 
-    def init(self, outputs: int, is_unbounded: Array | None = None) -> State:
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         rounds, first = len(self.schedule), self.designs[0]
         return State(
             Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),

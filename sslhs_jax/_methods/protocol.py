@@ -12,11 +12,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import Key
+from .._arguments import Key, whole_number
+from .._inputs import Inputs
+from .._inputs.scores import InScores
 from .._numerics.error_bars import Estimate
 from .._sampling.strata import Strata
 
@@ -118,6 +121,20 @@ class Pause(abc.ABC, Generic[State]):
     def update(self, state: State, turn: Turn, learned: Any) -> State: ...
 
 
+class Briefing(NamedTuple):
+    """What a run knows before its first point."""
+
+    of_inputs: Any = None
+    """What `Plan.examine` found."""
+    earlier: Any = None
+    """The leaves of what `Plan.take_over` made of an earlier run."""
+
+    def for_run(self, replication: Index) -> "Briefing":
+        """`earlier` comes stacked: one for each run, or one for all."""
+        earlier = jax.tree.map(lambda a: a[jnp.minimum(replication, len(a) - 1)], self.earlier)
+        return self._replace(earlier=earlier)
+
+
 class Record(NamedTuple):
     """What a result keeps of a run. With it the method can draw its points again."""
 
@@ -138,6 +155,14 @@ class Conclusion(NamedTuple):
     weights: Float[Array, " levels"]
     zero_variance_level: Bool[Array, ""]
     """Whether a level took all the weight because its samples showed no variance."""
+
+
+class Verdict(NamedTuple):
+    """What casts doubt on a probability."""
+
+    no_failure: Bool[Array, ""]
+    only_failures: Bool[Array, ""]
+    incomplete: Bool[Array, ""]
 
 
 class Quadrature(NamedTuple):
@@ -168,6 +193,13 @@ class Expansion(NamedTuple):
     """If not, the run's sample and strata tell more."""
 
 
+class Control(NamedTuple):
+    """A function that is near the model but for a constant, and was fixed before the sample."""
+
+    at: Callable[[Float[Array, "samples dim"]], Float[Array, "outputs samples"]]
+    applies: Bool[Array, " outputs"]
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan(abc.ABC, Generic[State]):
     """A method with its dimension and budget settled. It holds no arrays, and is hashable.
@@ -185,8 +217,13 @@ class Plan(abc.ABC, Generic[State]):
 
     stops_at_once: ClassVar[bool] = False
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
-    reads_tails: ClassVar[bool] = False
-    """Whether `init` is told which inputs are unbounded."""
+    is_probability: ClassVar[bool] = False
+    """Whether its points are normal scores, and its mean the chance of a value of 0 or less."""
+
+    @property
+    def source(self) -> str | None:
+        """The method whose design a later run can take over, if there is one."""
+        return None
 
     @functools.cached_property
     def schedule(self) -> tuple[Round, ...]:
@@ -248,8 +285,23 @@ class Plan(abc.ABC, Generic[State]):
         """Name the method, for the printed result of a run of that many evaluations."""
 
     @abc.abstractmethod
-    def init(self, outputs: int, is_unbounded: Bool[Array, " dim"] | None = None) -> State:
-        """Return the state before the first round."""
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+        """Return the state before the first round. Without a briefing, only its shapes count."""
+
+    def view(self, inputs: Inputs) -> Inputs:
+        """Return the map from the plan's points to the inputs."""
+        return InScores.of(inputs) if self.is_probability else inputs
+
+    def examine(self, view: Inputs) -> Any:
+        """Return what the plan wants to know of its `view` of the inputs."""
+        return None
+
+    def take_over(self, earlier: "Plan[Any]", record: Record) -> list[Array]:
+        """Turn what a run of another plan learned into this plan's design."""
+        raise NotImplementedError
+
+    def verdict(self, state: State) -> Verdict:
+        return Verdict(*[jnp.array(False)] * 3)
 
     @abc.abstractmethod
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
@@ -275,6 +327,10 @@ class Plan(abc.ABC, Generic[State]):
         """Return a polynomial chaos of the whole model, if the method fits one."""
         return None
 
+    def control(self, record: Record) -> Control | None:
+        """Return a cheap stand-in for the model, if the method has one."""
+        return None
+
     def describe_learning(self, kept: Any) -> str:
         """Say in a line what the runs learned, given their `Record.kept`, stacked or not."""
         return ""
@@ -295,6 +351,10 @@ class Method(eqx.Module):
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
+
+
+def read_max_rounds(max_rounds: Any) -> int | None:
+    return None if max_rounds is None else whole_number("`max_rounds`", max_rounds, 1, 10**6)
 
 
 def room_for_values(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:

@@ -1,6 +1,7 @@
 """The user's model, checked and traced."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,18 +9,25 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from .._inputs.names import Names, by_name
 from .._tracing.program import Program, trace
 from .outputs import Layout, flatten_output
 
 _setting_lock = threading.RLock()  # JAX has no public way to set this for one thread.
 
 
-def trace_model(model: Callable[..., Any], args: PyTree, dim: int) -> Program:
+def trace_model(
+    model: Callable[..., Any],
+    args: PyTree,
+    dim: int,
+    names: Names | None = None,
+    check: Callable[[Any], Any] | None = None,
+) -> Program:
     """Return the model as a program from a point to flat outputs, described by their `Layout`."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
     try:
-        return trace(_call_model, (model, args), dim)
+        return trace(functools.partial(_call_model, names, check), (model, args), dim)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
@@ -29,21 +37,26 @@ def trace_model(model: Callable[..., Any], args: PyTree, dim: int) -> Program:
 
 
 def _call_model(
-    objects: tuple[Callable[..., Any], PyTree], point: Float[Array, " dim"]
+    names: Names | None,
+    check: Callable[[Any], Any] | None,
+    objects: tuple[Callable[..., Any], PyTree],
+    point: Float[Array, " dim"],
 ) -> tuple[Float[Array, " outputs"], Layout]:
     model, args = objects
+    y = by_name(point, names)
     try:
         with _checked_indices():
-            output = model(point) if args is None else model(point, args)
+            output = model(y) if args is None else model(y, args)
     except Exception as error:
         call = "model(y)" if args is None else "model(y, args)"
+        form = f"of shape {point.shape}" if names is None else f"as a dict of {[*y]}"
         error.add_note(
-            f"sslhs_jax traced `{call}` with JAX, where y is one point of shape {point.shape}. "
+            f"sslhs_jax traced `{call}` with JAX, where y is one point {form}. "
             "All inputs come in `y`, and all of `args` as one object. "
             "If the model is not written in JAX, pass `sj.BlackBox(model)`."
         )
         raise
-    return flatten_output(output)
+    return flatten_output(output if check is None else check(output))
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -25,6 +25,10 @@ _NOTES = {
     "be understated; `sj.Adaptive()` and a larger budget find more of it",
     Status.HEAVY_TAIL: "an output has a heavy tail and may have no variance, so the error may be "
     "far too small",
+    Status.NO_FAILURE: "no point failed, so the probability is tiny or a region was missed",
+    Status.ONLY_FAILURES: "every point failed; failure is a limit state of 0 or less",
+    Status.UNEVEN_WEIGHTS: "a few points carry the probability, or a failure region may be "
+    "missing, so the error may be understated; raise `budget`",
 }
 
 
@@ -55,8 +59,8 @@ def format_result(
     if codes.ndim:
         cost = f"{codes.size:,} run{'s' * (codes.size > 1)} of {cost} each"
 
-    components = list(itertools.islice(_components(mean, stderr, codes.ndim), _MAX_COMPONENTS + 1))
-    lines = [name + _format_component(*runs) for name, *runs in components]
+    parts = itertools.islice(components((mean, stderr), codes.ndim), _MAX_COMPONENTS + 1)
+    lines = [_prefix(name) + _format_component(*runs) for name, runs in parts]
     if len(lines) > _MAX_COMPONENTS:
         lines[-1] = "..."
     lines = [f"{lines[0]} ({cost})"] if len(lines) == 1 and not codes.ndim else [cost, *lines]
@@ -75,46 +79,55 @@ def format_result(
     return "\n".join(lines)
 
 
-def format_sensitivity(first_order: PyTree, total: PyTree, unexplained: PyTree) -> str:
+def format_statistic(value: PyTree[Array], stderr: PyTree[Array]) -> str:
+    parts = itertools.islice(components((value, stderr), 0), _MAX_COMPONENTS + 1)
+    lines = [_prefix(name) + _format_component(*numbers) for name, numbers in parts]
+    return "\n".join([*lines[:_MAX_COMPONENTS], *["..."] * (len(lines) > _MAX_COMPONENTS)])
+
+
+def format_sensitivity(
+    first_order: PyTree, total: PyTree, unexplained: PyTree, names: Sequence[str] | None
+) -> str:
     """Give the indices of each output of each run, as far as there is room."""
-    leaves = zip(
-        jax.tree.leaves_with_path(unexplained),
-        *map(jax.tree.leaves, (first_order, total)),
-        strict=True,
-    )
     blocks = (
-        _name(path, index) + _format_indices(first[index], all_[index], float(left[index]))
-        for (path, left), first, all_ in leaves
-        for index in np.ndindex(left.shape)
+        _prefix(name) + _format_indices(first, all_, float(left), names)
+        for name, (left, first, all_) in components((unexplained, first_order, total), 0)
     )
     shown = list(itertools.islice(blocks, _MAX_COMPONENTS + 1))
     return "\n".join([*shown[:_MAX_COMPONENTS], *["..."] * (len(shown) > _MAX_COMPONENTS)])
 
 
-def _format_indices(first_order: Array, total: Array, unexplained: float) -> str:
+def _format_indices(
+    first_order: np.ndarray, total: np.ndarray, unexplained: float, names: Sequence[str] | None
+) -> str:
     if math.isnan(unexplained):
         return "Sobol indices are undefined: the values were constant, or the run failed"
     digits = functools.partial(np.array2string, formatter={"float": "{:.3f}".format})
-    rows = (
-        f"  {label} {digits(np.asarray(row), prefix=' ' * 14)}"
+    rows = [
+        f"  {label} {digits(row, prefix=' ' * 14)}"
         for label, row in (("first order", first_order), ("total      ", total))
-    )
+    ]
+    if names is not None:
+        width = max(map(len, names))
+        rows = [f"  {'':{width}}  first order  total"] + [
+            f"  {name:{width}}  {first:11.3f}  {all_:.3f}"
+            for name, first, all_ in zip(names, first_order, total, strict=True)
+        ]
     return "\n".join([f"Sobol indices, with {unexplained:.1%} of the variance unexplained", *rows])
 
 
-def _name(path: jax.tree_util.KeyPath, index: tuple[int, ...]) -> str:
-    name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+def components(fields: Sequence[PyTree], run_axes: int) -> Iterator[tuple[str, list[np.ndarray]]]:
+    """Name each scalar output of the first field, and give its part of every field."""
+    leaves = zip(*map(jax.tree.leaves, fields), strict=True)
+    for (path, first), arrays in zip(jax.tree.leaves_with_path(fields[0]), leaves, strict=True):
+        on_host = [*map(np.asarray, arrays)]
+        for index in np.ndindex(first.shape[run_axes:]):
+            name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            yield name, [array[(*[slice(None)] * run_axes, *index, ...)] for array in on_host]
+
+
+def _prefix(name: str) -> str:
     return f"{name}: " * bool(name)
-
-
-def _components(
-    mean: PyTree[Array], stderr: PyTree[Array], run_axes: int
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    leaves = zip(jax.tree.leaves_with_path(mean), jax.tree.leaves(stderr), strict=True)
-    for (path, means), errors in leaves:
-        means, errors = np.asarray(means), np.asarray(errors)
-        for index in np.ndindex(means.shape[run_axes:]):
-            yield _name(path, index), means[(..., *index)], errors[(..., *index)]
 
 
 def _format_component(means: np.ndarray, errors: np.ndarray) -> str:

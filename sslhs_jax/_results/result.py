@@ -7,19 +7,23 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._engine.outcome import Outcome
 from .._inputs import Inputs, UnitCube
+from .._inputs.names import Names, by_name
 from .._methods.protocol import Plan, Record
 from .._model.outputs import Layout
 from .._numerics.error_bars import Estimate
 from .._numerics.student import interval_factor
 from .._sampling.strata import Strata
 from .._workarounds.compiling import compiled
+from .distribution import Distribution
 from .printing import format_result, is_concrete
 from .sensitivity import Sensitivity, sensitivity_of_runs
-from .status import Diagnosis, Status
+from .status import Diagnosis, Status, in_units
+from .tables import Columns, Tabular, long_form
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +34,11 @@ class Setting:
     layout: Layout
     independent_inputs: bool
     on_unit_cube: bool
+    names: Names | None = None
 
     @staticmethod
     def of(plan: Plan[Any], layout: Layout, inputs: Inputs) -> "Setting":
-        return Setting(plan, layout, inputs.independent, isinstance(inputs, UnitCube))
+        return Setting(plan, layout, inputs.independent, isinstance(inputs, UnitCube), inputs.names)
 
 
 class History(NamedTuple):
@@ -58,8 +63,8 @@ class Levels(eqx.Module):
     weight: Float[Array, "*replications levels"]
 
 
-class Result(eqx.Module):
-    """An estimate of the mean: an immutable pytree, made by `sj.estimate`.
+class Result(eqx.Module, Tabular):
+    """An estimate of the mean: an immutable pytree, made by `sj.estimate` or `sj.probability`.
 
     With `replications`, every array has a leading axis over them.
 
@@ -81,11 +86,23 @@ class Result(eqx.Module):
     levels: Levels
     strata: Strata
     _doubt: Int[Array, "*replications"]
-    """`HEAVY_TAIL`, `RARE_EVENT` or `OK`. It is printed even where another status comes first."""
+    """A status that doubts the error bar. It is printed even where another comes first."""
     _inverse_dof: PyTree[Float[Array, "..."]]
     _record: Record
     """Without its strata, which would take their memory twice."""
     _setting: Setting = eqx.field(static=True)
+    _design_point: Float[Array, "*replications dim"] | None = None
+
+    @property
+    def design_point(self) -> Any:
+        """Of a probability: the most likely failing point that was seen, in the inputs' own units.
+
+        It has the form that the limit state takes, and is NaN if no point failed. Likelihood is
+        measured as usual, in the inputs' independent normal scores.
+        """
+        if self._design_point is None:
+            raise AttributeError("Only a result of `sj.probability` has a `design_point`.")
+        return by_name(self._design_point, self._setting.names)
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`: a Student's t interval for each output.
@@ -102,7 +119,24 @@ class Result(eqx.Module):
             return jax.lax.complex(reach, reach) if jnp.iscomplexobj(mean) else reach
 
         reach = jax.tree.map(half_width, self.mean, self.stderr, self._inverse_dof)
-        return jax.tree.map(jnp.subtract, self.mean, reach), jax.tree.map(jnp.add, self.mean, reach)
+        low, high = (jax.tree.map(move, self.mean, reach) for move in (jnp.subtract, jnp.add))
+        if self._setting.plan.is_probability:
+            return jnp.maximum(low, 0), jnp.minimum(high, 1)
+        return low, high
+
+    def distribution(self) -> Distribution:
+        """Return the distribution of each output, without evaluating the model again.
+
+        >>> result = sj.estimate(lambda y: 10 * y[0], 1, key=0, budget=5_000)
+        >>> print(f"{result.distribution().quantile(0.9).value:.1f}")
+        9.0
+        """
+        setting = self._setting
+        self._refuse_a_probability("distribution")
+        if any(setting.layout.is_complex):
+            raise ValueError("Complex numbers have no order. Return their parts, or their size.")
+        failed = self.status == Status.NON_FINITE
+        return Distribution(self._full_record, failed, self.mean, setting.plan, setting.layout)
 
     def sensitivity(self) -> Sensitivity:
         """Return Sobol indices of the whole model, without evaluating it again.
@@ -114,14 +148,36 @@ class Result(eqx.Module):
         True
         """
         setting = self._setting
+        self._refuse_a_probability("sensitivity")
         if not setting.independent_inputs:
             raise ValueError(
                 "Sobol indices are not defined for correlated inputs. To rank the independent "
                 "variables behind them, pass those as `inputs`, and correlate them in the model."
             )
-        record = self._record._replace(strata=self.strata)
         failed = self.status == Status.NON_FINITE
-        return sensitivity_of_runs(setting.plan, setting.layout, record, failed)
+        indices = sensitivity_of_runs(setting.plan, setting.layout, self._full_record, failed)
+        names = setting.names and setting.names.labels
+        return dataclasses.replace(indices, names=names, _run_axes=failed.ndim)
+
+    @property
+    def _full_record(self) -> Record:
+        return self._record._replace(strata=self.strata)
+
+    def _refuse_a_probability(self, method: str) -> None:
+        if self._setting.plan.is_probability:
+            raise ValueError(
+                f"A probability samples only near failure, so it has no `{method}`. Pass the limit "
+                "state to `sj.estimate` for that, or read `result.design_point`."
+            )
+
+    def _columns(self) -> Columns:
+        low, high = self.interval()
+        fields = {"mean": self.mean, "stderr": self.stderr, "low": low, "high": high}
+        columns = long_form(fields, self.status.shape)
+        outputs = len(columns["mean"]) // self.status.size
+        columns["evaluations"] = np.tile(np.ravel(self.evaluations), outputs)
+        columns["status"] = [Status(code).name for code in np.ravel(self.status).tolist()] * outputs
+        return columns
 
     def __repr__(self) -> str:
         if not is_concrete((self.mean, self.stderr, self.evaluations, self.status)):
@@ -140,6 +196,7 @@ class Result(eqx.Module):
 
 def assemble(
     setting: Setting,
+    view: Inputs,
     outcomes: Outcome,
     history: History | None = None,
     *,
@@ -153,6 +210,10 @@ def assemble(
     form = (setting.layout, replicated, has_tolerance)
     fields, diagnosis, one_record = _read_outcomes(form, outcomes, history, hasty=True)
     record = jax.tree.map(jnp.asarray, record) if replicated else one_record
+    if setting.plan.is_probability:
+        distance, scores = record.kept.likeliest
+        point = in_units(view, scores)
+        fields["_design_point"] = jnp.where(jnp.isfinite(distance)[..., None], point, jnp.nan)
     without_strata = record._replace(strata=None)
     return Result(
         **fields, strata=record.strata, _record=without_strata, _setting=setting
@@ -177,11 +238,16 @@ def _read_outcome(
     conclusion, tally = outcome.conclusion, outcome.tally
     substitutions, in_progress = map(jnp.asarray, history or History(0, False))
     doubts = {
+        Status.NO_FAILURE: outcome.verdict.no_failure,
+        Status.ONLY_FAILURES: outcome.verdict.only_failures,
+        Status.UNEVEN_WEIGHTS: outcome.verdict.incomplete,
         Status.HEAVY_TAIL: outcome.doubts.heavy_tailed.any(),
         Status.RARE_EVENT: outcome.doubts.concentrated.any(),
     }
     endings = {
         Status.NON_FINITE: tally.failed,
+        Status.NO_FAILURE: outcome.verdict.no_failure,
+        Status.ONLY_FAILURES: outcome.verdict.only_failures,
         Status.ALL_EQUAL: ~tally.varies.any(),
         Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
         Status.IN_PROGRESS: in_progress,

@@ -1,6 +1,7 @@
 """How a run ended, and how the user hears of it."""
 
 import enum
+import functools
 import warnings
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Inputs
+from .._inputs.names import Names, format_point
+from .._inputs.scores import InScores
+from .._model.limit_states import FOR_NAN
 
 _Tree = TypeVar("_Tree")
 
@@ -35,13 +39,19 @@ class Status(enum.IntEnum):
     """An output varies only on a rare event or a narrow peak, of which a part may be missing."""
     HEAVY_TAIL = 8
     """An output's tail is so long that it may have no variance, and then no error bar holds."""
+    NO_FAILURE = 9
+    """`sj.probability` found no failing point. The probability is tiny, or a region was missed."""
+    ONLY_FAILURES = 10
+    """It found no safe point."""
+    UNEVEN_WEIGHTS = 11
+    """A few points carry the probability, or regions of failure seem to be missing from it."""
 
 
 class EvaluationError(RuntimeError):
     """The model failed.
 
     Attributes:
-        points: The failing inputs of a black box, of shape `(count, d)`.
+        points: The failing inputs of a black box, of shape `(count, d)`, or by name.
         study: A black box's finished evaluations, as an `sj.Study` that can be saved.
     """
 
@@ -68,16 +78,17 @@ def report(result: _Tree, diagnosis: Diagnosis, inputs: Inputs, *, throw: bool) 
 
     Inside a transformation that takes a host callback, which `throw=False` leaves out.
     """
+    on_host = functools.partial(_report_on_host, inputs.names, isinstance(inputs, InScores), throw)
     is_traced = isinstance(diagnosis.failures, jax.core.Tracer)
     if throw and (is_traced or np.any(np.asarray(diagnosis.failures))):
-        diagnosis = diagnosis._replace(failing_point=_in_units(inputs, diagnosis.failing_point))
+        diagnosis = diagnosis._replace(failing_point=in_units(inputs, diagnosis.failing_point))
     if not is_traced:
-        _report_on_host(diagnosis, throw)
+        on_host(diagnosis)
         return result
     if not throw:
         return result
     failed = jax.pure_callback(
-        lambda diagnosis: _report_on_host(diagnosis, throw),
+        lambda diagnosis: on_host(diagnosis),
         jax.ShapeDtypeStruct(diagnosis.failures.shape, bool),
         diagnosis,
         vmap_method="broadcast_all",
@@ -87,27 +98,33 @@ def report(result: _Tree, diagnosis: Diagnosis, inputs: Inputs, *, throw: bool) 
 
 
 @jax.jit
-def _in_units(inputs: Inputs, unit: Float[Array, "*runs dim"]) -> Float[Array, "*runs dim"]:
+def in_units(inputs: Inputs, unit: Float[Array, "*runs dim"]) -> Float[Array, "*runs dim"]:
     return jax.vmap(inputs.quantile)(unit.reshape(-1, inputs.dim)).reshape(unit.shape)
 
 
-def _report_on_host(diagnosis: Diagnosis, throw: bool) -> Bool[np.ndarray, "*runs"]:
+def _report_on_host(
+    names: Names | None, is_limit_state: bool, throw: bool, diagnosis: Diagnosis
+) -> Bool[np.ndarray, "*runs"]:
     evaluations, failures, points, zero_variance_level = map(np.asarray, diagnosis)
     failed = np.asarray(failures > 0)
     if throw and failed.any():
         run = np.unravel_index(failed.argmax(), failed.shape)
         where = f" in replication {', '.join(map(str, run))}" if run else ""
         if (invalid := np.flatnonzero(~np.isfinite(points[run]))).size:
+            name = invalid[0] if names is None else repr(names.labels[invalid[0]])
             raise NonFiniteError(
-                f"Input {invalid[0]} was {points[run][invalid[0]]}{where}. Check the parameters "
+                f"Input {name} was {points[run][invalid[0]]}{where}. Check the parameters "
                 "of its distribution: finite bounds in order, a scale that is not negative, and a "
                 "positive definite covariance. If they are traced, float32 may be too coarse for "
                 "them: set `jax_enable_x64`."
             )
+        what, remedy = "model returned NaN or infinity", "Make the model finite there"
+        if is_limit_state:
+            what, remedy = "limit state returned NaN", FOR_NAN
         raise NonFiniteError(
-            f"The model returned NaN or infinity at {failures[run]:,} of the first "
-            f"{evaluations[run]:,} points{where}, for example at y = {points[run].tolist()}. "
-            "Make the model finite there, or pass `throw=False` and read `result.status`."
+            f"The {what} at {failures[run]:,} of the first {evaluations[run]:,} points{where}, "
+            f"for example at y = {format_point(points[run], names)}. "
+            f"{remedy}, or pass `throw=False` and read `result.status`."
         )
     if zero_variance_level.any():
         runs = f" in {zero_variance_level.sum()} of {failed.size} runs" if failed.ndim else ""

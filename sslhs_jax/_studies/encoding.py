@@ -2,17 +2,26 @@
 
 import dataclasses
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
+from .._inputs.salib import unless_salib
 from .._model.outputs import Axis, Layout
 
 _BUILT_IN = {
     kind.__name__: kind for kind in (Uniform, Normal, LogNormal, MultivariateNormal, GaussianCopula)
 }
+
+
+def encode_inputs(inputs: Any) -> Any:
+    """Named inputs keep their order, which other dicts need not."""
+    if isinstance(inputs := unless_salib(inputs), Mapping):
+        return {"named": [[encode(name), encode(part)] for name, part in inputs.items()]}
+    return encode(inputs)
 
 
 def encode(value: Any) -> Any:
@@ -47,6 +56,8 @@ def decode(data: Any) -> Any:
         return np.array(content)
     if form in ("list", "tuple"):
         return (list if form == "list" else tuple)(map(decode, content))
+    if form == "named":
+        return {decode(name): decode(part) for name, part in content}
     if form == "dict":
         return {name: decode(part) for name, part in content}
     name, *arguments = map(decode, content)

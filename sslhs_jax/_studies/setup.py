@@ -15,14 +15,21 @@ from .._engine.chunks import check_size
 from .._engine.request import Request
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
-from .._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo
-from .._methods.protocol import Plan
+from .._inputs.names import Names
+from .._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo, Probability, Reuse
+from .._methods.protocol import Briefing, Plan
+from .._model.limit_states import BOOLEANS, check_one_number
 from .._model.outputs import Layout
-from .encoding import decode, encode
+from .._results.reuse import check_outputs, handover, with_reuse
+from .encoding import decode, encode, encode_inputs
+from .values.containers import holds_booleans
 
 MAX_EVALUATIONS = 50_000_000
 
-_METHODS = {kind.__name__: kind for kind in (SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo)}
+_METHODS = {
+    kind.__name__: kind
+    for kind in (SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo, Probability, Reuse)
+}
 _RANKS = np.array([0.01, 0.13, 0.29, 0.47, 0.61, 0.83, 0.99])
 
 
@@ -43,13 +50,15 @@ class Setup:
     name: str | None = None
     function: str | None = None
     args: str | None = None
+    names: list[list[Any]] | None = None
+    reused: dict[str, Any] | None = None
 
     @staticmethod
     def of(request: Request, inputs: Inputs) -> "Setup":
-        request = request.checked(MAX_EVALUATIONS)
+        request = with_reuse(request.checked(MAX_EVALUATIONS), inputs)
         method, quantiles = request.method, quantiles_of(inputs)
         settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-        return Setup(
+        setup = Setup(
             key=np.asarray(as_key(request.key)).tolist(),
             method=type(method).__name__,
             settings=settings,
@@ -60,7 +69,21 @@ class Setup:
             replications=request.replications,
             inputs=_encode_if_faithful(request.inputs, quantiles),
             quantiles=quantiles.tolist(),
+            names=None if inputs.names is None else [*map(list, inputs.names.entries)],
         )
+        if (arrays := handover(setup.plans[0], request.reuse, None)) is None:
+            return setup
+        listed = [[each.dtype.name, each.tolist()] for each in arrays]
+        reused = {"outputs": request.reuse._setting.layout.size, "arrays": listed}
+        return dataclasses.replace(setup, reused=reused)
+
+    @functools.cached_property
+    def input_names(self) -> Names | None:
+        return None if self.names is None else Names(tuple(map(tuple, self.names)))
+
+    def briefing(self, view: Inputs) -> Briefing:
+        earlier = self.reused and [np.array(each, kind) for kind, each in self.reused["arrays"]]
+        return Briefing(self.plans[0].examine(view), earlier)
 
     @property
     def dim(self) -> int:
@@ -76,8 +99,23 @@ class Setup:
         ]
 
     @property
-    def stores_lessons(self) -> bool:
-        return bool(self.plans[0].pauses)
+    def version(self) -> int:
+        """The oldest format that can hold it."""
+        is_old = _METHODS[self.method] in (SSLHS, Adaptive, LatinHypercube, MonteCarlo)
+        return 1 if is_old and self.names is None else 2
+
+    def fields(self) -> dict[str, Any]:
+        newer = ("names", "reused") if self.version == 1 else ()
+        return {name: each for name, each in dataclasses.asdict(self).items() if name not in newer}
+
+    def check_outputs(self, values: Any, layout: Layout) -> None:
+        """Raise if `values`, which have this layout, are not what the study can take."""
+        if self.plans[0].is_probability:
+            if holds_booleans(values):
+                raise TypeError(BOOLEANS)
+            check_one_number(layout)
+        if self.reused is not None:
+            check_outputs(self.reused["outputs"], layout.size)
 
     def check(self) -> None:
         """Raise if the method cannot serve the budgets, or its arrays would be too large."""
@@ -92,7 +130,7 @@ class Setup:
 
     def differences(self, other: "Setup") -> list[str]:
         """Name what makes `other` another study. Budgets and tolerances only say where to stop."""
-        fields = ("key", "method", "settings", "precision", "replications", "name")
+        fields = ("key", "method", "settings", "precision", "replications", "name", "names")
         found = [
             f"`{field}` is {getattr(other, field)} there and {getattr(self, field)} here"
             for field in fields
@@ -155,7 +193,7 @@ def _map_points(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array,
 
 def _encode_if_faithful(inputs: Any, quantiles: Float[np.ndarray, "ranks dim"]) -> Any:
     try:
-        data = json.loads(json.dumps(encode(inputs)))
+        data = json.loads(json.dumps(encode_inputs(inputs)))
         return data if same_points(quantiles, quantiles_of(read_inputs(decode(data)))) else None
     except (TypeError, ValueError, AttributeError):
         return None

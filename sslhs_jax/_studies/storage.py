@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import dataclasses
 import json
 import os
 import shutil
@@ -24,7 +23,7 @@ from .setup import Setup
 from .syncing import Syncer
 
 FORMAT_VERSION = 2
-"""A study whose method stores no lessons is written as version 1, which more releases read."""
+"""A study that needs nothing new is written as version 1, which more releases read."""
 
 _APPLICATION_ID = int.from_bytes(b"SLHS")
 _WITHOUT_LOCKS = "win32-none" if os.name == "nt" else "unix-none"
@@ -138,9 +137,9 @@ class Writer:
     def _describe(self, setup: Setup, ledger: Ledger) -> None:
         connection = self._connected()
         if not _holds_a_study(self._path, connection):
-            for statement in _SCHEMA + _VERSION_2 * setup.stores_lessons:
+            for statement in _SCHEMA + _VERSION_2 * (setup.version > 1):
                 connection.execute(statement)
-        text = json.dumps(dataclasses.asdict(setup) | {"outputs": encode_layout(ledger.layout)})
+        text = json.dumps(setup.fields() | {"outputs": encode_layout(ledger.layout)})
         connection.execute("DELETE FROM study")
         row = (text, zlib.crc32(text.encode()), self.revision)
         connection.execute("INSERT INTO study VALUES (?, ?, ?)", row)

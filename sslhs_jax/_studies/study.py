@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Sized
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,14 @@ from .._arguments import whole_number
 from .._engine.request import Request
 from .._engine.tolerance import read_min_evaluations
 from .._inputs import Inputs, read_inputs
-from .._methods import SSLHS
+from .._inputs.names import by_name, labels_of
+from .._methods import SSLHS, Probability
 from .._methods.protocol import Method
 from .._model.outputs import Layout
+from .._results.printing import components
 from .._results.result import History, Result, Setting, assemble
 from .._results.status import report
+from .._results.tables import Columns, as_table, label_of
 from . import storage
 from .encoding import decode
 from .ledger import Ledger
@@ -30,6 +34,7 @@ from .setup import (
     same_points,
 )
 from .storage import StudyFileError
+from .values.csv_files import read_csv, write_csv
 from .values.ids import Asked, read_ids
 from .values.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
 from .values.reading import Rows, is_usable, read_one, read_substitute, read_told
@@ -64,11 +69,31 @@ class Study:
         rtol: PyTree = None,
         atol: PyTree = None,
         min_evaluations: int | float = 0,
+        reuse: Result | None = None,
     ) -> None:
         checked = read_inputs(inputs)
-        setup = Setup.of(Request(inputs, key, budget, method, rtol, atol, min_evaluations), checked)
+        request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, None, reuse)
+        setup = Setup.of(request, checked)
         setup.check()
         self._open(setup, checked, Ledger({}, None))
+
+    @classmethod
+    def probability(
+        cls,
+        inputs: Any,
+        *,
+        key: PRNGKeyArray | int,
+        budget: int | float,
+        rtol: PyTree = None,
+        atol: PyTree = None,
+        min_evaluations: int | float = 0,
+        max_rounds: int | None = None,
+        reuse: Result | None = None,
+    ) -> "Study":
+        """Start a study of `sj.probability`. It is told the limit state's values."""
+        stopping = {"rtol": rtol, "atol": atol, "min_evaluations": min_evaluations}
+        method = Probability(max_rounds)
+        return cls(inputs, key=key, budget=budget, method=method, reuse=reuse, **stopping)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, inputs: Any = None) -> "Study":
@@ -79,7 +104,10 @@ class Study:
         if saved is None:
             raise StudyFileError(f"{path} is empty. Start a new study.")
         checked = None if inputs is None else read_inputs(inputs)
-        if checked and not same_points(np.array(saved.setup.quantiles), quantiles_of(checked)):
+        if checked and not (
+            checked.names == saved.setup.input_names
+            and same_points(np.array(saved.setup.quantiles), quantiles_of(checked))
+        ):
             raise StudyFileError(f"{path} was saved with other `inputs`. Pass the same ones.")
         return cls._of(saved.setup, checked, saved.ledger, saved.revision)
 
@@ -94,9 +122,12 @@ class Study:
         self._advance()
         return np.array(sorted(self._ledger.pending), np.int64)
 
-    def ask(self) -> Float[np.ndarray, "pending dim"]:
-        """Return the points that wait for values. New ones come when all of these are told."""
-        return self._ledger.points(self.ids.tolist(), self._setup.dim)
+    def ask(self) -> Any:
+        """Return the points that wait for values. New ones come when all of these are told.
+
+        They are an array of shape `(pending, dim)`, or a dict of columns if the inputs have names.
+        """
+        return self._points(self.ids.tolist())
 
     def tell(self, values: Any, ids: ArrayLike | None = None, *, substitute: Any = None) -> None:
         """Take the values at the points of `ask`, in its order, or at those with these `ids`.
@@ -111,6 +142,7 @@ class Study:
         if not asked.ids and isinstance(values, Sized) and not len(values):
             return
         chosen, rows, layout, widened = self._read(values, asked, substitute)
+        self._setup.check_outputs(values, layout)
         if layout != ledger.layout:  # Only now can a tolerance's shape be checked.
             self._setup.stopping_rule(layout)
         failed, too_large = ~is_usable(rows), overflows(rows)
@@ -144,6 +176,43 @@ class Study:
             if id_ in ledger.pending:
                 ledger.tell(id_, row, substituted)
 
+    def ask_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the pending points to a CSV file, with a column `id` and one for each input."""
+        write_csv(path, self._columns(pending=True))
+
+    def tell_csv(self, path: str | os.PathLike[str], *, substitute: Any = None) -> None:
+        """Tell the rows of a CSV file, which has a column `id` and one for each output.
+
+        An empty cell marks a failed run. Without a `substitute`, that point stays pending, with a
+        warning. Columns of inputs may stay in the file, and are checked against their ids.
+        """
+        ids, columns = read_csv(path)
+        if not ids:
+            raise ValueError(f"{path} has a header, but no rows. Have the jobs ended?")
+        self._asked(np.array(ids))
+        labels = labels_of(self._setup.input_names, self._setup.dim)
+        for label, asked in zip(labels, self._ledger.points(ids, len(labels)).T, strict=True):
+            given = np.array(columns.pop(label, asked))
+            if (wrong := np.abs(given - asked) > 0.01 * (np.ptp(asked) + np.abs(asked) / 10)).any():
+                raise ValueError(
+                    f"{path}: id {ids[wrong.argmax()]} has {label} = {given[wrong][0]}, and was "
+                    f"asked with {asked[wrong][0]}. Is the file of another study, or was one "
+                    "column sorted alone?"
+                )
+        if not columns:
+            raise ValueError(f"{path} holds no outputs. Add a column for each.")
+        ran = np.isfinite([*columns.values()]).all(0) | (substitute is not None)
+        values = {name: np.array(column)[ran] for name, column in columns.items()}
+        if ran.any():
+            told = values if len(values) > 1 else values.popitem()[1]
+            self.tell(told, np.array(ids)[ran], substitute=substitute)
+        if not ran.all():
+            warnings.warn(
+                f"{path}: the runs with the ids {np.array(ids)[~ran]} failed, and are still "
+                "pending. Run them again, or pass `substitute`.",
+                stacklevel=2,
+            )
+
     def result(self) -> Result:
         """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`."""
         walks = self._advance()
@@ -154,17 +223,21 @@ class Study:
         assert layout is not None
         replicated, has_tolerance = setup.replications is not None, setup.tolerance is not None
         unlabelled = dataclasses.replace(layout, axes=())
-        setting = Setting.of(stages[0][0], unlabelled, inputs)
+        plan = stages[0][0]
+        if plan.is_probability:  # The margin may have come under a name, which is not the answer's.
+            unlabelled = read_one(0.0, None)[1]
+        inputs = plan.view(inputs)
+        setting = Setting.of(plan, unlabelled, inputs)
         outcomes = outcomes_of(setting.plan, [run for _, run in stages])
         numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]
         counts = np.bincount(owners[is_counted], minlength=len(walks))
         history = History(counts.astype(np.int32), np.array([not walk.done for walk in walks]))
         result, diagnosis = assemble(
-            setting, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
+            setting, inputs, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
         )
         result = report(result, diagnosis, inputs, throw=False)
-        if setup.precision == "float32" and not self._has_warned:
+        if setup.precision == "float32" and not (self._has_warned or plan.is_probability):
             self._has_warned = warn_of_loss(self.values, result.mean, result.stderr)
         return result
 
@@ -216,9 +289,9 @@ class Study:
             return self._write(writer)
 
     @property
-    def points(self) -> Float[np.ndarray, "evaluations dim"]:
+    def points(self) -> Any:
         """Every point that has a value. They crowd where the model varies: do not average them."""
-        return self._ledger.points(self._ledger.told(), self._setup.dim)
+        return self._points(self._ledger.told())
 
     @property
     def values(self) -> PyTree[np.ndarray]:
@@ -232,6 +305,32 @@ class Study:
     def substituted(self) -> Bool[np.ndarray, " evaluations"]:
         """Which of `values` stand in for failed evaluations."""
         return np.array([self._ledger.entries[i].substituted for i in self._ledger.told()], bool)
+
+    def to_pandas(self, *, pending: bool = False) -> Any:
+        """Return a table of ids, points and values, or one of the `pending` ids and points."""
+        return as_table("pandas", self._columns(pending))
+
+    def to_polars(self, *, pending: bool = False) -> Any:
+        """The same as `to_pandas`, for polars."""
+        return as_table("polars", self._columns(pending))
+
+    def _columns(self, pending: bool) -> Columns:
+        ids, setup = self.ids.tolist() if pending else self._ledger.told(), self._setup
+        points = self._ledger.points(ids, setup.dim)
+        named = [("id", np.array(ids, np.int64))]
+        named += zip(labels_of(setup.input_names, setup.dim), points.T, strict=True)
+        if ids and not pending:
+            named += [(label_of(name), part) for name, (part,) in components([self.values], 1)]
+            named.append(("substituted", self.substituted))
+        columns: Columns = {}
+        for name, column in named:
+            while name in columns:
+                name += "_"
+            columns[name] = column
+        return columns
+
+    def _points(self, ids: list[int]) -> Any:
+        return by_name(self._ledger.points(ids, self._setup.dim), self._setup.input_names)
 
     def __repr__(self) -> str:
         setup, told = self._setup, self._ledger.told_count

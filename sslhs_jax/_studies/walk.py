@@ -15,7 +15,6 @@ from .._engine.placement import Placement
 from .._engine.rounds import Kernel
 from .._engine.run import Run
 from .._inputs import Inputs
-from .._inputs.tails import unbounded_inputs
 from .._methods.protocol import Cell, Pause, Plan
 from .._workarounds.memory_maps import make_room_to_compile
 from .ledger import Ledger
@@ -41,11 +40,11 @@ class Walk:
     """
 
     def __init__(self, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int) -> None:
-        self._setup, self._inputs, self._ledger = setup, inputs, ledger
+        self._setup, self._inputs, self._ledger = setup, setup.plans[0].view(inputs), ledger
         self._replication = replication
         self._plan, *self._later_plans = setup.plans
         _make_room(tuple(setup.plans))
-        self._is_unbounded = unbounded_inputs(inputs) if self._plan.reads_tails else None
+        self._briefing = setup.briefing(self._inputs)
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
         self._open_round: OpenRound | None = None
@@ -72,8 +71,10 @@ class Walk:
         asked[self._plan.schedule[self._number].cells :] = False
         points = np.asarray(_in_units(self._inputs, cells.points))[asked]
         if not np.isfinite(points).all():
+            place, names = np.isfinite(points).all(0).argmin(), self._inputs.names
             raise ValueError(
-                f"Input {np.isfinite(points).all(0).argmin()} is not finite at some points. "
+                f"Input {place if names is None else repr(names.labels[place])} is not finite "
+                "at some points. "
                 "Check the parameters of its distribution."
             )
         ids = self._next_ids(self._run, len(points))
@@ -161,7 +162,7 @@ class Walk:
     def _start(self, outputs: int) -> Run:
         key, numbers = np.array(self._setup.key, np.uint32), np.array([self._replication], np.int32)
         return _only(
-            programs.start.hasty(self._plan, outputs, _ONE_CPU, key, numbers, self._is_unbounded)
+            programs.start.hasty(self._plan, outputs, _ONE_CPU, key, numbers, self._briefing)
         )
 
     def _next_ids(self, run: Run, count: int) -> range:

@@ -62,6 +62,19 @@ def _slope_only_jvp(
     return slope_only(function, *arguments), slope
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_derivatives(parameters: PyTree, message: str) -> Array:
+    """Return 0, and raise `ValueError` if it is differentiated."""
+    return jnp.zeros(())
+
+
+@functools.partial(refuse_derivatives.defjvp, symbolic_zeros=True)
+def _refuse_if_moved(message: str, parameters: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    if moved_leaves(tangents):
+        raise ValueError(message)
+    return jnp.zeros(()), jnp.zeros(())
+
+
 def guarded(tree: PyTree) -> PyTree:
     """Return `tree`, and raise if it is differentiated.
 

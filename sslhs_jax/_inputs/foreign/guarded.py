@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from ..base import Inputs, Vector
+from ..base import Inputs, Vector, strictly_inside
 from .tables import Knots, Table, look_up
 from .vetting import BULK, Slack, confirmed, find_fault, for_each_input, repair, spread_of
 from .view import Function, Rows, Unusable, View, quietly
@@ -32,6 +33,11 @@ class Guarded(Inputs):
         unit = jnp.where(unit < self.least_rank, self.least_rank, unit)
         unit = jnp.where(unit > self.greatest_rank, self.greatest_rank, unit)
         return jnp.where(self.sound, self.inputs.quantile(unit), jnp.nan)
+
+    def from_scores(self, scores: Vector) -> Vector:
+        point = self.inputs.from_scores(scores)
+        guarded = self.quantile(strictly_inside(ndtr(scores)))
+        return jnp.where(jnp.isfinite(point) & self.sound, point, guarded)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         return self.inputs.log_density(unit, point)

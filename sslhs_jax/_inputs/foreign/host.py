@@ -3,7 +3,7 @@
 import collections
 import functools
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy import special
 
 from ..base import Inputs, Vector
 from .tables import Knots, look_up
@@ -111,11 +112,17 @@ class OnHost(Inputs):
         return all(source.view.independent for source in self.sources)
 
     def quantile(self, unit: Vector) -> Vector:
+        return self._call_back(np.asarray, unit)
+
+    def from_scores(self, scores: Vector) -> Vector:
+        return self._call_back(special.ndtr, scores)
+
+    def _call_back(self, to_ranks: Callable[[Rows], Rows], unit: Vector) -> Vector:
         dtype = np.dtype(unit.dtype)
 
         def on_host(words: Array) -> np.ndarray:
             unit = np.ascontiguousarray(words).view(dtype)[..., 0]
-            point = self._map(unit.reshape(-1, self.dim).astype(np.float64))
+            point = self._map(to_ranks(unit.reshape(-1, self.dim).astype(np.float64)))
             with np.errstate(over="ignore"):  # The run reports an infinite input.
                 point = point.astype(dtype).reshape(unit.shape)
             return np.ascontiguousarray(point)[..., None].view(np.uint32)

@@ -79,4 +79,4 @@ def sum_masses(
     holds = harmless | (excess < max(1e-6, 500 * jnp.finfo(masses.dtype).eps))
     rounded = jnp.abs(edges[1:]) > 2.0 ** (jnp.finfo(edges.dtype).nmant + 1)
     holds &= jnp.where(rounded, shares, 0).sum(0) < 1e-3
-    return Table(len(mean), ranks.T, edges.T, jnp.ones(len(mean), bool)), holds
+    return Table(len(mean), ranks.T, edges.T, jnp.ones(len(mean), bool), ranks.T - 1), holds

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._tracing.program import Program, trace
-from ..base import Inputs, Vector, refuse_derivatives
+from ..base import Inputs, Vector, refuse_score
+from ..names import Place
 from ..resolution import warn_if_unresolved
 from . import adapters
 from .guarded import Guarded, in_chunks, in_float64, require_sound, vet_in_program, vet_now
@@ -33,14 +34,14 @@ class Compiled(Inputs):
         return self.program(unit)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return refuse_derivatives(self, "a distribution that is neither built in nor NumPyro's")
+        return refuse_score(self, "a distribution that is neither built in nor NumPyro's")
 
 
 def is_foreign(value: Any) -> bool:
     return any(hasattr(value, name) for name in ("icdf", "ppf", "computeQuantile"))
 
 
-def read_foreign(distribution: Any, first: int) -> Inputs:
+def read_foreign(distribution: Any, first: Place) -> Inputs:
     if adapters.comes_from("openturns", distribution):
         sources: list[Source] = []
         for part in adapters.openturns_marginals(distribution):
@@ -85,7 +86,7 @@ def _median(distribution: Any, name: str) -> Any:
     return median
 
 
-def _read_compiled(distribution: Any, median: Vector, first: int) -> Inputs:
+def _read_compiled(distribution: Any, median: Vector, first: Place) -> Inputs:
     dim = len(median)
     inputs = Compiled(dim, trace(_call_quantile, distribution, dim))
     if isinstance(median, jax.core.Tracer):

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from ..base import Inputs, Vector
@@ -29,6 +30,8 @@ class Table(Inputs):
     ranks: Float[Array, "dim knots"]
     points: Float[Array, "dim knots"]
     whole: Bool[Array, " dim"]
+    shortfalls: Float[Array, "dim knots"]
+    """The ranks less 1, with the digits that float32 would drop from those near 1."""
 
     @staticmethod
     def of(columns: Sequence[Knots], whole: Any) -> "Table":
@@ -38,10 +41,14 @@ class Table(Inputs):
         ranks, points = np.stack(padded, 1)
         largest = np.finfo(jnp.result_type(float)).max
         whole = np.broadcast_to(whole, len(columns))
-        return Table(len(columns), ranks, np.clip(points, -largest, largest), whole)
+        return Table(len(columns), ranks, np.clip(points, -largest, largest), whole, ranks - 1)
 
     def quantile(self, unit: Vector) -> Vector:
         return jax.vmap(look_up)(self.ranks, self.points, self.whole, unit)
+
+    def from_scores(self, scores: Vector) -> Vector:
+        upper = jax.vmap(look_up)(self.shortfalls, self.points, self.whole, -ndtr(-scores))
+        return jnp.where(scores > 0, upper, self.quantile(ndtr(scores)))
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         return jnp.zeros(())

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..base import Inputs, Vector, refuse_derivatives, strictly_inside
+from ..base import Inputs, Vector, refuse_score, strictly_inside
 from ..foreign.inversion import WINDOW, invert_continuous, sum_masses
 from ..foreign.tables import Table
+from ..scores import through_float64
 from . import laws
 from .laws import Packed
 
@@ -30,15 +32,21 @@ class NumPyroInputs(Inputs):
     def _quantile(self, distribution: Any, unit: Vector) -> Vector: ...
 
     def quantile(self, unit: Vector) -> Vector:
+        return self._if_valid(self._quantile, unit)
+
+    def from_scores(self, scores: Vector) -> Vector:
+        return through_float64(Inputs.from_scores, self, scores)
+
+    def _if_valid(self, function: Callable[[Any, Vector], Vector], unit: Vector) -> Vector:
         distribution = self.packed.unpack()
         with broadcasting():
             valid = jnp.stack([jnp.all(holds) for _, holds in laws.constraints(distribution)])
-            point = self._quantile(distribution, unit).astype(unit.dtype)
+            point = function(distribution, unit).astype(unit.dtype)
         return jnp.where(valid.all(), point, jnp.nan)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         movers = laws.support_movers(self.packed.unpack())
-        refusal = refuse_derivatives(movers, "a parameter that moves a distribution's support")
+        refusal = refuse_score(movers, "a parameter that moves a distribution's support")
         return refusal + self._score(point)
 
     def marginal_cdf(self, point: Vector) -> Vector:
@@ -103,14 +111,27 @@ class Transformed(NumPyroInputs):
     def _quantile(self, distribution: Any, unit: Vector) -> Vector:
         falls = laws.direction(distribution) < 0
         point = self.base.quantile(jnp.where(falls, strictly_inside(1 - unit), unit))
-        for transform in distribution.transforms:
-            point = transform(point)
-        return point
+        return _transform(distribution, point)
+
+    def from_scores(self, scores: Vector) -> Vector:
+        def transformed(distribution: Any, scores: Vector) -> Vector:
+            falls = laws.direction(distribution) < 0
+            return _transform(
+                distribution, self.base.from_scores(jnp.where(falls, -scores, scores))
+            )
+
+        return self._if_valid(transformed, scores)
 
     def _score(self, point: Vector) -> Float[Array, ""]:
         if laws.has_atoms(self.packed.unpack()):
-            return refuse_derivatives(self.packed, "a transform of a discrete distribution")
+            return refuse_score(self.packed, "a transform of a discrete distribution")
         return super()._score(point)
+
+
+def _transform(distribution: Any, point: Vector) -> Vector:
+    for transform in distribution.transforms:
+        point = transform(point)
+    return point
 
 
 def cdf(packed: Packed, point: Array) -> Array:

@@ -25,6 +25,7 @@ from ..foreign.guarded import (
 from ..foreign.tables import Knots, Line, Table
 from ..foreign.vetting import repair
 from ..foreign.view import Function, Rows, Unusable, View, naming
+from ..names import Place
 from ..resolution import warn_if_unresolved
 from . import laws, maps
 from .laws import Packed
@@ -38,7 +39,7 @@ _TRACED_REMEDY = (
 )
 
 
-def read_numpyro(distribution: Any, first: int) -> Inputs:
+def read_numpyro(distribution: Any, first: Place) -> Inputs:
     shape = distribution.batch_shape + distribution.event_shape
     distribution = laws.unwrapped(distribution)
     name = f"Input {first}, a {type(distribution).__name__},"
@@ -55,7 +56,7 @@ def read_numpyro(distribution: Any, first: int) -> Inputs:
         return _read(distribution, shape[0] if shape else 1, first)
 
 
-def _read(distribution: Any, dim: int, first: int) -> Inputs:
+def _read(distribution: Any, dim: int, first: Place) -> Inputs:
     packed = Packed.of(distribution)
     if laws.direction(distribution) is not None and not _has_only_a_cdf(packed, dim):
         (base,) = laws.parts(distribution)
@@ -85,9 +86,11 @@ def _read_known(tree: Any, content: Any, dim: int, _precision: Any) -> tuple[Inp
     inputs = None if view.whole else _continuous(maps.in_run_precision(packed), dim)
     if inputs is None:
         columns = columns or repair(view, np.zeros((0, dim)), "it has no quantile function")
+        table, bulk = tabulated(columns, view.whole)
         if view.whole and jnp.result_type(float) == np.float32:
-            columns = _with_own_ranks(columns, maps.in_run_precision(packed), view.low)
-        return tabulated(columns, view.whole)
+            own = _with_own_ranks(columns, maps.in_run_precision(packed), view.low)
+            table = dataclasses.replace(table, ranks=Table.of(own, True).ranks)
+        return table, bulk
     return vet_now(inputs, dataclasses.replace(view, inverts_cdf=isinstance(inputs, maps.ByCdf)))
 
 

@@ -78,10 +78,14 @@ class Design(NamedTuple):
 
 
 def whole_cube(
-    survey: Survey, nets: Int[Array, ""], cells: Int[Array, ""], capacity: int
+    importance: Float[Array, " dim"],
+    spread: Float[Array, " outputs"],
+    nets: Int[Array, ""],
+    cells: Int[Array, ""],
+    capacity: int,
 ) -> Design:
     """Lay `nets` equal nets over the cube. The inputs that matter take Sobol's first axes."""
-    dim = len(survey.influence)
+    dim = len(importance)
     in_use = jnp.arange(capacity) < nets
     each = jnp.where(in_use, cells // nets, 0).astype(jnp.int32)
     return Design(
@@ -89,11 +93,27 @@ def whole_cube(
         in_use.astype(float) / nets.astype(float),
         each,
         (cells // nets) * jnp.minimum(jnp.arange(1, capacity + 1, dtype=jnp.int32), nets),
-        jnp.broadcast_to(ranks(survey.matters.astype(float)), (capacity, dim)),
-        jnp.where(in_use[:, None], survey.spread[None], 0),
-        jnp.zeros_like(survey.spread),
+        jnp.broadcast_to(ranks(importance), (capacity, dim)),
+        jnp.where(in_use[:, None], spread[None], 0),
+        jnp.zeros_like(spread),
         jnp.array(False),
     )
+
+
+def in_strata(
+    strata: Strata,
+    spread: Float[Array, "strata outputs"],
+    effects: Float[Array, "strata dim"],
+    even: Float[Array, ""] | float,
+    budget: Int[Array, ""],
+) -> Design:
+    """Lay a net in each stratum. The share `even` of the cells goes by volume, the rest by need."""
+    volume = strata.volume
+    need = shares(variance_shares(volume[:, None] * spread) ** (1 / (1 + RATE)), 0)
+    cells = allocate(shares((1 - even) * need + even * volume, 0), budget)
+    ends, axes = cells.cumsum(dtype=jnp.int32), jax.vmap(ranks)(effects)
+    rounding = grid_error(strata, jnp.sqrt(effects)[..., None] * spread[:, None])
+    return Design(strata, volume, cells, ends, axes, spread, rounding, jnp.array(True))
 
 
 def choose_design(
@@ -109,12 +129,8 @@ def choose_design(
     carriers = jnp.where(varies, survey.carriers, jnp.inf).min()
     # The less the survey saw, the more may be hidden, so the more points go by volume alone.
     even = _LEAST_EVEN_SHARE + _RARE_EVEN_SHARE / (1 + (carriers / _FEW_CARRIERS) ** 2)
-    need = shares(variance_shares(volume[:, None] * findings.spread) ** (1 / (1 + RATE)), 0)
-    cells = allocate(shares((1 - even) * need + even * volume, 0), budget)
-    ends = cells.cumsum(dtype=jnp.int32)
-    axes = jax.vmap(ranks)(findings.effects)
-    rounding = grid_error(strata, jnp.sqrt(findings.effects)[..., None] * findings.spread[:, None])
-    split = Design(strata, volume, cells, ends, axes, findings.spread, rounding, jnp.array(True))
+    split = in_strata(strata, findings.spread, findings.effects, even, budget)
+    cells, ends = split.cells, split.ends
 
     shrinking = (attempt.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
     probe_errors = jnp.hypot(findings.half_error, _UNSEEN_SHARE**0.5 * findings.spread)
@@ -126,7 +142,9 @@ def choose_design(
     pays |= (carriers < _FEW_CARRIERS) | ~varies.any()
     pays &= (ends[-1] >= (1 - _MOST_UNSPENT) * budget) & (attempt.strata > 1)
 
-    whole = whole_cube(survey, jnp.asarray(attempt.whole_nets), budget, len(volume))
+    whole = whole_cube(
+        survey.matters, survey.spread, jnp.asarray(attempt.whole_nets), budget, len(volume)
+    )
     return jax.tree.map(lambda a, b: jnp.where(pays, a, b), split, whole)
 
 

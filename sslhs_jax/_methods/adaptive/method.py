@@ -14,6 +14,7 @@ from ..._numerics.scaling import shares
 from ..._sampling.nets import scrambled_net
 from ..._sampling.strata import Strata, map_into_box
 from ..protocol import (
+    Briefing,
     Conclusion,
     Index,
     Method,
@@ -42,7 +43,9 @@ class Adaptive(Method):
     """
 
     def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
-        return AdaptivePlan(dim, plan_attempts(dim, budgets, may_stop), pools=len(budgets) > 1)
+        attempts = enumerate(plan_attempts(dim, budgets, may_stop))
+        stages = tuple(stage for each in attempts for stage in stages_of(dim, *each))
+        return AdaptivePlan(dim, stages, pools=len(budgets) > 1)
 
 
 class Kept(NamedTuple):
@@ -56,7 +59,7 @@ class Kept(NamedTuple):
 class AdaptivePlan(Plan[State]):
     """The phases are the survey, the final nets, and then one for each size of probe."""
 
-    attempts: tuple[Attempt, ...]
+    stages: tuple[Stage, ...]
     pools: bool
     """Whether all attempts count. Otherwise only the last does, which is by far the largest."""
     is_roomy: bool = False
@@ -65,9 +68,8 @@ class AdaptivePlan(Plan[State]):
     rare_event_dof = 6
 
     @functools.cached_property
-    def stages(self) -> tuple[Stage, ...]:
-        attempts = enumerate(self.attempts)
-        return tuple(stage for each in attempts for stage in stages_of(self.dim, *each))
+    def attempts(self) -> tuple[Attempt, ...]:
+        return tuple({stage.number: stage.attempt for stage in self.stages}.values())
 
     @functools.cached_property
     def sizes(self) -> Sizes:
@@ -101,10 +103,14 @@ class AdaptivePlan(Plan[State]):
     def with_room(self) -> "AdaptivePlan":
         return dataclasses.replace(self, is_roomy=True)
 
+    @property
+    def source(self) -> str:
+        return "Adaptive"
+
     def describe(self, evaluations: int) -> str:
         return "Adaptive"
 
-    def init(self, outputs: int, is_unbounded: Array | None = None) -> State:
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         return State.start(self.dim, outputs, self.sizes, len(self.attempts))
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:

@@ -50,7 +50,7 @@ class State(NamedTuple):
             survey,
             none,
             _unexplored(survey, sizes),
-            whole_cube(survey, one, one, sizes.slots),
+            whole_cube(survey.matters, survey.spread, one, one, sizes.slots),
             Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
             room_for_values(sizes.kept_rows, outputs, KEPT_ROW),
             Estimate.zeros(1 + attempts, outputs),
@@ -102,7 +102,7 @@ class Surveying(Step):
         sums = sums.add(values, net, place, half, live)
         estimate, error = read_net(sums)
         cells = jnp.asarray(stage.attempt.survey_cells)
-        design = whole_cube(survey, jnp.int32(1), cells, self.sizes.slots)
+        design = whole_cube(survey.matters, survey.spread, jnp.int32(1), cells, self.sizes.slots)
         seen = jnp.where(is_first & (stage.number == 0), values[0, :, :1], state.seen)
         return state._replace(
             survey=survey,

@@ -31,10 +31,11 @@ class Sums(NamedTuple):
         place: Int[Array, " cells"],
         net_cells: Int[Array, " cells"],
         live: Bool[Array, " cells"],
+        around_the_first: bool = True,
     ) -> "Sums":
         """Take in cells, each at a `place` in a `net` of `net_cells`."""
         nowhere = len(self.origin)
-        starts = jnp.where(live & (place == 0), net, nowhere)
+        starts = jnp.where(live & (place == 0) & around_the_first, net, nowhere)
         origin = self.origin.at[starts].set(values[:, :, 0], mode="drop")
         halves = values / 2 - origin[net][:, :, None] / 2
         size = jnp.maximum(net_cells, 1)

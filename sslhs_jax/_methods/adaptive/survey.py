@@ -68,8 +68,10 @@ class Survey(NamedTuple):
         return jnp.minimum(0.01 + relative**2 / (relative**2 + 1), 1)
 
     @property
-    def matters(self) -> Bool[Array, " dim"]:
-        return (self._relative_influence() > _NEGLIGIBLE).any(1, where=self.spread[None] > 0)
+    def matters(self) -> Float[Array, " dim"]:
+        """1 for the inputs that do, and 0 for the others."""
+        is_strong = self._relative_influence() > _NEGLIGIBLE
+        return is_strong.any(1, where=self.spread[None] > 0).astype(float)
 
     def _relative_influence(self) -> Float[Array, "dim outputs"]:
         strongest = self.influence.max(0, keepdims=True)

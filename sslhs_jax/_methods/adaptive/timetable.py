@@ -12,7 +12,7 @@ KEPT_ROW = CELL // 2
 """Values are kept in rows of this many, and every net has a row at least."""
 
 _KEPT_ROWS = 512
-_MAX_CELLS_A_ROUND = 2_048
+MAX_CELLS_A_ROUND = 2_048
 _MAX_SURVEY_NUMBERS = 2**21
 _SPLIT_SHARE = 0.2
 
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
 
 
 def in_rounds(dim: int, step: int, number: int, cells: range, attempt: Attempt) -> Iterator[Stage]:
-    most = _MAX_CELLS_A_ROUND
+    most = MAX_CELLS_A_ROUND
     if step == SURVEY:
         most = min(most, power_of_two(_MAX_SURVEY_NUMBERS // (CELL * dim)))
     for first in cells[::most]:
@@ -88,8 +88,8 @@ class Sizes:
         cells = power_of_two(2 * self.final_cells - 1)
         slots = power_of_two(2 * max(self.slots, cells // 4) - 1)
         splits = max(self.splits, int(_SPLIT_SHARE * slots))
-        surveyed = max(self.surveyed, min(cells // 8, _MAX_CELLS_A_ROUND))
-        return Sizes(slots, splits, surveyed, min(cells, _MAX_CELLS_A_ROUND), cells)
+        surveyed = max(self.surveyed, min(cells // 8, MAX_CELLS_A_ROUND))
+        return Sizes(slots, splits, surveyed, min(cells, MAX_CELLS_A_ROUND), cells)
 
     @property
     def kept_rows(self) -> int:

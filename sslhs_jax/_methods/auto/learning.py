@@ -9,7 +9,6 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from ..._arguments import Key
-from ..._numerics.ordering import ranks
 from ..._numerics.products import matmul
 from ..._numerics.scaling import ratio_or_zero, standardise
 from ..._polynomials.sparse import Fit, Polynomial, fit_sparse, room_for_terms
@@ -129,15 +128,8 @@ class Fitting(Learning):
         attempt, inner = Stage.of(turn).attempt, state.inner
         # Inputs that needed many terms are those in which most is left. They get the best axes.
         involves = learned.polynomial.involves(self.dim).astype(float)
-        survey = inner.survey._replace(spread=learned.scale * learned.residual)
-        design = whole_cube(
-            survey,
-            jnp.asarray(attempt.whole_nets),
-            jnp.asarray(attempt.final_cells),
-            len(inner.design.cells),
-        )
-        axes = jnp.broadcast_to(ranks(involves.sum(0)), design.axes.shape)
-        unseen = learned.has_wild_tails * survey.spread / jnp.sqrt(CELL * 1.0 * attempt.final_cells)
-        design = design._replace(axes=axes, grid_error=unseen)
+        spread, cells = learned.scale * learned.residual, jnp.asarray(attempt.final_cells)
+        nets, slots = jnp.asarray(attempt.whole_nets), len(inner.design.cells)
+        design = learned.allow_for_tails(whole_cube(involves.sum(0), spread, nets, cells, slots))
         inner = inner._replace(design=design, seen=jnp.zeros_like(inner.seen))
         return state._replace(inner=inner, lesson=learned)

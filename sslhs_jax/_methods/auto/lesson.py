@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._inputs.base import strictly_inside
 from ..._polynomials.orthonormal import polynomial_table
 from ..._polynomials.sparse import FACTORS, Polynomial
 from ..._workarounds.batching import only_if
+from ..adaptive.budget import CELL
+from ..adaptive.design import Design
 from .rotation import DIRECTIONS, rotate
 
 Points = Float[Array, "samples dim"]
@@ -54,14 +57,14 @@ class Lesson(NamedTuple):
             is_unbounded,
         )
 
-    def turned(self, points: Points, applies: Bool[Array, ""]) -> Points:
+    def turned(self, points: Points, applies: Bool[Array, ""], *, back: bool = False) -> Points:
         """Map uniform points to uniform points."""
+        mirrors = self.mirrors[::-1] if back else self.mirrors
 
         def turn(points: Points) -> Points:
-            info = jnp.finfo(points.dtype)
-            return jnp.clip(ndtr(rotate(ndtri(points), self.mirrors)), info.tiny, 1 - info.epsneg)
+            return strictly_inside(ndtr(rotate(ndtri(points), mirrors)))
 
-        return only_if(applies & (self.mirrors != 0).any(), turn, points, points)
+        return only_if(applies & (mirrors != 0).any(), turn, points, points)
 
     def correction(
         self, points: Points, applies: Bool[Array, ""]
@@ -80,6 +83,12 @@ class Lesson(NamedTuple):
     def has_wild_tails(self) -> Bool[Array, ""]:
         """Whether the fit has Hermite terms. It then errs most where few points fall."""
         return (self.polynomial.involves(len(self.is_unbounded)) & self.is_unbounded[None]).any()
+
+    def allow_for_tails(self, design: Design) -> Design:
+        """Nets over the whole cube gain nothing on what they seldom hit."""
+        is_at_risk = self.has_wild_tails & self.subtracts & ~design.is_split
+        unseen = is_at_risk * design.spread[0] / jnp.sqrt(CELL * 1.0 * design.ends[-1])
+        return design._replace(grid_error=jnp.maximum(design.grid_error, unseen))
 
     @property
     def rounding(self) -> Float[Array, " outputs"]:

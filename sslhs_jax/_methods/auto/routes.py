@@ -3,6 +3,7 @@
 The schedule lists the rounds of every route, and a run skips those of the others.
 """
 
+import collections
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,12 +12,13 @@ from ..adaptive.budget import CELL, MIN_BUDGET, Attempt, divide, equal_nets, pow
 from ..adaptive.timetable import FINAL, SURVEY, Stage, in_rounds, stages_of
 from .lesson import Route
 
-GATHER, JUDGE, FIT = range(3, 6)
+GATHER, JUDGE, FIT, GROW, EXPLORE = range(3, 8)
 """Steps besides those of `sj.Adaptive`."""
 MOST_JUDGED, MOST_FITTED = 8_192, 4_096
 
 _LEAST_JUDGED = 128
 _FIRST_RUNG = 256
+_MOST_EXPLORATIONS, _MOST_EXPLORED = 4, 16_384
 
 
 class Leg(NamedTuple):
@@ -86,6 +88,59 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
     yield from to_the_end(
         list(in_rounds(dim, FINAL, number, range(nets.final_cells), nets)), Route.FIT
     )
+
+
+def legs_within(max_rounds: int | None, dim: int, number: int, size: int) -> list[Leg]:
+    legs = list(legs_of(dim, number, size))
+    rounds = collections.Counter(leg.route for leg in legs if leg.stage.cells)
+    learning = rounds[Route.LEARN] + max(rounds[Route.FIT], rounds[Route.STRATA])
+    if max_rounds is None or rounds[None] + max(rounds[Route.PLAIN], learning) <= max_rounds:
+        return legs
+    return list(_few_legs(max_rounds, number, size))
+
+
+def _few_legs(max_rounds: int, number: int, size: int) -> Iterator[Leg]:
+    """Judge once, on a larger survey. Then fit, or grow strata from whole rounds of points."""
+    cells = size // CELL
+    wanted = max(size // 8, min(_LEAST_JUDGED, size // 4))
+    if max_rounds == 2:  # The first round is all that there is to learn from.
+        wanted = max(size // 4, min(size // 2, MOST_FITTED // 4))
+    judged = power_of_two(min(wanted, MOST_JUDGED)) // CELL
+    fitted, nets = _fit_and_nets(size, judged)
+    if max_rounds == 2:
+        fitted, nets = judged, final_attempt(size, cells - judged)._replace(survey_cells=judged)
+
+    def leg(step: int, first: int, count: int, attempt: Attempt, route: Route | None) -> Leg:
+        return Leg(Stage(step, number, first, count, True, attempt), route, step == FINAL)
+
+    explorations = min(max_rounds - 2, _MOST_EXPLORATIONS, cells // 16)
+    room = final_attempt(
+        size, cells - judged - min(cells // 4, _MOST_EXPLORED // CELL) * (explorations > 0)
+    )
+    final = room._replace(survey_cells=judged)
+    each = min(cells - judged - final.final_cells, _MOST_EXPLORED // CELL) // max(explorations, 1)
+    yield leg(SURVEY, 0, judged, final, None)
+    yield leg(JUDGE, judged, 0, nets, Route.LEARN)
+    for first in range(judged, judged + explorations * each, max(each, 1)):
+        attempt = final._replace(final_cells=each, strata=min(strata_for(each), final.strata))
+        yield Leg(Stage(GROW, number, first, 0, False, attempt), Route.STRATA)
+        yield leg(EXPLORE, first, each, attempt, Route.STRATA)
+    yield leg(GROW, judged + explorations * each, 0, final, Route.STRATA)
+    yield leg(FINAL, 0, final.final_cells, final, Route.STRATA)
+    if fitted > judged:
+        yield leg(GATHER, judged, fitted - judged, final, Route.FIT)
+    yield leg(FIT, fitted, 0, nets, Route.FIT)
+    yield leg(FINAL, 0, nets.final_cells, nets, Route.FIT)
+
+
+def final_attempt(size: int, cells: int) -> Attempt:
+    """Lay out final nets in up to so many cells, for strata that are grown and not probed."""
+    nets, net_cells = equal_nets(cells)
+    return Attempt(size, 0, CELL, strata_for(nets * net_cells), nets, nets * net_cells)
+
+
+def strata_for(cells: int) -> int:
+    return max(1, min(int(0.4 * cells), int(5 * cells**0.5), 1_024))
 
 
 def _fit_and_nets(size: int, judged: int) -> tuple[int, Attempt]:

@@ -12,6 +12,7 @@ from ..._sampling.nets import scrambled_net
 from ..._sampling.streams import substream_key
 from ..adaptive import steps as adaptive
 from ..adaptive.budget import CELL
+from ..adaptive.growth import Pool, Tree
 from ..adaptive.timetable import SURVEY, Stage
 from ..protocol import Cell, Index, Phase, Turn
 from .lesson import Lesson, Route
@@ -25,6 +26,8 @@ class State(NamedTuple):
     lesson: Lesson
     gathered: Float[Array, "cells outputs samples"]
     """The values at the first points of the survey's sequence."""
+    explored: tuple[Pool, Tree] | None = None
+    """What a run of few rounds grows its strata from."""
 
     def with_gathered(self, values: Array, stage: Stage, when: Bool[Array, ""]) -> "State":
         numbers = jnp.arange(min(len(values), len(self.gathered)), dtype=jnp.int32)

@@ -18,6 +18,7 @@ from ..._polynomials.basis import total_order_size
 from ..._sampling.hypercubes import hypercube_of_stream
 from ..._sampling.strata import Strata, can_bisect, grid_error, map_into_box
 from ..protocol import (
+    Briefing,
     Cell,
     Conclusion,
     Index,
@@ -162,11 +163,15 @@ class SSLHSPlan(Plan[State]):
     def phases(self) -> tuple[Level]:
         return (Level(self.dim, self.samples, self.levels, self.order, self.paper_weights),)
 
+    @property
+    def source(self) -> str:
+        return "SSLHS"
+
     def describe(self, evaluations: int) -> str:
         levels = _full_levels(evaluations // self.samples)
         return f"SS-LHS-gPC, {levels} level{'s' * (levels > 1)}"
 
-    def init(self, outputs: int, is_unbounded: Array | None = None) -> State:
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         """Line 1: start from a single stratum."""
         return State(
             Strata.whole_cube(self.dim, self.levels + 1),

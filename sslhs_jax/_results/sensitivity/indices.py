@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._methods.protocol import MAX_KEPT_VALUES, Plan, Record
+from ..._inputs.names import labels_of
+from ..._methods.protocol import Plan, Record
 from ..._model.outputs import Layout
 from ..._numerics.scaling import binary_scale
 from ..._workarounds.batching import only_if
 from ..._workarounds.compiling import compiled
+from ..kept import kept_sample, one_run_at_a_time
 from ..printing import format_sensitivity, is_concrete
+from ..tables import Columns, Tabular, long_form
 from .surrogate import fit_surrogate
 from .variances import Variances, of_terms, sobol_variances
 
 
-class Sensitivity(eqx.Module):
+class Sensitivity(eqx.Module, Tabular):
     """Sobol indices of the whole model, as shares of each output's variance.
 
     Each field has the structure of `result.mean`. The indices of a constant output are undefined,
@@ -28,15 +31,28 @@ class Sensitivity(eqx.Module):
         total: The share due to each input, with all its interactions.
         unexplained: The share that the surrogate behind the indices does not explain. It is given
             to no input, so an index may be too low by about this much.
+        names: Those of the inputs in order, if they have names.
     """
 
     first_order: PyTree[Float[Array, "... dim"]]
     total: PyTree[Float[Array, "... dim"]]
     unexplained: PyTree[Float[Array, "..."]]
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _run_axes: int = eqx.field(static=True, default=0)
+
+    def _columns(self) -> Columns:
+        some = jax.tree.leaves(self.total)[0]
+        fields = {field: getattr(self, field) for field in ("unexplained", "first_order", "total")}
+        inputs = self.names or labels_of(None, some.shape[-1])
+        columns = long_form(fields, some.shape[: self._run_axes], inputs)
+        columns["unexplained"] = columns.pop("unexplained")
+        return columns
 
     def __repr__(self) -> str:
         fields = (self.first_order, self.total, self.unexplained)
-        return format_sensitivity(*fields) if is_concrete(fields) else eqx.tree_pformat(self)
+        if not is_concrete(fields):
+            return eqx.tree_pformat(self)
+        return format_sensitivity(*fields, self.names)
 
 
 @compiled(static=2)
@@ -44,21 +60,15 @@ def sensitivity_of_runs(
     plan: Plan[Any], layout: Layout, records: Record, failed: Bool[Array, "*runs"]
 ) -> Sensitivity:
     """Take records with any leading axes, one at a time."""
-    batch = failed.shape
-    flat = jax.tree.map(lambda a: a.reshape(failed.size, *a.shape[len(batch) :]), (records, failed))
-    stacked = jax.lax.map(lambda run: _sensitivity(plan, layout, *run), flat)
-    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), stacked)
+    return one_run_at_a_time(
+        lambda *run: _sensitivity(plan, layout, *run), failed.shape, records, failed
+    )
 
 
 def _sensitivity(
     plan: Plan[Any], layout: Layout, record: Record, failed: Bool[Array, ""]
 ) -> Sensitivity:
-    strata, sample = record.strata, plan.sample(record)
-    if sample.values.shape[1] == 0:
-        raise ValueError(
-            f"Sensitivity indices need the run's last values, and with {layout.size:,} outputs "
-            f"there were over {MAX_KEPT_VALUES:,} to keep. Estimate fewer outputs at a time."
-        )
+    strata, sample = record.strata, kept_sample(plan, layout, record)
     deviations = jnp.where(
         sample.live[:, None], sample.values / 2 - sample.values[:1, :, :1] / 2, 0
     )

@@ -16,9 +16,9 @@ class BlackBox:
     """A model that JAX cannot trace. It is called once for each point, with NumPy arrays.
 
     Args:
-        function: Called as `function(y)`, or as `function(y, args)`, with y of shape `(d,)`. It
-            returns a number, an array, or dicts, lists and tuples of them. None, like NaN, marks
-            a failed run.
+        function: Called as `function(y)`, or as `function(y, args)`, with y of shape `(d,)`, or a
+            dict for named inputs. It returns a number, an array, or dicts, lists and tuples of
+            them. None, like NaN, marks a failed run.
         vectorized: Whether it takes many points, of shape `(n, d)`, and returns n outputs.
         executor: Any `concurrent.futures.Executor`, on which calls run side by side.
         retries: How often to try a point again after an exception, None, NaN or infinity.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._inputs.names import Names, by_name
 from . import executors
 from .black_box import BlackBox
 from .guard import Guard
@@ -36,7 +37,8 @@ class Outcome(NamedTuple):
 class Calls:
     """A queue of calls to a black box. More may be added while it runs."""
 
-    def __init__(self, box: BlackBox, args: Any) -> None:
+    def __init__(self, box: BlackBox, args: Any, names: Names | None) -> None:
+        self._names = names
         self._box, self._args = box, () if args is None else (args,)
         self._executor = None if box.executor is None else executors.Watched(box.executor)
         self.waiting: collections.deque[Call] = collections.deque()
@@ -76,7 +78,8 @@ class Calls:
 
     def _begin(self, call: Call) -> Outcome | None:
         box = self._box
-        arguments = (np.array(call.points if box.vectorized else call.points[0]), *self._args)
+        y = by_name(np.array(call.points if box.vectorized else call.points[0]), self._names)
+        arguments = (y, *self._args)
         if self._executor is None:
             try:
                 return Outcome(call, box.function(*arguments))

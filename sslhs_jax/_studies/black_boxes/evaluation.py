@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._inputs.names import by_name, format_point
+from ..._model.limit_states import FOR_NAN
 from ..._model.outputs import MAX_OUTPUTS, Layout
 from ..._results.status import EvaluationError, NonFiniteError
 from ..ledger import Ledger
-from ..setup import current_precision
+from ..setup import Setup, current_precision
 from ..values.precision import warn_of_overflow
 from ..values.reading import is_usable, read_many, read_one, read_substitute
 from .black_box import BlackBox
@@ -41,13 +43,13 @@ class Batch:
         box: BlackBox,
         args: Any,
         ledger: Ledger,
-        dim: int,
+        setup: Setup,
         throw: bool,
         on_progress: Callable[[int], None],
     ) -> None:
-        self._box, self._ledger, self._dim = box, ledger, dim
+        self._box, self._ledger, self._setup = box, ledger, setup
         self._throw, self._on_progress = throw, on_progress
-        self._calls = Calls(box, args)
+        self._calls = Calls(box, args, setup.input_names)
         self._failures: dict[int, BaseException] = {}  # The model's own.
         self._losses: dict[int, BaseException] = {}  # The executor's.
         self._failed_layout: Layout | None = None
@@ -56,7 +58,7 @@ class Batch:
 
     def evaluate(self) -> None:
         ids = sorted(self._ledger.pending)
-        self._calls.add(ids, self._ledger.points(ids, self._dim))
+        self._calls.add(ids, self._ledger.points(ids, self._setup.dim))
         try:
             for outcome in self._calls.outcomes():
                 self._take(outcome)
@@ -99,6 +101,7 @@ class Batch:
                 return self._fail(call, _not_finite())
             else:
                 rows, layout = read_one(output, ledger.layout)
+            self._setup.check_outputs(output, layout)
         except (TypeError, ValueError) as wrong_form:
             return self._stop(Outcome(call, error=wrong_form), _MEND_THE_CAUSE)
 
@@ -169,14 +172,19 @@ class Batch:
         stop, remedy = self._first_stop or (None, _MEND_THE_MODEL)
         cause = causes[0] if stop is None else stop.error
         is_lost = stop is not None and stop.is_lost
-        points = self._ledger.points(sorted(self._losses if is_lost else self._failures), self._dim)
+        points = self._ledger.points(
+            sorted(self._losses if is_lost else self._failures), self._setup.dim
+        )
         count = f"{len(points):,} evaluation{'s' * (len(points) > 1)}"
         what = f"The executor lost {count}" if is_lost else f"{count} failed"
-        shown = ", ".join(map(str, points[:_POINTS_SHOWN].tolist()))
+        names = self._setup.input_names
+        shown = ", ".join(format_point(point, names) for point in points[:_POINTS_SHOWN])
+        if self._setup.plans[0].is_probability and remedy == _MEND_THE_MODEL:
+            remedy += f" {FOR_NAN}."
         more = ", ..." * (len(points) > _POINTS_SHOWN)
         kind = NonFiniteError if isinstance(cause, NonFiniteError) else EvaluationError
         error = kind(f"{what}, at y = {shown}{more}. The first cause was {cause!r:.300}. {remedy}")
-        error.points, error.__cause__ = points, cause
+        error.points, error.__cause__ = by_name(points, names), cause
         return error
 
 

@@ -39,7 +39,7 @@ def estimate_black_box(
     throw: bool,
 ) -> Result:
     checked = read_inputs(request.inputs)
-    numbers = (checked, request.key, request.rtol, request.atol)
+    numbers = (checked, request.key, request.rtol, request.atol, request.reuse)
     if is_staged() or holds_tracer(numbers) or _is_traced(args):
         raise TypeError(
             "A `sj.BlackBox` cannot run under `jit`, `vmap` or `grad`, where JAX may drop or "
@@ -81,7 +81,7 @@ def _finish(
                     bar.show_estimate(plan, jax.tree.map(lambda field: field[None], run))
                 if study.done:
                     return study.result()
-                Batch(box, args, ledger, setup.dim, throw, on_progress).evaluate()
+                Batch(box, args, ledger, setup, throw, on_progress).evaluate()
         except BaseException as error:
             if isinstance(error, EvaluationError):
                 error.study = study

@@ -55,6 +55,17 @@ def as_dict(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
+def holds_booleans(values: Any) -> bool:
+    if is_table(values):
+        values = columns_of(values)
+    if isinstance(values, Mapping):
+        return any(map(holds_booleans, values.values()))
+    cells = values if isinstance(values, list | tuple) else np.asarray(values)
+    if isinstance(cells, np.ndarray) and (cells.dtype != object or not cells.ndim):
+        return bool(cells.dtype == bool)
+    return any(not isinstance(cell, float) and holds_booleans(cell) for cell in cells)
+
+
 def is_table(value: Any) -> bool:
     return hasattr(type(value), "columns") or hasattr(value, "columns")
 

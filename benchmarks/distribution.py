@@ -1,0 +1,79 @@
+"""Check the intervals of `result.distribution()`, and race its quantile with a Latin hypercube."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+from scipy.stats import gmean, qmc
+
+import sslhs_jax as sj
+
+from .field import PROBLEMS, SMOOTH
+from .reporting import publish, table
+
+BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 32, 0.95
+METHODS = (sj.Auto(), sj.Adaptive(), sj.SSLHS(), sj.LatinHypercube(), sj.MonteCarlo())
+INPUTS = sj.Normal(np.zeros(4))
+OUTPUTS = {
+    "normal": (lambda y: y.sum() / 2, stats.norm()),
+    "lognormal of scale 1": (lambda y: jnp.exp(y.sum() / 2), stats.lognorm(1)),
+    "chi-squared": (lambda y: y[:2] @ y[:2], stats.chi2(2)),
+    "binomial": (lambda y: (y > stats.norm.isf(0.3)).sum(), stats.binom(4, 0.3)),
+}
+
+
+def truths(law: Any) -> dict[str, tuple[tuple[float, ...], float]]:
+    edge = law.ppf(LEVEL)
+    excess = law.expect(lambda x: np.maximum(x - edge, 0), lb=edge)
+    return {
+        "std": ((), law.std()),
+        "cdf": ((law.ppf(0.8),), law.cdf(law.ppf(0.8))),
+        "quantile": ((LEVEL,), edge),
+        "tail_mean": ((LEVEL,), edge + excess / (1 - LEVEL)),
+    }
+
+
+def coverage_row(method: Any) -> list[str]:
+    cells = [f"`sj.{type(method).__name__}`"]
+    for model, law in OUTPUTS.values():
+        result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=RUNS)
+        shares = []
+        for name, (arguments, exact) in truths(law).items():
+            low, high = getattr(result.distribution(), name)(*arguments).interval()
+            shares.append(f"{100 * np.mean((low <= exact) & (exact <= high)):.0f}")
+        cells.append(", ".join(shares))
+    print(cells, flush=True)
+    return cells
+
+
+def quantile_row(name: str) -> list[Any]:
+    problem = PROBLEMS[name]
+    dim, rng = len(problem.inputs), np.random.default_rng(0)
+    nets = [problem.on_cube(qmc.Sobol(dim, bits=53, rng=rng).random(2**18)) for _ in range(16)]
+    exact = np.quantile(np.concatenate(nets), LEVEL)
+    cubes = [problem.on_cube(qmc.LatinHypercube(dim, rng=rng).random(BUDGET)) for _ in range(200)]
+    options = {"budget": BUDGET, "method": sj.Auto(), "replications": QUANTILE_RUNS}
+    result = sj.estimate(problem.model, problem.inputs, key=0, **options)
+    ours = result.distribution().quantile(LEVEL)
+    low, high = ours.interval()
+    theirs = np.mean((np.quantile(cubes, LEVEL, axis=1) - exact) ** 2)
+    return [
+        name,
+        theirs / np.mean((ours.value - exact) ** 2),
+        np.mean((low <= exact) & (exact <= high)),
+    ]
+
+
+def main() -> None:
+    publish(
+        "distribution.md", "coverage", table(["method", *OUTPUTS], [*map(coverage_row, METHODS)])
+    )
+    rows = [*map(quantile_row, SMOOTH)]
+    lines = [[name, f"{gain:.0f}", f"{held:.0%}"] for name, gain, held in rows]
+    lines.append(["**geometric mean**", f"**{gmean([row[1] for row in rows]):.0f}**", ""])
+    publish("distribution.md", "quantile", table(["model", "gain", "coverage"], lines))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Size a rod with Optax, so that it breaks one time in a million."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.stats import norm
+
+import sslhs_jax as sj
+
+INPUTS = {"strength": sj.LogNormal(6.0, 0.06), "load": sj.LogNormal(10.0, 0.15)}  # MPa and N
+GOAL, STEPS = 1e-6, 60
+
+
+def margin(y: dict[str, Array], log_area: Array) -> Array:
+    return y["strength"] - y["load"] / jnp.exp(log_area)
+
+
+start = jnp.log(100.0)  # mm²
+# The search for failure is paid for once. Each step then needs an eighth of the evaluations.
+learned = sj.probability(margin, INPUTS, key=0, budget=4_096, args=start)
+
+
+def miss(log_area: Array, seed: Array) -> Array:
+    result = sj.probability(margin, INPUTS, key=seed, budget=512, args=log_area, reuse=learned)
+    return jnp.log(result.mean / GOAL) ** 2
+
+
+optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS), b1=0.5)
+
+
+def improve(carried: tuple[Array, optax.OptState], seed: Array) -> tuple[tuple, None]:
+    log_area, state = carried
+    update, state = optimiser.update(jax.grad(miss)(log_area, seed), state)
+    return (optax.apply_updates(log_area, update), state), None
+
+
+(log_area, _), _ = jax.lax.scan(improve, (start, optimiser.init(start)), jnp.arange(STEPS))
+
+exact = jnp.exp(4 + norm.isf(GOAL) * jnp.hypot(0.06, 0.15))
+print(f"area {jnp.exp(log_area):.1f} mm², exact {exact:.1f}")
+check = sj.probability(margin, INPUTS, key=1, budget=4_096, args=log_area)
+print(check)
+print({name: round(float(value)) for name, value in check.design_point.items()})

@@ -1,0 +1,256 @@
+"""The routes as one plan."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._inputs import Inputs
+from ..._inputs.tails import unbounded_inputs
+from ..._numerics.error_bars import weighted_sum, with_rounding_error
+from ..._numerics.scaling import shares
+from ..._sampling.strata import Strata
+from ..adaptive import method as adaptive
+from ..adaptive.budget import CELL
+from ..adaptive.growth import Pool, Tree
+from ..adaptive.sums import RATE
+from ..adaptive.timetable import FINAL, PROBES, SURVEY
+from ..protocol import (
+    Briefing,
+    Conclusion,
+    Control,
+    Expansion,
+    Index,
+    Pause,
+    Phase,
+    Plan,
+    Quadrature,
+    Record,
+    Round,
+    Sample,
+)
+from .description import describe_lessons
+from .few_rounds import Exploring, Growing
+from .learning import SMALL_FIT, Fitting, Judging, Learning
+from .lesson import Lesson, Route
+from .routes import (
+    EXPLORE,
+    FIT,
+    GATHER,
+    GROW,
+    JUDGE,
+    MOST_FITTED,
+    MOST_JUDGED,
+    Leg,
+    Rung,
+    legs_within,
+)
+from .steps import NO_ROUTE, Gathering, Informed, State, key_for
+
+_RATES = {Route.PLAIN: 1.7, Route.LEARN: 1.7, Route.FIT: 2.6, Route.STRATA: 1.5}
+"""The power of the budget by which the variance is expected to fall."""
+_TAIL_ALLOWANCE = 1.3
+_LONGEST_JUMP, _SCOUT, _MARGIN = 6, 5, 1.1
+
+
+class Kept(NamedTuple):
+    inner: adaptive.Kept
+    lesson: Lesson
+
+
+@dataclasses.dataclass(frozen=True)
+class AutoPlan(Plan[State]):
+    rungs: tuple[Rung, ...]
+    max_rounds: int | None = None
+    is_roomy: bool = False
+    least_dof = adaptive.AdaptivePlan.least_dof
+    rare_event_dof = adaptive.AdaptivePlan.rare_event_dof
+    stops_at_once = True
+
+    @functools.cached_property
+    def legs(self) -> tuple[Leg, ...]:
+        legs_of = functools.partial(legs_within, self.max_rounds, self.dim)
+        return tuple(leg for i, rung in enumerate(self.rungs) for leg in legs_of(i, rung.size))
+
+    @functools.cached_property
+    def inner(self) -> adaptive.AdaptivePlan:
+        stages = tuple(leg.stage for leg in self.legs if leg.stage.step in (SURVEY, PROBES, FINAL))
+        return adaptive.AdaptivePlan(self.dim, stages, False, self.is_roomy)
+
+    @functools.cached_property
+    def pauses(self) -> tuple[Pause[State], ...]:
+        if not (pooled := self._gathered(GROW)):
+            return self._learnings
+        judged = max(
+            CELL * leg.stage.attempt.survey_cells for leg in self.legs if leg.stage.step == GROW
+        )
+        return (*self._learnings, Growing(self.dim, judged, max(pooled)))
+
+    @functools.cached_property
+    def _learnings(self) -> tuple[Learning, ...]:
+        """Judging, then fitting. A small fit does not pay for the arrays of a large one."""
+        fits = [min(size, MOST_FITTED) for size in self._gathered(FIT)]
+        small = [size for size in fits if size <= SMALL_FIT]
+        sizes = sorted({max(small or fits), max(fits)})
+        judging = Judging(self.dim, min(max(self._gathered(JUDGE)), MOST_JUDGED))
+        return (judging, *(Fitting(self.dim, size) for size in sizes))
+
+    @functools.cached_property
+    def phases(self) -> tuple[Phase[State], ...]:
+        dim, terms = self.dim, self._terms
+        informed = (Informed(dim, s.samples, s.max_cells, s, terms) for s in self.inner.phases)
+        gathered, explored = (
+            max(leg.stage.cells * (leg.stage.step == step) for leg in self.legs)
+            for step in (GATHER, EXPLORE)
+        )
+        exploring = [Exploring(dim, CELL, explored, self.inner.sizes)] * (explored > 0)
+        return (*informed, *exploring, Gathering(dim, CELL, max(gathered, 1)))
+
+    @property
+    def evaluations(self) -> int:
+        return self.rungs[-1].limit
+
+    @property
+    def _terms(self) -> int:
+        return max(pause.terms for pause in self._learnings)
+
+    def _gathered(self, step: int) -> list[int]:
+        return [CELL * leg.stage.first_cell for leg in self.legs if leg.stage.step == step]
+
+    def _rounds(self) -> Iterable[Round]:
+        return map(self._round_of, self.legs)
+
+    def _round_of(self, leg: Leg) -> Round:
+        stage, judging = leg.stage, len(self.phases)
+        numbers = (*stage.flat(), NO_ROUTE if leg.route is None else int(leg.route))
+        if stage.step == GATHER:
+            return Round(judging - 1, stage.cells, stage.cells * CELL, False, numbers)
+        if stage.step == EXPLORE:
+            return Round(judging - 2, stage.cells, stage.cells * CELL, False, numbers)
+        if stage.step == GROW:
+            return Round(judging + len(self._learnings), 0, 0, False, numbers)
+        if stage.step == JUDGE:
+            return Round(judging, 0, 0, False, numbers, branches=True)
+        if stage.step == FIT:
+            is_large = min(CELL * stage.first_cell, MOST_FITTED) > self._learnings[1].samples
+            return Round(judging + 1 + is_large, 0, 0, False, numbers)
+        round_ = self.inner.round_of(stage)
+        # A study shows its first survey's estimate, but that is too rough to stop a run.
+        is_shown = leg.route is None and self.rungs[0].size == self.rungs[0].limit
+        concludes = leg.ends or (round_.concludes and is_shown)
+        return round_._replace(concludes=concludes, stage=numbers, branches=leg.ends)
+
+    def with_room(self) -> "AutoPlan":
+        return dataclasses.replace(self, is_roomy=True)
+
+    @property
+    def source(self) -> str:
+        return "Auto"
+
+    def describe(self, evaluations: int) -> str:
+        return "Auto"
+
+    def examine(self, view: Inputs) -> Bool[Array, " dim"] | None:
+        return unbounded_inputs(view, hasty=True)
+
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+        is_unbounded = (
+            jnp.zeros(self.dim, bool) if briefing.of_inputs is None else briefing.of_inputs
+        )
+        cells = max(pause.samples for pause in self._learnings) // CELL
+        lesson = Lesson.blank(is_unbounded, outputs, self._terms)
+        state = State(self.inner.init(outputs), lesson, jnp.zeros((cells, outputs, CELL)))
+        if self.max_rounds is None:
+            return state
+        size = max(self._gathered(GROW), default=CELL)
+        pool = Pool(jnp.zeros((size, self.dim)), jnp.zeros((outputs, size)), jnp.zeros(size))
+        tree = Tree.root(self.inner.sizes.slots, self.dim, outputs, size)
+        return state._replace(explored=(pool, tree))
+
+    def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
+        rung = jnp.array([leg.stage.number for leg in self.legs], jnp.int32)[number]
+        ends_a_route = jnp.array([leg.ends for leg in self.legs])[number]
+        entries = jnp.asarray(self._entries())
+        route = state.lesson.route
+        later = entries[self._next_rung(rung, route, spent, shortfall), NO_ROUTE]
+        return jnp.where(ends_a_route, later, entries[rung, route])
+
+    def _entries(self) -> Int[np.ndarray, "rungs+1 routes+1"]:
+        """Return the first round of each route. The last column is that of the rung itself."""
+        entries = np.full((len(self.rungs) + 1, len(Route) + 1), len(self.legs), np.int32)
+        for number, leg in reversed(list(enumerate(self.legs))):
+            entries[leg.stage.number, NO_ROUTE if leg.route is None else leg.route] = number
+        return entries
+
+    def _next_rung(self, rung: Index, route: Index, spent: Index, shortfall: Array) -> Index:
+        """Aim for the size that should meet the tolerance. If that is far, stop short to look."""
+        sizes, limits = jnp.array(self.rungs, float).T
+        size, numbers = sizes[rung], jnp.arange(len(sizes), dtype=jnp.int32)
+        needed = _MARGIN * size * shortfall ** (2 / jnp.array([*_RATES.values()])[route])
+        is_open = (numbers > rung) & (spent + sizes <= limits) & (limits == limits[rung])
+        needed = jnp.minimum(needed, jnp.where(is_open, sizes, 0).max())
+        scout = jnp.minimum(needed / _SCOUT, _LONGEST_JUMP**2 * size)
+        is_far = (needed > _LONGEST_JUMP * size) & (scout > 2 * size)
+        is_chosen = is_open & (sizes >= jnp.where(is_far, 0.7 * scout, needed))
+        after_these = (limits <= limits[rung]).sum(dtype=jnp.int32)
+        return jnp.where(is_chosen, numbers, after_these).min()
+
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+        """Only the last try counts, but an extended study pools them all."""
+        levels, last = state.inner.levels, state.inner.level
+        numbers = jnp.arange(1 + len(self.rungs))
+        weights = (numbers == last).astype(float)
+        if (budgets := len({rung.limit for rung in self.rungs})) > 1:
+            was_skipped = (levels.inverse_dof == 0).all(1) & (budgets < len(self.rungs))
+            counts = (numbers == last) | ((numbers < last) & ~was_skipped)
+            sizes = jnp.array([0.0, *(rung.size for rung in self.rungs)]) / self.evaluations
+            weights = shares(jnp.where(counts, sizes ** (2 * RATE), 0), 0) + weights * (last == 0)
+        estimate, lesson = weighted_sum(levels, weights), state.lesson
+        allowance = jnp.where(lesson.subtracts & lesson.has_wild_tails, _TAIL_ALLOWANCE, 1)
+        estimate = estimate.no_surer_than(jnp.maximum(allowance * estimate.stderr, lesson.rounding))
+        return Conclusion(with_rounding_error(estimate, varies), levels, weights, jnp.array(False))
+
+    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
+        strata, kept = self.inner.keep(state.inner, rounds)
+        return strata, Kept(kept, state.lesson)
+
+    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
+        inner = self.inner.quadrature(inner_record(record), weights)
+
+        def cell(number: Index) -> tuple[Array, Array]:
+            points, weights = inner.cell(number)
+            return record.kept.lesson.turned(points, jnp.array(True)), weights
+
+        return inner._replace(cell=cell)
+
+    def sample(self, record: Record) -> Sample:
+        return self.inner.sample(inner_record(record))
+
+    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
+        points = self.inner.sample_points(inner_record(record))
+        turned = record.kept.lesson.turned(points.reshape(-1, self.dim), jnp.array(True))
+        return turned.reshape(points.shape)
+
+    def control(self, record: Record) -> Control:
+        lesson = record.kept.lesson
+        return Control(lambda points: lesson.correction(points, jnp.array(True)), lesson.subtracts)
+
+    def expansion(self, record: Record) -> Expansion | None:
+        lesson = record.kept.lesson
+        coefficients = lesson.scale[None] * lesson.polynomial.coefficients
+        applies = (lesson.route == Route.FIT) | (lesson.mirrors != 0).any()
+        involves = lesson.polynomial.involves(self.dim)
+        return Expansion(involves, coefficients, lesson.scale * lesson.residual, applies)
+
+    def describe_learning(self, kept: Kept) -> str:
+        return describe_lessons(*jax.device_get((kept.lesson, kept.inner.design)))
+
+
+def inner_record(record: Record) -> Record:
+    key = key_for(record.key, record.kept.lesson.route > Route.PLAIN)
+    return record._replace(key=key, kept=record.kept.inner)

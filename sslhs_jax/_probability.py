@@ -1,0 +1,56 @@
+"""The entry point for failure probabilities."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ._engine.request import Request
+from ._estimate import carry_out
+from ._gradients import OnTheBoundary
+from ._methods import Probability
+from ._results.result import Result
+from ._studies import BlackBox
+
+
+def probability(
+    limit_state: Callable[..., Any] | BlackBox,
+    inputs: Any,
+    *,
+    key: PRNGKeyArray | int,
+    budget: int | float,
+    args: PyTree = None,
+    replications: int | None = None,
+    rtol: PyTree = None,
+    atol: PyTree = None,
+    min_evaluations: int | float = 0,
+    max_rounds: int | None = None,
+    reuse: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    throw: bool = True,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+) -> Result:
+    """Estimate the probability that `limit_state(y) <= 0`, however small.
+
+    It is the result's `mean`, which `jax.grad` can differentiate. `result.design_point` is the most
+    likely failing point that was seen.
+
+    Args:
+        limit_state: A model that returns one number: a margin, such as strength less load. Its
+            values lead the search to failure, so do not pass an indicator.
+        max_rounds: The most batches of evaluations, each of which may mean a wait in a queue.
+
+    The other arguments are those of `sj.estimate`.
+
+    >>> result = sj.probability(lambda y: 6 - y[0], [sj.Normal()], key=0, budget=2_048)
+    >>> print(f"{result.mean:.0e}")
+    1e-09
+    """
+    method, gradient = Probability(max_rounds), OnTheBoundary()
+    request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, replications, reuse)
+    return carry_out(
+        limit_state, args, request, gradient, checkpoint, progress, throw, devices, chunk_size
+    )

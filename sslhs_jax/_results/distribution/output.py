@@ -1,0 +1,182 @@
+"""What `result.distribution()` returns."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from scipy.special import ndtri
+
+from ..._methods.protocol import Control, Plan, Record
+from ..._model.outputs import Layout
+from ..._numerics.student import check_confidence
+from ..._workarounds.compiling import compiled
+from ..._workarounds.custom_rules import refuse_derivatives
+from ..._workarounds.staging import holds_tracer
+from ..kept import kept_sample, one_run_at_a_time
+from ..printing import format_statistic, is_concrete
+from . import statistics
+from .statistics import CONFIDENCES, Bounded, Ordered
+from .weighted import Strands, Weighted, weigh
+
+Formula = Callable[[Ordered, Float[Array, ""]], Bounded]
+
+_NO_DERIVATIVE = (
+    "A distribution's statistics have no derivatives. Differentiate `sj.probability` or a mean, "
+    "or take the distribution of `jax.lax.stop_gradient(result)`."
+)
+
+
+class Statistic(eqx.Module):
+    """A statistic of each output, in the structure of `result.mean`.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error. It is infinite for a level beyond the samples' reach.
+    """
+
+    value: PyTree[Float[Array, "..."]]
+    stderr: PyTree[Float[Array, "..."]]
+    _bounds: tuple[PyTree[Float[Array, "... confidences"]], ...]
+
+    def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
+        """Return `(low, high)`. They need not lie evenly about the value."""
+        check_confidence(confidence)
+        scores = ndtri((1 + np.array([confidence, *CONFIDENCES])) / 2)
+        place = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))
+
+        def between(bounds: Float[Array, "... confidences"]) -> Array:
+            inner, outer = bounds[..., int(place)], bounds[..., int(np.ceil(place))]
+            return jnp.where(jnp.isinf(outer), outer, inner + place % 1 * (outer - inner))
+
+        return jax.tree.map(between, self._bounds)
+
+    def __repr__(self) -> str:
+        fields = (self.value, self.stderr)
+        return format_statistic(*fields) if is_concrete(fields) else eqx.tree_pformat(self)
+
+
+class Distribution(eqx.Module):
+    """The distribution of each output, from the values that the run kept.
+
+    An argument broadcasts against `result.mean`, as in NumPy, or is a pytree of that structure.
+    """
+
+    _record: Record
+    _failed: Bool[Array, "*runs"]
+    _mean: PyTree[Array]
+    _plan: Plan[Any] = eqx.field(static=True)
+    _layout: Layout = eqx.field(static=True)
+
+    def std(self) -> Statistic:
+        """Return the standard deviation."""
+        return self._apply(statistics.std, 0.0)
+
+    def cdf(self, x: PyTree[ArrayLike]) -> Statistic:
+        """Return the probability of a value of `x` or less."""
+        return self._apply(statistics.cdf, x)
+
+    def quantile(self, level: PyTree[ArrayLike]) -> Statistic:
+        """Return the least value whose `cdf` reaches `level`."""
+        return self._at_level(statistics.quantile, level)
+
+    def tail_mean(self, level: PyTree[ArrayLike]) -> Statistic:
+        """Return the mean of the share `1 - level` of highest values: the expected shortfall."""
+        return self._at_level(statistics.tail_mean, level)
+
+    def __repr__(self) -> str:
+        return "<Distribution: ask for std(), cdf(x), quantile(level) or tail_mean(level)>"
+
+    def _at_level(self, formula: Formula, level: PyTree[ArrayLike]) -> Statistic:
+        for part in jax.tree.leaves(level):
+            if not holds_tracer(part) and not np.all(
+                (np.asarray(part) > 0) & (np.asarray(part) < 1)
+            ):
+                raise ValueError(
+                    f"`level` must lie between 0 and 1, not {part}. For the 95th percentile, "
+                    "pass 0.95."
+                )
+        statistic = self._apply(formula, level)
+        errors = jax.tree.leaves(statistic.stderr)
+        if is_concrete(errors) and any(np.isinf(each).any() for each in errors):
+            warnings.warn(
+                "This level lies beyond what the run's samples reach, so its standard error is "
+                "infinite. Raise `budget`, or find a far tail with `sj.probability`.",
+                stacklevel=3,
+            )
+        return statistic
+
+    def _apply(self, formula: Formula, argument: PyTree[ArrayLike]) -> Statistic:
+        zero = refuse_derivatives((self._mean, argument), _NO_DERIVATIVE)
+        arguments = self._spread(argument) + zero
+        return _of_runs(formula, self._plan, self._layout, self._record, self._failed, arguments)
+
+    def _spread(self, argument: PyTree[ArrayLike]) -> Float[Array, "*extra_and_runs outputs"]:
+        (means, tree), (parts, own_tree) = map(jax.tree.flatten, (self._mean, argument))
+        parts = parts if len({tree, own_tree}) == 1 else [argument] * len(means)
+        pairs = [(jnp.asarray(part, float), mean) for part, mean in zip(parts, means, strict=True)]
+        try:
+            extra = np.broadcast_shapes(*(a.shape[: max(0, a.ndim - b.ndim)] for a, b in pairs))
+            spread = [jnp.broadcast_to(part, extra + mean.shape) for part, mean in pairs]
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                "The argument must broadcast against `result.mean`. For several values at once, "
+                "put them on a new first axis, as in `levels[:, None]`."
+            ) from error
+        return jnp.concatenate([a.reshape(*extra, *self._failed.shape, -1) for a in spread], -1)
+
+
+@compiled(static=3)
+def _of_runs(
+    formula: Formula,
+    plan: Plan[Any],
+    layout: Layout,
+    records: Record,
+    failed: Bool[Array, "*runs"],
+    arguments: Float[Array, "*extra_and_runs outputs"],
+) -> Statistic:
+    runs, shape = failed.shape, arguments.shape
+    by_run = jnp.moveaxis(arguments.reshape(-1, *runs, layout.size), 0, -1)
+    of_run = functools.partial(_of_run, formula, plan, layout)
+    found = one_run_at_a_time(of_run, runs, records, failed, by_run)
+
+    def laid_out(field: Float[Array, "*runs outputs arguments"]) -> PyTree:
+        return layout.unflatten(jnp.moveaxis(field, -1, 0).reshape(shape))
+
+    bounds = tuple(jax.vmap(laid_out, -1, -1)(each) for each in (found.low, found.high))
+    return Statistic(laid_out(found.value), laid_out(found.stderr), bounds)
+
+
+def _of_run(
+    formula: Formula,
+    plan: Plan[Any],
+    layout: Layout,
+    record: Record,
+    failed: Bool[Array, ""],
+    arguments: Float[Array, "outputs arguments"],
+) -> Bounded:
+    sample, control = kept_sample(plan, layout, record), plan.control(record)
+
+    def of_output(strands: Strands, output: tuple[Array, ...]) -> Bounded:
+        values, twins, is_controlled, unit, arguments = output
+        ordered = Ordered.of(Weighted(values, twins, is_controlled, strands))
+        if formula is statistics.cdf:
+            arguments, unit = arguments / unit, jnp.ones(())
+        elif formula is not statistics.std:  # A traced level could not be checked.
+            unit = jnp.where(((arguments > 0) & (arguments < 1)).all(), unit, jnp.nan)
+        found = jax.lax.map(functools.partial(formula, ordered), arguments)
+        return jax.tree.map(lambda field: jnp.where(failed, jnp.nan, unit * field), found)
+
+    def with_(control: Control | None) -> Bounded:
+        weighted, units = weigh(sample, record, control, lambda: plan.sample_points(record))
+        outputs = (*weighted[:3], units, arguments)
+        return jax.lax.map(functools.partial(of_output, weighted.strands), outputs)
+
+    if control is None:
+        return with_(None)
+    return jax.lax.cond(control.applies.any(), lambda: with_(control), lambda: with_(None))

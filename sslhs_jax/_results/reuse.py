@@ -1,0 +1,107 @@
+"""From an earlier result to the design of a new run."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arguments import as_key
+from .._engine.request import Request
+from .._inputs import Inputs
+from .._methods import SSLHS, Probability, Reuse
+from .._methods.protocol import Plan, Record
+from .._sampling.streams import substream_key
+from .._workarounds.compiling import compiled
+from .._workarounds.staging import holds_tracer
+from .kept import kept_sample
+from .printing import is_concrete
+from .result import Result, Setting
+from .status import Status
+
+
+def with_reuse(request: Request, inputs: Inputs) -> Request:
+    """Check `request.reuse`, and put in the method and key that go with it."""
+    earlier, method = request.reuse, request.method
+    if earlier is None:
+        return request
+    _check_fit(earlier, request, inputs)
+    plan = earlier._setting.plan
+    if isinstance(method, Probability):
+        method = dataclasses.replace(method, reuses=True)
+    elif method == SSLHS() or type(method).__name__ == plan.source:
+        method = Reuse.of(plan, getattr(method, "max_rounds", None))
+    else:
+        raise ValueError(
+            f"`reuse` holds a design of `sj.{plan.source}`. Pass that `method`, or leave it out."
+        )
+    # The design came from the earlier key's points, so the same key must not draw them again.
+    first, second = earlier._record.key.reshape(-1, 2)[0]
+    key = substream_key(substream_key(as_key(request.key), first), second)
+    return request._replace(method=method, key=key)
+
+
+def handover(plan: Plan[Any], earlier: Result | None, outputs: int | None) -> list[Array] | None:
+    """Return `Briefing.earlier`. Pass the new model's number of `outputs` if it is known."""
+    if earlier is None:
+        return None
+    if outputs is not None:
+        check_outputs(earlier._setting.layout.size, outputs)
+    record = earlier._full_record
+    record = jax.lax.stop_gradient(record) if holds_tracer(record) else record
+    return _take_over(plan, earlier._setting, record)
+
+
+def check_outputs(earlier: int, outputs: int) -> None:
+    if earlier != outputs:
+        raise ValueError(
+            f"`reuse` was learned on {earlier:,} outputs, and this model has {outputs:,}. "
+            "Run it once without `reuse`."
+        )
+
+
+@compiled(static=2)
+def _take_over(plan: Plan[Any], setting: Setting, record: Record) -> list[Array]:
+    axes = record.rounds.ndim
+    stacked = jax.tree.map(lambda field: field.reshape(-1, *field.shape[axes:]), record)
+
+    def of_run(record: Record) -> list[Array]:
+        if not plan.is_probability:
+            kept_sample(setting.plan, setting.layout, record)
+        return plan.take_over(setting.plan, record)
+
+    return jax.lax.map(of_run, stacked)
+
+
+def _check_fit(earlier: Any, request: Request, inputs: Inputs) -> None:
+    if not isinstance(earlier, Result):
+        raise TypeError(f"`reuse` must be an earlier `sj.Result`, not {type(earlier).__name__}.")
+    setting, runs = earlier._setting, earlier.status.shape
+    refuse = functools.partial(_refuse_if, remedy="Run once without `reuse`, and reuse that.")
+    refuse(
+        setting.plan.is_probability != isinstance(request.method, Probability),
+        f"is a result of `sj.{'probability' if setting.plan.is_probability else 'estimate'}`",
+    )
+    refuse(setting.plan.dim != inputs.dim, f"has {setting.plan.dim:,} inputs, not {inputs.dim:,}")
+    if setting.names and inputs.names:
+        old, new = setting.names.labels, inputs.names.labels
+        _refuse_if(old != new, f"has the inputs {old}, not {new}", "Keep their names and order.")
+    _refuse_if(
+        setting.plan.source is None,
+        "holds no learned design",
+        "Make it with `method=sj.Auto()` or `sj.Adaptive()`.",
+    )
+    _refuse_if(
+        runs not in ((), (1,), (request.replications,)),
+        f"holds runs of shape {runs}",
+        "Pass as many `replications`, or pick one with `jax.tree.map(lambda a: a[0], result)`.",
+    )
+    if is_concrete(earlier.status):
+        refuse(np.any(np.asarray(earlier.status) == Status.NON_FINITE), "is a run that failed")
+
+
+def _refuse_if(is_wrong: Any, cause: str, remedy: str) -> None:
+    if is_wrong:
+        raise ValueError(f"`reuse` {cause}. {remedy}")

@@ -1,0 +1,249 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from checks import assert_covers, assert_unbiased, assert_within_errors, finish
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import sslhs_jax as sj
+from sslhs_jax._methods.rare.budget import MIN_BUDGET
+from sslhs_jax._methods.rare.method import Probability
+from sslhs_jax._methods.rare.mixture import Mixture
+
+TAIL = stats.norm.sf
+PLANE = [sj.Normal()] * 2
+run = functools.partial(sj.probability, key=0, budget=2_048)
+
+
+def hidden(score, distance):
+    return jnp.where(score > distance - 0.3, distance - score, 10)
+
+
+@pytest.mark.parametrize(
+    ("limit_state", "exact"),
+    [
+        pytest.param(lambda y: 6 - y.sum() / 2**0.5, TAIL(6), id="far plane"),
+        pytest.param(lambda y: 4.5 - abs(y).max(), 1 - (1 - 2 * TAIL(4.5)) ** 2, id="four regions"),
+        pytest.param(
+            lambda y: jnp.minimum(4.3 - y[0], hidden(y[1], 4)),
+            TAIL(4.3) + TAIL(4) * TAIL(-4.3),
+            id="hidden branch",
+        ),
+        pytest.param(lambda y: jnp.where(y[0] > 5, -1, 1), TAIL(5), id="jump"),
+        pytest.param(lambda y: 30 - y @ y, np.exp(-15), id="ring"),
+        pytest.param(lambda y: y[0] - 0.1, TAIL(-0.1), id="even odds"),
+        pytest.param(lambda y: y[0] - 5, TAIL(-5), id="nearly certain"),
+        pytest.param(lambda y: jnp.where(y[0] > 3, -jnp.inf, 3 - y[0]), TAIL(3), id="infinite"),
+    ],
+)
+def test_unbiased_with_intervals_that_hold(limit_state, exact):
+    runs = run(limit_state, PLANE, replications=100)
+    assert_unbiased(runs.mean, exact)
+    assert_covers(runs, exact)
+    assert np.median(runs.stderr) < 0.1 * min(exact, 1 - exact)
+    assert np.mean(runs.status == sj.Status.OK) > 0.9
+
+
+@pytest.mark.slow
+def test_a_hidden_branch_among_many_inputs_is_found_or_flagged():
+    def limit_state(y):
+        return jnp.minimum(4.2 - y[:15].sum() / 15**0.5, hidden(y[15:].sum() / 15**0.5, 4))
+
+    runs = sj.probability(limit_state, [sj.Normal()] * 30, key=0, budget=8_192, replications=40)
+    assert_covers(runs, TAIL(4.2) + TAIL(4) * TAIL(-4.2))
+
+
+def test_nothing_found_is_said_and_is_no_bare_zero():
+    for sign, status in ((1, sj.Status.NO_FAILURE), (-1, sj.Status.ONLY_FAILURES)):
+        runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=100)
+        assert np.all(runs.status == status)
+        assert np.all(runs.mean == (sign < 0))
+        assert np.all(runs.stderr > 0)
+        assert "Note" in str(runs)
+        assert np.isnan(runs.design_point).all() == (sign > 0)
+
+
+def test_the_design_point_is_in_the_users_units_and_fails():
+    inputs = {"strength": sj.Normal(10, 1), "load": sj.Normal(4, 1)}
+    runs = run(lambda y: y["strength"] - y["load"], inputs, replications=100)
+    point = runs.design_point
+    assert list(point) == ["strength", "load"]
+    assert np.all(point["strength"] <= point["load"])
+    assert abs(np.median(point["load"]) - 7) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("given", "law"),
+    [
+        (sj.LogNormal(0, 0.5), stats.lognorm(0.5)),
+        (stats.gumbel_r(), stats.gumbel_r()),
+        pytest.param(dist.Exponential(1.0), stats.expon(), marks=pytest.mark.slow),
+        pytest.param(dist.Poisson(3.0), stats.poisson(3), marks=pytest.mark.slow),
+        pytest.param(dist.LogNormal(0.0, 0.5), stats.lognorm(0.5), marks=pytest.mark.slow),
+        pytest.param(
+            sj.GaussianCopula([stats.expon()], [[1.0]]), stats.expon(), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_upper_tail_reaches_one_in_a_billion_in_float32(float32, given, law):
+    edge = float(law.isf(1e-9)) + 1e-3
+    result = run(lambda y: edge - y[0], [given])
+    assert_within_errors(result, law.sf(edge))
+    assert result.stderr < 0.05 * result.mean
+
+
+def test_rounding_at_a_bound_widens_the_error(float32):
+    result = run(lambda y: 1 - 2e-7 - y[0], [(0, 1)])
+    assert_within_errors(result, 2e-7, errors=2)
+
+
+@pytest.mark.parametrize(
+    ("limit_state", "advice"),
+    [
+        (lambda y: y[0] > 3, "margin"),
+        (lambda y: 3 - y, "return the least"),
+        (lambda y: 1j * y[0], "one real number"),
+    ],
+)
+def test_other_outputs_are_refused_with_a_remedy(limit_state, advice):
+    with pytest.raises(TypeError, match=advice):
+        run(limit_state, PLANE)
+
+
+def test_nan_is_refused_with_a_remedy():
+    with pytest.raises(sj.NonFiniteError, match="negative number"):
+        run(lambda y: jnp.sqrt(3 - y[0]), PLANE, replications=100)
+
+
+def test_a_study_refuses_booleans_and_several_values():
+    study = sj.Study.probability(PLANE, key=0, budget=2_048)
+    points = study.ask()
+    for values in (points[:, 0] > 3, pd.Series(points[:, 0] > 3), (points[:, 0] > 3).tolist()):
+        with pytest.raises(TypeError, match="margin"):
+            study.tell(values)
+    with pytest.raises(TypeError, match="return the least"):
+        study.tell(points)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_a_study_and_a_jax_model_agree(tmp_path):
+    def limit_state(y):
+        return 4 - y[0] - 0.1 * y[1] ** 2
+
+    expected, path, calls = run(limit_state, PLANE), tmp_path / "run", []
+
+    def interrupted(y):
+        calls.append(y)
+        return limit_state(y) if len(calls) != 500 else None
+
+    with pytest.raises(sj.EvaluationError):
+        run(sj.BlackBox(interrupted), PLANE, checkpoint=path)
+    resumed = run(sj.BlackBox(interrupted), PLANE, checkpoint=path)
+    assert len(calls) == expected.evaluations + 1
+    assert resumed.mean == pytest.approx(float(expected.mean), rel=1e-6)
+    study = sj.Study.load(path)
+    study.extend(6_000)
+    assert finish(study, limit_state).result().stderr < resumed.stderr
+
+
+@pytest.mark.slow
+def test_a_tolerance_stops_early():
+    runs = sj.probability(
+        lambda y: 25 - y @ y, PLANE, key=0, budget=100_000, rtol=0.05, replications=16
+    )
+    low, high = runs.interval()
+    assert np.all((high - low) / 2 <= 0.05 * runs.mean)
+    assert np.all(runs.evaluations < 50_000)
+    assert_covers(runs, np.exp(-12.5))
+
+
+@pytest.mark.parametrize(
+    ("limit_state", "inputs", "exact"),
+    [
+        pytest.param(
+            lambda y, t: 4 + t - y[0],
+            lambda t: [sj.Normal(0, 1 + t / 2), (0, 1)],
+            lambda t: jax.scipy.stats.norm.sf((4 + t) / (1 + t / 2)),
+            id="both kinds",
+        ),
+        pytest.param(
+            lambda y, t: jnp.where(y[0] > 4, -1.0, 1.0),
+            lambda t: [sj.Normal(t), (0, 1)],
+            lambda t: jax.scipy.stats.norm.sf(4 - t),
+            id="jump",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda y, t: y[0] - 4 - t,
+            lambda t: PLANE,
+            lambda t: jax.scipy.stats.norm.cdf(4 + t),
+            id="nearly certain",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda y, t: 25 + t - y[0],
+            lambda t: [stats.expon(), (0, 1)],
+            lambda t: jnp.exp(-25 - t),
+            id="on the host",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_the_gradient_needs_no_step(limit_state, inputs, exact):
+    def estimates(t):
+        return run(limit_state, inputs(t), args=t, replications=100).mean
+
+    slopes, true = jax.jvp(estimates, (0.0,), (1.0,))[1], jax.grad(exact)(0.0)
+    # Slopes come from a short difference, whose bias is under 1%.
+    assert abs(slopes.mean() / true - 1) < 0.01 + 4 * slopes.std() / abs(true) / 10
+    assert slopes.std() < 0.1 * abs(true)
+
+
+@pytest.mark.slow
+def test_a_moving_jump_warns_and_a_second_derivative_is_refused():
+    with pytest.warns(sj.GradientWarning):
+        jax.grad(lambda t: run(lambda y: jnp.where(y[0] > t, -1.0, 1.0), PLANE).mean)(3.0)
+    with pytest.raises(ValueError, match="first derivatives"):
+        jax.hessian(lambda t: run(lambda y: t - y[0], PLANE).mean)(3.0)
+
+
+@pytest.mark.slow
+def test_jit_and_vmap_agree_with_the_plain_call_and_it_lowers_for_cuda():
+    def chance(t):
+        return run(lambda y: t - y[0] - 0.1 * y[1] ** 2, PLANE, throw=False).mean
+
+    batched = jax.jit(jax.vmap(chance))
+    np.testing.assert_allclose(batched(jnp.array([3.0, 5.0]))[1], chance(5.0), rtol=1e-6)
+    assert jax.jit(jax.grad(chance)).trace(3.0).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@given(st.integers(MIN_BUDGET, 10**6), st.booleans(), st.none() | st.integers(1, 10))
+def test_a_plan_keeps_to_its_budget_and_rounds(budget, may_stop, max_rounds):
+    plan = Probability(max_rounds)._plan(3, (budget,), may_stop=may_stop)
+    assert 0.7 * budget <= plan.evaluations <= budget
+    assert sum(each.evaluations > 0 for each in plan.schedule) <= (max_rounds or np.inf)
+
+
+@given(st.integers(0, 2**31))
+def test_a_mixture_draws_from_the_density_that_it_states(seed):
+    rng = np.random.default_rng(seed)
+    direction = rng.normal(size=(4, 3))
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    share = rng.dirichlet(np.ones(4)) * [1, 0, 1, 1]
+    scales = rng.uniform(1, 1.5, (2, 4))
+    mixture = Mixture(direction, rng.uniform(0, 1.5, 4), *scales, share / share.sum())
+    scores, weights = draw_and_weigh(mixture, rng.random((4_000, 3)))
+    assert_unbiased(weights, 1)
+    assert_unbiased(weights[:, None] * scores, 0)
+
+
+@jax.jit
+def draw_and_weigh(mixture, unit):
+    scores, _ = mixture.from_cube(unit)
+    return scores, jnp.exp(-mixture.log_ratio(scores))

@@ -1,0 +1,138 @@
+"""Designs that are taken over from an earlier run, or grown in few rounds."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import (
+    assert_covers,
+    assert_tiles_the_cube,
+    assert_unbiased,
+    assert_within_errors,
+    finish,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import sslhs_jax as sj
+
+
+def disc(y, radius):
+    return y @ y < radius**2
+
+
+@functools.cache
+def learned():
+    return sj.estimate(disc, 2, key=0, budget=10_500, args=0.4)
+
+
+@pytest.mark.parametrize("radius", [0.4, 0.43, 0.7])
+def test_unbiased_and_honest_with_the_same_key_and_a_model_that_moved(radius):
+    runs = sj.estimate(disc, 2, key=0, budget=2_048, args=radius, reuse=learned(), replications=400)
+    exact = np.pi * radius**2 / 4
+    assert np.all(runs.evaluations == 2_048)
+    assert_unbiased(runs.mean, exact)
+    assert_covers(runs, exact)
+    assert_tiles_the_cube(jax.tree.map(lambda field: field[0], runs.strata))
+    if radius == 0.4:
+        assert runs.mean.var() < exact * (1 - exact) / 2_048 / 100
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: sj.estimate(jnp.sum, 3, key=0, budget=512, reuse=learned()), "has 2 inputs"),
+        (lambda: sj.estimate(jnp.sin, 2, key=0, budget=512, reuse=learned()), "1 outputs"),
+        (lambda: sj.probability(jnp.sum, 2, key=0, budget=512, reuse=learned()), "sj.estimate"),
+        (
+            lambda: sj.estimate(jnp.sum, 2, key=0, budget=512, reuse=learned(), method=sj.Auto()),
+            "leave it out",
+        ),
+        (lambda: sj.estimate(jnp.sum, 2, key=0, budget=512, reuse=0.3), "earlier `sj.Result`"),
+        (lambda: sj.Auto(max_rounds=0), "at least 1"),
+    ],
+)
+def test_what_does_not_fit_is_refused(call, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        call()
+
+
+@pytest.mark.slow
+def test_a_result_can_be_carried_through_a_scan_and_differentiated():
+    def ramp(y, edge):
+        return jnp.maximum(edge - y @ y, 0)
+
+    def step(earlier, edge):
+        def mean(edge):
+            result = sj.estimate(ramp, 2, key=0, budget=1_024, args=edge, reuse=earlier)
+            return result.mean, result
+
+        slope, result = jax.grad(mean, has_aux=True)(edge)
+        return result, (slope, result)
+
+    first, edges = (
+        sj.estimate(ramp, 2, key=0, budget=1_024, args=0.16, reuse=learned()),
+        jnp.linspace(0.16, 0.4, 6),
+    )
+    _, (slopes, results) = jax.lax.scan(step, first, edges)
+    assert_within_errors(results, np.pi * edges**2 / 8)
+    np.testing.assert_allclose(slopes, np.pi * edges / 4, atol=4 * (0.25 / 1_024) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_fit_is_reused_but_gives_no_stale_indices():
+    def model(y, tilt):
+        return jnp.exp(y[0] / 2) + tilt * y[1]
+
+    earlier = sj.estimate(model, 3, key=0, budget=512, args=0.0, method=sj.Auto())
+    same = sj.estimate(model, 3, key=0, budget=512, args=0.0, method=sj.Auto(), reuse=earlier)
+    assert same.stderr < 1e-8
+    moved = sj.estimate(model, 3, key=0, budget=512, args=5.0, reuse=earlier)
+    assert_within_errors(moved, 2 * np.expm1(0.5) + 2.5)
+    assert moved.sensitivity().first_order[1] > 0.9
+
+
+@pytest.mark.slow
+def test_a_probability_is_reused():
+    run = functools.partial(
+        sj.probability, lambda y, t: t - y.sum() / 2**0.5, [sj.Normal()] * 2, key=0
+    )
+    runs = run(budget=512, args=4.5, reuse=run(budget=2_048, args=4.0), replications=400)
+    assert np.all(runs.evaluations == 512)
+    assert_unbiased(runs.mean, stats.norm.sf(4.5))
+    assert_covers(runs, stats.norm.sf(4.5))
+
+
+@pytest.mark.slow
+def test_a_saved_study_needs_the_earlier_result_no_more(tmp_path):
+    study = sj.Study(2, key=1, budget=512, reuse=learned())
+    assert len(study.ask()) == 512
+    study.save(tmp_path / "study")
+    result = finish(sj.Study.load(tmp_path / "study"), lambda y: disc(y, 0.4)).result()
+    expected = sj.estimate(disc, 2, key=1, budget=512, args=0.4, reuse=learned())
+    assert result.mean == pytest.approx(float(expected.mean))
+
+
+@given(st.integers(128, 10**6), st.integers(1, 40), st.sampled_from([1, 2, 30, 1_000]))
+def test_every_route_keeps_to_the_budget_and_the_rounds(budget, max_rounds, dim):
+    plan = sj.Auto(max_rounds=max_rounds)._plan(dim, (budget,))
+    for routes in ({None, 0}, {None, 1, 2}, {None, 1, 3}):
+        sizes = [
+            each.evaluations
+            for each, leg in zip(plan.schedule, plan.legs, strict=True)
+            if leg.route in routes
+        ]
+        assert sum(sizes) <= budget
+        assert np.count_nonzero(sizes) <= max_rounds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_rounds", [1, 2, 4])
+def test_few_rounds_are_unbiased(max_rounds):
+    method = sj.Auto(max_rounds=max_rounds)
+    runs = sj.estimate(disc, 2, key=0, budget=2_000, args=0.4, method=method, replications=200)
+    assert_unbiased(runs.mean, np.pi * 0.04)
+    assert_covers(runs, np.pi * 0.04)

@@ -1,0 +1,111 @@
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import assert_covers
+from scipy import stats
+
+import sslhs_jax as sj
+
+LAWS = (stats.norm(), stats.lognorm(0.7), stats.binom(2, 0.3))
+
+
+def outputs(y):
+    return jnp.stack([y.sum() / 2**0.5, jnp.exp(0.7 * y[0]), (y > stats.norm.isf(0.3)).sum()])
+
+
+@functools.cache
+def small_run():
+    return sj.estimate(lambda y: {"a": y[0], "b": 10 * y}, 2, key=0, budget=1_000)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        sj.SSLHS(),
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (sj.Adaptive(), sj.Auto(), sj.LatinHypercube(), sj.MonteCarlo())
+        ),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
+    runs = sj.estimate(
+        outputs, [sj.Normal()] * 2, key=0, budget=3_000, method=method, replications=200
+    )
+    output, edges = runs.distribution(), np.array([law.ppf(0.9) for law in LAWS])
+    excess = [
+        law.expect(lambda x, e=e: np.maximum(x - e, 0), lb=e)
+        for law, e in zip(LAWS, edges, strict=True)
+    ]
+    assert_covers(output.std(), [law.std() for law in LAWS])
+    assert_covers(output.cdf(1.0), [law.cdf(1) for law in LAWS])
+    assert_covers(output.quantile(0.9), edges)
+    assert_covers(output.tail_mean(0.9), edges + np.array(excess) / 0.1)
+    assert np.median(output.cdf(1.0).stderr) < 0.03
+
+
+@pytest.mark.slow
+def test_a_fit_sharpens_the_quantile():
+    runs = sj.estimate(
+        lambda y: jnp.exp(y.sum() / 10),
+        [sj.Normal()] * 4,
+        key=0,
+        budget=2_048,
+        method=sj.Auto(),
+        replications=16,
+    )
+    exact = stats.lognorm.ppf(0.95, 0.2)
+    quantile = runs.distribution().quantile(0.95)
+    plain_variance = 0.95 * 0.05 / 2_048 / stats.lognorm.pdf(exact, 0.2) ** 2
+    assert np.mean((quantile.value - exact) ** 2) < plain_variance / 20
+    assert_covers(quantile, exact)
+
+
+def test_levels_broadcast_and_intervals_nest():
+    quantiles = small_run().distribution().quantile(np.array([[0.2], [0.5], [0.8]]))
+    assert quantiles.value["b"].shape == (3, 2)
+    assert np.all(
+        np.abs(quantiles.value["b"] - np.array([[2], [5], [8]])) < 4 * quantiles.stderr["b"]
+    )
+    lows = [quantiles.interval(confidence)[0]["b"] for confidence in (0.5, 0.93, 0.95, 0.99)]
+    assert np.all(np.diff(lows, axis=0) <= 0)
+
+
+def test_a_level_beyond_the_samples_is_flagged():
+    with pytest.warns(UserWarning, match="beyond"):
+        far = small_run().distribution().quantile(np.full((3, 1), 1 - 1e-6))
+    assert np.isinf(far.stderr["a"]).all()
+    assert np.isinf(far.interval()[1]["a"]).all()
+
+
+@pytest.mark.parametrize("level", [0, 1, 95, -0.1, np.nan])
+def test_a_level_outside_the_unit_interval_is_refused(level):
+    with pytest.raises(ValueError, match=r"pass 0\.95"):
+        small_run().distribution().tail_mean(level)
+
+
+def test_a_derivative_is_refused_rather_than_zero():
+    with pytest.raises(ValueError, match="no derivatives"):
+        jax.grad(lambda x: small_run().distribution().cdf(x).value["a"])(0.5)
+
+
+@pytest.mark.slow
+def test_a_study_of_format_1_has_a_distribution(tmp_path):
+    saved = Path(__file__).parents[1] / "fixtures" / "version_1_Adaptive.sqlite"
+    study = sj.Study.load(saved)
+    medians = jax.tree.leaves(study.result().distribution().quantile(0.5).value)
+    for median, values in zip(medians, jax.tree.leaves(study.values), strict=True):
+        assert np.all((values.min(0) <= median) & (median <= values.max(0)))
+
+
+@pytest.mark.slow
+def test_the_plot_draws_the_curve_inside_its_band():
+    ax = sj.plot.distribution(small_run(), output=lambda out: out["b"][1])
+    x, curve = ax.lines[0].get_data()
+    assert np.abs(curve - np.clip(x / 10, 0, 1)).max() < 0.1
+    assert len(ax.collections) == 1
