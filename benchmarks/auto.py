@@ -13,7 +13,7 @@ from .reporting import publish, table
 RUNS = {512: 200, 8_192: 64, 65_536: 32}
 PEER_RUNS = {"QMCPy": 64, "OpenTURNS": 8}
 MOST_GAIN = 1e6
-UNSEEN_SMOOTH = list(UNSEEN)[:5]
+UNSEEN_SMOOTH = [*list(UNSEEN)[:5], "cable d=7"]
 GROUPS = {
     "smooth": [(name, budget) for name in SMOOTH for budget in (512, 8_192)],
     "oblique": [(name, budget) for name in OBLIQUE for budget in (8_192, 65_536)],

@@ -153,6 +153,15 @@ def _reactor(x: Any) -> Any:
     return feed * (1 - exp(-factor * exp(energy * (1 / 350 - 1 / temperature)) * volume / flow))
 
 
+def _cable(x: Any) -> Any:
+    """The sag of a catenary that stretches."""
+    span, density, area, modulus, tension, ice, heat = _columns(x)
+    reach = 2 * tension / (density * area + 0.3 * ice)
+    return (
+        reach * (_math(x).cosh(span / reach) - 1) * (1 + 0.05 * tension * heat / (modulus * area))
+    )
+
+
 def _basket(z: Any) -> Any:
     """Shares of unlike volatility, with a common factor."""
     volatility = np.linspace(0.15, 0.45, z.shape[-1] - 1)
@@ -182,6 +191,14 @@ UNSEEN = {
         _normals(40), lambda z: 1.0 * (z @ _weights(40) + 0.05 * z[..., 0] * z[..., 1] > 0.8)
     ),
     "straddle d=100": Problem(_normals(100), lambda z: abs(z @ _weights(100) - 0.3)),
+    "cable d=7": Problem([(0.9, 1.1)] * 4 + [sj.LogNormal(0.0, 0.15)] * 3, _cable),
+    "spread option d=24": Problem(
+        _normals(24), lambda z: _positive(_basket(z[..., :12]) - _basket(z[..., 12:]) - 5)
+    ),
+    "queue overflow d=9": Problem(
+        [sj.LogNormal(0.0, 0.4)] * 9,
+        lambda x: 1.0 * (x[..., :6].sum(-1) > 2.4 * x[..., 6:].sum(-1)),
+    ),
     "weaker of two d=10": Problem(
         [(0, 1)] * 10, lambda x: _math(x).minimum(x[..., :6].sum(-1), 1 + x[..., 6:].sum(-1))
     ),

@@ -48,7 +48,7 @@ def test_failed_jobs_stay_pending_and_inputs_are_checked(tmp_path):
     study.ask_csv(path)
     np.testing.assert_array_equal(read_csv(path)[1]["mass"], table.mass)
     table["value"] = table.speed.where(table.id != 7)
-    table.assign(speed=table.speed.sort_values().to_numpy()).to_csv(path, index=False)
+    table.assign(mass=table.mass.sort_values().to_numpy()).to_csv(path, index=False)
     with pytest.raises(ValueError, match="sorted alone"):
         study.tell_csv(path)
     table[::-1].to_csv(path, index=False)

@@ -86,7 +86,7 @@ def next_search(
         is_active | is_started
     )
     final = (importance**0.85 + jnp.where(is_placed, 0, 0.02)) * is_active
-    defence = jnp.clip(1 - importance.sum(), _DEFENCE, 0.6)  # What no searcher claims.
+    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no searcher claims.
     mixture = _with_wide_parts(
         defence, parts, jnp.where(is_last, final, searching), probability, is_last
     )

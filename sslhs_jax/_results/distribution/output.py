@@ -112,23 +112,41 @@ class Distribution(eqx.Module):
         return statistic
 
     def _apply(self, formula: Formula, argument: PyTree[ArrayLike]) -> Statistic:
-        zero = refuse_derivatives((self._mean, argument), _NO_DERIVATIVE)
-        arguments = self._spread(argument) + zero
-        return _of_runs(formula, self._plan, self._layout, self._record, self._failed, arguments)
-
-    def _spread(self, argument: PyTree[ArrayLike]) -> Float[Array, "*extra_and_runs outputs"]:
+        """Each leaf's arguments go on a new first axis, which is padded to the longest."""
         (means, tree), (parts, own_tree) = map(jax.tree.flatten, (self._mean, argument))
         parts = parts if len({tree, own_tree}) == 1 else [argument] * len(means)
-        pairs = [(jnp.asarray(part, float), mean) for part, mean in zip(parts, means, strict=True)]
-        try:
-            extra = np.broadcast_shapes(*(a.shape[: max(0, a.ndim - b.ndim)] for a, b in pairs))
-            spread = [jnp.broadcast_to(part, extra + mean.shape) for part, mean in pairs]
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                "The argument must broadcast against `result.mean`. For several values at once, "
-                "put them on a new first axis, as in `levels[:, None]`."
-            ) from error
-        return jnp.concatenate([a.reshape(*extra, *self._failed.shape, -1) for a in spread], -1)
+        spread = [
+            _broadcast(jnp.asarray(part, float), mean)
+            for part, mean in zip(parts, means, strict=True)
+        ]
+        counts = [part.size // mean.size for part, mean in zip(spread, means, strict=True)]
+        rows = [
+            part.reshape(count, *self._failed.shape, -1)[np.arange(max(counts)) % count]
+            for part, count in zip(spread, counts, strict=True)
+        ]
+        arguments = jnp.concatenate(rows, -1) + refuse_derivatives((means, parts), _NO_DERIVATIVE)
+        found = _of_runs(formula, self._plan, self._layout, self._record, self._failed, arguments)
+
+        def unpadded(field: PyTree, *last_axis: int) -> PyTree:
+            leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
+            return tree.unflatten(
+                a[:count].reshape(*to.shape, *last_axis) for a, count, to in leaves
+            )
+
+        bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
+        return Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
+
+
+def _broadcast(argument: Array, mean: Array) -> Array:
+    try:
+        return jnp.broadcast_to(
+            argument, argument.shape[: max(0, argument.ndim - mean.ndim)] + mean.shape
+        )
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            "The argument must broadcast against `result.mean`. For several values at once, put "
+            "them on a new first axis, as in `levels[:, None]`."
+        ) from error
 
 
 @compiled(static=3)
@@ -138,15 +156,13 @@ def _of_runs(
     layout: Layout,
     records: Record,
     failed: Bool[Array, "*runs"],
-    arguments: Float[Array, "*extra_and_runs outputs"],
+    arguments: Float[Array, "arguments *runs outputs"],
 ) -> Statistic:
-    runs, shape = failed.shape, arguments.shape
-    by_run = jnp.moveaxis(arguments.reshape(-1, *runs, layout.size), 0, -1)
     of_run = functools.partial(_of_run, formula, plan, layout)
-    found = one_run_at_a_time(of_run, runs, records, failed, by_run)
+    found = one_run_at_a_time(of_run, failed.shape, records, failed, jnp.moveaxis(arguments, 0, -1))
 
     def laid_out(field: Float[Array, "*runs outputs arguments"]) -> PyTree:
-        return layout.unflatten(jnp.moveaxis(field, -1, 0).reshape(shape))
+        return layout.unflatten(jnp.moveaxis(field, -1, 0))
 
     bounds = tuple(jax.vmap(laid_out, -1, -1)(each) for each in (found.low, found.high))
     return Statistic(laid_out(found.value), laid_out(found.stderr), bounds)
