@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-STUDIES := study accuracy flags auto waiting race peers derivatives simulators speed
+STUDIES := study accuracy flags peers auto auto_checks probability distribution batches \
+	derivatives simulators waiting race speed
 
 .PHONY: demo test test-all test-optimised test-oldest test-newest lint $(STUDIES)
 

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.stats import gmean
 
 from .field import OBLIQUE, PAPER_CASES, PROBLEMS, SMOOTH, UNSEEN, exact_mean
-from .field_runs import of_method, of_nets, of_peer
-from .reporting import publish, table
+from .field_runs import coverage, of_method, of_nets, of_peer, squared_error
+from .reporting import MOST_GAIN, figure, publish, table
 
 RUNS = {512: 200, 8_192: 64, 65_536: 32}
 PEER_RUNS = {"QMCPy": 64, "OpenTURNS": 8}
-MOST_GAIN = 1e6
 UNSEEN_SMOOTH = [*list(UNSEEN)[:5], "cable d=7"]
 GROUPS = {
     "smooth": [(name, budget) for name in SMOOTH for budget in (512, 8_192)],
@@ -39,8 +38,7 @@ def nets_of(name: str) -> dict[str, float]:
 def measure(name: str, budget: int) -> Row:
     ours, theirs = (of_method(each, name, budget, RUNS[budget]) for each in ("Auto", "Adaptive"))
     means, exact, nets = np.array(ours["means"]), exact_mean(name), nets_of(name)
-    centre = means.mean() if exact is None else exact
-    error = squared_error(means, exact)
+    error = squared_error(ours, exact)
     eight_nets = nets[str(budget // 8)] / 8
     reference, its_error = (nets["mean"], nets["error"]) if exact is None else (exact, 0)
     rounding = 1e-14 * reference
@@ -48,19 +46,11 @@ def measure(name: str, budget: int) -> Row:
         name,
         budget,
         gain=eight_nets / error,
-        adaptive_gain=eight_nets / squared_error(np.array(theirs["means"]), exact),
-        coverage=float(np.mean(abs(means - centre) <= ours["reaches"])),
+        adaptive_gain=eight_nets / squared_error(theirs, exact),
+        coverage=coverage(ours, exact),
         reported=float(np.sqrt(np.mean(np.square(ours["errors"])) / error)),
         bias=(means.mean() - reference) / np.sqrt(error / len(means) + its_error**2 + rounding**2),
     )
-
-
-def squared_error(means: np.ndarray, exact: float | None) -> float:
-    return float(means.var(ddof=1) if exact is None else np.mean((means - exact) ** 2))
-
-
-def figure(gain: float) -> str:
-    return "over 1e6" if gain > MOST_GAIN else f"{float(f'{gain:.2g}'):,g}"
 
 
 def publish_group(group: str, rows: list[Row]) -> None:
@@ -94,7 +84,7 @@ def publish_peers() -> None:
             of_peer(peer, name, budget, PEER_RUNS[peer])
             for peer, budget in (("OpenTURNS", 512), ("QMCPy", 512), ("QMCPy", 8_192))
         )
-        errors = [squared_error(np.array(each["means"]), exact) for each in (chaos, *bounded)]
+        errors = [squared_error(each, exact) for each in (chaos, *bounded)]
         gains = np.array([nets["64"], nets["64"], nets["1024"], nets["1024"]]) / 8
         gains /= [*errors, nets["8192"]]
         bound = np.median(bounded[-1]["reaches"]) / errors[-1] ** 0.5

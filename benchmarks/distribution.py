@@ -1,5 +1,6 @@
 """Check the intervals of `result.distribution()`, and race its quantile with a Latin hypercube."""
 
+import runpy
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from scipy.stats import gmean, qmc
 import sslhs_jax as sj
 
 from .field import PROBLEMS, SMOOTH
-from .reporting import publish, table
+from .measuring import kept
+from .reporting import DOCS, publish, table
 
-BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 32, 0.95
-METHODS = (sj.Auto(), sj.Adaptive(), sj.SSLHS(), sj.LatinHypercube(), sj.MonteCarlo())
+BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 64, 0.95
+METHODS = ("Auto", "Adaptive", "SSLHS", "LatinHypercube", "MonteCarlo")
 INPUTS = sj.Normal(np.zeros(4))
 OUTPUTS = {
     "normal": (lambda y: y.sum() / 2, stats.norm()),
@@ -34,8 +36,9 @@ def truths(law: Any) -> dict[str, tuple[tuple[float, ...], float]]:
     }
 
 
-def coverage_row(method: Any) -> list[str]:
-    cells = [f"`sj.{type(method).__name__}`"]
+@kept
+def coverage_row(kind: str) -> list[str]:
+    cells, method = [f"`sj.{kind}`"], getattr(sj, kind)()
     for model, law in OUTPUTS.values():
         result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=RUNS)
         shares = []
@@ -47,6 +50,7 @@ def coverage_row(method: Any) -> list[str]:
     return cells
 
 
+@kept
 def quantile_row(name: str) -> list[Any]:
     problem = PROBLEMS[name]
     dim, rng = len(problem.inputs), np.random.default_rng(0)
@@ -60,12 +64,31 @@ def quantile_row(name: str) -> list[Any]:
     theirs = np.mean((np.quantile(cubes, LEVEL, axis=1) - exact) ** 2)
     return [
         name,
-        theirs / np.mean((ours.value - exact) ** 2),
-        np.mean((low <= exact) & (exact <= high)),
+        float(theirs / np.mean((ours.value - exact) ** 2)),
+        float(np.mean((low <= exact) & (exact <= high))),
     ]
 
 
+def draw_the_first_example() -> None:
+    found = runpy.run_path(str(DOCS.parent / "examples" / "quickstart.py"))
+    result, failure = found["result"], found["failure"]
+    ax, percentile = sj.plot.distribution(result), result.distribution().quantile(LEVEL).value
+    marks = {
+        f"mean\n{result.mean:.1f}": result.mean,
+        f"95th percentile\n{percentile:.1f}": percentile,
+        f"fails with\nprobability {failure.mean:.1e}": found["STRENGTH"],
+    }
+    for label, place in marks.items():
+        ax.axvline(place, color="grey", linestyle=":")
+        ax.annotate(label, (place, 0.12), xytext=(4, 0), textcoords="offset points")
+    ax.set(xlabel="stress", ylabel="probability", xlim=(150, 1.25 * found["STRENGTH"]))
+    ax.get_legend().remove()
+    ax.figure.set_size_inches(7.5, 2.3)
+    ax.figure.savefig(DOCS / "figures" / "stress.png", dpi=100)
+
+
 def main() -> None:
+    draw_the_first_example()
     publish(
         "distribution.md", "coverage", table(["method", *OUTPUTS], [*map(coverage_row, METHODS)])
     )

@@ -1,6 +1,5 @@
 """Runs of the library and of its peers on `field.PROBLEMS`. Each is kept on disk."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,40 +10,63 @@ from sslhs_jax._engine import chunks
 
 from .field import PROBLEMS, Problem
 from .measuring import _seed, kept
+from .rivals import bounded_net
 
 _EVALUATIONS_A_CALL = 2**21  # Up to here, problems of one dimension share their compiled rounds.
 chunks._TINY = 2**23  # Each program runs only a few times here, so few repay optimising.
 
 
 @kept
-def of_method(method: str, name: str, budget: int, runs: int) -> dict[str, Any]:
+def of_method(
+    method: str, name: str, budget: int, runs: int, *settings: Any, **options: Any
+) -> dict[str, Any]:
+    return summarised(results_of(method, name, budget, runs, *settings, **options))
+
+
+def results_of(
+    method: str, name: str, budget: int, runs: int, *settings: Any, **options: Any
+) -> list[sj.Result]:
     problem, each = PROBLEMS[name], min(runs, _EVALUATIONS_A_CALL // budget)
-    results = [
+    return [
         sj.estimate(
             problem.model,
             problem.inputs,
             key=_seed(name, budget, call),  # The same for each method, so that ratios are sharp.
             budget=budget,
-            method=getattr(sj, method)(),
+            method=getattr(sj, method)(*settings),
             replications=each,
+            **options,
         )
         for call in range(runs // each)
     ]
+
+
+def summarised(results: list[sj.Result]) -> dict[str, Any]:
     fields = {
         "means": [result.mean for result in results],
         "errors": [result.stderr for result in results],
         "reaches": [result.interval()[1] - result.mean for result in results],
+        "evaluations": [result.evaluations for result in results],
     }
-    learned = "".join(line for line in str(results[0]).splitlines() if line.startswith("Learned"))
-    return {key: np.concatenate(parts).tolist() for key, parts in fields.items()} | {
-        "text": learned
-    }
+    return {key: np.concatenate(parts).tolist() for key, parts in fields.items()}
+
+
+def squared_error(runs: dict[str, Any], exact: float | None) -> float:
+    means = np.array(runs["means"])
+    return float(means.var(ddof=1) if exact is None else np.mean((means - exact) ** 2))
+
+
+def coverage(runs: dict[str, Any], exact: float | None) -> float:
+    means = np.array(runs["means"])
+    return float(
+        np.mean(abs(means - (means.mean() if exact is None else exact)) <= runs["reaches"])
+    )
 
 
 @kept
 def of_nets(name: str, nets: int) -> dict[str, Any]:
     """SciPy's scrambled Sobol points: the mean of many nets, and the variance of one, by size."""
-    problem, sizes = PROBLEMS[name], (64, 1_024, 8_192)
+    problem, sizes = PROBLEMS[name], (64, 256, 1_024, 8_192)
     rng, means = np.random.default_rng(_seed(name)), []
     for _ in range(nets):
         values = problem.on_cube(qmc.Sobol(len(problem.inputs), bits=53, rng=rng).random(sizes[-1]))
@@ -63,16 +85,7 @@ def of_peer(peer: str, name: str, budget: int, runs: int) -> dict[str, Any]:
 
 
 def _qmcpy(problem: Problem, budget: int, seed: int) -> tuple[float, float]:
-    """One net, with the error bound that its Walsh coefficients give."""
-    import qmcpy
-
-    net = qmcpy.DigitalNetB2(len(problem.inputs), seed=seed)
-    integrand = qmcpy.CustomFun(qmcpy.Uniform(net), problem.on_cube)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It is stopped by the budget, and says so.
-        rule = qmcpy.CubQMCNetG(integrand, abs_tol=1e-300, n_init=budget, n_limit=budget)
-        mean, data = rule.integrate()
-    return float(mean), float(data.comb_bound_high - data.comb_bound_low) / 2
+    return bounded_net(problem.on_cube, len(problem.inputs), budget, seed)
 
 
 def _openturns(problem: Problem, budget: int, seed: int) -> tuple[float, float]:

@@ -28,13 +28,14 @@ RIVALS = {
 }
 
 
-def kept(function: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
+def kept(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def measure(*arguments: Any) -> dict[str, float]:
-        path = CACHE / f"{'_'.join(map(str, arguments))}.json"
+    def measure(*arguments: Any, **options: Any) -> Any:
+        labels = [function.__name__, *arguments, *options.items()]
+        path = CACHE / f"{'_'.join(map(str, labels))}.json"
         if not path.exists():
             CACHE.mkdir(exist_ok=True)
-            path.write_text(json.dumps(function(*arguments)))
+            path.write_text(json.dumps(function(*arguments, **options)))
         return json.loads(path.read_text())
 
     return measure

@@ -1,6 +1,5 @@
 """Measure `sj.probability` beside OpenTURNS' subset sampling and cross-entropy."""
 
-import csv
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ from sslhs_jax._inputs import read_inputs
 
 from .limit_states import CHALLENGE, KINDS, UNSEEN, Problem
 from .measuring import _seed, kept
-from .reporting import DOCS, publish, table
+from .reporting import publish, table, write_data
 
 PAGE = "probability-results.md"
 GROUPS = {"challenge": CHALLENGE, "kinds": KINDS, "unseen": UNSEEN}
@@ -101,6 +100,7 @@ def _openturns(
     return algorithm.getResult().getProbabilityEstimate(), spent
 
 
+@kept
 def gradient_table() -> str:
     def plane(t: Any) -> Any:
         return lambda y: t - y.sum() / len(y) ** 0.5
@@ -184,11 +184,7 @@ def main() -> None:
         if last != (last := len(PROBLEMS[name].inputs)):
             jax.clear_caches()
         rows[name] = measure(name)
-    with (DOCS / "probability.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, max(rows.values(), key=len), lineterminator="\n")
-        writer.writeheader()
-        for name in PROBLEMS:
-            writer.writerow({k: v if k == "problem" else f"{v:.4g}" for k, v in rows[name].items()})
+    write_data("probability.csv", [rows[name] for name in PROBLEMS])
 
     def column(names: Any, key: str) -> np.ndarray:
         return np.array([rows[name][key] for name in names])

@@ -1,7 +1,6 @@
 """Race other packages to a given error on cheap models, in seconds."""
 
 import time
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +8,9 @@ import numpy as np
 import sslhs_jax as sj
 
 from .catalogue import CASES, Case
-from .reporting import in_fresh_process, publish, table
+from .measuring import kept
+from .reporting import in_fresh_process, machine, publish, table
+from .rivals import bounded_net, vegas_plus
 
 GOALS = {"P2 d'=2 d=2": 1e-4, "P3 d=10": 1e-3, "Ishigami": 1e-5}
 """The relative root mean squared error to reach."""
@@ -35,30 +36,19 @@ def _scipy(case: Case, budget: int, seed: int) -> float:
     return integrate.qmc_quad(model, *ends, n_points=budget // 8, qrng=net).integral
 
 
-def _vegas(case: Case, budget: int, seed: int) -> float:
-    from .rivals import vegas_plus
-
-    return vegas_plus(case, budget, seed)
-
-
 def _qmcpy(case: Case, budget: int, seed: int) -> float:
-    import qmcpy
-
-    integrand = qmcpy.CustomFun(qmcpy.Uniform(qmcpy.DigitalNetB2(case.dim, seed=seed)), case.model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It is stopped by the budget, and says so.
-        rule = qmcpy.CubQMCNetG(integrand, abs_tol=1e-300, n_init=budget, n_limit=budget)
-        return float(rule.integrate()[0])
+    return bounded_net(case.model, case.dim, budget, seed)[0]
 
 
 RUNNERS: dict[str, Runner] = {
     "`sj.Adaptive`": _adaptive,
     "SciPy's `qmc_quad`": _scipy,
-    "vegas": _vegas,
+    "vegas": vegas_plus,
     "QMCPy": _qmcpy,
 }
 
 
+@kept
 def least_budget(runner: str, name: str) -> int | None:
     """Climb the powers of two, and skip those that even an error falling as n^-1.5 rules out."""
     case, needed = CASES[name], 0.0
@@ -91,7 +81,7 @@ def main() -> None:
                 cells = [f"{budget:,}", f"{cold:.2f}", f"{warm:.3f}"]
             rows.append([name, f"{goal:.0e}", runner, *cells])
     header = ["model", "relative error", "package", "evaluations", "cold, s", "warm, s"]
-    publish("performance.md", "race", table(header, rows))
+    publish("performance.md", "race", f"{table(header, rows)}\n\n{machine()}")
 
 
 if __name__ == "__main__":

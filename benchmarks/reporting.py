@@ -1,5 +1,6 @@
 """Write measurements into the docs, so that no figure is copied by hand."""
 
+import csv
 import multiprocessing
 import os
 import platform
@@ -15,6 +16,20 @@ from typing import Any
 import jax
 
 DOCS = Path(__file__).parent.parent / "docs"
+MOST_GAIN = 1e6
+
+
+def figure(gain: float) -> str:
+    return "over 1e6" if gain > MOST_GAIN else f"{float(f'{gain:.2g}'):,.10g}"
+
+
+def write_data(name: str, rows: Sequence[dict[str, Any]]) -> None:
+    """Write full results as a CSV file beside the docs."""
+    with (DOCS / name).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, max(rows, key=len), lineterminator="\n")
+        writer.writeheader()
+        for row in rows:
+            writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -1,7 +1,9 @@
-"""Other packages' estimators. Each takes a case, a budget and a seed, and returns one estimate."""
+"""Other packages' estimators. Each makes one estimate, from a budget and a seed."""
+
+import warnings
+from collections.abc import Callable
 
 import numpy as np
-import vegas
 from scipy.stats import qmc
 
 from .catalogue import Case
@@ -20,6 +22,8 @@ def latin_hypercube(case: Case, budget: int, seed: int) -> float:
 
 def vegas_plus(case: Case, budget: int, seed: int) -> float:
     """A quarter of the budget adapts the grid, and is left out of the estimate, as advised."""
+    import vegas
+
     rng = np.random.default_rng(seed)
     integrator = vegas.Integrator(case.dim * [[0, 1]], ran_array_generator=rng.random)
     integrand = vegas.lbatchintegrand(lambda y: case.model(np.asarray(y)))
@@ -42,3 +46,17 @@ def adaptive_stratification(case: Case, budget: int, seed: int) -> float:
         rand_gen=np.random.default_rng(seed),
     )
     return float(solver.solve()[0])
+
+
+def bounded_net(
+    model: Callable[[np.ndarray], np.ndarray], dim: int, budget: int, seed: int
+) -> tuple[float, float]:
+    """QMCPy's one net. Return too the error bound that its Walsh coefficients give."""
+    import qmcpy
+
+    integrand = qmcpy.CustomFun(qmcpy.Uniform(qmcpy.DigitalNetB2(dim, seed=seed)), model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It is stopped by the budget, and says so.
+        rule = qmcpy.CubQMCNetG(integrand, abs_tol=1e-300, n_init=budget, n_limit=budget)
+        mean, data = rule.integrate()
+    return float(mean), float(data.comb_bound_high - data.comb_bound_low) / 2

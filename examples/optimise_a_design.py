@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 import sslhs_jax as sj
 
 INPUTS = {"market": sj.LogNormal(0.0, 0.24), "share": sj.LogNormal(0.0, 0.18)}
+STEPS = 100
 
 
 def cost(y: dict[str, Array], capacity: Array) -> Array:
@@ -24,7 +25,7 @@ def expected_cost(capacity: Array, seed: int) -> Array:
     return sj.estimate(cost, INPUTS, key=seed, budget=512, args=capacity, reuse=learned).mean
 
 
-optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 100))
+optimiser = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
 
 
 @jax.jit
@@ -34,7 +35,7 @@ def improve(capacity: Array, state: optax.OptState, seed: int) -> tuple[Array, o
 
 
 state = optimiser.init(capacity)
-for seed in range(100):
+for seed in range(STEPS):
     capacity, state = improve(capacity, state, seed)
 
 # At the optimum, demand exceeds the capacity one time in five.

@@ -3,6 +3,7 @@
 import sslhs_jax as sj
 
 inputs = {"load": sj.LogNormal(3.0, 0.2), "length": (1.9, 2.1), "depth": sj.Normal(0.3, 0.01)}
+STRENGTH = 1_400
 
 
 def stress(y: dict) -> float:
@@ -12,6 +13,5 @@ def stress(y: dict) -> float:
 result = sj.estimate(stress, inputs, key=0, budget=2_000, method=sj.Auto())
 print("Mean stress:", result, flush=True)
 print("95th percentile:", result.distribution().quantile(0.95), flush=True)
-print(
-    "P(stress > 1,400):", sj.probability(lambda y: 1_400 - stress(y), inputs, key=0, budget=4_000)
-)
+failure = sj.probability(lambda y: STRENGTH - stress(y), inputs, key=0, budget=4_000)
+print("Probability of failure:", failure)

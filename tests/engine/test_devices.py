@@ -42,6 +42,14 @@ options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
 print(json.dumps(sj.estimate(sj.problems.P1(), 2, **options).mean.tolist()))
 """
 
+LEARNERS = """
+import json, sslhs_jax as sj
+options = dict(key=0, budget=256, replications=5)
+mean = sj.estimate(lambda y: 1 / (1 + y @ y), 2, method=sj.Auto(), **options).mean
+chance = sj.probability(lambda y: 1.9 - y.sum(), 2, **options).mean
+print(json.dumps([mean.tolist(), chance.tolist()]))
+"""
+
 
 def run(replications=13, **options):
     return sj.estimate(RIDGE, 2, key=0, budget=3_000, replications=replications, **options)
@@ -105,6 +113,12 @@ def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
 def test_four_devices_agree_with_one():
     (line,) = last_lines(start("-c", ON_FOUR_DEVICES, devices=4))
     assert_allclose(json.loads(line), run(rtol=0.02).mean, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_methods_that_learn_agree_on_two_devices_and_one():
+    lines = last_lines(*(start("-c", LEARNERS, devices=count) for count in (1, 2)))
+    assert_allclose(*map(json.loads, lines), rtol=1e-7)
 
 
 @pytest.mark.slow

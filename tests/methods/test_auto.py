@@ -101,6 +101,12 @@ def test_jit_vmap_and_grad_agree_with_the_plain_call():
 
 
 @pytest.mark.slow
+def test_it_lowers_for_cuda_without_a_call_to_the_host():
+    traced = jax.jit(lambda key: auto(smooth, CUBE, key=key, throw=False).mean).trace(0)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.slow
 def test_a_tolerance_is_met_early_or_said_to_be_missed():
     options = {"budget": 1_200, "replications": 8}
     met, missed = (auto(smooth, CUBE, rtol=rtol, **options) for rtol in (1e-2, 1e-13))
