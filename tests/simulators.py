@@ -11,6 +11,18 @@ def wave(y):
     return math.sin(3 * y[0]) + (y[1] > 0.3)
 
 
+def quotient(y):
+    return y["load"] / (1 + y["size"])
+
+
+def margin(y):
+    return 2.5 - quotient(y)
+
+
+def overload(y):
+    return 1.0 * (y["load"] + y["size"] > 1.7)
+
+
 def slow_wave(y):
     time.sleep(0.005)
     return wave(y)

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -13,6 +12,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._workarounds.deadlocks import cores
 
 _Tree = TypeVar("_Tree")
 
@@ -134,7 +135,3 @@ def side_by_side(
 def _describe(device: Any) -> Placement:
     memory = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
     return Placement(device.platform == "cpu", memory)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

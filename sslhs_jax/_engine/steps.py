@@ -11,12 +11,12 @@ import numpy as np
 
 from .._methods.protocol import Round
 from .._workarounds.compiling import Ahead, Compiled
+from .._workarounds.deadlocks import cores
 from .._workarounds.memory_maps import make_room_to_compile
 from . import programs
 from .chunks import Chunking, is_hasty_work
 from .job import Job
 from .outcome import Outcome
-from .placement import cores
 from .run import Run
 
 Call = Callable[..., Any]

@@ -14,6 +14,7 @@ from .._inputs import Inputs
 from .._inputs.names import Names, format_point
 from .._inputs.scores import InScores
 from .._model.limit_states import FOR_NAN
+from .._workarounds.deadlocks import call_host
 
 _Tree = TypeVar("_Tree")
 
@@ -87,12 +88,7 @@ def report(result: _Tree, diagnosis: Diagnosis, inputs: Inputs, *, throw: bool) 
         return result
     if not throw:
         return result
-    failed = jax.pure_callback(
-        lambda diagnosis: on_host(diagnosis),
-        jax.ShapeDtypeStruct(diagnosis.failures.shape, bool),
-        diagnosis,
-        vmap_method="broadcast_all",
-    )
+    failed = call_host(on_host, jax.ShapeDtypeStruct(diagnosis.failures.shape, bool), diagnosis)
     # XLA drops a callback whose answer nothing needs. No array changes: a failure has raised.
     return jax.tree.map(lambda array: jnp.where(failed.any(), jnp.zeros_like(array), array), result)
 

@@ -4,7 +4,9 @@ XLA's newer code generator for a CPU nearly doubles the time to compile our prog
 switch it off, and JAX 0.12 no longer can.
 """
 
+import ctypes
 import functools
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -73,3 +75,10 @@ class Ahead:
                 future.result()
         finally:
             self._pool.shutdown(wait=False, cancel_futures=True)
+        _return_free_memory()
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what the compiling threads have freed, which can be half a gigabyte."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,4 +1,4 @@
-"""Find programs that must not run twice at once on a CPU.
+"""Keep XLA's threads on a CPU from waiting for each other.
 
 A LAPACK call occupies one of XLA's threads, and waits there for the others to do its work. If every
 thread holds such a call, they wait for ever. Callbacks and foreign code may block likewise.
@@ -6,8 +6,17 @@ thread holds such a call, they wait for ever. Callbacks and foreign code may blo
 Seen with JAX 0.10.
 """
 
+import os
+from collections.abc import Callable
+from typing import Any
+
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jaxtyping import Array, PyTree
+
+_COPIED_AT_ONCE = 96_000  # Bytes.
 
 _LINEAR_ALGEBRA = {
     each.name for each in vars(jax.lax.linalg).values() if isinstance(each, Primitive)
@@ -23,8 +32,47 @@ _BLOCKING = _LINEAR_ALGEBRA | {
 }
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def may_block(jaxpr: Jaxpr) -> bool:
+    """Tell whether it must not run twice at once."""
     return any(
         step.primitive.name in _BLOCKING or any(map(may_block, jaxprs_in_params(step.params)))
         for step in jaxpr.eqns
     )
+
+
+def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array]) -> Array:
+    """Call back with NumPy arrays. Under `vmap`, they and the result gain a leading axis.
+
+    JAX has another thread copy a large operand. One core has no other, so there it goes in pieces.
+    """
+    leaves, tree = jax.tree.flatten(operand)
+    shapes = [leaf.shape for leaf in leaves]
+
+    def split(leaf: Array) -> list[Array]:
+        step = _COPIED_AT_ONCE // leaf.dtype.itemsize
+        return jnp.split(leaf.ravel(), [*range(step, leaf.size, step)] if cores() == 1 else [])
+
+    def on_host(*pieces: list[Array]) -> Any:
+        flat = (np.concatenate(each, axis=-1) for each in pieces)
+        whole = (a.reshape(a.shape[:-1] + shape) for a, shape in zip(flat, shapes, strict=True))
+        return function(tree.unflatten(whole))
+
+    return jax.pure_callback(on_host, result, *map(split, leaves), vmap_method="broadcast_all")
+
+
+def map_rows_on_host(function: Callable[[np.ndarray], np.ndarray], rows: Array) -> Array:
+    """Apply a function that keeps each row's shape. All rows of any `vmap` go in one call."""
+
+    @jax.custom_batching.custom_vmap
+    def call(rows: Array) -> Array:
+        return call_host(function, jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows)
+
+    @call.def_vmap
+    def as_more_rows(size: int, is_batched: list[bool], rows: Array) -> tuple[Array, bool]:
+        return call(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape), True
+
+    return call(rows)

@@ -50,6 +50,16 @@ chance = sj.probability(lambda y: 1.9 - y.sum(), 2, **options).mean
 print(json.dumps([mean.tolist(), chance.tolist()]))
 """
 
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import sslhs_jax as sj
+from scipy import stats
+inputs = [stats.poisson(4)] * 3
+runs = sj.probability(lambda y: 33 - y.sum(), inputs, key=0, budget=1_024, replications=100)
+print(runs.mean.mean() / stats.poisson.sf(32, 12), runs.mean.std() / runs.mean.mean() / 10)
+"""
+
 
 def run(replications=13, **options):
     return sj.estimate(RIDGE, 2, key=0, budget=3_000, replications=replications, **options)
@@ -119,6 +129,14 @@ def test_four_devices_agree_with_one():
 def test_methods_that_learn_agree_on_two_devices_and_one():
     lines = last_lines(*(start("-c", LEARNERS, devices=count) for count in (1, 2)))
     assert_allclose(*map(json.loads, lines), rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It pins a process to a core")
+def test_a_large_call_to_the_host_does_not_hang_on_one_core():
+    (line,) = last_lines(start("-c", ON_ONE_CORE, devices=1))
+    ratio, error = map(float, line.split())
+    assert abs(ratio - 1) < 4 * error
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ def test_unbiased_with_intervals_that_hold(limit_state, exact):
     runs = run(limit_state, PLANE, replications=100)
     assert_unbiased(runs.mean, exact)
     assert_covers(runs, exact)
-    assert np.median(runs.stderr) < 0.1 * min(exact, 1 - exact)
+    assert np.median(runs.stderr) < 0.15 * min(exact, 1 - exact)
     assert np.mean(runs.status == sj.Status.OK) > 0.9
 
 

@@ -7,13 +7,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
+from ..._workarounds.deadlocks import map_rows_on_host
 from ..base import Inputs, Vector
 from .tables import Knots, look_up
 from .vetting import BULK, Slack, confirmed, find_fault, for_each_input, repair, spread_of
@@ -120,18 +120,14 @@ class OnHost(Inputs):
     def _call_back(self, to_ranks: Callable[[Rows], Rows], unit: Vector) -> Vector:
         dtype = np.dtype(unit.dtype)
 
-        def on_host(words: Array) -> np.ndarray:
-            unit = np.ascontiguousarray(words).view(dtype)[..., 0]
-            point = self._map(to_ranks(unit.reshape(-1, self.dim).astype(np.float64)))
+        def on_host(words: np.ndarray) -> np.ndarray:
+            point = self._map(to_ranks(words.view(dtype).astype(np.float64)))
             with np.errstate(over="ignore"):  # The run reports an infinite input.
-                point = point.astype(dtype).reshape(unit.shape)
-            return np.ascontiguousarray(point)[..., None].view(np.uint32)
+                return np.ascontiguousarray(point, dtype).view(np.uint32)
 
         # Floats cross as their bits: the callback's thread may not share the caller's precision.
         words = lax.bitcast_convert_type(unit, jnp.uint32)
-        rows = words.reshape(self.dim, -1)
-        result = jax.ShapeDtypeStruct(rows.shape, jnp.uint32)
-        answer = jax.pure_callback(on_host, result, rows, vmap_method="expand_dims")
+        answer = map_rows_on_host(on_host, words.reshape(1, -1))
         return lax.bitcast_convert_type(answer.reshape(words.shape), dtype)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:

@@ -98,7 +98,7 @@ def choose_route(
     varies, is_ridge = evidence.varies, _is_ridge(evidence)
     # A fit beats a rotation on a smooth ridge. A poor fit to a ridge points to a kink.
     is_kink = is_ridge & (evidence.polynomial > jnp.maximum(0.03, 5 * evidence.ridge))
-    is_smooth = _is_smooth(evidence) & ~is_kink
+    is_smooth = _is_smooth(evidence, dim) & ~is_kink
     all_smooth = (is_smooth | ~varies).all() & varies.any()
     rotates = (is_ridge | is_smooth | ~varies).all() & varies.any() & ~all_smooth
     # Small nets in many strata do poorly on a trend in the other inputs.
@@ -120,11 +120,13 @@ def choose_route(
     return route.astype(jnp.int32), rotates & is_final, subtracts & is_final
 
 
-def _is_smooth(evidence: Evidence) -> Bool[Array, " outputs"]:
+def _is_smooth(evidence: Evidence, dim: int) -> Bool[Array, " outputs"]:
     inputs, limits = jnp.array([*_SMOOTH_LIMITS.items()]).T
     limit = jnp.exp(jnp.interp(evidence.hard_inputs, inputs, jnp.log(limits)))
     error = evidence.polynomial * jnp.minimum(evidence.fitted_points / _ENOUGH, 1) ** 2
     is_close = (error < limit * evidence.net) | (evidence.polynomial < 1e-9)
+    # So few points for so many inputs show no direction, and pay for no strata.
+    is_close |= (evidence.polynomial < 0.01) & (evidence.points < min(_ENOUGH / 2, 8 * dim))
     # The few points that check a fit would miss a peak.
     least_carriers = evidence.points / jnp.where(evidence.polynomial < 0.01, 40, 12)
     is_broad = (evidence.carriers > least_carriers) | (evidence.polynomial < 1e-6)

@@ -18,6 +18,7 @@ MOST_JUDGED, MOST_FITTED = 8_192, 4_096
 
 _LEAST_JUDGED = 128
 _FIRST_RUNG = 256
+_POINTS_AN_INPUT = 44
 _MOST_EXPLORATIONS, _MOST_EXPLORED = 4, 16_384
 
 
@@ -62,7 +63,7 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
     surveyed = plain.survey_cells
     wanted = min(MOST_JUDGED, max(power_of_two(size // 8), min(_LEAST_JUDGED, size // 4)))
     judged = max(surveyed, wanted // CELL)
-    fitted, nets = _fit_and_nets(size, judged)
+    fitted, nets = _fit_and_nets(dim, size, judged)
 
     def pause(step: int, cells: int, is_last: bool, route: Route | None) -> Leg:
         return Leg(Stage(step, number, cells, 0, is_last, nets), route)
@@ -96,17 +97,17 @@ def legs_within(max_rounds: int | None, dim: int, number: int, size: int) -> lis
     learning = rounds[Route.LEARN] + max(rounds[Route.FIT], rounds[Route.STRATA])
     if max_rounds is None or rounds[None] + max(rounds[Route.PLAIN], learning) <= max_rounds:
         return legs
-    return list(_few_legs(max_rounds, number, size))
+    return list(_few_legs(max_rounds, dim, number, size))
 
 
-def _few_legs(max_rounds: int, number: int, size: int) -> Iterator[Leg]:
+def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg]:
     """Judge once, on a larger survey. Then fit, or grow strata from whole rounds of points."""
     cells = size // CELL
     wanted = max(size // 8, min(_LEAST_JUDGED, size // 4))
     if max_rounds == 2:  # The first round is all that there is to learn from.
         wanted = max(size // 4, min(size // 2, MOST_FITTED // 4))
     judged = power_of_two(min(wanted, MOST_JUDGED)) // CELL
-    fitted, nets = _fit_and_nets(size, judged)
+    fitted, nets = _fit_and_nets(dim, size, judged)
     if max_rounds == 2:
         fitted, nets = judged, final_attempt(size, cells - judged)._replace(survey_cells=judged)
 
@@ -143,10 +144,13 @@ def strata_for(cells: int) -> int:
     return max(1, min(int(0.4 * cells), int(5 * cells**0.5), 1_024))
 
 
-def _fit_and_nets(size: int, judged: int) -> tuple[int, Attempt]:
-    """A fit's error falls much faster with its points than a net's, so it gets up to 3/4."""
-    cells = size // CELL
-    wanted = max(judged, min(3 * cells // 4, MOST_FITTED // CELL))
+def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, Attempt]:
+    """A fit's error falls much faster with its points than a net's, so it gets up to 3/4.
+
+    With few points for each input it cannot learn their interactions, and gets 5/8.
+    """
+    cells, eighths = size // CELL, 6 if size >= _POINTS_AN_INPUT * dim else 5
+    wanted = max(judged, min(eighths * cells // 8, MOST_FITTED // CELL))
     nets, net_cells = equal_nets(max(3, cells - wanted))
     fitted = min(cells - nets * net_cells, max(judged, MOST_FITTED // CELL))
     # The field for the survey carries the fit's cells, which the judgement weighs.
