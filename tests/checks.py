@@ -6,15 +6,18 @@ import pytest
 
 import sslhs_jax as sj
 
+
+def cases(values, *, quick, label=str):
+    """Mark all but the `quick` ones as slow."""
+    return [
+        pytest.param(each, id=label(each), marks=[pytest.mark.slow] * (label(each) not in quick))
+        for each in values
+    ]
+
+
+METHODS = (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo())
 each_method = pytest.mark.parametrize(
-    "method",
-    [
-        sj.SSLHS(),
-        sj.Adaptive(),
-        pytest.param(sj.LatinHypercube(), marks=pytest.mark.slow),
-        pytest.param(sj.MonteCarlo(), marks=pytest.mark.slow),
-    ],
-    ids=lambda method: type(method).__name__,
+    "method", cases(METHODS, quick={"SSLHS"}, label=lambda method: type(method).__name__)
 )
 
 

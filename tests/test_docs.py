@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import operator
 import pkgutil
 import re
 import runpy
@@ -11,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
+from checks import cases
 
 import sslhs_jax as sj
 
@@ -18,6 +20,15 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The example for several hosts runs in test_devices.py.
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "several_hosts.py"})
+QUICK = {"usage.md", "inputs.md", "studies.md", "method.md", "simulators.md", "gradients.md"}
+QUICK |= {
+    "README.md",
+    "probability.md",
+    "umbridge_server.py",
+    "job_array.py",
+    "external_program.py",
+}
+name_of = operator.attrgetter("name")
 
 
 def code_of(page):
@@ -31,7 +42,7 @@ def _as_a_user_would(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", cases(filter(code_of, PAGES), quick=QUICK, label=name_of))
 def test_page_runs(page):
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
 
@@ -42,12 +53,13 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize("example", cases(EXAMPLES, quick=QUICK, label=name_of))
 def test_example_runs(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = {"sj": sj, "jax": jax, "jnp": jnp}
     outcomes = [

@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_covers, assert_identical, assert_unbiased, assert_within_errors, finish
+from checks import (
+    assert_covers,
+    assert_identical,
+    assert_unbiased,
+    assert_within_errors,
+    cases,
+    finish,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -48,7 +55,7 @@ def auto(model, inputs, **options):
     return sj.estimate(model, inputs, **options)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", cases(KINDS, quick={"smooth", "oblique"}))
 def test_it_learns_the_kind_and_its_intervals_hold(kind):
     model, inputs, exact, learned = KINDS[kind]
     runs = auto(model, inputs, replications=RUNS)
@@ -117,6 +124,7 @@ def test_a_tolerance_is_met_early_or_said_to_be_missed():
     assert_within_errors(missed, SMOOTH_MEAN, errors=5)
 
 
+@pytest.mark.slow
 def test_a_saved_study_keeps_what_it_learned(tmp_path, monkeypatch):
     path, function = tmp_path / "study", jax.jit(smooth)
     study = finish(sj.Study(CUBE, key=0, budget=BUDGET, method=sj.Auto()), function)

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from checks import assert_covers, assert_unbiased, assert_within_errors, finish
+from checks import assert_covers, assert_unbiased, assert_within_errors, cases, finish
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -25,24 +25,24 @@ def hidden(score, distance):
     return jnp.where(score > distance - 0.3, distance - score, 10)
 
 
-@pytest.mark.parametrize(
-    ("limit_state", "exact"),
-    [
-        pytest.param(lambda y: 6 - y.sum() / 2**0.5, TAIL(6), id="far plane"),
-        pytest.param(lambda y: 4.5 - abs(y).max(), 1 - (1 - 2 * TAIL(4.5)) ** 2, id="four regions"),
-        pytest.param(
-            lambda y: jnp.minimum(4.3 - y[0], hidden(y[1], 4)),
-            TAIL(4.3) + TAIL(4) * TAIL(-4.3),
-            id="hidden branch",
-        ),
-        pytest.param(lambda y: jnp.where(y[0] > 5, -1, 1), TAIL(5), id="jump"),
-        pytest.param(lambda y: 30 - y @ y, np.exp(-15), id="ring"),
-        pytest.param(lambda y: y[0] - 0.1, TAIL(-0.1), id="even odds"),
-        pytest.param(lambda y: y[0] - 5, TAIL(-5), id="nearly certain"),
-        pytest.param(lambda y: jnp.where(y[0] > 3, -jnp.inf, 3 - y[0]), TAIL(3), id="infinite"),
-    ],
-)
-def test_unbiased_with_intervals_that_hold(limit_state, exact):
+KINDS = {
+    "far plane": (lambda y: 6 - y.sum() / 2**0.5, TAIL(6)),
+    "four regions": (lambda y: 4.5 - abs(y).max(), 1 - (1 - 2 * TAIL(4.5)) ** 2),
+    "hidden branch": (
+        lambda y: jnp.minimum(4.3 - y[0], hidden(y[1], 4)),
+        TAIL(4.3) + TAIL(4) * TAIL(-4.3),
+    ),
+    "jump": (lambda y: jnp.where(y[0] > 5, -1, 1), TAIL(5)),
+    "ring": (lambda y: 30 - y @ y, np.exp(-15)),
+    "even odds": (lambda y: y[0] - 0.1, TAIL(-0.1)),
+    "nearly certain": (lambda y: y[0] - 5, TAIL(-5)),
+    "infinite": (lambda y: jnp.where(y[0] > 3, -jnp.inf, 3 - y[0]), TAIL(3)),
+}
+
+
+@pytest.mark.parametrize("kind", cases(KINDS, quick={"far plane", "hidden branch"}))
+def test_unbiased_with_intervals_that_hold(kind):
+    limit_state, exact = KINDS[kind]
     runs = run(limit_state, PLANE, replications=100)
     assert_unbiased(runs.mean, exact)
     assert_covers(runs, exact)
@@ -59,6 +59,7 @@ def test_a_hidden_branch_among_many_inputs_is_found_or_flagged():
     assert_covers(runs, TAIL(4.2) + TAIL(4) * TAIL(-4.2))
 
 
+@pytest.mark.slow
 def test_nothing_found_is_said_and_is_no_bare_zero():
     for sign, status in ((1, sj.Status.NO_FAILURE), (-1, sj.Status.ONLY_FAILURES)):
         runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=100)
@@ -69,6 +70,7 @@ def test_nothing_found_is_said_and_is_no_bare_zero():
         assert np.isnan(runs.design_point).all() == (sign > 0)
 
 
+@pytest.mark.slow
 def test_the_design_point_is_in_the_users_units_and_fails():
     inputs = {"strength": sj.Normal(10, 1), "load": sj.Normal(4, 1)}
     runs = run(lambda y: y["strength"] - y["load"], inputs, replications=100)

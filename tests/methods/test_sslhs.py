@@ -45,9 +45,9 @@ def test_the_driver_gives_what_the_papers_plain_loop_does():
     ("problem", "method"),
     [
         (P1(0.1), sj.SSLHS()),
-        (P2(3, 4), sj.SSLHS()),
-        (P3(dim=10), sj.SSLHS()),
-        (P1(1.0), sj.LatinHypercube()),
+        pytest.param(P2(3, 4), sj.SSLHS(), marks=pytest.mark.slow),
+        pytest.param(P3(dim=10), sj.SSLHS(), marks=pytest.mark.slow),
+        pytest.param(P1(1.0), sj.LatinHypercube(), marks=pytest.mark.slow),
         (P2(), sj.MonteCarlo()),
     ],
 )
@@ -62,6 +62,7 @@ def test_unbiased_with_error_bars_that_hold(problem, method):
     assert (result.evaluations == 10_500).all()
 
 
+@pytest.mark.slow
 def test_variance_falls_faster_than_latin_hypercube_sampling():
     problem, runs = P2(), 128
     result = sj.estimate(problem, 2, key=2, budget=41_000, replications=runs)

@@ -28,6 +28,7 @@ def test_ishigami(method):
     assert "0.314 0.442 0.000" in str(indices)
 
 
+@pytest.mark.slow
 def test_a_sum_of_twenty_inputs():
     indices = sj.estimate(jnp.sum, 20, key=0, budget=100_800).sensitivity()
     assert_allclose([indices.first_order, indices.total], 0.05, atol=1e-5)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import simulators
-from checks import finish
+from checks import cases, finish
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
@@ -49,9 +49,7 @@ def test_a_killed_version_1_checkpoint_with_args_goes_on(tmp_path):
     assert_allclose([result.mean, result.stderr], EXPECTED["killed"]["result"], rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "probability")) for n in EXPECTED_2]
-)
+@pytest.mark.parametrize("name", cases(EXPECTED_2, quick={"probability"}))
 def test_version_2_studies_open_and_go_on(name, tmp_path):
     """Each has learned all that it will, and lacks some values of its last round."""
     study, expected = sj.Study.load(copy_of(name, tmp_path, 2)), EXPECTED_2[name]
