@@ -116,6 +116,12 @@ def gradient_table() -> str:
         "a plane's distance, d=2": (plane, lambda t: [normal] * 2, 6.0, norm.sf),
         "the same, d=50": (plane, lambda t: [normal] * 50, 4.0, norm.sf),
         "one of two branches": (branches, lambda t: [normal] * 2, 4.4, norm.sf),
+        "one of two that must both fail": (
+            lambda t: lambda y: jnp.maximum(1e3 * (3 - y[0]), 1e-2 * (t - y[1])),
+            lambda t: [normal] * 2,
+            2.5,
+            lambda t: norm.sf(3) * norm.sf(t),
+        ),
         "a ball's squared radius, d=2": (
             lambda t: lambda y: t - y @ y,
             lambda t: [normal] * 2,

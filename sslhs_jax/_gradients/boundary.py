@@ -32,6 +32,7 @@ Vector = Float[Array, " dim"]
 _MOST_POINTS = 8_192
 _BLOCK = 512
 _LENGTH, _HALVINGS, _STEP = 0.7, 8, 0.004  # In normal scores.
+_NEAR = 4 * _LENGTH / 2**_HALVINGS
 _HEADINGS, _SCATTER = 3, 0.6
 _STREAM = 2**31 - 1
 
@@ -49,6 +50,8 @@ class Exit(NamedTuple):
     ends: Float[Array, "*lines 2 dim"]
     """Just inside, and just outside."""
     values: Float[Array, "*lines 2"]
+    anchor: Float[Array, "*lines dim"]
+    """The end whose branch of the limit state passes through 0."""
     weight: Float[Array, "*lines"]
     """Its part of the probability lost as the limit state rises. It is 0 if there is no exit."""
     is_jump: Bool[Array, "*lines"]
@@ -103,13 +106,11 @@ def _flow(
         exits, weights = lax.map(lambda line: follow(*line), lines, batch_size=_BLOCK)
         exits = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), exits)
         # A point that does not count must not bring in a derivative that is NaN.
-        outside = exits.ends[:, 1]
-        outside = jnp.where(
-            exits.weight[:, None] > 0, outside, outside[exits.weight.argmax()][None]
-        )
+        counts = exits.weight[:, None] > 0
+        anchors = jnp.where(counts, exits.anchor, exits.anchor[exits.weight.argmax()][None])
 
         def loss(moved: Integrand) -> Float[Array, " 1"]:
-            return -matmul(exits.weight, jax.vmap(moved)(outside))
+            return -matmul(exits.weight, jax.vmap(moved)(anchors))
 
         def gain(moved: Integrand) -> Float[Array, " 1"]:
             points = jax.vmap(integrand.inputs.quantile)(scores)
@@ -154,30 +155,33 @@ def _follow(
     first = limit_state(start)
 
     def leave(sign: Float[Array, ""]) -> tuple[Exit, Float[Array, ""]]:
-        def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             times, values = bracket
             value = limit_state(start + sign * times.mean() * headings[0])
             is_replaced = jnp.arange(2) == jnp.where(is_inside(value), 0, 1)
-            values = jnp.where(is_replaced, value, values)
-            return (jnp.where(is_replaced, times.mean(), times), values), jnp.ptp(values)
+            return jnp.where(is_replaced, times.mean(), times), jnp.where(
+                is_replaced, value, values
+            )
 
         last = limit_state(start + sign * _LENGTH * headings[0])
         bracket = jnp.array([0, _LENGTH]), jnp.stack([first, last])
-        (times, values), gaps = lax.scan(halve, bracket, length=_HALVINGS)
+        times, values = lax.fori_loop(0, _HALVINGS, halve, bracket)
         ends = start[None] + sign * times[:, None] * headings[:1]
         leaves = is_inside(first) & ~is_inside(values[1]) & jnp.isfinite(values[1]) & (share > 0)
-        is_jump = leaves & (gaps[-1] > 0.6 * gaps[-4])
 
         # The mean slope over all headings stands for that of this one, which may be near 0.
-        beyond = jax.vmap(limit_state)(ends[1:] + sign * _STEP * headings)
-        slope = jnp.abs(beyond - values[1]).mean() / _STEP
+        away = sign * jnp.array([-_STEP, _STEP])[:, None, None] * headings[None]
+        beyond = jax.vmap(jax.vmap(limit_state))(ends[:, None] + away)
+        slopes = jnp.abs(beyond - values[:, None]).mean(1) / _STEP
+        # Where branches have unlike units, one end may lie on a branch that is far from its zero.
+        slopes = jnp.where(jnp.abs(values) <= _NEAR * slopes, slopes, 0)
+        slope, is_jump = slopes.max(), leaves & (slopes.max() == 0)
         both = jnp.stack([start, ends.mean(0)])
         own = mixture.log_ratios(both)[part] - (both**2).sum(1) / 2
         density = jnp.exp(own[1] - own[0] - mixture.log_ratio(both)[1])
-        weight = jnp.where(
-            leaves & ~is_jump & (slope > 0), share * ratio_or_zero(density, slope), 0
-        )
-        return Exit(ends, values, weight, is_jump), jnp.where(leaves, times.mean(), _LENGTH)
+        weight = jnp.where(leaves & ~is_jump, share * ratio_or_zero(density, slope), 0)
+        found = Exit(ends, values, ends[slopes.argmax()], weight, is_jump)
+        return found, jnp.where(leaves, times.mean(), _LENGTH)
 
     exits, distances = jax.vmap(leave)(jnp.array([-1.0, 1.0]))
     # An exit is found from all of the event's chord behind it, as far as a line reaches.

@@ -182,6 +182,20 @@ def test_a_tolerance_stops_early():
             marks=pytest.mark.slow,
         ),
         pytest.param(
+            lambda y, t: jnp.minimum(1e3 * (4.2 + t - y[0]), 1e-2 * (4.2 + 2 * t - y[1])),
+            lambda t: PLANE,
+            lambda t: jax.scipy.stats.norm.sf(4.2 + t) + jax.scipy.stats.norm.sf(4.2 + 2 * t),
+            id="either of two branches in unlike units",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda y, t: jnp.maximum(1e3 * (2 + t - y[0]), 1e-2 * (2 + 2 * t - y[1])),
+            lambda t: PLANE,
+            lambda t: jax.scipy.stats.norm.sf(2 + t) * jax.scipy.stats.norm.sf(2 + 2 * t),
+            id="both of them",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             lambda y, t: y[0] - 4 - t,
             lambda t: PLANE,
             lambda t: jax.scipy.stats.norm.cdf(4 + t),
