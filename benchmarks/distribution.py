@@ -39,8 +39,9 @@ def truths(law: Any) -> dict[str, tuple[tuple[float, ...], float]]:
 @kept
 def coverage_row(kind: str) -> list[str]:
     cells, method = [f"`sj.{kind}`"], getattr(sj, kind)()
+    runs = RUNS // 2 if kind == "Auto" else RUNS
     for model, law in OUTPUTS.values():
-        result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=RUNS)
+        result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=runs)
         shares = []
         for name, (arguments, exact) in truths(law).items():
             low, high = getattr(result.distribution(), name)(*arguments).interval()

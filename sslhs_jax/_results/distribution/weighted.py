@@ -1,5 +1,6 @@
 """A run's kept values as a weighted sample, and means over it with their errors."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ Values = Float[Array, " points"]
 
 _BATCHES = 8
 _VIRTUAL_POINTS = 4_096  # In each batch.
+_BLOCK = 64  # So many points of a large polynomial stay in the cache.
 _VIRTUAL_STREAM = 2**31 - 64
 _MOST_LEFT = 0.1  # The share of the variance that a useful stand-in may leave.
 
@@ -84,16 +86,22 @@ def weigh(
     if control is None:
         return Weighted(values, values, jnp.zeros(len(values), bool), strands), unit
 
-    def at_a_net(stream: Int[Array, ""]) -> Float[Array, "outputs samples"]:
-        return control.at(scrambled_net(record.key, stream, jnp.arange(dim), _VIRTUAL_POINTS))
+    def stand_in(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
+        blocks = points.reshape(-1, math.gcd(len(points), _BLOCK), dim)
+        return (
+            jax.lax.map(control.at, blocks).swapaxes(0, 1).reshape(len(values), -1) / unit[:, None]
+        )
+
+    def net(stream: Int[Array, ""]) -> Float[Array, "samples dim"]:
+        return scrambled_net(record.key, stream, jnp.arange(dim), _VIRTUAL_POINTS)
 
     def mean(rows: Float[Array, "outputs points"]) -> Float[Array, "outputs 1"]:
         return (strands.weights[None] * rows).sum(1, keepdims=True)
 
     dim, size = record.strata.lower.shape[1], _BATCHES * _VIRTUAL_POINTS
-    nets = jax.lax.map(at_a_net, _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32))
-    virtual = jnp.hstack(list(nets)) / unit[:, None]
-    twins = control.at(draw_points().reshape(-1, dim)) / unit[:, None]
+    streams = _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32)
+    virtual = jnp.hstack(list(jax.lax.map(lambda stream: stand_in(net(stream)), streams)))
+    twins = stand_in(draw_points().reshape(-1, dim))
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
     helps = control.applies[:, None] & (left < _MOST_LEFT * whole)
