@@ -30,6 +30,7 @@ KINDS = {
     "features in a few inputs": ("P2 d'=2 d=3", "P2 d'=3 d=3", "P2 d'=2 d=10", "P3 d=10"),
 }
 EXAMPLES = Path(__file__).parent.parent / "examples"
+LEARNINGS = {"optimise_a_design": 1, "size_for_reliability": 3}
 
 
 def rounds_cell(names: tuple[str, ...], limit: tuple[int, ...]) -> str:
@@ -95,7 +96,7 @@ def saving_row(example: str) -> list[str]:
         variances.append(variance(budgets[-1]))
     equal = np.exp(np.interp(np.log(goal), np.log(variances[::-1]), np.log(budgets[::-1])))
     steps = found["STEPS"]
-    saving = steps * equal / (steps * 512 + found["learned"].evaluations)
+    saving = steps * equal / (steps * 512 + LEARNINGS[example] * int(found["learned"].evaluations))
     return [f"[{example}.py](../examples/{example}.py)", str(steps), figure(equal), figure(saving)]
 
 
@@ -111,7 +112,7 @@ def main() -> None:
     rows = [reuse_row("the same", "same"), reuse_row("moved by 5%", "moved")]
     header = ["model", "geometric mean", "worst", "least coverage"]
     publish("reuse.md", "reuse", table(header, rows))
-    rows = [*map(saving_row, ("optimise_a_design", "size_for_reliability"))]
+    rows = [*map(saving_row, LEARNINGS)]
     header = ["example", "steps", "equal fresh budget", "saving"]
     publish("reuse.md", "saving", table(header, rows))
 

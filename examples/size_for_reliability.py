@@ -16,29 +16,31 @@ def margin(y: dict[str, Array], log_area: Array) -> Array:
     return y["strength"] - y["load"] / jnp.exp(log_area)
 
 
-start = jnp.log(100.0)  # mm²
-# The search for failure is paid for once. Each step then needs an eighth of the evaluations.
-learned = sj.probability(margin, INPUTS, key=0, budget=4_096, args=start)
+optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS), b1=0.5)
 
 
-def miss(log_area: Array, seed: Array) -> Array:
+def miss(log_area: Array, seed: Array, learned: sj.Result) -> Array:
     result = sj.probability(margin, INPUTS, key=seed, budget=512, args=log_area, reuse=learned)
     return jnp.log(result.mean / GOAL) ** 2
 
 
-optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS), b1=0.5)
+@jax.jit
+def improve(
+    log_area: Array, state: optax.OptState, seed: int, learned: sj.Result
+) -> tuple[Array, optax.OptState]:
+    update, state = optimiser.update(jax.grad(miss)(log_area, seed, learned), state)
+    return optax.apply_updates(log_area, update), state
 
 
-def improve(carried: tuple[Array, optax.OptState], seed: Array) -> tuple[tuple, None]:
-    log_area, state = carried
-    update, state = optimiser.update(jax.grad(miss)(log_area, seed), state)
-    return (optax.apply_updates(log_area, update), state), None
-
-
-(log_area, _), _ = jax.lax.scan(improve, (start, optimiser.init(start)), jnp.arange(STEPS))
+log_area = jnp.log(100.0)  # mm²
+state = optimiser.init(log_area)
+for step in range(STEPS):
+    if step % 20 == 0:  # Failure moves with the design, so search for it again now and then.
+        learned = sj.probability(margin, INPUTS, key=step, budget=1_024, args=log_area)
+    log_area, state = improve(log_area, state, step, learned)
 
 exact = jnp.exp(4 + norm.isf(GOAL) * jnp.hypot(0.06, 0.15))
 print(f"area {jnp.exp(log_area):.1f} mm², exact {exact:.1f}")
-check = sj.probability(margin, INPUTS, key=1, budget=4_096, args=log_area)
+check = sj.probability(margin, INPUTS, key=1, budget=1_024, args=log_area)
 print(check)
 print({name: round(float(value)) for name, value in check.design_point.items()})

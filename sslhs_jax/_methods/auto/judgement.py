@@ -107,10 +107,11 @@ def choose_route(
     subtracts = varies & (is_smooth | has_trend)
 
     is_rough = (evidence.has_plateau | ~varies).all()
-    is_unclear = (evidence.points < _ENOUGH / 4) & (~is_rough | (dim > 10))
+    are_few = evidence.points < jnp.where(is_rough, _ENOUGH / 4, _ENOUGH / 2)
+    is_unclear = are_few & (~is_rough | (dim > 10))
     # A direction needs several points off the plateau for each input.
     is_unclear |= ((dim > 10) & (evidence.off_plateau < 12 * dim) & (evidence.ridge < 0.5)).any()
-    is_unclear &= (evidence.direction.sum() < 0.97) | (evidence.points < _ENOUGH / 4)
+    is_unclear &= (evidence.direction.sum() < 0.97) | are_few
     may_gain = rotates | subtracts.any()
     is_telling = ~is_rough | (evidence.points >= _ENOUGH / 4)
     early = jnp.where((may_gain & is_telling) | is_unclear, Route.LEARN, Route.PLAIN)
