@@ -45,7 +45,9 @@ def coverage_row(kind: str) -> list[str]:
         shares = []
         for name, (arguments, exact) in truths(law).items():
             low, high = getattr(result.distribution(), name)(*arguments).interval()
-            shares.append(f"{100 * np.mean((low <= exact) & (exact <= high)):.0f}")
+            shares.append(
+                f"{100 * np.mean((low <= exact) & (exact <= high) & np.isfinite(high)):.0f}"
+            )
         cells.append(", ".join(shares))
     print(cells, flush=True)
     return cells

@@ -180,6 +180,8 @@ class Sample(NamedTuple):
     values: Float[Array, "cells outputs samples"]
     live: Bool[Array, "cells samples"]
     stratum: Int[Array, " cells"]
+    may_be_sorted: bool = False
+    """Whether a cell's points may come in the order of one input."""
 
 
 class Expansion(NamedTuple):

@@ -77,6 +77,12 @@ def test_levels_broadcast_and_intervals_nest():
     assert np.all(np.diff(lows, axis=0) <= 0)
 
 
+def test_the_order_of_a_hypercubes_first_axis_does_not_widen_an_error():
+    quantile = small_run().distribution().quantile(0.9)
+    plain_error = np.sqrt(0.9 * 0.1 / 250)  # Of as many independent points as the last level has.
+    assert abs(quantile.value["a"] - 0.9) < 4 * quantile.stderr["a"] < 4 * plain_error
+
+
 def test_a_level_beyond_the_samples_is_flagged():
     with pytest.warns(UserWarning, match="beyond"):
         far = small_run().distribution().quantile(np.full((3, 1), 1 - 1e-6))

@@ -226,7 +226,7 @@ class SSLHSPlan(Plan[State]):
     def sample(self, record: Record) -> Sample:
         strata = jnp.arange(self.levels, dtype=jnp.int32)
         live = jnp.broadcast_to((strata < record.rounds)[:, None], (self.levels, self.samples))
-        return Sample(record.kept.values, live, strata)
+        return Sample(record.kept.values, live, strata, may_be_sorted=True)
 
     def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
         draw = functools.partial(self.phases[0].draw, record.key, record.rounds - 1)

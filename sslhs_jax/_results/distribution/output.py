@@ -107,7 +107,7 @@ class Distribution(eqx.Module):
             warnings.warn(
                 "This level lies beyond what the run's samples reach, so its standard error is "
                 "infinite. Raise `budget`, or find a far tail with `sj.probability`.",
-                stacklevel=3,
+                stacklevel=5,  # Equinox wraps each method.
             )
         return statistic
 

@@ -127,7 +127,9 @@ def _strands(sample: Sample, volume: Float[Array, " strata"]) -> Strands:
     before -= (counts.cumsum() - counts)[sample.stratum]
     place = before[:, None] + sample.live.cumsum(1, dtype=jnp.int32) - 1
     count = jnp.maximum(counts[sample.stratum], 1)[:, None]
-    batch = jnp.clip(place * jnp.minimum(count, _BATCHES) // count, 0, _BATCHES - 1)
+    # A run of a net's points is a net. A run of sorted points is no sample of its stratum.
+    in_runs = jnp.clip(place * jnp.minimum(count, _BATCHES) // count, 0, _BATCHES - 1)
+    batch = place % _BATCHES if sample.may_be_sorted else in_runs
     weights = jnp.where(sample.live, volume[sample.stratum][:, None] / count, 0)
     stratum = jnp.repeat(sample.stratum, sample.live.shape[1])
     return Strands(weights.ravel(), stratum, batch.ravel(), counts, jnp.ones(len(stratum), bool))
