@@ -169,12 +169,8 @@ def _follow(
         ends = start[None] + sign * times[:, None] * headings[:1]
         leaves = is_inside(first) & ~is_inside(values[1]) & jnp.isfinite(values[1]) & (share > 0)
 
-        # The mean slope over all headings stands for that of this one, which may be near 0.
         away = sign * jnp.array([-_STEP, _STEP])[:, None, None] * headings[None]
-        beyond = jax.vmap(jax.vmap(limit_state))(ends[:, None] + away)
-        slopes = jnp.abs(beyond - values[:, None]).mean(1) / _STEP
-        # Where branches have unlike units, one end may lie on a branch that is far from its zero.
-        slopes = jnp.where(jnp.abs(values) <= _NEAR * slopes, slopes, 0)
+        slopes = _slopes_to_zero(values, jax.vmap(jax.vmap(limit_state))(ends[:, None] + away))
         slope, is_jump = slopes.max(), leaves & (slopes.max() == 0)
         both = jnp.stack([start, ends.mean(0)])
         own = mixture.log_ratios(both)[part] - (both**2).sum(1) / 2
@@ -188,3 +184,19 @@ def _follow(
     chord = jnp.minimum(distances.sum(), _LENGTH)
     weight = jnp.where(is_inside(first), share * jnp.exp(-mixture.log_ratio(start[None])[0]), 0)
     return exits._replace(weight=exits.weight / chord), weight
+
+
+def _slopes_to_zero(
+    values: Float[Array, " 2"], beyond: Float[Array, "2 headings"]
+) -> Float[Array, " 2"]:
+    """Return the slope at each end of an exit, or 0 if it leads to no zero between them.
+
+    That is so at a jump, and on a branch in other units. The mean over all headings stands for the
+    slope along the line's own, which may be near 0.
+    """
+    each = jnp.abs(beyond - values[:, None]) / _STEP
+    # If the ends agree on the others, one heading has only met a step of a discrete input.
+    agrees = each.max(0) < 1.25 * each.min(0)
+    shared = jnp.where(agrees, each.mean(0), each.min(0))
+    slopes = jnp.where(agrees.sum() >= _HEADINGS - 1, shared[None], each).mean(1)
+    return jnp.where(jnp.abs(values) <= _NEAR * slopes, slopes, 0)

@@ -222,6 +222,17 @@ def test_the_gradient_needs_no_step(limit_state, inputs, exact):
 
 
 @pytest.mark.slow
+def test_the_gradient_beside_a_discrete_input():
+    def estimates(limit):
+        inputs = [stats.poisson(2), sj.Normal()]
+        return run(lambda y: limit - y.sum(), inputs, replications=100).mean
+
+    counts = np.arange(40)
+    exact = -stats.poisson.pmf(counts, 2) @ stats.norm.pdf(10 - counts)
+    assert_unbiased(jax.jvp(estimates, (10.0,), (1.0,))[1], exact)
+
+
+@pytest.mark.slow
 def test_a_moving_jump_warns_and_a_second_derivative_is_refused():
     with pytest.warns(sj.GradientWarning):
         jax.grad(lambda t: run(lambda y: jnp.where(y[0] > t, -1.0, 1.0), PLANE).mean)(3.0)
