@@ -59,7 +59,7 @@ def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array
     def on_host(*pieces: list[Array]) -> Any:
         flat = (np.concatenate(each, axis=-1) for each in pieces)
         whole = (a.reshape(a.shape[:-1] + shape) for a, shape in zip(flat, shapes, strict=True))
-        return function(tree.unflatten(whole))
+        return function(jax.tree.unflatten(tree, whole))
 
     return jax.pure_callback(on_host, result, *map(split, leaves), vmap_method="broadcast_all")
 

@@ -129,9 +129,8 @@ class Distribution(eqx.Module):
 
         def unpadded(field: PyTree, *last_axis: int) -> PyTree:
             leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
-            return tree.unflatten(
-                a[:count].reshape(*to.shape, *last_axis) for a, count, to in leaves
-            )
+            cut = (a[:count].reshape(*to.shape, *last_axis) for a, count, to in leaves)
+            return jax.tree.unflatten(tree, cut)
 
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
         return Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
