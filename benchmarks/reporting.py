@@ -2,7 +2,6 @@
 
 import csv
 import multiprocessing
-import os
 import platform
 import re
 import resource
@@ -14,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+
+from sslhs_jax._workarounds.deadlocks import cores
 
 DOCS = Path(__file__).parent.parent / "docs"
 MOST_GAIN = 1e6
@@ -52,7 +53,7 @@ def machine(precision: str = "float64") -> str:
     processor = found[1] if found else platform.processor()
     kind = jax.local_devices()[0].device_kind
     return (
-        f"Measured on {os.cpu_count()} cores ({processor}), with JAX {jax.__version__} on "
+        f"Measured on {cores()} core(s) ({processor}), with JAX {jax.__version__} on "
         f"{jax.local_device_count()} {kind} device(s), in {precision}."
     )
 

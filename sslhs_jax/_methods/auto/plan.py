@@ -55,7 +55,8 @@ from .steps import NO_ROUTE, Gathering, Informed, State, key_for
 _RATES = {Route.PLAIN: 1.7, Route.LEARN: 1.7, Route.FIT: 2.6, Route.STRATA: 1.5}
 """The power of the budget by which the variance is expected to fall."""
 _TAIL_ALLOWANCE = 1.3
-_LONGEST_JUMP, _SCOUT, _MARGIN = 6, 5, 1.1
+_LONGEST_JUMP, _SCOUT = 6, 5
+_MARGIN = 0.8  # Sizes are then rounded up to a rung, by a fifth on average.
 
 
 class Kept(NamedTuple):
