@@ -20,14 +20,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The example for several hosts runs in test_devices.py.
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "several_hosts.py"})
-QUICK = {"usage.md", "inputs.md", "studies.md", "method.md", "simulators.md", "gradients.md"}
-QUICK |= {
-    "README.md",
-    "probability.md",
-    "umbridge_server.py",
-    "job_array.py",
-    "external_program.py",
-}
+QUICK = {"README.md", "usage.md", "studies.md", "umbridge_server.py", "job_array.py"}
 name_of = operator.attrgetter("name")
 
 

@@ -139,6 +139,7 @@ def test_import_changes_no_setting():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits memory maps so.")
+@pytest.mark.slow
 def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
     def maps():
         return Path("/proc/self/maps").read_text().count("\n")

@@ -65,6 +65,7 @@ def test_a_run_that_stops_early_is_replayed_as_far_as_it_went(method):
     assert_allclose(slope, value, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_vmap_over_a_bound():
     def half(high):
         return means(jnp.sum, [sj.Uniform(0, high)])
@@ -157,6 +158,7 @@ ORTHANT_SLOPE = 1 / (2 * np.pi * np.sqrt(0.75))
         ),
     ],
 )
+@pytest.mark.slow
 def test_score_function_for_discrete_and_correlated_inputs(inputs, exact):
     def probability(parameter):
         options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
@@ -201,6 +203,7 @@ def test_central_difference_sees_a_jump(method):
     [disc, lambda y, radius: disc(y, radius) + radius * y[0], lambda y, radius: y[0] > 1 + radius],
     ids=["alone", "beside a slope", "never hit"],
 )
+@pytest.mark.slow
 def test_central_difference_warns_if_no_sample_crosses_the_jump(model):
     def area(radius):
         return mean(model, 2, args=radius, gradient=sj.CentralDifference(1e-9))

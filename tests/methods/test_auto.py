@@ -55,7 +55,7 @@ def auto(model, inputs, **options):
     return sj.estimate(model, inputs, **options)
 
 
-@pytest.mark.parametrize("kind", cases(KINDS, quick={"smooth", "oblique"}))
+@pytest.mark.parametrize("kind", cases(KINDS, quick={"smooth"}))
 def test_it_learns_the_kind_and_its_intervals_hold(kind):
     model, inputs, exact, learned = KINDS[kind]
     runs = auto(model, inputs, replications=RUNS)

@@ -40,7 +40,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", cases(KINDS, quick={"far plane", "hidden branch"}))
+@pytest.mark.parametrize("kind", cases(KINDS, quick={"hidden branch"}))
 def test_unbiased_with_intervals_that_hold(kind):
     limit_state, exact = KINDS[kind]
     runs = run(limit_state, PLANE, replications=100)
@@ -179,38 +179,34 @@ def test_a_tolerance_stops_early():
             lambda t: [sj.Normal(t), (0, 1)],
             lambda t: jax.scipy.stats.norm.sf(4 - t),
             id="jump",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             lambda y, t: jnp.minimum(1e3 * (4.2 + t - y[0]), 1e-2 * (4.2 + 2 * t - y[1])),
             lambda t: PLANE,
             lambda t: jax.scipy.stats.norm.sf(4.2 + t) + jax.scipy.stats.norm.sf(4.2 + 2 * t),
             id="either of two branches in unlike units",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             lambda y, t: jnp.maximum(1e3 * (2 + t - y[0]), 1e-2 * (2 + 2 * t - y[1])),
             lambda t: PLANE,
             lambda t: jax.scipy.stats.norm.sf(2 + t) * jax.scipy.stats.norm.sf(2 + 2 * t),
             id="both of them",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             lambda y, t: y[0] - 4 - t,
             lambda t: PLANE,
             lambda t: jax.scipy.stats.norm.cdf(4 + t),
             id="nearly certain",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             lambda y, t: 25 + t - y[0],
             lambda t: [stats.expon(), (0, 1)],
             lambda t: jnp.exp(-25 - t),
             id="on the host",
-            marks=pytest.mark.slow,
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_gradient_needs_no_step(limit_state, inputs, exact):
     def estimates(t):
         return run(limit_state, inputs(t), args=t, replications=100).mean

@@ -96,6 +96,7 @@ def test_paper_variance_is_the_sample_variance_over_n():
     assert_allclose(fit.estimate.mean, values.mean())
 
 
+@pytest.mark.slow
 def test_paper_weights_and_their_warning():
     def run(radius):
         method = sj.SSLHS(weights="inverse_variance")

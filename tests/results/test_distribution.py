@@ -67,6 +67,7 @@ def test_a_fit_sharpens_the_quantile():
     assert_covers(quantile, exact)
 
 
+@pytest.mark.slow
 def test_levels_broadcast_and_intervals_nest():
     quantiles = small_run().distribution().quantile(np.array([[0.2], [0.5], [0.8]]))
     assert quantiles.value["b"].shape == (3, 2)

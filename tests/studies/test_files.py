@@ -244,6 +244,7 @@ def test_the_lock_outlives_a_copy_of_the_folder(path, tmp_path_factory):
     assert len(sj.Study.load(scratch / path.name).values) == 20
 
 
+@pytest.mark.slow
 def test_forked_children_take_neither_the_log_nor_the_lock(path):
     with subprocess.Popen([sys.executable, "-c", FORKING, path], stdin=subprocess.PIPE) as parent:
         assert parent.wait() == 9

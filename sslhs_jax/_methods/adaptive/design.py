@@ -46,7 +46,9 @@ class Design(NamedTuple):
         return net, cell - (self.ends[net] - self.cells[net])
 
     def trimmed(self, slots: int) -> "Design":
-        by_net = self._replace(grid_error=None, is_split=None)  # type: ignore[arg-type]
+        """Make it small enough to keep for thousands of runs."""
+        axes = self.axes.astype(jnp.int16)
+        by_net = self._replace(axes=axes, grid_error=None, is_split=None)  # type: ignore[arg-type]
         by_net = jax.tree.map(lambda field: field[:slots], by_net)
         return by_net._replace(grid_error=self.grid_error, is_split=self.is_split)
 
