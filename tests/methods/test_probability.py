@@ -46,7 +46,8 @@ def test_unbiased_with_intervals_that_hold(kind):
     runs = run(limit_state, PLANE, replications=100)
     assert_unbiased(runs.mean, exact)
     assert_covers(runs, exact)
-    assert np.median(runs.stderr) < 0.15 * min(exact, 1 - exact)
+    most_error = 0.15 if kind == "ring" else 0.1  # A ring has no one place at which to sample.
+    assert np.median(runs.stderr) < most_error * min(exact, 1 - exact)
     assert np.mean(runs.status == sj.Status.OK) > 0.9
 
 
