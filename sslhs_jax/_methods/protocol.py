@@ -234,6 +234,8 @@ class Plan(abc.ABC, Generic[State]):
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, "rounds numbers"]:
         """The schedule, as `Turn.of` reads it."""
+        for each in self.schedule:  # Cells past the room would be dropped without a sign.
+            assert not each.cells or each.cells <= self.phases[each.phase].max_cells
         rounds = enumerate(self.schedule)
         return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)
 

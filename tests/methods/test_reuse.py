@@ -13,7 +13,7 @@ from checks import (
     assert_within_errors,
     finish,
 )
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -127,6 +127,22 @@ def test_every_route_keeps_to_the_budget_and_the_rounds(budget, max_rounds, dim)
         ]
         assert sum(sizes) <= budget
         assert np.count_nonzero(sizes) <= max_rounds
+
+
+@given(st.integers(128, 10**7), st.none() | st.integers(1, 40), st.sampled_from([2, 30, 1_000]))
+@example(65_536, 4, 2)
+def test_every_round_has_room_for_its_points(budget, max_rounds, dim):
+    plan = sj.Auto(max_rounds=max_rounds)._plan(dim, (budget,))
+    for each in (plan, plan.with_room()):
+        rounds = (round_ for round_ in each.schedule if round_.cells)
+        assert all(round_.cells <= each.phases[round_.phase].max_cells for round_ in rounds)
+
+
+@pytest.mark.slow
+def test_a_large_last_round_counts_all_its_points():
+    result = sj.estimate(disc, 2, key=0, budget=65_536, args=0.4, method=sj.Auto(max_rounds=2))
+    assert_within_errors(result, np.pi * 0.04)
+    assert result.stderr < 1e-4
 
 
 @pytest.mark.slow

@@ -89,7 +89,8 @@ class Sizes:
         slots = power_of_two(2 * max(self.slots, cells // 4) - 1)
         splits = max(self.splits, int(_SPLIT_SHARE * slots))
         surveyed = max(self.surveyed, min(cells // 8, MAX_CELLS_A_ROUND))
-        return Sizes(slots, splits, surveyed, min(cells, MAX_CELLS_A_ROUND), cells)
+        sampled = max(self.sampled, min(cells, MAX_CELLS_A_ROUND))
+        return Sizes(slots, splits, surveyed, sampled, cells)
 
     @property
     def kept_rows(self) -> int:
