@@ -23,6 +23,10 @@ def overload(y):
     return 1.0 * (y["load"] + y["size"] > 1.7)
 
 
+def imbalance(y):
+    return abs(sum(y.values()) - 0.3)
+
+
 def slow_wave(y):
     time.sleep(0.005)
     return wave(y)

@@ -68,6 +68,15 @@ def test_it_learns_the_kind_and_its_intervals_hold(kind):
 
 
 @pytest.mark.slow
+def test_intervals_hold_where_a_jump_clips_rotated_strata():
+    runs = auto(lambda z: 1.0 * (RATES @ z > 1), NORMALS, budget=2_048, replications=400)
+    exact = stats.norm.sf(1 / np.linalg.norm(RATES))
+    assert "rotation" in str(runs)
+    assert_unbiased(runs.mean, exact)
+    assert_covers(runs, exact)
+
+
+@pytest.mark.slow
 def test_without_a_lesson_it_is_adaptive():
     disc = sj.problems.P2(dim=5)
     ours, theirs = (
@@ -157,7 +166,7 @@ def test_no_route_exceeds_the_budget(dim, budget, may_stop):
         spent = dict.fromkeys([None, *Route], 0)
         for leg, round_ in zip(plan.legs, plan.schedule, strict=True):
             spent[leg.route] += round_.evaluations * (leg.stage.number == number)
-        learned = spent[Route.LEARN] + max(spent[Route.FIT], spent[Route.STRATA])
+        learned = spent[Route.LEARN] + max(spent[r] for r in Route if r > Route.LEARN)
         assert spent[None] + max(spent[Route.PLAIN], learned) <= rung.size <= budget
 
 

@@ -119,7 +119,7 @@ def test_a_saved_study_needs_the_earlier_result_no_more(tmp_path):
 @given(st.integers(128, 10**6), st.integers(1, 40), st.sampled_from([1, 2, 30, 1_000]))
 def test_every_route_keeps_to_the_budget_and_the_rounds(budget, max_rounds, dim):
     plan = sj.Auto(max_rounds=max_rounds)._plan(dim, (budget,))
-    for routes in ({None, 0}, {None, 1, 2}, {None, 1, 3}):
+    for routes in ({None, 0}, {None, 1, 2}, {None, 1, 3}, {None, 1, 4}):
         sizes = [
             each.evaluations
             for each, leg in zip(plan.schedule, plan.legs, strict=True)

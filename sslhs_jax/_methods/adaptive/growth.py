@@ -12,14 +12,18 @@ from ..._numerics.ordering import coarse
 from ..._numerics.scaling import ratio_or_zero, standardise, variance_shares
 from ..._polynomials.basis import legendre_by_degree
 from ..._sampling.strata import Strata, can_bisect
+from ..._workarounds.batching import only_if
 from .budget import Attempt
 from .design import Design, in_strata, whole_cube
+
+MOST_GROWN = 1_024
 
 _DEGREE = 3
 _SPLIT_SHARE = 0.25
 _INHERITED_POINTS = 1.0  # A stratum's variance starts as its parent's, worth this many points.
 _EVEN_SHARE = 0.15
 _MOST_UNEVEN, _MOST_LEFT = 0.55, 0.05
+_COMPARED_AXES = 8
 
 
 class Pool(NamedTuple):
@@ -54,14 +58,14 @@ class Tree(NamedTuple):
         return jnp.clip(4 * (self.evidence + 0.5) / (self.evidence.max() + 2), 0.02, 1) ** 2
 
 
-def grow(tree: Tree, pool: Pool, wanted: Int[Array, ""]) -> Tree:
+def grow(tree: Tree, pool: Pool, wanted: Int[Array, ""], is_rotated: Bool[Array, ""]) -> Tree:
     """Halve the strata that add most to the variance, many in a pass, until there are `wanted`."""
     is_live, slots = pool.weights > 0, len(tree.spread)
     deviations, _, scale = standardise(jnp.where(is_live[None], pool.values, pool.values[:, :1]))
     pool = pool._replace(values=deviations)
 
     def one_pass(_: int, tree: Tree) -> Tree:
-        tree, pull, can_split = _read(tree, pool, scale)
+        tree, pull, can_split = _read(tree, pool, scale, is_rotated)
         volume = tree.boxes.volume
         used = (volume > 0).sum(dtype=jnp.int32)
         splits = jnp.minimum(jnp.ceil(_SPLIT_SHARE * used).astype(jnp.int32), wanted - used)
@@ -96,7 +100,7 @@ def design_of(tree: Tree, attempt: Attempt, must_split: Bool[Array, ""]) -> Desi
 
 
 def _read(
-    tree: Tree, pool: Pool, scale: Float[Array, " outputs"]
+    tree: Tree, pool: Pool, scale: Float[Array, " outputs"], is_rotated: Bool[Array, ""]
 ) -> tuple[Tree, Float[Array, "strata dim"], Bool[Array, " strata"]]:
     """Bring the spreads up to date. Return too how much each axis asks for a cut."""
     owner, (lower, upper) = tree.owner, (tree.boxes.lower, tree.boxes.upper)
@@ -108,7 +112,9 @@ def _read(
     count = ratio_or_zero(total(share), total(share**2))
     residuals = pool.values.T - total(share * pool.values.T)[owner]
     own = total(share * residuals**2)
-    inherited = _INHERITED_POINTS * (tree.inherited / scale[None]) ** 2
+    # A rotation is never exact, so a jump in one stratum clips the next, often unseen.
+    expected = only_if(is_rotated, _with_neighbours, tree, tree.inherited)
+    inherited = _INHERITED_POINTS * (expected / scale[None]) ** 2
     variance = (count * own + inherited) / (jnp.maximum(count - 1, 0) + _INHERITED_POINTS)
 
     # A stratum is cut for the output that it holds the greatest share of.
@@ -128,6 +134,18 @@ def _read(
     allowed = can_bisect(tree.boxes)
     pull = tree.relevance[None] * (chi_square + _DEGREE) * (upper - lower) ** 0.75
     return tree, jnp.where(allowed, pull, -1), allowed.any(1) & (count[:, 0] > 2.5)
+
+
+def _with_neighbours(tree: Tree) -> Float[Array, "strata outputs"]:
+    """Raise each inherited spread to the greatest among the strata that touch on the first axes."""
+    boxes = jax.tree.map(lambda side: side[:MOST_GROWN, :_COMPARED_AXES], tree.boxes)
+    reaches = (boxes.lower[:, None] <= boxes.upper[None]).all(2)
+    is_used = tree.boxes.volume[:MOST_GROWN] > 0
+    touches = (
+        reaches & reaches.T & is_used[:, None] & is_used[None] & ~jnp.eye(len(is_used), dtype=bool)
+    )
+    beside = jnp.where(touches[..., None], tree.spread[None, :MOST_GROWN], 0).max(1)
+    return tree.inherited.at[:MOST_GROWN].max(beside)
 
 
 def _halve(

@@ -115,7 +115,7 @@ def choose_route(
     may_gain = rotates | subtracts.any()
     is_telling = ~is_rough | (evidence.points >= _ENOUGH / 4)
     early = jnp.where((may_gain & is_telling) | is_unclear, Route.LEARN, Route.PLAIN)
-    late = jnp.where(all_smooth, Route.FIT, Route.STRATA)
+    late = jnp.where(all_smooth, Route.FIT, jnp.where(rotates, Route.GROWN, Route.STRATA))
     late = jnp.where(may_gain | ~can_go_on, late, Route.PLAIN)
     route = jnp.where(is_final, late, early)
     return route.astype(jnp.int32), rotates & is_final, subtracts & is_final

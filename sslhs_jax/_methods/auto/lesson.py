@@ -28,7 +28,9 @@ class Route(enum.IntEnum):
     FIT = 2
     """To a larger fit, and nets on what that leaves."""
     STRATA = 3
-    """To `sj.Adaptive`'s steps anew, with a rotation or a fit where these help."""
+    """To `sj.Adaptive`'s steps anew, with a fit where it helps."""
+    GROWN = 4
+    """To strata that are grown from the points so far, in a rotated cube or for lack of rounds."""
 
 
 class Lesson(NamedTuple):
@@ -57,6 +59,10 @@ class Lesson(NamedTuple):
             is_unbounded,
         )
 
+    @property
+    def is_rotated(self) -> Bool[Array, ""]:
+        return (self.mirrors != 0).any()
+
     def turned(self, points: Points, applies: Bool[Array, ""], *, back: bool = False) -> Points:
         """Map uniform points to uniform points."""
         mirrors = self.mirrors[::-1] if back else self.mirrors
@@ -64,7 +70,7 @@ class Lesson(NamedTuple):
         def turn(points: Points) -> Points:
             return strictly_inside(ndtr(rotate(ndtri(points), mirrors)))
 
-        return only_if(applies & (mirrors != 0).any(), turn, points, points)
+        return only_if(applies & self.is_rotated, turn, points, points)
 
     def correction(
         self, points: Points, applies: Bool[Array, ""]
@@ -89,6 +95,11 @@ class Lesson(NamedTuple):
         is_at_risk = self.has_wild_tails & self.subtracts & ~design.is_split
         unseen = is_at_risk * design.spread[0] / jnp.sqrt(CELL * 1.0 * design.ends[-1])
         return design._replace(grid_error=jnp.maximum(design.grid_error, unseen))
+
+    def order_axes(self, design: Design) -> Design:
+        """A rotation has ranked its axes already, and from more points than a stratum holds."""
+        in_turn = jnp.arange(design.axes.shape[1], dtype=design.axes.dtype)[None]
+        return design._replace(axes=jnp.where(self.is_rotated, in_turn, design.axes))
 
     @property
     def rounding(self) -> Float[Array, " outputs"]:

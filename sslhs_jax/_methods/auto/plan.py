@@ -35,9 +35,10 @@ from ..protocol import (
     Sample,
 )
 from .description import describe_lessons
-from .few_rounds import Exploring, Growing
+from .exploring import Exploring, Growing
 from .learning import SMALL_FIT, Fitting, Judging, Learning
 from .lesson import Lesson, Route
+from .rotation import DIRECTIONS
 from .routes import (
     EXPLORE,
     FIT,
@@ -52,7 +53,7 @@ from .routes import (
 )
 from .steps import NO_ROUTE, Gathering, Informed, State, key_for
 
-_RATES = {Route.PLAIN: 1.7, Route.LEARN: 1.7, Route.FIT: 2.6, Route.STRATA: 1.5}
+_RATES = dict.fromkeys(Route, 1.7) | {Route.FIT: 2.6, Route.STRATA: 1.5}
 """The power of the budget by which the variance is expected to fall."""
 _TAIL_ALLOWANCE = 1.3
 _LONGEST_JUMP, _SCOUT = 6, 5
@@ -85,12 +86,10 @@ class AutoPlan(Plan[State]):
 
     @functools.cached_property
     def pauses(self) -> tuple[Pause[State], ...]:
-        if not (pooled := self._gathered(GROW)):
-            return self._learnings
         judged = max(
             CELL * leg.stage.attempt.survey_cells for leg in self.legs if leg.stage.step == GROW
         )
-        return (*self._learnings, Growing(self.dim, judged, max(pooled)))
+        return (*self._learnings, Growing(self.dim, judged, max(self._gathered(GROW))))
 
     @functools.cached_property
     def _learnings(self) -> tuple[Learning, ...]:
@@ -166,11 +165,11 @@ class AutoPlan(Plan[State]):
         cells = max(pause.samples for pause in self._learnings) // CELL
         lesson = Lesson.blank(is_unbounded, outputs, self._terms)
         state = State(self.inner.init(outputs), lesson, jnp.zeros((cells, outputs, CELL)))
-        if self.max_rounds is None:
-            return state
-        size = max(self._gathered(GROW), default=CELL)
-        pool = Pool(jnp.zeros((size, self.dim)), jnp.zeros((outputs, size)), jnp.zeros(size))
-        tree = Tree.root(self.inner.sizes.slots, self.dim, outputs, size)
+        size = max(self._gathered(GROW))
+        # Without a limit on rounds, strata are grown only along a rotation's directions.
+        axes = self.dim if self.max_rounds else min(DIRECTIONS, self.dim)
+        pool = Pool(jnp.zeros((size, axes)), jnp.zeros((outputs, size)), jnp.zeros(size))
+        tree = Tree.root(self.inner.sizes.slots, axes, outputs, size)
         return state._replace(explored=(pool, tree))
 
     def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
@@ -186,6 +185,9 @@ class AutoPlan(Plan[State]):
         entries = np.full((len(self.rungs) + 1, len(Route) + 1), len(self.legs), np.int32)
         for number, leg in reversed(list(enumerate(self.legs))):
             entries[leg.stage.number, NO_ROUTE if leg.route is None else leg.route] = number
+        # With few rounds there are none for probes.
+        probed = entries[:, Route.STRATA]
+        entries[:, Route.STRATA] = np.minimum(probed, entries[:, Route.GROWN])
         return entries
 
     def _next_rung(self, rung: Index, route: Index, spent: Index, shortfall: Array) -> Index:
@@ -244,7 +246,7 @@ class AutoPlan(Plan[State]):
     def expansion(self, record: Record) -> Expansion | None:
         lesson = record.kept.lesson
         coefficients = lesson.scale[None] * lesson.polynomial.coefficients
-        applies = (lesson.route == Route.FIT) | (lesson.mirrors != 0).any()
+        applies = (lesson.route == Route.FIT) | lesson.is_rotated
         involves = lesson.polynomial.involves(self.dim)
         return Expansion(involves, coefficients, lesson.scale * lesson.residual, applies)
 

@@ -122,14 +122,15 @@ class ReusePlan(AutoPlan):
 
         root = Tree.root(self.inner.sizes.slots, self.dim, outputs, len(points))
         wanted = jnp.where((volume > 0).sum() > 1, self.attempt.strata, 1).astype(jnp.int32)
-        design = design_of(grow(root, pool, wanted), self.attempt, must_split=~always)
+        tree = grow(root, pool, wanted, lesson.is_rotated)
+        design = design_of(tree, self.attempt, must_split=~always)
         if isinstance(earlier, AutoPlan | adaptive.AdaptivePlan):
             before = (record.kept.inner if isinstance(earlier, AutoPlan) else record.kept).design
             design = design._replace(axes=jnp.where(before.is_split, design.axes, before.axes[:1]))
         live_values = jnp.where(live[None], values, values[:, :1])
         seen = jnp.stack([live_values.min(1), live_values.max(1)], axis=1)
         lesson = lesson._replace(route=jnp.int32(Route.STRATA))
-        return jax.tree.leaves((lesson.allow_for_tails(design), lesson, seen))
+        return jax.tree.leaves((lesson.order_axes(lesson.allow_for_tails(design)), lesson, seen))
 
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         inner, attempt = self.inner.init(outputs), self.attempt

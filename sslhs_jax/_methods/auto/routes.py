@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..adaptive.budget import CELL, MIN_BUDGET, Attempt, divide, equal_nets, power_of_two
+from ..adaptive.growth import MOST_GROWN
 from ..adaptive.timetable import FINAL, SURVEY, Stage, in_rounds, stages_of
 from .lesson import Route
 
@@ -84,6 +85,7 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
         yield pause(JUDGE, judged, True, Route.LEARN)
     rest = divide(dim, size - judged * CELL)
     yield from to_the_end(list(stages_of(dim, number, rest)), Route.STRATA)
+    yield from _grown_legs(number, size, judged, explorations=2, share=1 / 8)
     yield from gather(range(judged, fitted), Route.FIT)
     yield pause(FIT, fitted, True, Route.FIT)
     yield from to_the_end(
@@ -94,7 +96,7 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
 def legs_within(max_rounds: int | None, dim: int, number: int, size: int) -> list[Leg]:
     legs = list(legs_of(dim, number, size))
     rounds = collections.Counter(leg.route for leg in legs if leg.stage.cells)
-    learning = rounds[Route.LEARN] + max(rounds[Route.FIT], rounds[Route.STRATA])
+    learning = rounds[Route.LEARN] + max(rounds[route] for route in Route if route > Route.LEARN)
     if max_rounds is None or rounds[None] + max(rounds[Route.PLAIN], learning) <= max_rounds:
         return legs
     return list(_few_legs(max_rounds, dim, number, size))
@@ -111,27 +113,35 @@ def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg
     if max_rounds == 2:
         fitted, nets = judged, final_attempt(size, cells - judged)._replace(survey_cells=judged)
 
-    def leg(step: int, first: int, count: int, attempt: Attempt, route: Route | None) -> Leg:
-        return Leg(Stage(step, number, first, count, True, attempt), route, step == FINAL)
-
-    explorations = min(max_rounds - 2, _MOST_EXPLORATIONS, cells // 16)
-    room = final_attempt(
-        size, cells - judged - min(cells // 4, _MOST_EXPLORED // CELL) * (explorations > 0)
-    )
-    final = room._replace(survey_cells=judged)
-    each = min(cells - judged - final.final_cells, _MOST_EXPLORED // CELL) // max(explorations, 1)
-    yield leg(SURVEY, 0, judged, final, None)
-    yield leg(JUDGE, judged, 0, nets, Route.LEARN)
-    for first in range(judged, judged + explorations * each, max(each, 1)):
-        attempt = final._replace(final_cells=each, strata=min(strata_for(each), final.strata))
-        yield Leg(Stage(GROW, number, first, 0, False, attempt), Route.STRATA)
-        yield leg(EXPLORE, first, each, attempt, Route.STRATA)
-    yield leg(GROW, judged + explorations * each, 0, final, Route.STRATA)
-    yield leg(FINAL, 0, final.final_cells, final, Route.STRATA)
+    explorations = min(max_rounds - 2, _MOST_EXPLORATIONS)
+    grown = list(_grown_legs(number, size, judged, explorations, share=1 / 4))
+    yield Leg(Stage(SURVEY, number, 0, judged, True, grown[-1].stage.attempt), None)
+    yield Leg(Stage(JUDGE, number, judged, 0, True, nets), Route.LEARN)
+    yield from grown
     if fitted > judged:
-        yield leg(GATHER, judged, fitted - judged, final, Route.FIT)
-    yield leg(FIT, fitted, 0, nets, Route.FIT)
-    yield leg(FINAL, 0, nets.final_cells, nets, Route.FIT)
+        yield Leg(Stage(GATHER, number, judged, fitted - judged, True, nets), Route.FIT)
+    yield Leg(Stage(FIT, number, fitted, 0, True, nets), Route.FIT)
+    yield Leg(Stage(FINAL, number, 0, nets.final_cells, True, nets), Route.FIT, ends=True)
+
+
+def _grown_legs(
+    number: int, size: int, judged: int, explorations: int, share: float
+) -> Iterator[Leg]:
+    """Grow strata from the `judged` cells, and again after each round that explores them.
+
+    Those rounds get the `share` of the budget, and whatever the final nets cannot use.
+    """
+    cells, most = size // CELL, _MOST_EXPLORED // CELL
+    explorations = min(explorations, cells // 16)
+    room = cells - judged - min(int(share * cells), most) * (explorations > 0)
+    final = final_attempt(size, room)._replace(survey_cells=judged)
+    each = min(cells - judged - final.final_cells, most) // max(explorations, 1)
+    exploring = final._replace(final_cells=each, strata=min(strata_for(each), final.strata))
+    for first in range(judged, judged + explorations * each, max(each, 1)):
+        yield Leg(Stage(GROW, number, first, 0, False, exploring), Route.GROWN)
+        yield Leg(Stage(EXPLORE, number, first, each, True, exploring), Route.GROWN)
+    yield Leg(Stage(GROW, number, judged + explorations * each, 0, True, final), Route.GROWN)
+    yield Leg(Stage(FINAL, number, 0, final.final_cells, True, final), Route.GROWN, ends=True)
 
 
 def final_attempt(size: int, cells: int) -> Attempt:
@@ -141,7 +151,7 @@ def final_attempt(size: int, cells: int) -> Attempt:
 
 
 def strata_for(cells: int) -> int:
-    return max(1, min(int(0.4 * cells), int(5 * cells**0.5), 1_024))
+    return max(1, min(int(0.4 * cells), int(5 * cells**0.5), MOST_GROWN))
 
 
 def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, Attempt]:

@@ -27,7 +27,7 @@ class State(NamedTuple):
     gathered: Float[Array, "cells outputs samples"]
     """The values at the first points of the survey's sequence."""
     explored: tuple[Pool, Tree] | None = None
-    """What a run of few rounds grows its strata from."""
+    """What strata are grown from. A reused design has none."""
 
     def with_gathered(self, values: Array, stage: Stage, when: Bool[Array, ""]) -> "State":
         numbers = jnp.arange(min(len(values), len(self.gathered)), dtype=jnp.int32)

@@ -1,4 +1,7 @@
-"""In place of many small rounds of probes: a few large rounds, each in the strata so far."""
+"""In place of many small rounds of probes: a few large rounds, each in the strata so far.
+
+The pool may hold only the cube's first axes. The strata are then whole in the others.
+"""
 
 import dataclasses
 
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arguments import Key
+from ..._sampling.strata import Strata
 from ..._sampling.streams import substream_key
 from ..adaptive.budget import CELL
 from ..adaptive.design import Design
@@ -45,12 +49,13 @@ class Exploring(Phase[State]):
         pool, tree = state.explored
         points, values, live, owner = (each.reshape(-1, *each.shape[2:]) for each in summaries)
         places = jnp.arange(len(live), dtype=jnp.int32)
-        is_new = live & (places < CELL * turn.cells)
+        points = points[:, : pool.points.shape[1]]
+        is_new = places < CELL * turn.cells
         slots = jnp.where(is_new, CELL * Stage.of(turn).first_cell + places, len(pool.weights))
         pool = Pool(
             pool.points.at[slots].set(points, mode="drop"),
             pool.values.at[:, slots].set(values.T, mode="drop"),
-            pool.weights.at[slots].set(1, mode="drop"),
+            pool.weights.at[slots].set(live.astype(float), mode="drop"),
         )
         tree = tree._replace(owner=tree.owner.at[slots].set(owner, mode="drop"))
         return state._replace(explored=(pool, tree))
@@ -76,17 +81,18 @@ class Growing(Pause[State]):
         points = gathered_points(key, stage.number, self.dim, self.judged)
         values = state.gathered[: self.judged // CELL].swapaxes(0, 1).reshape(-1, self.judged)
         values -= state.lesson.correction(points, always)
-        points = state.lesson.turned(points, always, back=True)
+        points = state.lesson.turned(points, always, back=True)[:, : pool.points.shape[1]]
         pool = Pool(
             jnp.where(is_surveyed[:, None], pool.points.at[: self.judged].set(points), pool.points),
             jnp.where(is_surveyed[None], pool.values.at[:, : self.judged].set(values), pool.values),
             jnp.where(is_surveyed, 1, pool.weights * (places < CELL * stage.first_cell)),
         )
-        root = Tree.root(len(tree.spread), self.dim, len(values), self.samples)
+        root = Tree.root(len(tree.spread), points.shape[1], len(values), self.samples)
         is_first = stage.first_cell == stage.attempt.survey_cells
         tree = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), root, tree)
-        tree = grow(tree, pool, jnp.asarray(stage.attempt.strata))
-        return tree, design_of(tree, stage.attempt, must_split=~stage.is_last)
+        tree = grow(tree, pool, jnp.asarray(stage.attempt.strata), state.lesson.is_rotated)
+        design = design_of(tree, stage.attempt, must_split=~stage.is_last)
+        return tree, state.lesson.order_axes(_widened(design, self.dim))
 
     def update(self, state: State, turn: Turn, learned: tuple[Tree, Design]) -> State:
         assert state.explored is not None
@@ -95,3 +101,12 @@ class Growing(Pause[State]):
         seen = jnp.where(state.lesson.subtracts[:, None], 0, state.inner.seen)
         inner = state.inner._replace(design=design, seen=seen)
         return state._replace(inner=inner, explored=(state.explored[0], tree))
+
+
+def _widened(design: Design, dim: int) -> Design:
+    """Add the axes that the pool leaves out."""
+    slots, pooled = design.axes.shape
+    whole = Strata(jnp.zeros((slots, dim)), jnp.ones((slots, dim)))
+    boxes = jax.tree.map(lambda wide, cut: wide.at[:, :pooled].set(cut), whole, design.boxes)
+    axes = jnp.tile(jnp.arange(dim, dtype=jnp.int32), (slots, 1)).at[:, :pooled].set(design.axes)
+    return design._replace(boxes=boxes, axes=axes)
