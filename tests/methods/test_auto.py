@@ -77,6 +77,14 @@ def test_intervals_hold_where_a_jump_clips_rotated_strata():
 
 
 @pytest.mark.slow
+def test_strata_are_grown_from_a_survey_too_large_to_keep():
+    result = auto(straddle, NORMALS, budget=2**18)
+    assert "rotation" in str(result)
+    assert 0.8 * 2**18 < result.evaluations <= 2**18
+    assert_within_errors(result, STRADDLE_MEAN)
+
+
+@pytest.mark.slow
 def test_without_a_lesson_it_is_adaptive():
     disc = sj.problems.P2(dim=5)
     ours, theirs = (

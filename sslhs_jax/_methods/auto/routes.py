@@ -76,6 +76,10 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
     def to_the_end(stages: list[Stage], route: Route) -> Iterator[Leg]:
         return (Leg(stage, route, stage is stages[-1]) for stage in stages)
 
+    def final_legs(attempt: Attempt, route: Route) -> Iterator[Leg]:
+        stages = in_rounds(dim, FINAL, number, range(attempt.final_cells), attempt)
+        return to_the_end(list(stages), route)
+
     stages = list(stages_of(dim, number, plain))
     yield from (Leg(stage, None) for stage in stages if stage.step == SURVEY)
     yield pause(JUDGE, surveyed, judged == surveyed, None)
@@ -85,12 +89,12 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
         yield pause(JUDGE, judged, True, Route.LEARN)
     rest = divide(dim, size - judged * CELL)
     yield from to_the_end(list(stages_of(dim, number, rest)), Route.STRATA)
-    yield from _grown_legs(number, size, judged, explorations=2, share=1 / 8)
+    growing, grown = _growing(number, size, judged, explorations=2, share=1 / 8)
+    yield from growing
+    yield from final_legs(grown, Route.GROWN)
     yield from gather(range(judged, fitted), Route.FIT)
     yield pause(FIT, fitted, True, Route.FIT)
-    yield from to_the_end(
-        list(in_rounds(dim, FINAL, number, range(nets.final_cells), nets)), Route.FIT
-    )
+    yield from final_legs(nets, Route.FIT)
 
 
 def legs_within(max_rounds: int | None, dim: int, number: int, size: int) -> list[Leg]:
@@ -114,34 +118,38 @@ def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg
         fitted, nets = judged, final_attempt(size, cells - judged)._replace(survey_cells=judged)
 
     explorations = min(max_rounds - 2, _MOST_EXPLORATIONS)
-    grown = list(_grown_legs(number, size, judged, explorations, share=1 / 4))
-    yield Leg(Stage(SURVEY, number, 0, judged, True, grown[-1].stage.attempt), None)
+    growing, grown = _growing(number, size, judged, explorations, share=1 / 4)
+    yield Leg(Stage(SURVEY, number, 0, judged, True, grown), None)
     yield Leg(Stage(JUDGE, number, judged, 0, True, nets), Route.LEARN)
-    yield from grown
+    yield from growing
+    yield Leg(Stage(FINAL, number, 0, grown.final_cells, True, grown), Route.GROWN, ends=True)
     if fitted > judged:
         yield Leg(Stage(GATHER, number, judged, fitted - judged, True, nets), Route.FIT)
     yield Leg(Stage(FIT, number, fitted, 0, True, nets), Route.FIT)
     yield Leg(Stage(FINAL, number, 0, nets.final_cells, True, nets), Route.FIT, ends=True)
 
 
-def _grown_legs(
+def _growing(
     number: int, size: int, judged: int, explorations: int, share: float
-) -> Iterator[Leg]:
+) -> tuple[list[Leg], Attempt]:
     """Grow strata from the `judged` cells, and again after each round that explores them.
 
     Those rounds get the `share` of the budget, and whatever the final nets cannot use.
+    Return them with the layout of those nets.
     """
     cells, most = size // CELL, _MOST_EXPLORED // CELL
     explorations = min(explorations, cells // 16)
+    kept = min(judged, MOST_JUDGED // CELL)  # A larger survey's later values are not kept.
     room = cells - judged - min(int(share * cells), most) * (explorations > 0)
-    final = final_attempt(size, room)._replace(survey_cells=judged)
+    final = final_attempt(size, room)._replace(survey_cells=kept)
     each = min(cells - judged - final.final_cells, most) // max(explorations, 1)
     exploring = final._replace(final_cells=each, strata=min(strata_for(each), final.strata))
-    for first in range(judged, judged + explorations * each, max(each, 1)):
-        yield Leg(Stage(GROW, number, first, 0, False, exploring), Route.GROWN)
-        yield Leg(Stage(EXPLORE, number, first, each, True, exploring), Route.GROWN)
-    yield Leg(Stage(GROW, number, judged + explorations * each, 0, True, final), Route.GROWN)
-    yield Leg(Stage(FINAL, number, 0, final.final_cells, True, final), Route.GROWN, ends=True)
+    stages = []
+    for first in range(kept, kept + explorations * each, max(each, 1)):
+        stages.append(Stage(GROW, number, first, 0, False, exploring))
+        stages.append(Stage(EXPLORE, number, first, each, True, exploring))
+    stages.append(Stage(GROW, number, kept + explorations * each, 0, True, final))
+    return [Leg(stage, Route.GROWN) for stage in stages], final
 
 
 def final_attempt(size: int, cells: int) -> Attempt:
