@@ -4,8 +4,6 @@ import jax
 import numpy as np
 from scipy.stats import qmc
 
-import sslhs_jax as sj
-
 from .field import PROBLEMS, SMOOTH, exact_mean
 from .field_runs import coverage, of_method, results_of
 from .measuring import kept
@@ -56,13 +54,8 @@ def indices_row(name: str) -> list[str]:
 
 
 def cost(name: str, budget: int) -> tuple[float, float]:
-    problem = PROBLEMS[name]
-
-    def run() -> sj.Result:
-        options = {"budget": budget, "method": sj.Auto(), "replications": 8}
-        return sj.estimate(problem.model, problem.inputs, key=0, **options)
-
-    return min([seconds(run) for _ in range(3)][1:]), peak_bytes()
+    times = [seconds(lambda: results_of("Auto", name, budget, 8)) for _ in range(3)]
+    return min(times[1:]), peak_bytes()
 
 
 def growth_row(name: str) -> list[str]:

@@ -157,11 +157,10 @@ def _follow(
     def leave(sign: Float[Array, ""]) -> tuple[Exit, Float[Array, ""]]:
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             times, values = bracket
-            value = limit_state(start + sign * times.mean() * headings[0])
+            middle = times.mean()
+            value = limit_state(start + sign * middle * headings[0])
             is_replaced = jnp.arange(2) == jnp.where(is_inside(value), 0, 1)
-            return jnp.where(is_replaced, times.mean(), times), jnp.where(
-                is_replaced, value, values
-            )
+            return jnp.where(is_replaced, middle, times), jnp.where(is_replaced, value, values)
 
         last = limit_state(start + sign * _LENGTH * headings[0])
         bracket = jnp.array([0, _LENGTH]), jnp.stack([first, last])

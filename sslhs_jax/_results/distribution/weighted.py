@@ -88,9 +88,8 @@ def weigh(
 
     def stand_in(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
         blocks = points.reshape(-1, math.gcd(len(points), _BLOCK), dim)
-        return (
-            jax.lax.map(control.at, blocks).swapaxes(0, 1).reshape(len(values), -1) / unit[:, None]
-        )
+        fitted = jax.lax.map(control.at, blocks).swapaxes(0, 1)
+        return fitted.reshape(len(values), -1) / unit[:, None]
 
     def net(stream: Int[Array, ""]) -> Float[Array, "samples dim"]:
         return scrambled_net(record.key, stream, jnp.arange(dim), _VIRTUAL_POINTS)
