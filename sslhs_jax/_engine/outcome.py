@@ -16,6 +16,8 @@ class Outcome(NamedTuple):
     converged: Bool[Array, "*replications"]
     doubts: Doubts
     verdict: Verdict
+    is_indicator: Bool[Array, "*replications"]
+    """Whether a limit state ran from exactly 0 to exactly 1, and so may be meant the other way."""
 
 
 def finish(plan: Plan[Any], run: Run) -> Outcome:
@@ -25,4 +27,6 @@ def finish(plan: Plan[Any], run: Run) -> Outcome:
     concentrated, heavy_tailed = find_doubts(plan.sample(record), strata.volume, run.tally)
     is_shaky = conclusion.estimate.inverse_dof >= 1 / plan.rare_event_dof
     doubts = Doubts(concentrated & is_shaky & run.varies, heavy_tailed & run.varies)
-    return Outcome(conclusion, record, run.tally, run.converged, doubts, plan.verdict(run.state))
+    is_indicator = plan.is_probability & ((run.tally.least == 0) & (run.tally.greatest == 1)).all()
+    verdict = plan.verdict(run.state)
+    return Outcome(conclusion, record, run.tally, run.converged, doubts, verdict, is_indicator)

@@ -29,6 +29,8 @@ _NOTES = {
     Status.ONLY_FAILURES: "every point failed; failure is a limit state of 0 or less",
     Status.UNEVEN_WEIGHTS: "a few points carry the probability, or a failure region may be "
     "missing, so the error may be understated; raise `budget`",
+    Status.INDICATOR: "the limit state looks like an indicator, and this is the probability of "
+    "its 0, not of its 1; return a margin that is 0 or less at failure",
 }
 
 
@@ -65,7 +67,8 @@ def format_result(
         lines[-1] = "..."
     lines = [f"{lines[0]} ({cost})"] if len(lines) == 1 and not codes.ndim else [cost, *lines]
 
-    lines += [learned] * bool(learned)
+    if learned and np.any(codes != Status.IN_PROGRESS):  # Until the end, a study may learn more.
+        lines.append(learned)
     for code, note in _NOTES.items():
         if count := np.count_nonzero((codes == code) | (np.asarray(doubt) == code)):
             lines.append(

@@ -238,6 +238,7 @@ def _read_outcome(
     conclusion, tally = outcome.conclusion, outcome.tally
     substitutions, in_progress = map(jnp.asarray, history or History(0, False))
     doubts = {
+        Status.INDICATOR: outcome.is_indicator,
         Status.NO_FAILURE: outcome.verdict.no_failure,
         Status.ONLY_FAILURES: outcome.verdict.only_failures,
         Status.UNEVEN_WEIGHTS: outcome.verdict.incomplete,

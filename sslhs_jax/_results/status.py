@@ -46,6 +46,8 @@ class Status(enum.IntEnum):
     """It found no safe point."""
     UNEVEN_WEIGHTS = 11
     """A few points carry the probability, or regions of failure seem to be missing from it."""
+    INDICATOR = 12
+    """The limit state ran from 0 to 1. The probability is that of 0, which counts as failure."""
 
 
 class EvaluationError(RuntimeError):

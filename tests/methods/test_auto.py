@@ -142,6 +142,14 @@ def test_a_tolerance_is_met_early_or_said_to_be_missed():
 
 
 @pytest.mark.slow
+def test_a_study_says_what_it_learned_only_at_its_end():
+    study, function = sj.Study(CUBE, key=0, budget=BUDGET, method=sj.Auto()), jax.jit(smooth)
+    study.tell([function(y) for y in study.ask()])
+    assert "Learned" not in str(study.result())
+    assert "Learned: a polynomial" in str(finish(study, function).result())
+
+
+@pytest.mark.slow
 def test_a_saved_study_keeps_what_it_learned(tmp_path, monkeypatch):
     path, function = tmp_path / "study", jax.jit(smooth)
     study = finish(sj.Study(CUBE, key=0, budget=BUDGET, method=sj.Auto()), function)

@@ -119,6 +119,17 @@ def test_other_outputs_are_refused_with_a_remedy(limit_state, advice):
         run(limit_state, PLANE)
 
 
+def test_an_indicator_of_numbers_is_flagged():
+    def ending(limit_state):
+        study = sj.Study.probability(PLANE, key=0, budget=2_048)
+        return finish(study, limit_state).result()
+
+    result = ending(lambda y: int(y[0] > 2))
+    assert result.status == sj.Status.INDICATOR
+    assert "probability of its 0" in str(result)
+    assert ending(lambda y: max(2 - y[0], 0)).status == sj.Status.OK
+
+
 def test_nan_is_refused_with_a_remedy():
     with pytest.raises(sj.NonFiniteError, match="negative number"):
         run(lambda y: jnp.sqrt(3 - y[0]), PLANE, replications=100)
