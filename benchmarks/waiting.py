@@ -18,7 +18,7 @@ from .reporting import machine, publish, table
 
 FIRST_RELEASE = "88d56bd"
 ROOT = Path(__file__).parent.parent
-REPEATS = 3
+REPEATS = 7
 
 SESSION = """
 import json, sys, time

@@ -186,6 +186,12 @@ def test_no_route_exceeds_the_budget(dim, budget, may_stop):
         assert spent[None] + max(spent[Route.PLAIN], learned) <= rung.size <= budget
 
 
+def test_nearby_budgets_share_their_shapes():
+    first, second = (sj.Auto()._plan(3, (budget,)).with_room() for budget in (20_000, 24_000))
+    assert (first.phases, first.pauses) == (second.phases, second.pauses)
+    assert jax.eval_shape(lambda: first.init(1)) == jax.eval_shape(lambda: second.init(1))
+
+
 @given(st.integers(0, 100))
 def test_any_directions_give_a_rotation(seed):
     directions = (

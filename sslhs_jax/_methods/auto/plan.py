@@ -16,7 +16,7 @@ from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
 from ..._sampling.strata import Strata
 from ..adaptive import method as adaptive
-from ..adaptive.budget import CELL
+from ..adaptive.budget import CELL, power_of_two
 from ..adaptive.growth import Pool, Tree
 from ..adaptive.sums import RATE
 from ..adaptive.timetable import FINAL, PROBES, SURVEY
@@ -89,7 +89,7 @@ class AutoPlan(Plan[State]):
         judged = max(
             CELL * leg.stage.attempt.survey_cells for leg in self.legs if leg.stage.step == GROW
         )
-        return (*self._learnings, Growing(self.dim, judged, max(self._gathered(GROW))))
+        return (*self._learnings, Growing(self.dim, judged, self._pooled))
 
     @functools.cached_property
     def _learnings(self) -> tuple[Learning, ...]:
@@ -108,6 +108,8 @@ class AutoPlan(Plan[State]):
             max(leg.stage.cells * (leg.stage.step == step) for leg in self.legs)
             for step in (GATHER, EXPLORE)
         )
+        room = max(power_of_two(2 * explored - 1), self._pooled // CELL // 2)
+        explored = room if self.is_roomy and explored else explored
         exploring = [Exploring(dim, CELL, explored, self.inner.sizes)] * (explored > 0)
         return (*informed, *exploring, Gathering(dim, CELL, max(gathered, 1)))
 
@@ -118,6 +120,12 @@ class AutoPlan(Plan[State]):
     @property
     def _terms(self) -> int:
         return max(pause.terms for pause in self._learnings)
+
+    @property
+    def _pooled(self) -> int:
+        """Room for the points that strata are grown from."""
+        points = max(self._gathered(GROW))
+        return power_of_two(2 * points - 1) if self.is_roomy else points
 
     def _gathered(self, step: int) -> list[int]:
         return [CELL * leg.stage.first_cell for leg in self.legs if leg.stage.step == step]
@@ -165,7 +173,7 @@ class AutoPlan(Plan[State]):
         cells = max(pause.samples for pause in self._learnings) // CELL
         lesson = Lesson.blank(is_unbounded, outputs, self._terms)
         state = State(self.inner.init(outputs), lesson, jnp.zeros((cells, outputs, CELL)))
-        size = max(self._gathered(GROW))
+        size = self._pooled
         # Without a limit on rounds, strata are grown only along a rotation's directions.
         axes = self.dim if self.max_rounds else min(DIRECTIONS, self.dim)
         pool = Pool(jnp.zeros((size, axes)), jnp.zeros((outputs, size)), jnp.zeros(size))
