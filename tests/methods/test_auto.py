@@ -141,6 +141,60 @@ def test_a_tolerance_is_met_early_or_said_to_be_missed():
     assert_within_errors(missed, SMOOTH_MEAN, errors=5)
 
 
+NEAR_MISS = {"budget": 1_200, "atol": 2e-2}  # The first try's half-width is about 0.027.
+
+
+@pytest.mark.slow
+def test_a_near_miss_is_made_up_in_the_same_design():
+    runs = auto(straddle, NORMALS, replications=RUNS, **NEAR_MISS)
+    low, high = runs.interval()
+    is_met = runs.status == sj.Status.OK
+    # A second try would bring the total over 700.
+    assert (is_met & (runs.evaluations > 256) & (runs.evaluations < 700)).mean() > 0.2
+    assert ((high - low)[is_met] <= 2 * NEAR_MISS["atol"]).all()
+    assert_covers(runs, STRADDLE_MEAN)
+
+
+@pytest.mark.slow
+def test_a_derivative_takes_every_net_that_the_mean_does():
+    def scaled(z, scale):
+        return scale * straddle(z)
+
+    def mean(scale):
+        result = auto(scaled, NORMALS, args=scale, replications=16, **NEAR_MISS)
+        return result.mean, result.evaluations
+
+    means, slopes, evaluations = jax.jvp(mean, (1.0,), (1.0,), has_aux=True)
+    assert ((evaluations > 256) & (evaluations < 700)).any()
+    assert_allclose(slopes, means, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_study_can_be_saved_between_repeats_of_its_nets(tmp_path):
+    function, totals = jax.jit(straddle), []
+    for key in range(4):
+        study = sj.Study(NORMALS, key=key, method=sj.Auto(), **NEAR_MISS)
+        while not study.done:
+            study.tell(jax.vmap(function)(study.ask()))
+            study.save(tmp_path / f"{key}")
+            study = sj.Study.load(tmp_path / f"{key}")
+        totals.append(study.result().evaluations)
+        assert len(np.unique(study.points, axis=0)) == totals[-1]
+        direct = auto(straddle, NORMALS, key=key, **NEAR_MISS)
+        assert_allclose(study.result().mean, direct.mean, rtol=1e-10)
+    assert any(256 < total < 700 for total in totals)
+
+
+@pytest.mark.slow
+def test_a_study_that_missed_its_tolerance_can_be_extended():
+    function = jax.jit(straddle)
+    study = finish(sj.Study(NORMALS, key=0, method=sj.Auto(), budget=1_200, atol=1e-4), function)
+    before = study.result()
+    study.extend(2_400)
+    assert finish(study, function).result().stderr < before.stderr
+    assert_within_errors(study.result(), STRADDLE_MEAN)
+
+
 @pytest.mark.slow
 def test_a_study_says_what_it_learned_only_at_its_end():
     study, function = sj.Study(CUBE, key=0, budget=BUDGET, method=sj.Auto()), jax.jit(smooth)

@@ -7,7 +7,7 @@ import equinox as eqx
 from ..protocol import Method, Plan, read_max_rounds
 from .plan import AutoPlan
 from .reuse import Reuse
-from .routes import plan_rungs
+from .rungs import plan_rungs
 
 MAX_DIM = 1_000
 

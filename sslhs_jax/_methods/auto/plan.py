@@ -18,6 +18,7 @@ from ..._sampling.strata import Strata
 from ..adaptive import method as adaptive
 from ..adaptive.budget import CELL, power_of_two
 from ..adaptive.growth import Pool, Tree
+from ..adaptive.steps import final_cell
 from ..adaptive.sums import RATE
 from ..adaptive.timetable import FINAL, PROBES, SURVEY
 from ..protocol import (
@@ -48,16 +49,12 @@ from .routes import (
     MOST_FITTED,
     MOST_JUDGED,
     Leg,
-    Rung,
     legs_within,
 )
+from .rungs import Rung, next_rung
 from .steps import NO_ROUTE, Gathering, Informed, State, key_for
 
-_RATES = dict.fromkeys(Route, 1.7) | {Route.FIT: 2.6, Route.STRATA: 1.5}
-"""The power of the budget by which the variance is expected to fall."""
 _TAIL_ALLOWANCE = 1.3
-_LONGEST_JUMP, _SCOUT = 6, 5
-_MARGIN = 0.8  # Sizes are then rounded up to a rung, by a fifth on average.
 
 
 class Kept(NamedTuple):
@@ -77,7 +74,7 @@ class AutoPlan(Plan[State]):
     @functools.cached_property
     def legs(self) -> tuple[Leg, ...]:
         legs_of = functools.partial(legs_within, self.max_rounds, self.dim)
-        return tuple(leg for i, rung in enumerate(self.rungs) for leg in legs_of(i, rung.size))
+        return tuple(leg for i, rung in enumerate(self.rungs) for leg in legs_of(i, rung))
 
     @functools.cached_property
     def inner(self) -> adaptive.AdaptivePlan:
@@ -185,8 +182,11 @@ class AutoPlan(Plan[State]):
         ends_a_route = jnp.array([leg.ends for leg in self.legs])[number]
         entries = jnp.asarray(self._entries())
         route = state.lesson.route
-        later = entries[self._next_rung(rung, route, spent, shortfall), NO_ROUTE]
-        return jnp.where(ends_a_route, later, entries[rung, route])
+        repeat_cost = jnp.asarray(self._final_points())[rung, route]
+        later = next_rung(self.rungs, rung, route, repeat_cost, spent, shortfall)
+        is_repeat = jnp.array([*(each.repeat > 0 for each in self.rungs), False])[later]
+        onward = entries[later, jnp.where(is_repeat, route, NO_ROUTE)]
+        return jnp.where(ends_a_route, onward, entries[rung, route])
 
     def _entries(self) -> Int[np.ndarray, "rungs+1 routes+1"]:
         """Return the first round of each route. The last column is that of the rung itself."""
@@ -198,30 +198,29 @@ class AutoPlan(Plan[State]):
         entries[:, Route.STRATA] = np.minimum(probed, entries[:, Route.GROWN])
         return entries
 
-    def _next_rung(self, rung: Index, route: Index, spent: Index, shortfall: Array) -> Index:
-        """Aim for the size that should meet the tolerance. If that is far, stop short to look."""
-        sizes, limits = jnp.array(self.rungs, float).T
-        size, numbers = sizes[rung], jnp.arange(len(sizes), dtype=jnp.int32)
-        needed = _MARGIN * size * shortfall ** (2 / jnp.array([*_RATES.values()])[route])
-        is_open = (numbers > rung) & (spent + sizes <= limits) & (limits == limits[rung])
-        needed = jnp.minimum(needed, jnp.where(is_open, sizes, 0).max())
-        scout = jnp.minimum(needed / _SCOUT, _LONGEST_JUMP**2 * size)
-        is_far = (needed > _LONGEST_JUMP * size) & (scout > 2 * size)
-        is_chosen = is_open & (sizes >= jnp.where(is_far, 0.7 * scout, needed))
-        after_these = (limits <= limits[rung]).sum(dtype=jnp.int32)
-        return jnp.where(is_chosen, numbers, after_these).min()
+    def _final_points(self) -> Int[np.ndarray, "rungs routes"]:
+        points = np.zeros((len(self.rungs), len(Route)), np.int32)
+        for stage, route, _ in self.legs:
+            if stage.step == FINAL:
+                points[stage.number, route] += CELL * stage.cells
+        return points
+
+    def _first_level(self, level: Index) -> Index:
+        """Return the first level that has the same design as this one."""
+        return level - jnp.array([0, *(rung.repeat for rung in self.rungs)], jnp.int32)[level]
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
-        """Only the last try counts, but an extended study pools them all."""
-        levels, last = state.inner.levels, state.inner.level
+        """Only the last try counts, with its repeats, but an extended study pools them all."""
+        levels, last, design = state.inner.levels, state.inner.level, state.inner.design
         numbers = jnp.arange(1 + len(self.rungs))
-        weights = (numbers == last).astype(float)
+        weights = shares(((numbers >= self._first_level(last)) & (numbers <= last)) * 1.0, 0)
         if (budgets := len({rung.limit for rung in self.rungs})) > 1:
             was_skipped = (levels.inverse_dof == 0).all(1) & (budgets < len(self.rungs))
             counts = (numbers == last) | ((numbers < last) & ~was_skipped)
             sizes = jnp.array([0.0, *(rung.size for rung in self.rungs)]) / self.evaluations
             weights = shares(jnp.where(counts, sizes ** (2 * RATE), 0), 0) + weights * (last == 0)
         estimate, lesson = weighted_sum(levels, weights), state.lesson
+        estimate = estimate.no_surer_than(design.is_split * design.grid_error)  # It is a bias.
         allowance = jnp.where(lesson.subtracts & lesson.has_wild_tails, _TAIL_ALLOWANCE, 1)
         estimate = estimate.no_surer_than(jnp.maximum(allowance * estimate.stderr, lesson.rounding))
         return Conclusion(with_rounding_error(estimate, varies), levels, weights, jnp.array(False))
@@ -231,13 +230,18 @@ class AutoPlan(Plan[State]):
         return strata, Kept(kept, state.lesson)
 
     def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        inner = self.inner.quadrature(inner_record(record), weights)
+        design, _, last = record.kept.inner
+        design, key = design._replace(boxes=record.strata), inner_record(record).key
+        first, cells = self._first_level(last), design.ends[-1]
 
         def cell(number: Index) -> tuple[Array, Array]:
-            points, weights = inner.cell(number)
-            return record.kept.lesson.turned(points, jnp.array(True)), weights
+            batch, number = divmod(number, cells)
+            points, weight = final_cell(design, self.inner.sizes, key, first + batch - 1, number)
+            points = record.kept.lesson.turned(points, jnp.array(True))
+            return points, jnp.full(CELL, weight * weights[first + batch])
 
-        return inner._replace(cell=cell)
+        most = self.inner.sizes.final_cells * (1 + max(rung.repeat for rung in self.rungs))
+        return Quadrature(cells * (last + 1 - first), min(most, self.evaluations // CELL), cell)
 
     def sample(self, record: Record) -> Sample:
         return self.inner.sample(inner_record(record))

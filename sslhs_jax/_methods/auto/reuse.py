@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._inputs import Inputs
 from ..._numerics.scaling import ratio_or_zero
@@ -16,12 +16,12 @@ from ..adaptive import method as adaptive
 from ..adaptive.budget import CELL, MIN_BUDGET, Attempt
 from ..adaptive.design import Design, whole_cube
 from ..adaptive.growth import Pool, Tree, design_of, grow
-from ..adaptive.steps import final_cell
 from ..adaptive.timetable import FINAL, Stage, in_rounds
-from ..protocol import Briefing, Index, Method, Pause, Phase, Plan, Quadrature, Record, Round
+from ..protocol import Briefing, Method, Pause, Phase, Plan, Record, Round
 from .lesson import Lesson, Route
-from .plan import AutoPlan, inner_record
-from .routes import Leg, Rung, final_attempt
+from .plan import AutoPlan
+from .routes import Leg, final_attempt
+from .rungs import Rung
 from .steps import Informed, State
 
 _LEAST_BATCH, _MOST_BATCHES = 1_024, 16
@@ -48,7 +48,7 @@ class Reuse(Method):
         batches = max(1, min(budgets[0] // _LEAST_BATCH, most))
         size = CELL * final_attempt(0, budgets[0] // batches // CELL).final_cells
         count = max(batches, budgets[-1] // size if len(budgets) > 1 else 0)
-        rungs = tuple(Rung(size, size * (number + 1)) for number in range(count))
+        rungs = tuple(Rung(size, size * (number + 1), number) for number in range(count))
         return ReusePlan(
             dim, rungs, self.max_rounds, False, self.source, self.terms, self.is_reused
         )
@@ -150,18 +150,6 @@ class ReusePlan(AutoPlan):
     def _no_lesson(self, outputs: int) -> Lesson:
         lesson = Lesson.blank(jnp.zeros(self.dim, bool), outputs, self.terms)
         return lesson._replace(route=jnp.int32(Route.STRATA))
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        inner, cells = inner_record(record), self.attempt.final_cells
-        design = inner.kept.design._replace(boxes=record.strata)
-
-        def cell(number: Index) -> tuple[Array, Array]:
-            batch, number = divmod(number, cells)
-            points, weight = final_cell(design, self.inner.sizes, inner.key, batch, number)
-            points = record.kept.lesson.turned(points, jnp.array(True))
-            return points, jnp.full(CELL, weight * weights[batch + 1])
-
-        return Quadrature(cells * inner.kept.level, cells * len(self.rungs), cell)
 
     def expansion(self, record: Record) -> None:
         """The fit was made to another model."""

@@ -4,21 +4,20 @@ The schedule lists the rounds of every route, and a run skips those of the other
 """
 
 import collections
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..adaptive.budget import CELL, MIN_BUDGET, Attempt, divide, equal_nets, power_of_two
+from ..adaptive.budget import CELL, Attempt, divide, equal_nets, power_of_two
 from ..adaptive.growth import MOST_GROWN
 from ..adaptive.timetable import FINAL, SURVEY, Stage, in_rounds, stages_of
 from .lesson import Route
+from .rungs import Rung
 
 GATHER, JUDGE, FIT, GROW, EXPLORE = range(3, 8)
 """Steps besides those of `sj.Adaptive`."""
 MOST_JUDGED, MOST_FITTED = 8_192, 4_096
 
 _LEAST_JUDGED = 128
-_FIRST_RUNG = 256
 _POINTS_AN_INPUT = 44
 _MOST_EXPLORATIONS, _MOST_EXPLORED = 4, 16_384
 
@@ -31,32 +30,6 @@ class Leg(NamedTuple):
     """None on the first survey, which all routes share."""
     ends: bool = False
     """Whether it ends its route."""
-
-
-class Rung(NamedTuple):
-    """One complete try. A run makes several only if it may stop, or is extended."""
-
-    size: int
-    limit: int
-    """The total of evaluations that the run may not exceed with it."""
-
-
-def plan_rungs(budgets: tuple[int, ...], may_stop: bool) -> tuple[Rung, ...]:
-    rungs = []
-    for before, budget in itertools.pairwise((0, *budgets)):
-        room = budget - before
-        if room < MIN_BUDGET:
-            raise ValueError(
-                f"`sj.Auto` needs at least {MIN_BUDGET} evaluations. "
-                f"Raise `budget` to {before + MIN_BUDGET:,}, or use `sj.LatinHypercube()`."
-            )
-        sizes = [room]
-        if may_stop and room >= 4 * _FIRST_RUNG:
-            steps = (factor * _FIRST_RUNG << k for k in range(24) for factor in (2, 3))
-            top = room - max(room // 8, _FIRST_RUNG)
-            sizes = [_FIRST_RUNG, *(size for size in steps if size < 0.9 * top), top]
-        rungs += [Rung(size, budget) for size in sizes]
-    return tuple(rungs)
 
 
 def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
@@ -97,13 +70,15 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
     yield from final_legs(nets, Route.FIT)
 
 
-def legs_within(max_rounds: int | None, dim: int, number: int, size: int) -> list[Leg]:
-    legs = list(legs_of(dim, number, size))
+def legs_within(max_rounds: int | None, dim: int, number: int, rung: Rung) -> list[Leg]:
+    legs = list(legs_of(dim, number, rung.size))
+    if rung.repeat:
+        return [leg for leg in legs if leg.stage.step == FINAL]
     rounds = collections.Counter(leg.route for leg in legs if leg.stage.cells)
     learning = rounds[Route.LEARN] + max(rounds[route] for route in Route if route > Route.LEARN)
     if max_rounds is None or rounds[None] + max(rounds[Route.PLAIN], learning) <= max_rounds:
         return legs
-    return list(_few_legs(max_rounds, dim, number, size))
+    return list(_few_legs(max_rounds, dim, number, rung.size))
 
 
 def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg]:
