@@ -18,7 +18,6 @@ from ..._sampling.strata import Strata
 from ..adaptive import method as adaptive
 from ..adaptive.budget import CELL, power_of_two
 from ..adaptive.growth import Pool, Tree
-from ..adaptive.steps import final_cell
 from ..adaptive.sums import RATE
 from ..adaptive.timetable import FINAL, PROBES, SURVEY
 from ..protocol import (
@@ -230,24 +229,29 @@ class AutoPlan(Plan[State]):
         return strata, Kept(kept, state.lesson)
 
     def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        design, _, last = record.kept.inner
-        design, key = design._replace(boxes=record.strata), inner_record(record).key
-        first, cells = self._first_level(last), design.ends[-1]
+        inner, last = _inner_record(record), record.kept.inner.level
+        first = self._first_level(last)
+
+        def of_level(level: Index) -> Quadrature:
+            kept = inner.kept._replace(level=level)
+            return self.inner.quadrature(inner._replace(kept=kept), weights)
+
+        cells, most_cells, _ = of_level(last)
 
         def cell(number: Index) -> tuple[Array, Array]:
             batch, number = divmod(number, cells)
-            points, weight = final_cell(design, self.inner.sizes, key, first + batch - 1, number)
+            points, within_level = of_level(first + batch).cell(number)
             points = record.kept.lesson.turned(points, jnp.array(True))
-            return points, jnp.full(CELL, weight * weights[first + batch])
+            return points, within_level * weights[first + batch]
 
-        most = self.inner.sizes.final_cells * (1 + max(rung.repeat for rung in self.rungs))
+        most = most_cells * (1 + max(rung.repeat for rung in self.rungs))
         return Quadrature(cells * (last + 1 - first), min(most, self.evaluations // CELL), cell)
 
     def sample(self, record: Record) -> Sample:
-        return self.inner.sample(inner_record(record))
+        return self.inner.sample(_inner_record(record))
 
     def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        points = self.inner.sample_points(inner_record(record))
+        points = self.inner.sample_points(_inner_record(record))
         turned = record.kept.lesson.turned(points.reshape(-1, self.dim), jnp.array(True))
         return turned.reshape(points.shape)
 
@@ -266,6 +270,6 @@ class AutoPlan(Plan[State]):
         return describe_lessons(*jax.device_get((kept.lesson, kept.inner.design)))
 
 
-def inner_record(record: Record) -> Record:
+def _inner_record(record: Record) -> Record:
     key = key_for(record.key, record.kept.lesson.route > Route.PLAIN)
     return record._replace(key=key, kept=record.kept.inner)
