@@ -2,12 +2,11 @@
 
 import functools
 import operator
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -75,11 +74,12 @@ def _reverse_bits(word: Any) -> Any:
 def _reversed_directions(dim: int) -> Any:
     """Extend Joe and Kuo's first direction numbers by their recurrence.
 
-    SciPy ships them. Importing `scipy.stats` takes a second, so they are read from its file. A test
-    compares the points with SciPy's own.
+    They are kept here, since saved studies need the same points whatever SciPy does with its copy.
+    `joe_kuo.txt` gives their source and licence.
     """
-    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as file:
-        polynomials, first_numbers = file["poly"][:dim].tolist(), file["vinit"][:dim].tolist()
+    with (resources.files(__package__) / "joe_kuo.npz").open("rb") as file, np.load(file) as table:
+        polynomials = table["polynomials"][:dim].tolist()
+        first_numbers = table["first_numbers"][:dim].tolist()
     axes = [[1] * _BITS]
     for polynomial, numbers in zip(polynomials[1:], first_numbers[1:], strict=True):
         degree = polynomial.bit_length() - 1
