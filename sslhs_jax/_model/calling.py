@@ -1,9 +1,7 @@
 """The user's model, checked and traced."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._inputs.names import Names, by_name
 from .._tracing.program import Program, trace
+from .._workarounds.indexing import checked_indices
 from .outputs import Layout, flatten_output
-
-_setting_lock = threading.RLock()  # JAX has no public way to set this for one thread.
 
 
 def trace_model(
@@ -45,7 +42,7 @@ def _call_model(
     model, args = objects
     y = by_name(point, names)
     try:
-        with _checked_indices():
+        with checked_indices():
             output = model(y) if args is None else model(y, args)
     except Exception as error:
         call = "model(y)" if args is None else "model(y, args)"
@@ -57,16 +54,3 @@ def _call_model(
         )
         raise
     return flatten_output(output if check is None else check(output))
-
-
-@contextlib.contextmanager
-def _checked_indices() -> Iterator[None]:
-    """Make `y[2]` of a 2D point an error. By default JAX reads `y[1]` instead, without a word."""
-    setting = "jax_check_static_indices"
-    with _setting_lock:
-        before = jax.config.values[setting]
-        jax.config.update(setting, True)
-        try:
-            yield
-        finally:
-            jax.config.update(setting, before)

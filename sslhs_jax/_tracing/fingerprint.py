@@ -22,7 +22,11 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
 _DEEPEST_RULE = 3  # Rules within rules serve fourth derivatives from here on.
-_DEEPEST_CLOSURE = 6
+# The parameters that hold a function which is safe to compare by `_behaviour`. Compiled code calls
+# the first as it runs, and the second changes no value. Any other may be compiled in.
+_LIVE_FUNCTIONS = ("callback", "policy")
+_ALREADY_TRACED = ("reduce", "computation")  # Its jaxpr is another parameter.
+_DEEPEST_PART = 6  # Deeper parts of a callback are compared as objects. It only bounds the work.
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
 
 
@@ -48,7 +52,7 @@ class _Reader:
         if isinstance(value, np.ndarray | jax.Array):
             return _content(value)
         if callable(value):
-            return _Callback(value)
+            return _Same(value)
         return _by_equality(value)
 
     def _program(self, program: Any) -> Hashable:
@@ -73,7 +77,9 @@ class _Reader:
     def _parameters(self, step: JaxprEqn) -> Hashable:
         rules = _RULES.get(step.primitive.name, ())
         described = tuple(
-            (name, self.describe(value)) for name, value in step.params.items() if name not in rules
+            (name, _behaviour(value) if name in _LIVE_FUNCTIONS else self.describe(value))
+            for name, value in step.params.items()
+            if name not in rules and (step.primitive.name, name) != _ALREADY_TRACED
         )
         return (described, self._rule(step)) if rules and self._with_rules else described
 
@@ -123,6 +129,39 @@ def _as_function(step: JaxprEqn) -> Any:
     return functools.partial(jax.core.eval_jaxpr, jaxpr, [])
 
 
+def _behaviour(value: Any, depth: int = _DEEPEST_PART) -> Hashable:
+    """Describe a callback, so that two are equal only if they will act alike at any later time.
+
+    A `lambda` inside the model is new at every trace, so what cannot change is compared by its
+    parts. What can change must be the very same object. A variable of a closure can: two that are
+    equal now may differ by the time that compiled code reads one of them.
+    """
+    if isinstance(value, _PLAIN) and type(value).__module__ in ("builtins", "numpy"):
+        return _plain(value)
+    if isinstance(value, types.CodeType | jax.tree_util.PyTreeDef):
+        return value
+    if depth == 0 or (parts := _fixed_parts(value)) is None:
+        return _Same(value)
+    return type(value), *(_behaviour(part, depth - 1) for part in parts)
+
+
+def _fixed_parts(value: Any) -> tuple[Any, ...] | None:
+    if isinstance(value, tuple) and not hasattr(value, "__dict__"):
+        return value
+    if isinstance(value, types.MethodType):
+        return value.__self__, value.__func__
+    if type(value) is functools.partial:
+        return value.func, value.args, value.keywords or None
+    if isinstance(value, types.FunctionType):
+        variables = value.__globals__, value.__closure__
+        return value.__code__, *variables, value.__defaults__, value.__kwdefaults__
+    if dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen:
+        fields = (getattr(value, field.name, None) for field in dataclasses.fields(value))
+        attributes = getattr(value, "__dict__", {})  # `__post_init__` may add to the fields.
+        return *fields, *attributes, *attributes.values()
+    return None
+
+
 def _content(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer) or not hasattr(value, "__array__"):
         return _plain(value) if isinstance(value, _PLAIN) else _Same(value)
@@ -168,50 +207,3 @@ class _Hashed:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Hashed) and other.value == self.value
-
-
-class _Callback:
-    """A function that compiled code calls. A `lambda` inside the model is new at every trace."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return hash(type(self.function))
-
-    def __eq__(self, other: object) -> bool:
-        # Both are read now, since the earlier one may have changed after it was traced.
-        return isinstance(other, _Callback) and _act_alike(self.function, other.function)
-
-
-def _act_alike(first: Any, second: Any, depth: int = _DEEPEST_CLOSURE) -> bool:
-    """Tell whether two objects are one, or immutable and made of parts that act alike."""
-    if first is second:
-        return True
-    if type(first) is not type(second) or depth == 0:
-        return False
-    if isinstance(first, (*_PLAIN, jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)):
-        return bool(first == second) and repr(first) == repr(second)
-    parts = _parts(first), _parts(second)
-    if parts[0] is None or parts[1] is None or len(parts[0]) != len(parts[1]):
-        return False
-    return all(_act_alike(*pair, depth - 1) for pair in zip(parts[0], parts[1], strict=True))
-
-
-def _parts(value: Any) -> tuple[Any, ...] | None:
-    if isinstance(value, tuple):
-        return value
-    if isinstance(value, types.MethodType):
-        return value.__self__, value.__func__
-    if isinstance(value, functools.partial):
-        return value.func, *value.args, *value.keywords.items()
-    if isinstance(value, types.FunctionType):
-        try:
-            closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        except ValueError:  # A variable that is not assigned yet.
-            return None
-        keywords = (value.__kwdefaults__ or {}).items()
-        return value.__code__, value.__globals__, value.__defaults__, *keywords, *closure
-    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-    return None

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Float, PyTree
 
+from .._workarounds.refs import without_inner_refs
 from .fingerprint import fingerprint
 from .frozen_draws import Repeats
 
@@ -96,13 +97,25 @@ def _trace(
             descriptions.append(description)
             return vector
 
-        return jax.make_jaxpr(flat_function)(arguments, point)
+        traced = jax.make_jaxpr(flat_function)(arguments, point)
+        _refuse_outer_refs(traced)
+        return without_inner_refs(traced)
 
     traced = trace_afresh()
     jaxpr, scalars = _lift_scalars(traced.jaxpr, point.dtype)
     code = Code(jaxpr, descriptions[0], _identity(fingerprint(jaxpr)))
     code.identity.check(traced, trace_afresh)
     return Program(code, jnp.asarray(scalars), [*map(jnp.asarray, traced.consts), *arguments])
+
+
+def _refuse_outer_refs(traced: ClosedJaxpr) -> None:
+    """Points go in batches, in no fixed order and some twice, so they cannot share state."""
+    if any(isinstance(each.aval, jax.ref.AbstractRef) for each in traced.jaxpr.constvars):
+        raise TypeError(
+            "The model or a distribution uses a mutable `jax.new_ref` that was made outside it. "
+            "Read the ref before the call, and use its value, as in `args=ref[...]`. To collect "
+            "numbers from the model, return them as outputs."
+        )
 
 
 @functools.lru_cache(maxsize=512)

@@ -1,0 +1,18 @@
+"""Rewrite the mutable arrays that a program makes for itself as plain values.
+
+JAX 0.10 does so only as it compiles, and until then cannot take them through `jax.checkpoint` or a
+batched branch. It has no public way to do it sooner.
+"""
+
+from jax.extend.core import ClosedJaxpr
+
+
+def without_inner_refs(program: ClosedJaxpr) -> ClosedJaxpr:
+    if not any(type(each).__name__ == "InternalMutableArrayEffect" for each in program.effects):
+        return program
+    try:
+        from jax._src.state.discharge import discharge_state
+
+        return discharge_state(program)
+    except (ImportError, TypeError):  # Another JAX. What it cannot do with refs, it will refuse.
+        return program
