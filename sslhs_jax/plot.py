@@ -1,7 +1,7 @@
 """Plots of results. They need Matplotlib, which the `plot` extra installs."""
 
-import warnings
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,8 +13,11 @@ from ._inputs import read_inputs
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
 from ._results.distribution import Distribution
+from ._results.printing import components
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
+from ._results.tables import label_of
+from ._workarounds.indexing import checked_indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +26,11 @@ __all__ = ["convergence", "distribution", "sensitivity", "strata"]
 
 _PIXELS = 300
 _CURVE_POINTS = 200
+_SHOWN_LEVELS = (0.002, 0.998)
+_SHOWN_NAMES = 6
+
+_Pick = Callable[[PyTree], Array]
+_Output = int | str | tuple[int | str, ...] | _Pick
 
 
 def strata(
@@ -91,19 +99,21 @@ def sensitivity(
     indices: Result | Sensitivity,
     *,
     names: Sequence[str] | None = None,
-    output: Callable[[PyTree], Array] = lambda output: output,
+    output: _Output = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw bars of each input's first-order and total Sobol index, and return the axes.
 
-    With several outputs or replications, `output` picks one, as in `lambda out: out["stress"][0]`.
+    With several outputs or replications, `output` picks one. It is an index or a name, such as `1`
+    or `"stress"`, a path of them, such as `("stress", 1)`, a name in the result's table, such as
+    `"stress[1]"`, or a function, such as `lambda out: out["stress"][1]`. As in `result.mean`, the
+    replication is an array's first index.
     """
     if isinstance(indices, Result):
         indices = indices.sensitivity()
-    first_order, total = output(indices.first_order), output(indices.total)
-    if getattr(total, "ndim", None) != 1:
-        raise ValueError("There are several outputs or replications. Pick one with `output`.")
-    unexplained = float(output(indices.unexplained))
+    pick = _picker(output, indices.unexplained)
+    first_order, total = pick(indices.first_order), pick(indices.total)
+    unexplained = float(pick(indices.unexplained))
     if np.isnan(unexplained):
         raise ValueError("The indices are undefined: this output was constant, or the run failed.")
     names = indices.names if names is None else names
@@ -123,27 +133,23 @@ def distribution(
     values: Result | Distribution,
     *,
     confidence: float = 0.95,
-    output: Callable[[PyTree], Array] = lambda output: output,
+    output: _Output = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw an output's distribution function, with the band of its intervals. Return the axes.
 
-    With several outputs or replications, `output` picks one, as in `lambda out: out["stress"][0]`.
+    With several outputs or replications, `output` picks one, as in `sj.plot.sensitivity`: by an
+    index, a name, a path such as `("stress", 1)`, or a function.
     """
     values = values.distribution() if isinstance(values, Result) else values
-    if getattr(output(values._mean), "ndim", None) != 0:
-        raise ValueError("There are several outputs or replications. Pick one with `output`.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # These only set the axis, and need no error bars.
-        low, high = (float(output(values.quantile(level).value)) for level in (0.002, 0.998))
+    pick = _picker(output, values._mean)
+    low, high = (float(pick(end)) for end in _ends(values))
     if np.isnan(low):
         raise ValueError("The run failed, so it has no distribution.")
     margin = 0.05 * (high - low or abs(high) or 1)
     grid = np.linspace(low - margin, high + margin, _CURVE_POINTS)
     cdf = values.cdf(jax.tree.map(lambda mean: grid.reshape(-1, *[1] * mean.ndim), values._mean))
-    curve, lower, upper = (
-        jax.vmap(output)(each) for each in (cdf.value, *cdf.interval(confidence))
-    )
+    curve, lower, upper = (jax.vmap(pick)(each) for each in (cdf.value, *cdf.interval(confidence)))
 
     ax = _axes(ax)
     (line,) = ax.plot(grid, curve, linewidth=1)
@@ -152,6 +158,49 @@ def distribution(
     ax.set(xlabel="value", ylabel="probability of that value or less")
     ax.legend()
     return ax
+
+
+@jax.jit
+def _ends(values: Distribution) -> list[PyTree[Array]]:
+    """These only set the axis. Under `jit`, a level beyond the samples' reach does not warn."""
+    return [values.quantile(level).value for level in _SHOWN_LEVELS]
+
+
+def _picker(output: _Output, outputs: PyTree[Array]) -> _Pick:
+    """Return what takes one of the `outputs` from a field of their form, with any further axes."""
+    leaves, tree = jax.tree.flatten(outputs)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    numbers = np.split(np.arange(starts[-1]), starts[1:-1])
+    numbered = jax.tree.unflatten(tree, map(np.reshape, numbers, map(np.shape, leaves)))
+    names = {label_of(name): number for name, (number,) in components([numbered], 0)}
+    shown = ", ".join([*map(repr, names)][:_SHOWN_NAMES]) + ", ..." * (len(names) > _SHOWN_NAMES)
+    remedy = f"Pick one with `output`: an index, a function, or one of {shown}."
+    chosen: Any
+    try:
+        if callable(output):
+            with checked_indices():
+                chosen = output(outputs)
+        elif isinstance(output, str) and output in names:
+            chosen = names[output]
+        else:
+            path = output if isinstance(output, tuple) else (output,)
+            chosen = functools.reduce(_part_of, path, numbered)
+    except (LookupError, AttributeError, TypeError) as error:
+        raise ValueError(f"`output={output!r}` finds no output. {remedy}") from error
+    if getattr(chosen, "ndim", None) != 0:
+        raise ValueError(f"There are several outputs or replications. {remedy}")
+    if callable(output):
+        return output
+    place = int(np.searchsorted(starts, chosen, side="right")) - 1
+    index = np.unravel_index(chosen - starts[place], leaves[place].shape)
+    return lambda field: jax.tree.leaves(field)[place][index]
+
+
+def _part_of(outputs: PyTree, step: int | str) -> PyTree:
+    """Take a key or an index, or a field of a named tuple or a module."""
+    if isinstance(step, str) and not isinstance(outputs, Mapping | np.ndarray | np.generic):
+        return getattr(outputs, step)
+    return outputs[step]
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -1,4 +1,8 @@
+import warnings
+from typing import Any, NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -50,3 +54,71 @@ def test_a_model_is_not_drawn_over_the_wrong_inputs():
     ax = sj.plot.strata(result, lambda y: y[0], inputs=inputs)
     assert ax.images[0].get_array().max() > 3.9
     assert ax.get_xlabel().startswith("quantile")
+
+
+class Peak(NamedTuple):
+    height: Any
+
+
+def several(y):
+    return {"stress": jnp.stack([y[0], 10 + y[1]]), "peak": Peak(20 + y[0]), "mass": 30 + y[1]}
+
+
+@pytest.fixture(scope="module")
+def outputs():
+    return sj.estimate(several, 2, key=0, budget=150)
+
+
+@pytest.mark.parametrize(
+    ("output", "least", "input_"),
+    [
+        ("mass", 30, 1),
+        ("stress[1]", 10, 1),
+        (("stress", 0), 0, 0),
+        (("stress", np.int64(-1)), 10, 1),
+        ("peak.height", 20, 0),
+        (("peak", "height"), 20, 0),
+        (("peak", 0), 20, 0),
+        (lambda out: out["stress"][1], 10, 1),
+    ],
+)
+def test_output_is_a_name_a_path_or_a_function(outputs, output, least, input_):
+    values, shares = sj.plot.distribution(outputs, output=output).lines[0].get_data()
+    assert_allclose(shares, np.clip(values - least, 0, 1), atol=0.1)
+    assert_allclose(values[[0, -1]], [least, least + 1], atol=0.1)
+    bars = sj.plot.sensitivity(outputs, output=output).patches
+    assert_allclose([bar.get_height() for bar in bars[:2]], np.eye(2)[input_], atol=1e-6)
+
+
+def test_an_index_picks_as_it_does_from_the_mean(runs):
+    bars = sj.plot.sensitivity(runs, output=2).patches
+    assert_allclose([bar.get_height() for bar in bars[:2]], runs.sensitivity().first_order[2])
+
+
+@pytest.mark.parametrize("plot", [sj.plot.distribution, sj.plot.sensitivity])
+@pytest.mark.parametrize(
+    "output",
+    [
+        (),
+        "stress",
+        "strain",
+        1,
+        0.5,
+        None,
+        ("stress", 2),
+        ("mass", "size"),
+        lambda o: o["stress"][2],
+    ],
+)
+def test_an_output_that_is_not_one_number_is_refused_with_the_choices(outputs, plot, output):
+    with pytest.raises(ValueError, match=r"Pick one with `output`.*'stress\[1\]'"):
+        plot(outputs, output=output)
+
+
+def test_a_plot_neither_warns_of_its_axis_nor_touches_the_filters(outputs, monkeypatch):
+    ax = pyplot.subplots()[1]
+    with pytest.warns(UserWarning, match="beyond"):
+        outputs.distribution().quantile(0.998)
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings, "simplefilter", lambda *_: pytest.fail("Threads share filters."))
+        sj.plot.distribution(outputs, output="mass", ax=ax)
