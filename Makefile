@@ -4,13 +4,16 @@ BIN := .venv/bin
 STUDIES := study accuracy flags peers auto auto_checks probability distribution batches \
 	derivatives simulators waiting race speed
 
-.PHONY: demo test test-all test-optimised test-oldest test-newest lint $(STUDIES)
+.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/python -m pytest -q -n 2 -m slow --durations=20
 
 test-all: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2
