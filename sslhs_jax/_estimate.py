@@ -156,4 +156,4 @@ def _build_result(
     zeros = zero_with_slope(gradient, throw, job, outcomes)
     slope = setting.layout.unflatten(zeros if replicated else zeros[0])
     mean = jax.tree.map(jnp.add, result.mean, slope)
-    return eqx.tree_at(lambda result: result.mean, result, mean)
+    return setting.layout.in_order(eqx.tree_at(lambda result: result.mean, result, mean))

@@ -1,6 +1,8 @@
 """What inputs are called: in the model's argument, in tables, and in messages."""
 
 import dataclasses
+import warnings
+from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +29,15 @@ class Names:
             for index in range(length or 1)
         )
 
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.entries)
+
+    @property
+    def container(self) -> type[dict[str, Any]]:
+        """JAX sorts the keys of a dict, and keeps those of an OrderedDict."""
+        return dict if list(self.keys) == sorted(self.keys) else OrderedDict
+
     def places(self) -> Iterator[tuple[str, int | slice]]:
         start = 0
         for name, length in self.entries:
@@ -39,7 +50,29 @@ def by_name(points: Float[ArrayLike, "*points dim"], names: Names | None) -> Any
     if names is None:
         return points
     array: Any = points
-    return {name: array[..., place][()] for name, place in names.places()}
+    return names.container((name, array[..., place][()]) for name, place in names.places())
+
+
+def in_order_of(y: Any, other: Any) -> Any:
+    """Give a dict with the inputs' names their order, so that the two pair up under `jit` too."""
+    if isinstance(y, dict) and type(other) is dict and other.keys() == y.keys():
+        return type(y)((name, other[name]) for name in y)
+    return other
+
+
+def needs_a_plain_dict(error: BaseException | None, names: Names | None) -> bool:
+    """Whether a model failed because JAX would not pair its OrderedDict with a plain dict."""
+    is_ordered = names is not None and names.container is OrderedDict
+    return is_ordered and isinstance(error, Exception) and "OrderedDict" in str(error)
+
+
+def warn_of_a_plain_dict() -> None:
+    warnings.warn(
+        "The model pairs `y` with a plain dict, so it gets a plain dict too. `jax.jit` and "
+        "`jax.tree` sort its names, so `y.values()` may not be in your order: read inputs by name. "
+        "To keep the order, make the other dict a `collections.OrderedDict` in that order.",
+        stacklevel=2,
+    )
 
 
 def labels_of(names: Names | None, dim: int) -> tuple[str, ...]:

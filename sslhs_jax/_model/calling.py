@@ -7,9 +7,10 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._inputs.names import Names, by_name
+from .._inputs.names import Names, by_name, in_order_of, needs_a_plain_dict, warn_of_a_plain_dict
 from .._tracing.program import Program, trace
 from .._workarounds.indexing import checked_indices
+from .order import Orders, as_plain, key_orders, reordered
 from .outputs import Layout, flatten_output
 
 
@@ -23,8 +24,16 @@ def trace_model(
     """Return the model as a program from a point to flat outputs, described by their `Layout`."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
+    call = functools.partial(_call_model, names, check, key_orders((model, args)))
     try:
-        return trace(functools.partial(_call_model, names, check), (model, args), dim)
+        try:
+            return trace(functools.partial(call, False), (model, args), dim)
+        except Exception as error:
+            if not needs_a_plain_dict(error, names):
+                raise
+        program = trace(functools.partial(call, True), (model, args), dim)
+        warn_of_a_plain_dict()
+        return program
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
@@ -36,11 +45,13 @@ def trace_model(
 def _call_model(
     names: Names | None,
     check: Callable[[Any], Any] | None,
+    orders: Orders,
+    is_plain: bool,
     objects: tuple[Callable[..., Any], PyTree],
     point: Float[Array, " dim"],
 ) -> tuple[Float[Array, " outputs"], Layout]:
-    model, args = objects
-    y = by_name(point, names)
+    y = dict(by_name(point, names)) if is_plain else by_name(point, names)
+    model, args = reordered(objects, orders, functools.partial(in_order_of, y))
     try:
         with checked_indices():
             output = model(y) if args is None else model(y, args)
@@ -53,4 +64,6 @@ def _call_model(
             "If the model is not written in JAX, pass `sj.BlackBox(model)`."
         )
         raise
+    if names is not None:  # Such as `y` itself, or its gradient.
+        output = as_plain(output, names.keys)
     return flatten_output(output if check is None else check(output))

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from .order import Orders, output_orders, reordered
+
 MAX_OUTPUTS = 1_000_000
 
 
@@ -29,6 +31,10 @@ class Layout:
     is_complex: tuple[bool, ...]
     axes: tuple[tuple[Axis, ...], ...] = ()
     """Those of each leaf, if any leaf had labels. Later outputs are put in their order."""
+    orders: Orders = ()
+    """The user's order of each dict's keys. The flat vector has JAX's."""
+    name: str | None = None
+    """That of the column in which a lone output came."""
 
     @property
     def size(self) -> int:
@@ -49,7 +55,11 @@ class Layout:
                 parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
                 start = stop
             leaves.append(join(*parts) if is_complex else parts[0])
-        return jax.tree.unflatten(self.tree, leaves)
+        return self.in_order(jax.tree.unflatten(self.tree, leaves))
+
+    def in_order(self, tree: PyTree) -> PyTree:
+        """Give the user's order to every copy of the output in `tree`."""
+        return reordered(tree, self.orders)
 
     def partners(self) -> Int[np.ndarray, " outputs"]:
         """Return the place of the other part of each complex component, and -1 for a real one."""
@@ -78,9 +88,8 @@ def flatten_output(output: Any) -> tuple[Float[Array, " outputs"], Layout]:
     """Check what a model returned, and lay it out in the run's precision."""
     found, tree = jax.tree.flatten(output)
     leaves = [_as_numeric_array(leaf) for leaf in found]
-    layout = Layout(
-        tree, tuple(leaf.shape for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves))
-    )
+    shapes, is_complex = tuple(leaf.shape for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves))
+    layout = Layout(tree, shapes, is_complex, orders=output_orders(output))
     if layout.size == 0:
         raise TypeError(
             f"The model returned no numbers, only {output!r}. "

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .._model.order import output_orders, reordered
 from .._numerics.digits import format_estimate
 from .status import Status
 
@@ -120,7 +122,8 @@ def _format_indices(
 
 
 def components(fields: Sequence[PyTree], run_axes: int) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """Name each scalar output of the first field, and give its part of every field."""
+    """Name each scalar output of the first field, in its order, and give its part of each field."""
+    fields = reordered(list(fields), output_orders(fields[0]), OrderedDict)
     leaves = zip(*map(jax.tree.leaves, fields), strict=True)
     for (path, first), arrays in zip(jax.tree.leaves_with_path(fields[0]), leaves, strict=True):
         on_host = [*map(np.asarray, arrays)]

@@ -122,7 +122,7 @@ class Result(eqx.Module, Tabular):
         low, high = (jax.tree.map(move, self.mean, reach) for move in (jnp.subtract, jnp.add))
         if self._setting.plan.is_probability:
             return jnp.maximum(low, 0), jnp.minimum(high, 1)
-        return low, high
+        return self._setting.layout.in_order((low, high))
 
     def distribution(self) -> Distribution:
         """Return the distribution of each output, without evaluating the model again.
@@ -157,6 +157,7 @@ class Result(eqx.Module, Tabular):
         failed = self.status == Status.NON_FINITE
         indices = sensitivity_of_runs(setting.plan, setting.layout, self._full_record, failed)
         names = setting.names and setting.names.labels
+        indices = setting.layout.in_order(indices)
         return dataclasses.replace(indices, names=names, _run_axes=failed.ndim)
 
     @property
@@ -173,7 +174,7 @@ class Result(eqx.Module, Tabular):
     def _columns(self) -> Columns:
         low, high = self.interval()
         fields = {"mean": self.mean, "stderr": self.stderr, "low": low, "high": high}
-        columns = long_form(fields, self.status.shape)
+        columns = long_form(self._setting.layout.in_order(fields), self.status.shape)
         outputs = len(columns["mean"]) // self.status.size
         columns["evaluations"] = np.tile(np.ravel(self.evaluations), outputs)
         columns["status"] = [Status(code).name for code in np.ravel(self.status).tolist()] * outputs
@@ -183,7 +184,7 @@ class Result(eqx.Module, Tabular):
         if not is_concrete((self.mean, self.stderr, self.evaluations, self.status)):
             return eqx.tree_pformat(self)
         return format_result(
-            self.mean,
+            self._setting.layout.in_order(self.mean),
             self.stderr,
             self.evaluations,
             self.status,
@@ -214,6 +215,7 @@ def assemble(
         distance, scores = record.kept.likeliest
         point = in_units(view, scores)
         fields["_design_point"] = jnp.where(jnp.isfinite(distance)[..., None], point, jnp.nan)
+    fields = setting.layout.in_order(fields)
     without_strata = record._replace(strata=None)
     return Result(
         **fields, strata=record.strata, _record=without_strata, _setting=setting

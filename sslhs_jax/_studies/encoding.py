@@ -10,6 +10,7 @@ import numpy as np
 
 from .._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
 from .._inputs.salib import unless_salib
+from .._model.order import output_orders
 from .._model.outputs import Axis, Layout
 
 _BUILT_IN = {
@@ -18,7 +19,7 @@ _BUILT_IN = {
 
 
 def encode_inputs(inputs: Any) -> Any:
-    """Named inputs keep their order, which other dicts need not."""
+    """A name may be a tuple, which the key of another dict may not."""
     if isinstance(inputs := unless_salib(inputs), Mapping):
         return {"named": [[encode(name), encode(part)] for name, part in inputs.items()]}
     return encode(inputs)
@@ -34,7 +35,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": [encode(part) for part in value]}
     if isinstance(value, dict):
-        return {"dict": [[name, encode(part)] for name, part in sorted(value.items())]}
+        return {"dict": [[name, encode(part)] for name, part in value.items()]}
     if type(value) in _BUILT_IN.values():
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         return {"sslhs_jax": [kind, encode(fields)]}
@@ -44,7 +45,7 @@ def encode(value: Any) -> Any:
         return {"scipy": [value.dist.name, encode(value.args), encode(value.kwds)]}
     if package == "numpyro":
         names = inspect.signature(type(value).__init__).parameters.keys() & value.arg_constraints
-        return {"numpyro": [kind, encode({name: getattr(value, name) for name in names})]}
+        return {"numpyro": [kind, encode({name: getattr(value, name) for name in sorted(names)})]}
     raise TypeError(f"A {kind} cannot be saved.")
 
 
@@ -82,17 +83,19 @@ def decode(data: Any) -> Any:
 def encode_layout(layout: Layout | None) -> Any:
     if layout is None:
         return None
-    tree = encode(jax.tree.unflatten(layout.tree, range(len(layout.shapes))))
-    labelled = {"axes": layout.axes} if layout.axes else {}
-    return {"tree": tree, "shapes": layout.shapes, "complex": layout.is_complex} | labelled
+    tree = encode(layout.in_order(jax.tree.unflatten(layout.tree, range(len(layout.shapes)))))
+    labels = {key: each for key, each in (("axes", layout.axes), ("name", layout.name)) if each}
+    return {"tree": tree, "shapes": layout.shapes, "complex": layout.is_complex} | labels
 
 
 def decode_layout(data: Any) -> Layout | None:
     if data is None:
         return None
-    tree = jax.tree.structure(decode(data["tree"]))
+    form = decode(data["tree"])
     axes = tuple(
         tuple(Axis(name, None if labels is None else tuple(labels)) for name, labels in leaf)
         for leaf in data.get("axes", ())
     )
-    return Layout(tree, tuple(map(tuple, data["shapes"])), tuple(data["complex"]), axes)
+    shapes, is_complex = tuple(map(tuple, data["shapes"])), tuple(data["complex"])
+    tree, orders = jax.tree.structure(form), output_orders(form)
+    return Layout(tree, shapes, is_complex, axes, orders, data.get("name"))

@@ -1,5 +1,6 @@
 """Every point that was asked for, with its value once that is known."""
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -33,6 +34,13 @@ class Ledger:
         self.lessons = lessons or {}
         """What a replication learned in a round, by the numbers of both."""
         self.unsaved_lessons: set[tuple[int, int]] = set()
+
+    def copy(self) -> "Ledger":
+        twin = copy.copy(self)
+        twin.entries, twin.lessons = {**self.entries}, {**self.lessons}
+        twin.pending, twin.unsaved = {*self.pending}, {*self.unsaved}
+        twin.unsaved_lessons = {*self.unsaved_lessons}
+        return twin
 
     def learned(
         self, place: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]

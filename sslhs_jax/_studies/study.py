@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from .._model.outputs import Layout
 from .._results.printing import components
 from .._results.result import History, Result, Setting, assemble
 from .._results.status import report
-from .._results.tables import Columns, as_table, label_of
+from .._results.tables import Columns, as_table
 from . import storage
 from .encoding import decode
 from .ledger import Ledger
@@ -34,7 +34,8 @@ from .setup import (
     same_points,
 )
 from .storage import StudyFileError
-from .values.csv_files import read_csv, write_csv
+from .values.csv_files import Sheet, write_csv
+from .values.csv_results import Results, headers, read_results
 from .values.ids import Asked, read_ids
 from .values.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
 from .values.reading import Rows, is_usable, read_one, read_substitute, read_told
@@ -180,38 +181,67 @@ class Study:
         """Write the pending points to a CSV file, with a column `id` and one for each input."""
         write_csv(path, self._columns(pending=True))
 
-    def tell_csv(self, path: str | os.PathLike[str], *, substitute: Any = None) -> None:
+    def tell_csv(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        columns: str | Sequence[str] | None = None,
+        substitute: Any = None,
+    ) -> None:
         """Tell the rows of a CSV file, which has a column `id` and one for each output.
 
-        An empty cell marks a failed run. Without a `substitute`, that point stays pending, with a
-        warning. Columns of inputs may stay in the file, and are checked against their ids.
+        The outputs are the `columns` that you name, or else all that hold numbers, apart from row
+        numbers and inputs. Inputs are checked against their ids. An empty cell marks a failed run.
+        Without a `substitute`, that point stays pending, with a warning. After any error the
+        study is as it was.
         """
-        ids, columns = read_csv(path)
-        if not ids:
-            raise ValueError(f"{path} has a header, but no rows. Have the jobs ended?")
-        self._asked(np.array(ids))
-        labels = labels_of(self._setup.input_names, self._setup.dim)
-        for label, asked in zip(labels, self._ledger.points(ids, len(labels)).T, strict=True):
-            given = np.array(columns.pop(label, asked))
-            if (wrong := np.abs(given - asked) > 0.01 * (np.ptp(asked) + np.abs(asked) / 10)).any():
-                raise ValueError(
-                    f"{path}: id {ids[wrong.argmax()]} has {label} = {given[wrong][0]}, and was "
-                    f"asked with {asked[wrong][0]}. Is the file of another study, or was one "
-                    "column sorted alone?"
-                )
-        if not columns:
-            raise ValueError(f"{path} holds no outputs. Add a column for each.")
-        ran = np.isfinite([*columns.values()]).all(0) | (substitute is not None)
-        values = {name: np.array(column)[ran] for name, column in columns.items()}
-        if ran.any():
-            told = values if len(values) > 1 else values.popitem()[1]
-            self.tell(told, np.array(ids)[ran], substitute=substitute)
-        if not ran.all():
+        ledger, labels = self._ledger, labels_of(self._setup.input_names, self._setup.dim)
+        self._catch_up()
+        pending = Asked(sorted(ledger.pending), "pending", ledger.entries)
+        known = None if ledger.holds_only_substitutes() else ledger.layout
+        results = read_results(Sheet(path), columns, pending, labels, known)
+        ids = np.array(results.ids)
+        left, before = np.ones(len(ids), bool), ledger.copy()
+        try:
+            # A study's own table spans rounds. Its inputs vouch for points that are yet to come.
+            while results.inputs and not np.isin(ids[left], [*ledger.entries]).all():
+                if not (rows := left & np.isin(ids, [*ledger.entries])).any():
+                    break
+                self._tell_rows(path, results, rows, substitute)
+                self._advance()
+                left &= ~rows
+            self._tell_rows(path, results, left, substitute)
+        except BaseException:
+            self._ledger, self._walks = before, None
+            raise
+        if failed := sorted(ledger.pending.intersection(results.ids)):
             warnings.warn(
-                f"{path}: the runs with the ids {np.array(ids)[~ran]} failed, and are still "
-                "pending. Run them again, or pass `substitute`.",
+                f"{path}: the runs with the ids {np.array(failed)} failed, and are still pending. "
+                "Run them again, or pass `substitute`. If a column with gaps is no output, name "
+                "those that are in `columns`.",
                 stacklevel=2,
             )
+
+    def _tell_rows(
+        self, path: Any, results: Results, rows: Bool[np.ndarray, " rows"], substitute: Any
+    ) -> None:
+        ledger, labels = self._ledger, labels_of(self._setup.input_names, self._setup.dim)
+        ids = self._asked(np.array(results.ids)[rows]).ids
+        points = ledger.points(ids, len(labels))
+        for place, column in results.inputs.items():
+            given, asked = column[rows], points[:, place]
+            if (wrong := np.abs(given - asked) > 0.01 * (np.ptp(asked) + np.abs(asked) / 10)).any():
+                raise ValueError(
+                    f"{path}: id {ids[wrong.argmax()]} has {labels[place]} = {given[wrong][0]}, "
+                    f"and was asked with {asked[wrong][0]}. Is the file of another study, or was "
+                    "one column sorted alone?"
+                )
+        rows = rows & (results.ran | (substitute is not None))
+        stand_ins = ledger.pending.intersection(np.array(results.ids)[rows & results.substituted])
+        if rows.any():
+            self.tell(results.values_at(rows), np.array(results.ids)[rows], substitute=substitute)
+        for id_ in stand_ins:
+            ledger.tell(int(id_), ledger.values([id_])[0], True)
 
     def result(self) -> Result:
         """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`."""
@@ -316,18 +346,11 @@ class Study:
 
     def _columns(self, pending: bool) -> Columns:
         ids, setup = self.ids.tolist() if pending else self._ledger.told(), self._setup
-        points = self._ledger.points(ids, setup.dim)
-        named = [("id", np.array(ids, np.int64))]
-        named += zip(labels_of(setup.input_names, setup.dim), points.T, strict=True)
+        columns = [np.array(ids, np.int64), *self._ledger.points(ids, setup.dim).T]
         if ids and not pending:
-            named += [(label_of(name), part) for name, (part,) in components([self.values], 1)]
-            named.append(("substituted", self.substituted))
-        columns: Columns = {}
-        for name, column in named:
-            while name in columns:
-                name += "_"
-            columns[name] = column
-        return columns
+            columns += [*(part for _, (part,) in components([self.values], 1)), self.substituted]
+        names = headers(labels_of(setup.input_names, setup.dim), self._ledger.layout)
+        return dict(zip(names, columns, strict=False))
 
     def _points(self, ids: list[int]) -> Any:
         return by_name(self._ledger.points(ids, self._setup.dim), self._setup.input_names)
@@ -380,10 +403,14 @@ class Study:
             self._inputs = read_inputs(decode(setup.inputs))
         return self._inputs
 
+    def _catch_up(self) -> None:
+        """The points may have been asked for in another process, which did not save."""
+        if self._walks is None and not self._ledger.pending:
+            self._advance()
+
     def _asked(self, ids: ArrayLike | None) -> Asked:
         ledger = self._ledger
-        if self._walks is None and not ledger.pending:
-            self._advance()  # The points were asked for in another process, which did not save.
+        self._catch_up()
         if ids is not None:
             return read_ids(ids, ledger.entries)
         if not ledger.pending:

@@ -1,8 +1,10 @@
 """Values that carry ids or names go where those say, or are refused."""
 
+import collections
 import csv
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -51,6 +53,7 @@ LABELLED = {
     "columns": lambda ids, values: ({"id": ids, "load": values},),
     "records": lambda ids, values: (table(ids, values).to_dict("records"),),
     "named tuples": lambda ids, values: (table(ids, values).itertuples(index=False),),
+    "rows": lambda ids, values: ([row for _, row in table(ids, values).iterrows()],),
     "csv": lambda ids, values: (csv.DictReader(text(ids, values)),),
     "genfromtxt": lambda ids, values: (
         np.genfromtxt(text(ids, values), delimiter=",", names=True),
@@ -232,3 +235,89 @@ def test_single_precision_is_named_where_it_loses_an_output():
     box = sj.BlackBox(lambda y: 1e40 if y[0] > 0.9 else 1.0, substitute=0.0)
     with pytest.warns(RuntimeWarning, match="count as failed"):
         sj.estimate(box, 2, key=0, budget=50)
+
+
+def test_evenly_spaced_labels_are_no_row_numbers():
+    study = new_study()
+    study.tell(pd.Series(load(study.ask())[::-1]), study.ids[::-1])
+    ids, values = study.ids, load(study.ask())
+    series = pd.Series(values, pd.RangeIndex(ids[0], ids[-1] + 1))
+    for labelled in (series, {"load": series}, series.to_frame("load")):
+        with pytest.raises(ValueError, match="another order than `ids`"):
+            study.tell(labelled, ids[::-1])
+    study.tell(series[::-1])
+    assert_array_equal(study.values, load(study.points))
+
+
+@pytest.mark.parametrize(
+    "nested",
+    [
+        lambda ids, values: {"out": table(ids, values)},
+        lambda ids, values: (pl.DataFrame({"id": ids, "load": values}),),
+        lambda ids, values: [{"out": row} for row in table(ids, values).to_dict("records")],
+        lambda ids, values: {"load": list(xr.DataArray(values, {"id": ids}, "id"))},
+        lambda ids, values: [{"load": each} for each in xr.DataArray(values, {"id": ids}, "id")],
+    ],
+)
+def test_ids_are_followed_at_any_depth(nested):
+    study, order = new_study(), np.random.default_rng(0).permutation(50)
+    values = load(study.ask())
+    for ids in (order[:20], order[20:]):
+        study.tell(nested(ids, values[ids]))
+    assert_array_equal(jax.tree.leaves(study.values), [values])
+
+
+def test_a_column_that_was_sorted_alone_is_refused():
+    study, order = new_study(), np.random.default_rng(0).permutation(50)
+    rows = table(order, load(study.ask())[order]).set_axis(pd.date_range("2026", periods=50))
+    alone = rows.load.sort_values()
+    for arguments in [
+        (alone, rows.id),
+        ({"id": rows.id, "load": alone},),
+        ({"a": rows.load, "b": alone}, order),
+    ]:
+        with pytest.raises(ValueError, match="sorted alone"):
+            study.tell(*arguments)
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    [
+        lambda names, y: [[pd.Series(dict(zip(names, y, strict=True)))]],
+        lambda names, y: {"out": [collections.namedtuple("Out", [*names])(*y)]},
+        lambda names, y: pl.Series([dict(zip(names, y, strict=True))]),
+        lambda names, y: [pl.Series([dict(zip(names, y, strict=True))])],
+        lambda names, y: [xr.DataArray(y, {"part": ("x", [*names])}, "x")],
+    ],
+)
+def test_names_are_matched_at_any_depth(outputs):
+    study = new_study()
+    study.tell(outputs("ab", [1.0, 2.0]), [0])
+    with pytest.warns(UserWarning, match="matched by label"):
+        study.tell(outputs("ba", [2.0, 1.0]), [1])
+    with pytest.raises(TypeError, match="had the labels"):
+        study.tell(outputs("ac", [1.0, 2.0]), [2])
+    assert np.ravel(jax.tree.leaves(study.values)).tolist() == [1, 2, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        lambda name: pd.Series([1.0], name=name),
+        lambda name: pl.Series(name, [1.0]),
+        lambda name: xr.DataArray([1.0], name=name),
+        lambda name: [xr.DataArray(1.0, name=name)],
+        lambda name: xr.DataArray([[1.0, 2.0]], dims=["point", name]),
+    ],
+)
+def test_another_name_is_refused(named):
+    study = new_study()
+    study.tell(named("stress"), [0])
+    study.tell(named("stress"), [1])
+    with pytest.raises(TypeError, match=r"'stress'.*'seconds'"):
+        study.tell(named("seconds"), [2])
+
+
+def test_a_substitute_is_matched_by_name():
+    with pytest.raises(TypeError, match="same form"):
+        new_study().tell([{"a": 1.0, "b": 2.0}, None], [0, 1], substitute={"a": 0.0})

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy.special import ndtri
 
 from ..._methods.protocol import Control, Plan, Record
+from ..._model.order import key_orders, reordered
 from ..._model.outputs import Layout
 from ..._numerics.student import check_confidence
 from ..._workarounds.compiling import compiled
@@ -54,7 +55,7 @@ class Statistic(eqx.Module):
             inner, outer = bounds[..., int(place)], bounds[..., int(np.ceil(place))]
             return jnp.where(jnp.isinf(outer), outer, inner + place % 1 * (outer - inner))
 
-        return jax.tree.map(between, self._bounds)
+        return reordered(jax.tree.map(between, self._bounds), key_orders(self.value))
 
     def __repr__(self) -> str:
         fields = (self.value, self.stderr)
@@ -133,7 +134,8 @@ class Distribution(eqx.Module):
             return jax.tree.unflatten(tree, cut)
 
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
-        return Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
+        statistic = Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
+        return self._layout.in_order(statistic)
 
 
 def _broadcast(argument: Array, mean: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._inputs.names import Names, by_name
+from ..._inputs.names import Names, by_name, in_order_of, needs_a_plain_dict, warn_of_a_plain_dict
 from . import executors
 from .black_box import BlackBox
 from .guard import Guard
@@ -24,6 +24,8 @@ class Call(NamedTuple):
     ids: list[int]
     points: Float[np.ndarray, "count dim"]
     attempt: int = 0
+    is_plain: bool = False
+    """Whether named inputs go in a plain dict, since the model failed on an OrderedDict."""
 
 
 class Outcome(NamedTuple):
@@ -38,7 +40,7 @@ class Calls:
     """A queue of calls to a black box. More may be added while it runs."""
 
     def __init__(self, box: BlackBox, args: Any, names: Names | None) -> None:
-        self._names = names
+        self._names, self._is_plain = names, False
         self._box, self._args = box, () if args is None else (args,)
         self._executor = None if box.executor is None else executors.Watched(box.executor)
         self.waiting: collections.deque[Call] = collections.deque()
@@ -54,7 +56,18 @@ class Calls:
         self.waiting.extend(Call(ids[i : i + size], points[i : i + size]) for i in starts)
 
     def outcomes(self) -> Iterator[Outcome]:
-        """Yield each call as it ends."""
+        """Yield each call as it ends. One that needs a plain dict is made again."""
+        for outcome in self._outcomes():
+            call = outcome.call
+            if call.is_plain or not needs_a_plain_dict(outcome.error, self._names):
+                yield outcome
+                continue
+            if not self._is_plain:
+                warn_of_a_plain_dict()
+            self._is_plain = True
+            self.waiting.appendleft(call)
+
+    def _outcomes(self) -> Iterator[Outcome]:
         while self.waiting or self._submitted:
             has_room = self.waiting and len(self._submitted) < _MAX_SUBMITTED
             if has_room and self._finished.empty():
@@ -77,9 +90,10 @@ class Calls:
         return [self._outcome(future) for future in self._submitted if future.done()]
 
     def _begin(self, call: Call) -> Outcome | None:
-        box = self._box
+        box, call = self._box, call._replace(is_plain=self._is_plain)
         y = by_name(np.array(call.points if box.vectorized else call.points[0]), self._names)
-        arguments = (y, *self._args)
+        y = dict(y) if call.is_plain else y
+        arguments = (y, *(in_order_of(y, each) for each in self._args))
         if self._executor is None:
             try:
                 return Outcome(call, box.function(*arguments))

@@ -21,6 +21,13 @@ def align(array: np.ndarray, axes: Axes, wanted: Axes) -> np.ndarray:
         order = [names.index(name) for name in wanted_names]
         array = array.transpose(*range(lead), *(lead + place for place in order))
         axes = tuple(axes[place] for place in order)
+    elif any(
+        _is_chosen(a) and _is_chosen(b) and a != b for a, b in zip(names, wanted_names, strict=True)
+    ):
+        raise TypeError(
+            f"Earlier outputs had the dimensions {wanted_names}, and this has {names}. Use the "
+            "same names at every point, or `.to_numpy()` to go by position."
+        )
     for place, ((_, labels), (_, wanted_labels)) in enumerate(zip(axes, wanted, strict=True), lead):
         if labels is None or wanted_labels is None or labels == wanted_labels:
             continue
@@ -45,6 +52,10 @@ def _announce(order: Sequence[object]) -> None:
         "dict.",
         stacklevel=1,
     )
+
+
+def _is_chosen(name: str | None) -> bool:
+    return name is not None and not name.startswith("dim_")
 
 
 def _is_a_grid(labels: tuple[str | float, ...]) -> bool:

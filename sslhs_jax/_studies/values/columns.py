@@ -1,6 +1,10 @@
-"""Rows, tables and dicts of values as one form: a pytree of columns, each row with its point."""
+"""Rows, tables and dicts of values as one form: a pytree of columns, each row with its point.
+
+Its dicts are OrderedDicts, so that JAX keeps the order in which the outputs came.
+"""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
@@ -11,6 +15,7 @@ from .containers import (
     Column,
     Index,
     as_dict,
+    as_record,
     column_of,
     columns_of,
     index_of_rows,
@@ -21,6 +26,7 @@ from .containers import (
 from .ids import (
     TOO_MANY_FOR_CHANCE,
     Asked,
+    check_same_order,
     holds_labels,
     index_of_keys,
     is_label_name,
@@ -45,7 +51,8 @@ def transpose(rows: list[Any]) -> Any:
         )
     tree: Any = trees.pop()
     parts = [[None] * tree.num_leaves if each is None else each[0] for each in opened]
-    return jax.tree.unflatten(tree, [transpose(list(part)) for part in zip(*parts, strict=True)])
+    first = next(row for row, each in zip(rows, opened, strict=True) if each)
+    return _close(first, tree, [transpose(list(part)) for part in zip(*parts, strict=True)])
 
 
 def gather(values: Any, asked: Asked, form: Any) -> Any:
@@ -59,19 +66,27 @@ def gather(values: Any, asked: Asked, form: Any) -> Any:
     return _of_columns(values, asked, form)
 
 
-def place(columns: Any, asked: Asked, form: Any) -> tuple[Any, list[list[int] | None]]:
-    """Take out any column of ids. Return the rest, and the ids that each one's labels give."""
-    indexes = _label_columns(columns, asked, form)
+def place(columns: Any, asked: Asked, form: Any) -> Any:
+    """Give each column the ids that its labels name. A column of ids labels all beside it."""
+    if isinstance(columns, Column):
+        index = columns.index
+        if index is None and isinstance(columns.cells, list):
+            index = index_of_rows(columns.cells, asked.ids)
+        return dataclasses.replace(columns, index=index, ids=locate(index, asked))
+    if indexes := _label_columns(columns, asked, form):
+        index = min(indexes, key=lambda index: (index.name != "id", not is_id_name(index.name)))
+        ids = locate(index, asked) or asked.ids
+        asked = Asked(ids, "named", asked.existing, columns[index.name].index)
+        taken = {index.name for index in indexes}
+        columns = OrderedDict(item for item in columns.items() if item[0] not in taken)
+    if (opened := _open(columns)) is None:
+        return columns
+    pairs = zip(opened[0], _forms(columns, form, len(opened[0])), strict=True)
+    placed = _close(columns, opened[1], [place(part, asked, form) for part, form in pairs])
     if not indexes:
-        columns = without_blanks(columns, form)
-        return columns, [locate(column.index, asked) for column in jax.tree.leaves(columns)]
-    index = min(indexes, key=lambda index: not is_id_name(index.name))
-    found = locate(index, asked)
-    named = Asked(found or asked.ids, "named", asked.existing, columns[index.name].index)
-    taken = {index.name for index in indexes}
-    rest = {name: column for name, column in columns.items() if name not in taken}
-    rest = without_blanks(rest, form)
-    return rest, [locate(column.index, named) or named.ids for column in jax.tree.leaves(rest)]
+        return placed
+    check_same_order([each.index for each in jax.tree.leaves(placed) if not each.ids], asked)
+    return jax.tree.map(lambda each: dataclasses.replace(each, ids=each.ids or asked.ids), placed)
 
 
 def without_blanks(columns: Any, form: Any) -> Any:
@@ -109,14 +124,16 @@ def _label_columns(columns: Any, asked: Asked, form: Any) -> list[Index]:
 def _of_rows(rows: list[Any], form: Any) -> Any:
     """A list is taken for a vector, unless earlier outputs had several parts."""
     is_array = form is None or jax.tree_util.all_leaves([form])
-    if is_array and not any(isinstance(row, Mapping | tuple | np.void) for row in rows):
+    if form is None or not is_array:
+        rows = [*map(as_record, rows)]
+    if is_array and not any(_open(row) for row in rows if not isinstance(row, list)):
         return Column(rows)
     return transpose(rows)
 
 
 def _of_columns(values: Any, asked: Asked, form: Any) -> Any:
-    if values is None:
-        return Column([None])
+    if values is None or isinstance(values, Column):
+        return values or Column([None])
     if is_table(values):
         return _of_parts(columns_of(values), asked, form)
     values = as_dict(values)
@@ -136,12 +153,15 @@ def _of_parts(values: Any, asked: Asked, form: Any) -> Any:
     opened = _open(values)
     assert opened is not None
     parts, tree = opened
-    if isinstance(values, dict):
-        forms = [form.get(name) if isinstance(form, dict) else None for name in sorted(values)]
-    else:
-        forms = [None] * len(parts)
-    pairs = zip(parts, forms, strict=True)
-    return jax.tree.unflatten(tree, [_of_columns(part, asked, form) for part, form in pairs])
+    pairs = zip(parts, _forms(values, form, len(parts)), strict=True)
+    return _close(values, tree, [_of_columns(part, asked, form) for part, form in pairs])
+
+
+def _forms(node: Any, form: Any, count: int) -> list[Any]:
+    """Return what earlier outputs had in the place of each part of `node`."""
+    if isinstance(node, dict):
+        return [form.get(name) if isinstance(form, dict) else None for name in sorted(node)]
+    return list(form) if isinstance(form, list | tuple) and len(form) == count else [None] * count
 
 
 def _keys_as_index(values: dict[Any, Any], asked: Asked, form: Any) -> Index | None:
@@ -182,6 +202,14 @@ def _open(node: Any) -> tuple[list[Any], Any] | None:
         raise TypeError(f"The keys of an output must be strings or integers: {list(node)!r:.200}")
     parts, tree = jax.tree.flatten(node, is_leaf=lambda part: part is not node)
     return None if parts and parts[0] is node else (parts, tree)
+
+
+def _close(node: Any, tree: Any, parts: list[Any]) -> Any:
+    """Undo `_open(node)`, with other parts."""
+    closed = jax.tree.unflatten(tree, parts)
+    if not isinstance(closed, dict):
+        return closed
+    return OrderedDict((name, closed[name]) for name in as_dict(node))
 
 
 def _holds_dicts(cells: Any) -> bool:

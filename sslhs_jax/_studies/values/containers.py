@@ -10,13 +10,14 @@ import narwhals as nw
 import numpy as np
 
 from ..._model.outputs import Axis
+from .alignment import align
 
 _ID_NAMES = ("id", "ids", "point_id")
 
 
 @dataclasses.dataclass(frozen=True)
 class Index:
-    """The labels of some rows. A `range` holds row numbers that nobody chose."""
+    """The labels of some rows. A `range` may be row numbers, or labels that ascend evenly."""
 
     labels: Sequence[Any]
     name: Any = None
@@ -30,6 +31,9 @@ class Column:
     cells: Any
     index: Index | None = None
     axes: tuple[Axis, ...] = ()
+    name: str | None = None
+    ids: list[int] | None = None
+    """The point of each row, if labels have settled that."""
 
 
 def is_id_name(name: Any) -> bool:
@@ -56,6 +60,8 @@ def as_dict(value: Any) -> Any:
 
 
 def holds_booleans(values: Any) -> bool:
+    if isinstance(values, Column):
+        values = values.cells
     if is_table(values):
         values = columns_of(values)
     if isinstance(values, Mapping):
@@ -81,19 +87,21 @@ def columns_of(table: Any) -> dict[Any, Any]:
 
 def column_of(array: Any) -> Column:
     """Take an array's first axis for the points, unless another one is labelled with ids."""
+    title = getattr(array, "name", None)
+    title = title if isinstance(title, str) and title else None
     if not _is_data_array(array) or not array.ndim:
         cells = _cells(array)
-        return Column(cells if cells.ndim else cells[None], index_of(array))
+        return Column(cells if cells.ndim else cells[None], index_of(array), _fields(array), title)
     coordinates = {name: each for name, each in array.coords.items() if each.ndim == 1}
     name = next(filter(is_id_name, coordinates), array.dims[0])
     if name not in coordinates:  # A lone coordinate labels its dimension under any name.
         along = [other for other, each in coordinates.items() if each.dims == (name,)]
         name = along[0] if len(along) == 1 else name
     if name not in coordinates:
-        return Column(array.to_numpy(), None, _axes(array)[1:])
+        return Column(array.to_numpy(), None, _axes(array)[1:], title)
     array = array.transpose(*coordinates[name].dims, ...)
     index = Index(coordinates[name].to_numpy().tolist(), name)
-    return Column(array.to_numpy(), index, _axes(array)[1:])
+    return Column(array.to_numpy(), index, _axes(array)[1:], title)
 
 
 def index_of(series: Any) -> Index | None:
@@ -108,6 +116,20 @@ def index_of(series: Any) -> Index | None:
     is_range = hasattr(index, "step")
     labels = range(index.start, index.stop, index.step) if is_range else index.tolist()
     return Index(labels, index.name, series.name is not None)
+
+
+def as_record(row: Any) -> Any:
+    """A row that pandas cut from a table with a column of ids has its id among its values."""
+    is_series = hasattr(getattr(row, "index", None), "nlevels") and row.ndim == 1
+    return row.to_dict() if is_series and any(map(is_id_name, row.index)) else row
+
+
+def name_of_rows(rows: Any) -> str | None:
+    """A DataArray at one point is named after its variable."""
+    names = {row.name for row in rows if _is_data_array(row) and isinstance(row.name, str)}
+    if len(names) > 1:
+        raise TypeError(f"One output has the names {sorted(names)!r:.200}. Give it a single name.")
+    return next(iter(names), None)
 
 
 def index_of_rows(rows: list[Any], ids: list[int]) -> Index | None:
@@ -135,13 +157,39 @@ def array_and_axes(output: Any) -> tuple[np.ndarray, tuple[Axis, ...]]:
         # The label of a lone row names the run, and no output.
         rows = _axes(output) if len(array) > 1 else ()
         return array, (*(rows or [Axis(None, None)]), Axis(None, _storable(columns)))
+    if fields := _fields(output):
+        return _cells(output), (Axis(None, None), *fields)
+    if isinstance(output, Sequence) and not all(map(np.isscalar, output)):
+        parts = [*map(array_and_axes, output)]
+        if axes := next((own for _, own in parts if own), ()):
+            return _cells([align(*part, axes) for part in parts]), (Axis(None, None), *axes)
     return _cells(output), _axes(output)
+
+
+def _fields(series: Any) -> tuple[Axis, ...]:
+    """NumPy turns the fields of a column of polars structs into a last axis."""
+    kind = getattr(series, "dtype", None)
+    if isinstance(kind, np.dtype | None) or not (depth := str(kind).count("Struct(")):
+        return ()
+    names = tuple(field.name for field in getattr(kind, "fields", ()))
+    if depth > 1 or not names or any(map(is_id_name, names)):
+        raise TypeError(
+            "These structs hold ids, or are nested. Give each field a column of its own, as with "
+            "`unnest`, and tell that table."
+        )
+    return (Axis(None, names),)
 
 
 def _axes(array: Any) -> tuple[Axis, ...]:
     if _is_data_array(array):
-        labels = {name: _storable(index) for name, index in array.indexes.items()}
+        texts = (
+            each for each in array.coords.values() if each.ndim == 1 and _kind(each) in ("O", "U")
+        )
+        labels = {each.dims[0]: _storable(each.to_numpy()) for each in texts}
+        labels |= {name: _storable(index) for name, index in array.indexes.items()}
         return tuple(Axis(str(name), labels.get(name)) for name in array.dims)
+    if hasattr(array, "_asdict"):
+        return (Axis(None, tuple(array._asdict())),)
     index: Any = getattr(array, "index", None)
     return (Axis(None, _storable(index)),) if hasattr(index, "nlevels") else ()
 

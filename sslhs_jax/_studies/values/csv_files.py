@@ -1,6 +1,7 @@
-"""CSV files of points and results, in the forms that scripts and spreadsheets write."""
+"""CSV files as text, in the forms that scripts and spreadsheets write, and their numbers."""
 
 import codecs
+import contextlib
 import csv
 import io
 import math
@@ -9,16 +10,30 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Shaped
+
 from .containers import is_id_name
+from .ids import is_label_name, numbers_in
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_MISSING = re.compile(r"|-?nan|na|n/a|null|none|[+-]?inf(inity)?|#[a-z/0-9]+[!?]?", re.IGNORECASE)
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_MISSING = re.compile(r"|-?nan|<?na>?|n/a|null|none|[+-]?inf(inity)?|#[a-z/0-9]+[!?]?", re.I)
+_NUMBER = re.compile(r"[+\-\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_COMPLEX = re.compile(r"\(?[\d.eE+-]*\d[ij]\)?")
+_QUANTITY = re.compile(
+    r"[^\w#]{0,3}\d+([\s,.']\d{3})*([.,]\d+)?(e[+-]?\d+)?(\s?[^\d\s]+\d?)?", re.I
+)
+"""A number in dress, such as `$1,200` or `3.2 MPa`. Dates, times and addresses are none."""
+_FAILURE = re.compile(r"fail(ed|ure)?|error|diverged|crashed|time[d ]*out", re.I)
+_BOOLEANS = {"true": True, "false": False}
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_ID = re.compile(r"(\d+)([.,]0{1,2})?")
+_NO_NAME = re.compile(r"#|Unnamed: \d+|\.\.\.\d+")
+"""What spreadsheets, pandas and R call a column of row numbers."""
 
 Line = tuple[int, list[str]]
 """A line's number and its cells."""
+Cells = list[tuple[int, str]]
+"""A column's cells, each with the number of its line."""
 
 
 def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
@@ -28,89 +43,190 @@ def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
         writer.writerows(zip(*(each.tolist() for each in columns.values()), strict=True))
 
 
-def read_csv(path: str | os.PathLike[str]) -> tuple[list[int], dict[str, list[float]]]:
-    """Return the ids, and the other columns by name, with NaN where a run failed."""
-    delimiter, header, lines = _table(path, _text(Path(path).expanduser().read_bytes()))
-    named = [name for name in header if name]
-    if len(set(named)) < len(named) or sum(map(is_id_name, named)) > 1:
-        raise ValueError(f"{path}: the header {named} repeats a column. Give each its own name.")
-    columns: dict[str, list[tuple[int, str]]] = {name: [] for name in named}
-    for number, cells in lines:
-        if any(cell for place, cell in enumerate(cells) if not "".join(header[place : place + 1])):
+class Sheet:
+    """The columns of a file. One without a name is found under its place, from 0."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = path
+        self._delimiter, header, lines = _table(path, _text(Path(path).expanduser().read_bytes()))
+        if not lines:
+            raise ValueError(f"{path} has a header, but no rows. Have the jobs ended?")
+        named = [name for name in header if name]
+        if len(set(named)) < len(named):
             raise ValueError(
-                f"{path}, line {number}: {cells} has a cell in a column without a name. Name every "
-                "column, and write numbers with a decimal point."
+                f"{path}: the header {named} repeats a column. Give each its own name."
             )
-        for name, cell in zip(header, cells + [""] * len(header), strict=False):
-            if name:
-                columns[name].append((number, cell))
-    ids = [_id(path, *cell) for cell in columns.pop(next(filter(is_id_name, named)))]
-    mark = _decimal_mark(path, delimiter, [cell for each in columns.values() for cell in each])
-    return ids, {
-        name: [_number(path, name, mark, *cell) for cell in cells]
-        for name, cells in columns.items()
-    }
+        width = max(len(header), *(len(cells) for _, cells in lines))
+        self.columns: dict[str | int, Cells] = {
+            "".join(header[place : place + 1]) or place: [
+                (number, "".join(cells[place : place + 1])) for number, cells in lines
+            ]
+            for place in range(width)
+        }
+        for place, cells in self.columns.items():
+            # Unless they are notes, these may be the halves of numbers or names that were cut.
+            is_stray = named and isinstance(place, int) and place > header.index(named[0])
+            filled = [each for each in cells if each[1]]
+            if is_stray and filled and (self._delimiter == " " or not self.is_text(place)):
+                raise ValueError(
+                    f"{path}, line {filled[0][0]}: {filled[0][1]!r} is in a column without a name. "
+                    "Name every column, quote text, and write numbers with a decimal point."
+                )
+
+    def is_empty(self, name: str | int) -> bool:
+        """Whether a column holds no more than an output would if every run had failed."""
+        return all(_MISSING.fullmatch(c) or _FAILURE.fullmatch(c) for _, c in self.columns[name])
+
+    def is_text(self, name: str | int) -> bool:
+        """Whether a column holds remarks. Numbers with units must not be dropped as such."""
+        cells = [cell for _, cell in self.columns[name] if not _MISSING.fullmatch(cell)]
+        quantities = sum(bool(_QUANTITY.fullmatch(cell)) for cell in cells)
+        return not any(map(_is_value, cells)) and 2 * quantities < len(cells)
+
+    def ids(self, name: str | int) -> list[int]:
+        cells, ids = self.columns[name], []
+        names = [cell for _, cell in cells]
+        if all(name[:1].isalpha() for name in names) and (found := numbers_in(names)):
+            return found
+        is_padded = len(cells) > 1 and all(cell[-4:] in (".000", ",000") for _, cell in cells)
+        for line, cell in cells:
+            is_plain = _NUMBER.fullmatch(cell) and (
+                is_padded or not _MAY_BE_GROUPED.fullmatch(cell)
+            )
+            if not (is_plain and _float(cell).is_integer()):
+                raise ValueError(
+                    f"{self.path}, line {line}: the id {cell!r} is not a plain whole number. "
+                    "Remove any totals, notes, other headers and thousands separators."
+                )
+            ids.append(int(_float(cell)))
+        return ids
+
+    def numbers(self, names: list[Any]) -> dict[Any, Shaped[np.ndarray, " rows"]]:
+        """Read these columns, with NaN where a run failed."""
+        mark = self._decimal_mark([cell for name in names for cell in self.columns[name]])
+        return {
+            name: np.array([self._number(name, mark, *cell) for cell in self.columns[name]])
+            for name in names
+        }
+
+    def _decimal_mark(self, cells: Cells) -> str:
+        """Take the mark that some number proves. 1,234 alone could be either, so it is refused."""
+        marked = [(line, cell) for line, cell in cells if _NUMBER.fullmatch(cell)]
+        marked = [(line, cell) for line, cell in marked if "," in cell or "." in cell]
+        for _, cell in marked:
+            if not _MAY_BE_GROUPED.fullmatch(cell.replace("\N{MINUS SIGN}", "-")):
+                return "," if "," in cell else "."
+        for line, cell in marked:
+            if "," in cell or self._delimiter == ";":
+                raise ValueError(
+                    f"{self.path}, line {line}: {cell!r} may have a decimal mark or a thousands "
+                    "separator. Save the numbers with all their digits, and without separators."
+                )
+        return "."
+
+    def _number(self, name: Any, mark: str, line: int, cell: str) -> complex:
+        if _MISSING.fullmatch(cell):
+            return math.nan
+        if cell.lower() in _BOOLEANS:
+            return _BOOLEANS[cell.lower()]
+        if _NUMBER.fullmatch(cell) and ("." if mark == "," else ",") not in cell:
+            return _float(cell)
+        if _COMPLEX.fullmatch(cell):
+            with contextlib.suppress(ValueError):
+                return complex(cell.replace("i", "j"))
+        raise ValueError(
+            f"{self.path}, line {line}: {cell!r} in the column {name!r} is not a plain number with "
+            f"the decimal mark {mark!r}. Remove units and separators, and leave the cell of a "
+            "failed run empty. If this column is no output, name those that are in `columns`."
+        )
+
+
+def _float(cell: str) -> float:
+    return float(cell.replace("\N{MINUS SIGN}", "-").replace(",", ".").lower().replace("d", "e"))
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell.lower() in _BOOLEANS
 
 
 def _text(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
-    # Numbers are ASCII in any code page.
-    return data.decode("utf-8-sig", errors="replace").rstrip("\x1a")
+    try:
+        text = data.decode("utf-8")
+    except UnicodeDecodeError:  # Numbers are ASCII in any code page, and this is the commonest.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _table(path: Any, text: str) -> tuple[str, list[str], list[Line]]:
     """The header is the first line with a column of ids. Titles above it and comments are left."""
-    for delimiter in _DELIMITERS if "\0" not in text else ():
-        file = io.StringIO(text, newline=None)
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-        try:
-            lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        except csv.Error:
-            continue
-        for place, (_, header) in enumerate(lines):
-            if any(map(is_id_name, header)) and sum(map(bool, header)) > 1:
-                rest = [line for line in lines[place + 1 :] if any(line[1]) and line[1] != header]
-                return delimiter, header, [line for line in rest if line[1][0][:2] != "# "]
+    splits = {each: _split(text, each) for each in _DELIMITERS if "\0" not in text}
+    for is_key in (is_id_name, is_label_name):
+        for delimiter, lines in splits.items():
+            headers = {
+                number: names
+                for number, cells in lines
+                if any(map(is_key, names := _names(cells, delimiter))) and sum(map(bool, names)) > 1
+            }
+            if headers:
+                return _below_header(text, splits, delimiter, headers)
+    for delimiter in sorted(splits, key=";\t|, ".index):  # A comma may be a decimal mark.
+        lines = [line for line in splits[delimiter] if not _is_comment(line[1])]
+        if lines and len(first := lines[0][1]) > 1:
+            if not first[0]:
+                return delimiter, first, lines[1:]
+            if all(_is_value(cell) or _MISSING.fullmatch(cell) for cell in first):
+                return delimiter, [], lines
     raise ValueError(
         f"{path} has no header with a column called `id` and a column of values. Save it as CSV, "
         "with a first line such as `id,value`."
     )
 
 
-def _id(path: Any, line: int, cell: str) -> int:
-    if not (found := _ID.fullmatch(cell)):
-        raise ValueError(
-            f"{path}, line {line}: the id {cell!r} is not a plain whole number. Remove any totals, "
-            "notes and thousands separators."
-        )
-    return int(found[1])
+def _below_header(
+    text: str, splits: dict[str, list[Line]], delimiter: str, headers: dict[int, list[str]]
+) -> tuple[str, list[str], list[Line]]:
+    start = min(headers)
+    while start + 1 in headers and not any(map(_is_value, headers[start + 1])):
+        start += 1  # That was a title which mentions ids.
+    header = headers[start]
+    # Files are often joined. Another header is kept among the rows, to be refused.
+    others = {number for number, names in headers.items() if len(names) == len(header)}
+    repeats = {number for number in others if headers[number] == header}
+
+    def rows(delimiter: str) -> list[Line]:
+        below = (line for line in splits[delimiter] if line[0] > start and line[0] not in repeats)
+        return [line for line in below if line[0] in others or not _is_comment(line[1])]
+
+    # NumPy writes a header as it was given, whatever the delimiter of the rows.
+    is_split = (each for each in (delimiter, *splits) if any(row[1:] for _, row in rows(each)))
+    lines = rows(delimiter := next(is_split, delimiter))
+    # R's `write.table` gives no header to its row names, which are quoted, or count from 1.
+    if lines and all(len(cells) == len(header) + 1 and cells[-1] for _, cells in lines):
+        is_quoted = re.split(r"\r\n?|\n", text)[lines[0][0] - 1].startswith('"')
+        counts = all(cells[0] == str(row) for row, (_, cells) in enumerate(lines, 1))
+        header = [""] * (is_quoted or (counts and delimiter != ",")) + header
+    return delimiter, header, lines
 
 
-def _decimal_mark(path: Any, delimiter: str, cells: list[tuple[int, str]]) -> str:
-    """Take the mark that some number proves. 1,234 alone could be either, so it is refused."""
-    marked = [(line, cell) for line, cell in cells if _NUMBER.fullmatch(cell)]
-    marked = [(line, cell) for line, cell in marked if "," in cell or "." in cell]
-    for _, cell in marked:
-        if not _MAY_BE_GROUPED.fullmatch(cell):
-            return "," if "," in cell else "."
-    for line, cell in marked:
-        if "," in cell or delimiter == ";":
-            raise ValueError(
-                f"{path}, line {line}: {cell!r} may have a decimal mark or a thousands separator. "
-                "Save the numbers with all their digits, and without separators."
-            )
-    return "."
+def _split(text: str, delimiter: str) -> list[Line]:
+    if delimiter == " ":  # Columns may be padded with tabs too.
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error:
+        return []
+    return [line for line in lines if any(line[1])]
 
 
-def _number(path: Any, name: str, mark: str, line: int, cell: str) -> float:
-    if _MISSING.fullmatch(cell):
-        return math.nan
-    text = cell.replace("\N{MINUS SIGN}", "-")
-    if not _NUMBER.fullmatch(text) or ("." if mark == "," else ",") in text:
-        raise ValueError(
-            f"{path}, line {line}: {cell!r} in the column {name!r} is not a plain number with the "
-            f"decimal mark {mark!r}. Remove units, separators and columns that are no outputs, and "
-            "leave the cell of a failed run empty."
-        )
-    return float(text.replace(",", ".").lower().replace("d", "e"))
+def _names(cells: list[str], delimiter: str) -> list[str]:
+    """Read a line as a header, which NumPy writes as a comment."""
+    first, *rest = cells
+    names = rest if (first, delimiter) == ("#", " ") else [first.removeprefix("# ").strip(), *rest]
+    return ["" if _NO_NAME.fullmatch(name) else name for name in names]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0] == "#" or cells[0].startswith("# ")

@@ -8,6 +8,7 @@ from collections.abc import Container, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Inexact
 
 from .containers import Index, index_of, is_id_name, is_missing
 
@@ -100,7 +101,7 @@ def locate(index: Index | None, asked: Asked) -> list[int] | None:
     found = numbers_in(index.labels)
     if is_id_name(index.name):
         return _follow_ids(index, found, asked)
-    if index.name is None and isinstance(index.labels, range) and _counts_rows(index.labels):
+    if _is_fresh(index):
         return None
     if asked.source == "named":
         return None if found is None else _reconcile(index, found, asked)
@@ -109,6 +110,32 @@ def locate(index: Index | None, asked: Asked) -> list[int] | None:
     if found is None:
         raise _doubt(index, asked, "are not ids, so they do not say which point a row belongs to")
     return _infer(index, found, asked)
+
+
+def check_same_order(indexes: list[Index | None], asked: Asked) -> None:
+    """Columns that go by position must not have the same labels in different orders."""
+    first = asked.index or next(filter(None, indexes), None)
+    for index in filter(None, indexes):
+        if first is None or (asked.index and _is_fresh(index)) or _same(index.labels, first.labels):
+            continue
+        if sorted(map(repr, index.labels)) == sorted(map(repr, first.labels)):
+            raise ValueError(
+                f"One column is labelled {_shown(index.labels)}, and another column or `ids` is "
+                f"labelled {_shown(first.labels)}. Was one sorted alone? Tell one table with an "
+                "`id` column, or `.to_numpy()` to go by position."
+            )
+
+
+def check_for_stray_ids(rows: Inexact[np.ndarray, "count outputs"], ids: list[int]) -> None:
+    if len(ids) < TOO_MANY_FOR_CHANCE or rows.shape[1] < 2:
+        return
+    for output in rows.T[(rows == np.round(rows)).all(0)].real:
+        if (output != ids).any() and ((np.sort(output) == ids).all() or _is_shuffled_run(output)):
+            raise ValueError(
+                f"One output, which starts with {output[0]:.0f}, {output[1]:.0f}, seems to number "
+                "the points, out of order. If it holds their ids, pass it as `ids`, or as a column "
+                "called `id`. If the rows are in the order of `ask`, pass `ids=study.ids`."
+            )
 
 
 def _follow_ids(index: Index, found: list[int] | None, asked: Asked) -> list[int] | None:
@@ -130,16 +157,15 @@ def _follow_ids(index: Index, found: list[int] | None, asked: Asked) -> list[int
 
 def _reconcile(index: Index, found: list[int], asked: Asked) -> list[int] | None:
     """The user named the points, and the rows have labels that may or may not be ids."""
-    if index.name is None and isinstance(index.labels, range) and _is_sorted(found):
-        return None
     if sorted(found) == sorted(asked.ids):
-        may_be_row_numbers = index.is_of_a_table or max(found) < len(found)
+        is_slice = isinstance(index.labels, range) and _is_sorted(found)
+        may_be_row_numbers = index.is_of_a_table or is_slice or max(found) < len(found)
         if _is_chosen(index) or not may_be_row_numbers:
             return found
         if index.is_of_a_table and max(found) < len(found) and not _is_sorted(asked.ids):
             return None  # Both were cut from one reordered table.
         raise _doubt(index, asked, "have another order than `ids`, and may be ids or row numbers")
-    if _is_sorted(asked.ids) and is_shuffled_run(found):
+    if _is_sorted(asked.ids) and _is_shuffled_run(found):
         raise _doubt(index, asked, "show that the rows were reordered, while `ids` is in order")
     return None
 
@@ -167,10 +193,10 @@ def _is_looked_up(labels: Sequence[Any], found: list[int] | None) -> bool:
         is_many = len(set(labels)) == len(labels) >= TOO_MANY_FOR_CHANCE
         return not (is_many and all(isinstance(x, float) for x in labels) and _is_sorted(labels))
     is_few = len(found) < TOO_MANY_FOR_CHANCE
-    return len(set(found)) < len(found) or (is_few and not is_shuffled_run(found))
+    return len(set(found)) < len(found) or (is_few and not _is_shuffled_run(found))
 
 
-def is_shuffled_run(found: Sequence[float]) -> bool:
+def _is_shuffled_run(found: Sequence[float]) -> bool:
     """Whether these are consecutive numbers, out of order."""
     return not _is_sorted(found) and bool((np.diff(np.sort(found)) == 1).all())
 
@@ -207,6 +233,11 @@ def _doubt(index: Index, asked: Asked, reason: str) -> ValueError:
 def _is_chosen(index: Index) -> bool:
     """Whether someone set these labels. Left to itself, pandas gives nameless numbers."""
     return index.name is not None or isinstance(index.labels[0], str | float)
+
+
+def _is_fresh(index: Index) -> bool:
+    """Whether these are the labels that pandas gives to rows that have none."""
+    return index.name is None and isinstance(index.labels, range) and _counts_rows(index.labels)
 
 
 def _counts_rows(found: Sequence[int]) -> bool:

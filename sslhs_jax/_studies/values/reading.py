@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._model.order import as_plain, output_orders
 from ..._model.outputs import MAX_OUTPUTS, Layout
 from .alignment import align
 from .columns import gather, place, transpose, without_blanks
-from .containers import Column, array_and_axes, is_missing
-from .ids import TOO_MANY_FOR_CHANCE, Asked, is_shuffled_run
+from .containers import Column, array_and_axes, is_missing, name_of_rows
+from .ids import Asked, check_for_stray_ids, check_same_order
 
 Rows = Float[np.ndarray, "count outputs"]
 
@@ -36,8 +37,10 @@ def read_many(values: Any, count: int, known: Layout | None) -> tuple[Rows, Layo
 def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int], Rows, Layout]:
     """Read a list of outputs, or columns whose first axis is points. Return each row's id too."""
     form = _places(known)
-    columns, located = place(gather(values, asked, form), asked, form)
+    columns = without_blanks(place(gather(values, asked, form), asked, form), form)
     named, tree = jax.tree.flatten_with_path(columns)
+    located = [column.ids for _, column in named]
+    check_same_order([column.index for _, column in named if not column.ids], asked)
     ids = (located[0] if located else None) or asked.ids
     leaves = []
     for (path, column), own in zip(named, located, strict=True):
@@ -46,10 +49,10 @@ def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int
         leaf = _numeric(column, getattr(path[-1], "key", None) if path else None)
         if (own or asked.ids) != ids:
             leaf = dataclasses.replace(leaf, cells=leaf.cells[_order(own, ids, located, asked)])
-        leaves.append(leaf)
+        leaves.append(dataclasses.replace(leaf, name=column.name or leaf.name))
     rows, layout = _lay_out(jax.tree.unflatten(tree, leaves), known, values)
     if asked.source == "pending" and not any(located):
-        _check_for_stray_ids(rows, asked.ids)
+        check_for_stray_ids(rows, asked.ids)
     return ids, rows, layout
 
 
@@ -60,7 +63,8 @@ def read_substitute(substitute: Any, layout: Layout | None) -> Float[np.ndarray,
         raise ValueError(f"`substitute` must be finite, not {substitute!r}.")
     if layout is None:
         return rows[0]
-    if own.size == 1:
+    has_other_names = own.orders and layout.orders and own.tree != layout.tree
+    if own.size == 1 and not has_other_names:
         is_imaginary = (layout.partners() >= 0) & (layout.partners() < np.arange(layout.size))
         return np.where(is_imaginary, 0, rows[0, 0])
     return read_one(substitute, layout)[0][0]
@@ -90,6 +94,7 @@ def _order(
 
 
 def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:
+    columns, name = _match_lone_name(as_plain(columns), known)
     leaves, tree = jax.tree.flatten(columns)
     if known is not None and (tree, _shapes(leaves)) != (known.tree, known.shapes):
         leaves, tree = jax.tree.flatten(_widen_failures(columns, known))
@@ -99,7 +104,8 @@ def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layo
         leaves = [Column(align(leaf.cells, leaf.axes, wanted)) for leaf, wanted in pairs]
         axes = tuple(wanted or own for wanted, own in zip(known.axes, axes, strict=True))
     is_complex = tuple(np.iscomplexobj(leaf.cells) for leaf in leaves)
-    layout = Layout(tree, _shapes(leaves), is_complex, axes if any(axes) else ())
+    orders = output_orders(columns) if known is None else known.orders
+    layout = Layout(tree, _shapes(leaves), is_complex, axes if any(axes) else (), orders, name)
     if not 0 < layout.size <= MAX_OUTPUTS:
         raise TypeError(f"An output must hold from 1 to {MAX_OUTPUTS:,} numbers: {given!r:.200}")
     if known is not None and layout != known:
@@ -107,7 +113,8 @@ def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layo
             raise TypeError(
                 f"Earlier outputs had the form {_form(known)}, and this has {_form(layout)}. "
                 "Every point must have outputs of the same form. A field that is None in the "
-                "first outputs is no output, so mark a run that failed only in part with NaN."
+                "first outputs is no output, so mark a run that failed only in part with NaN. "
+                "To take only some columns of a file, name them in `columns`."
             )
         if any(map(bool.__gt__, layout.is_complex, known.is_complex)):
             raise TypeError("Earlier outputs were real. Return a complex type at every point.")
@@ -118,6 +125,23 @@ def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layo
         for part in ((leaf.cells.real, leaf.cells.imag) if is_complex else (leaf.cells,))
     ]
     return np.concatenate(parts, axis=1, dtype=np.float64), layout
+
+
+def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | None]:
+    """A lone column gives a bare result, but its name counts as a dict's key does."""
+    name = columns.name if isinstance(columns, Column) else None
+    if known is None:
+        return columns, name
+    if name and known.tree == jax.tree.structure({name: 0}):
+        return {name: columns}, None
+    if isinstance(columns, dict) and [*columns] == [known.name]:
+        return columns[known.name], known.name
+    if name and known.name not in (None, name):
+        raise TypeError(
+            f"Earlier values were called {known.name!r}, and these are called {name!r}. If they "
+            f"are the same output, call them {known.name!r} too."
+        )
+    return columns, known.name or name
 
 
 def _widen_failures(columns: Any, known: Layout) -> Any:
@@ -152,7 +176,8 @@ def _numeric(column: Column, name: Any = None) -> Column:
     if len(shapes) > 1:
         raise TypeError("Every point must have outputs of the same shape.")
     failed = np.full(shapes.pop(), np.nan)
-    return Column(np.stack([aligned.get(row, failed) for row in read]), axes=axes or column.axes)
+    stacked = np.stack([aligned.get(row, failed) for row in read])
+    return Column(stacked, axes=axes or column.axes, name=name_of_rows(cells))
 
 
 def _numeric_cell(cell: Any, name: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
@@ -189,18 +214,6 @@ def _number(cell: Any, name: Any) -> complex:
 
 def _widest(array: np.ndarray) -> np.ndarray:
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
-
-
-def _check_for_stray_ids(rows: Rows, ids: list[int]) -> None:
-    if len(ids) < TOO_MANY_FOR_CHANCE or rows.shape[1] < 2:
-        return
-    for output in rows.T[(rows == np.round(rows)).all(0)]:
-        if (output != ids).any() and ((np.sort(output) == ids).all() or is_shuffled_run(output)):
-            raise ValueError(
-                f"One output, which starts with {output[0]:.0f}, {output[1]:.0f}, seems to number "
-                "the points, out of order. If it holds their ids, pass it as `ids`, or as a column "
-                "called `id`. If the rows are in the order of `ask`, pass `ids=study.ids`."
-            )
 
 
 def _check_length(length: int, count: int) -> None:
