@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
@@ -12,6 +13,8 @@ from .._tracing.program import Program, trace
 from .._workarounds.indexing import checked_indices
 from .order import Orders, as_plain, key_orders, reordered
 from .outputs import Layout, flatten_output
+
+_JITS = (type(jax.jit(lambda: None)), type(eqx.filter_jit(lambda: None)))
 
 
 def trace_model(
@@ -24,6 +27,8 @@ def trace_model(
     """Return the model as a program from a point to flat outputs, described by their `Layout`."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
+    while type(model) in _JITS:  # It is compiled anyway, and its own `jit` would sort its dicts.
+        model = model.__wrapped__  # type: ignore[attr-defined]
     call = functools.partial(_call_model, names, check, key_orders((model, args)))
     try:
         try:

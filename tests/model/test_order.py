@@ -53,6 +53,8 @@ def traced(model, args=None):
         eqx.filter_jit(reserve),
         jax.checkpoint(reserve),
         Weighted(SIGNS),
+        eqx.filter_jit(Weighted(SIGNS)),
+        lambda y: jax.jit(reserve)(y),
         lambda y: jax.value_and_grad(jax.jit(reserve))(y)[0],
         lambda y: jax.vmap(reserve)(jax.tree.map(jnp.atleast_1d, y))[0],
         lambda y: jax.lax.cond(y["load"] > 0, reserve, reserve, y),
@@ -65,7 +67,8 @@ def test_inputs_keep_their_order_through_transformations(model):
 
 def test_args_keep_their_order_and_pair_with_the_inputs_by_name():
     assert traced(weighted, {"up": 1.0, "down": -1.0}) == 7
-    assert traced(jax.jit(weighted), SIGNS) == 7
+    assert traced(jax.jit(weighted), {"up": 1.0, "down": -1.0}) == 7
+    assert traced(lambda y, w: jax.jit(weighted)(y, w), SIGNS) == 7
     assert traced(jax.jit(weighted), dict(sorted(SIGNS.items()))) == 7
     assert traced(lambda y, w: reserve(jax.tree.map(jnp.multiply, y, w)), SIGNS) == 13
 
@@ -93,7 +96,7 @@ def test_outputs_keep_their_order_in_plain_dicts_and_tables():
     def model(y):
         return {"z": y, "a": {"load": y["load"], "strength": y["strength"]}}
 
-    result = sj.estimate(model, INPUTS, key=0, budget=150)
+    result = sj.estimate(jax.jit(model), INPUTS, key=0, budget=150)
     indices, spread = result.sensitivity(), result.distribution().std()
     copies = (
         result.stderr,
@@ -115,7 +118,7 @@ def test_outputs_keep_their_order_in_plain_dicts_and_tables():
 
 def test_outputs_that_a_jit_has_sorted_come_by_number():
     model = jax.jit(lambda y: {name: y[0] + number for number, name in enumerate(NUMBERED)})
-    table = sj.estimate(model, 1, **OPTIONS).to_pandas()
+    table = sj.estimate(lambda y: model(y), 1, **OPTIONS).to_pandas()
     assert list(table["output"]) == NUMBERED
     assert_allclose(table["mean"], np.arange(12) + 0.5, atol=0.01)
 
