@@ -1,6 +1,7 @@
 """Files that a release wrote. They are never made again: if these fail, users lose their work."""
 
 import json
+import lzma
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 import simulators
 from checks import cases, finish
+from fixtures.e096adc import models
+from fixtures.e096adc.reading import read_study
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
@@ -16,6 +19,17 @@ import sslhs_jax as sj
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 EXPECTED = json.loads((FIXTURES / "version_1.json").read_text())
 EXPECTED_2 = json.loads((FIXTURES / "version_2.json").read_text())
+E096ADC = FIXTURES / "e096adc"  # Its `write.py` says what it holds.
+FILES = json.loads((E096ADC / "index.json").read_text())["files"]
+COURSES = sorted({name.split(".")[0] for name in FILES})
+QUICK_COURSES = {"probability", "sslhs_substituted"}
+# Statistics take longer to compile than all the rest, so they are read for only a few plans.
+WITH_STATISTICS = {
+    *("auto_fit", "auto_plain", "auto_strata", "auto_rotated", "auto_grown"),
+    *("probability", "adaptive", "sslhs_met"),
+}
+FIRST_SURVEY = 32
+ARGS = {"scale": 2.0, "mesh": "fine"}
 
 
 def copy_of(name, folder, version=1):
@@ -59,3 +73,65 @@ def test_version_2_studies_open_and_go_on(name, tmp_path):
     result = study.result()
     assert_allclose(result.mean, expected["result"][0], rtol=1e-9)
     assert_allclose(result.stderr, expected["result"][1], rtol=1e-4)
+
+
+def holds_a_dict(data):
+    return isinstance(data, dict) or (isinstance(data, list) and any(map(holds_a_dict, data)))
+
+
+def assert_reads_alike(found, recorded, rtol, path):
+    """Floats may differ by another compiler's rounding. Ids, counts and texts may not differ."""
+    if isinstance(recorded, dict):
+        assert found.keys() == recorded.keys(), path
+        for name in recorded:
+            assert_reads_alike(found[name], recorded[name], rtol, f"{path}/{name}")
+    elif holds_a_dict(recorded):
+        assert_reads_alike(dict(enumerate(found)), dict(enumerate(recorded)), rtol, path)
+    elif (numbers := np.array(recorded)).dtype.kind == "f":
+        size = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+        assert_allclose(found, numbers, rtol=0, atol=rtol * size, err_msg=path, strict=True)
+    else:
+        assert found == recorded, path
+
+
+def finished(path, file):
+    """Finish it the way that it was begun: as a checkpoint, or by ask and tell."""
+    model = getattr(models, file["model"])
+    if path.name.endswith(".killed.sqlite"):
+        calls = []
+
+        def scaled(y, args):
+            calls.extend(y)
+            return model(y, args)
+
+        box, options = sj.BlackBox(scaled, vectorized=True), {"args": ARGS, "checkpoint": path}
+        result = sj.estimate(box, 5, key=7, budget=512, method=sj.Auto(), **options)
+        assert file["told"] + len(calls) == result.evaluations
+    study = sj.Study.load(path)
+    while not study.done:
+        study.tell(model(study.ask()), substitute=file["substitute"])
+    return study
+
+
+@pytest.mark.parametrize("course", cases(COURSES, quick=QUICK_COURSES))
+def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
+    record = json.loads(lzma.decompress((E096ADC / f"{course}.json.xz").read_bytes()))
+    for file in E096ADC.glob(f"{course}.*.sqlite*"):
+        shutil.copy(file, tmp_path)
+
+    def check(study, recorded, path):
+        result = recorded["result"]
+        # Indices from a first survey alone have too few points for their fit, and follow rounding.
+        statistics = course in WITH_STATISTICS and result.get("evaluations") != FIRST_SURVEY
+        if not statistics:
+            result = {k: result[k] for k in result.keys() - {"distribution", "sensitivity"}}
+        found = read_study(study, statistics=statistics)
+        rtol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
+        assert_reads_alike(found, recorded | {"result": result}, rtol, path)
+
+    for cut, opened in record["opened"].items():
+        path, file = tmp_path / f"{course}.{cut}.sqlite", FILES[f"{course}.{cut}"]
+        with jax.enable_x64(file["precision"] == "float64"):
+            check(sj.Study.load(path), opened, f"{cut}, opened")
+            assert path.read_bytes() == (E096ADC / path.name).read_bytes()
+            check(finished(path, file), record["finished"], f"{cut}, finished")
