@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ._inputs import read_inputs
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
+from ._model.order import key_orders, reordered
 from ._results.distribution import Distribution
 from ._results.printing import components
 from ._results.result import Result
@@ -189,8 +190,8 @@ def _picker(output: _Output, outputs: PyTree[Array]) -> _Pick:
         raise ValueError(f"`output={output!r}` finds no output. {remedy}") from error
     if getattr(chosen, "ndim", None) != 0:
         raise ValueError(f"There are several outputs or replications. {remedy}")
-    if callable(output):
-        return output
+    if callable(output):  # It sees dicts in the user's order, which `jit` and `vmap` lose.
+        return lambda field: output(reordered(field, key_orders(outputs)))
     place = int(np.searchsorted(starts, chosen, side="right")) - 1
     index = np.unravel_index(chosen - starts[place], leaves[place].shape)
     return lambda field: jax.tree.leaves(field)[place][index]

@@ -80,6 +80,7 @@ def outputs():
         (("peak", "height"), 20, 0),
         (("peak", 0), 20, 0),
         (lambda out: out["stress"][1], 10, 1),
+        (lambda out: [*out.values()][-1], 30, 1),
     ],
 )
 def test_output_is_a_name_a_path_or_a_function(outputs, output, least, input_):
