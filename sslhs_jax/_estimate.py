@@ -26,6 +26,7 @@ from ._results.result import Result, Setting, assemble
 from ._results.reuse import handover, with_reuse
 from ._results.status import report
 from ._studies import BlackBox, estimate_black_box
+from ._workarounds.deadlocks import in_turn
 from ._workarounds.staging import holds_tracer
 
 
@@ -113,7 +114,11 @@ def carry_out(
 
     job = _check_and_plan(model, args, request, chunk_size)
     frozen, replicated = _frozen(job), request.replications is not None
-    outcomes = run_replications(frozen, devices=devices, progress=progress, stop_at_failure=throw)
+    assert isinstance(frozen.integrand, Integrand)
+    outcomes = in_turn(
+        frozen.integrand.model.code.jaxpr,
+        lambda: run_replications(frozen, devices=devices, progress=progress, stop_at_failure=throw),
+    )
     return _build_result(job, outcomes, gradient, replicated=replicated, throw=throw)
 
 

@@ -7,6 +7,7 @@ Seen with JAX 0.10.
 """
 
 import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,15 +22,9 @@ _COPIED_AT_ONCE = 96_000  # Bytes.
 _LINEAR_ALGEBRA = {
     each.name for each in vars(jax.lax.linalg).values() if isinstance(each, Primitive)
 }
-_BLOCKING = _LINEAR_ALGEBRA | {
-    "geqrf",
-    "geqp3",
-    "ormqr",
-    "fft",
-    "ffi_call",
-    "pure_callback",
-    "io_callback",
-}
+_LIBRARY_CALLS = _LINEAR_ALGEBRA | {"geqrf", "geqp3", "ormqr", "fft", "ffi_call"}
+_BLOCKING = _LIBRARY_CALLS | {"pure_callback", "io_callback"}
+_turn = threading.RLock()
 
 
 def cores() -> int:
@@ -38,8 +33,24 @@ def cores() -> int:
 
 def may_block(jaxpr: Jaxpr) -> bool:
     """Tell whether it must not run twice at once."""
+    return _has_step(jaxpr, _BLOCKING)
+
+
+def in_turn(model: Jaxpr, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
+    """Return `run()`. If its `model` calls a library, no other thread runs such a model meanwhile.
+
+    A callback alone takes no turn: it may be waiting for another thread's estimate, or make one.
+    """
+    if jax.default_backend() != "cpu" or not _has_step(model, _LIBRARY_CALLS):
+        return run()
+    with _turn:
+        return jax.block_until_ready(run())
+
+
+def _has_step(jaxpr: Jaxpr, names: set[str]) -> bool:
     return any(
-        step.primitive.name in _BLOCKING or any(map(may_block, jaxprs_in_params(step.params)))
+        step.primitive.name in names
+        or any(_has_step(inner, names) for inner in jaxprs_in_params(step.params))
         for step in jaxpr.eqns
     )
 

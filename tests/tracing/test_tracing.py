@@ -221,6 +221,19 @@ def test_estimates_in_several_threads_get_their_own_answers():
         assert [*pool.map(mean, levels)] == levels
 
 
+def test_threads_whose_models_call_lapack_do_not_wait_for_each_other_for_ever():
+    def mean(level):
+        def model(y):
+            return level_of(jnp.linalg.solve(jnp.eye(30) * (2 + y[0]), jnp.ones(30)).sum(), level)
+
+        return sj.estimate(model, 1, key=0, budget=5_000, method=sj.MonteCarlo()).mean
+
+    levels = [float(level) for level in range(16)]
+    with ThreadPoolExecutor(4) as pool:
+        assert [*pool.map(mean, levels)] == levels
+    assert jax.jit(mean)(3.0) == 3
+
+
 def test_a_model_with_a_solver_of_another_library_is_recognised():
     def model(y):
         term = diffrax.ODETerm(lambda time, size, y: y[0] * size)
