@@ -26,7 +26,9 @@ _FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf
 
 
 def read_inputs(inputs: Any) -> Inputs:
-    if isinstance(inputs, numbers.Number) or getattr(inputs, "shape", None) == ():
+    shape = getattr(inputs, "shape", None)  # That of a distribution is often a parameter.
+    is_scalar_array = isinstance(shape, tuple) and not shape and not is_foreign(inputs)
+    if isinstance(inputs, numbers.Number) or is_scalar_array:
         return UnitCube(whole_number("The dimension `inputs`", inputs, 1, MAX_DIM))
     if isinstance(inputs := unless_salib(inputs), Mapping):
         return _read_named(inputs)

@@ -1,12 +1,10 @@
 """Inputs as a map of standard normal scores, for a method that works far out in their tails."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
+from .._workarounds.float64 import through_float64
 from .base import Inputs, Vector, strictly_inside
 
 REACH = 7.9
@@ -32,14 +30,3 @@ class InScores(Inputs):
             return inputs.log_density(strictly_inside(ndtr(scores)), point)
 
         return through_float64(at_ranks, self.inputs, unit, point)
-
-
-def through_float64(function: Callable[..., Array], *arguments: PyTree) -> Array:
-    """Call it in float64, whatever the run's precision, and round its answer."""
-    dtype = jnp.result_type(float)
-
-    def widen(leaf: Array) -> Array:
-        return jnp.asarray(leaf, float) if jnp.result_type(leaf) == dtype else leaf
-
-    with jax.enable_x64(True):
-        return function(*jax.tree.map(widen, arguments)).astype(dtype)

@@ -1,5 +1,7 @@
 """Other libraries' distributions are vetted, and then used, repaired or refused."""
 
+import pickle
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -200,3 +202,83 @@ def test_counts_under_grad_and_vmap_in_float32():
     means, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(jnp.array([3.0, 40.0]))
     assert_allclose(means, [3, 40], rtol=0.01)
     assert_allclose(slopes, 1, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift"), [(1.0, 0.5), (1.0, 1000.1), (-1.0, 0.0), (-1.0, 2.25), (-0.5, 0.0)]
+)
+def test_openturns_counts_keep_their_values_when_shifted_or_mirrored(scale, shift):
+    ot = pytest.importorskip("openturns")
+    counts = stats.poisson(3).ppf(RANKS if scale > 0 else 1 - RANKS)
+    points = quantiles(ot.Poisson(3) * scale + shift)[:, 0]
+    assert_allclose(points, scale * counts + shift, rtol=1e-15)
+
+
+def test_openturns_counts_whose_cdf_loses_mass_are_refused():
+    ot = pytest.importorskip("openturns")
+    with pytest.raises(ValueError, match=r"Input 0.*adds up to 0.95.*in the model"):
+        read_inputs(ot.Poisson(3).sqr())
+
+
+def test_masses_that_contradict_the_cdf_are_refused():
+    three, four = stats.poisson(3), stats.poisson(4)
+    with pytest.raises(ValueError, match=r"Input 0.*cdf does not fit"):
+        read_inputs(SimpleNamespace(ppf=three.ppf, cdf=three.cdf, pmf=four.pmf))
+    repaired = SimpleNamespace(ppf=four.ppf, cdf=three.cdf, pmf=three.pmf)
+    assert_array_equal(quantiles(repaired)[:, 0], three.ppf(RANKS))
+
+
+def test_a_whole_median_does_not_make_the_other_values_whole():
+    law = stats.rv_discrete(values=([0.5, 1, 2.5], [0.2, 0.5, 0.3]))
+    points = quantiles(SimpleNamespace(ppf=law.ppf, cdf=law.cdf, pmf=law.pmf))
+    assert_array_equal(points[:, 0], law.ppf(RANKS))
+
+
+@pytest.mark.parametrize(
+    "joint", [stats.multivariate_t([0, 0], df=5), stats.dirichlet([1, 2]), stats.wishart(3, 1)]
+)
+def test_a_joint_without_quantiles_is_refused_by_name(joint):
+    with pytest.raises(TypeError, match=r"Input 0.*no quantile function.*GaussianCopula"):
+        read_inputs(joint)
+
+
+def test_equal_scipy_inputs_share_compiled_code(compilations):
+    def run(peak):
+        problem = {"num_vars": 1, "names": ["a"], "bounds": [[1, 3, peak]], "dists": ["triang"]}
+        return sj.estimate(lambda y: y["a"], problem, key=0, budget=999, method=sj.MonteCarlo())
+
+    run(0.2)
+    compilations.clear()
+    assert_within_errors(run(0.2), 1.8)
+    assert not compilations
+    assert_within_errors(run(0.8), 2.2)
+
+
+def test_changing_a_scipy_input_does_not_reach_an_equal_one():
+    changed = stats.norm(loc=1.0)
+    shared = read_inputs(changed)
+    changed.kwds["loc"] = 5.0
+    assert shared.quantile(jnp.array([0.5])) == 1
+    assert read_inputs(changed).quantile(jnp.array([0.5])) == 5
+
+
+def test_vetting_leaves_the_warning_filters_alone_even_for_a_moment():
+    filters, seen = warnings.filters, []
+
+    def ppf(rank):
+        seen.append(warnings.filters is filters)
+        return stats.gamma(2.1).ppf(rank)
+
+    quantiles(SimpleNamespace(ppf=ppf, cdf=stats.gamma(2).cdf))
+    assert seen
+    assert all(seen)
+
+
+@pytest.mark.parametrize("family", ["FoldedNormal", "Wald"])
+def test_chaospy_leaves_the_global_random_state_alone(family):
+    law = getattr(pytest.importorskip("chaospy"), family)(2)
+    state = pickle.dumps(np.random.get_state())
+    points = quantiles(law)
+    assert_array_equal(points, quantiles(law))
+    assert pickle.dumps(np.random.get_state()) == state
+    assert_allclose(law.cdf(np.asarray(points[:, 0])), RANKS, atol=1e-9)

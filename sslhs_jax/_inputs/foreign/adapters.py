@@ -1,14 +1,22 @@
 """Views of SciPy's, chaospy's and OpenTURNS' distributions. None of the three is imported."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import sys
+import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
+from .tables import MAX_MISSING_MASS
+from .vetting import BULK
 from .view import Function, Rows, Unusable, View, namespace, quietly
+
+_OPENTURNS_DIGITS = 11
+"""Of a discrete value, that its cdf resolves. OpenTURNS itself blurs values by 1e-14."""
 
 
 def comes_from(package: str, value: Any) -> bool:
@@ -45,17 +53,19 @@ def scipy_view(distribution: Any, median: Any) -> View:
         low, high = distribution.support()
     except Exception:
         low, high = -np.inf, np.inf
+    quantile = on_rows(quantile_function(distribution))
     mass, density = offered("pmf"), offered("pdf")
     whole = False
     # SciPy's newer classes offer both, whether they are discrete or not.
     if mass is not None and (density is None or np.all(mass(sample) > 0)):
         listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
-        on_a_mass = np.where(mass(sample)[0] > 0, median, 0)
-        whole = all(np.all(each == np.round(each)) for each in (low, high, listed, on_a_mass))
+        with contextlib.suppress(Exception):  # Vetting will report it.
+            sample = np.vstack([sample, quantile(np.repeat(BULK[:, None], dim, 1))])
+        whole = _are_whole(low, high, listed, np.where(mass(sample) > 0, sample, 0))
         density = mass if whole else None
     return View(
         dim,
-        quantile=on_rows(quantile_function(distribution)),
+        quantile=quantile,
         cdf=offered("cdf"),
         density=density,
         mean=lambda: distribution.mean() if callable(distribution.mean) else distribution.mean,
@@ -65,8 +75,24 @@ def scipy_view(distribution: Any, median: Any) -> View:
     )
 
 
+def _are_whole(*values: Any) -> bool:
+    return all(np.all(each == np.round(each)) for each in values)
+
+
+def scipy_content(distribution: Any) -> Hashable | None:
+    """Return what lets equal ones share compiled code, or None unless it is SciPy's own."""
+    if type(distribution).__name__ not in ("rv_continuous_frozen", "rv_discrete_frozen"):
+        return None
+    family = type(distribution.dist)
+    if family is not type(getattr(sys.modules["scipy.stats"], distribution.dist.name, None)):
+        return None
+    parameters = [*enumerate(distribution.args), *distribution.kwds.items()]
+    return family, *((name, np.asarray(each, float).tobytes()) for name, each in parameters)
+
+
 def chaospy_view(distribution: Any) -> View:
     """chaospy spreads each whole number over a unit interval, and leaves rounding to its user."""
+    distribution = _without_global_draws(distribution)
     dim, independent = len(distribution), not distribution.stochastic_dependent
     whole = np.array([_is_whole(distribution, place) for place in range(dim)])
     if whole.any() and not independent:
@@ -82,12 +108,45 @@ def chaospy_view(distribution: Any) -> View:
     view = View(dim, quantile, lambda points: distribution.fwd((points + whole / 2).T).T)
     if not independent:
         return dataclasses.replace(view, independent=False)
-    low, high = (
-        np.where(whole, np.round(end), end) for end in (distribution.lower, distribution.upper)
-    )
+    try:
+        ends = distribution.lower, distribution.upper
+    except Exception as error:  # The distribution's own code may raise anything.
+        raise Unusable(f"its bounds raised {error!r}") from None
+    low, high = (np.where(whole, np.round(end), end) for end in ends)
     return dataclasses.replace(
         view, density=None if whole.any() else density, low=low, high=high, whole=whole
     )
+
+
+def _without_global_draws(distribution: Any) -> Any:
+    """Return a copy whose numerical inverses halve their brackets.
+
+    chaospy cuts them where `numpy.random` says, which would move the user's random state and give
+    other points at each call. It has no option for that, so the copy's methods see other globals.
+    """
+
+    def seeing(function: Any, **modules: Any) -> Any:
+        scope = function.__globals__ | modules
+        return types.FunctionType(
+            function.__code__, scope, None, function.__defaults__, function.__closure__
+        )
+
+    def altered(module: Any, **members: Any) -> Any:
+        return types.SimpleNamespace(**vars(module) | members)
+
+    chaospy, numpy = sys.modules["chaospy"], altered(np, random=altered(np, random=lambda: 0.5))
+    steady = altered(chaospy, approximate_inverse=seeing(chaospy.approximate_inverse, numpy=numpy))
+    copies: dict[int, Any] = {}
+    try:
+        distribution = copy.deepcopy(distribution, copies)
+    except TypeError as error:
+        raise Unusable(f"it cannot be copied ({error})") from None
+    for part in (each for each in copies.values() if isinstance(each, chaospy.Distribution)):
+        for name in ("_get_inv", "_ppf", "_lower", "_upper"):
+            method = getattr(getattr(part, name), "__func__", None)
+            if method and "approximate_inverse" in method.__code__.co_names:
+                setattr(part, name, types.MethodType(seeing(method, chaospy=steady), part))
+    return distribution
 
 
 def _is_whole(distribution: Any, place: int) -> bool:
@@ -114,10 +173,10 @@ def _parts(distribution: Any) -> Iterator[Any]:
 
 def openturns_marginals(distribution: Any) -> list[Any]:
     """Return copies of the independent parts of a distribution."""
-    copy, dim = sys.modules["openturns"].Distribution(distribution), distribution.getDimension()
-    if dim > 1 and copy.hasIndependentCopula():
-        return [copy.getMarginal(place) for place in range(dim)]
-    return [copy]
+    own, dim = sys.modules["openturns"].Distribution(distribution), distribution.getDimension()
+    if dim > 1 and own.hasIndependentCopula():
+        return [own.getMarginal(place) for place in range(dim)]
+    return [own]
 
 
 def openturns_content(distribution: Any) -> Hashable | None:
@@ -139,14 +198,37 @@ def openturns_view(distribution: Any) -> View:
             functools.partial(by_row, distribution.computeSequentialConditionalCDF),
             independent=False,
         )
-    whole, bounds = distribution.isIntegral(), distribution.getRange()
-    has_density = whole or distribution.isContinuous()
-    return View(
+    bounds = distribution.getRange()
+    view = View(
         1,
         quantile=lambda ranks: np.reshape(distribution.computeQuantile(ranks.ravel()), (-1, 1)),
         cdf=lambda points: np.array(distribution.computeCDF(points)),
-        density=(lambda points: np.array(distribution.computePDF(points))) if has_density else None,
+        density=lambda points: np.array(distribution.computePDF(points)),
         low=bounds.getLowerBound()[0],
         high=bounds.getUpperBound()[0],
-        whole=whole,
     )
+    if distribution.isDiscrete():
+        return _read_between_values(view, distribution.isIntegral())
+    return view if distribution.isContinuous() else dataclasses.replace(view, density=None)
+
+
+def _read_between_values(view: View, may_be_whole: bool) -> View:
+    """Read a cdf just past each value. At the value, OpenTURNS may give either side of the step.
+
+    It calls a count integral even after a shift by a half, so the values themselves decide.
+    """
+    cdf, size = view.cdf, max(abs(view.low), abs(view.high), 1e-2)
+    assert cdf is not None
+    assert view.quantile is not None
+    per_unit = 10.0 ** max(_OPENTURNS_DIGITS - np.ceil(np.log10(size)), 1)
+
+    def just_past(points: Rows) -> Rows:
+        ticks = np.round(points * per_unit)
+        return cdf((ticks - (ticks / per_unit > points) + 0.5) / per_unit)
+
+    if not (total := just_past(np.array([[view.high]])).item()) > 1 - MAX_MISSING_MASS:
+        raise Unusable(f"its cdf adds up to {total:.6g}, not 1")
+    whole = may_be_whole and _are_whole(view.low, view.high, view.quantile(BULK))
+    # Masses at fractions are lost to rounding: 0.1 * Poisson(100) has none at 8.7.
+    masses = view.density if whole else None
+    return dataclasses.replace(view, cdf=just_past, density=masses, whole=whole, grain=2 / per_unit)

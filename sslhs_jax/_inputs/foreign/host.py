@@ -23,6 +23,8 @@ _SLACK = Slack(1e-4, 1e-6)
 _TAIL_SLACK = Slack(1e-2, 1e-9)
 _JOINT_SLACK = Slack(1e-3, 1e-6)  # Conditional distributions are often integrated numerically.
 _LOCK = threading.RLock()  # Libraries keep caches, and callbacks run in threads.
+_NEGLIGIBLE = 1e-9
+"""A point of a joint distribution may be moved if it lies in a corner this unlikely."""
 
 
 class ByIdentity:
@@ -47,7 +49,7 @@ class Source:
     def __init__(self, view: View, key: Hashable) -> None:
         self.view = view
         ranks = for_each_input(BULK, view)
-        with quietly():
+        with _LOCK, quietly():
             self.bulk: Rows = np.full(ranks.shape, np.nan)
             try:
                 self.bulk = self._claimed(ranks)
@@ -71,18 +73,37 @@ class Source:
     def __call__(self, ranks: Rows) -> Rows:
         invalid = np.isnan(ranks)
         ranks = np.where(invalid, 0.5, ranks)
-        with _LOCK, np.errstate(all="ignore"):
-            if self._tables is None:
-                return np.where(invalid, np.nan, self._mend_tails(ranks, self._claimed(ranks)))
-            return np.where(invalid, np.nan, self._look_up(self._tables, ranks))
+        with _LOCK, quietly():
+            if self._tables is not None:
+                return np.where(invalid, np.nan, self._look_up(self._tables, ranks))
+            mend = self._mend_tails if self.view.independent else self._mend_corners
+            return np.where(invalid, np.nan, mend(ranks, self._claimed_or_nan(ranks)))
 
     def _claimed(self, ranks: Rows) -> Rows:
         assert self.view.quantile is not None
         return np.array(self.view.quantile(ranks), np.float64)
 
+    def _claimed_or_nan(self, ranks: Rows) -> Rows:
+        """An error in a callback would lose the whole batch, and the input's name."""
+        try:
+            return self._claimed(ranks)
+        except Exception:  # The distribution's own code may raise anything.
+            if len(ranks) == 1:
+                return np.full(ranks.shape, np.nan)
+        return np.concatenate([self._claimed_or_nan(half) for half in np.array_split(ranks, 2)])
+
+    def _mend_corners(self, ranks: Rows, points: Rows) -> Rows:
+        """Conditional quantiles break down where ranks round to 0 or 1. Step back from there."""
+        corner = np.sort(2 * np.minimum(ranks, 1 - ranks), 1)[:, :2].prod(1)
+        for inset in 10.0 ** np.arange(-14, -2):
+            rows = ~np.isfinite(points).all(1) & (corner < _NEGLIGIBLE)
+            if rows.any():
+                points[rows] = self._claimed_or_nan(np.clip(ranks[rows], inset, 1 - inset))
+        return points
+
     def _mend_tails(self, ranks: Rows, points: Rows) -> Rows:
         rows = ((ranks < BULK[0]) | (ranks > BULK[-1]) | ~np.isfinite(points)).any(1)
-        if not (self.view.independent and rows.any()):
+        if not rows.any():
             return points
         holds = confirmed(self.view, ranks[rows], points[rows], spread_of(self.bulk), _TAIL_SLACK)
         if not holds.all():

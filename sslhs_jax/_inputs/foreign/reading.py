@@ -1,5 +1,6 @@
 """Distributions of other packages than NumPyro, and of users' own classes."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -17,7 +18,10 @@ from .guarded import Guarded, in_chunks, in_float64, require_sound, vet_in_progr
 from .host import ByIdentity, OnHost, Source
 from .view import View, naming, quietly
 
-_FOR_MARGINALS = "Check its parameters, or pass SciPy's version of it."
+_FOR_MARGINALS = (
+    "Check its parameters, or pass SciPy's version of it. If it is made from other distributions, "
+    "pass those as inputs and combine them in the model."
+)
 _FOR_COMPOSITES = (
     "Pass its independent marginals as inputs and combine them in the model, "
     "or join them with `sj.GaussianCopula`."
@@ -35,6 +39,12 @@ class Compiled(Inputs):
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         return refuse_score(self, "a distribution that is neither built in nor NumPyro's")
+
+
+def ends_with_the_ranks(inputs: Inputs) -> bool:
+    """Tell whether an input takes its rank in float32, and so ends 6e-8 short of its upper tail."""
+    nodes = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Compiled))
+    return jnp.result_type(float) == np.float32 and any(isinstance(n, Compiled) for n in nodes)
 
 
 def is_foreign(value: Any) -> bool:
@@ -58,8 +68,11 @@ def read_foreign(distribution: Any, first: Place) -> Inputs:
         with naming(f"Input {first}", _FOR_OTHERS):
             if isinstance(median, jax.Array):
                 return _read_compiled(distribution, median, first)
+            content = adapters.scipy_content(distribution)
+            if content is not None:  # Equal ones will share it, so the user must not change it.
+                distribution = copy.deepcopy(distribution)
             view = adapters.scipy_view(distribution, np.asarray(median, float))
-            sources = [Source(view, ByIdentity(distribution))]
+            sources = [Source(view, content or ByIdentity(distribution))]
     bulk = np.hstack([source.bulk for source in sources])
     whole = np.hstack([np.broadcast_to(each.view.whole, each.view.dim) for each in sources])
     warn_if_unresolved(first, bulk.min(0), bulk.max(0), whole)

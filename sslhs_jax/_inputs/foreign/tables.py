@@ -21,7 +21,7 @@ Measure = Callable[[Line, Line], Line]
 _STEPS = 4.0 ** np.arange(-250, 251)
 _ROUNDS = 72
 _SPLITS_PER_ROUND = 2048
-_MAX_MISSING_MASS = 1e-5
+MAX_MISSING_MASS = 1e-5
 
 
 class Table(Inputs):
@@ -146,7 +146,7 @@ def _least_even(cells: Rows, whole: bool) -> Any:
 def _knots(cells: Rows, whole: bool) -> Knots:
     cells = np.asarray(cells)
     starts, ends, masses = cells[:, :2].ravel(), cells[:, 1:3].ravel(), cells[:, 3:].ravel()
-    if not abs(masses.sum() - 1) <= _MAX_MISSING_MASS:
+    if not abs(masses.sum() - 1) <= MAX_MISSING_MASS:
         raise Unusable(f"adds up to {masses.sum():.6g}, not 1")
     totals = np.concatenate([[0], masses.cumsum()])
     ranks, points = totals / totals[-1], np.concatenate([starts[:1], ends])

@@ -43,13 +43,14 @@ def confirmed(
     """Tell which of `points = view.quantile(ranks)` a second witness bears out.
 
     The first witness is `cdf`. The density speaks where `cdf` is missing, is the source of the
-    points, or is itself at odds with the density.
+    points, or is itself at odds with the density. Whole numbers need both: a library derives its
+    quantiles from its `cdf`, so only the masses show that both are off by one.
     """
     xp, info = namespace(points), np.finfo(slack.dtype)
     low, high, whole = as_row(view.low), as_row(view.high), as_row(view.whole)
     tails = xp.minimum(ranks, 1 - ranks)
     rank_slack = slack.relative * tails + slack.absolute
-    blur = 4 * info.eps * (xp.abs(points) + as_row(spread)) + 2 * info.tiny
+    blur = 4 * info.eps * (xp.abs(points) + as_row(spread)) + 2 * info.tiny + view.grain
 
     plausible = xp.isfinite(points) & (low - blur <= points) & (points <= high + blur)
     plausible &= ~whole | (points == xp.round(points))
@@ -62,6 +63,9 @@ def confirmed(
         sides = xp.concatenate([points - reach - whole, points + reach])
         before, after = xp.split(view.rank(sides), 2)
         by_cdf = (before - rank_slack <= ranks) & (ranks <= after + rank_slack)
+        if view.density is not None and np.all(view.whole):
+            excess = xp.abs(view.density(points) - (after - before))
+            by_cdf &= (excess <= 2 * rank_slack) | (reach > 0)
     settled = xp is np and by_cdf.all() and not view.inverts_cdf
     if settled or view.density is None or np.any(view.whole):
         return plausible & by_cdf
@@ -145,15 +149,21 @@ def _repair(view: View, hints: Any, fault: str) -> Knots:
         except Exception as error:  # The distribution's own code may raise anything.
             faults.append(f"its {source} failed ({error!r})")
             continue
-        # Masses that add up to 1 need no witness, but any rising function passes for a cdf.
-        if source == "density" or _fits_density(view, knots):
+        if _is_borne_out(view, knots, source, hints):
             return knots
         faults.append("its cdf does not fit its density")
-    raise Unusable(", and ".join(faults))
+    raise Unusable(", and ".join(dict.fromkeys(faults)))
 
 
-def _fits_density(view: View, knots: Knots) -> bool:
-    quantile = functools.partial(look_up, *knots, view.whole)
+def _is_borne_out(view: View, knots: Knots, source: str, hints: Any) -> bool:
+    """A density that adds up to 1 needs no witness, but any rising function passes for a cdf.
+
+    Masses also add up to 1 at the wrong values, so the old quantiles or the cdf must agree.
+    """
+    quantile, ranks = functools.partial(look_up, *knots, view.whole), BULK[:, None]
+    if source == "density" and (not view.whole or view.cdf is None):
+        return True
+    if source == "density" and np.array_equal(quantile(BULK), hints[: len(BULK)]):
+        return True
     tabulated = dataclasses.replace(view, quantile=quantile, inverts_cdf=True)
-    ranks = BULK[:, None]
     return find_fault(tabulated, ranks, quantile(ranks), Slack(1e-4, 1e-8)) is None

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,9 +29,11 @@ def naming(name: str, remedy: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Probes go where formulas overflow, which is none of the user's concern."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    """Probes go where formulas overflow, which is none of the user's concern.
+
+    NumPy's setting belongs to one thread. Python's warning filters do not, so they are left alone.
+    """
+    with np.errstate(all="ignore"):
         yield
 
 
@@ -53,6 +54,8 @@ class View:
     high: Any = np.inf
     whole: Any = False
     """Whether the values are whole numbers, for all inputs or for each."""
+    grain: float = 0.0
+    """How far from a discrete value `cdf` may take its step."""
     atoms: bool = False
     """Whether single values have a mass that `density` leaves out."""
     inverts_cdf: bool = False
@@ -88,6 +91,7 @@ class View:
             low=pick(self.low),
             high=pick(self.high),
             whole=pick(self.whole),
+            grain=self.grain,
             atoms=self.atoms,
         )
 

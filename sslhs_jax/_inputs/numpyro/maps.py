@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._workarounds.float64 import through_float64
 from ..base import Inputs, Vector, refuse_score, strictly_inside
 from ..foreign.inversion import WINDOW, invert_continuous, sum_masses
 from ..foreign.tables import Table
-from ..scores import through_float64
 from . import laws
 from .laws import Packed
 
