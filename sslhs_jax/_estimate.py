@@ -24,6 +24,7 @@ from ._model.integrand import Integrand
 from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
 from ._results.reuse import handover, with_reuse
+from ._results.rounding import rounding_in_model
 from ._results.status import report
 from ._studies import BlackBox, estimate_black_box
 from ._workarounds.deadlocks import in_turn
@@ -155,7 +156,8 @@ def _build_result(
     result, diagnosis = assemble(
         setting, integrand.inputs, outcomes, replicated=replicated, has_tolerance=may_stop
     )
-    result = report(result, diagnosis, integrand.inputs, throw=throw)
+    rounding = rounding_in_model(result, integrand.inputs, integrand.model)
+    result = report(result, diagnosis, integrand.inputs, rounding, throw=throw)
     if not holds_tracer(job):
         return result
     zeros = zero_with_slope(gradient, throw, job, outcomes)

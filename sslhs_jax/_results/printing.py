@@ -33,6 +33,8 @@ _NOTES = {
     "missing, so the error may be understated; raise `budget`",
     Status.INDICATOR: "the limit state looks like an indicator, and this is the probability of "
     "its 0, not of its 1; return a margin that is 0 or less at failure",
+    Status.ROUNDED: "float32 precision may have moved the estimate by more than its error; set "
+    "`jax_enable_x64`",
 }
 
 

@@ -5,6 +5,7 @@ import functools
 import warnings
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from .._inputs.names import Names, format_point
 from .._inputs.scores import InScores
 from .._model.limit_states import FOR_NAN
 from .._workarounds.deadlocks import call_host
+from .._workarounds.staging import holds_tracer
 
 _Tree = TypeVar("_Tree")
 
@@ -48,6 +50,8 @@ class Status(enum.IntEnum):
     """A few points carry the probability, or regions of failure seem to be missing from it."""
     INDICATOR = 12
     """The limit state ran from 0 to 1. The probability is that of 0, which counts as failure."""
+    ROUNDED = 13
+    """Rounding to float32 may have moved the estimate by more than its error bar allows for."""
 
 
 class EvaluationError(RuntimeError):
@@ -76,23 +80,45 @@ class Diagnosis(NamedTuple):
     zero_variance_level: Bool[Array, "*runs"]
 
 
-def report(result: _Tree, diagnosis: Diagnosis, inputs: Inputs, *, throw: bool) -> _Tree:
+class Rounding(NamedTuple):
+    """What `rounding.py` found."""
+
+    is_harmful: Bool[Array, "*runs"]
+    bias: Float[Array, ""]
+    """The largest that is harmful. It is 0 if a tail was out of reach."""
+    culprit: Int[Array, ""]
+    """The narrowest input, or -1 if the digits were lost in the model."""
+
+
+def report(
+    result: _Tree, diagnosis: Diagnosis, inputs: Inputs, rounding: Rounding | None, *, throw: bool
+) -> _Tree:
     """Raise or warn as the runs deserve, and otherwise return `result`.
 
     Inside a transformation that takes a host callback, which `throw=False` leaves out.
     """
     on_host = functools.partial(_report_on_host, inputs.names, isinstance(inputs, InScores), throw)
-    is_traced = isinstance(diagnosis.failures, jax.core.Tracer)
+    is_traced = holds_tracer((diagnosis, rounding))
     if throw and (is_traced or np.any(np.asarray(diagnosis.failures))):
         diagnosis = diagnosis._replace(failing_point=in_units(inputs, diagnosis.failing_point))
+    result = _marked(result, rounding)
     if not is_traced:
-        on_host(diagnosis)
+        on_host((diagnosis, rounding))
         return result
     if not throw:
         return result
-    failed = call_host(on_host, jax.ShapeDtypeStruct(diagnosis.failures.shape, bool), diagnosis)
+    answer = jax.ShapeDtypeStruct(diagnosis.failures.shape, bool)
+    failed = call_host(on_host, answer, (diagnosis, rounding))
     # XLA drops a callback whose answer nothing needs. No array changes: a failure has raised.
     return jax.tree.map(lambda array: jnp.where(failed.any(), jnp.zeros_like(array), array), result)
+
+
+def _marked(result: Any, rounding: Rounding | None) -> Any:
+    if rounding is None or not (holds_tracer(rounding) or rounding.is_harmful.any()):
+        return result
+    applies = rounding.is_harmful & (result.status == Status.OK)
+    status = jnp.where(applies, int(Status.ROUNDED), result.status)
+    return eqx.tree_at(lambda result: result.status, result, status)
 
 
 @jax.jit
@@ -101,8 +127,9 @@ def in_units(inputs: Inputs, unit: Float[Array, "*runs dim"]) -> Float[Array, "*
 
 
 def _report_on_host(
-    names: Names | None, is_limit_state: bool, throw: bool, diagnosis: Diagnosis
+    names: Names | None, is_limit_state: bool, throw: bool, found: tuple[Diagnosis, Rounding | None]
 ) -> Bool[np.ndarray, "*runs"]:
+    diagnosis, rounding = found
     evaluations, failures, points, zero_variance_level = map(np.asarray, diagnosis)
     failed = np.asarray(failures > 0)
     if throw and failed.any():
@@ -132,4 +159,29 @@ def _report_on_host(
             RuntimeWarning,
             stacklevel=5,
         )
+    if rounding is not None and rounding.is_harmful.any():
+        warnings.warn(_explain(rounding, names), stacklevel=6)
     return failed
+
+
+def _explain(rounding: Rounding, names: Names | None) -> str:
+    worst = np.argmax(rounding.bias)  # Under `vmap` there are several.
+    bias, culprit = np.ravel(rounding.bias)[worst], np.ravel(rounding.culprit)[worst]
+    remedy = 'Call `jax.config.update("jax_enable_x64", True)` first'
+    if bias == 0:
+        return (
+            "No point failed, but in float32 precision an `icdf` of your own leaves out the last "
+            f"6e-8 of its upper tail. {remedy}."
+        )
+    if culprit < 0:
+        cause = "The model loses digits in float32 precision"
+        remedy += ", and keep float32 out of the model. Or rewrite it so that large terms do not "
+        remedy += "cancel and small ones do not vanish"
+    else:
+        name = culprit if names is None else repr(names.labels[culprit])
+        cause = f"Input {name} varies too little for its size in float32 precision"
+        remedy += ", or make the input the deviation from its nominal value, and work with that"
+    return (
+        f"{cause}. Rounding may have moved the estimate by about {bias:.0e}, which its standard "
+        f"error leaves out. {remedy}."
+    )

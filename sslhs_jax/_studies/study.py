@@ -20,6 +20,7 @@ from .._methods.protocol import Method
 from .._model.outputs import Layout
 from .._results.printing import components
 from .._results.result import History, Result, Setting, assemble
+from .._results.rounding import rounding_in_values
 from .._results.status import report
 from .._results.tables import Columns, as_table
 from . import storage
@@ -266,7 +267,10 @@ class Study:
         result, diagnosis = assemble(
             setting, inputs, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
         )
-        result = report(result, diagnosis, inputs, throw=False)
+        rounding = None
+        if setup.precision == "float32":
+            rounding = rounding_in_values(result, inputs, self._ledger.values(self._ledger.told()))
+        result = report(result, diagnosis, inputs, rounding, throw=False)
         if setup.precision == "float32" and not (self._has_warned or plan.is_probability):
             self._has_warned = warn_of_loss(self.values, result.mean, result.stderr)
         return result

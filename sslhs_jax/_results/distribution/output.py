@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy.special import ndtri
 
+from ..._inputs.base import strictly_inside
 from ..._methods.protocol import Control, Plan, Record
 from ..._model.order import key_orders, reordered
 from ..._model.outputs import Layout
@@ -31,6 +32,7 @@ _NO_DERIVATIVE = (
     "A distribution's statistics have no derivatives. Differentiate `sj.probability` or a mean, "
     "or take the distribution of `jax.lax.stop_gradient(result)`."
 )
+_LOST_LEVEL = " Within about 1e-6 of 1, float32 precision blurs a level: set `jax_enable_x64`."
 
 
 class Statistic(eqx.Module):
@@ -100,14 +102,16 @@ class Distribution(eqx.Module):
             ):
                 raise ValueError(
                     f"`level` must lie between 0 and 1, not {part}. For the 95th percentile, "
-                    "pass 0.95."
+                    f"pass 0.95.{_LOST_LEVEL * _is_single(part)}"
                 )
         statistic = self._apply(formula, level)
         errors = jax.tree.leaves(statistic.stderr)
         if is_concrete(errors) and any(np.isinf(each).any() for each in errors):
             warnings.warn(
                 "This level lies beyond what the run's samples reach, so its standard error is "
-                "infinite. Raise `budget`, or find a far tail with `sj.probability`.",
+                "infinite. Raise `budget`, or find a far tail with `sj.probability`."
+                + _LOST_LEVEL
+                * (_is_single(errors[0]) and _is_near_one(level)),
                 stacklevel=5,  # Equinox wraps each method.
             )
         return statistic
@@ -136,6 +140,14 @@ class Distribution(eqx.Module):
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
         statistic = Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
         return self._layout.in_order(statistic)
+
+
+def _is_single(value: Any) -> bool:
+    return getattr(value, "dtype", None) == np.float32
+
+
+def _is_near_one(level: PyTree[ArrayLike]) -> bool:
+    return any(np.max(np.asarray(part)) > 1 - 1e-5 for part in jax.tree.leaves(level))
 
 
 def _broadcast(argument: Array, mean: Array) -> Array:
@@ -185,7 +197,12 @@ def _of_run(
         if formula is statistics.cdf:
             arguments, unit = arguments / unit, jnp.ones(())
         elif formula is not statistics.std:  # A traced level could not be checked.
-            unit = jnp.where(((arguments > 0) & (arguments < 1)).all(), unit, jnp.nan)
+            inside = strictly_inside(arguments)
+            # Float32 rounds a valid level to 0 or 1, which is then merely out of reach.
+            is_valid = (
+                (arguments >= 0) & (arguments <= 1) if _is_single(unit) else arguments == inside
+            )
+            arguments, unit = inside, jnp.where(is_valid.all(), unit, jnp.nan)
         found = jax.lax.map(functools.partial(formula, ordered), arguments)
         return jax.tree.map(lambda field: jnp.where(failed, jnp.nan, unit * field), found)
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.error_bars import Estimate
+from ..._numerics.scaling import ratio_or_zero
 from ..._numerics.student import interval_factor
 from .weighted import Values, Weighted
 
@@ -17,6 +18,8 @@ CONFIDENCES = (0.01, 0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 1 - 1e-5, 1 - 1e-9)
 
 _USUAL = CONFIDENCES.index(0.95)
 _UNSEEN_TAIL = 0.8  # A skewed sample lacks points like its largest: this many a standard error.
+_LEVEL_STEPS = 8  # A running sum of weights is right to about so many floats.
+_NEIGHBOURS = 4  # The floats on each side of a value in which rounded neighbours are sought.
 
 
 class Bounded(NamedTuple):
@@ -43,7 +46,7 @@ class Ordered(NamedTuple):
 
     def inverse(self, level: Scalar) -> Scalar:
         """Return the least value that reaches `level`, moved up by the length of any later dips."""
-        is_short = self.totals < level * (1 - 8 * jnp.finfo(self.totals.dtype).eps)
+        is_short = self.totals < level * (1 - _LEVEL_STEPS * jnp.finfo(self.totals.dtype).eps)
         is_short = is_short.at[-1].set(False)
         first = jnp.argmin(is_short)
         dips = is_short[:-1] & (jnp.arange(len(is_short) - 1) > first)
@@ -59,6 +62,13 @@ class Ordered(NamedTuple):
         flips = (sample.weights * is_near).sum() * (sample.weights**2 * sample.has_twin).sum()
         variance = estimate.stderr**2 + 1.5 * self.weight_near(estimate.mean) ** 2 + flips
         return estimate._replace(stderr=jnp.sqrt(variance))
+
+    def share_of_a_float(self, x: Scalar) -> Scalar:
+        """Return the share that one float near `x` holds. Beside a true atom, that is 0."""
+        gaps, step = jnp.abs(self.values - x), jnp.abs(jnp.spacing(x))
+        is_neighbour = (gaps > 0) & (gaps <= _NEIGHBOURS * step)
+        farthest = jnp.maximum(jnp.where(is_neighbour, gaps, 0).max(), step)
+        return jnp.abs((self.weights * is_neighbour).sum()) * ratio_or_zero(step, 2 * farthest)
 
     def weight_near(self, level: Scalar) -> Scalar:
         """Return the weight of the heaviest point that could have crossed `level`."""
@@ -80,7 +90,8 @@ def std(ordered: Ordered, _: Scalar) -> Bounded:
 
 
 def cdf(ordered: Ordered, x: Scalar) -> Bounded:
-    bounded = _bounded(ordered.share_where(jnp.array(True), x), 0)
+    share = ordered.share_where(jnp.array(True), x)
+    bounded = _bounded(share.no_surer_than(ordered.share_of_a_float(x)), 0)
     return jax.tree.map(lambda a: jnp.where(jnp.isnan(x), x, jnp.clip(a, 0, 1)), bounded)
 
 
@@ -89,14 +100,17 @@ def quantile(ordered: Ordered, level: Scalar) -> Bounded:
     value, sample = ordered.inverse(level), ordered.sample
     sides = jax.vmap(ordered.share_where, (0, None))(jnp.array([False, True]), value)
     factors = _factors(sides.inverse_dof.max())
-    reach = factors * sides.stderr.max()
+    reach = factors * jnp.maximum(
+        sides.stderr.max(), _LEVEL_STEPS * jnp.finfo(level.dtype).eps * level
+    )
     # Past the real points, a stand-in is a guess.
     reach_of_real = (sample.weights * sample.has_twin).max() / 2
     low, high = (lax.map(ordered.inverse, level + sign * reach) for sign in (-1, 1))
     low = jnp.where(level > jnp.maximum(reach, reach_of_real), low, -jnp.inf)
     high = jnp.where(1 - level > jnp.maximum(reach, reach_of_real), high, jnp.inf)
     stderr = (high - low)[_USUAL] / (2 * factors[_USUAL])
-    return _with_rounding(Bounded(value, stderr, low, high), jnp.where(stderr > 0, value, 0))
+    is_atom = (stderr == 0) & (ordered.share_of_a_float(value) == 0)
+    return _with_rounding(Bounded(value, stderr, low, high), jnp.where(is_atom, 0, value))
 
 
 def tail_mean(ordered: Ordered, level: Scalar) -> Bounded:
