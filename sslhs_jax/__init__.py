@@ -4,7 +4,7 @@ from . import blocks, plot, problems
 from ._estimate import estimate
 from ._gradients import CentralDifference, GradientWarning, Pathwise, ScoreFunction
 from ._inputs import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
-from ._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo
+from ._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo, Sobol
 from ._probability import probability
 from ._results.distribution import Distribution, Statistic
 from ._results.result import Levels, Result
@@ -36,6 +36,7 @@ __all__ = [
     "Result",
     "ScoreFunction",
     "Sensitivity",
+    "Sobol",
     "Statistic",
     "Status",
     "Strata",

@@ -23,10 +23,11 @@ from ._model.calling import trace_model
 from ._model.integrand import Integrand
 from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
-from ._results.reuse import handover, with_reuse
+from ._results.reuse import handover, known_points, with_reuse
 from ._results.rounding import rounding_in_model
 from ._results.status import report
 from ._studies import BlackBox, estimate_black_box
+from ._studies.known_runs import with_known_runs
 from ._workarounds.deadlocks import in_turn
 from ._workarounds.staging import holds_tracer
 
@@ -43,7 +44,7 @@ def estimate(
     rtol: PyTree = None,
     atol: PyTree = None,
     min_evaluations: int | float = 0,
-    reuse: Result | None = None,
+    reuse: Result | tuple[Any, Any] | None = None,
     gradient: Gradient = Pathwise(),
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -63,8 +64,8 @@ def estimate(
         key: A JAX key of either style, or an integer seed.
         budget: The most model evaluations that one replication may use.
         args: Any pytree, passed on to the model. New values need no new compilation.
-        method: `sj.Auto()` for accuracy, or `sj.SSLHS()`, `sj.Adaptive()`, `sj.LatinHypercube()`
-            or `sj.MonteCarlo()`.
+        method: `sj.Auto()` for accuracy, or `sj.SSLHS()`, `sj.Adaptive()`, `sj.Sobol()`,
+            `sj.LatinHypercube()` or `sj.MonteCarlo()`.
         replications: The number of independent runs. Every array of the result gains a leading
             axis of this length. Run i does not depend on how many there are.
         rtol, atol: Stop early, once the half-width of every output's 95% interval is at most
@@ -72,7 +73,8 @@ def estimate(
         min_evaluations: Do not stop before this many. A run that stops after n evaluations is
             blind to events much rarer than one in n.
         reuse: An earlier result on a similar model. The whole budget then goes to fresh points in
-            the design that it learned.
+            the design that it learned. Or `(points, values)`, runs of this model that you already
+            have. `sj.Auto` learns from them, and they are in no average.
         gradient: How `result.mean` is differentiated. The default misses any jump that moves with
             the parameter. For those, pass `sj.ScoreFunction()` or `sj.CentralDifference(step)`.
         checkpoint: A file in which a black box's evaluations are saved as they finish. The same
@@ -130,8 +132,9 @@ def _check_and_plan(
     if chunk_size is not None:
         chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
     inputs = read_inputs(request.inputs)
-    request = with_reuse(request, inputs)
-    plan = request.method._plan(inputs.dim, (request.budget,), may_stop=request.may_stop)
+    request = with_reuse(with_known_runs(request, inputs), inputs)
+    prior = {"known": known} if (known := known_points(request.reuse)) else {}
+    plan = request.method._plan(inputs.dim, (request.budget,), may_stop=request.may_stop, **prior)
     check = as_margin if plan.is_probability else None
     program = trace_model(model, args, inputs.dim, inputs.names, check)
     view, layout = plan.view(inputs), program.code.description

@@ -3,6 +3,7 @@ import os
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Workers that spin would starve each other.
 # Compilation is most of the tests' time, and these halve it. `make test-optimised` leaves them out.
 if not os.environ.get("OPTIMISED"):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"

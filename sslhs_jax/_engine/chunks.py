@@ -143,7 +143,7 @@ def _with_the_model_apart(
 
 def replay_block(plan: Plan[Any], outputs: int) -> int:
     """Count the cells that a derivative takes at a time."""
-    samples = plan.phases[plan.schedule[-1].phase].samples
+    samples = plan.phases[next(each for each in plan.schedule[::-1] if each.cells).phase].samples
     return _cells_at_once(samples, samples * (plan.dim + outputs), within_transformation())
 
 

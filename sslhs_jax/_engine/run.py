@@ -124,6 +124,7 @@ def review(plan: Plan[Any], tolerance: Tolerance | None, number: Index, run: Run
         is_news = took_it & (plan.look_up("concludes", number) > 0)
         run = run._replace(checks_passed=jnp.where(is_news, passed, run.checks_passed))
         shortfall = jnp.where(run.varies.any(), tolerance.shortfall(estimate), shortfall)
+        run = run._replace(state=plan.reviewed(run.state, shortfall))
     if plan.branches:
         chosen = plan.next_round(run.state, number, spent, shortfall)
         branches = took_it & (plan.look_up("branches", number) > 0)

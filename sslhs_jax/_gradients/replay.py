@@ -96,13 +96,17 @@ def _replay(gradient: Replayed, job: Job, runs: Outcome, directions: Directions)
         def slope_of_block(first: Index) -> Float[Array, " outputs"]:
             numbers = first + jnp.arange(size, dtype=jnp.int32)
             points, weights = jax.vmap(quadrature.cell)(jnp.minimum(numbers, quadrature.cells - 1))
-            weights = jnp.where((numbers < quadrature.cells)[:, None], weights, 0).ravel()
-            points = points.reshape(len(weights), plan.dim)
-            return derivative(
-                lambda moved: matmul(weights, jax.vmap(term, (None, 0))(moved, points)),
-                integrand,
-                directions,
-            )
+            weights = weights.reshape(*points.shape[:2], -1)
+            weights = jnp.where((numbers < quadrature.cells)[:, None, None], weights, 0)
+            points = points.reshape(-1, plan.dim)
+            weights = weights.reshape(len(points), -1)
+
+            def total(moved: Integrand) -> Float[Array, " outputs"]:
+                terms = jax.vmap(term, (None, 0))(moved, points)
+                is_shared = weights.shape[1] == 1
+                return matmul(weights[:, 0], terms) if is_shared else (weights * terms).sum(0)
+
+            return derivative(total, integrand, directions)
 
         # Reverse mode then stores nothing of a block but its number.
         @functools.partial(jax.checkpoint, prevent_cse=False)

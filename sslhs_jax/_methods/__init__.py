@@ -4,6 +4,16 @@ from .adaptive import Adaptive
 from .auto import Auto, Reuse
 from .baselines import LatinHypercube, MonteCarlo
 from .rare import Probability
+from .sobol import Sobol
 from .sslhs import SSLHS
 
-__all__ = ["SSLHS", "Adaptive", "Auto", "LatinHypercube", "MonteCarlo", "Probability", "Reuse"]
+__all__ = [
+    "SSLHS",
+    "Adaptive",
+    "Auto",
+    "LatinHypercube",
+    "MonteCarlo",
+    "Probability",
+    "Reuse",
+    "Sobol",
+]

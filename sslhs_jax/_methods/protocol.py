@@ -20,8 +20,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arguments import Key, whole_number
 from .._inputs import Inputs
 from .._inputs.scores import InScores
+from .._learners.basis import Basis
 from .._numerics.error_bars import Estimate
+from .._numerics.scaling import ratio_or_zero
+from .._sampling import sample
 from .._sampling.strata import Strata
+from .prior import Prior
 
 State = TypeVar("State")
 Index = Int[Array, ""]
@@ -170,8 +174,8 @@ class Quadrature(NamedTuple):
 
     cells: Index
     max_cells: int
-    cell: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, " samples"]]]
-    """The points and weights of a cell."""
+    cell: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, "samples ..."]]]
+    """The points and weights of a cell. Each output may have weights of its own."""
 
 
 class Sample(NamedTuple):
@@ -195,10 +199,22 @@ class Expansion(NamedTuple):
     """If not, the run's sample and strata tell more."""
 
 
+class Training(NamedTuple):
+    """All the points that a surrogate of the whole model may be fitted to."""
+
+    basis: Basis
+    sample: sample.Sample
+    has_strata: Bool[Array, ""] | None
+    """Whether the run's strata follow the inputs, and so may tell more. `None` without any."""
+
+
 class Control(NamedTuple):
     """A function that is near the model but for a constant, and was fixed before the sample."""
 
-    at: Callable[[Float[Array, "samples dim"]], Float[Array, "outputs samples"]]
+    at: Callable[[Float[Array, "samples dim"], Index], Float[Array, "outputs samples"]]
+    """Takes points, and a number that picks one of the run's fits in turn."""
+    twins: Float[Array, "outputs points"]
+    """At the points of the sample, each from a fit that has not seen it."""
     applies: Bool[Array, " outputs"]
 
 
@@ -304,6 +320,21 @@ class Plan(abc.ABC, Generic[State]):
         """Turn what a run of another plan learned into this plan's design."""
         raise NotImplementedError
 
+    def prior(self, record: Record) -> "Prior":
+        """Return what a later run can learn from this one."""
+        kept, volume = self.sample(record), record.strata.volume
+        stratum, mask = jnp.repeat(kept.stratum, kept.live.shape[1]), kept.live.ravel()
+        counts = jax.ops.segment_sum(mask.astype(float), stratum, len(volume))
+        weights = jnp.where(mask, ratio_or_zero(volume, counts)[stratum], 0) * counts.sum()
+        values = kept.values.swapaxes(0, 1).reshape(-1, len(mask))
+        points = self.sample_points(record).reshape(-1, self.dim)
+        prior = Prior.of(sample.Sample(points, values, weights))
+        return prior._replace(is_split=volume[0] < 1)
+
+    def reviewed(self, state: State, shortfall: Array) -> State:
+        """Note the latest interval over the one that the tolerance allows."""
+        return state
+
     def verdict(self, state: State) -> Verdict:
         return Verdict(*[jnp.array(False)] * 3)
 
@@ -329,6 +360,10 @@ class Plan(abc.ABC, Generic[State]):
 
     def expansion(self, record: Record) -> Expansion | None:
         """Return a polynomial chaos of the whole model, if the method fits one."""
+        return None
+
+    def training(self, record: Record) -> Training | None:
+        """Return what Sobol indices can be learned from, if the method learns surrogates."""
         return None
 
     def control(self, record: Record) -> Control | None:

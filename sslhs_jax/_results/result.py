@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -138,10 +139,15 @@ class Result(eqx.Module, Tabular):
         failed = self.status == Status.NON_FINITE
         return Distribution(self._full_record, failed, self.mean, setting.plan, setting.layout)
 
-    def sensitivity(self) -> Sensitivity:
+    def sensitivity(self, groups: Mapping[str, Any] | None = None) -> Sensitivity:
         """Return Sobol indices of the whole model, without evaluating it again.
 
-        The inputs must be independent.
+        Args:
+            groups: Names for sets of inputs, each a list of their names or positions. The indices
+                are then those of these sets, which may not overlap, and need not cover all inputs.
+
+        Raises:
+            ValueError: If the inputs are not independent.
 
         >>> result = sj.estimate(lambda y: y[0] + 2 * y[1], 2, key=0, budget=1_000)
         >>> result.sensitivity().first_order.round(1).tolist() == jnp.array([0.2, 0.8]).tolist()
@@ -155,10 +161,9 @@ class Result(eqx.Module, Tabular):
                 "variables behind them, pass those as `inputs`, and correlate them in the model."
             )
         failed = self.status == Status.NON_FINITE
-        indices = sensitivity_of_runs(setting.plan, setting.layout, self._full_record, failed)
-        names = setting.names and setting.names.labels
-        indices = setting.layout.in_order(indices)
-        return dataclasses.replace(indices, names=names, _run_axes=failed.ndim)
+        return sensitivity_of_runs(
+            setting.plan, setting.layout, setting.names, groups, self._full_record, failed
+        )
 
     @property
     def _full_record(self) -> Record:

@@ -12,6 +12,7 @@ from .._arguments import as_key
 from .._engine.request import Request
 from .._inputs import Inputs
 from .._methods import SSLHS, Probability, Reuse
+from .._methods.prior import Prior
 from .._methods.protocol import Plan, Record
 from .._sampling.streams import substream_key
 from .._workarounds.compiling import compiled
@@ -25,14 +26,14 @@ from .status import Status
 def with_reuse(request: Request, inputs: Inputs) -> Request:
     """Check `request.reuse`, and put in the method and key that go with it."""
     earlier, method = request.reuse, request.method
-    if earlier is None:
+    if earlier is None or isinstance(earlier, Prior):
         return request
     _check_fit(earlier, request, inputs)
     plan = earlier._setting.plan
     if isinstance(method, Probability):
         method = dataclasses.replace(method, reuses=True)
     elif method == SSLHS() or type(method).__name__ == plan.source:
-        method = Reuse.of(plan, getattr(method, "max_rounds", None))
+        method = Reuse(str(plan.source), getattr(method, "max_rounds", None))
     else:
         raise ValueError(
             f"`reuse` holds a design of `sj.{plan.source}`. Pass that `method`, or leave it out."
@@ -43,15 +44,30 @@ def with_reuse(request: Request, inputs: Inputs) -> Request:
     return request._replace(method=method, key=key)
 
 
-def handover(plan: Plan[Any], earlier: Result | None, outputs: int | None) -> list[Array] | None:
+def handover(
+    plan: Plan[Any], earlier: Result | Prior | None, outputs: int | None
+) -> list[Array] | None:
     """Return `Briefing.earlier`. Pass the new model's number of `outputs` if it is known."""
     if earlier is None:
         return None
     if outputs is not None:
-        check_outputs(earlier._setting.layout.size, outputs)
+        check_outputs(outputs_of(earlier), outputs)
+    if isinstance(earlier, Prior):
+        return [leaf[None] for leaf in jax.tree.leaves(earlier)]
     record = earlier._full_record
     record = jax.lax.stop_gradient(record) if holds_tracer(record) else record
     return _take_over(plan, earlier._setting, record)
+
+
+def outputs_of(earlier: Result | Prior) -> int:
+    return (
+        len(earlier.sample.values) if isinstance(earlier, Prior) else earlier._setting.layout.size
+    )
+
+
+def known_points(earlier: Result | Prior | None) -> int:
+    """Count the runs that the user brought."""
+    return len(earlier.sample.weights) if isinstance(earlier, Prior) else 0
 
 
 def check_outputs(earlier: int, outputs: int) -> None:
@@ -64,8 +80,8 @@ def check_outputs(earlier: int, outputs: int) -> None:
 
 @compiled(static=2)
 def _take_over(plan: Plan[Any], setting: Setting, record: Record) -> list[Array]:
-    axes = record.rounds.ndim
-    stacked = jax.tree.map(lambda field: field.reshape(-1, *field.shape[axes:]), record)
+    axes, runs = record.rounds.ndim, record.rounds.size
+    stacked = jax.tree.map(lambda field: field.reshape(runs, *field.shape[axes:]), record)
 
     def of_run(record: Record) -> list[Array]:
         if not plan.is_probability:
@@ -77,7 +93,10 @@ def _take_over(plan: Plan[Any], setting: Setting, record: Record) -> list[Array]
 
 def _check_fit(earlier: Any, request: Request, inputs: Inputs) -> None:
     if not isinstance(earlier, Result):
-        raise TypeError(f"`reuse` must be an earlier `sj.Result`, not {type(earlier).__name__}.")
+        raise TypeError(
+            "`reuse` must be an earlier `sj.Result`, or a pair `(points, values)`, not "
+            f"{type(earlier).__name__}."
+        )
     setting, runs = earlier._setting, earlier.status.shape
     refuse = functools.partial(_refuse_if, remedy="Run once without `reuse`, and reuse that.")
     refuse(

@@ -52,6 +52,29 @@ def scrambled_net(
     ).T
 
 
+def net_points(
+    key: Key,
+    stream: Int[Array, ""],
+    axes: Int[Array, "nets dim"],
+    net: Int[Array, " samples"],
+    place: Int[Array, " samples"],
+) -> Float[Array, "samples dim"]:
+    """Draw any points of several independent sequences, each by its `net` and its `place` in it."""
+    nets, dim = axes.shape
+    directions = _reversed_directions(dim)
+    addresses = jnp.arange(2 * nets * dim).reshape(2, nets, dim)
+    (offset, last_digits), (factor, _) = computed_once(lambda: random_words(key, stream, addresses))
+
+    def sobol_words() -> Words:
+        is_set = ((place[:, None] >> bit) & 1 == 1 for bit in range(_BITS - 1))
+        terms = (jnp.where(each, directions[None, :, bit], 0) for bit, each in enumerate(is_set))
+        return functools.reduce(operator.xor, terms)
+
+    words = jnp.take_along_axis(computed_once(sobol_words), axes[net].astype(jnp.int32), axis=1)
+    scrambled = _scramble(words, offset[net], factor[net])
+    return computed_once(lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net]))
+
+
 def _scramble(word: Words, offset: Words, factor: Words) -> Words:
     """Flip each bit by a hash of the bits below it, which on reversed digits is Owen's scramble.
 

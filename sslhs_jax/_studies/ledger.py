@@ -26,6 +26,7 @@ class Ledger:
         entries: dict[int, Entry],
         layout: Layout | None,
         lessons: dict[tuple[int, int], bytes] | None = None,
+        records: dict[tuple[int, int, str], bytes] | None = None,
     ) -> None:
         self.entries = entries
         self.layout = layout
@@ -34,13 +35,21 @@ class Ledger:
         self.lessons = lessons or {}
         """What a replication learned in a round, by the numbers of both."""
         self.unsaved_lessons: set[tuple[int, int]] = set()
+        self.records = records or {}
+        """Designs, points and estimates, by replication, round and kind."""
+        self.unsaved_records: set[tuple[int, int, str]] = set()
 
     def copy(self) -> "Ledger":
         twin = copy.copy(self)
         twin.entries, twin.lessons = {**self.entries}, {**self.lessons}
         twin.pending, twin.unsaved = {*self.pending}, {*self.unsaved}
         twin.unsaved_lessons = {*self.unsaved_lessons}
+        twin.records, twin.unsaved_records = {**self.records}, {*self.unsaved_records}
         return twin
+
+    def record(self, place: tuple[int, int, str], data: bytes) -> None:
+        self.records[place] = data
+        self.unsaved_records.add(place)
 
     def learned(
         self, place: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]
@@ -54,6 +63,7 @@ class Ledger:
     def mark_all_unsaved(self) -> None:
         self.unsaved.update(self.entries)
         self.unsaved_lessons.update(self.lessons)
+        self.unsaved_records.update(self.records)
 
     def ask(self, ids: Iterable[int], points: Float[np.ndarray, "count dim"]) -> None:
         for id_, point in zip(ids, points.astype(NUMBER), strict=True):

@@ -16,20 +16,20 @@ from .._engine.request import Request
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
 from .._inputs.names import Names
-from .._methods import SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo, Probability, Reuse
-from .._methods.protocol import Briefing, Plan
+from .._legacy.auto import plan_of_format_2, settings_today
+from .._methods.method import RuleMethod
+from .._methods.prior import CORE_ARRAYS
+from .._methods.protocol import Briefing, Method, Plan
 from .._model.limit_states import BOOLEANS, check_one_number
 from .._model.outputs import Layout
-from .._results.reuse import check_outputs, handover, with_reuse
+from .._quadrature.control_variate import CACHE_REVISION
+from .._results.reuse import check_outputs, handover, known_points, outputs_of, with_reuse
 from .encoding import decode, encode, encode_inputs
+from .known_runs import with_known_runs
 from .values.containers import holds_booleans
 
 MAX_EVALUATIONS = 50_000_000
 
-_METHODS = {
-    kind.__name__: kind
-    for kind in (SSLHS, Adaptive, Auto, LatinHypercube, MonteCarlo, Probability, Reuse)
-}
 _RANKS = np.array([0.01, 0.13, 0.29, 0.47, 0.61, 0.83, 0.99])
 
 
@@ -52,16 +52,25 @@ class Setup:
     args: str | None = None
     names: list[list[Any]] | None = None
     reused: dict[str, Any] | None = None
+    format_2: dict[str, Any] | None = None
+
+    @staticmethod
+    def read(fields: dict[str, Any], version: int) -> "Setup":
+        """A setting that the file lacks has its default, so that a method may gain new ones."""
+        setup = Setup(**fields)
+        if version < 3 and setup.method in ("Auto", "Reuse"):
+            settings = settings_today(setup.method, setup.settings)
+            setup = dataclasses.replace(setup, settings=settings, format_2=setup.settings)
+        return dataclasses.replace(setup, settings=_settings_of(setup._method))
 
     @staticmethod
     def of(request: Request, inputs: Inputs) -> "Setup":
-        request = with_reuse(request.checked(MAX_EVALUATIONS), inputs)
+        request = with_reuse(with_known_runs(request.checked(MAX_EVALUATIONS), inputs), inputs)
         method, quantiles = request.method, quantiles_of(inputs)
-        settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
         setup = Setup(
             key=np.asarray(as_key(request.key)).tolist(),
             method=type(method).__name__,
-            settings=settings,
+            settings=_settings_of(method),
             precision=current_precision(),
             budgets=[request.budget],
             tolerance=encode_tolerance(request.rtol, request.atol),
@@ -71,11 +80,16 @@ class Setup:
             quantiles=quantiles.tolist(),
             names=None if inputs.names is None else [*map(list, inputs.names.entries)],
         )
-        if (arrays := handover(setup.plans[0], request.reuse, None)) is None:
+        if request.reuse is None:
             return setup
-        listed = [[each.dtype.name, each.tolist()] for each in arrays]
-        reused = {"outputs": request.reuse._setting.layout.size, "arrays": listed}
-        return dataclasses.replace(setup, reused=reused)
+        reused = {"outputs": outputs_of(request.reuse)}
+        if setup.version == 3:
+            reused |= {"known": known_points(request.reuse), "revision": CACHE_REVISION}
+        plan = dataclasses.replace(setup, reused=reused).plans[0]
+        listed = [
+            [each.dtype.name, each.tolist()] for each in handover(plan, request.reuse, None) or ()
+        ]
+        return dataclasses.replace(setup, reused=reused | {"arrays": listed})
 
     @functools.cached_property
     def input_names(self) -> Names | None:
@@ -83,7 +97,9 @@ class Setup:
 
     def briefing(self, view: Inputs) -> Briefing:
         earlier = self.reused and [np.array(each, kind) for kind, each in self.reused["arrays"]]
-        return Briefing(self.plans[0].examine(view), earlier)
+        if self.reused and self.reused.get("revision", CACHE_REVISION) != CACHE_REVISION:
+            earlier = earlier and earlier[:CORE_ARRAYS]
+        return Briefing(self.plans[-1].examine(view), earlier)
 
     @property
     def dim(self) -> int:
@@ -92,20 +108,29 @@ class Setup:
     @functools.cached_property
     def plans(self) -> list[Plan[Any]]:
         """The plan for each budget in turn."""
-        method, may_stop = _METHODS[self.method](**self.settings), self.tolerance is not None
+        plan = self._method._plan
+        if self.format_2 is not None:
+            plan = plan_of_format_2(self.method, self.format_2)
+        elif known := (self.reused or {}).get("known"):
+            plan = functools.partial(plan, known=known)  # type: ignore[call-arg]
         return [
-            method._plan(self.dim, tuple(self.budgets[: count + 1]), may_stop=may_stop)
+            plan(self.dim, tuple(self.budgets[: count + 1]), may_stop=self.tolerance is not None)
             for count in range(len(self.budgets))
         ]
 
     @property
+    def _method(self) -> Method:
+        return _method_named(self.method)(**self.settings)
+
+    @property
     def version(self) -> int:
         """The oldest format that can hold it."""
-        is_old = _METHODS[self.method] in (SSLHS, Adaptive, LatinHypercube, MonteCarlo)
-        return 1 if is_old and self.names is None else 2
+        if issubclass(_method_named(self.method), RuleMethod):
+            return 3
+        return 1 if self.method != "Probability" and self.names is None else 2
 
     def fields(self) -> dict[str, Any]:
-        newer = ("names", "reused") if self.version == 1 else ()
+        newer = ("names", "reused") * (self.version < 2) + ("format_2",) * (self.version < 3)
         return {name: each for name, each in dataclasses.asdict(self).items() if name not in newer}
 
     def check_outputs(self, values: Any, layout: Layout) -> None:
@@ -143,6 +168,17 @@ class Setup:
         if (self.tolerance is None) != (other.tolerance is None):
             found.append("only one of them has `rtol` or `atol`")
         return found
+
+
+def _method_named(name: str) -> type[Method]:
+    kinds = (*Method.__subclasses__(), *RuleMethod.__subclasses__())
+    if (kind := {each.__name__: each for each in kinds}.get(name)) is None:
+        raise ValueError(f"This release has no method called {name}. Upgrade sslhs_jax.")
+    return kind
+
+
+def _settings_of(method: Method) -> dict[str, Any]:
+    return {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
 
 
 def current_precision() -> str:

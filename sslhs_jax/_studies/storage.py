@@ -10,9 +10,9 @@ import tempfile
 import urllib.parse
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,23 +22,27 @@ from .ledger import NUMBER, Entry, Ledger
 from .setup import Setup
 from .syncing import Syncer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """A study that needs nothing new is written as version 1, which more releases read."""
 
 _APPLICATION_ID = int.from_bytes(b"SLHS")
 _WITHOUT_LOCKS = "win32-none" if os.name == "nt" else "unix-none"
 _LOGS = ("-wal", "-journal")
-_SCHEMA = (
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    "PRAGMA user_version = 1",
-    "CREATE TABLE study (description TEXT NOT NULL, checksum INTEGER NOT NULL, revision TEXT)",
-    "CREATE TABLE evaluations (id INTEGER PRIMARY KEY, point BLOB NOT NULL, value BLOB, "
-    "substituted INTEGER NOT NULL, checksum INTEGER NOT NULL)",
-)
-_VERSION_2 = (
-    "PRAGMA user_version = 2",
-    "CREATE TABLE lessons (replication INTEGER, round INTEGER, numbers BLOB NOT NULL, "
-    "checksum INTEGER NOT NULL, PRIMARY KEY (replication, round))",
+_ADDED_BY_VERSION = (
+    (
+        f"PRAGMA application_id = {_APPLICATION_ID}",
+        "CREATE TABLE study (description TEXT NOT NULL, checksum INTEGER NOT NULL, revision TEXT)",
+        "CREATE TABLE evaluations (id INTEGER PRIMARY KEY, point BLOB NOT NULL, value BLOB, "
+        "substituted INTEGER NOT NULL, checksum INTEGER NOT NULL)",
+    ),
+    (
+        "CREATE TABLE lessons (replication INTEGER, round INTEGER, numbers BLOB NOT NULL, "
+        "checksum INTEGER NOT NULL, PRIMARY KEY (replication, round))",
+    ),
+    (
+        "CREATE TABLE records (replication INTEGER, round INTEGER, kind TEXT, "
+        "arrays BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (replication, round, kind))",
+    ),
 )
 
 
@@ -96,6 +100,7 @@ class Writer:
                 self._syncer.write(lambda: self._commit(setup, ledger))
         ledger.unsaved.clear()
         ledger.unsaved_lessons.clear()
+        ledger.unsaved_records.clear()
 
     def close(self) -> None:
         """Leave one file, complete in itself. If that fails, its log still holds the values."""
@@ -128,16 +133,23 @@ class Writer:
             if described != self._described:
                 self._describe(setup, ledger)
             connection.executemany("REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?)", rows)
-            for place in sorted(ledger.unsaved_lessons):
-                numbers = ledger.lessons[place]
-                row = (*place, numbers, _lesson_checksum(place, numbers))
-                connection.execute("REPLACE INTO lessons VALUES (?, ?, ?, ?)", row)
+            for table, unsaved, held in (
+                ("lessons VALUES (?, ?, ?, ?)", ledger.unsaved_lessons, ledger.lessons),
+                ("records VALUES (?, ?, ?, ?, ?)", ledger.unsaved_records, ledger.records),
+            ):
+                for place in sorted(unsaved):
+                    data = held[place]  # type: ignore[index]
+                    row = (*place, data, _row_checksum(place, data))
+                    connection.execute(f"REPLACE INTO {table}", row)
         self._described = described
 
     def _describe(self, setup: Setup, ledger: Ledger) -> None:
         connection = self._connected()
-        if not _holds_a_study(self._path, connection):
-            for statement in _SCHEMA + _VERSION_2 * (setup.version > 1):
+        version = _version(connection) if _holds_a_study(self._path, connection) else 0
+        for statements in _ADDED_BY_VERSION[
+            version : setup.version
+        ]:  # This migrates an older file.
+            for statement in (*statements, f"PRAGMA user_version = {setup.version}"):
                 connection.execute(statement)
         text = json.dumps(setup.fields() | {"outputs": encode_layout(ledger.layout)})
         connection.execute("DELETE FROM study")
@@ -253,25 +265,31 @@ def _read(path: Path, connection: sqlite3.Connection) -> Saved | None:
         if not is_binary or _checksum(id_, entries[id_]) != checksum:
             raise _damaged(path, f"evaluation {id_} fails its checksum")
     fields = json.loads(text)
-    ledger = Ledger(entries, decode_layout(fields.pop("outputs")), _read_lessons(path, connection))
-    return Saved(Setup(**fields), ledger, revision)
+    lessons, records = (
+        _read_rows(path, connection, table) if _version(connection) >= since else {}
+        for table, since in (("lessons", 2), ("records", 3))
+    )
+    ledger = Ledger(entries, decode_layout(fields.pop("outputs")), lessons, records)
+    return Saved(Setup.read(fields, _version(connection)), ledger, revision)
 
 
-def _read_lessons(path: Path, connection: sqlite3.Connection) -> dict[tuple[int, int], bytes]:
-    if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
-        return {}
-    lessons = {}
-    for replication, round_, numbers, checksum in connection.execute("SELECT * FROM lessons"):
-        place = replication, round_
-        is_typed = isinstance(numbers, bytes) and all(type(each) is int for each in place)
-        if not is_typed or _lesson_checksum(place, numbers) != checksum:
-            raise _damaged(path, f"the lesson of round {round_} fails its checksum")
-        lessons[place] = numbers
-    return lessons
+def _version(connection: sqlite3.Connection) -> int:
+    return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def _lesson_checksum(place: tuple[int, int], numbers: bytes) -> int:
-    return zlib.crc32(b"".join(each.to_bytes(8, "little", signed=True) for each in place) + numbers)
+def _read_rows(path: Path, connection: sqlite3.Connection, table: str) -> dict[Any, bytes]:
+    rows = {}
+    for *place, data, checksum in connection.execute(f"SELECT * FROM {table}"):
+        is_typed = [*map(type, place)] == [int, int, str][: len(place)] and isinstance(data, bytes)
+        if not is_typed or _row_checksum(place, data) != checksum:
+            raise _damaged(path, f"a row of its {table}, for round {place[1]}, fails its checksum")
+        rows[tuple(place)] = data
+    return rows
+
+
+def _row_checksum(place: Sequence[Any], data: bytes) -> int:
+    numbers = b"".join(each.to_bytes(8, "little", signed=True) for each in place[:2])
+    return zlib.crc32(numbers + "".join(place[2:]).encode() + data)
 
 
 def _holds(entry: Entry) -> bool:

@@ -25,7 +25,9 @@ from .._results.status import report
 from .._results.tables import Columns, as_table
 from . import storage
 from .encoding import decode
+from .handover import Handover, in_one_plan
 from .ledger import Ledger
+from .rule_walk import RuleWalk
 from .setup import (
     MAX_EVALUATIONS,
     Setup,
@@ -42,6 +44,8 @@ from .values.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
 from .values.reading import Rows, is_usable, read_one, read_substitute, read_told
 from .walk import Walk, on_the_cpu, outcomes_of
 
+AnyWalk = Walk | RuleWalk | Handover
+
 
 class Study:
     """An estimate whose evaluations you make yourself. The arguments are those of `sj.estimate`.
@@ -56,7 +60,7 @@ class Study:
     _setup: Setup
     _inputs: Inputs | None
     _ledger: Ledger
-    _walks: list[Walk] | None
+    _walks: list[AnyWalk] | None
     _revision: str | None
     """That of the file last read or written."""
     _has_warned: bool
@@ -71,7 +75,7 @@ class Study:
         rtol: PyTree = None,
         atol: PyTree = None,
         min_evaluations: int | float = 0,
-        reuse: Result | None = None,
+        reuse: Result | tuple[Any, Any] | None = None,
     ) -> None:
         checked = read_inputs(inputs)
         request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, None, reuse)
@@ -247,7 +251,8 @@ class Study:
     def result(self) -> Result:
         """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`."""
         walks = self._advance()
-        stages = [walk.concluded for walk in walks if walk.concluded is not None]
+        with on_the_cpu():
+            stages = [stage for walk in walks if (stage := walk.concluded) is not None]
         if len(stages) < len(walks):
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
@@ -258,8 +263,11 @@ class Study:
         if plan.is_probability:  # The margin may have come under a name, which is not the answer's.
             unlabelled = read_one(0.0, None)[1]
         inputs = plan.view(inputs)
+        if all(each == plan for each, _ in stages):
+            outcomes = outcomes_of(plan, [run for _, run in stages])
+        else:
+            plan, outcomes = in_one_plan(stages, inputs)
         setting = Setting.of(plan, unlabelled, inputs)
-        outcomes = outcomes_of(setting.plan, [run for _, run in stages])
         numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]
         counts = np.bincount(owners[is_counted], minlength=len(walks))
@@ -377,7 +385,7 @@ class Study:
         self._walks, self._revision = None, None
         self._has_warned = False
 
-    def _advance(self) -> list[Walk]:
+    def _advance(self) -> list[AnyWalk]:
         """Nothing is computed until it is needed, so the data of any file can be read."""
         setup, inputs = self._setup, self._checked_inputs()
         if self._walks is not None and self._ledger.pending:
@@ -385,7 +393,8 @@ class Study:
         walks, self._walks = self._walks, None  # If interrupted, start again from the ledger.
         with on_the_cpu():
             count = setup.replications or 1
-            walks = walks or [Walk(setup, inputs, self._ledger, number) for number in range(count)]
+            kind = Walk if setup.version < 3 else RuleWalk if setup.format_2 is None else Handover
+            walks = walks or [kind(setup, inputs, self._ledger, number) for number in range(count)]
             for walk in walks:
                 walk.advance()
         self._walks = walks

@@ -21,7 +21,7 @@ from .ledger import Ledger
 from .setup import Setup, same_round
 from .storage import StudyFileError
 
-_ONE_CPU = Placement(is_cpu=True, memory=0)
+ONE_CPU = Placement(is_cpu=True, memory=0)
 
 
 class OpenRound(NamedTuple):
@@ -43,7 +43,7 @@ class Walk:
         self._setup, self._inputs, self._ledger = setup, setup.plans[0].view(inputs), ledger
         self._replication = replication
         self._plan, *self._later_plans = setup.plans
-        _make_room(tuple(setup.plans))
+        make_room(tuple(setup.plans))
         self._briefing = setup.briefing(self._inputs)
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
@@ -69,14 +69,7 @@ class Walk:
         cells, _ = programs.propose.plain(self._kernel, 0, self._stacked, self._row)
         asked = np.array(cells.live)[0]
         asked[self._plan.schedule[self._number].cells :] = False
-        points = np.asarray(_in_units(self._inputs, cells.points))[asked]
-        if not np.isfinite(points).all():
-            place, names = np.isfinite(points).all(0).argmin(), self._inputs.names
-            raise ValueError(
-                f"Input {place if names is None else repr(names.labels[place])} is not finite "
-                "at some points. "
-                "Check the parameters of its distribution."
-            )
+        points = in_units(self._inputs, np.asarray(cells.points)[0], asked)
         ids = self._next_ids(self._run, len(points))
         if ids[0] in ledger.entries and not (
             all(id_ in ledger.entries for id_ in ids)
@@ -102,7 +95,7 @@ class Walk:
         self._move_on(runs)
 
     def _learn(self, pause: Pause[Any]) -> None:
-        arguments = (pause, _ONE_CPU, self._stacked, self._row)
+        arguments = (pause, ONE_CPU, self._stacked, self._row)
         forms, tree = jax.tree.flatten(programs.learn.quick.trace(*arguments).out_info)
 
         def learn() -> Float[np.ndarray, " numbers"]:
@@ -126,8 +119,8 @@ class Walk:
         round_, tolerance = plan.schedule[number], self._setup.stopping_rule(layout)
         is_checked = tolerance is not None and round_.concludes
         if is_checked or round_.branches:
-            runs = programs.review.plain(plan, _ONE_CPU, tolerance, np.int32(number), runs)
-        run = _only(runs)
+            runs = programs.review.plain(plan, ONE_CPU, tolerance, np.int32(number), runs)
+        run = only(runs)
         if self._next_ids(run, 1)[0] in self._ledger.entries:  # A tighter tolerance paid for more.
             run = run._replace(checks_passed=run.checks_passed.clip(max=1))
         if is_checked and round_.branches and not run.ended:  # A later tolerance might differ.
@@ -161,8 +154,8 @@ class Walk:
 
     def _start(self, outputs: int) -> Run:
         key, numbers = np.array(self._setup.key, np.uint32), np.array([self._replication], np.int32)
-        return _only(
-            programs.start.hasty(self._plan, outputs, _ONE_CPU, key, numbers, self._briefing)
+        return only(
+            programs.start.hasty(self._plan, outputs, ONE_CPU, key, numbers, self._briefing)
         )
 
     def _next_ids(self, run: Run, count: int) -> range:
@@ -181,23 +174,34 @@ def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
 
 def outcomes_of(plan: Plan[Any], runs: list[Run]) -> Outcome:
     stacked = jax.tree.map(lambda *each: np.stack(each), *runs)
-    return programs.finish.hasty(plan, _ONE_CPU, stacked)
+    return programs.finish.hasty(plan, ONE_CPU, stacked)
 
 
 @functools.lru_cache(maxsize=256)
-def _make_room(plans: tuple[Plan[Any], ...]) -> None:
-    make_room_to_compile(_make_room)
+def make_room(plans: tuple[Plan[Any], ...]) -> None:
+    make_room_to_compile(make_room)
 
 
-def _only(runs: Run) -> Run:
+def only(runs: Run) -> Run:
     return jax.tree.map(lambda field: np.asarray(field)[0, ...], runs)
 
 
+def in_units(
+    inputs: Inputs, unit: Float[np.ndarray, "*points dim"], asked: Any = ...
+) -> Float[np.ndarray, "count dim"]:
+    points = np.asarray(_quantiles(inputs, unit))[asked]
+    if not np.isfinite(points).all():
+        place, names = np.isfinite(points).all(0).argmin(), inputs.names
+        raise ValueError(
+            f"Input {place if names is None else repr(names.labels[place])} is not finite "
+            "at some points. Check the parameters of its distribution."
+        )
+    return points
+
+
 @jax.jit
-def _in_units(
-    inputs: Inputs, unit: Float[Array, "1 cells samples dim"]
-) -> Float[Array, "cells samples dim"]:
-    return jax.vmap(jax.vmap(inputs.quantile))(unit[0])
+def _quantiles(inputs: Inputs, unit: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
+    return jnp.vectorize(inputs.quantile, signature="(d)->(d)")(unit)
 
 
 def _carry_over(old: np.ndarray, blank: np.ndarray) -> np.ndarray:

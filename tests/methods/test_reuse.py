@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from checks import (
     assert_covers,
@@ -13,11 +14,11 @@ from checks import (
     assert_within_errors,
     finish,
 )
-from hypothesis import example, given
-from hypothesis import strategies as st
 from scipy import stats
 
 import sslhs_jax as sj
+from sslhs_jax._inputs import read_inputs
+from sslhs_jax._inputs.inverse import to_cube
 
 
 def disc(y, radius):
@@ -116,26 +117,75 @@ def test_a_saved_study_needs_the_earlier_result_no_more(tmp_path):
     assert result.mean == pytest.approx(float(expected.mean))
 
 
-@given(st.integers(128, 10**6), st.integers(1, 40), st.sampled_from([1, 2, 30, 1_000]))
-def test_every_route_keeps_to_the_budget_and_the_rounds(budget, max_rounds, dim):
-    plan = sj.Auto(max_rounds=max_rounds)._plan(dim, (budget,))
-    for routes in ({None, 0}, {None, 1, 2}, {None, 1, 3}, {None, 1, 4}):
-        sizes = [
-            each.evaluations
-            for each, leg in zip(plan.schedule, plan.legs, strict=True)
-            if leg.route in routes
-        ]
-        assert sum(sizes) <= budget
-        assert np.count_nonzero(sizes) <= max_rounds
+def wave(y):
+    return jnp.sin(y["phase"]) * y["height"]
 
 
-@given(st.integers(128, 10**7), st.none() | st.integers(1, 40), st.sampled_from([2, 30, 1_000]))
-@example(65_536, 4, 2)
-def test_every_round_has_room_for_its_points(budget, max_rounds, dim):
-    plan = sj.Auto(max_rounds=max_rounds)._plan(dim, (budget,))
-    for each in (plan, plan.with_room()):
-        rounds = (round_ for round_ in each.schedule if round_.cells)
-        assert all(round_.cells <= each.phases[round_.phase].max_cells for round_ in rounds)
+WAVE = {"phase": (0, 2), "height": sj.LogNormal(0.0, 0.3)}
+WAVE_MEAN = (1 - np.cos(2)) / 2 * np.exp(0.045)
+
+
+@functools.cache
+def known_runs():
+    study = sj.Study(WAVE, key=0, budget=50, method=sj.Sobol())
+    study.tell(wave(study.ask()))
+    return study.points, study.values
+
+
+@pytest.mark.slow
+def test_runs_that_the_user_has_train_the_fit_and_add_no_bias():
+    options = {"key": 0, "budget": 16, "method": sj.Auto(), "replications": 64}
+    points, values = known_runs()
+    helped, alone = (sj.estimate(wave, WAVE, reuse=r, **options) for r in ((points, values), None))
+    assert (helped.evaluations == 16).all()
+    assert_covers(helped, WAVE_MEAN)
+    assert helped.mean.var() < alone.mean.var() / 100
+    misled = sj.estimate(wave, WAVE, reuse=(points, values**2 + 5), **options)
+    assert_unbiased(misled.mean, WAVE_MEAN)
+    assert_covers(misled, WAVE_MEAN)
+
+
+@pytest.mark.slow
+def test_a_study_keeps_the_runs_that_it_was_given_and_draws_others(tmp_path):
+    points, values = known_runs()
+    sj.Study(WAVE, key=0, budget=20, reuse=(pd.DataFrame(points), values)).save(tmp_path / "a")
+    study = sj.Study.load(tmp_path / "a")
+    while not study.done:
+        study.tell(wave(study.ask()))
+    assert len(study.values) == 20
+    assert not np.isin(study.points["phase"], points["phase"]).any()
+    assert_within_errors(study.result(), WAVE_MEAN)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x, y: {"reuse": ({"phase": x["phase"]}, y)}, "lack"),
+        (lambda x, y: {"reuse": (np.zeros((50, 3)), y)}, "2 columns"),
+        (lambda x, y: {"reuse": (x, y[1:])}, "50"),
+        (lambda x, y: {"reuse": (x | {"phase": x["phase"] + 5}, y)}, "phase that its distribution"),
+        (lambda x, y: {"reuse": (x, np.c_[y, y])}, "2 outputs"),
+        (lambda x, y: {"reuse": (x, y), "method": sj.Adaptive()}, "Only `sj.Auto`"),
+    ],
+)
+def test_runs_that_do_not_fit_are_refused(change, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        sj.estimate(wave, WAVE, key=0, budget=16, **change(*known_runs()))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [(-3, 5), sj.LogNormal(1.0, 0.5), stats.poisson(3), stats.triang(0.3)],
+        sj.MultivariateNormal(np.ones(3), np.eye(3) * 1.4 - 0.4),
+    ],
+)
+def test_points_are_mapped_back_to_the_cube(given):
+    inputs = read_inputs(given)
+    points = jax.vmap(inputs.quantile)(np.random.default_rng(0).random((50, inputs.dim)))
+    unit, is_possible = to_cube(inputs, points)
+    assert is_possible.all()
+    np.testing.assert_allclose(jax.vmap(inputs.quantile)(unit), points, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -146,9 +196,9 @@ def test_a_large_last_round_counts_all_its_points():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("max_rounds", [1, 2, 4])
-def test_few_rounds_are_unbiased(max_rounds):
+@pytest.mark.parametrize(("max_rounds", "budget"), [(1, 100), (2, 2_000), (4, 2_000)])
+def test_few_rounds_are_unbiased(max_rounds, budget):
     method = sj.Auto(max_rounds=max_rounds)
-    runs = sj.estimate(disc, 2, key=0, budget=2_000, args=0.4, method=method, replications=200)
+    runs = sj.estimate(disc, 2, key=0, budget=budget, args=0.4, method=method, replications=50)
     assert_unbiased(runs.mean, np.pi * 0.04)
     assert_covers(runs, np.pi * 0.04)

@@ -34,7 +34,7 @@ def small_run():
     ids=lambda method: type(method).__name__,
 )
 def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
-    count = 40 if method == sj.Auto() else 200  # Sampling its fit is slow without optimisation.
+    count = 16 if method == sj.Auto() else 200  # Fits are slow without optimisation.
     runs = sj.estimate(
         outputs, [sj.Normal()] * 2, key=0, budget=3_000, method=method, replications=count
     )

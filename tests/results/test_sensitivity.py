@@ -1,15 +1,17 @@
 """Sobol indices of whole models, against exact ones."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import each_method
+from checks import cases, each_method
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
 from sslhs_jax._results.sensitivity.surrogate import Surrogate, hyperbolic_indices
-from sslhs_jax._results.sensitivity.variances import sobol_variances
+from sslhs_jax._results.sensitivity.variances import Question, sobol_variances
 
 
 def ishigami(x):
@@ -89,10 +91,72 @@ def test_closed_form_variances_match_quadrature():
     def variance(array):
         return mean(array**2) - mean(array) ** 2
 
-    found = sobol_variances(jax.tree.map(jnp.asarray, surrogate)._replace(indices=indices), strata)
+    surrogate = jax.tree.map(jnp.asarray, surrogate)._replace(indices=indices)
+    found = sobol_variances(surrogate, strata, Question((0, 1, 2), 3, pairs=True))
+    closed = variance(values @ weights)
+    assert found.second_order[0, 1, 0] == pytest.approx(closed - found.first_order[:2].sum())
+    grouped = sobol_variances(surrogate, strata, Question((0, 0, 1), 1))
+    assert grouped.first_order[0, 0] == pytest.approx(closed)
+    assert grouped.total[0, 0] == pytest.approx(variance(values) - found.first_order[2, 0])
     assert found.whole[0] == pytest.approx(variance(values))
     for axis in range(3):
         alone = np.moveaxis(values, axis, 0) @ weights @ weights
         others = np.moveaxis(values, axis, -1) @ weights
         assert found.first_order[axis, 0] == pytest.approx(variance(alone))
         assert found.total[axis, 0] == pytest.approx(variance(values) - variance(others))
+
+
+RATES = np.array([1.5, 1.0, 0.6, 0.3, 0.1])
+EXCESS = np.expm1(2 * RATES) / (2 * RATES) / (np.expm1(RATES) / RATES) ** 2 - 1
+"""The variance of each factor of the model below, over its squared mean."""
+WHOLE = (1 + EXCESS).prod() - 1
+
+
+@functools.cache
+def runs_of_a_product():
+    def product(y):
+        return jnp.exp(RATES @ jnp.hstack([y["soil"], y["wind"], y["snow"]]))
+
+    inputs = {"soil": [(0, 1)] * 3, "wind": (0, 1), "snow": (0, 1)}
+    return sj.estimate(product, inputs, key=0, budget=64, method=sj.Auto(), replications=100)
+
+
+@pytest.mark.parametrize("kind", cases(["first_order", "total", "second_order"], quick={"total"}))
+def test_intervals_hold(kind):
+    exact = {
+        "first_order": EXCESS,
+        "total": EXCESS / (1 + EXCESS) * (1 + WHOLE),
+        "second_order": np.outer(EXCESS, EXCESS) * (1 - np.eye(5)),
+    }[kind][None] / WHOLE
+    low, high = runs_of_a_product().sensitivity().interval(kind)
+    assert ((low <= exact) & (exact <= high)).mean(0).min() >= 0.95 - 4 * (0.95 * 0.05 / 100) ** 0.5
+    assert np.median(high - low) < 0.1 / 64**0.5  # A tenth of the error of plain sampling.
+
+
+@pytest.mark.slow
+def test_groups_take_names_labels_and_positions():
+    indices = runs_of_a_product().sensitivity(groups={"weather": ["wind", 4], "top": "soil[0]"})
+    assert indices.names == ("weather", "top")
+    weather = (1 + EXCESS[3:]).prod() - 1
+    low, high = indices.interval()
+    exact = np.array([[weather, EXCESS[0]]]) / WHOLE
+    assert ((low <= exact) & (exact <= high)).mean() > 0.86
+    assert_allclose(
+        np.median(indices.second_order[:, 0, 1]), weather * EXCESS[0] / WHOLE, rtol=0.05
+    )
+    assert list(indices.to_pandas()["input"][:2]) == ["weather", "top"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "cause"),
+    [
+        (["wind"], "must be a dict"),
+        ({"a": []}, "is empty"),
+        ({"a": ["rain"]}, "'rain', which is no input"),
+        ({"a": [5]}, "from 0 to 4"),
+        ({"a": ["soil"], "b": [1]}, "in two groups"),
+    ],
+)
+def test_bad_groups_are_refused(groups, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        runs_of_a_product().sensitivity(groups=groups)

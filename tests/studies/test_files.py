@@ -159,7 +159,7 @@ def edit(statement):
 @pytest.mark.parametrize(
     ("harm", "complaint"),
     [
-        (edit("PRAGMA user_version = 3"), "format version 3"),
+        (edit("PRAGMA user_version = 4"), "format version 4"),
         (edit("PRAGMA application_id = 7"), "not a study"),
         (edit("UPDATE evaluations SET value = zeroblob(8) WHERE id = 7"), "evaluation 7"),
         (edit("UPDATE study SET description = replace(description, '500', '750')"), "damaged"),

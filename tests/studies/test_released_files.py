@@ -1,15 +1,17 @@
 """Files that a release wrote. They are never made again: if these fail, users lose their work."""
 
+import contextlib
 import json
 import lzma
 import shutil
+import sqlite3
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import simulators
-from checks import cases, finish
+from checks import assert_identical, cases, finish
 from fixtures.e096adc import models
 from fixtures.e096adc.reading import read_study
 from numpy.testing import assert_allclose
@@ -132,6 +134,54 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
     for cut, opened in record["opened"].items():
         path, file = tmp_path / f"{course}.{cut}.sqlite", FILES[f"{course}.{cut}"]
         with jax.enable_x64(file["precision"] == "float64"):
-            check(sj.Study.load(path), opened, f"{cut}, opened")
+            study = sj.Study.load(path)
+            if file["method"] == "Auto" and cut.endswith(
+                "_told"
+            ):  # Today's method lays the next round.
+                assert_allclose(study.points, opened["points"])
+            else:
+                check(study, opened, f"{cut}, opened")
             assert path.read_bytes() == (E096ADC / path.name).read_bytes()
-            check(finished(path, file), record["finished"], f"{cut}, finished")
+            study = finished(path, file)
+            if study._ledger.records:
+                assert file["stage"] in ("learning", "frozen block")
+                assert_handed_over(study, opened, record["finished"], path)
+            else:
+                check(study, record["finished"], f"{cut}, finished")
+
+
+def assert_handed_over(study, opened, ending, path):
+    """It keeps what was asked, repeats nothing, and agrees with the old ending."""
+    for ids, points in (("told_ids", "points"), ("pending_ids", "pending_points")):
+        if opened[ids] and not (ids == "pending_ids" and "_told" in path.name):
+            assert_allclose(study.points[opened[ids]], opened[points], rtol=1e-5, atol=1e-6)
+    assert len(np.unique(study.points, axis=0)) == len(study.points)
+    result, old = study.result(), ending["result"]
+    assert result.evaluations == len(study.points) <= study._setup.budgets[-1]
+    assert abs(result.mean - old["mean"]) <= 4 * np.hypot(result.stderr, old["stderr"])
+    study.save(path)
+    assert_identical(sj.Study.load(path).result().mean, result.mean)
+
+
+@pytest.mark.slow
+def test_replications_that_are_handed_over_apart_make_one_result(tmp_path):
+    """One run is cut back to its survey, so that it must learn while the other is frozen."""
+    path = shutil.copy(E096ADC / "auto_replications.probes2.sqlite", tmp_path)
+    with contextlib.closing(sqlite3.connect(path)) as file, file:
+        file.execute("DELETE FROM lessons WHERE replication = 1")
+        file.execute("DELETE FROM evaluations WHERE id % 2 = 1 AND id >= ?", (2 * FIRST_SURVEY,))
+    study = sj.Study.load(path)
+    while not study.done:
+        study.tell(models.cusp(study.ask()))
+    result, record = (
+        study.result(),
+        lzma.decompress((E096ADC / "auto_replications.json.xz").read_bytes()),
+    )
+    old = json.loads(record)["finished"]["result"]
+    assert_allclose(result.mean[0], old["mean"][0], rtol=1e-9)
+    assert abs(result.mean[1] - old["mean"][1]) < 4 * np.hypot(result.stderr[1], old["stderr"][1])
+    medians = result.distribution().quantile(0.5)
+    assert abs(np.diff(medians.value)) < 4 * np.hypot(*medians.stderr)
+    assert (
+        result.sensitivity().total[:, :2].min(1) > result.sensitivity().total[:, 2:].max(1)
+    ).all()

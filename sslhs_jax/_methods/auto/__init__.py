@@ -1,4 +1,4 @@
-"""`sj.Auto`: learn a polynomial or a rotation, and take `sj.Adaptive`'s steps on what is left."""
+"""`sj.Auto`. Start at `method.py`."""
 
 from .method import Auto
 from .reuse import Reuse

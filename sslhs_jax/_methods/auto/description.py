@@ -2,34 +2,37 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Bool
 
-from ..adaptive.design import Design
-from .lesson import Lesson
+from ..._quadrature.control_variate import MAX_FOLDS
+from ..method import State
 
 
-def describe_lessons(lesson: Lesson, design: Design) -> str:
-    """Take one run's lesson and design, or those of many stacked, as NumPy arrays."""
-    subtracts, is_split = lesson.subtracts.any(-1), design.is_split
-    is_rotated = (lesson.mirrors != 0).any((-2, -1))
-    terms = (lesson.polynomial.coefficients != 0).any(-1).sum(-1)
-    left = np.where(lesson.subtracts, lesson.residual**2, 0).max(-1)
-    strata = (design.cells > 0).sum(-1)
+def describe_learning(state: State) -> str:
+    """Take the state of one run, or those of many stacked, as NumPy arrays."""
+    design, control, parts = state.rule.design, state.control, []
 
-    def typical(numbers: Any, runs: Any) -> float:
-        return float(np.median(np.asarray(numbers)[runs]))
-
-    def in_runs(runs: Any) -> str:
+    def in_runs(runs: Bool[Any, "*runs"]) -> str:
         return "" if runs.all() else f" in {runs.sum():,} of the runs"
 
-    parts = []
-    if subtracts.any():
-        parts.append(
-            f"a polynomial of {typical(terms, subtracts):.0f} terms that leaves "
-            f"{typical(left, subtracts):.0e} of the variance{in_runs(subtracts)}"
-        )
-    if is_rotated.any():
+    if control is not None and (is_used := control.surrogates.blend.any((-3, -2, -1))).any():
+        fits = jax.tree.map(lambda field: np.asarray(field)[is_used][:, 0], control.surrogates)
+        process, polynomial = fits.blend.sum((0, 2))
+        kind = "a Gaussian process" if process > polynomial else "a polynomial"
+        left = np.median(np.where(fits.blend.any(1), fits.unexplained, 0).max(-1))
+        parts.append(f"{kind} that leaves {left:.0e} of the variance{in_runs(is_used)}")
+    if (is_rotated := design.reflections.any((-2, -1))).any():
         parts.append(f"a rotation of the inputs{in_runs(is_rotated)}")
-    if is_split.any():
-        parts.append(f"{typical(strata, is_split):.0f} strata{in_runs(is_split)}")
-    return f"Learned: {'; '.join(parts) or 'plain Sobol nets serve best'}."
+    if (
+        is_split := design.spread.any((-2, -1)) | ((design.allocation > 0).sum(-1) > MAX_FOLDS)
+    ).any():
+        strata = np.median(np.asarray((design.allocation > 0).sum(-1))[is_split])
+        parts.append(f"{strata:.0f} strata{in_runs(is_split)}")
+    line = f"Learned: {'; '.join(parts) or 'plain Sobol nets serve best'}."
+    if control is not None and np.any(control.is_in_sample):
+        line += (
+            "\nNote: one fit saw every point, so the mean is biased. Averaging runs keeps the bias."
+        )
+    return line

@@ -207,7 +207,7 @@ def _of_run(
         return jax.tree.map(lambda field: jnp.where(failed, jnp.nan, unit * field), found)
 
     def with_(control: Control | None) -> Bounded:
-        weighted, units = weigh(sample, record, control, lambda: plan.sample_points(record))
+        weighted, units = weigh(sample, record, control)
         outputs = (*weighted[:3], units, arguments)
         return jax.lax.map(functools.partial(of_output, weighted.strands), outputs)
 

@@ -1,6 +1,5 @@
 """A run's kept values as a weighted sample, and means over it with their errors."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ Values = Float[Array, " points"]
 
 _BATCHES = 8
 _VIRTUAL_POINTS = 4_096  # In each batch.
-_BLOCK = 64  # So many points of a large polynomial stay in the cache.
+_BLOCK = 256  # The features of so many points stay in the cache.
 _VIRTUAL_STREAM = 2**31 - 64
 _MOST_LEFT = 0.1  # The share of the variance that a useful stand-in may leave.
 
@@ -75,7 +74,6 @@ def weigh(
     sample: Sample,
     record: Record,
     control: Control | None,
-    draw_points: Callable[[], Float[Array, "cells samples dim"]],
 ) -> tuple[Weighted, Float[Array, " outputs"]]:
     """Return all outputs, stacked but for their `strands`, and the unit in which each is given."""
     strands = _strands(sample, record.strata.volume)
@@ -87,8 +85,9 @@ def weigh(
         return Weighted(values, values, jnp.zeros(len(values), bool), strands), unit
 
     def stand_in(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
-        blocks = points.reshape(-1, math.gcd(len(points), _BLOCK), dim)
-        fitted = jax.lax.map(control.at, blocks).swapaxes(0, 1)
+        blocks = points.reshape(-1, _BLOCK, dim)
+        numbers = jnp.arange(len(blocks), dtype=jnp.int32)
+        fitted = jax.lax.map(lambda each: control.at(*each), (blocks, numbers)).swapaxes(0, 1)
         return fitted.reshape(len(values), -1) / unit[:, None]
 
     def net(stream: Int[Array, ""]) -> Float[Array, "samples dim"]:
@@ -100,7 +99,7 @@ def weigh(
     dim, size = record.strata.lower.shape[1], _BATCHES * _VIRTUAL_POINTS
     streams = _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32)
     virtual = jnp.hstack(list(jax.lax.map(lambda stream: stand_in(net(stream)), streams)))
-    twins = stand_in(draw_points().reshape(-1, dim))
+    twins = control.twins / unit[:, None]
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
     helps = control.applies[:, None] & (left < _MOST_LEFT * whole)

@@ -1,23 +1,51 @@
 """From a run's kept values to Sobol indices."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
+from scipy.special import ndtri
 
-from ..._inputs.names import labels_of
+from ..._inputs.names import Names, labels_of
+from ..._learners.surrogate import fit_surrogate as learn_surrogate
 from ..._methods.protocol import Plan, Record
 from ..._model.outputs import Layout
 from ..._numerics.scaling import binary_scale
+from ..._numerics.student import check_confidence
 from ..._workarounds.batching import only_if
 from ..._workarounds.compiling import compiled
 from ..kept import kept_sample, one_run_at_a_time
 from ..printing import format_sensitivity, is_concrete
 from ..tables import Columns, Tabular, long_form
+from .groups import read_groups
 from .surrogate import fit_surrogate
-from .variances import Variances, of_terms, sobol_variances
+from .variances import Question, Variances, of_learned, of_terms, sobol_variances
+
+_KINDS = ("first_order", "total", "second_order")
+_HEAVY_RESIDUALS = 2.0
+"""A fit errs most in corners that few points reach, so its held-out error counts so often."""
+_LEAST_REACH = 1e-6
+
+
+class _Source(eqx.Module):
+    """What the indices were read from. Pairs can be many, so they are read only on demand."""
+
+    records: Record
+    failed: Bool[Array, "*runs"]
+    plan: Plan[Any] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    question: Question = eqx.field(static=True)
+
+
+class _Shares(NamedTuple):
+    first_order: PyTree
+    total: PyTree
+    second_order: PyTree
+    unexplained: PyTree
+    points: Float[Array, "*runs"]
 
 
 class Sensitivity(eqx.Module, Tabular):
@@ -27,11 +55,11 @@ class Sensitivity(eqx.Module, Tabular):
     and are NaN.
 
     Attributes:
-        first_order: The share due to each input alone. The last axis is the inputs.
-        total: The share due to each input, with all its interactions.
+        first_order: The share due to each input or group alone. The last axis runs over them.
+        total: The share due to each, with all its interactions.
         unexplained: The share that the surrogate behind the indices does not explain. It is given
             to no input, so an index may be too low by about this much.
-        names: Those of the inputs in order, if they have names.
+        names: Those of the groups, or of the inputs if they have names.
     """
 
     first_order: PyTree[Float[Array, "... dim"]]
@@ -39,6 +67,50 @@ class Sensitivity(eqx.Module, Tabular):
     unexplained: PyTree[Float[Array, "..."]]
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _run_axes: int = eqx.field(static=True, default=0)
+    _points: Float[Array, "*runs"] | None = None
+    _source: _Source | None = None
+
+    @property
+    def second_order(self) -> PyTree[Float[Array, "... dim dim"]]:
+        """The share due to the interaction of exactly two inputs or groups, by its last two axes.
+
+        It is symmetric, with 0 on the diagonal. Each use fits the surrogate again, so keep it.
+        """
+        source = self._source
+        assert source is not None
+        question = source.question._replace(pairs=True)
+        shares = _of_runs(source.plan, source.layout, question, source.records, source.failed)
+        return source.layout.in_order(shares.second_order)
+
+    def interval(
+        self,
+        kind: Literal["first_order", "total", "second_order"] = "first_order",
+        confidence: float = 0.95,
+    ) -> tuple[PyTree[Array], PyTree[Array]]:
+        """Return `(low, high)` for one `kind` of index.
+
+        With a share u unexplained at n points, an index S has a standard error of about
+        2 √(S (1 - S) u / n). The interval also allows for all of u to belong to it, or none.
+        """
+        if kind not in _KINDS:
+            raise ValueError(f"`kind` must be one of {_KINDS}, not {kind!r}.")
+        check_confidence(confidence)
+        assert self._points is not None
+        assert self._source is not None
+        score, points = float(ndtri((1 + confidence) / 2)), self._points
+
+        def bounds(index: Array, unexplained: Array) -> Float[Array, "2 ..."]:
+            left, count = (
+                a.reshape(a.shape + (1,) * (index.ndim - a.ndim)) for a in (unexplained, points)
+            )
+            left *= _HEAVY_RESIDUALS * score / 2
+            reach = 2 * score * jnp.sqrt(_HEAVY_RESIDUALS * left * index * (1 - index) / count)
+            reach += max(_LEAST_REACH, 100 * float(jnp.finfo(index.dtype).eps))
+            return jnp.clip(jnp.stack([index * (1 - left) - reach, index + left + reach]), 0, 1)
+
+        both = jax.tree.map(bounds, getattr(self, kind), self.unexplained)
+        low, high = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))
+        return self._source.layout.in_order((low, high))
 
     def _columns(self) -> Columns:
         some = jax.tree.leaves(self.total)[0]
@@ -51,49 +123,93 @@ class Sensitivity(eqx.Module, Tabular):
     def __repr__(self) -> str:
         fields = (self.first_order, self.total, self.unexplained)
         if not is_concrete(fields):
-            return eqx.tree_pformat(self)
+            return eqx.tree_pformat(dataclasses.replace(self, _source=None))
         return format_sensitivity(*fields, self.names)
 
 
-@compiled(static=2)
 def sensitivity_of_runs(
-    plan: Plan[Any], layout: Layout, records: Record, failed: Bool[Array, "*runs"]
+    plan: Plan[Any],
+    layout: Layout,
+    names: Names | None,
+    groups: Any,
+    records: Record,
+    failed: Bool[Array, "*runs"],
 ) -> Sensitivity:
+    question, labels = Question.by_input(plan.dim), None if names is None else names.labels
+    if groups is not None:
+        question, labels = read_groups(groups, names, plan.dim), tuple(groups)
+    first_order, total, _, unexplained, points = _of_runs(plan, layout, question, records, failed)
+    fields = layout.in_order((first_order, total, unexplained))
+    source = _Source(records, failed, plan, layout, question)
+    return Sensitivity(fields[0], fields[1], fields[2], labels, failed.ndim, points, source)
+
+
+@compiled(static=3)
+def _of_runs(
+    plan: Plan[Any],
+    layout: Layout,
+    question: Question,
+    records: Record,
+    failed: Bool[Array, "*runs"],
+) -> _Shares:
     """Take records with any leading axes, one at a time."""
     return one_run_at_a_time(
-        lambda *run: _sensitivity(plan, layout, *run), failed.shape, records, failed
+        lambda *run: _of_run(plan, layout, question, *run), failed.shape, records, failed
     )
 
 
-def _sensitivity(
-    plan: Plan[Any], layout: Layout, record: Record, failed: Bool[Array, ""]
-) -> Sensitivity:
+def _of_run(
+    plan: Plan[Any], layout: Layout, question: Question, record: Record, failed: Bool[Array, ""]
+) -> _Shares:
     strata, sample = record.strata, kept_sample(plan, layout, record)
     deviations = jnp.where(
         sample.live[:, None], sample.values / 2 - sample.values[:1, :, :1] / 2, 0
     )
-    scale = binary_scale(deviations, axis=(0, 2))
+    scale, points = binary_scale(deviations, axis=(0, 2)), sample.live.sum(dtype=float)
     partners = layout.partners()
     scale = jnp.maximum(scale, jnp.where(partners < 0, 0, scale[partners]))
 
-    def from_the_sample(deviations: Array) -> tuple[Variances, Float[Array, " outputs"]]:
+    def in_strata(deviations: Array) -> tuple[Variances, Float[Array, " outputs"]]:
         scaled = sample._replace(values=deviations / scale[None, :, None])
         surrogate = fit_surrogate(plan.sample_points(record), scaled, strata)
-        return sobol_variances(surrogate, strata), surrogate.residual_variance
+        return sobol_variances(surrogate, strata, question), surrogate.residual_variance
 
-    if (expansion := plan.expansion(record)) is None:
-        variances, residual = from_the_sample(deviations)
-    else:
+    if (training := plan.training(record)) is not None:
+        fit = learn_surrogate(training.basis, training.sample)
+        unit = jnp.where(deviations.any((0, 2)), fit.scale / 2 / scale, 0) ** 2
+        found = of_learned(fit, training.basis, question), fit.unexplained
+        found = jax.tree.map(lambda field: field * jnp.broadcast_to(unit, field.shape), found)
+        points = training.sample.mask.sum(dtype=float)
+        if training.has_strata is not None:
+            other = only_if(training.has_strata, in_strata, deviations, found)
+            found = jax.tree.map(
+                lambda a, b: jnp.where(jnp.broadcast_to(other[1] < found[1], a.shape), a, b),
+                other,
+                found,
+            )
+    elif (expansion := plan.expansion(record)) is not None:
         squares = (expansion.coefficients / 2 / scale[None]) ** 2
-        fitted = of_terms(squares, expansion.involves), (expansion.residual / 2 / scale) ** 2
-        variances, residual = only_if(~expansion.applies, from_the_sample, deviations, fitted)
+        found = (
+            of_terms(squares, expansion.involves, question),
+            (expansion.residual / 2 / scale) ** 2,
+        )
+        found = only_if(~expansion.applies, in_strata, deviations, found)
+    else:
+        found = in_strata(deviations)
+    variances, residual = found
     whole = variances.whole + residual
     whole += jnp.where(partners < 0, 0, whole[partners])
     whole = jnp.where(failed, jnp.nan, whole)
 
-    def shares(parts: Float[Array, "rows outputs"]) -> PyTree:
-        by_row = layout.unflatten(jnp.clip(parts / whole[None], 0, 1), jnp.add)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), by_row)
+    def shares(parts: Float[Array, "*rows outputs"]) -> PyTree:
+        rows = jnp.clip(parts.reshape(-1, len(whole)) / whole[None], 0, 1)
+        by_row = layout.unflatten(rows, jnp.add)
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -1).reshape(a.shape[1:] + parts.shape[:-1]), by_row
+        )
 
-    unexplained = jax.tree.map(lambda leaf: leaf[..., 0], shares(residual[None]))
-    return Sensitivity(shares(variances.first_order), shares(variances.total), unexplained)
+    pairs = variances.second_order
+    pairs = None if pairs is None else shares(pairs * (1 - jnp.eye(question.groups))[..., None])
+    return _Shares(
+        shares(variances.first_order), shares(variances.total), pairs, shares(residual), points
+    )

@@ -1,5 +1,6 @@
-"""The Sobol variances of a surrogate, in closed form."""
+"""The Sobol variances of surrogates in closed form, for groups of inputs and their pairs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._learners.basis import Basis
+from ..._learners.surrogate import Surrogate as Learned
 from ..._numerics.products import matmul
 from ..._numerics.scaling import ratio_or_zero
 from ..._polynomials.basis import legendre
@@ -15,62 +18,109 @@ from ..._sampling.strata import Strata
 from .surrogate import Surrogate
 
 
+class Question(NamedTuple):
+    group_of: tuple[int, ...]
+    """For each input. Those in no group share the number after the last group's."""
+    groups: int
+    pairs: bool = False
+
+    @staticmethod
+    def by_input(dim: int) -> "Question":
+        return Question(tuple(range(dim)), dim)
+
+
 class Variances(NamedTuple):
     whole: Float[Array, " outputs"]
-    first_order: Float[Array, "dim outputs"]
-    total: Float[Array, "dim outputs"]
+    first_order: Float[Array, "groups outputs"]
+    total: Float[Array, "groups outputs"]
+    second_order: Float[Array, "groups groups outputs"] | None
+    """The interaction of exactly two groups."""
 
 
-def sobol_variances(surrogate: Surrogate, strata: Strata) -> Variances:
+def sobol_variances(surrogate: Surrogate, strata: Strata, question: Question) -> Variances:
     """Add the variances of the steps, those of the polynomial, and twice their covariances."""
     steps = surrogate.constants - matmul(strata.volume, surrogate.constants)[None]
-    overlaps = matmul(_box_means(strata, surrogate.indices).T, strata.volume[:, None] * steps)
+    masses, widths = strata.volume[:, None] * steps, strata.upper - strata.lower
+    overlaps = matmul(_box_means(strata, surrogate.indices).T, masses)
     by_term = surrogate.coefficients * (surrogate.coefficients + 2 * overlaps)
-    polynomial = of_terms(by_term, jnp.asarray(surrogate.indices > 0))
-    return jax.tree.map(jnp.add, polynomial, _step_variances(steps, strata))
+    polynomial = of_terms(by_term, jnp.asarray(surrogate.indices > 0), question)
+
+    def covariances(stratum: Int[Array, ""]) -> Float[Array, "strata dim"]:
+        lower, upper = strata.lower[stratum][None], strata.upper[stratum][None]
+        shared = jnp.maximum(jnp.minimum(upper, strata.upper) - jnp.maximum(lower, strata.lower), 0)
+        return ratio_or_zero(shared / widths[stratum][None], widths) - 1
+
+    in_use = (strata.volume > 0).sum()  # They come first.
+    return jax.tree.map(jnp.add, polynomial, _of_products(masses, covariances, in_use, question))
+
+
+def of_learned(fit: Learned, basis: Basis, question: Question) -> Variances:
+    """Read each output's better learner, in units of the output's variance."""
+    dim, (process, polynomial) = len(basis.is_unbounded), fit.blend
+    coefficients = fit.coefficients.T * ((polynomial > process) & (polynomial > 0))[None]
+    variances = of_terms(coefficients**2, fit.terms.involves(dim), question)
+    if not len(fit.centres):
+        return variances
+    weights = fit.kernel_weights.T * ((process >= polynomial) & (process > 0))[None]
+    features = fit.kernel.spectrum[..., None] * basis.table(fit.centres)[: len(fit.kernel.spectrum)]
+
+    def covariances(centre: Int[Array, ""]) -> Float[Array, "centres dim"]:
+        return (features * features[..., centre, None]).sum(0).T
+
+    count = len(weights) * weights.any()
+    return jax.tree.map(jnp.add, variances, _of_products(weights, covariances, count, question))
 
 
 def of_terms(
-    by_term: Float[Array, "terms outputs"], involves: Bool[Array, "terms dim"]
+    by_term: Float[Array, "terms outputs"], involves: Bool[Array, "terms dim"], question: Question
 ) -> Variances:
-    alone = involves & (involves.sum(1, keepdims=True) == 1)
-    first_order, total = (matmul(each.T.astype(float), by_term) for each in (alone, involves))
-    return Variances(by_term.sum(0), first_order, total)
+    """For orthogonal terms, given the variance of each."""
+    groups = jnp.asarray(question.group_of)
+    touches = jax.ops.segment_sum(involves.T.astype(float), groups, question.groups + 1) > 0
+    count, touches = touches.sum(0, keepdims=True), touches[:-1].astype(float)
+    pairs = None
+    if question.pairs:
+        pairs = lax.map(lambda one: matmul(touches * (count == 2) * one[None], by_term), touches)
+    first_order = matmul(touches * (count == 1), by_term)
+    return Variances(by_term.sum(0), first_order, matmul(touches, by_term), pairs)
 
 
-def _step_variances(steps: Float[Array, "strata outputs"], strata: Strata) -> Variances:
-    """For a function that is constant in each stratum, with mean zero.
+def _of_products(
+    weights: Float[Array, "terms outputs"],
+    covariances: Callable[[Int[Array, ""]], Float[Array, "terms dim"]],
+    count: Int[Array, ""],
+    question: Question,
+) -> Variances:
+    """For f = Σ_s weights[s] Π_j h[s, j](x_j), where every h has mean 1.
 
-    The mean square of a conditional mean is a sum over pairs of strata. Along the inputs that
-    are given, a pair counts by its overlap, and along the others by the product of its widths.
+    The variance due to exactly a set of inputs is Σ_st weights[s] weights[t] times the product,
+    over that set, of cov(h[s, j], h[t, j]).
     """
-    widths = strata.upper - strata.lower
-    cross_sections = ratio_or_zero(strata.volume[:, None], widths)
+    groups, is_by_input = question.groups, question.group_of == tuple(range(question.groups))
 
-    def pairs_with(stratum: Int[Array, ""]) -> Float[Array, "2 dim outputs"]:
-        lower, upper = strata.lower[stratum][None], strata.upper[stratum][None]
-        shared = jnp.maximum(jnp.minimum(upper, strata.upper) - jnp.maximum(lower, strata.lower), 0)
-        given_one = shared * cross_sections * cross_sections[stratum][None]
-        given_the_rest = _product_of_others(shared) * widths * widths[stratum][None]
-        return (
-            matmul(jnp.stack([given_one.T, given_the_rest.T]), steps) * steps[stratum][None, None]
-        )
+    def of_term(term: Int[Array, ""]) -> Variances:
+        excess = covariances(term).T
+        if not is_by_input:
+            excess = (
+                jax.ops.segment_prod(1 + excess, jnp.asarray(question.group_of), groups + 1) - 1
+            )
+        ones = jnp.ones_like(excess[:1])
+        before = jnp.concatenate([ones, lax.cumprod(1 + excess[:-1], 0)])
+        after = jnp.concatenate([lax.cumprod(1 + excess[1:], 0, reverse=True), ones])
 
-    first_order, without = lax.fori_loop(
-        0,
-        (strata.volume > 0).sum(),  # Strata in use come first.
-        lambda stratum, total: total + pairs_with(stratum),
-        jnp.zeros((2, widths.shape[1], steps.shape[1])),
+        def total(by_term: Float[Array, "rows terms"]) -> Float[Array, "rows outputs"]:
+            return matmul(by_term, weights) * weights[term][None]
+
+        own, pairs = excess[:groups], None
+        if question.pairs:
+            pairs = jax.vmap(lambda one: total(own * one[None]))(own)
+        whole = total((excess * before).sum(0, keepdims=True))[0]
+        return Variances(whole, total(own), total((excess * before * after)[:groups]), pairs)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_term, jnp.int32(0)))
+    return lax.fori_loop(
+        0, count, lambda term, sums: jax.tree.map(jnp.add, sums, of_term(term)), zeros
     )
-    whole = matmul(strata.volume, steps**2)
-    return Variances(whole, first_order, whole[None] - without)
-
-
-def _product_of_others(factors: Float[Array, "strata dim"]) -> Float[Array, "strata dim"]:
-    is_zero = factors == 0
-    nonzero = jnp.where(is_zero, 1, factors)
-    other_zeros = is_zero.sum(1, keepdims=True) - is_zero
-    return jnp.where(other_zeros > 0, 0, nonzero.prod(1, keepdims=True) / nonzero)
 
 
 def _box_means(

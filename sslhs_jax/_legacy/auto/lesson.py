@@ -8,12 +8,12 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._inputs.base import strictly_inside
-from ..._polynomials.orthonormal import polynomial_table
-from ..._polynomials.sparse import FACTORS, Polynomial
+from ..._methods.adaptive.budget import CELL
+from ..._methods.adaptive.design import Design
 from ..._workarounds.batching import only_if
-from ..adaptive.budget import CELL
-from ..adaptive.design import Design
+from .orthonormal import polynomial_table
 from .rotation import DIRECTIONS, rotate
+from .sparse import FACTORS, Polynomial
 
 Points = Float[Array, "samples dim"]
 
@@ -95,11 +95,6 @@ class Lesson(NamedTuple):
         is_at_risk = self.has_wild_tails & self.subtracts & ~design.is_split
         unseen = is_at_risk * design.spread[0] / jnp.sqrt(CELL * 1.0 * design.ends[-1])
         return design._replace(grid_error=jnp.maximum(design.grid_error, unseen))
-
-    def order_axes(self, design: Design) -> Design:
-        """A rotation has ranked its axes already, and from more points than a stratum holds."""
-        in_turn = jnp.arange(design.axes.shape[1], dtype=design.axes.dtype)[None]
-        return design._replace(axes=jnp.where(self.is_rotated, in_turn, design.axes))
 
     @property
     def rounding(self) -> Float[Array, " outputs"]:

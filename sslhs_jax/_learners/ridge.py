@@ -1,18 +1,21 @@
-"""A rotation of the inputs' normal scores, whose first axes are the directions that matter."""
+"""The directions, in the inputs' normal scores, along which a model varies most.
 
-from typing import NamedTuple
+The first is that of a ridge function g(a·z), fitted by Gauss-Newton steps. The others are those
+in which the residual curves (principal Hessian directions).
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.products import matmul
-from ..._numerics.scaling import ratio_or_zero
-
-DIRECTIONS = 8
+from .._numerics.products import matmul
+from .._numerics.scaling import ratio_or_zero, shares
+from .._sampling.rotation import MAX_DIRECTIONS, Reflections, reflections_onto, unit_vector
+from .._sampling.sample import Sample
 
 Scores = Float[Array, "samples dim"]
 
@@ -20,48 +23,28 @@ _KNOTS = np.linspace(-3.4, 3.4, 35)
 _WIDTHS = np.array([0.6, 0.45, 0.35, 0.25, 0.2, 0.15, 0.12, 0.12])
 """Of the window in which the profile along a direction is smoothed, step by step."""
 _POWER_STEPS = 6
+_CURVED_PENALTY = 1.5  # A direction found from curvature is the noisier, so it must fit better.
 
 
-class Ridge(NamedTuple):
-    mirrors: Float[Array, "directions dim"]
-    """The normals of the reflections whose product is the rotation."""
-    direction: Float[Array, " dim"]
-    """Its first axis."""
-    unexplained: Float[Array, " outputs"]
-    """The share of the variance that no function of that direction explains."""
-
-
-def rotate(scores: Scores, mirrors: Float[Array, "directions dim"]) -> Scores:
-    """However poor the directions, this leaves independent normal scores as they were in law."""
-    return lax.scan(lambda z, mirror: (_reflect(z, mirror), None), scores, mirrors, reverse=True)[0]
-
-
-def find_ridge(
-    scores: Scores,
-    values: Float[Array, "outputs samples"],
-    weights: Float[Array, " samples"],
-    output: Int[Array, ""],
-) -> Ridge:
-    """Fit one output as a function of one direction, and take the next from what that leaves.
-
-    The values have mean 0 and variance 1 under the `weights`, which sum to 1.
-    """
-    target, dim = values[output], scores.shape[1]
+def fit_ridge(sample: Sample) -> Reflections:
+    """Return a rotation onto the directions of a standardised sample's first output."""
+    scores, target, dim = ndtri(sample.points), sample.values[0], sample.points.shape[1]
+    weights, evenly = shares(sample.weights, 0), shares(sample.mask.astype(float), 0)
     slope = matmul(weights * target, scores)
     # A model that is even about the centre has no slope, but it curves.
     curved = _leading(scores, weights * (target - matmul(scores, slope)), slope[None] * 0, 1)[0]
-    refine = jax.vmap(lambda start: _refine(scores, target, weights, start))
-    directions, errors = refine(jnp.stack([_unit(slope), curved]))
-    direction = directions[(errors * jnp.array([1, 1.5])).argmin()]
+    # A regression needs no weights, and gains from the points that crowd at a jump.
+    refine = jax.vmap(lambda start: _refine(scores, target, evenly, start))
+    directions, errors = refine(jnp.stack([unit_vector(slope), curved]))
+    direction = directions[(errors * jnp.array([1, _CURVED_PENALTY])).argmin()]
 
     along = matmul(scores, direction)
-    residuals = values - _profile(along, values, weights, _WIDTHS[-1])[0]
+    left = weights * (target - _profile(along, target[None], evenly, _WIDTHS[-1])[0][0])
     across = scores - along[:, None] * direction[None]
-    left = weights * residuals[output]
     shapes = jnp.stack([along**0, along, (along**2 - 1) / 2**0.5])
-    others = _leading(across, left, matmul(shapes * left[None], across), min(DIRECTIONS, dim) - 1)
-    mirrors = _mirrors(jnp.concatenate([direction[None], others]))
-    return Ridge(mirrors, direction, matmul(residuals**2, weights))
+    slopes = matmul(shapes * left[None], across)
+    others = _leading(across, left, slopes, min(MAX_DIRECTIONS, dim) - 1)
+    return reflections_onto(jnp.concatenate([direction[None], others]))
 
 
 def _refine(
@@ -85,7 +68,7 @@ def _refine(
             return matmul(pull * matmul(across, move), across) + damping * move
 
         move = cg(curvature, matmul(weights * steepness * residual, across), maxiter=8)[0]
-        return _unit(direction + move), matmul(weights, residual**2)
+        return unit_vector(direction + move), matmul(weights, residual**2)
 
     direction, errors = lax.scan(step, start, jnp.asarray(_WIDTHS, start.dtype))
     return direction, errors[-1]
@@ -133,29 +116,8 @@ def _leading(
 
 def _orthonormal(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
     def settle(place: Int[Array, ""], done: Float[Array, "count dim"]) -> Array:
-        return done.at[place].set(_unit(rows[place] - matmul(matmul(done, rows[place]), done)))
+        return done.at[place].set(
+            unit_vector(rows[place] - matmul(matmul(done, rows[place]), done))
+        )
 
     return lax.fori_loop(0, len(rows), settle, jnp.zeros_like(rows))
-
-
-def _mirrors(directions: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-    """Householder's reflections, which take axis i to direction i or its opposite."""
-    axes = jnp.arange(directions.shape[1])
-
-    def next_mirror(turned: Array, place: Int[Array, ""]) -> tuple[Array, Array]:
-        row = _unit(jnp.where(axes >= place, turned[place], 0))
-        mirror = _unit(row + jnp.where(row[place] < 0, -1, 1) * (axes == place))
-        return _reflect(turned, mirror), mirror
-
-    return lax.scan(next_mirror, directions, jnp.arange(len(directions)))[1]
-
-
-def _reflect(rows: Float[Array, "count dim"], mirror: Float[Array, " dim"]) -> Array:
-    return rows - 2 * (rows * mirror[None]).sum(1, keepdims=True) * mirror[None]
-
-
-def _unit(vector: Float[Array, " dim"]) -> Float[Array, " dim"]:
-    """Scale it to length 1. One too short for that, or not finite, becomes 0."""
-    square = (vector**2).sum()
-    is_sound = jnp.isfinite(square) & (square > 1e-30)
-    return jnp.where(is_sound, vector * lax.rsqrt(jnp.where(is_sound, square, 1)), 0)

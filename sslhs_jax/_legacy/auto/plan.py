@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._inputs import Inputs
 from ..._inputs.tails import unbounded_inputs
-from ..._numerics.error_bars import weighted_sum, with_rounding_error
-from ..._numerics.scaling import shares
-from ..._sampling.strata import Strata
-from ..adaptive import method as adaptive
-from ..adaptive.budget import CELL, power_of_two
-from ..adaptive.growth import Pool, Tree
-from ..adaptive.sums import RATE
-from ..adaptive.timetable import FINAL, PROBES, SURVEY
-from ..protocol import (
+from ..._methods.adaptive import method as adaptive
+from ..._methods.adaptive.budget import CELL, power_of_two
+from ..._methods.adaptive.sums import RATE
+from ..._methods.adaptive.timetable import FINAL, PROBES, SURVEY
+from ..._methods.prior import Prior
+from ..._methods.protocol import (
     Briefing,
     Conclusion,
     Control,
@@ -29,13 +26,16 @@ from ..protocol import (
     Pause,
     Phase,
     Plan,
-    Quadrature,
     Record,
     Round,
     Sample,
 )
+from ..._numerics.error_bars import weighted_sum, with_rounding_error
+from ..._numerics.scaling import shares
+from ..._sampling.strata import Strata
 from .description import describe_lessons
 from .exploring import Exploring, Growing
+from .growth import Pool, Tree
 from .learning import SMALL_FIT, Fitting, Judging, Learning
 from .lesson import Lesson, Route
 from .rotation import DIRECTIONS
@@ -149,9 +149,6 @@ class AutoPlan(Plan[State]):
         concludes = leg.ends or (round_.concludes and is_shown)
         return round_._replace(concludes=concludes, stage=numbers, branches=leg.ends)
 
-    def with_room(self) -> "AutoPlan":
-        return dataclasses.replace(self, is_roomy=True)
-
     @property
     def source(self) -> str:
         return "Auto"
@@ -228,24 +225,11 @@ class AutoPlan(Plan[State]):
         strata, kept = self.inner.keep(state.inner, rounds)
         return strata, Kept(kept, state.lesson)
 
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        inner, last = _inner_record(record), record.kept.inner.level
-        first = self._first_level(last)
+    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> NoReturn:
+        raise NotImplementedError  # A study has no derivatives.
 
-        def of_level(level: Index) -> Quadrature:
-            kept = inner.kept._replace(level=level)
-            return self.inner.quadrature(inner._replace(kept=kept), weights)
-
-        cells, most_cells, _ = of_level(last)
-
-        def cell(number: Index) -> tuple[Array, Array]:
-            batch, number = divmod(number, cells)
-            points, within_level = of_level(first + batch).cell(number)
-            points = record.kept.lesson.turned(points, jnp.array(True))
-            return points, within_level * weights[first + batch]
-
-        most = most_cells * (1 + max(rung.repeat for rung in self.rungs))
-        return Quadrature(cells * (last + 1 - first), min(most, self.evaluations // CELL), cell)
+    def prior(self, record: Record) -> Prior:
+        return super().prior(record)._replace(reflections=record.kept.lesson.mirrors)
 
     def sample(self, record: Record) -> Sample:
         return self.inner.sample(_inner_record(record))
@@ -257,7 +241,11 @@ class AutoPlan(Plan[State]):
 
     def control(self, record: Record) -> Control:
         lesson = record.kept.lesson
-        return Control(lambda points: lesson.correction(points, jnp.array(True)), lesson.subtracts)
+
+        def at(points: Array, _: Index | None = None) -> Array:
+            return lesson.correction(points, jnp.array(True))
+
+        return Control(at, at(self.sample_points(record).reshape(-1, self.dim)), lesson.subtracts)
 
     def expansion(self, record: Record) -> Expansion | None:
         lesson = record.kept.lesson

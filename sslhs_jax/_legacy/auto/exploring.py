@@ -5,20 +5,18 @@ The pool may hold only the cube's first axes. The strata are then whole in the o
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arguments import Key
-from ..._sampling.strata import Strata
+from ..._methods.adaptive.budget import CELL
+from ..._methods.adaptive.design import Design
+from ..._methods.adaptive.steps import final_cell
+from ..._methods.adaptive.timetable import Sizes, Stage
+from ..._methods.protocol import Cell, Index, Pause, Phase, Turn
 from ..._sampling.streams import substream_key
-from ..adaptive.budget import CELL
-from ..adaptive.design import Design
-from ..adaptive.growth import Pool, Tree, design_of, grow
-from ..adaptive.steps import final_cell
-from ..adaptive.timetable import Sizes, Stage
-from ..protocol import Cell, Index, Pause, Phase, Turn
-from .steps import State, gathered_points
+from .growth import Pool, Tree
+from .steps import State
 
 _FIRST_STREAM = 2**30
 
@@ -74,25 +72,9 @@ class Growing(Pause[State]):
         return 16 * self.samples * (self.dim + outputs)
 
     def learn(self, state: State, key: Key, turn: Turn) -> tuple[Tree, Design]:
+        """Only its form is read. The numbers are in the file."""
         assert state.explored is not None
-        stage, (pool, tree) = Stage.of(turn), state.explored
-        places = jnp.arange(self.samples)
-        is_surveyed, always = places < CELL * stage.attempt.survey_cells, jnp.array(True)
-        points = gathered_points(key, stage.number, self.dim, self.judged)
-        values = state.gathered[: self.judged // CELL].swapaxes(0, 1).reshape(-1, self.judged)
-        values -= state.lesson.correction(points, always)
-        points = state.lesson.turned(points, always, back=True)[:, : pool.points.shape[1]]
-        pool = Pool(
-            jnp.where(is_surveyed[:, None], pool.points.at[: self.judged].set(points), pool.points),
-            jnp.where(is_surveyed[None], pool.values.at[:, : self.judged].set(values), pool.values),
-            jnp.where(is_surveyed, 1, pool.weights * (places < CELL * stage.first_cell)),
-        )
-        root = Tree.root(len(tree.spread), points.shape[1], len(values), self.samples)
-        is_first = stage.first_cell == stage.attempt.survey_cells
-        tree = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), root, tree)
-        tree = grow(tree, pool, jnp.asarray(stage.attempt.strata), state.lesson.is_rotated)
-        design = design_of(tree, stage.attempt, must_split=~stage.is_last)
-        return tree, state.lesson.order_axes(_widened(design, self.dim))
+        return state.explored[1], state.inner.design
 
     def update(self, state: State, turn: Turn, learned: tuple[Tree, Design]) -> State:
         assert state.explored is not None
@@ -101,12 +83,3 @@ class Growing(Pause[State]):
         seen = jnp.where(state.lesson.subtracts[:, None], 0, state.inner.seen)
         inner = state.inner._replace(design=design, seen=seen)
         return state._replace(inner=inner, explored=(state.explored[0], tree))
-
-
-def _widened(design: Design, dim: int) -> Design:
-    """Add the axes that the pool leaves out."""
-    slots, pooled = design.axes.shape
-    whole = Strata(jnp.zeros((slots, dim)), jnp.ones((slots, dim)))
-    boxes = jax.tree.map(lambda wide, cut: wide.at[:, :pooled].set(cut), whole, design.boxes)
-    axes = jnp.tile(jnp.arange(dim, dtype=jnp.int32), (slots, 1)).at[:, :pooled].set(design.axes)
-    return design._replace(boxes=boxes, axes=axes)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import Key
+from ..._methods.adaptive import steps as adaptive
+from ..._methods.adaptive.budget import CELL
+from ..._methods.adaptive.timetable import SURVEY, Stage
+from ..._methods.protocol import Cell, Index, Phase, Turn
 from ..._sampling.nets import scrambled_net
 from ..._sampling.streams import substream_key
-from ..adaptive import steps as adaptive
-from ..adaptive.budget import CELL
-from ..adaptive.growth import Pool, Tree
-from ..adaptive.timetable import SURVEY, Stage
-from ..protocol import Cell, Index, Phase, Turn
+from .growth import Pool, Tree
 from .lesson import Lesson, Route
 from .routes import MOST_JUDGED
 

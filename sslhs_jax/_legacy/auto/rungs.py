@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..adaptive.budget import MIN_BUDGET
-from ..protocol import Index
+from ..._methods.adaptive.budget import MIN_BUDGET
+from ..._methods.protocol import Index
 from .lesson import Route
 
 _FIRST_RUNG = 256

@@ -1,52 +1,78 @@
 """A sparse polynomial chaos, grown greedily from the neighbours of its terms.
 
 Each step lists the terms that raise one degree of a chosen term, takes those that best match the
-residual, and orthogonalises them against the rest. It needs only matrix products.
+residual, and orthogonalises them against the rest. Held-out points choose where to stop.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.products import matmul
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.streams import mix
-from .orthonormal import polynomial_table
+from .basis import Table
 
 FACTORS = 5
 """The most inputs in one term."""
 
+Values = Float[Array, "outputs samples"]
+Weights = Float[Array, " samples"]
+"""About 1, and 0 on padding."""
+
 _STEPS = 20
+_PATIENCE, _PROGRESS = 4, 0.03  # It stops after so many steps that cut the error by under this.
+_MAX_TERMS, _TERMS_A_POINT = 640, 5 / 12
 _TRIED, _LEAST_TRIED = 3, 64  # Candidates for each term that a step takes, and in all.
-_CAUTION = 0.3
+_CAUTION = 0.3  # How much a term's size between the points counts against it.
 _HELD_OUT = 16  # One point in this many judges the fit, and takes no part in choosing its terms.
-_LEAST_NEW_SHARE = 1e-3
-_POLISHING_STEPS = 6
+_LEAST_NEW_SHARE = 1e-3  # A term that the others nearly span would spoil the conditioning.
 
 
-class Polynomial(NamedTuple):
+class Terms(NamedTuple):
     rows: Int[Array, "terms factors"]
-    """Each term is a product of these rows of `polynomial_table`. The first is the constant."""
-    coefficients: Float[Array, "terms outputs"]
+    """Each term's factors: 1 + m dim + j is input j's polynomial of degree m + 1, and 0 is 1."""
 
-    def __call__(self, table: Float[Array, "rows samples"]) -> Float[Array, "outputs samples"]:
-        return matmul(self.coefficients.T, _columns(table, self.rows))
+    @property
+    def is_used(self) -> Bool[Array, " terms"]:
+        """The constant is no term, and fills the unused places."""
+        return self.rows[:, 0] > 0
+
+    def at(self, table: Table) -> Float[Array, "terms samples"]:
+        return jnp.where(self.is_used[:, None], _columns(_by_row(table), self.rows), 0)
 
     def involves(self, dim: int) -> Bool[Array, "terms dim"]:
-        """Tell which inputs each term has. One without a coefficient has none."""
-        is_used = (self.rows > 0) & (self.coefficients != 0).any(1, keepdims=True)
-        inputs = jnp.where(is_used, (self.rows - 1) % dim, -1)
+        inputs = jnp.where(self.rows > 0, (self.rows - 1) % dim, -1)
         return (inputs[..., None] == jnp.arange(dim)[None, None]).any(1)
 
+    def solve(
+        self, table: Table, weights: Weights, values: Values
+    ) -> tuple[Float[Array, "outputs terms"], Values]:
+        """Return the least-squares coefficients, and each point's residual when it is left out."""
+        share = shares(weights, 0)
+        roots = jnp.sqrt(share)[None]
 
-class Fit(NamedTuple):
-    polynomial: Polynomial
-    residual_variance: Float[Array, " outputs"]
-    """On points that chose none of its terms."""
+        def centred(rows: Float[Array, "rows samples"]) -> Float[Array, "rows samples"]:
+            return roots * (rows - matmul(rows, share)[:, None])
+
+        columns, values = centred(self.at(table)), centred(values)
+        gram = matmul(columns, columns.T)
+        ridge = jnp.where(self.is_used, 100 * jnp.finfo(gram.dtype).eps * jnp.diag(gram), 1)
+        factor = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
+        root = solve_triangular(factor, jnp.eye(len(gram)), lower=True)
+        orthonormal = matmul(root, columns)
+        coefficients, residuals = jnp.zeros((len(values), len(gram))), values
+        for _ in range(2):  # The second pass repairs the rounding of the normal equations.
+            coefficients += matmul(matmul(residuals, orthonormal.T), root)
+            residuals = values - matmul(coefficients, columns)
+        leverage = share + (orthonormal**2).sum(0)
+        return coefficients, ratio_or_zero(residuals, roots * jnp.maximum(1 - leverage, 1e-3)[None])
 
 
 class _Growth(NamedTuple):
@@ -56,51 +82,72 @@ class _Growth(NamedTuple):
     """Combinations of the terms that are orthonormal on the points in use, or zeros."""
     recipes: Float[Array, "terms terms"]
     """The coefficients of each combination."""
-    residuals: Float[Array, "outputs samples"]
+    residuals: Values
 
 
-def room_for_terms(terms: int) -> int:
-    return 1 + _STEPS * -(-terms // _STEPS)
+class _Best(NamedTuple):
+    steps: Int[Array, ""]
+    errors: Float[Array, " outputs"]
 
 
-def fit_sparse(
-    points: Float[Array, "samples dim"],
-    values: Float[Array, "outputs samples"],
-    count: Int[Array, ""],
-    is_unbounded: Bool[Array, " dim"],
-    degree: int,
-    terms: int,
-) -> Fit:
-    """Fit the first `count` values, which are centred and of size about 1, with up to `terms`."""
-    samples, dim = points.shape
-    table = polynomial_table(points, is_unbounded, degree)
-    places = jnp.arange(samples)
+def term_capacity(samples: int) -> int:
+    return 1 + _STEPS * math.ceil(min(_MAX_TERMS, samples * _TERMS_A_POINT) / _STEPS)
+
+
+def select_terms(
+    table: Table, weights: Weights, values: Values
+) -> tuple[Terms, Float[Array, " outputs"]]:
+    """Choose terms for all the `values`, which are of size about 1, and come before the padding.
+
+    Return too each one's mean squared error on points that chose no term.
+    """
+    _, dim, samples = table.shape
+    count, by_row = (weights > 0).sum(dtype=jnp.int32), _by_row(table)
     trained = count - jnp.maximum(count // _HELD_OUT, jnp.minimum(count // 4, 16))
-    in_use, is_live = (places < trained).astype(float), (places < count).astype(float)
-    room = room_for_terms(terms)
-    batch = room // _STEPS
+    in_use = weights * (jnp.arange(samples) < trained)
+    capacity = term_capacity(samples)
+    batch = capacity // _STEPS
 
     constant = 1 / jnp.sqrt(in_use.sum())
     start = _Growth(
-        jnp.zeros((room, FACTORS), jnp.int32),
-        jnp.zeros((room, samples)).at[0].set(1),
-        jnp.zeros((room, samples)).at[0].set(constant),
-        jnp.zeros((room, room)).at[0, 0].set(constant),
+        jnp.zeros((capacity, FACTORS), jnp.int32),
+        jnp.zeros((capacity, samples)).at[0].set(1),
+        jnp.zeros((capacity, samples)).at[0].set(constant),
+        jnp.zeros((capacity, capacity)).at[0, 0].set(constant),
         values - matmul(values, in_use)[:, None] * constant**2,
     )
 
-    def grow(step: Int[Array, ""], growth: _Growth) -> _Growth:
-        rows = _candidates(table, dim, growth, in_use, step, max(_TRIED * batch, _LEAST_TRIED))
+    def grow(state: tuple[_Growth, Array, _Best]) -> tuple[_Growth, Array, _Best]:
+        growth, step, best = state
+        rows = _candidates(by_row, dim, growth, in_use, step, max(_TRIED * batch, _LEAST_TRIED))
         # A fit to few points takes few terms in each step, and so looks as deep.
         allowed = jnp.maximum(2, trained // (2 * _STEPS))
-        return _extend(table, growth, rows, in_use, 1 + step * batch, batch, allowed)
+        growth = _extend(by_row, growth, rows, in_use, 1 + step * batch, batch, allowed)
+        new = _Best(step + 1, _error(growth, in_use, weights - in_use))
+        is_better = jnp.log((new.errors + rounding) / (best.errors + rounding)).mean() < -_PROGRESS
+        return growth, step + 1, jax.tree.map(functools.partial(jnp.where, is_better), new, best)
 
-    growth = lax.fori_loop(0, _STEPS, grow, start)
-    weights = matmul(growth.basis, (values * in_use[None]).T)
-    size, errors = _best_size(growth, weights, values, in_use, is_live - in_use)
-    weights = _polished(growth.basis, weights, values, is_live, size)
-    coefficients = matmul(growth.recipes.T, weights)
-    return Fit(Polynomial(growth.rows, coefficients), errors.min(0))
+    def goes_on(state: tuple[_Growth, Array, _Best]) -> Bool[Array, ""]:
+        return state[1] < jnp.minimum(state[2].steps + _PATIENCE, _STEPS)
+
+    rounding = (10 * jnp.finfo(values.dtype).eps) ** 2
+    nothing = _Best(jnp.int32(0), jnp.full(len(values), jnp.inf, float))
+    growth, _, best = lax.while_loop(goes_on, grow, (start, jnp.int32(0), nothing))
+    is_kept = jnp.arange(capacity) <= best.steps * batch
+    return Terms(jnp.where(is_kept[:, None], growth.rows, 0)), best.errors
+
+
+def _error(
+    growth: _Growth, in_use: Float[Array, " samples"], held_out: Float[Array, " samples"]
+) -> Float[Array, " outputs"]:
+    """The held-out points are few, and miss the tails. So the training error must agree."""
+    squares, sizes = growth.residuals**2, (growth.recipes**2).sum(1)
+    expected = matmul(squares, in_use) / jnp.maximum(in_use.sum() - (sizes > 0).sum(), 1)
+    return jnp.maximum(matmul(squares, held_out) / held_out.sum(), expected * (1 + sizes.sum()))
+
+
+def _by_row(table: Table) -> Float[Array, "rows samples"]:
+    return jnp.concatenate([jnp.ones_like(table[0, :1]), table.reshape(-1, table.shape[2])])
 
 
 def _columns(
@@ -209,50 +256,3 @@ def _extend(
         lax.dynamic_update_slice_in_dim(growth.recipes, recipes, first, 0),
         growth.residuals - explained,
     )
-
-
-def _best_size(
-    growth: _Growth,
-    weights: Float[Array, "terms outputs"],
-    values: Float[Array, "outputs samples"],
-    in_use: Float[Array, " samples"],
-    held_out: Float[Array, " samples"],
-) -> tuple[Int[Array, " outputs"], Float[Array, "steps+1 outputs"]]:
-    """Choose how many terms each output keeps. Return too the mean squared errors by step."""
-    room = len(weights)
-    batch = (room - 1) // _STEPS
-    sizes = 1 + batch * jnp.arange(_STEPS + 1)
-    true_sizes = (growth.recipes**2).sum(1)
-
-    def error(size: Int[Array, ""]) -> Float[Array, " outputs"]:
-        is_kept = jnp.arange(room) < size
-        squares = (values - matmul((weights * is_kept[:, None]).T, growth.basis)) ** 2
-        count, terms = in_use.sum(), (is_kept & (true_sizes > 0)).sum()
-        # The held-out points are few, and miss the tails. So this inflated error must agree.
-        expected = matmul(squares, in_use) / jnp.maximum(count - terms, 1)
-        expected *= 1 + (true_sizes * is_kept).sum()
-        return jnp.maximum(matmul(squares, held_out) / held_out.sum(), expected)
-
-    errors = lax.map(error, sizes)
-    return sizes[errors.argmin(0)], errors
-
-
-def _polished(
-    basis: Float[Array, "terms samples"],
-    weights: Float[Array, "terms outputs"],
-    values: Float[Array, "outputs samples"],
-    is_live: Float[Array, " samples"],
-    size: Int[Array, " outputs"],
-) -> Float[Array, "terms outputs"]:
-    """Fit the kept terms to all points, by conjugate gradients. This also repairs rounding."""
-    is_kept = jnp.arange(len(basis))[:, None] < size[None]
-    weights = weights * is_kept
-
-    def pull(residuals: Float[Array, "outputs samples"]) -> Float[Array, "terms outputs"]:
-        return matmul(basis, (residuals * is_live[None]).T) * is_kept
-
-    def normal_equations(change: Float[Array, "terms outputs"]) -> Float[Array, "terms outputs"]:
-        return pull(matmul(change.T, basis))
-
-    slope = pull(values - matmul(weights.T, basis))
-    return weights + cg(normal_equations, slope, maxiter=_POLISHING_STEPS)[0]

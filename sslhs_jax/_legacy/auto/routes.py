@@ -7,9 +7,9 @@ import collections
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..adaptive.budget import CELL, Attempt, divide, equal_nets, power_of_two
-from ..adaptive.growth import MOST_GROWN
-from ..adaptive.timetable import FINAL, SURVEY, Stage, in_rounds, stages_of
+from ..._methods.adaptive.budget import CELL, Attempt, divide, equal_nets, power_of_two
+from ..._methods.adaptive.timetable import FINAL, SURVEY, Stage, in_rounds, stages_of
+from .growth import MOST_GROWN
 from .lesson import Route
 from .rungs import Rung
 

@@ -1,0 +1,166 @@
+"""A Gaussian process whose kernel is a product over the inputs, in their orthonormal polynomials:
+
+    k(x, z) = Π_j (1 + Σ_m λ[j, m] p[j, m](x) p[j, m](z)) - 1.
+
+Every k(·, z) has mean 0, so the fit's mean is its constant. Small λ favour sums of terms in few
+inputs. The spectrum λ is learned by maximising the posterior under a hierarchical prior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.products import matmul
+from .._numerics.scaling import ratio_or_zero
+from .basis import Table
+
+MAX_DEGREE = 16
+
+Spectrum = Float[Array, "degree dim"]
+Values = Float[Array, "outputs samples"]
+Mask = Bool[Array, " samples"]
+
+_MAX_HERMITE_DEGREE = 6  # Higher ones fit the middle a little better, and the tails far worse.
+_STEPS = 20  # Of Rprop. Its step grows fast enough to cross the whole prior in half of them.
+_FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
+_NUGGET_EXPONENT = 0.7  # The least nugget is this power of the floats' precision.
+_RETRIES = 3  # Of a factorisation that fails, each with a nugget 100 times as large.
+
+
+class Kernel(NamedTuple):
+    spectrum: Spectrum
+    nugget: Float[Array, ""]
+    """The variance of the noise, as a share of the kernel's."""
+
+    def between(self, left: Table, right: Table) -> Float[Array, "left right"]:
+        def times_input(product: Array, of_input: tuple[Array, ...]) -> tuple[Array, None]:
+            factor = _factor(*of_input)
+            return product + factor + product * factor, None  # Without the 1, small λ keep digits.
+
+        start = jnp.zeros((left.shape[2], right.shape[2]))
+        return lax.scan(times_input, start, self.by_input(left, right))[0]
+
+    def by_input(self, *tables: Table) -> tuple[Array, ...]:
+        return self.spectrum.T, *(each[: len(self.spectrum)].swapaxes(0, 1) for each in tables)
+
+    def solve(self, table: Table, mask: Mask, values: Values) -> tuple[Values, Values]:
+        """Return the weight of each point's kernel, and its residual when it is left out."""
+        root = _precision_root(self.between(table, table), self.nugget, mask)
+        weights = matmul(matmul(values, root.T), root)
+        return weights, ratio_or_zero(weights, (root**2).sum(0)[None])
+
+
+class _Hyperparameters(NamedTuple):
+    """Each is standard normal under the prior."""
+
+    level: Float[Array, ""]
+    decay: Float[Array, ""]
+    power: Float[Array, ""]
+    nugget: Float[Array, ""]
+    level_of_input: Float[Array, " dim"]
+    decay_of_input: Float[Array, " dim"]
+    deviation: Spectrum
+
+    def kernel(self, is_unbounded: Bool[Array, " dim"]) -> Kernel:
+        """The prior. Its widths hardly matter from 100 points, and keep 16 from being overfitted.
+
+        A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the
+        degree both geometrically, as for an analytic model, and as a power, as at a kink.
+        """
+        degree, dim = self.deviation.shape
+        above_first = jnp.arange(degree, dtype=float)[:, None]
+        level = jnp.log(0.08 / dim) + 1.2 * self.level + 1.7 * self.level_of_input
+        # Hermite's polynomials grow in the tails, where no point checks them.
+        decay = 1.5 * jnp.exp(0.5 * self.decay + 0.35 * self.decay_of_input) + 0.5 * is_unbounded
+        fall = decay[None] * above_first + (1 + self.power) * jnp.log1p(above_first)
+        spectrum = jnp.exp(jnp.minimum(level[None] - fall + self.deviation, 3))
+        spectrum *= ~is_unbounded[None] | (above_first < _MAX_HERMITE_DEGREE)
+        least = jnp.finfo(spectrum.dtype).eps ** _NUGGET_EXPONENT
+        return Kernel(spectrum, least + jnp.exp(jnp.minimum(8 * self.nugget - 6, 5)))
+
+
+def learn_kernel(
+    table: Table, mask: Mask, values: Values, is_unbounded: Bool[Array, " dim"]
+) -> Kernel:
+    """Find one kernel for all the `values`, each of which has its own mean and scale."""
+    dim, zero = len(is_unbounded), jnp.zeros(())
+    deviation = jnp.zeros((min(len(table), MAX_DEGREE), dim))
+    start, unflatten = ravel_pytree(
+        _Hyperparameters(zero, zero, zero, zero, jnp.zeros(dim), jnp.zeros(dim), deviation)
+    )
+
+    def kernel_at(position: Array) -> Kernel:
+        return unflatten(position).kernel(is_unbounded)
+
+    def climb(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Rprop needs no line search, so a batch of runs takes its steps together."""
+        position, step, last_sign = state
+        kernel, pull_back = jax.vjp(kernel_at, position)
+        (slope,) = pull_back(_likelihood_slope(kernel, table, mask, values))
+        sign = jnp.sign(jnp.nan_to_num(slope - position))
+        turn = sign * last_sign
+        step *= jnp.where(turn > 0, _SPEED_UP, jnp.where(turn < 0, _SLOW_DOWN, 1))
+        step, sign = jnp.minimum(step, _LONGEST_STEP), jnp.where(turn < 0, 0, sign)
+        return position + sign * step, step, sign
+
+    state = (start, jnp.full_like(start, _FIRST_STEP), start)
+    return kernel_at(lax.fori_loop(0, _STEPS, climb, state)[0])
+
+
+def _likelihood_slope(kernel: Kernel, table: Table, mask: Mask, values: Values) -> Kernel:
+    """Differentiate the restricted likelihood by hand: JAX would store a matrix for each input."""
+    gram, count = kernel.between(table, table), mask.sum(dtype=float)
+    root = _precision_root(gram, kernel.nugget, mask)
+    whitened = matmul(values, root.T)
+    misfit = (whitened**2).sum(1, keepdims=True)
+    weights = matmul(whitened * jnp.sqrt(ratio_or_zero(count - 1, misfit)), root)
+    by_entry = ratio_or_zero(matmul(weights.T, weights), (misfit > 0).sum(dtype=float))
+    by_entry = (by_entry - matmul(root.T, root)) / 2
+    by_noise = jnp.trace(by_entry)
+    by_entry = (by_entry + jnp.diag(mask * kernel.nugget * by_noise / count)) * (1 + gram)
+
+    def of_input(arrays: tuple[Array, Array]) -> Float[Array, " degree"]:
+        spectrum, polynomials = arrays
+        factor = 1 + _factor(spectrum, polynomials, polynomials)
+        by_factor = by_entry / jnp.where(factor == 0, 1, factor)
+        return (matmul(polynomials, by_factor) * polynomials).sum(1)
+
+    return Kernel(lax.map(of_input, kernel.by_input(table)).T, by_noise * _size(gram, mask))
+
+
+def _precision_root(
+    gram: Float[Array, "samples samples"], nugget: Float[Array, ""], mask: Mask
+) -> Float[Array, "samples samples"]:
+    """Return R, such that RᵀR is the inverse covariance, with an unknown constant projected out."""
+    size, ones = _size(gram, mask), mask.astype(float)
+    gram = jnp.where(mask[:, None] & mask[None], gram, 0)
+
+    def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, _ = state
+        noise = jnp.where(mask, size * nugget * 100.0 ** tries.astype(float), 1)
+        return tries + 1, lax.linalg.cholesky(gram + jnp.diag(noise), symmetrize_input=False)
+
+    def must_retry(state: tuple[Array, Array]) -> Bool[Array, ""]:
+        return (state[0] <= _RETRIES) & jnp.isnan(state[1][-1, -1])
+
+    factor = lax.while_loop(must_retry, factorise, (jnp.int32(0), gram * jnp.nan))[1]
+    root = solve_triangular(factor, jnp.diag(ones), lower=True)
+    constant = matmul(root, ones)
+    return root - jnp.outer(constant, ratio_or_zero(matmul(constant, root), (constant**2).sum()))
+
+
+def _size(gram: Float[Array, "samples samples"], mask: Mask) -> Float[Array, ""]:
+    return jnp.diag(gram).sum(where=mask) / mask.sum(dtype=float)
+
+
+def _factor(
+    spectrum: Float[Array, " degree"],
+    left: Float[Array, "degree left"],
+    right: Float[Array, "degree right"],
+) -> Float[Array, "left right"]:
+    return matmul((spectrum[:, None] * left).T, right)

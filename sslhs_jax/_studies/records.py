@@ -1,0 +1,79 @@
+"""What a file of format 3 holds of a run besides its evaluations. docs/format.md describes it."""
+
+import io
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._numerics.error_bars import Estimate
+from .._quadrature.control_variate import CACHE_REVISION, ControlVariate
+from .._quadrature.design import Batch, Design
+from .._quadrature.estimate import Finding
+from .._sampling.strata import Strata
+
+Arrays = dict[str, np.ndarray]
+
+
+def pack(arrays: dict[str, Any]) -> bytes:
+    file = io.BytesIO()
+    np.savez(file, **jax.device_get(arrays))
+    return file.getvalue()
+
+
+def unpack(data: bytes) -> Arrays:
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        return dict(file)
+
+
+def of_round(design: Design, batch: Batch) -> dict[str, Any]:
+    """Leave out the unused nets, whose number depends on the budget."""
+    arrays = jax.device_get(design.strata.__dict__ | design._asdict() | batch._asdict())
+    del arrays["strata"]
+    nets = np.count_nonzero(arrays["allocation"])
+    return {name: each[:nets] if name in _BY_NET else each for name, each in arrays.items()}
+
+
+_BY_NET = ("lower", "upper", "axes", "allocation", "spread", "start", "stop")
+
+
+def read_round(arrays: Arrays, capacity: int) -> tuple[Design, Batch]:
+    for name in _BY_NET:
+        arrays[name] = _in_corner(arrays[name], np.zeros((capacity, *arrays[name].shape[1:])))
+    strata = Strata(arrays["lower"], arrays["upper"])  # type: ignore[arg-type]
+    design = Design(strata, *(arrays[name] for name in Design._fields[1:]))  # type: ignore[arg-type]
+    return design, Batch(*(arrays[name] for name in Batch._fields))  # type: ignore[arg-type]
+
+
+def of_finding(finding: Finding) -> dict[str, Any]:
+    return finding.estimate._asdict() | {"is_contradicted": finding.is_contradicted}
+
+
+def read_finding(arrays: Arrays) -> Finding:
+    estimate = Estimate(*(arrays[name] for name in Estimate._fields))  # type: ignore[arg-type]
+    return Finding(estimate, arrays["is_contradicted"])  # type: ignore[arg-type]
+
+
+def of_cache(control: ControlVariate, spent: int) -> dict[str, Any]:
+    leaves = {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(control))}
+    return leaves | {"revision": CACHE_REVISION, "spent": spent}
+
+
+def read_cache(arrays: Arrays, blank: ControlVariate, spent: int) -> PyTree | None:
+    """Return `None` unless this release fitted it, to these evaluations and outputs."""
+    if (arrays["revision"], arrays["spent"]) != (CACHE_REVISION, spent):
+        return None
+    leaves, tree = jax.tree.flatten(blank)
+    saved = jax.tree.unflatten(tree, [arrays[str(place)] for place in range(len(leaves))])
+    pairs = zip(jax.tree.leaves(saved), leaves, strict=True)
+    fits = all(np.all(np.less_equal(old.shape, new.shape)) for old, new in pairs)
+    if not fits or saved.surrogates.scale.shape != blank.surrogates.scale.shape:
+        return None
+    return jax.tree.map(_in_corner, saved, blank)
+
+
+def _in_corner(array: np.ndarray, blank: Any) -> np.ndarray:
+    whole = np.array(blank, array.dtype)
+    whole[tuple(map(slice, array.shape))] = array
+    return whole
