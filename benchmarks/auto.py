@@ -1,111 +1,183 @@
-"""Measure `sj.Auto` beside Sobol nets, `sj.Adaptive`, QMCPy and OpenTURNS."""
+"""Measure `sj.Auto` beside Sobol nets, `sj.Adaptive`, OpenTURNS and Bayesian quadrature."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any
 
-import jax
 import numpy as np
 from scipy.stats import gmean
 
-from .field import OBLIQUE, PAPER_CASES, PROBLEMS, SMOOTH, UNSEEN, exact_mean
-from .field_runs import coverage, of_method, of_nets, of_peer, squared_error
-from .reporting import MOST_GAIN, figure, publish, table
+from .field import OBLIQUE, PAPER_CASES, SMOOTH, UNSEEN
+from .field_runs import eight_nets, holds, of_method, of_nets, on_all_cores, problem_of, true_mean
+from .fresh import FRESH
+from .mean_peers import PEERS, of_peer
+from .outside import OUTSIDE
+from .reporting import DOCS, MOST_GAIN, figure, publish, table, write_data
 
-RUNS = {512: 200, 8_192: 64, 65_536: 32}
-PEER_RUNS = {"QMCPy": 64, "OpenTURNS": 8}
-UNSEEN_SMOOTH = [*list(UNSEEN)[:5], "cable d=7"]
-GROUPS = {
-    "smooth": [(name, budget) for name in SMOOTH for budget in (512, 8_192)],
-    "oblique": [(name, budget) for name in OBLIQUE for budget in (8_192, 65_536)],
-    "paper": [(name, 8_192) for name in PAPER_CASES],
-    "unseen": [(name, 512) for name in UNSEEN_SMOOTH] + [(name, 8_192) for name in UNSEEN],
+PAGE = "auto-results.md"
+FAIR, BIASED, SMALL = "Auto", "Auto, biased", (32, 128, 512)
+RUNS = {16: 200, 32: 200, 128: 100, 512: 24, 2_048: 16, 8_192: 8, 65_536: 8}
+FEWER_RUNS = {32: 100, 128: 32, 512: 8}
+PEER_RUNS = {32: 16, 128: 8, 512: 3}
+LEAST_FOR_COVERAGE = 24
+SETS = {
+    "outside": list(OUTSIDE),
+    "smooth": [name for name in SMOOTH if name != "Ishigami"],
+    "oblique": list(OBLIQUE),
+    "paper": list(PAPER_CASES),
+    "further smooth": [*list(UNSEEN)[:5], "cable d=7"],
+    "further": list(UNSEEN),
+    "fresh": list(FRESH),
 }
+GROUPS = [
+    *itertools.product(("outside", "smooth", "fresh"), SMALL, (FAIR, BIASED)),
+    ("further smooth", 512, FAIR),
+    *((name, 8_192, FAIR) for name in ("smooth", "oblique", "paper", "further")),
+    ("fresh", 2_048, FAIR),
+    ("oblique", 65_536, FAIR),
+]
+CURVES = ("borehole", "P2 d'=2 d=2", "Asian call d=16")
+CURVE_BUDGETS = (16, 32, 128, 512, 2_048, 8_192, 65_536)
 
 
-class Row(NamedTuple):
-    name: str
-    budget: int
-    gain: float
-    adaptive_gain: float
-    coverage: float
-    reported: float
-    bias: float
+def runs_of(method: str, name: str, budget: int) -> dict[str, Any]:
+    if method in PEERS:
+        return of_peer(method, name, budget, PEER_RUNS[budget])
+    runs = {BIASED: FEWER_RUNS, "Adaptive": dict.fromkeys(RUNS, 32)}.get(method, RUNS)[budget]
+    return of_method(method, name, budget, runs)
 
 
-def nets_of(name: str) -> dict[str, float]:
-    return of_nets(name, 400 if name in SMOOTH else 150)
+def reference(name: str, budget: int) -> tuple[float, float]:
+    """Return the sharper of the nets' mean and that of the unbiased runs, with its error."""
+    means = np.array(runs_of(FAIR, name, max(budget, 512))["means"])
+    own = means.mean(), means.std(ddof=1) / len(means) ** 0.5
+    return min(true_mean(name), own, key=lambda each: each[1])
 
 
-def measure(name: str, budget: int) -> Row:
-    ours, theirs = (of_method(each, name, budget, RUNS[budget]) for each in ("Auto", "Adaptive"))
-    means, exact, nets = np.array(ours["means"]), exact_mean(name), nets_of(name)
-    error = squared_error(ours, exact)
-    eight_nets = nets[str(budget // 8)] / 8
-    reference, its_error = (nets["mean"], nets["error"]) if exact is None else (exact, 0)
-    rounding = 1e-14 * reference
-    return Row(
-        name,
-        budget,
-        gain=eight_nets / error,
-        adaptive_gain=eight_nets / squared_error(theirs, exact),
-        coverage=coverage(ours, exact),
-        reported=float(np.sqrt(np.mean(np.square(ours["errors"])) / error)),
-        bias=(means.mean() - reference) / np.sqrt(error / len(means) + its_error**2 + rounding**2),
-    )
+def squared_error(method: str, name: str, budget: int) -> float:
+    means, (exact, _) = np.array(runs_of(method, name, budget)["means"]), reference(name, budget)
+    is_own = exact == means.mean()
+    return max(means.var(ddof=1) if is_own else np.mean((means - exact) ** 2), 1e-300)
 
 
-def publish_group(group: str, rows: list[Row]) -> None:
-    lines = []
-    for budget in sorted({row.budget for row in rows}):
-        chosen = [row for row in rows if row.budget == budget]
-        lines += [
-            [
-                row.name,
-                f"{budget:,}",
-                *map(figure, (row.gain, row.adaptive_gain)),
-                f"{row.coverage:.0%}",
-                f"{row.reported:.1f}",
-                f"{row.bias:+.1f}",
-            ]
-            for row in chosen
-        ]
-        counted = np.array([row[2:] for row in chosen if row.name != "Ishigami"])
-        gains = gmean(np.minimum(counted[:, :2], MOST_GAIN))
-        rest = [f"{counted[:, 2].mean():.0%}", f"{gmean(counted[:, 3]):.1f}", ""]
-        lines.append(["**mean**", f"{budget:,}", *(f"**{figure(g)}**" for g in gains), *rest])
-    header = ["problem", "budget", "gain", "gain of `sj.Adaptive`", "coverage", "reported / true"]
-    publish("auto-results.md", group, table([*header, "bias"], lines))
+def gain(method: str, name: str, budget: int) -> float:
+    return eight_nets(name, budget) / squared_error(method, name, budget)
 
 
-def publish_peers() -> None:
-    lines = []
-    for name in SMOOTH:
-        nets, exact = nets_of(name), exact_mean(name)
-        chaos, *bounded = (
-            of_peer(peer, name, budget, PEER_RUNS[peer])
-            for peer, budget in (("OpenTURNS", 512), ("QMCPy", 512), ("QMCPy", 8_192))
-        )
-        errors = [squared_error(each, exact) for each in (chaos, *bounded)]
-        gains = np.array([nets["64"], nets["64"], nets["1024"], nets["1024"]]) / 8
-        gains /= [*errors, nets["8192"]]
-        bound = np.median(bounded[-1]["reaches"]) / errors[-1] ** 0.5
-        lines.append([name, *map(figure, gains), figure(bound)])
-    header = ["problem", "OpenTURNS, 512", "QMCPy, 512", "QMCPy, 8,192", "one SciPy net, 8,192"]
-    publish("auto-results.md", "peers", table([*header, "QMCPy's bound over its error"], lines))
+def row(method: str, name: str, budget: int) -> dict[str, Any]:
+    runs, error = runs_of(method, name, budget), squared_error(method, name, budget)
+    found = {
+        "problem": name,
+        "method": method,
+        "budget": budget,
+        "runs": len(runs["means"]),
+        "gain": gain(method, name, budget),
+        "behind one net": error / of_nets(name)[str(budget)],
+        "held or flagged": float(
+            (holds(runs, reference(name, budget)[0]) | runs["flagged"]).mean()
+        ),
+        "flagged": float(np.mean(runs["flagged"])),
+        "reported over true": float(np.sqrt(np.mean(np.square(runs["errors"])) / error)),
+    }
+    if budget >= 512:
+        found["behind Adaptive"] = error / squared_error("Adaptive", name, budget)
+    return found
+
+
+def mean_gain(gains: Any) -> str:
+    return figure(gmean(np.minimum(gains, MOST_GAIN)))
+
+
+def summary(group: str, budget: int, method: str) -> list[str]:
+    rows = [row(method, name, budget) for name in SETS[group]]
+
+    def worst(key: str, pick: Any, form: Any = figure) -> str:
+        if key not in rows[0]:
+            return ""
+        found = pick(rows, key=lambda each: each[key])
+        return f"{form(found[key])} ({found['problem']})"
+
+    # Past the cap on gains, errors are those of rounding, or of the reference.
+    resolved = [each for each in rows if each["gain"] < MOST_GAIN] or rows
+    pooled = f"{np.mean([each['held or flagged'] for each in rows]):.0%} (pooled)"
+    return [
+        f"{group} ({len(rows)})",
+        f"{budget:,}",
+        f"**{mean_gain([each['gain'] for each in rows])}**",
+        worst("gain", min),
+        worst("behind one net", max),
+        worst("behind Adaptive", max),
+        worst("held or flagged", min, "{:.0%}".format)
+        if rows[0]["runs"] >= LEAST_FOR_COVERAGE
+        else pooled,
+        f"{gmean([each['reported over true'] for each in resolved]):.1f}",
+    ]
+
+
+def peer_row(group: str, budget: int) -> list[str]:
+    names = SETS[group]
+    gains = {each: [gain(each, name, budget) for name in names] for each in (FAIR, BIASED, *PEERS)}
+    gains["net"] = [eight_nets(name, budget) / of_nets(name)[str(budget)] for name in names]
+    best_peer = np.minimum(np.max([gains[peer] for peer in PEERS], axis=0), MOST_GAIN)
+    losses = np.array(names)[best_peer > 3 * np.array(gains[BIASED])]
+    return [group, str(budget), *map(mean_gain, gains.values()), ", ".join(losses) or "none"]
+
+
+def draw_curves() -> None:
+    import matplotlib.pyplot as plt
+
+    picture, axes = plt.subplots(1, len(CURVES), figsize=(11, 3.8), layout="constrained")
+    for ax, name in zip(axes, CURVES, strict=True):
+        lines = {
+            "sj.Auto()": {n: squared_error(FAIR, name, n) for n in CURVE_BUDGETS},
+            "sj.Adaptive()": {n: squared_error("Adaptive", name, n) for n in CURVE_BUDGETS[3:]},
+            "one Sobol net": {n: of_nets(name)[str(n)] for n in CURVE_BUDGETS},
+            "8 Sobol nets": {n: eight_nets(name, n) for n in CURVE_BUDGETS},
+        }
+        if name in SMOOTH:
+            for label, method in {
+                "sj.Auto(unbiased=False)": BIASED,
+                **{p: p for p in PEERS},
+            }.items():
+                lines[label] = {n: squared_error(method, name, n) for n in SMALL}
+        for label, errors in lines.items():
+            relative = np.sqrt([*errors.values()]) / abs(true_mean(name)[0])
+            ax.loglog([*errors], relative, "o-" if "Auto" in label else ".--", label=label)
+        ax.set(title=name, xlabel="evaluations")
+    axes[0].set_ylabel("relative root mean squared error")
+    picture.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    picture.savefig(DOCS / "figures" / "auto.png", dpi=110)
+
+
+def batches() -> list[list[tuple]]:
+    jobs = {(method, name, budget) for group, budget, method in GROUPS for name in SETS[group]}
+    jobs |= {(FAIR, name, budget) for name in CURVES for budget in CURVE_BUDGETS}
+    jobs |= {("Adaptive", name, budget) for _, name, budget in jobs if budget >= 512}
+    jobs |= set(itertools.product(PEERS, SETS["outside"] + SETS["smooth"], SMALL))
+
+    def shapes(job: tuple) -> tuple:
+        return job[2], job[0], len(problem_of(job[1]).inputs)
+
+    return [list(batch) for _, batch in itertools.groupby(sorted(sorted(jobs), key=shapes), shapes)]
 
 
 def main() -> None:
-    def shapes(job: tuple[str, int]) -> tuple[int, int]:
-        return job[1], len(PROBLEMS[job[0]].inputs)
+    on_all_cores(of_nets, [[(name,)] for name in dict.fromkeys(itertools.chain(*SETS.values()))])
+    on_all_cores(runs_of, batches())
+    header = ["models", "budget", "gain", "least gain", "most behind one net"]
+    header += ["most behind `sj.Adaptive`", "least held or flagged", "reported / true"]
+    for label, method, is_fresh in (("unbiased", FAIR, False), ("biased", BIASED, False)):
+        chosen = [each for each in GROUPS if each[2] == method and (each[0] == "fresh") == is_fresh]
+        publish(PAGE, label, table(header, [summary(*each) for each in chosen]))
+    fresh = sorted((each for each in GROUPS if each[0] == "fresh"), key=lambda each: each[2])
+    lines = [["yes" if each[2] == FAIR else "no", *summary(*each)[1:]] for each in fresh]
+    publish(PAGE, "fresh", table(["unbiased", *header[1:]], lines))
 
-    rows, last = {}, None
-    for job in sorted((job for jobs in GROUPS.values() for job in jobs), key=shapes):
-        if shapes(job) != last:
-            jax.clear_caches()
-        rows[job], last = measure(*job), shapes(job)
-        print(rows[job], flush=True)
-    for group, jobs in GROUPS.items():
-        publish_group(group, [rows[job] for job in jobs])
-    publish_peers()
+    header = ["models", "budget", "`sj.Auto()`", "`unbiased=False`", *PEERS, "one net"]
+    lines = [peer_row(group, budget) for group in ("outside", "smooth") for budget in SMALL]
+    publish(PAGE, "peers", table([*header, "a peer is 3 times ahead on"], lines))
+    jobs = dict.fromkeys((m, name, budget) for group, budget, m in GROUPS for name in SETS[group])
+    write_data("auto.csv", [row(*job) for job in jobs])
+    draw_curves()
 
 
 if __name__ == "__main__":

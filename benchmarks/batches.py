@@ -11,14 +11,13 @@ from scipy.stats import gmean
 
 import sslhs_jax as sj
 
-from .auto import nets_of
 from .field import PAPER_CASES, PROBLEMS, exact_mean
-from .field_runs import coverage, of_method, squared_error, summarised
+from .field_runs import coverage, eight_nets, of_method, on_all_cores, squared_error, summarised
 from .measuring import kept
 from .reporting import MOST_GAIN, figure, publish, table
 
-BUDGET, LEARNED_AT, RUNS, REUSE_RUNS = 2_048, 16_384, 64, 100
-LIMITS = ((2,), (3,), (4,), ())
+BUDGET, LEARNED_AT, RUNS, REUSE_RUNS = 2_048, 16_384, 16, 100
+LIMITS = {f"{n} rounds": f"Auto, {n} rounds" for n in (2, 4)} | {"no limit: 6": "Auto"}
 KINDS = {
     "smooth": ("borehole", "wing weight", "cantilever", "Ishigami"),
     "a kink or jump across many inputs": (
@@ -33,11 +32,11 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 LEARNINGS = {"optimise_a_design": 1, "size_for_reliability": 3}
 
 
-def rounds_cell(names: tuple[str, ...], limit: tuple[int, ...]) -> str:
+def rounds_cell(names: tuple[str, ...], limit: str) -> str:
     gains, held = [], []
     for name in names:
-        runs, exact = of_method("Auto", name, BUDGET, RUNS, *limit), exact_mean(name)
-        gains.append(nets_of(name)[str(BUDGET // 8)] / 8 / squared_error(runs, exact))
+        runs, exact = of_method(LIMITS[limit], name, BUDGET, RUNS), exact_mean(name)
+        gains.append(eight_nets(name, BUDGET) / squared_error(runs, exact))
         held.append(coverage(runs, exact))
     return f"{figure(gmean(np.minimum(gains, MOST_GAIN)))} ({np.mean(held):.0%})"
 
@@ -102,10 +101,13 @@ def saving_row(example: str) -> list[str]:
 
 def main() -> None:
     kinds = KINDS | {"**all**": tuple(name for names in KINDS.values() for name in names)}
-    for name in sorted(kinds["**all**"], key=lambda name: len(PROBLEMS[name].inputs)):
-        print(name, [rounds_cell((name,), limit) for limit in LIMITS], flush=True)
+    names = sorted(kinds["**all**"], key=lambda name: len(PROBLEMS[name].inputs))
+    on_all_cores(rounds_cell, [[((name,), limit) for name in names] for limit in LIMITS])
+    on_all_cores(
+        reused, [[(str(name),) for name in half] for half in np.array_split([*PAPER_CASES], 2)]
+    )
     rows = [[kind, *(rounds_cell(names, n) for n in LIMITS)] for kind, names in kinds.items()]
-    header = ["models", *(f"{limit[0]} rounds" if limit else "no limit" for limit in LIMITS)]
+    header = ["models", *LIMITS]
     publish("rounds.md", "rounds", table(header, rows))
     jax.clear_caches()
 

@@ -31,6 +31,8 @@ class Problem(NamedTuple):
 def _quantile(marginal: Any, unit: np.ndarray) -> np.ndarray:
     if type(marginal) is tuple:
         return marginal[0] + (marginal[1] - marginal[0]) * unit
+    if hasattr(marginal, "ppf"):
+        return marginal.ppf(np.clip(unit, 1e-15, 1 - 1e-15))
     centre, spread = vars(marginal).values()
     normal = centre + spread * special.ndtri(np.clip(unit, 1e-17, 1 - 1e-16))
     return np.exp(normal) if isinstance(marginal, sj.LogNormal) else normal

@@ -1,43 +1,51 @@
-"""Runs of the library and of its peers on `field.PROBLEMS`. Each is kept on disk."""
+"""Runs of the library and of its peers on the field's problems. Each is kept on disk."""
 
+import multiprocessing
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.stats import qmc
 
 import sslhs_jax as sj
-from sslhs_jax._engine import chunks
 
-from .field import PROBLEMS, Problem
+from . import outside
+from .field import PROBLEMS, Problem, exact_mean
+from .fresh import FRESH
 from .measuring import _seed, kept
-from .rivals import bounded_net
+
+METHODS = {
+    "Auto": sj.Auto(),
+    "Auto, biased": sj.Auto(unbiased=False),
+    "Adaptive": sj.Adaptive(),
+    **{f"Auto, {rounds} rounds": sj.Auto(rounds) for rounds in (2, 3, 4)},
+}
 
 _EVALUATIONS_A_CALL = 2**21  # Up to here, problems of one dimension share their compiled rounds.
-chunks._TINY = 2**23  # Each program runs only a few times here, so few repay optimising.
+_NETS, _LONGEST_NET = 128, 2**13
+_REFERENCE_NETS, _REFERENCE_SIZE = 8, 2**17
+
+
+def problem_of(name: str) -> Problem:
+    return outside.load(name) if name in outside.OUTSIDE else (PROBLEMS | FRESH)[name]
 
 
 @kept
-def of_method(
-    method: str, name: str, budget: int, runs: int, *settings: Any, **options: Any
-) -> dict[str, Any]:
-    return summarised(results_of(method, name, budget, runs, *settings, **options))
+def of_method(method: str, name: str, budget: int, runs: int, **options: Any) -> dict[str, Any]:
+    return summarised(results_of(method, name, budget, runs, **options))
 
 
 def results_of(
-    method: str, name: str, budget: int, runs: int, *settings: Any, **options: Any
+    method: str, name: str, budget: int, runs: int, first: int = 0, **options: Any
 ) -> list[sj.Result]:
-    problem, each = PROBLEMS[name], min(runs, _EVALUATIONS_A_CALL // budget)
+    problem, each = problem_of(name), min(runs, _EVALUATIONS_A_CALL // budget)
+    options |= {"budget": budget, "method": METHODS[method], "replications": each}
     return [
-        sj.estimate(
-            problem.model,
-            problem.inputs,
-            key=_seed(name, budget, call),  # The same for each method, so that ratios are sharp.
-            budget=budget,
-            method=getattr(sj, method)(*settings),
-            replications=each,
-            **options,
-        )
-        for call in range(runs // each)
+        sj.estimate(problem.model, problem.inputs, key=_seed(name, budget, call), **options)
+        for call in range(first, first + runs // each)
     ]
 
 
@@ -46,6 +54,7 @@ def summarised(results: list[sj.Result]) -> dict[str, Any]:
         "means": [result.mean for result in results],
         "errors": [result.stderr for result in results],
         "reaches": [result.interval()[1] - result.mean for result in results],
+        "flagged": [result.status != sj.Status.OK for result in results],
         "evaluations": [result.evaluations for result in results],
     }
     return {key: np.concatenate(parts).tolist() for key, parts in fields.items()}
@@ -56,62 +65,67 @@ def squared_error(runs: dict[str, Any], exact: float | None) -> float:
     return float(means.var(ddof=1) if exact is None else np.mean((means - exact) ** 2))
 
 
-def coverage(runs: dict[str, Any], exact: float | None) -> float:
+def holds(runs: dict[str, Any], exact: float | None) -> np.ndarray:
     means = np.array(runs["means"])
-    return float(
-        np.mean(abs(means - (means.mean() if exact is None else exact)) <= runs["reaches"])
-    )
+    return abs(means - (means.mean() if exact is None else exact)) <= runs["reaches"]
+
+
+def coverage(runs: dict[str, Any], exact: float | None) -> float:
+    return float(holds(runs, exact).mean())
+
+
+def net(dim: int, size: int, rng: Any) -> np.ndarray:
+    return qmc.Sobol(dim, bits=53, rng=rng).random(size).clip(1e-15, 1 - 1e-15)
 
 
 @kept
-def of_nets(name: str, nets: int) -> dict[str, Any]:
-    """SciPy's scrambled Sobol points: the mean of many nets, and the variance of one, by size."""
-    problem, sizes = PROBLEMS[name], (64, 256, 1_024, 8_192)
-    rng, means = np.random.default_rng(_seed(name)), []
-    for _ in range(nets):
-        values = problem.on_cube(qmc.Sobol(len(problem.inputs), bits=53, rng=rng).random(sizes[-1]))
-        means.append([values[:size].mean() for size in sizes])
-    variances = dict(zip(map(str, sizes), np.var(means, axis=0, ddof=1).tolist(), strict=True))
-    mean, error = np.mean(means, axis=0)[-1], (variances["8192"] / nets) ** 0.5
-    return {"mean": float(mean), "error": float(error), **variances}
+def of_nets(name: str) -> dict[str, float]:
+    """SciPy's scrambled Sobol points: the variance of one net by its size, and a sharp mean."""
+    problem, rng = problem_of(name), np.random.default_rng(_seed(name))
+
+    def values(count: int, size: int) -> np.ndarray:
+        return np.array(
+            [problem.on_cube(net(len(problem.inputs), size, rng)) for _ in range(count)], float
+        )
+
+    short, long = values(_NETS, _LONGEST_NET), values(_REFERENCE_NETS, _REFERENCE_SIZE)
+    found = {}
+    for size in (2**bits for bits in range(1, 17)):  # Each aligned part of a net is a net.
+        found[str(size)] = (
+            (short if size <= _LONGEST_NET else long).reshape(-1, size).mean(1).var(ddof=1)
+        )
+    means = long.mean(1)
+    return found | {"mean": means.mean(), "error": means.std(ddof=1) / len(means) ** 0.5}
 
 
-@kept
-def of_peer(peer: str, name: str, budget: int, runs: int) -> dict[str, Any]:
-    estimate = PEERS[peer]
-    pairs = [estimate(PROBLEMS[name], budget, _seed(peer, name, budget, i)) for i in range(runs)]
-    means, bounds = np.transpose(pairs).tolist()
-    return {"means": means, "reaches": bounds}
+def eight_nets(name: str, budget: int) -> float:
+    return of_nets(name)[str(budget // 8)] / 8
 
 
-def _qmcpy(problem: Problem, budget: int, seed: int) -> tuple[float, float]:
-    return bounded_net(problem.on_cube, len(problem.inputs), budget, seed)
+def true_mean(name: str) -> tuple[float, float]:
+    """Return it with its own error."""
+    exact, nets = exact_mean(name), of_nets(name)
+    return (nets["mean"], nets["error"]) if exact is None else (exact, 1e-14 * abs(exact))
 
 
-def _openturns(problem: Problem, budget: int, seed: int) -> tuple[float, float]:
-    """Least-angle regression on a hyperbolic basis, on one net. The mean is the constant term."""
-    import openturns as ot
-
-    dim = len(problem.inputs)
-    unit = qmc.Sobol(dim, rng=seed).random(budget).clip(1e-12, 1 - 1e-12)
-    laws = [ot.Uniform(0, 1) if type(each) is tuple else ot.Normal() for each in problem.inputs]
-    points = np.transpose(
-        [law.computeQuantile(u).asPoint() for law, u in zip(laws, unit.T, strict=True)]
-    )
-    families = [ot.StandardDistributionPolynomialFactory(law) for law in laws]
-    basis = ot.OrthogonalProductPolynomialFactory(
-        families, ot.HyperbolicAnisotropicEnumerateFunction(dim, 0.75)
-    )
-    selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
-    chaos = ot.FunctionalChaosAlgorithm(
-        points,
-        problem.on_cube(unit)[:, None],
-        ot.JointDistribution(laws),
-        ot.FixedStrategy(basis, min(2 * budget, 1_000)),
-        ot.LeastSquaresStrategy(selection),
-    )
-    chaos.run()
-    return ot.FunctionalChaosRandomVector(chaos.getResult()).getMean()[0], float("nan")
+def on_all_cores(work: Callable[..., Any], batches: Iterable[list[tuple]]) -> None:
+    """Fill the cache, with one process on each core. The jobs of a batch share compiled code."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    cores = context.Queue()
+    for core in (available := sorted(os.sched_getaffinity(0))):
+        cores.put(core)
+    with ProcessPoolExecutor(len(available), context, _take_a_core, (cores,)) as pool:
+        for future in [pool.submit(_do_batch, work, batch) for batch in batches]:
+            future.result()
 
 
-PEERS = {"QMCPy": _qmcpy, "OpenTURNS": _openturns}
+def _take_a_core(cores: Any) -> None:
+    os.sched_setaffinity(0, {cores.get()})
+
+
+def _do_batch(work: Callable[..., Any], batch: list[tuple]) -> None:
+    for job in batch:
+        work(*job)
+        print(*job, flush=True)
+    jax.clear_caches()
