@@ -54,7 +54,9 @@ def _epidemic(x: Any) -> Any:
     rates, healing, seed = x[..., :4], x[..., 4:6], x[..., 6:]
     healthy, ill = 1 - seed, seed
     for _ in range(40):
-        force = rates[..., :2] * ill + rates[..., 2:] * ill[..., ::-1]
+        # XLA can take exponential time over an unrolled loop of `ill[..., ::-1]`.
+        others = ill @ np.array([[0.0, 1.0], [1.0, 0.0]])
+        force = rates[..., :2] * ill + rates[..., 2:] * others
         caught = healthy * (1 - _math(x).exp(-force))
         healthy, ill = healthy - caught, ill * (1 - healing) + caught
     return 1 - healthy.mean(-1)
