@@ -257,3 +257,46 @@ UNSEEN = {
     ),
 }
 """Our own, written before the tuning and first run after it."""
+
+
+def _ratio_tail(strength: tuple[float, float], *loads: tuple[float, float]) -> float:
+    """Return the chance that a lognormal strength is under a product of lognormal loads."""
+    laws = [lognormal(*each) for each in (strength, *loads)]
+    gap = laws[0].loc - sum(each.loc for each in laws[1:])
+    return tail(gap / math.hypot(*(each.scale for each in laws)))
+
+
+_BAR = [(400e6, 30e6), (1.1e5, 1.5e4), (2e3, 100)]
+_SPAN = [(0.05, 0.002), (1e4, 2e3), (2.2e-6, 3e-7)]
+
+FRESH = {
+    "stress or sag, d=6": Problem(
+        [lognormal(*each) for each in _BAR + _SPAN],
+        lambda y: any_of(y[0] - y[1] * y[2], y[3] - y[4] * y[5]),
+        _either(_ratio_tail(*_BAR), _ratio_tail(*_SPAN)),
+    ),
+    "two redundant bars, d=6": Problem(
+        [lognormal(*each) for each in [(10, 1), (3, 0.5), (2, 0.3), (9e3, 1e3), (50, 10), (99, 9)]],
+        lambda y: all_of(y[0] - y[1] * y[2], y[3] - y[4] * y[5]),
+        _ratio_tail((10, 1), (3, 0.5), (2, 0.3)) * _ratio_tail((9e3, 1e3), (50, 10), (99, 9)),
+    ),
+    "wavy, d=2": Problem(
+        [Z] * 2,
+        lambda y: 3.8 + 0.5 * jnp.sin(3 * y[1]) - y[0],
+        _over(stats.norm(), lambda z: tail(3.8 + 0.5 * math.sin(3 * z))),
+    ),
+    "greatest of three floods, d=3": Problem(
+        [stats.gumbel_r()] * 3, lambda y: 9 - y.max(), _either(*[stats.gumbel_r.sf(9)] * 3)
+    ),
+    "fatigue life, d=5": Problem(
+        [sj.LogNormal(0.0, 0.2)] * 5,
+        lambda y: 30 * y[0] / (y[1] ** 3 * y[2] ** 3 * y[3] * y[4]) - 1,
+        tail(math.log(30) / (0.2 * 21**0.5)),
+    ),
+    "eccentricity, d=10": Problem(
+        [Z] * 10,
+        lambda y: 4.5 - jnp.hypot(_mean_score(y[:5]), _mean_score(y[5:])),
+        math.exp(-10.125),
+    ),
+}
+"""Our own, first run once the surrogates' design was final."""

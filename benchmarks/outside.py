@@ -34,7 +34,8 @@ class Quantiles:
             return ot.Triangular(first, rest[0], second)
         is_gumbel = self.marginal.distribution == "trunc-gumbel"
         law = ot.Gumbel(second, first) if is_gumbel else ot.Normal(first, second)
-        return ot.TruncatedDistribution(law, rest[0], min(rest[1], first + 9 * second))
+        bounds = ot.Interval(float(rest[0]), float(min(rest[1], first + 9 * second)))
+        return ot.TruncatedDistribution(law, bounds)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Measure `sj.probability` beside OpenTURNS' subset sampling and cross-entropy."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,16 +14,32 @@ from scipy.stats import gmean
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 
-from .limit_states import CHALLENGE, KINDS, UNSEEN, Problem
+from .field_runs import on_all_cores
+from .limit_states import CHALLENGE, FRESH, KINDS, UNSEEN, Problem
 from .measuring import _seed, kept
 from .reporting import publish, table, write_data
 
 PAGE = "probability-results.md"
-GROUPS = {"challenge": CHALLENGE, "kinds": KINDS, "unseen": UNSEEN}
-PROBLEMS = CHALLENGE | KINDS | UNSEEN
-SMALL, LARGE = 1_024, 8_192
-RUNS, FEWER_RUNS, PEER_RUNS, GRADIENT_RUNS = 100, 32, 12, 20
-LIMITS = (2, 3, 4)
+FEW_INPUTS = 20
+EVERY = CHALLENGE | KINDS | UNSEEN | FRESH
+GROUPS = {
+    "challenge": [name for name in CHALLENGE if len(EVERY[name].inputs) <= FEW_INPUTS],
+    "kinds": list(KINDS),
+    "unseen": list(UNSEEN),
+    "many inputs": [name for name in CHALLENGE | KINDS if len(EVERY[name].inputs) >= 50],
+    "fresh": list(FRESH),
+}
+LARGE = 8_192
+RUNS = {128: 20, 256: 20, 1_024: 8, LARGE: 4}
+RUNS_WITHOUT_A_SURROGATE, PEER_RUNS, GRADIENT_RUNS, GRADIENT_BUDGET = 32, 12, 8, 256
+ROWS = [
+    *(("challenge", budget) for budget in (128, 256, LARGE)),
+    ("kinds", 1_024),
+    ("unseen", 1_024),
+    ("many inputs", 1_024),
+    ("many inputs", LARGE),
+    ("fresh", 256),
+]
 PEERS = ("subset sampling", "cross-entropy")
 
 
@@ -33,31 +50,28 @@ def relative_errors(estimates: Any, problem: Problem) -> np.ndarray:
 
 
 @kept
-def of_library(name: str, budget: int, max_rounds: int | None, runs: int) -> dict[str, float]:
-    problem = PROBLEMS[name]
-    result = sj.probability(
-        problem.limit_state,
-        problem.inputs,
-        key=_seed(name, budget),
-        budget=budget,
-        replications=runs,
-        max_rounds=max_rounds,
-    )
+def of_probability(name: str, budget: int) -> dict[str, float]:
+    problem = EVERY[name]
+    runs = RUNS_WITHOUT_A_SURROGATE if name in GROUPS["many inputs"] else RUNS[budget]
+    options = {"key": _seed(name, budget), "budget": budget, "replications": runs}
+    result = sj.probability(problem.limit_state, problem.inputs, **options)
     errors, (low, high) = relative_errors(result.mean, problem), result.interval()
     holds = (low <= problem.probability) & (problem.probability <= high)
-    flagged = result.status != sj.Status.OK
+    flagged, misses = result.status != sj.Status.OK, result.mean - problem.probability
     return {
+        "runs": runs,
         "error": float(np.sqrt(np.mean(errors**2))),
-        "bias": float(errors.mean() / max(errors.std(ddof=1), 1e-300) * runs**0.5),
-        "holds or flagged": float(np.mean(holds | flagged)),
+        "median error": float(np.median(abs(errors))),
+        "held or flagged": float(np.mean(holds | flagged)),
         "flagged": float(np.mean(flagged)),
+        "reported over true": float(np.sqrt(np.mean(result.stderr**2) / np.mean(misses**2))),
     }
 
 
 @kept
 def of_peer(peer: str, name: str) -> dict[str, float]:
     """Size the steps by trial runs, so that it spends about the budget. A crash counts as 0."""
-    problem, step = PROBLEMS[name], LARGE // 40 * 10
+    problem, step = EVERY[name], LARGE // 40 * 10
     inputs = read_inputs(problem.inputs)
     evaluate = jax.jit(jax.vmap(lambda scores: problem.limit_state(inputs.from_scores(scores))))
     trials = [_openturns(peer, evaluate, inputs.dim, step, seed)[1] for seed in (-1, -2)]
@@ -157,7 +171,7 @@ def gradient_table() -> str:
     for name, (limit_state, inputs, at, exact) in cases.items():
 
         def estimates(t: Any, limit_state: Any = limit_state, inputs: Any = inputs) -> jax.Array:
-            options = {"key": 0, "budget": LARGE, "replications": GRADIENT_RUNS}
+            options = {"key": 0, "budget": GRADIENT_BUDGET, "replications": GRADIENT_RUNS}
             return sj.probability(limit_state(t), inputs(t), **options).mean
 
         errors = jax.jvp(estimates, (at,), (1.0,))[1] / jax.grad(exact)(at) - 1
@@ -169,61 +183,56 @@ def percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def measure(name: str) -> dict[str, Any]:
-    row: dict[str, Any] = {"problem": name, "probability": PROBLEMS[name].probability}
-    runs = RUNS if len(PROBLEMS[name].inputs) <= 10 else FEWER_RUNS
-    for budget in (SMALL, LARGE):
-        figures = of_library(name, budget, None, runs)
-        row |= {f"{what}, {budget}": figure for what, figure in figures.items()}
-    if name in CHALLENGE:
-        for limit in LIMITS if len(PROBLEMS[name].inputs) <= 3 else ():
-            row[f"error, {limit} rounds"] = of_library(name, LARGE, limit, FEWER_RUNS)["error"]
-        for peer in PEERS:
-            row |= {f"{what}, {peer}": figure for what, figure in of_peer(peer, name).items()}
-    print(row, flush=True)
-    return row
+def errors_of(errors: list[float], names: list[str]) -> list[str]:
+    return [percent(gmean(errors)), f"{percent(max(errors))} ({names[np.argmax(errors)]})"]
+
+
+def summary(group: str, budget: int) -> list[str]:
+    names = GROUPS[group]
+    rows = [of_probability(name, budget) for name in names]
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    honest = columns["held or flagged"]
+    return [
+        f"{group} ({len(names)})",
+        f"{budget:,}",
+        *errors_of(columns["error"], names),
+        f"{np.mean(honest):.0%}",
+        f"{min(honest):.0%} ({names[np.argmin(honest)]})",
+        f"{np.mean(columns['flagged']):.0%}",
+        f"{gmean(columns['reported over true']):.1f}",
+    ]
+
+
+def jobs() -> list[list[tuple[str, int]]]:
+    """Problems of one dimension share their compiled rounds."""
+
+    def shapes(job: tuple[str, int]) -> tuple[int, int]:
+        return job[1], len(EVERY[job[0]].inputs)
+
+    every = sorted({(name, budget) for group, budget in ROWS for name in GROUPS[group]})
+    return [list(each) for _, each in itertools.groupby(sorted(every, key=shapes), shapes)]
 
 
 def main() -> None:
-    rows, last = {}, 0
-    for name in sorted(PROBLEMS, key=lambda name: len(PROBLEMS[name].inputs)):
-        if last != (last := len(PROBLEMS[name].inputs)):
-            jax.clear_caches()
-        rows[name] = measure(name)
-    write_data("probability.csv", [rows[name] for name in PROBLEMS])
+    on_all_cores(of_probability, jobs())
+    header = ["problems", "budget", "error", "worst error", "held or flagged", "least of that"]
+    header += ["flagged", "reported / true"]
+    publish(PAGE, "summary", table(header, [summary(*row) for row in ROWS]))
+    rows = [
+        {"problem": name, "budget": budget} | of_probability(name, budget)
+        for name, budget in itertools.chain(*jobs())
+    ]
+    write_data("probability.csv", rows)
 
-    def column(names: Any, key: str) -> np.ndarray:
-        return np.array([rows[name][key] for name in names])
-
-    def errors(each: np.ndarray, names: Any) -> list[str]:
-        return [percent(gmean(each)), f"{percent(each.max())} ({[*names][each.argmax()]})"]
-
-    lines = []
-    for group, names in GROUPS.items():
-        for budget in (LARGE, SMALL):
-            honest = column(names, f"holds or flagged, {budget}")
-            flagged = column(names, f"flagged, {budget}")
-            cells = errors(column(names, f"error, {budget}"), names)
-            cells += [f"{honest.min():.0%} ({[*names][honest.argmin()]})", f"{flagged.mean():.1%}"]
-            lines.append([f"{group} ({len(names)})", f"{budget:,}", *cells])
-    header = ["problems", "budget", "error", "worst error", "least held or flagged", "flagged"]
-    publish(PAGE, "summary", table(header, lines))
-
-    ours = column(CHALLENGE, f"error, {LARGE}")
-    theirs = {peer: column(CHALLENGE, f"error, {peer}") for peer in PEERS}
-    theirs["the better on each problem"] = np.min([*theirs.values()], axis=0)
+    names = GROUPS["challenge"]
+    ours = np.array([of_probability(name, LARGE)["error"] for name in names])
+    theirs = {peer: [of_peer(peer, name)["error"] for name in names] for peer in PEERS}
+    theirs["the better on each problem"] = np.min([*theirs.values()], axis=0).tolist()
     lines = [
-        [peer, *errors(each, CHALLENGE), ", ".join(np.array([*CHALLENGE])[each < ours]) or "none"]
+        [peer, *errors_of(each, names), ", ".join(np.array(names)[each < ours]) or "none"]
         for peer, each in theirs.items()
     ]
     publish(PAGE, "peers", table(["OpenTURNS", "error", "worst error", "wins on"], lines))
-
-    few = [name for name in CHALLENGE if len(PROBLEMS[name].inputs) <= 3]
-    keys = {str(limit): f"error, {limit} rounds" for limit in LIMITS} | {
-        "none: 7": f"error, {LARGE}"
-    }
-    lines = [[limit, *errors(column(few, key), few)] for limit, key in keys.items()]
-    publish(PAGE, "rounds", table(["`max_rounds`", "error", "worst error"], lines))
     publish(PAGE, "gradients", gradient_table())
 
 

@@ -36,7 +36,9 @@ def probability(
     """Estimate the probability that `limit_state(y) <= 0`, however small.
 
     It is the result's `mean`, which `jax.grad` can differentiate. `result.design_point` is the most
-    likely failing point that was seen.
+    likely failing point that was seen, and `reliability_index` and `importance_factors` are what
+    structural reliability reports. A surrogate finds the boundary, and a last sample of the true
+    limit state corrects it, so the estimate is unbiased. The least `budget` is 64.
 
     Args:
         limit_state: A model that returns one number: a margin, such as strength less load. Its
@@ -45,7 +47,7 @@ def probability(
 
     The other arguments are those of `sj.estimate`.
 
-    >>> result = sj.probability(lambda y: 6 - y[0], [sj.Normal()], key=0, budget=2_048)
+    >>> result = sj.probability(lambda y: 6 - y[0], [sj.Normal()], key=0, budget=128)
     >>> print(f"{result.mean:.0e}")
     1e-09
     """

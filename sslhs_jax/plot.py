@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._inputs import read_inputs
+from ._inputs.names import labels_of
+from ._inputs.scores import REACH
+from ._learners.boundary import margins_at
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
 from ._model.order import key_orders, reordered
@@ -23,12 +26,13 @@ from ._workarounds.indexing import checked_indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "distribution", "sensitivity", "strata"]
+__all__ = ["boundary", "convergence", "distribution", "sensitivity", "strata"]
 
 _PIXELS = 300
 _CURVE_POINTS = 200
 _SHOWN_LEVELS = (0.002, 0.998)
 _SHOWN_NAMES = 6
+_MARGIN_SHOWN = 3.0  # In normal scores, beyond the design point.
 
 _Pick = Callable[[PyTree], Array]
 _Output = int | str | tuple[int | str, ...] | _Pick
@@ -52,7 +56,7 @@ def strata(
     if dim != 2:
         raise ValueError(f"Strata can be drawn for 2 inputs, and this result has {dim}.")
     if result._setting.plan.is_probability:
-        raise ValueError("A probability has no strata in the inputs. See `result.design_point`.")
+        raise ValueError("A probability has no strata in the inputs. See `sj.plot.boundary`.")
     on_unit_cube = result._setting.on_unit_cube
     if model is not None and inputs is None and not on_unit_cube:
         raise ValueError("This run was not on the unit cube. Pass its `inputs` with the model.")
@@ -71,6 +75,44 @@ def strata(
     names = result._setting.names
     across, up = (prefix + name for name in (names.labels if names else ("$y_1$", "$y_2$")))
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel=across, ylabel=up, aspect="equal")
+    return ax
+
+
+def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a probability's points and its boundary of failure, and return the axes.
+
+    The axes are the normal scores of the two inputs that matter most. The boundary is that of a
+    surrogate, where the other inputs are at the design point. The points, which are at most 384,
+    are seen along those others, so some may seem to lie on the wrong side. With `replications`, it
+    draws the first run.
+    """
+    if not result._setting.plan.is_probability or result._setting.plan.dim < 2:
+        raise ValueError("A boundary needs a result of `sj.probability` on 2 inputs or more.")
+    kept = jax.tree.map(lambda a: np.asarray(a)[(0,) * result.status.ndim], result._record.kept)
+    if kept.sample is None:
+        raise ValueError("This study is of format 2, whose result holds no points. Run it anew.")
+    shown = np.sort(np.argsort(-np.nan_to_num(kept.importance_factors), stable=True)[:2])
+    centre = kept.design_point.scores
+    reach = min(np.abs(centre[shown]).max() + _MARGIN_SHOWN, REACH)
+    ticks = np.linspace(-reach, reach, _PIXELS // 3)
+    grid = np.tile(centre, (len(ticks) ** 2, 1))
+    grid[:, shown] = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
+    margins = np.asarray(margins_at(kept.sample, grid, hasty=True)).reshape(len(ticks), -1)
+
+    ax = _axes(ax)
+    if margins.min() < 0 < margins.max():
+        ax.contourf(ticks, ticks, margins, [margins.min(), 0], colors="tab:red", alpha=0.12)
+        ax.contour(ticks, ticks, margins, [0], colors="black", linewidths=1)
+    fails = kept.sample.values[0] <= 0
+    for label, colour, rows in (("safe", "tab:blue", ~fails), ("failed", "tab:red", fails)):
+        points = kept.sample.points[rows & kept.sample.mask][:, shown]
+        ax.plot(*points.T, ".", color=colour, markersize=5, label=label)
+    if np.isfinite(kept.design_point.distance):
+        ax.plot(*centre[shown], "k*", markersize=13, label="design point")
+    labels = labels_of(result._setting.names, len(centre))
+    across, up = (f"normal score of {labels[each]}" for each in shown)
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel=across, ylabel=up, aspect="equal")
+    ax.legend(loc="best")
     return ax
 
 

@@ -123,3 +123,16 @@ def test_a_plot_neither_warns_of_its_axis_nor_touches_the_filters(outputs, monke
     with monkeypatch.context() as patch:
         patch.setattr(warnings, "simplefilter", lambda *_: pytest.fail("Threads share filters."))
         sj.plot.distribution(outputs, output="mass", ax=ax)
+
+
+@pytest.mark.slow
+def test_a_boundary_is_drawn_in_the_inputs_that_matter():
+    inputs = {"idle": sj.Normal(), "strength": sj.Normal(10, 1), "load": sj.Normal(5, 1)}
+    result = sj.probability(lambda y: y["strength"] - y["load"], inputs, key=0, budget=64)
+    ax = sj.plot.boundary(result)
+    assert "strength" in ax.get_xlabel()
+    assert "load" in ax.get_ylabel()
+    strength, load = ax.collections[-1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(load - strength, 5, atol=0.1)
+    with pytest.raises(ValueError, match=r"sj\.probability"):
+        sj.plot.boundary(sj.estimate(jnp.sum, 2, key=0, budget=500))

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._engine.job import Job
 from .._engine.outcome import Outcome
+from .._learners.mixture import Mixture
 from .._methods.protocol import Sample
-from .._methods.rare import RarePlan
-from .._methods.rare.mixture import Mixture
+from .._methods.rare.plan import RarePlan
 from .._model.integrand import Integrand
 from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero
@@ -99,7 +99,8 @@ def _flow(
 
     def of_run(run: Outcome) -> tuple[Float[Array, " 1"], Bool[Array, ""]]:
         search = run.record.kept.search
-        scores, parts, shares = plan.redraw(run.record, _MOST_POINTS)
+        scores, parts = plan.redraw(run.record, _MOST_POINTS)
+        shares = jnp.full(len(scores), 1 / len(scores), float)
         noise = ndtri(uniform(run.record.key, _STREAM, len(scores), _HEADINGS * plan.dim))
         follow = functools.partial(_follow, integrand, search.mixture, search.is_flipped)
         lines = (scores, parts, shares, noise.reshape(len(scores), _HEADINGS, -1))

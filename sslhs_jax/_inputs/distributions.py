@@ -7,7 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, Float
+
+from .._workarounds.staging import holds_tracer
 
 
 class Uniform(eqx.Module):
@@ -34,6 +38,28 @@ class LogNormal(eqx.Module):
 
     loc: Float[ArrayLike, "*inputs"] = 0.0
     scale: Float[ArrayLike, "*inputs"] = 1.0
+
+    @staticmethod
+    def from_moments(
+        mean: Float[ArrayLike, "*inputs"], std: Float[ArrayLike, "*inputs"]
+    ) -> "LogNormal":
+        """Return the lognormal input that itself has this mean and standard deviation.
+
+        Raises:
+            ValueError: Unless the mean is positive, and the deviation is not negative.
+
+        >>> strength = sj.LogNormal.from_moments(300, 30)
+        >>> print(f"{sj.estimate(jnp.sum, [strength], key=0, budget=1_000).mean:.0f}")
+        300
+        """
+        xp: Any = jnp if holds_tracer((mean, std)) else np
+        mean, std = xp.asarray(mean, float), xp.asarray(std, float)
+        if xp is np and not (np.all(mean > 0) and np.all(std >= 0)):
+            raise ValueError(
+                f"A lognormal has a positive mean, and a deviation from 0 up, not {mean} and {std}."
+            )
+        variance = xp.log1p((std / mean) ** 2)
+        return LogNormal((xp.log(mean) - variance / 2)[()], xp.sqrt(variance)[()])
 
 
 class MultivariateNormal(eqx.Module):

@@ -6,6 +6,7 @@ Every k(·, z) has mean 0, so the fit's mean is its constant. Small λ favour su
 inputs. The spectrum λ is learned by maximising the posterior under a hierarchical prior.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -80,8 +81,7 @@ class _Hyperparameters(NamedTuple):
         fall = decay[None] * above_first + (1 + self.power) * jnp.log1p(above_first)
         spectrum = jnp.exp(jnp.minimum(level[None] - fall + self.deviation, 3))
         spectrum *= ~is_unbounded[None] | (above_first < _MAX_HERMITE_DEGREE)
-        least = jnp.finfo(spectrum.dtype).eps ** _NUGGET_EXPONENT
-        return Kernel(spectrum, least + jnp.exp(jnp.minimum(8 * self.nugget - 6, 5)))
+        return Kernel(spectrum, least_nugget() + jnp.exp(jnp.minimum(8 * self.nugget - 6, 5)))
 
 
 def learn_kernel(
@@ -97,19 +97,53 @@ def learn_kernel(
     def kernel_at(position: Array) -> Kernel:
         return unflatten(position).kernel(is_unbounded)
 
-    def climb(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Rprop needs no line search, so a batch of runs takes its steps together."""
-        position, step, last_sign = state
+    def likelihood_slope(position: Array) -> Array:
         kernel, pull_back = jax.vjp(kernel_at, position)
-        (slope,) = pull_back(_likelihood_slope(kernel, table, mask, values))
-        sign = jnp.sign(jnp.nan_to_num(slope - position))
+        return pull_back(_likelihood_slope(kernel, table, mask, values))[0]
+
+    return kernel_at(rprop(likelihood_slope, start, _STEPS))
+
+
+def rprop(
+    likelihood_slope: Callable[[Array], Array], start: Float[Array, " parameters"], steps: int
+) -> Float[Array, " parameters"]:
+    """Climb the posterior of parameters that are standard normal under their prior.
+
+    Rprop needs no line search, so a batch of runs takes its steps together.
+    """
+
+    def climb(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        position, step, last_sign = state
+        sign = jnp.sign(jnp.nan_to_num(likelihood_slope(position) - position))
         turn = sign * last_sign
         step *= jnp.where(turn > 0, _SPEED_UP, jnp.where(turn < 0, _SLOW_DOWN, 1))
         step, sign = jnp.minimum(step, _LONGEST_STEP), jnp.where(turn < 0, 0, sign)
         return position + sign * step, step, sign
 
-    state = (start, jnp.full_like(start, _FIRST_STEP), start)
-    return kernel_at(lax.fori_loop(0, _STEPS, climb, state)[0])
+    state = (start, jnp.full_like(start, _FIRST_STEP), jnp.zeros_like(start))
+    return lax.fori_loop(0, steps, climb, state)[0]
+
+
+def least_nugget() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** _NUGGET_EXPONENT
+
+
+def inverse_root(
+    gram: Float[Array, "samples samples"], noise: Float[Array, "#samples"], mask: Mask
+) -> Float[Array, "samples samples"]:
+    """Return R, such that RᵀR is the inverse of the covariance, and 0 on padding."""
+    gram = jnp.where(mask[:, None] & mask[None], gram, 0)
+
+    def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, _ = state
+        diagonal = jnp.where(mask, noise * 100.0 ** tries.astype(float), 1)
+        return tries + 1, lax.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
+
+    def must_retry(state: tuple[Array, Array]) -> Bool[Array, ""]:
+        return (state[0] <= _RETRIES) & jnp.isnan(state[1][-1, -1])
+
+    factor = lax.while_loop(must_retry, factorise, (jnp.int32(0), gram * jnp.nan))[1]
+    return solve_triangular(factor, jnp.diag(mask.astype(float)), lower=True)
 
 
 def _likelihood_slope(kernel: Kernel, table: Table, mask: Mask, values: Values) -> Kernel:
@@ -137,20 +171,8 @@ def _precision_root(
     gram: Float[Array, "samples samples"], nugget: Float[Array, ""], mask: Mask
 ) -> Float[Array, "samples samples"]:
     """Return R, such that RᵀR is the inverse covariance, with an unknown constant projected out."""
-    size, ones = _size(gram, mask), mask.astype(float)
-    gram = jnp.where(mask[:, None] & mask[None], gram, 0)
-
-    def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, _ = state
-        noise = jnp.where(mask, size * nugget * 100.0 ** tries.astype(float), 1)
-        return tries + 1, lax.linalg.cholesky(gram + jnp.diag(noise), symmetrize_input=False)
-
-    def must_retry(state: tuple[Array, Array]) -> Bool[Array, ""]:
-        return (state[0] <= _RETRIES) & jnp.isnan(state[1][-1, -1])
-
-    factor = lax.while_loop(must_retry, factorise, (jnp.int32(0), gram * jnp.nan))[1]
-    root = solve_triangular(factor, jnp.diag(ones), lower=True)
-    constant = matmul(root, ones)
+    root = inverse_root(gram, _size(gram, mask) * nugget, mask)
+    constant = matmul(root, mask.astype(float))
     return root - jnp.outer(constant, ratio_or_zero(matmul(constant, root), (constant**2).sum()))
 
 

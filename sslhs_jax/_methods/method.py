@@ -4,14 +4,16 @@ A method never calls the model, and holds no state. It reads all that a run has 
 """
 
 import abc
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from .._quadrature.control_variate import ControlVariate
-from .._quadrature.design import Design
-from .._quadrature.estimate import Finding
+from .._arguments import Key
+from .._quadrature.control_variate import ControlVariate, Draw, from_kept
+from .._quadrature.design import Batch, Design
+from .._quadrature.estimate import Finding, conclude
 from .._quadrature.rule import Rule
 from . import protocol
 
@@ -72,6 +74,14 @@ class RuleMethod(protocol.Method):
         """Fit the control variate."""
         return state.control
 
+    def lay_out(self, state: State, round_: Round, key: Key) -> tuple[Design, Batch]:
+        """Decide where the round's points go."""
+        design = state.rule.design if round_.step is None else self.design(state, round_)
+        return state.rule.next_batch(design, round_.end, round_.probes)
+
+    def conclude(self, state: State, key: Key, is_kept_whole: bool) -> Finding:
+        return conclude(state.rule, state.control, points_of(state.rule, key, is_kept_whole))
+
     def describe(self) -> str:
         """Name it, for a printed result."""
         return type(self).__name__
@@ -91,3 +101,7 @@ class RuleMethod(protocol.Method):
         from .rule_plan import RulePlan
 
         return RulePlan.of(self, Problem(dim, budgets, may_stop, known))
+
+
+def points_of(rule: Rule, key: Key, is_kept_whole: bool) -> Draw:
+    return from_kept(rule) if is_kept_whole else functools.partial(rule.node, key)

@@ -1,34 +1,8 @@
-"""The steps around a round's evaluations, for JAX models and studies alike."""
-
-import functools
+"""The parts of a round that are compiled in, and those that are data."""
 
 from jaxtyping import Array, Int
 
-from .._arguments import Key
-from .._quadrature.control_variate import Draw, from_kept
-from .._quadrature.design import Batch, Design
-from .._quadrature.estimate import conclude
-from .._quadrature.rule import Rule
-from .method import Round, RuleMethod, State
-
-
-def lay_out(method: RuleMethod, state: State, round_: Round) -> tuple[Design, Batch]:
-    """Decide where the round's points go."""
-    design = state.rule.design if round_.step is None else method.design(state, round_)
-    return state.rule.next_batch(design, round_.end, round_.probes)
-
-
-def learn(method: RuleMethod, state: State, round_: Round) -> State:
-    return state._replace(control=method.control(state, round_)) if round_.trains else state
-
-
-def estimate(state: State, key: Key, is_kept_whole: bool) -> State:
-    draw = points_of(state.rule, key, is_kept_whole)
-    return state._replace(finding=conclude(state.rule, state.control, draw))
-
-
-def points_of(rule: Rule, key: Key, is_kept_whole: bool) -> Draw:
-    return from_kept(rule) if is_kept_whole else functools.partial(rule.node, key)
+from .method import Round
 
 
 def numbers_of(round_: Round) -> tuple[int, ...]:
@@ -47,5 +21,5 @@ def opening_form(round_: Round) -> Round:
 
 
 def closing_form(round_: Round) -> Round:
-    """Keep what `learn` is compiled for."""
+    """Keep what `control` is compiled for."""
     return Round(None, None, trains=round_.trains)

@@ -1,8 +1,7 @@
-"""Runs a `RuleMethod` on the engine, and reads its rule for results and derivatives."""
+"""Sizes the rule of a mean, and reads it for results and derivatives."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,29 +17,23 @@ from .._quadrature.design import Nodes
 from .._quadrature.estimate import Finding
 from .._quadrature.rule import ROW, Capacity, Rule
 from .._sampling.strata import Strata
-from . import protocol, rounds
+from . import protocol
 from .budgets import rounded_up
-from .method import Problem, Round, RuleMethod, State
+from .method import Problem, Round, RuleMethod, State, points_of
 from .prior import Prior
-from .protocol import Briefing, Conclusion, Index, Pause, Phase, Plan, Record
-from .rule_steps import CHUNK, Concluding, Drawing, Fitting, Opening
+from .protocol import Briefing, Conclusion, Index, Plan, Record
+from .rule_steps import CHUNK
+from .scheduled_plan import ScheduledPlan
 
 MAX_KEPT = 8_192
 """Of a block's points. Quantiles and indices read these."""
 MAX_PILOT = 32_768
 
-_MAX_PIECE, _MAX_PIECE_NUMBERS = 2**13, 2**21  # A larger round is taken in pieces.
-
 
 @dataclasses.dataclass(frozen=True)
-class RulePlan(Plan[State]):
-    method: RuleMethod
-    rounds: tuple[Round, ...]
-    may_stop: bool
+class RulePlan(ScheduledPlan):
     known: int
-    least_dof = 0
     rare_event_dof = 12
-    stops_at_once = True
 
     @staticmethod
     def of(method: RuleMethod, problem: Problem) -> "RulePlan":
@@ -61,61 +54,12 @@ class RulePlan(Plan[State]):
     def is_kept_whole(self) -> bool:
         return self.evaluations <= self.capacity.kept
 
-    @property
-    def evaluations(self) -> int:
-        return self.rounds[-1].end
-
     @functools.cached_property
     def fit_capacities(self) -> tuple[int, ...]:
         return tuple(sorted({each.trains for each in self.rounds} - {0}))
 
-    @functools.cached_property
-    def phases(self) -> tuple[Phase[State], ...]:
-        piece = min(rounded_up(self.evaluations), _MAX_PIECE)
-        piece = min(piece, rounded_up(_MAX_PIECE_NUMBERS // self.dim))
-        return (Drawing(self.dim, CHUNK, max(piece // CHUNK, 1)),)
-
-    @functools.cached_property
-    def pauses(self) -> tuple[Pause[State], ...]:
-        steps = (pause for each in self.rounds for pause in self._around(each))
-        return tuple(pause for pause in dict.fromkeys(steps) if pause is not None)
-
-    def _around(self, round_: Round) -> tuple[Pause[State] | None, ...]:
-        capacity = self.capacity
-        return (
-            Opening(self.method, rounds.opening_form(round_), capacity.pilot)
-            if round_.end
-            else None,
-            Fitting(self.method, rounds.closing_form(round_)) if round_.trains else None,
-            Concluding(self.is_kept_whole, capacity.kept) if round_.concludes else None,
-        )
-
-    def _rounds(self) -> Iterator[protocol.Round]:
-        spent, piece = 0, self.phases[0].max_cells * CHUNK
-        for each in self.rounds:
-            opening, fitting, concluding = (
-                pause and 1 + self.pauses.index(pause) for pause in self._around(each)
-            )
-            numbers, size, spent = rounds.numbers_of(each), each.end - spent, each.end
-            if opening:
-                yield protocol.Round(opening, 0, 0, False, (*numbers, 0, 0))
-            for first in range(0, size, piece):
-                count = min(piece, size - first)
-                yield protocol.Round(
-                    0, -(-count // CHUNK), count, False, (*numbers, first, first + count)
-                )
-            if fitting:
-                yield protocol.Round(fitting, 0, 0, False, (*numbers, 0, 0))
-            if concluding:
-                # A branch ends what is compiled ahead, so no needless fit is compiled.
-                yield protocol.Round(concluding, 0, 0, True, (*numbers, 0, 0), self.may_stop)
-
-    @property
-    def source(self) -> str | None:
-        return self.method.source
-
-    def describe(self, evaluations: int) -> str:
-        return self.method.describe()
+    def sizes(self, round_: Round) -> tuple[int, int]:
+        return self.capacity.pilot, self.capacity.kept
 
     def examine(self, view: Inputs) -> Basis | None:
         return basis_for(view, hasty=True) if self.fit_capacities or self.source == "Auto" else None
@@ -132,9 +76,6 @@ class RulePlan(Plan[State]):
             rule = rule._replace(design=design)
         was_split = prior.is_split if prior else jnp.array(False)
         return State(rule, control, Finding.blank(outputs), jnp.full((), jnp.inf, float), was_split)
-
-    def reviewed(self, state: State, shortfall: Array) -> State:
-        return state._replace(shortfall=shortfall)
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
         estimate = with_rounding_error(state.finding.estimate, varies)
@@ -177,9 +118,7 @@ class RulePlan(Plan[State]):
         most = -(-self.evaluations // CHUNK)
         if not self.fit_capacities:
             return protocol.Quadrature(in_block, most, of_block)
-        signed = control.signed_weights(
-            rule, rounds.points_of(rule, record.key, self.is_kept_whole)
-        )
+        signed = control.signed_weights(rule, points_of(rule, record.key, self.is_kept_whole))
         sample = trainable(rule)
         # The block's own points take their signed weights with them, and so cost nothing more.
         in_pilot = len(rule.pilot.weights)

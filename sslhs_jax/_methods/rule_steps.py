@@ -27,7 +27,7 @@ class Opening(Pause[State]):
         return self.size * (64 + outputs) * (self.form.step is not None)
 
     def learn(self, state: State, key: Key, turn: Turn) -> Any:
-        return rounds.lay_out(self.method, state, rounds.with_numbers(self.form, turn.stage))
+        return self.method.lay_out(state, rounds.with_numbers(self.form, turn.stage), key)
 
     def update(self, state: State, turn: Turn, learned: Any) -> State:
         return state._replace(rule=state.rule.begin(*learned))
@@ -66,8 +66,7 @@ class Fitting(Pause[State]):
         return self.form.trains * (4 * min(self.form.trains, 1_024) + 4 * outputs)
 
     def learn(self, state: State, key: Key, turn: Turn) -> Any:
-        state = rounds.learn(self.method, state, rounds.with_numbers(self.form, turn.stage))
-        return state.control
+        return self.method.control(state, rounds.with_numbers(self.form, turn.stage))
 
     def update(self, state: State, turn: Turn, learned: Any) -> State:
         return state._replace(control=learned)
@@ -75,6 +74,7 @@ class Fitting(Pause[State]):
 
 @dataclasses.dataclass(frozen=True)
 class Concluding(Pause[State]):
+    method: RuleMethod
     is_kept_whole: bool
     size: int
 
@@ -82,7 +82,7 @@ class Concluding(Pause[State]):
         return self.size * (64 + outputs)
 
     def learn(self, state: State, key: Key, turn: Turn) -> Finding:
-        return rounds.estimate(state, key, self.is_kept_whole).finding
+        return self.method.conclude(state, key, self.is_kept_whole)
 
     def update(self, state: State, turn: Turn, learned: Finding) -> State:
         return state._replace(finding=learned)

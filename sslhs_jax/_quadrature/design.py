@@ -126,6 +126,10 @@ class Batch(NamedTuple):
     probes: Float[Array, "probes dim"]
     probe_count: Int[Array, ""]
 
+    @property
+    def size(self) -> Int[Array, ""]:
+        return self.probe_count + (self.stop - self.start).sum(dtype=jnp.int32)
+
     def draw(self, design: Design, key: Key, index: Int[Array, " samples"]) -> Nodes:
         net, offset = locate(self.stop - self.start, jnp.maximum(index - self.probe_count, 0))
         nodes, is_probe = design.draw(key, net, self.start[net] + offset), index < self.probe_count

@@ -153,8 +153,7 @@ class Rule(NamedTuple):
         )
         is_fresh = design.stream != self.design.stream
         rule = jax.tree.map(lambda new, old: jnp.where(is_fresh, new, old), retired, self)
-        spent = self.spent + batch.probe_count + (batch.stop - batch.start).sum(dtype=jnp.int32)
-        return rule._replace(design=design, batch=batch, spent=spent)
+        return rule._replace(design=design, batch=batch, spent=self.spent + batch.size)
 
     def add(
         self, nodes: Nodes, values: Float[Array, "outputs samples"], mask: Bool[Array, " samples"]

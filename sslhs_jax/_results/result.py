@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._engine.outcome import Outcome
@@ -20,7 +22,8 @@ from .._numerics.error_bars import Estimate
 from .._numerics.student import interval_factor
 from .._sampling.strata import Strata
 from .._workarounds.compiling import compiled
-from .distribution import Distribution
+from .distribution import Distribution, Statistic
+from .distribution.statistics import CONFIDENCES
 from .printing import format_result, is_concrete
 from .sensitivity import Sensitivity, sensitivity_of_runs
 from .status import Diagnosis, Status, in_units
@@ -101,9 +104,32 @@ class Result(eqx.Module, Tabular):
         It has the form that the limit state takes, and is NaN if no point failed. Likelihood is
         measured as usual, in the inputs' independent normal scores.
         """
-        if self._design_point is None:
-            raise AttributeError("Only a result of `sj.probability` has a `design_point`.")
+        self._need_a_probability("design_point")
+        assert self._design_point is not None
         return by_name(self._design_point, self._setting.names)
+
+    @property
+    def reliability_index(self) -> Statistic:
+        """Of a probability p: the generalised index β = -Φ⁻¹(p), with its error and intervals.
+
+        It is infinite if p is 0 or 1. Its `value` has the derivatives of `mean`.
+        """
+        self._need_a_probability("reliability_index")
+        value = -ndtri(jnp.clip(self.mean, 0, 1))
+        low, high = (jnp.stack(a, -1) for a in zip(*map(self.interval, CONFIDENCES), strict=True))
+        return Statistic(value, self.stderr / norm.pdf(value), (-ndtri(high), -ndtri(low)))
+
+    @property
+    def importance_factors(self) -> Any:
+        """Of a probability: each input's share of the way to failure. They sum to 1.
+
+        An input's share follows the square of its mean normal score among the failures, plus any
+        growth of its variance there. For a flat boundary these are FORM's α². They have the form of
+        `design_point`, and are NaN if no point failed. Of correlated inputs, each stands for the
+        part that the inputs before it do not explain.
+        """
+        self._need_a_probability("importance_factors")
+        return by_name(self._record.kept.importance_factors, self._setting.names)
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`: a Student's t interval for each output.
@@ -169,6 +195,10 @@ class Result(eqx.Module, Tabular):
     def _full_record(self) -> Record:
         return self._record._replace(strata=self.strata)
 
+    def _need_a_probability(self, field: str) -> None:
+        if not self._setting.plan.is_probability:
+            raise AttributeError(f"Only a result of `sj.probability` has `{field}`.")
+
     def _refuse_a_probability(self, method: str) -> None:
         if self._setting.plan.is_probability:
             raise ValueError(
@@ -217,7 +247,7 @@ def assemble(
     fields, diagnosis, one_record = _read_outcomes(form, outcomes, history, hasty=True)
     record = jax.tree.map(jnp.asarray, record) if replicated else one_record
     if setting.plan.is_probability:
-        distance, scores = record.kept.likeliest
+        distance, scores = record.kept.design_point
         point = in_units(view, scores)
         fields["_design_point"] = jnp.where(jnp.isfinite(distance)[..., None], point, jnp.nan)
     fields = setting.layout.in_order(fields)

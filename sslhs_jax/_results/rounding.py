@@ -135,7 +135,7 @@ def _probes(result: Result, view: Inputs) -> Float[Array, "probes dim"]:
     ranks = (cells + generator.uniform(0.25, 0.75, cells.shape)) / _PROBES
     if not result._setting.plan.is_probability:
         return in_units(view, ranks.astype(np.float32))
-    _, scores = _at_hand(result._record.kept.likeliest)
+    _, scores = _at_hand(result._record.kept.design_point)
     near = scores.reshape(-1, view.dim)[:1] + _NEAR * scipy.special.ndtri(ranks)
     return in_units(view, near.astype(np.float32))
 

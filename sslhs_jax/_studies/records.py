@@ -11,6 +11,8 @@ from .._numerics.error_bars import Estimate
 from .._quadrature.control_variate import CACHE_REVISION, ControlVariate
 from .._quadrature.design import Batch, Design
 from .._quadrature.estimate import Finding
+from .._quadrature.importance import ImportanceRule, Proposal
+from .._quadrature.rule import Rule
 from .._sampling.strata import Strata
 
 Arrays = dict[str, np.ndarray]
@@ -27,8 +29,12 @@ def unpack(data: bytes) -> Arrays:
         return dict(file)
 
 
-def of_round(design: Design, batch: Batch) -> dict[str, Any]:
-    """Leave out the unused nets, whose number depends on the budget."""
+def of_round(design: Design | Proposal, batch: Any) -> dict[str, Any]:
+    """Leave out the padding, whose size depends on the budget."""
+    if isinstance(design, Proposal):
+        leaves = jax.tree.leaves_with_path(jax.device_get((design, batch)))
+        arrays = {path[-1].name: leaf for path, leaf in leaves}
+        return arrays | {name: arrays[name][: arrays["size"]] for name in _BY_POINT}
     arrays = jax.device_get(design.strata.__dict__ | design._asdict() | batch._asdict())
     del arrays["strata"]
     nets = np.count_nonzero(arrays["allocation"])
@@ -36,9 +42,17 @@ def of_round(design: Design, batch: Batch) -> dict[str, Any]:
 
 
 _BY_NET = ("lower", "upper", "axes", "allocation", "spread", "start", "stop")
+_BY_POINT = ("places", "chances", "guesses")
 
 
-def read_round(arrays: Arrays, capacity: int) -> tuple[Design, Batch]:
+def read_round(arrays: Arrays, rule: Rule | ImportanceRule) -> tuple[Any, Any]:
+    """Return the design and the batch, in the shapes that `rule` has for them."""
+    if isinstance(rule, ImportanceRule):
+        return jax.tree.map_with_path(
+            lambda path, like: _in_corner(arrays[path[-1].name], np.zeros_like(like)),
+            (rule.design, rule.batch),
+        )
+    capacity = len(rule.room)
     for name in _BY_NET:
         arrays[name] = _in_corner(arrays[name], np.zeros((capacity, *arrays[name].shape[1:])))
     strata = Strata(arrays["lower"], arrays["upper"])  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from .._inputs import Inputs
 from .._methods import rounds
 from .._methods.method import Round, RuleMethod, State
 from .._methods.protocol import Briefing, Plan
-from .._methods.rule_plan import RulePlan
+from .._methods.scheduled_plan import ScheduledPlan
 from .._numerics.error_bars import Estimate, with_rounding_error
 from .._quadrature.design import Batch, Design, Nodes
 from .._quadrature.estimate import Finding
@@ -44,12 +44,13 @@ class RuleWalk:
         takes_over: tuple[Plan[Any], Briefing, int] | None = None,
     ) -> None:
         """It `takes_over` from an older release with a plan, a prior, and what was spent."""
+        inputs = setup.plans[-1].view(inputs)
         plan, self._briefing, self._first = takes_over or (
             setup.plans[-1],
             setup.briefing(inputs),
             0,
         )
-        assert isinstance(plan, RulePlan)
+        assert isinstance(plan, ScheduledPlan)
         self._setup, self._inputs, self._ledger = setup, inputs, ledger
         self._plan, self._replication = plan, replication
         make_room((plan,))
@@ -68,7 +69,7 @@ class RuleWalk:
             return None
         if not (self._latest.rounds or self._latest.failed):
             plain = self._latest.state._replace(control=None)
-            finding = _estimate(self._plan.is_kept_whole, plain, self._run.key, hasty=True).finding
+            finding = self._estimate(plain, hasty=True)
             state = self._latest.state._replace(finding=jax.device_get(finding))
             self._latest = self._latest._replace(state=state, rounds=jnp.int32(1))
         if self._latest is self._run and self._to_learn and not self._run.failed:
@@ -93,12 +94,12 @@ class RuleWalk:
             self._learn()
             round_ = next(each for each in self._plan.rounds if each.end > self._spent)
             form = rounds.opening_form(round_)
-            laid_out = _lay_out(self._plan.method, form, self._run.state, _sizes(round_))
-            arrays = records.of_round(*laid_out)
+            arguments = (self._plan.method, form, self._run.state, _sizes(round_), self._run.key)
+            arrays = records.of_round(*_lay_out(*arguments, hasty=self._plan.is_probability))
         else:
             arrays = records.unpack(ledger.records[(*place, "design")])
-        design, batch = records.read_round({**arrays}, self._plan.capacity.nets)
-        size = int(batch.probe_count + (batch.stop - batch.start).sum())
+        design, batch = records.read_round({**arrays}, self._run.state.rule)
+        size = int(batch.size)
         stride = self._setup.replications or 1
         first = (self._first + self._spent) * stride + self._replication
         ids = range(first, first + size * stride, stride)
@@ -169,8 +170,7 @@ class RuleWalk:
         # Substitutes may have stood for outputs whose number was not yet known.
         if finding is None or len(finding.is_contradicted) != ledger.layout.size:
             self._learn()
-            finding = _estimate(self._plan.is_kept_whole, self._run.state, self._run.key).finding
-            finding = jax.device_get(self.pooled(finding))
+            finding = jax.device_get(self.pooled(self._estimate(self._run.state)))
             ledger.record(place, records.pack(records.of_finding(finding)))
         run = self._run._replace(
             state=self._run.state._replace(finding=finding), rounds=jnp.int32(1)
@@ -183,6 +183,10 @@ class RuleWalk:
                 passed = passed.clip(max=CHECKS_TO_STOP - 1)
             run = run._replace(checks_passed=passed, state=run.state._replace(shortfall=shortfall))
         self._run = run
+
+    def _estimate(self, state: State, hasty: bool = False) -> Finding:
+        plan = self._plan
+        return _estimate(plan.method, plan.is_kept_whole, state, self._run.key, hasty=hasty)
 
     def pooled(self, finding: Finding) -> Finding:
         """Join any estimate that an older release left."""
@@ -230,22 +234,31 @@ def _tallied(
     return Tally(*fields)
 
 
-_begin, _add = compiled(static=0)(Rule.begin), compiled(static=0)(Rule.add)
+@compiled(static=0)
+def _begin(rule: Rule, design: Design, batch: Batch) -> Rule:
+    return rule.begin(design, batch)
+
+
+@compiled(static=0)
+def _add(rule: Rule, nodes: Nodes, values: Array, mask: Array) -> Rule:
+    return rule.add(nodes, values, mask)
 
 
 @compiled(static=2)
-def _lay_out(method: RuleMethod, form: Round, state: State, sizes: Array) -> tuple[Design, Batch]:
-    return rounds.lay_out(method, state, rounds.with_numbers(form, sizes))
+def _lay_out(
+    method: RuleMethod, form: Round, state: State, sizes: Array, key: Key
+) -> tuple[Design, Batch]:
+    return method.lay_out(state, rounds.with_numbers(form, sizes), key)
 
 
 @compiled(static=2)
 def _learn(method: RuleMethod, form: Round, state: State, sizes: Array) -> Any:
-    return rounds.learn(method, state, rounds.with_numbers(form, sizes)).control
+    return method.control(state, rounds.with_numbers(form, sizes))
 
 
-@compiled(static=1)
-def _estimate(is_kept_whole: bool, state: State, key: Key) -> State:
-    return rounds.estimate(state, key, is_kept_whole)
+@compiled(static=2)
+def _estimate(method: RuleMethod, is_kept_whole: bool, state: State, key: Key) -> Finding:
+    return method.conclude(state, key, is_kept_whole)
 
 
 @compiled(static=0)

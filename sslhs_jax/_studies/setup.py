@@ -16,7 +16,8 @@ from .._engine.request import Request
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
 from .._inputs.names import Names
-from .._legacy.auto import plan_of_format_2, settings_today
+from .._legacy import plan_of_format_2, settings_today
+from .._methods import Probability
 from .._methods.method import RuleMethod
 from .._methods.prior import CORE_ARRAYS
 from .._methods.protocol import Briefing, Method, Plan
@@ -58,7 +59,7 @@ class Setup:
     def read(fields: dict[str, Any], version: int) -> "Setup":
         """A setting that the file lacks has its default, so that a method may gain new ones."""
         setup = Setup(**fields)
-        if version < 3 and setup.method in ("Auto", "Reuse"):
+        if version < 3 and setup.method in ("Auto", "Reuse", "Probability"):
             settings = settings_today(setup.method, setup.settings)
             setup = dataclasses.replace(setup, settings=settings, format_2=setup.settings)
         return dataclasses.replace(setup, settings=_settings_of(setup._method))
@@ -83,7 +84,7 @@ class Setup:
         if request.reuse is None:
             return setup
         reused = {"outputs": outputs_of(request.reuse)}
-        if setup.version == 3:
+        if not isinstance(method, Probability):
             reused |= {"known": known_points(request.reuse), "revision": CACHE_REVISION}
         plan = dataclasses.replace(setup, reused=reused).plans[0]
         listed = [
@@ -125,9 +126,11 @@ class Setup:
     @property
     def version(self) -> int:
         """The oldest format that can hold it."""
+        if self.method == "Probability" and self.format_2 is not None:
+            return 2
         if issubclass(_method_named(self.method), RuleMethod):
             return 3
-        return 1 if self.method != "Probability" and self.names is None else 2
+        return 1 if self.names is None else 2
 
     def fields(self) -> dict[str, Any]:
         newer = ("names", "reused") * (self.version < 2) + ("format_2",) * (self.version < 3)

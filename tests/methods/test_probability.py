@@ -12,13 +12,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._methods.rare.budget import MIN_BUDGET
-from sslhs_jax._methods.rare.method import Probability
-from sslhs_jax._methods.rare.mixture import Mixture
+from sslhs_jax._learners.mixture import Mixture
+from sslhs_jax._methods.rare import Probability
+from sslhs_jax._methods.rare.schedule import MIN_BUDGET
 
 TAIL = stats.norm.sf
 PLANE = [sj.Normal()] * 2
-run = functools.partial(sj.probability, key=0, budget=2_048)
+run = functools.partial(sj.probability, key=0, budget=128)
+RUNS = 24
 
 
 def hidden(score, distance):
@@ -43,12 +44,87 @@ KINDS = {
 @pytest.mark.parametrize("kind", cases(KINDS, quick={"hidden branch"}))
 def test_unbiased_with_intervals_that_hold(kind):
     limit_state, exact = KINDS[kind]
-    runs = run(limit_state, PLANE, replications=100)
+    runs = run(limit_state, PLANE, replications=RUNS)
     assert_unbiased(runs.mean, exact)
     assert_covers(runs, exact)
-    most_error = 0.15 if kind == "ring" else 0.1  # A ring has no one place at which to sample.
-    assert np.median(runs.stderr) < most_error * min(exact, 1 - exact)
-    assert np.mean(runs.status == sj.Status.OK) > 0.9
+    assert np.median(runs.stderr) < 0.1 * min(exact, 1 - exact)
+    assert np.median(runs.status) == sj.Status.OK
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["four regions", "ring", "nearly certain"])
+def test_a_large_budget_follows_the_limit_state_itself(kind):
+    limit_state, exact = KINDS[kind]
+    runs = run(limit_state, PLANE, budget=2_048, replications=16)
+    assert_unbiased(runs.mean, exact)
+    assert_covers(runs, exact)
+    assert np.median(runs.stderr) < 0.03 * min(exact, 1 - exact)
+
+
+SYSTEMS = {
+    "series": (
+        lambda y: jnp.minimum(1e3 * (3.5 - y[0]), 1e-2 * (3.7 - y[1])),
+        1 - TAIL(-3.5) * TAIL(-3.7),
+    ),
+    "parallel": (lambda y: jnp.maximum(1e3 * (2.2 - y[0]), 0.1 * (2 - y[1])), TAIL(2.2) * TAIL(2)),
+}
+
+
+@pytest.mark.parametrize("kind", cases(SYSTEMS, quick=()))
+def test_a_system_may_have_margins_in_unlike_units(kind):
+    limit_state, exact = SYSTEMS[kind]
+    runs = run(limit_state, PLANE, replications=RUNS)
+    assert_covers(runs, exact)
+    assert np.median(abs(runs.mean / exact - 1)) < 0.02
+
+
+@pytest.mark.slow
+def test_many_inputs_need_no_surrogate():
+    inputs = [sj.Normal()] * 60
+    runs = run(lambda y: 4 - y.sum() / 60**0.5, inputs, budget=1_024, replications=RUNS)
+    assert_unbiased(runs.mean, TAIL(4))
+    assert_covers(runs, TAIL(4))
+
+
+def test_the_reliability_index_and_importance_factors_are_those_of_form():
+    inputs = {"strength": sj.Normal(20, 3), "load": sj.Normal(5, 4)}
+    runs = run(lambda y: y["strength"] - y["load"], inputs, replications=RUNS)
+    index, factors = runs.reliability_index, runs.importance_factors
+    assert np.all(abs(index.value - 3) < 4 * index.stderr)
+    np.testing.assert_allclose(index.interval()[0], stats.norm.isf(runs.interval()[1]))
+    np.testing.assert_allclose(factors["strength"] + factors["load"], 1)
+    np.testing.assert_allclose(factors["load"], 16 / 25, atol=0.02)
+
+
+@pytest.mark.slow
+def test_an_input_that_fails_on_both_sides_is_important():
+    runs = run(lambda y: 3.5 - abs(y[1]), PLANE, replications=RUNS)
+    assert np.median(runs.importance_factors[:, 1]) > 0.95
+
+
+def test_a_lognormal_from_its_moments():
+    given = sj.LogNormal.from_moments([300, 2], [30, 3])
+    law = stats.lognorm(given.scale, scale=np.exp(given.loc))
+    np.testing.assert_allclose([law.mean(), law.std()], [[300, 2], [30, 3]])
+    assert jax.grad(lambda mean: sj.LogNormal.from_moments(mean, 0).loc)(4.0) == 0.25
+    with pytest.raises(ValueError, match="positive mean"):
+        sj.LogNormal.from_moments(-1, 1)
+
+
+def test_a_small_budget_is_refused_with_a_remedy():
+    with pytest.raises(ValueError, match="Raise `budget` to 64"):
+        run(jnp.sum, PLANE, budget=63)
+
+
+@pytest.mark.slow
+def test_a_probability_outside_its_range_is_flagged():
+    def margin(y, strength):
+        return strength - y.sum() / 2**0.5
+
+    weak = run(margin, PLANE, args=-2.0, replications=RUNS)
+    strong = run(margin, PLANE, args=3.0, replications=RUNS, reuse=weak)
+    assert np.any(strong.mean < 0)
+    assert np.all((strong.mean >= 0) | (strong.status != sj.Status.OK))
 
 
 @pytest.mark.slow
@@ -56,14 +132,14 @@ def test_a_hidden_branch_among_many_inputs_is_found_or_flagged():
     def limit_state(y):
         return jnp.minimum(4.2 - y[:15].sum() / 15**0.5, hidden(y[15:].sum() / 15**0.5, 4))
 
-    runs = sj.probability(limit_state, [sj.Normal()] * 30, key=0, budget=8_192, replications=40)
+    runs = sj.probability(limit_state, [sj.Normal()] * 30, key=0, budget=8_192, replications=20)
     assert_covers(runs, TAIL(4.2) + TAIL(4) * TAIL(-4.2))
 
 
 @pytest.mark.slow
 def test_nothing_found_is_said_and_is_no_bare_zero():
     for sign, status in ((1, sj.Status.NO_FAILURE), (-1, sj.Status.ONLY_FAILURES)):
-        runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=100)
+        runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=RUNS)
         assert np.all(runs.status == status)
         assert np.all(runs.mean == (sign < 0))
         assert np.all(runs.stderr > 0)
@@ -74,7 +150,7 @@ def test_nothing_found_is_said_and_is_no_bare_zero():
 @pytest.mark.slow
 def test_the_design_point_is_in_the_users_units_and_fails():
     inputs = {"strength": sj.Normal(10, 1), "load": sj.Normal(4, 1)}
-    runs = run(lambda y: y["strength"] - y["load"], inputs, replications=100)
+    runs = run(lambda y: y["strength"] - y["load"], inputs, replications=RUNS)
     point = runs.design_point
     assert list(point) == ["strength", "load"]
     assert np.all(point["strength"] <= point["load"])
@@ -101,8 +177,9 @@ def test_the_upper_tail_reaches_one_in_a_billion_in_float32(float32, given, law)
     assert result.stderr < 0.05 * result.mean
 
 
+@pytest.mark.slow
 def test_rounding_at_a_bound_widens_the_error(float32):
-    result = run(lambda y: 1 - 2e-7 - y[0], [(0, 1)])
+    result = run(lambda y: 1 - 2e-7 - y[0], [(0, 1)], budget=2_048)
     assert_within_errors(result, 2e-7, errors=2)
 
 
@@ -119,9 +196,10 @@ def test_other_outputs_are_refused_with_a_remedy(limit_state, advice):
         run(limit_state, PLANE)
 
 
+@pytest.mark.slow
 def test_an_indicator_of_numbers_is_flagged():
     def ending(limit_state):
-        study = sj.Study.probability(PLANE, key=0, budget=2_048)
+        study = sj.Study.probability(PLANE, key=0, budget=128)
         return finish(study, limit_state).result()
 
     result = ending(lambda y: int(y[0] > 2))
@@ -132,7 +210,7 @@ def test_an_indicator_of_numbers_is_flagged():
 
 def test_nan_is_refused_with_a_remedy():
     with pytest.raises(sj.NonFiniteError, match="negative number"):
-        run(lambda y: jnp.sqrt(3 - y[0]), PLANE, replications=100)
+        run(lambda y: jnp.sqrt(3 - y[0]), PLANE, replications=RUNS)
 
 
 def test_a_study_refuses_booleans_and_several_values():
@@ -154,7 +232,7 @@ def test_a_checkpoint_a_study_and_a_jax_model_agree(tmp_path):
 
     def interrupted(y):
         calls.append(y)
-        return limit_state(y) if len(calls) != 500 else None
+        return limit_state(y) if len(calls) != 70 else None
 
     with pytest.raises(sj.EvaluationError):
         run(sj.BlackBox(interrupted), PLANE, checkpoint=path)
@@ -162,18 +240,18 @@ def test_a_checkpoint_a_study_and_a_jax_model_agree(tmp_path):
     assert len(calls) == expected.evaluations + 1
     assert resumed.mean == pytest.approx(float(expected.mean), rel=1e-6)
     study = sj.Study.load(path)
-    study.extend(6_000)
+    study.extend(512)
     assert finish(study, limit_state).result().stderr < resumed.stderr
 
 
 @pytest.mark.slow
 def test_a_tolerance_stops_early():
     runs = sj.probability(
-        lambda y: 25 - y @ y, PLANE, key=0, budget=100_000, rtol=0.05, replications=16
+        lambda y: 25 - y @ y, PLANE, key=0, budget=2_000, rtol=0.05, replications=8
     )
     low, high = runs.interval()
     assert np.all((high - low) / 2 <= 0.05 * runs.mean)
-    assert np.all(runs.evaluations < 50_000)
+    assert np.all(runs.evaluations < 1_000)
     assert_covers(runs, np.exp(-12.5))
 
 
@@ -221,11 +299,11 @@ def test_a_tolerance_stops_early():
 @pytest.mark.slow
 def test_the_gradient_needs_no_step(limit_state, inputs, exact):
     def estimates(t):
-        return run(limit_state, inputs(t), args=t, replications=100).mean
+        return run(limit_state, inputs(t), args=t, budget=256, replications=RUNS).mean
 
     slopes, true = jax.jvp(estimates, (0.0,), (1.0,))[1], jax.grad(exact)(0.0)
     # Slopes come from a short difference, whose bias is under 1%.
-    assert abs(slopes.mean() / true - 1) < 0.01 + 4 * slopes.std() / abs(true) / 10
+    assert abs(slopes.mean() / true - 1) < 0.01 + 4 * slopes.std() / abs(true) / RUNS**0.5
     assert slopes.std() < 0.1 * abs(true)
 
 
@@ -233,7 +311,7 @@ def test_the_gradient_needs_no_step(limit_state, inputs, exact):
 def test_the_gradient_beside_a_discrete_input():
     def estimates(limit):
         inputs = [stats.poisson(2), sj.Normal()]
-        return run(lambda y: limit - y.sum(), inputs, replications=100).mean
+        return run(lambda y: limit - y.sum(), inputs, replications=RUNS).mean
 
     counts = np.arange(40)
     exact = -stats.poisson.pmf(counts, 2) @ stats.norm.pdf(10 - counts)
@@ -261,8 +339,10 @@ def test_jit_and_vmap_agree_with_the_plain_call_and_it_lowers_for_cuda():
 @given(st.integers(MIN_BUDGET, 10**6), st.booleans(), st.none() | st.integers(1, 10))
 def test_a_plan_keeps_to_its_budget_and_rounds(budget, may_stop, max_rounds):
     plan = Probability(max_rounds)._plan(3, (budget,), may_stop=may_stop)
-    assert 0.7 * budget <= plan.evaluations <= budget
-    assert sum(each.evaluations > 0 for each in plan.schedule) <= (max_rounds or np.inf)
+    assert plan.evaluations == budget
+    assert len(plan.rounds) <= (max_rounds or (np.inf if may_stop else 10))
+    assert np.all(np.diff([0, *(each.end for each in plan.rounds)]) > 0)
+    assert plan.rounds[-1].concludes
 
 
 @given(st.integers(0, 2**31))

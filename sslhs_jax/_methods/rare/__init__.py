@@ -1,5 +1,5 @@
-"""Failure probabilities: search for the failure regions, freeze a density, and sample it."""
+"""Failure probabilities: a search for the regions of failure, and an importance sample of them."""
 
-from .method import Probability, RarePlan
+from .method import Probability
 
-__all__ = ["Probability", "RarePlan"]
+__all__ = ["Probability"]

@@ -13,9 +13,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs.scores import REACH
-from ..._numerics.products import matmul
-from ..._numerics.scaling import ratio_or_zero
+from .._inputs.scores import REACH
+from .._numerics.products import matmul
+from .._numerics.scaling import ratio_or_zero
 from .mixture import ByPart, Mixture, Scores
 
 ByPoint = Float[Array, "parts samples"]

@@ -10,16 +10,16 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
+from ..._learners.climbing import Evidence
+from ..._learners.mixture import Mixture, Scores
+from ..._learners.search import Search, next_search
+from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
+from ..._methods.adaptive.sums import Sums, combine_nets
+from ..._methods.protocol import Cell, Index, Pause, Phase, Turn
 from ..._numerics.error_bars import Estimate
 from ..._numerics.scaling import norm
 from ..._sampling.nets import scrambled_net
-from ..adaptive.budget import CELL, MAX_WHOLE_NETS
-from ..adaptive.sums import Sums, combine_nets
-from ..protocol import Cell, Index, Pause, Phase, Turn
 from .budget import Stage
-from .climbing import Evidence
-from .mixture import Mixture, Scores
-from .search import Search, next_search
 
 
 class Likeliest(NamedTuple):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, Float, Int
 
-from ..._inputs.base import strictly_inside
-from ..._numerics.ordering import ranks
-from ..._numerics.products import matmul
-from ..._sampling.strata import Strata
+from .._inputs.base import strictly_inside
+from .._numerics.ordering import ranks
+from .._numerics.products import matmul
+from .._sampling.strata import Strata
 
 Scores = Float[Array, "samples dim"]
 ByPart = Float[Array, " parts"]

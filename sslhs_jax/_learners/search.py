@@ -12,8 +12,9 @@ from jax import lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.products import matmul
-from ..._numerics.scaling import ratio_or_zero, shares
+from .._numerics.products import matmul
+from .._numerics.scaling import ratio_or_zero, shares
+from .._sampling.sample import Sample
 from .climbing import Evidence, Step, climb
 from .mixture import WIDE, ByPart, Mixture
 
@@ -24,6 +25,12 @@ _BEHIND = 1.2  # A searcher accounts for failures from this far in front of its 
 _NEGLIGIBLE = 1e-3
 _MOST_STARTS = 8
 _NOBODY = -1
+_MOSTLY = 0.6  # If so much fails, safety is the rare event.
+_STRAY_SHARE = 0.1  # Of the probability, for each unexpected hit. One is enough to raise doubt.
+_TOKEN_SHARE = 0.03  # A searcher that has found no region yet gets less.
+_WILD_MISS = 5.0  # In the surrogate's standard deviations.
+
+MOST_UNACCOUNTED = 0.04
 
 
 class Search(NamedTuple):
@@ -49,6 +56,49 @@ class Search(NamedTuple):
         seeds = jnp.full(_MOST_STARTS, _NOBODY, jnp.int32)
         mixture = Mixture.on_the_origin(dim, scale, share)
         return Search(mixture, born, seeds, jnp.array(False), jnp.ones(()))
+
+    def is_hit(self, margins: Float[Array, " samples"]) -> Bool[Array, " samples"]:
+        """Tell which points lie in the rare event."""
+        return (margins <= 0) != self.is_flipped
+
+
+def search_on(
+    before: Search,
+    sample: Sample,
+    tried: Int[Array, " samples"],
+    number: Int[Array, ""],
+    round_size: int,
+    is_last: Bool[Array, ""],
+) -> Search:
+    """Take a step on an importance sample of the margin. The first decides which event is rare."""
+    margins = sample.values[0]
+    most_fail = sample.mean_of((margins <= 0).astype(float)[None])[0] > _MOSTLY
+    before = before._replace(is_flipped=jnp.where(number == 1, most_fail, before.is_flipped))
+    is_hit, signed = (
+        sample.mask & before.is_hit(margins),
+        jnp.where(before.is_flipped, -margins, margins),
+    )
+    evidence = Evidence(sample.points, signed, is_hit, jnp.log(sample.weights))
+    return next_search(before, evidence, tried, number, round_size, is_last)
+
+
+def unaccounted_for(
+    search: Search, sample: Sample, clearances: Float[Array, " samples"]
+) -> Float[Array, ""]:
+    """Guess the share of the probability in regions that a surrogate and its searchers both lack.
+
+    Each hit that the surrogate did not expect adds to it, unless it was a near miss at a searcher.
+    """
+    parts, dim = jax.tree.map(lambda a: a[WIDE:], search.mixture), sample.points.shape[1]
+    misses = jnp.where(search.is_flipped, -clearances, clearances)
+    is_behind = matmul(parts.direction, sample.points.T) > (parts.offset - _BEHIND)[:, None]
+    is_claimed = (is_behind & (parts.share > _TOKEN_SHARE)[:, None]).any(0) & (misses < _WILD_MISS)
+    # In few inputs, a point far out shows that its region is far out too.
+    distance = matmul(parts.share, parts.offset)
+    reach = (distance + _BEHIND) ** 2 + (dim - 1) * _FIRST_SCALES[-1] ** 2
+    matters = sample.mask & search.is_hit(sample.values[0]) & ((sample.points**2).sum(1) < reach)
+    is_rare = distance > 1  # Otherwise the wide components cover every region.
+    return _STRAY_SHARE * ndtr(misses - 1).sum(where=matters & ~is_claimed & is_rare)
 
 
 def next_search(

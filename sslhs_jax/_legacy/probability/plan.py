@@ -1,0 +1,175 @@
+"""The search and the final nets as one method."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._inputs import Inputs
+from ..._inputs.tails import rounded_tails
+from ..._learners.mixture import WIDE
+from ..._learners.search import Search, is_well_defended
+from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
+from ..._methods.adaptive.sums import Sums
+from ..._methods.adaptive.timetable import MAX_CELLS_A_ROUND
+from ..._methods.protocol import (
+    Briefing,
+    Conclusion,
+    Index,
+    Plan,
+    Record,
+    Round,
+    Sample,
+    Verdict,
+)
+from ..._methods.rare.kept import Kept
+from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
+from ..._numerics.scaling import ratio_or_zero, shares
+from ..._quadrature.failure import blur
+from ..._quadrature.importance import DesignPoint
+from ..._sampling.strata import Strata
+from .budget import Division, Stage, divide
+from .steps import Drawing, Gathered, Learning, Likeliest, Sampling, Searching, State
+
+_POOLING_POWER = 1.25
+_LEAST_CARRIERS = 25
+_MOST_UNACCOUNTED = 0.04
+_MOST_SEARCHERS = 32
+
+
+def plan_probability(
+    dim: int, budgets: tuple[int, ...], *, may_stop: bool, max_rounds: int | None, reuses: bool
+) -> Plan[Any]:
+    is_limited = max_rounds is not None
+    searches = 0 if reuses else max_rounds and max_rounds - 1
+    division = divide(budgets, may_stop and not is_limited, searches)
+    searched = division.rounds * division.round_cells * CELL
+    searchers = 8 if searched < 1_024 else 16 if searched < 6_000 else _MOST_SEARCHERS
+    return RarePlan(dim, division, _MOST_SEARCHERS if reuses else searchers, is_limited)
+
+
+@dataclasses.dataclass(frozen=True)
+class RarePlan(Plan[State]):
+    division: Division
+    searchers: int
+    is_limited: bool
+    """Whether a batch must be one round, however large."""
+    is_probability = True
+    least_dof = 0
+    scratch = ("sums",)
+
+    @functools.cached_property
+    def phases(self) -> tuple[Drawing, ...]:
+        division, parts = self.division, WIDE + self.searchers
+        net_cells = max(batch.net_cells for batch in division.batches)
+        sampling = Sampling(self.dim, CELL, self._cells_a_round, parts, net_cells)
+        cells = division.round_cells
+        return (sampling, Searching(self.dim, CELL, cells, parts, cells))[: 1 + self._searches]
+
+    @functools.cached_property
+    def pauses(self) -> tuple[Learning, ...]:
+        searched = self.division.rounds * self.division.round_cells * CELL
+        return (Learning(self.dim, WIDE + self.searchers, searched),) * self._searches
+
+    @property
+    def _searches(self) -> bool:
+        return self.division.rounds > 0
+
+    @property
+    def _cells_a_round(self) -> int:
+        cells = max(batch.cells for batch in self.division.batches)
+        return cells if self.is_limited else min(cells, MAX_CELLS_A_ROUND)
+
+    def _rounds(self) -> Iterator[Round]:
+        rounds, cells, batches = self.division
+        for number in range(rounds):
+            stage = Stage(number, number == rounds - 1)
+            yield Round(1, cells, cells * CELL, False, stage)
+            yield Round(2, 0, 0, False, stage)
+        for number, batch in enumerate(batches):
+            for first in range(0, batch.cells, self._cells_a_round):
+                cells = min(self._cells_a_round, batch.cells - first)
+                stage = Stage(number, first + cells == batch.cells, first, *batch)
+                yield Round(0, cells, cells * CELL, stage.is_last, stage)
+
+    @property
+    def source(self) -> str:
+        return "probability"
+
+    def describe(self, evaluations: int) -> str:
+        return "probability"
+
+    def examine(self, view: Inputs) -> Float[Array, "2 dim"]:
+        return rounded_tails(view, hasty=True)
+
+    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+        search, (rounds, cells, batches) = Search.start(self.dim, self.searchers), self.division
+        gathered = Gathered(
+            jnp.zeros((rounds, cells * CELL, self.dim)),
+            jnp.zeros((rounds, cells * CELL)),
+            jax.tree.map(lambda a: jnp.broadcast_to(a, (rounds, *a.shape)), search.mixture),
+            jnp.zeros(rounds * cells * CELL, jnp.int32),
+        )
+        if briefing.earlier is not None:
+            search = jax.tree.unflatten(jax.tree.structure(search), briefing.earlier)
+        return State(
+            search,
+            gathered,
+            Likeliest(jnp.full((), jnp.inf, float), jnp.zeros(self.dim)),
+            Sums(jnp.zeros((MAX_WHOLE_NETS, 1)), jnp.zeros((MAX_WHOLE_NETS, 8, 1))),
+            jnp.zeros(3),
+            Estimate.zeros(len(batches), 1),
+            jnp.int32(0),
+            jnp.zeros((2, self.dim)) if briefing.of_inputs is None else briefing.of_inputs,
+        )
+
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " 1"]) -> Conclusion:
+        sizes = self._points_of_batches(state.level)
+        weights = shares(sizes**_POOLING_POWER, 0)
+        estimate = weighted_sum(state.levels, weights)
+        # One more point like the heaviest may be missing. With none seen, that is a plain point.
+        unseen = jnp.where(state.moments[2] > 0, state.moments[2], 1) / jnp.maximum(sizes.sum(), 1)
+        stderr = jnp.hypot(estimate.stderr, unseen)
+        estimate = estimate.no_surer_than(
+            jnp.maximum(stderr, estimate.mean * blur(state.search.mixture, state.rounded_tails))
+        )
+
+        def as_failure(each: Estimate) -> Estimate:
+            return each._replace(mean=jnp.where(state.search.is_flipped, 1 - each.mean, each.mean))
+
+        estimate = with_rounding_error(as_failure(estimate), jnp.ones(1, bool))
+        return Conclusion(estimate, as_failure(state.levels), weights, jnp.array(False))
+
+    def verdict(self, state: State) -> Verdict:
+        search, points = state.search, self._points_of_batches(state.level).sum()
+        total, root, _ = state.moments
+        is_uneven = ratio_or_zero(total, root) ** 2 < _LEAST_CARRIERS
+        may_lack = search.unaccounted > _MOST_UNACCOUNTED
+        may_lack &= ~is_well_defended(search.mixture, points, total / points)
+        no_failure = state.likeliest.distance == jnp.inf
+        return Verdict(no_failure, search.is_flipped & (total == 0), is_uneven | may_lack)
+
+    def _points_of_batches(self, done: Index) -> Float[Array, " batches"]:
+        sizes = jnp.array([CELL * batch.cells for batch in self.division.batches], float)
+        return jnp.where(jnp.arange(len(sizes)) < done, sizes, 0)
+
+    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
+        mixture = state.search.mixture
+        factors = shares((mixture.share[:, None] * mixture.centre**2).sum(0), 0)
+        return mixture.strata(), Kept(state.search, DesignPoint(*state.likeliest), factors, None)
+
+    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> NoReturn:
+        raise NotImplementedError  # Its derivative lies on the boundary, not at the points.
+
+    def sample(self, record: Record) -> Sample:
+        return Sample(jnp.zeros((1, 0, 1)), jnp.zeros((1, 1), bool), jnp.zeros(1, jnp.int32))
+
+    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
+        return jnp.zeros((1, 1, self.dim))
+
+    def describe_learning(self, kept: Kept) -> str:
+        return kept.describe() * self._searches
