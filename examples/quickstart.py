@@ -13,5 +13,5 @@ def stress(y: dict) -> float:
 result = sj.estimate(stress, inputs, key=0, budget=2_000, method=sj.Auto())
 print("Mean stress:", result, flush=True)
 print("95th percentile:", result.distribution().quantile(0.95), flush=True)
-failure = sj.probability(lambda y: STRENGTH - stress(y), inputs, key=0, budget=4_000)
+failure = sj.probability(lambda y: STRENGTH - stress(y), inputs, key=0, budget=256)
 print("Probability of failure:", failure)

@@ -110,7 +110,14 @@ class Surrogate(NamedTuple):
 
 
 def fit_surrogate(basis: Basis, sample: Sample) -> Surrogate:
-    """Fit a sample whose padding comes last, and whose first points cover the cube."""
+    return fit_with_residuals(basis, sample)[0]
+
+
+def fit_with_residuals(basis: Basis, sample: Sample) -> tuple[Surrogate, Values]:
+    """Fit a sample whose padding comes last, and whose first points cover the cube.
+
+    A residual is that of the better learner when the point is left out, in units of `scale`.
+    """
     capacity, dim = sample.points.shape
     sample, mean, scale = sample.standardised()
     table, mask, sketch = basis.table(sample.points), sample.mask, sample.sketch().values
@@ -147,7 +154,7 @@ def fit_surrogate(basis: Basis, sample: Sample) -> Surrogate:
     fit = fit._replace(blend=blend, scale=scale, unexplained=unexplained, worst_miss=worst_miss)
     few = sample.first(_MAX_TUNING_POINTS)
     shift = few.mean_of(few.values - fit.shape(basis, few.points))
-    return fit._replace(constant=mean + scale * shift)
+    return fit._replace(constant=mean + scale * shift), _finite(best)
 
 
 def _has_process(capacity: int, dim: int) -> bool:

@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._learners.basis import Basis
-from .._learners.surrogate import MAX_SAMPLES, Surrogate, fit_surrogate
+from .._learners.surrogate import MAX_SAMPLES, ByOutput, Surrogate, fit_with_residuals
 from .._numerics.products import matmul
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.sample import Sample
-from .design import Nodes, locate
+from .design import Design, Nodes, locate
 from .rule import Rule
 from .sums import NetSums
 
@@ -30,6 +30,10 @@ Draw = Callable[[Int[Array, " samples"]], Nodes]
 """Gives the points of a block by their numbers."""
 
 _CHECKED_PARTS, _LEAST_CHECKED = 8, 8  # A check leaves out this part of a net, or so many points.
+_HARMFUL = 1.5  # Left-out residuals overstate a fit's variance, so half is used at this ratio.
+_SWING, _POOR_FIT = 2.0, 0.02
+"""A fit swings if nets err more on it than on the model, in variance, and it leaves this share."""
+_TRIALS, _MOST_TRIAL_POINTS = 8, 1_024
 _CHUNK = 256  # The features of so many points stay in the cache.
 
 
@@ -107,7 +111,7 @@ class ControlVariate(NamedTuple):
         fold = jnp.arange(MAX_FOLDS)[:, None]
         is_checked = is_biased & (fold > 0) & (net == 0)[None] & ((place // part + 1)[None] == fold)
         control = self._with_fits(
-            rule, capacity, sees_block & ~is_checked, 1 + (MAX_FOLDS - 1) * is_biased
+            rule, capacity, sees_block & ~is_checked, 1 + (MAX_FOLDS - 1) * is_biased, is_biased
         )
 
         def errors(fit: Surrogate, is_checked: Array) -> Float[Array, "2 outputs"]:
@@ -124,7 +128,12 @@ class ControlVariate(NamedTuple):
         return control._replace(surrogates=fits, folds=jnp.int32(1), is_in_sample=is_biased)
 
     def _with_fits(
-        self, rule: Rule, capacity: int, is_seen: Bool[Array, "folds kept"], count: Int[Array, ""]
+        self,
+        rule: Rule,
+        capacity: int,
+        is_seen: Bool[Array, "folds kept"],
+        count: Int[Array, ""],
+        is_biased: bool | Bool[Array, ""] = False,
     ) -> "ControlVariate":
         """Fit the first `count` folds anew, to the pilot and the kept points that each sees."""
         sample = trainable(rule)
@@ -132,7 +141,13 @@ class ControlVariate(NamedTuple):
 
         def fit(fold: Int[Array, ""], control: ControlVariate) -> ControlVariate:
             chosen = training_order(rule, jnp.append(in_pilot, is_seen[fold]), capacity)
-            new = fit_surrogate(self.basis, sample.take(chosen))
+            new, residuals = fit_with_residuals(self.basis, sample.take(chosen))
+            errors = _errors_of_nets(rule, sample.take(chosen), chosen - len(in_pilot), residuals)
+            trust = _trust(*errors, _own_error(self.basis, new, capacity), new.unexplained)
+            trust = jnp.where(is_biased & (fold > 0), 1, trust)  # Those fits only check the first.
+            # The error bar of a biased fit has a floor, which goes with the fit.
+            unexplained = new.unexplained * jnp.where(is_biased, trust**2, 1)
+            new = new._replace(blend=new.blend * trust[None], unexplained=unexplained)
             chosen = jnp.pad(chosen, (0, self.trained_on.shape[1] - capacity), constant_values=-1)
             return control._replace(
                 surrogates=jax.tree.map(_set_fold(fold), control.surrogates, new),
@@ -226,6 +241,48 @@ class ControlVariate(NamedTuple):
             return lax.fori_loop(0, -((first - end) // size), over_chunk, total)
 
         return lax.fori_loop(0, self.folds * self.applies.any(), over_fold, total)
+
+
+def _trust(plain: ByOutput, corrected: ByOutput, own: ByOutput, unexplained: ByOutput) -> ByOutput:
+    """Return the share of a fit to use, from the errors of nets on the model, residuals and fit.
+
+    A net may cancel far more of a model than a fit does, and little of what the fit leaves. That is
+    often large at a few points in the tails, and beyond the outermost a poor fit swings wildly.
+    """
+    swings = jnp.maximum(own**2 - _SWING * plain**2, 0) * jnp.minimum(unexplained / _POOR_FIT, 1)
+    harm = jnp.where(plain > 0, ratio_or_zero(corrected**2 + swings, _HARMFUL * plain**2), 0)
+    trust = 1 / (1 + jnp.minimum(harm, 1e3) ** 2)
+    return jnp.where(trust > 0.01, trust, 0)
+
+
+def _own_error(basis: Basis, fit: Surrogate, size: int) -> ByOutput:
+    """Return the error of a net on the fit itself. Its mean is 0, so trials cost no evaluations."""
+    if size > _MOST_TRIAL_POINTS:
+        return jnp.zeros_like(fit.scale)
+    design, places = (
+        Design.whole_cube(len(basis.is_unbounded), 1),
+        jnp.arange(size, dtype=jnp.int32),
+    )
+
+    def mean(trial: Int[Array, ""]) -> ByOutput:
+        nodes = design._replace(stream=trial).draw(jnp.zeros(2, jnp.uint32), 0 * places, places)
+        return fit.shape(basis, nodes.points).mean(1)
+
+    return jnp.sqrt((lax.map(mean, jnp.arange(_TRIALS, dtype=jnp.int32)) ** 2).mean(0))
+
+
+def _errors_of_nets(
+    rule: Rule, seen: Sample, slots: Int[Array, " samples"], residuals: Array
+) -> Float[Array, "2 outputs"]:
+    """Return those on the model and on a fit's residuals. `slots` are places in `rule.kept`."""
+    _, net, place = (each[jnp.maximum(slots, 0)] for each in rule.kept_nodes)
+    mask = (slots >= 0) & seen.mask & (net < MAX_FOLDS) & ~rule.design.is_split
+    nodes = Nodes(seen.points, net * mask, place * mask)
+    counts = jnp.zeros(MAX_FOLDS, jnp.int32).at[nodes.net].max((nodes.place + 1) * mask)
+    both = jnp.concatenate([seen.standardised()[0].values, residuals])
+    sums = NetSums.empty(MAX_FOLDS, len(both)).add(nodes, both, mask, counts)
+    errors = sums.estimate(shares(counts.astype(float), 0), jnp.array(False)).estimate.stderr
+    return errors.reshape(2, -1)
 
 
 def trainable(rule: Rule) -> Sample:
