@@ -142,8 +142,10 @@ class ControlVariate(NamedTuple):
         def fit(fold: Int[Array, ""], control: ControlVariate) -> ControlVariate:
             chosen = training_order(rule, jnp.append(in_pilot, is_seen[fold]), capacity)
             new, residuals = fit_with_residuals(self.basis, sample.take(chosen))
-            errors = _errors_of_nets(rule, sample.take(chosen), chosen - len(in_pilot), residuals)
-            trust = _trust(*errors, _own_error(self.basis, new, capacity), new.unexplained)
+            plain, corrected = _errors_of_nets(
+                rule, sample.take(chosen), chosen - len(in_pilot), residuals
+            )
+            trust = _trust(plain, corrected, _own_error(self.basis, new, capacity), new.unexplained)
             trust = jnp.where(is_biased & (fold > 0), 1, trust)  # Those fits only check the first.
             # The error bar of a biased fit has a floor, which goes with the fit.
             unexplained = new.unexplained * jnp.where(is_biased, trust**2, 1)
