@@ -65,20 +65,21 @@ class Search(NamedTuple):
 def search_on(
     before: Search,
     sample: Sample,
+    log_weights: Float[Array, " samples"],
     tried: Int[Array, " samples"],
     number: Int[Array, ""],
     round_size: int,
     is_last: Bool[Array, ""],
 ) -> Search:
-    """Take a step on an importance sample of the margin. The first decides which event is rare."""
-    margins = sample.values[0]
-    most_fail = sample.mean_of((margins <= 0).astype(float)[None])[0] > _MOSTLY
+    """Take a step on an importance sample of the margin. The first decides which event is rare.
+
+    Weights come as logarithms, since in many inputs those of wide points are under the least float.
+    """
+    margins, log_weights = sample.values[0], jnp.where(sample.mask, log_weights, -jnp.inf)
+    most_fail = jax.nn.softmax(log_weights).sum(where=margins <= 0) > _MOSTLY
     before = before._replace(is_flipped=jnp.where(number == 1, most_fail, before.is_flipped))
-    is_hit, signed = (
-        sample.mask & before.is_hit(margins),
-        jnp.where(before.is_flipped, -margins, margins),
-    )
-    evidence = Evidence(sample.points, signed, is_hit, jnp.log(sample.weights))
+    signed = jnp.where(before.is_flipped, -margins, margins)
+    evidence = Evidence(sample.points, signed, sample.mask & before.is_hit(margins), log_weights)
     return next_search(before, evidence, tried, number, round_size, is_last)
 
 

@@ -113,11 +113,11 @@ class Pilot(NamedTuple):
     tried: Int[Array, " samples"]
     """The round after which each point was a seed, or 0."""
 
-    def weighted(self) -> Sample:
-        """Return all points as one sample of the average of the densities that drew them."""
+    @property
+    def log_weights(self) -> Float[Array, " samples"]:
+        """Of all points, as one sample of the average of the densities that drew them."""
         log_ratios = lax.map(lambda mixture: mixture.log_ratio(self.sample.points), self.mixtures)
-        log_density = logsumexp(log_ratios + jnp.log(self.sizes.astype(float))[:, None], axis=0)
-        return self.sample._replace(weights=jnp.where(self.sample.mask, jnp.exp(-log_density), 0))
+        return -logsumexp(log_ratios + jnp.log(self.sizes.astype(float))[:, None], axis=0)
 
 
 class ImportanceRule(NamedTuple):

@@ -12,7 +12,7 @@ from .._arguments import Key
 from .._learners.mixture import Scores
 from .._learners.planes import Prediction
 from .._numerics.scaling import norm, ratio_or_zero, shares
-from .._sampling.streams import random_words, substream_key
+from .._sampling.streams import mix, random_words, substream_key
 from .design import Nodes
 from .importance import Moments, Proposal, Selection, moments_of
 from .sums import NetSums
@@ -76,7 +76,7 @@ def thin(
         + exploring * shares(doubt(2) * chance, 0)
         + jnp.where(in_pool, jnp.array(_BLIND_SHARES)[blank.counts.astype(int)] / count, 0)
     )
-    chosen, chances = systematic_sample(key, design.stream, needs, blank)
+    chosen, chances = systematic_sample(key, design.stream, needs, pool.clearances, blank)
 
     nodes = Nodes(None, jnp.zeros_like(places), jnp.minimum(places, blank.pool - 1))  # type: ignore[arg-type]
     terms = (pool.weights * pool.guesses)[None]
@@ -96,11 +96,12 @@ def thin(
 
 
 def systematic_sample(
-    key: Key, stream: Int[Array, ""], needs: ByPoint, blank: Selection
+    key: Key, stream: Int[Array, ""], needs: ByPoint, ranking: ByPoint, blank: Selection
 ) -> tuple[Int[Array, " capacity"], ByPoint]:
     """Return the chosen places, and each point's exact chance, which follows its need up to 1.
 
     The points lie side by side, each as long as its chance, under a comb with a random offset.
+    They lie in the order of `ranking`, since a net's own order has periods that a comb would match.
     Lengths are integers, so rounding biases nothing. A tooth past the end has no place in the pool.
     """
     capacity, size = len(blank.places), blank.size.astype(float)
@@ -115,9 +116,11 @@ def systematic_sample(
     lengths = (jnp.minimum(needs * factor, 1) * longest).astype(jnp.int32)
     lengths += (jnp.arange(len(needs), dtype=jnp.int32) < blank.pool).astype(jnp.int32)
     word = random_words(substream_key(key, _SUBSTREAM), stream, jnp.zeros((), jnp.int32))[0]
-    numbers, ends = jnp.arange(capacity, dtype=jnp.int32), lengths.cumsum(dtype=jnp.int32)
+    places = jnp.arange(len(needs), dtype=jnp.int32)
+    order = lax.sort((ranking, mix(places.astype(jnp.uint32)), places), num_keys=2)[2]
+    numbers, ends = jnp.arange(capacity, dtype=jnp.int32), lengths[order].cumsum(dtype=jnp.int32)
     teeth = (word % spacing).astype(jnp.int32) + spacing * numbers
-    chosen = jnp.searchsorted(ends, teeth, "right").astype(jnp.int32)
+    chosen = order.at[jnp.searchsorted(ends, teeth, "right")].get(mode="clip")
     chosen = jnp.where(teeth < ends[-1], chosen, len(needs) + numbers)
     return chosen, lengths.astype(float) / spacing
 

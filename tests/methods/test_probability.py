@@ -172,7 +172,7 @@ def test_the_design_point_is_in_the_users_units_and_fails():
 )
 def test_the_upper_tail_reaches_one_in_a_billion_in_float32(float32, given, law):
     edge = float(law.isf(1e-9)) + 1e-3
-    result = run(lambda y: edge - y[0], [given])
+    result = run(lambda y: edge - y[0], [given], budget=2_048)
     assert_within_errors(result, law.sf(edge))
     assert result.stderr < 0.05 * result.mean
 

@@ -55,13 +55,16 @@ def test_a_bad_surrogate_leaves_no_bias(surrogate):
     keys = np.random.default_rng(0).integers(2**32, size=(1_500, 2), dtype=np.uint32)
     means, errors = corrected(keys, surrogate)
     assert_unbiased(means, stats.norm.sf(DISTANCE))
-    assert np.all(errors > 0)
+    # A comb that matched the net's periods would make the true error several times the stated one.
+    assert means.std() < 1.5 * np.sqrt(np.mean(errors**2))
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None, None))
 def comb(key, needs, size):
-    return systematic_sample(key, jnp.int32(0), needs, blank(size, len(needs)))
+    return systematic_sample(
+        key, jnp.int32(0), needs, jnp.zeros(len(needs)), blank(size, len(needs))
+    )
 
 
 @given(st.integers(0, 2**31), st.integers(1, SIZE), st.floats(0, 6))
@@ -70,7 +73,7 @@ def test_each_point_is_chosen_once_at_most_and_as_often_as_stated(seed, size, un
     needs = np.exp(unevenness * rng.normal(size=256))
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     chosen, chances = map(np.asarray, comb(keys, needs / needs.sum() + 0.05 / 256, size))
-    assert np.all(np.diff(chosen) > 0)
+    assert np.all(np.diff(np.sort(chosen)) > 0)
     assert np.all(chosen[:, size:] >= 256)
     assert chances.min() > 0
     assert chances[0].sum() == pytest.approx(size, rel=0.01)

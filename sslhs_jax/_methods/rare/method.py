@@ -56,7 +56,13 @@ class Probability(RuleMethod):
             pilot, before = rule.pilot, rule.design.search
             size = len(pilot.tried) // len(pilot.sizes)
             return search_on(
-                before, pilot.weighted(), pilot.tried, rule.rounds, size, round_.concludes
+                before,
+                pilot.sample,
+                pilot.log_weights,
+                pilot.tried,
+                rule.rounds,
+                size,
+                round_.concludes,
             )
 
         return design._replace(search=only_if(rule.weight == 0, follow, rule, design.search))
@@ -116,10 +122,12 @@ def _guided(
         margins: Float[Array, " samples"] = boundary.predict(scores)[0]
         own = jnp.where(seen.values[0] > 0, 1, -1) * (jnp.abs(margins[: len(seen.mask)]) + 1e-30)
         counted = jnp.append(_OWN_POINT_WEIGHT * seen.weights, jnp.ones(_GUIDING_POINTS))
-        weights = counted * proposal.weights(scores) / _GUIDING_POINTS
-        sample = Sample(scores, margins.at[: len(own)].set(own)[None], weights)
+        log_weights = jnp.log(counted / _GUIDING_POINTS) - search.mixture.log_ratio(scores)
+        sample = Sample(scores, margins.at[: len(own)].set(own)[None], counted)
         untried, is_last = jnp.zeros(len(scores), jnp.int32), counts & (number == steps - 1)
-        return search_on(search, sample, untried, rule.rounds + number, _GUIDING_POINTS, is_last)
+        return search_on(
+            search, sample, log_weights, untried, rule.rounds + number, _GUIDING_POINTS, is_last
+        )
 
     search = lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32), step, design.search)
     unaccounted = unaccounted_for(search, seen, boundary.clearances)
