@@ -143,8 +143,10 @@ def draw_curves() -> None:
             relative = np.sqrt([*errors.values()]) / abs(true_mean(name)[0])
             ax.loglog([*errors], relative, "o-" if "Auto" in label else ".--", label=label)
         ax.set(title=name, xlabel="evaluations")
+        ax.set_xticks(CURVE_BUDGETS, [f"{budget:,}" for budget in CURVE_BUDGETS])
+        ax.set_xticks([], minor=True)
     axes[0].set_ylabel("relative root mean squared error")
-    picture.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    picture.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     picture.savefig(DOCS / "figures" / "auto.png", dpi=110)
 
 
