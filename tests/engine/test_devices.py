@@ -56,7 +56,8 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import sslhs_jax as sj
 from scipy import stats
 inputs = [stats.poisson(4)] * 3
-runs = sj.probability(lambda y: 33 - y.sum(), inputs, key=0, budget=1_024, replications=100)
+options = dict(key=0, budget=1_024, replications=100, max_rounds=1)
+runs = sj.probability(lambda y: 33 - y.sum(), inputs, **options)
 print(runs.mean.mean() / stats.poisson.sf(32, 12), runs.mean.std() / runs.mean.mean() / 10)
 """
 
