@@ -65,9 +65,6 @@ class ControlVariate(NamedTuple):
         in_use = (jnp.arange(MAX_FOLDS) < self.folds)[:, None]
         return jnp.where(in_use, by_fold, 0).sum(0) / jnp.maximum(self.folds, 1).astype(float)
 
-    def fold_of(self, net: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
-        return jnp.where(self.folds > 1, net, 0)
-
     def fitted(
         self,
         rule: Rule,
