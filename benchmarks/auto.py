@@ -12,6 +12,7 @@ from .fresh import FRESH
 from .mean_peers import PEERS, of_peer
 from .outside import OUTSIDE
 from .reporting import DOCS, MOST_GAIN, figure, publish, table, write_data
+from .rough import ROUGH
 
 PAGE = "auto-results.md"
 FAIR, BIASED, SMALL = "Auto", "Auto, biased", (32, 128, 512)
@@ -26,10 +27,12 @@ SETS = {
     "paper": list(PAPER_CASES),
     "further smooth": [*list(UNSEEN)[:5], "cable d=7"],
     "further": list(UNSEEN),
+    "rough": list(ROUGH),
     "fresh": list(FRESH),
 }
 GROUPS = [
     *itertools.product(("outside", "smooth", "fresh"), SMALL, (FAIR, BIASED)),
+    *(("rough", budget, FAIR) for budget in SMALL),
     ("further smooth", 512, FAIR),
     *((name, 8_192, FAIR) for name in ("smooth", "oblique", "paper", "further")),
     ("fresh", 2_048, FAIR),

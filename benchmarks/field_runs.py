@@ -16,6 +16,7 @@ from . import outside
 from .field import PROBLEMS, Problem, exact_mean
 from .fresh import FRESH
 from .measuring import _seed, kept
+from .rough import ROUGH
 
 METHODS = {
     "Auto": sj.Auto(),
@@ -30,7 +31,7 @@ _REFERENCE_NETS, _REFERENCE_SIZE = 8, 2**17
 
 
 def problem_of(name: str) -> Problem:
-    return outside.load(name) if name in outside.OUTSIDE else (PROBLEMS | FRESH)[name]
+    return outside.load(name) if name in outside.OUTSIDE else (PROBLEMS | ROUGH | FRESH)[name]
 
 
 @kept

@@ -266,19 +266,38 @@ def _ratio_tail(strength: tuple[float, float], *loads: tuple[float, float]) -> f
     return tail(gap / math.hypot(*(each.scale for each in laws)))
 
 
+def _system(join: Callable[..., Any], *members: list[tuple[float, float]]) -> Problem:
+    """Each member is a strength less a product of loads, all lognormal, by mean and deviation."""
+    ends = np.cumsum([len(member) for member in members])[:-1]
+    chances = [_ratio_tail(*member) for member in members]
+    return Problem(
+        [lognormal(*each) for member in members for each in member],
+        lambda y: join(*(part[0] - part[1:].prod() for part in jnp.split(y, ends))),
+        _either(*chances) if join is any_of else math.prod(chances),
+    )
+
+
 _BAR = [(400e6, 30e6), (1.1e5, 1.5e4), (2e3, 100)]
 _SPAN = [(0.05, 0.002), (1e4, 2e3), (2.2e-6, 3e-7)]
+_TIE = [(10, 1), (3, 0.5), (2, 0.3)]
+_WELD = [(9e3, 1e3), (50, 10), (99, 9)]
+
+SYSTEMS = {
+    "stress or sag, d=6": _system(any_of, _BAR, _SPAN),
+    "two redundant bars, d=6": _system(all_of, _TIE, _WELD),
+    "near units, d=6": _system(
+        any_of, [(14, 1), (3, 0.5), (2, 0.3)], [(300, 20), (12, 2), (12, 1)]
+    ),
+    "three modes, d=8": _system(any_of, _BAR, _SPAN, [(200, 15), (100, 17)]),
+}
+"""Our own: curved margins in unlike units. They served in tuning."""
 
 FRESH = {
-    "stress or sag, d=6": Problem(
-        [lognormal(*each) for each in _BAR + _SPAN],
-        lambda y: any_of(y[0] - y[1] * y[2], y[3] - y[4] * y[5]),
-        _either(_ratio_tail(*_BAR), _ratio_tail(*_SPAN)),
+    "crack or buckle, d=7": _system(
+        any_of, [(60, 6), (1.1, 0.05), (24, 4)], [(2e6, 2e5), (8e4, 1e4), (5, 0.5), (2.2, 0.2)]
     ),
-    "two redundant bars, d=6": Problem(
-        [lognormal(*each) for each in [(10, 1), (3, 0.5), (2, 0.3), (9e3, 1e3), (50, 10), (99, 9)]],
-        lambda y: all_of(y[0] - y[1] * y[2], y[3] - y[4] * y[5]),
-        _ratio_tail((10, 1), (3, 0.5), (2, 0.3)) * _ratio_tail((9e3, 1e3), (50, 10), (99, 9)),
+    "cable and brake, d=5": _system(
+        all_of, [(4e5, 4e4), (2.4e5, 5e4)], [(3, 0.3), (2, 0.3), (0.9, 0.1)]
     ),
     "wavy, d=2": Problem(
         [Z] * 2,

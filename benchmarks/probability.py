@@ -15,18 +15,19 @@ import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 
 from .field_runs import on_all_cores
-from .limit_states import CHALLENGE, FRESH, KINDS, UNSEEN, Problem
+from .limit_states import CHALLENGE, FRESH, KINDS, SYSTEMS, UNSEEN, Problem
 from .measuring import _seed, kept
 from .reporting import publish, table, write_data
 
 PAGE = "probability-results.md"
 FEW_INPUTS = 20
-EVERY = CHALLENGE | KINDS | UNSEEN | FRESH
+EVERY = CHALLENGE | KINDS | UNSEEN | SYSTEMS | FRESH
 GROUPS = {
     "challenge": [name for name in CHALLENGE if len(EVERY[name].inputs) <= FEW_INPUTS],
     "kinds": list(KINDS),
     "unseen": list(UNSEEN),
     "many inputs": [name for name in CHALLENGE | KINDS if len(EVERY[name].inputs) >= 50],
+    "systems": list(SYSTEMS),
     "fresh": list(FRESH),
 }
 LARGE = 8_192
@@ -38,6 +39,7 @@ ROWS = [
     ("unseen", 1_024),
     ("many inputs", 1_024),
     ("many inputs", LARGE),
+    ("systems", 256),
     ("fresh", 256),
 ]
 PEERS = ("subset sampling", "cross-entropy")

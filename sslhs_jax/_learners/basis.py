@@ -29,6 +29,9 @@ _OPEN_TAIL, _LONG_TAIL = 0.2, 1.5
 With two open tails, or one long one, it counts as unbounded.
 """
 _STRAIGHT = 1e-3  # A quantile function this near a line is a uniform input's, with rounding.
+_MOST_MIXED_ROWS = 16
+_MOST_HERMITE_ROWS = 6  # Higher ones fit the middle a little better, and the tails far worse.
+_GRAM_NODES = 300  # Gauss's rule then has 12 digits.
 
 
 class Basis(NamedTuple):
@@ -49,21 +52,59 @@ class Basis(NamedTuple):
         shapes = (_PIECES + 1, dim), (_highest_degree(dim), 2, dim)
         return Basis(jnp.zeros(dim, bool), *map(jnp.zeros, shapes))
 
-    def table(self, points: Float[Array, "samples dim"]) -> Table:
+    def table(self, points: Float[Array, "samples dim"], degree: int | None = None) -> Table:
         unit, knots = strictly_inside(points.T), jnp.asarray(_KNOTS, points.dtype)
         angle = jnp.arcsin(jnp.sqrt(unit)) * (2 * _PIECES / np.pi)
         piece = jnp.clip(angle.astype(jnp.int32), 0, _PIECES - 1)
         low, high = (jnp.take_along_axis(self.quantiles.T, piece + i, axis=1) for i in (0, 1))
         own_value = low + (high - low) * (unit - knots[piece]) / jnp.diff(knots)[piece]
         variable = jnp.where(self.is_unbounded[:, None], ndtri(unit), own_value)
+        return _by_recurrence(variable, self.recurrence[:degree])
 
-        def raise_degree(last: tuple[Array, Array], step: Array) -> tuple[tuple, Array]:
-            (lower_term, polynomial), (a, b) = last, step[..., None]
-            raised = ((variable - a) * polynomial - lower_term) / b
-            return (b * polynomial, raised), raised
+    def mixed_table(self, points: Float[Array, "samples dim"]) -> Table:
+        """Give an unbounded input a few of Hermite's polynomials, and then Legendre's in its rank.
 
-        constant = (jnp.zeros_like(variable), jnp.ones_like(variable))
-        return lax.scan(raise_degree, constant, self.recurrence)[1]
+        The first follow a model that grows in the tails, and the second one that levels off.
+        """
+        rows, hermite = mixed_rows(len(self.is_unbounded))
+        table, degrees = self.table(points, rows), np.arange(1, rows - hermite + 1)
+        legendre = np.stack([0 * degrees, degrees / np.sqrt(4 * degrees**2 - 1)], axis=1)
+        in_rank = _by_recurrence(2 * points.T - 1, jnp.asarray(legendre[..., None], float))
+        later = jnp.where(self.is_unbounded[None, :, None], in_rank, table[hermite:])
+        return jnp.concatenate([table[:hermite], later])
+
+    @property
+    def mixed_gram(self) -> Float[Array, "dim degree degree"]:
+        """The covariances between the rows of `mixed_table`."""
+        rows, hermite = mixed_rows(len(self.is_unbounded))
+        scores, weights = special.roots_hermitenorm(_GRAM_NODES)
+        low, high = (np.arange(1, count + 1)[:, None] for count in (hermite, rows - hermite))
+        by_node = np.concatenate(
+            [
+                special.eval_hermitenorm(low, scores) / np.sqrt(special.factorial(low)),
+                special.eval_sh_legendre(high, special.ndtr(scores)) * np.sqrt(2 * high + 1),
+            ]
+        )
+        gram = jnp.asarray(by_node * weights / weights.sum() @ by_node.T, float)
+        return jnp.where(self.is_unbounded[:, None, None], gram[None], jnp.eye(rows)[None])
+
+
+def mixed_rows(dim: int) -> tuple[int, int]:
+    """Count the rows of a mixed table, and those of them that may be Hermite's."""
+    rows = min(_highest_degree(dim), _MOST_MIXED_ROWS)
+    return rows, min(rows // 2, _MOST_HERMITE_ROWS)
+
+
+def _by_recurrence(
+    variable: Float[Array, "dim samples"], recurrence: Float[Array, "degree 2 #dim"]
+) -> Table:
+    def raise_degree(last: tuple[Array, Array], step: Array) -> tuple[tuple, Array]:
+        (lower_term, polynomial), (a, b) = last, step[..., None]
+        raised = ((variable - a) * polynomial - lower_term) / b
+        return (b * polynomial, raised), raised
+
+    constant = (jnp.zeros_like(variable), jnp.ones_like(variable))
+    return lax.scan(raise_degree, constant, recurrence)[1]
 
 
 @compiled(static=0)

@@ -1,93 +1,131 @@
-"""The surrogate of a limit state: a Gaussian process, a system of planes, or both.
+"""The surrogate of a limit state: Gaussian processes and planes, in series or in parallel.
 
-The one that best predicts the signs of left-out points is taken.
+Values are first sorted into classes by their units. Each class gets the fit that best predicts the
+signs of left-out points.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.scores import REACH, InScores
 from .._sampling.sample import Sample
+from .._workarounds.batching import only_if
 from .._workarounds.compiling import compiled
 from .kriging import Hyperparameters, Kriging, Points, fit_kriging, prior_hyperparameters
 from .mixture import Scores
-from .planes import ByPoint, Planes, Prediction, Terms, fit_planes, likelier_to_fail
+from .planes import ByPoint, Mask, Planes, Prediction, Terms, fit_planes, likelier_to_fail
 
+Tree = TypeVar("Tree")
+Classes = Bool[Array, "classes samples"]
+Clearances = Float[Array, "fits samples"]
 Quantiles = Float[Array, "knots dim"]
 """Each input at evenly spaced scores, less its median, over its spread."""
 
 _KNOTS = 257
 _FARTHEST = 40  # In spreads. A heavy tail would otherwise drown the rest of its input.
-_LARGEST = 1e9  # Of a margin over the typical one. Infinity is a valid margin.
+_LARGEST = 1e15  # Of a margin over the typical one. Its square fits float32. Infinity is valid.
 _UNIT_POINTS = 16  # The first set the typical margin, so that it stays from round to round.
 _LEAST_SHARES = (0.03, 0.15)  # Two tries at sorting the values among planes. One may go astray.
 _LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must not decide it.
-_HANDICAPS = (0.0, 2.0, 2.0, 3.0)  # In that loss. Planes choose their own points, which flatters.
+_UNLIKE = (
+    10  # Large values are in other units if their mean is so many times the largest small one.
+)
+_UNLIKE_AMONG_LARGE = 1_000  # There, one margin's values near 0 are all that is small.
+_CLASSES = 3
+
+_HANDICAP = 2.0  # In the loss. Planes choose their own points, which flatters them.
+_OPTIONS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0)], bool)
+"""For the whole: processes, planes in series, planes in parallel, or the first two in series."""
 
 
 class Boundary(NamedTuple):
+    """The margin is `sign` times the least of its parts, each of which has that sign turned too."""
+
     quantiles: Quantiles
-    kriging: Kriging
+    processes: Kriging
+    """One for each class, from the smallest units up."""
     systems: Planes
-    """One in series, and one in parallel."""
-    choice: Int[Array, ""]
+    """All values in series, all in parallel, and then each of the larger classes."""
+    uses: tuple[Bool[Array, " processes"], Bool[Array, " systems"]]
+    sign: Float[Array, ""]
+    """1 for a system in series, and -1 for one in parallel."""
     clearances: ByPoint
     """Each point's margin when it is left out, in standard deviations."""
+    is_scarce: Mask
+    """Values in larger units, while they are too few to fix a plane."""
+
+    @property
+    def hyperparameters(self) -> Float[Array, "classes hyperparameters"]:
+        return jax.vmap(lambda process: process.hyperparameters)(self.processes)
 
     def predict(self, scores: Scores) -> Prediction:
         """Return a margin with the limit state's sign, and its standard deviation."""
-        series, parallel = (jax.tree.map(lambda a, i=i: a[i], self.systems) for i in range(2))
-
-        def by_planes(points: Points) -> Prediction:
-            is_parallel = self.choice == 2
-            planes = jax.tree.map(lambda *two: jnp.where(is_parallel, *two), parallel, series)
-            mean, deviation = planes.predict(_terms(points))
-            return jnp.where(is_parallel, -mean, mean), deviation
-
-        def safe(points: Points) -> Prediction:
-            return jnp.full(len(scores), jnp.inf, float), jnp.ones(len(scores))
-
         points = _both_units(self.quantiles, scores)
-        mean, deviation = likelier_to_fail(
-            lax.cond(self.choice % 3 == 0, self.kriging.predict, safe, points),
-            lax.cond(self.choice > 0, by_planes, safe, points),
-        )
+
+        def of_process(number: Int[Array, ""]) -> Prediction:
+            mean, deviation = _pick(self.processes, number).predict(points)
+            return self.sign * mean, deviation
+
+        def of_system(number: Int[Array, ""]) -> Prediction:
+            return _pick(self.systems, number).predict(_terms(points))
+
+        least = jnp.full(len(scores), jnp.inf, float), jnp.ones(len(scores))
+        for part, is_used in zip((of_process, of_system), self.uses, strict=True):
+            least = _likeliest_to_fail(least, part, is_used)
+        mean, deviation = least
         is_known = jnp.isfinite(mean) & jnp.isfinite(deviation) & (deviation > 0)
-        return jnp.where(is_known, mean, 1), jnp.where(is_known, deviation, 1)
+        return jnp.where(is_known, self.sign * mean, 1), jnp.where(is_known, deviation, 1)
 
 
-def fit_boundary(sample: Sample, quantiles: Quantiles, start: Hyperparameters) -> Boundary:
+def fit_boundary(
+    sample: Sample, quantiles: Quantiles, starts: Float[Array, "classes hyperparameters"]
+) -> Boundary:
     """The sample's points are normal scores, and its one output is the margin."""
-    points, margins = _both_units(quantiles, sample.points), _over_typical(sample)
+    points, mask = _both_units(quantiles, sample.points), sample.mask
+    margins = _over_typical(_off_zero(sample), mask)
+    classes, sign = _by_units(margins, mask)
+    processes, by_process = _fit_processes(points, margins, classes, starts)
+    systems, by_system = _fit_systems(points, margins, classes, sign)
 
-    def loss(clearances: Float[Array, "*fits samples"]) -> Float[Array, "*fits"]:
-        chances = jnp.nan_to_num(ndtr(clearances * jnp.where(margins > 0, 1, -1)[None]))
-        return -jnp.log(_LEAST_CHANCE + chances).sum(1, where=sample.mask[None])
+    # A margin in larger units shows itself on one side of 0. So all smaller values lie on the other.
+    is_safe = (classes.cumsum(0) > 0)[:-1]
+    by_class = (sign * by_process[1:], sign * by_system[2:])
+    as_process, as_planes = (_loss(each, is_safe, is_safe | classes[1:]) for each in by_class)
+    has_values, prefers_planes = classes[1:].any(1), as_planes + _HANDICAP < as_process
+    larger = jnp.where(prefers_planes[:, None], by_class[1], by_class[0])
+    larger = larger.min(0, where=has_values[:, None], initial=jnp.inf)
+    in_classes = sign * jnp.minimum(sign * by_process[0], larger)
 
-    def fit_system(option: Float[Array, " 2"]) -> tuple[Planes, ByPoint]:
-        sign, least_share = option
-        planes, clearances = fit_planes(_terms(points), sign * margins, sample.mask, least_share)
-        return planes, sign * clearances
+    options = jnp.stack([in_classes, *by_system[:2], jnp.minimum(in_classes, by_system[0])])
+    losses = _loss(options, margins[None] > 0, mask[None]) + _HANDICAP * np.array([0, 1, 1, 1.5])
+    choice = losses.at[-1].add(jnp.where(sign > 0, 0, jnp.inf)).argmin()
+    chosen = jnp.asarray(_OPTIONS)[choice]
+    uses = (
+        chosen[0] & jnp.append(True, has_values & ~prefers_planes),
+        jnp.append(chosen[1:], chosen[0] & has_values & prefers_planes),
+    )
+    sign = jnp.where(chosen[0], sign, jnp.where(chosen[2], -1, 1))
+    is_few = classes[1:].sum(1, keepdims=True) < 2 * sample.points.shape[1]
+    clearances, is_scarce = jnp.nan_to_num(options[choice]), (classes[1:] & is_few).any(0)
+    return Boundary(quantiles, processes, systems, uses, sign, clearances, is_scarce)
 
-    kriging, smooth = fit_kriging(points, margins, sample.mask, start)
-    tries = lax.map(fit_system, jnp.array([(a, b) for b in _LEAST_SHARES for a in (1, -1)]))
-    best = 2 * loss(tries[1]).reshape(-1, 2).argmin(0) + jnp.arange(2)
-    systems, (series, parallel) = jax.tree.map(lambda a: a[best], tries)
-    candidates = jnp.stack([smooth, series, parallel, jnp.minimum(smooth, series)])
-    choice = (loss(candidates) + jnp.array(_HANDICAPS)).argmin().astype(jnp.int32)
-    return Boundary(quantiles, kriging, systems, choice, jnp.nan_to_num(candidates[choice]))
+
+def first_hyperparameters(dim: int) -> Float[Array, "classes hyperparameters"]:
+    return jnp.stack([prior_hyperparameters(dim)] * _CLASSES)
 
 
 @compiled(static=0)
 def margins_at(sample: Sample, scores: Scores) -> ByPoint:
     """Fit a surrogate from scratch, in the scores alone, and read it."""
     dim = scores.shape[1]
-    boundary = fit_boundary(sample, normal_quantiles(dim), prior_hyperparameters(dim))
+    boundary = fit_boundary(sample, normal_quantiles(dim), first_hyperparameters(dim))
     return boundary.predict(scores)[0]
 
 
@@ -105,6 +143,50 @@ def normal_quantiles(dim: int) -> Quantiles:
     return jnp.tile(jnp.linspace(-REACH, REACH, _KNOTS)[:, None], (1, dim))
 
 
+def _fit_processes(
+    points: Points, margins: ByPoint, classes: Classes, starts: Float[Array, "classes _"]
+) -> tuple[Kriging, Clearances]:
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def fit(option: tuple[Mask, Hyperparameters]) -> tuple[Kriging, ByPoint]:
+        is_own, start = option
+        return fit_kriging(points, _over_typical(margins, is_own), is_own, start)
+
+    def fit_unless_empty(option: tuple[Mask, Hyperparameters]) -> tuple[Kriging, ByPoint]:
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, option))
+        return only_if(option[0].any(), fit, option, nothing)
+
+    return lax.map(fit_unless_empty, (classes, starts))
+
+
+def _fit_systems(
+    points: Points, margins: ByPoint, classes: Classes, sign: Float[Array, ""]
+) -> tuple[Planes, Clearances]:
+    mask, tries = classes.any(0), [(side, share) for share in _LEAST_SHARES for side in (1, -1)]
+
+    def fit(option: tuple[Float[Array, " 2"], Mask]) -> tuple[Planes, ByPoint]:
+        (side, least_share), is_own = option
+        planes, clearances = fit_planes(_terms(points), side * margins, mask, is_own, least_share)
+        return planes, side * clearances
+
+    options = jnp.array(tries + [(sign, 0)] * (_CLASSES - 1))
+    fits = lax.map(fit, (options, jnp.stack([*[mask] * len(tries), *classes[1:]])))
+    losses = _loss(fits[1][: len(tries)], margins[None] > 0, mask[None])
+    best = 2 * losses.reshape(-1, 2).argmin(0) + jnp.arange(2)
+    return _pick(fits, jnp.append(best, jnp.arange(len(tries), len(options))))
+
+
+def _loss(clearances: Clearances, is_safe: Classes, counts: Classes) -> Float[Array, " fits"]:
+    chances = jnp.nan_to_num(ndtr(jnp.where(is_safe, clearances, -clearances)))
+    return -jnp.log(_LEAST_CHANCE + chances).sum(1, where=counts)
+
+
+def _likeliest_to_fail(
+    least: Prediction, part: Callable[[Int[Array, ""]], Prediction], is_used: Bool[Array, " parts"]
+) -> Prediction:
+    order = jnp.argsort(~is_used)
+    return lax.fori_loop(0, is_used.sum(), lambda i, a: likelier_to_fail(a, part(order[i])), least)
+
+
 def _both_units(quantiles: Quantiles, scores: Scores) -> Points:
     scores = jnp.clip(scores, -REACH, REACH)
     position = (scores / REACH + 1) * (_KNOTS // 2)
@@ -117,12 +199,50 @@ def _terms(points: Points) -> Terms:
     return jnp.pad(points[1], [(0, 0), (1, 0)], constant_values=1)
 
 
-def _over_typical(sample: Sample) -> ByPoint:
+def _off_zero(sample: Sample) -> ByPoint:
+    """A count fails at exactly 0, so its boundary lies halfway to the next value."""
     margins = jnp.where(sample.mask, sample.values[0], 0)
-    # A count fails at exactly 0, so its boundary lies halfway to the next value.
     least = margins.min(where=margins > 0, initial=jnp.inf)
     has_zeros = (sample.mask & (margins == 0)).any() & (least < jnp.inf)
-    margins -= jnp.where(has_zeros & sample.mask, least / 2, 0)
-    sizes = jnp.abs(margins[:_UNIT_POINTS])
+    return margins - jnp.where(has_zeros & sample.mask, least / 2, 0)
+
+
+def _over_typical(margins: ByPoint, mask: Mask) -> ByPoint:
+    margins = jnp.where(mask, margins, 0)
+    sizes = jnp.where(mask.cumsum() <= _UNIT_POINTS, jnp.abs(margins), 0)
     typical = jnp.sort(sizes, descending=True)[(sizes > 0).sum() // 2]
     return jnp.clip(margins / jnp.where(typical > 0, typical, 1), -_LARGEST, _LARGEST)
+
+
+def _by_units(margins: ByPoint, mask: Mask) -> tuple[Classes, Float[Array, ""]]:
+    """Sort the values into classes, from the smallest units up. Return the system's sign too.
+
+    The least of several margins shows one in larger units only where that is negative, and the
+    greatest only where it is positive.
+    """
+    sign = jnp.where(margins[jnp.abs(margins).argmax()] > 0, -1.0, 1.0)
+    is_large = _far_below(sign * margins, mask, _UNLIKE)
+    is_largest = _far_below(sign * margins, is_large, _UNLIKE_AMONG_LARGE)
+    is_middle = _far_below(sign * margins, mask & ~is_large, _UNLIKE)
+    is_largest = jnp.where(is_largest.any() | ~is_middle.any(), is_largest, is_large)
+    is_large |= is_middle
+    classes = jnp.stack([mask & ~is_large, is_large & ~is_largest, is_largest])
+    return classes, jnp.where(is_large.any(), sign, 1)
+
+
+def _far_below(values: ByPoint, mask: Mask, factor: float) -> Mask:
+    """Split the sizes where two exponential laws fit them best, if the large ones are negative."""
+    values, count = values * mask, mask.sum(dtype=float)
+    ordered = values[jnp.argsort(-jnp.abs(values))]
+    large, next_size = jnp.arange(1, len(values) + 1, dtype=float), jnp.append(abs(ordered[1:]), 0)
+    counts = jnp.stack([large, count - large])
+    sums = jnp.stack([-ordered.cumsum(), lax.cumsum(next_size, reverse=True)])
+    likelihood = (counts * (2 * jnp.log(counts) - jnp.log(sums))).sum(0)
+    is_valid = ((ordered >= 0).cumsum() == 0) & (sums[1] > 0)
+    split = jnp.where(is_valid, likelihood, -jnp.inf).argmax()
+    is_clear = is_valid[split] & (sums[0, split] > factor * large[split] * next_size[split])
+    return is_clear & (values < -next_size[split])
+
+
+def _pick(stacked: Tree, index: Int[Array, "..."]) -> Tree:
+    return jax.tree.map(lambda field: field[index], stacked)

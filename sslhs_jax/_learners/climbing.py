@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._inputs.scores import REACH
 from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero
+from .._sampling.sample import effective_sample_size
 from .mixture import ByPart, Mixture, Scores
 
 ByPoint = Float[Array, "parts samples"]
@@ -208,7 +209,7 @@ def _normalised(log_weights: ByPoint) -> ByPoint:
 
 def _size(weights: ByPoint) -> ByPart:
     """In effect, the number of points."""
-    return jnp.maximum(ratio_or_zero(weights.sum(1), (weights**2).sum(1)), 1)
+    return jnp.maximum(effective_sample_size(weights), 1)
 
 
 def _unit(vectors: Vectors) -> Vectors:

@@ -1,4 +1,4 @@
-"""A Gaussian process whose kernel is a product over the inputs, in their orthonormal polynomials:
+"""A Gaussian process whose kernel is a product over the inputs, in their polynomials of mean 0:
 
     k(x, z) = Π_j (1 + Σ_m λ[j, m] p[j, m](x) p[j, m](z)) - 1.
 
@@ -18,17 +18,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero
-from .basis import Table
-
-MAX_DEGREE = 16
+from .basis import Table, mixed_rows
 
 Spectrum = Float[Array, "degree dim"]
 Values = Float[Array, "outputs samples"]
 Mask = Bool[Array, " samples"]
 
-_MAX_HERMITE_DEGREE = 6  # Higher ones fit the middle a little better, and the tails far worse.
 _STEPS = 20  # Of Rprop. Its step grows fast enough to cross the whole prior in half of them.
 _FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
+_DAMPING = 10  # A tenth as much of Legendre's polynomials halves each further degree of Hermite's.
 _NUGGET_EXPONENT = 0.7  # The least nugget is this power of the floats' precision.
 _RETRIES = 3  # Of a factorisation that fails, each with a nugget 100 times as large.
 
@@ -47,7 +45,7 @@ class Kernel(NamedTuple):
         return lax.scan(times_input, start, self.by_input(left, right))[0]
 
     def by_input(self, *tables: Table) -> tuple[Array, ...]:
-        return self.spectrum.T, *(each[: len(self.spectrum)].swapaxes(0, 1) for each in tables)
+        return self.spectrum.T, *(each.swapaxes(0, 1) for each in tables)
 
     def solve(self, table: Table, mask: Mask, values: Values) -> tuple[Values, Values]:
         """Return the weight of each point's kernel, and its residual when it is left out."""
@@ -63,7 +61,9 @@ class _Hyperparameters(NamedTuple):
     decay: Float[Array, ""]
     power: Float[Array, ""]
     nugget: Float[Array, ""]
+    saturation: Float[Array, ""]
     level_of_input: Float[Array, " dim"]
+    saturation_of_input: Float[Array, " dim"]
     decay_of_input: Float[Array, " dim"]
     deviation: Spectrum
 
@@ -71,16 +71,22 @@ class _Hyperparameters(NamedTuple):
         """The prior. Its widths hardly matter from 100 points, and keep 16 from being overfitted.
 
         A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the
-        degree both geometrically, as for an analytic model, and as a power, as at a kink.
+        degree both geometrically, as for an analytic model, and as a power, as at a kink. The
+        saturation shifts an unbounded input's share from Hermite's polynomials to Legendre's.
         """
-        degree, dim = self.deviation.shape
-        above_first = jnp.arange(degree, dtype=float)[:, None]
+        dim = len(is_unbounded)
+        rows, hermite = mixed_rows(dim)
+        row = jnp.arange(rows, dtype=float)[:, None]
+        is_hermite = is_unbounded[None] & (row < hermite)
+        above_first = row - jnp.where(is_unbounded[None] & ~is_hermite, hermite, 0)
         level = jnp.log(0.08 / dim) + 1.2 * self.level + 1.7 * self.level_of_input
-        # Hermite's polynomials grow in the tails, where no point checks them.
-        decay = 1.5 * jnp.exp(0.5 * self.decay + 0.35 * self.decay_of_input) + 0.5 * is_unbounded
-        fall = decay[None] * above_first + (1 + self.power) * jnp.log1p(above_first)
+        decay = 1.5 * jnp.exp(0.5 * self.decay + 0.35 * self.decay_of_input)[None]
+        # Hermite's polynomials grow where no point checks them, so their λ fall as those of exp do.
+        by_power, by_factorial = (1 + self.power) * jnp.log1p(above_first), lax.lgamma(row + 2)
+        fall = decay * above_first + jnp.where(is_hermite, by_factorial, by_power)
+        log_odds = (5 * self.saturation + 4 * self.saturation_of_input - 3)[None]
+        fall += is_unbounded[None] * jax.nn.softplus(jnp.where(is_hermite, log_odds, -log_odds))
         spectrum = jnp.exp(jnp.minimum(level[None] - fall + self.deviation, 3))
-        spectrum *= ~is_unbounded[None] | (above_first < _MAX_HERMITE_DEGREE)
         return Kernel(spectrum, least_nugget() + jnp.exp(jnp.minimum(8 * self.nugget - 6, 5)))
 
 
@@ -88,11 +94,8 @@ def learn_kernel(
     table: Table, mask: Mask, values: Values, is_unbounded: Bool[Array, " dim"]
 ) -> Kernel:
     """Find one kernel for all the `values`, each of which has its own mean and scale."""
-    dim, zero = len(is_unbounded), jnp.zeros(())
-    deviation = jnp.zeros((min(len(table), MAX_DEGREE), dim))
-    start, unflatten = ravel_pytree(
-        _Hyperparameters(zero, zero, zero, zero, jnp.zeros(dim), jnp.zeros(dim), deviation)
-    )
+    shapes = [()] * 5 + [len(is_unbounded)] * 3 + [table.shape[:2]]
+    start, unflatten = ravel_pytree(_Hyperparameters(*map(jnp.zeros, shapes)))
 
     def kernel_at(position: Array) -> Kernel:
         return unflatten(position).kernel(is_unbounded)
@@ -101,7 +104,19 @@ def learn_kernel(
         kernel, pull_back = jax.vjp(kernel_at, position)
         return pull_back(_likelihood_slope(kernel, table, mask, values))[0]
 
-    return kernel_at(rprop(likelihood_slope, start, _STEPS))
+    return _tamed(kernel_at(rprop(likelihood_slope, start, _STEPS)), is_unbounded)
+
+
+def _tamed(kernel: Kernel, is_unbounded: Bool[Array, " dim"]) -> Kernel:
+    """Damp Hermite's higher degrees where Legendre's are needed too.
+
+    Such a model is rough, so they would only fit its outermost points, and swing beyond them.
+    """
+    rows, hermite = mixed_rows(len(is_unbounded))
+    growing, level = kernel.spectrum[:hermite].sum(0), kernel.spectrum[hermite:].sum(0)
+    damping = 1 + _DAMPING * is_unbounded * ratio_or_zero(level, growing)
+    powers = jnp.arange(rows, dtype=float) * (jnp.arange(rows) < hermite)
+    return kernel._replace(spectrum=kernel.spectrum * damping[None] ** -powers[:, None])
 
 
 def rprop(

@@ -164,4 +164,5 @@ def fit_kriging(
     own_noise = parameters.noises(features, values)[1]
     deviations = jnp.sqrt(variance * jnp.maximum(1 / precisions - own_noise, 1e-3 * own_noise))
     kriging = Kriging(parameters, features, mask, root, weights, variance, surprises)
-    return kriging, (values - weights / precisions) / deviations
+    left_out = (values - weights / precisions) / deviations
+    return kriging, jnp.where(mask, left_out, jnp.divide(*kriging.predict(points)))

@@ -28,10 +28,8 @@ _SORTING_STEPS, _PRESSING_STEPS = 16, 12
 _FIRST_BAND, _THINNEST_BAND = 0.3, 1e-3  # In units of the slope.
 _ANNEALING, _FLATTENING = 0.6, 0.8  # The most by which a step may shrink the band, and the slope.
 _CLAIM, _CLOSE = 1.4, 4  # In bands: where a claim on a value fades, and where it is explained.
-_SAFE_MARGIN, _SAFE_DOUBT = (
-    0.5,
-    0.2,
-)  # In slopes: what is assumed of a plane at another's safe point.
+_SAFE_MARGIN, _SAFE_DOUBT = 0.5, 0.2
+"""In slopes: what is assumed of a plane at another's safe point."""
 _PRIOR_SLOPE, _PRIOR_LEVEL = 2.0, 5.0
 
 
@@ -67,12 +65,12 @@ class _Fit(NamedTuple):
 
 
 def fit_planes(
-    terms: Terms, values: ByPoint, mask: Mask, least_share: Float[Array, ""]
+    terms: Terms, values: ByPoint, mask: Mask, is_own: Mask, least_share: Float[Array, ""]
 ) -> tuple[Planes, ByPoint]:
     """Return too each point's clearance: its margin when it is left out, in standard deviations.
 
-    A plane starts from the values that are at least `least_share` of the most negative in size.
-    Smaller ones may be in other units.
+    It fits the values that are `is_own`, and spares all safe points. A plane starts from those that
+    are at least `least_share` of the most negative in size. Smaller ones may be in other units.
     """
     size = terms.shape[1]
 
@@ -98,7 +96,7 @@ def fit_planes(
 
     shapes = [(MAX_PLANES, size), (MAX_PLANES, size, size), MAX_PLANES]
     empty = Planes._make([*map(jnp.zeros, shapes), jnp.int32(0)])
-    start = empty, mask, jnp.full(len(values), jnp.inf, float)
+    start = empty, is_own, jnp.full(len(values), jnp.inf, float)
     planes, _, clearances = lax.while_loop(is_unfinished, add_plane, start)
     return planes, clearances
 

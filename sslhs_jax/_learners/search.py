@@ -29,8 +29,11 @@ _MOSTLY = 0.6  # If so much fails, safety is the rare event.
 _STRAY_SHARE = 0.1  # Of the probability, for each unexpected hit. One is enough to raise doubt.
 _TOKEN_SHARE = 0.03  # A searcher that has found no region yet gets less.
 _WILD_MISS = 5.0  # In the surrogate's standard deviations.
+_LOOK = (0.7, 0.7, 0.1)  # A close look's two widths, and its share of a pool.
 
 MOST_UNACCOUNTED = 0.04
+CLOSE_LOOK = 0
+"""After the first round, this wide part has no other use."""
 
 
 class Search(NamedTuple):
@@ -100,6 +103,30 @@ def unaccounted_for(
     matters = sample.mask & search.is_hit(sample.values[0]) & ((sample.points**2).sum(1) < reach)
     is_rare = distance > 1  # Otherwise the wide components cover every region.
     return _STRAY_SHARE * ndtr(misses - 1).sum(where=matters & ~is_claimed & is_rare)
+
+
+def with_a_close_look(
+    search: Search, sample: Sample, clearances: Float[Array, " samples"], is_scarce: Array
+) -> Search:
+    """Put the part `CLOSE_LOOK` on the likeliest lone hit that a surrogate cannot account for.
+
+    A few values around it show which way that branch falls.
+    """
+    scores, dim = sample.points, sample.points.shape[1]
+    squares = (scores**2).sum(1)
+    gaps = squares[:, None] + squares[None] - 2 * matmul(scores, scores.T)
+    is_lone = ((gaps < dim) & sample.mask[None]).sum(1) <= 1 + dim // 2
+    is_missed = is_lone & (jnp.where(search.is_flipped, -clearances, clearances) > _WILD_MISS)
+    is_odd = sample.mask & search.is_hit(sample.values[0]) & (is_scarce | is_missed)
+    nearest = jnp.where(is_odd, squares, jnp.inf).argmin()
+    length = jnp.sqrt(squares[nearest]) + 1e-12
+    look = Mixture(scores[nearest] / length, length, *jnp.array(_LOOK))
+    mixture = jax.tree.map(
+        lambda all_, new: jnp.where(is_odd.any(), all_.at[CLOSE_LOOK].set(new), all_),
+        search.mixture,
+        look,
+    )
+    return search._replace(mixture=mixture._replace(share=shares(mixture.share, 0)))
 
 
 def next_search(

@@ -13,8 +13,8 @@ from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.sample import Sample
 from .._workarounds.batching import only_if
-from .basis import Basis, Table
-from .gaussian_process import MAX_DEGREE, Kernel, learn_kernel
+from .basis import Basis, mixed_rows
+from .gaussian_process import Kernel, learn_kernel
 from .sparse_polynomial import FACTORS, Terms, select_terms, term_capacity
 
 MAX_SAMPLES = 4_096
@@ -49,11 +49,11 @@ class Surrogate(NamedTuple):
     @staticmethod
     def blank(basis: Basis, outputs: int, capacities: tuple[int, ...]) -> "Surrogate":
         """Return 0, with room for a fit to a sample of any of these capacities."""
-        degree, _, dim = basis.recurrence.shape
+        dim = len(basis.is_unbounded)
         centres = max((size for size in capacities if _has_process(size, dim)), default=0)
         terms = max((term_capacity(n) for n in capacities if _has_polynomial(n, dim)), default=0)
         return Surrogate(
-            Kernel(jnp.zeros((min(degree, MAX_DEGREE), dim)), jnp.zeros(())),
+            Kernel(jnp.zeros((mixed_rows(dim)[0], dim)), jnp.zeros(())),
             jnp.full((centres, dim), 0.5, float),
             jnp.zeros((outputs, centres)),
             Terms(jnp.zeros((terms, FACTORS), jnp.int32)),
@@ -75,33 +75,31 @@ class Surrogate(NamedTuple):
         return self._replace(blend=self.blend[:, chosen], **fields)
 
     def shape(self, basis: Basis, points: Float[Array, "samples dim"]) -> Values:
-        table, total = basis.table(points), jnp.zeros((len(self.scale), len(points)))
+        total = jnp.zeros((len(self.scale), len(points)))
         for learner, weights in enumerate((self.kernel_weights, self.coefficients)):
 
-            def part(table: Table, learner: int = learner, weights: Array = weights) -> Values:
-                features = self.features(basis, table, learner)
+            def part(points: Array, learner: int = learner, weights: Array = weights) -> Values:
+                features = self.features(basis, points, learner)
                 return self.blend[learner][:, None] * matmul(weights, features)
 
             if weights.size:
-                total += only_if(self.blend[learner].any(), part, table, jnp.zeros_like(total))
+                total += only_if(self.blend[learner].any(), part, points, jnp.zeros_like(total))
         return total
 
     def features(
-        self, basis: Basis, table: Table, learner: int
+        self, basis: Basis, points: Float[Array, "samples dim"], learner: int
     ) -> Float[Array, "features samples"]:
         if learner == 0:
-            return self.kernel.between(basis.table(self.centres), table)
-        return self.terms.at(table)
+            return self.kernel.between(basis.mixed_table(self.centres), basis.mixed_table(points))
+        return self.terms.at(basis.table(points))
 
     def training_weights(
         self, basis: Basis, sample: Sample, learner: int, functional: Float[Array, " features"]
     ) -> Float[Array, " samples"]:
         """Write a sum over one learner's features as a weighted sum of its training values."""
         solver, size = (self.terms, len(sample.mask)) if learner else (self.kernel, len(functional))
-        table, use = (
-            basis.table(sample.points[:size]),
-            (sample.weights if learner else sample.mask)[:size],
-        )
+        table = (basis.table if learner else basis.mixed_table)(sample.points[:size])
+        use = (sample.weights if learner else sample.mask)[:size]
 
         def total(values: Float[Array, " samples"]) -> Float[Array, ""]:
             return matmul(solver.solve(table, use, values[None, :size])[0][0], functional)
@@ -120,12 +118,12 @@ def fit_with_residuals(basis: Basis, sample: Sample) -> tuple[Surrogate, Values]
     """
     capacity, dim = sample.points.shape
     sample, mean, scale = sample.standardised()
-    table, mask, sketch = basis.table(sample.points), sample.mask, sample.sketch().values
+    mask, sketch = sample.mask, sample.sketch().values
     fit = Surrogate.blank(basis, len(scale), (capacity,))
     residuals = [jnp.full_like(sample.values, jnp.nan)] * 2
 
     if _has_process(capacity, dim):
-        tuning = slice(_MAX_TUNING_POINTS)
+        table, tuning = basis.mixed_table(sample.points), slice(_MAX_TUNING_POINTS)
         kernel = learn_kernel(
             table[..., tuning], mask[tuning], sketch[:, tuning], basis.is_unbounded
         )
@@ -133,6 +131,7 @@ def fit_with_residuals(basis: Basis, sample: Sample) -> tuple[Surrogate, Values]
         fit = fit._replace(kernel=kernel, centres=sample.points, kernel_weights=_finite(weights))
 
     if _has_polynomial(capacity, dim):
+        table = basis.table(sample.points)
         weights = shares(sample.weights, 0) * mask.sum(dtype=float)
         terms, honest_errors = select_terms(table, weights, sketch)
         coefficients, both = terms.solve(table, weights, jnp.concatenate([sketch, sample.values]))

@@ -8,12 +8,13 @@ import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._quadrature.control_variate import ControlVariate, Draw, from_kept
 from .._quadrature.design import Batch, Design
-from .._quadrature.estimate import Finding, conclude
+from .._quadrature.estimate import Finding, conclude, steadied
 from .._quadrature.rule import Rule
 from . import protocol
 
@@ -80,7 +81,10 @@ class RuleMethod(protocol.Method):
         return state.rule.next_batch(design, round_.end, round_.probes)
 
     def conclude(self, state: State, key: Key, is_kept_whole: bool) -> Finding:
-        return conclude(state.rule, state.control, points_of(state.rule, key, is_kept_whole))
+        finding = conclude(state.rule, state.control, points_of(state.rule, key, is_kept_whole))
+        steady = steadied(finding.estimate, state.finding.estimate, state.rule)
+        stderr = jnp.where(jnp.isfinite(state.shortfall), steady.stderr, finding.estimate.stderr)
+        return finding._replace(estimate=steady._replace(stderr=stderr))
 
     def describe(self) -> str:
         """Name it, for a printed result."""

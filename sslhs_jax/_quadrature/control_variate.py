@@ -208,7 +208,7 @@ class ControlVariate(NamedTuple):
             def add_chunk(
                 fold: Array, means: Array, fit: Surrogate, nodes: Nodes, mask: Array
             ) -> Array:
-                features = fit.features(self.basis, self.basis.table(nodes.points), learner)
+                features = fit.features(self.basis, nodes.points, learner)
                 return means.at[fold].add(matmul(features, mask * rule.point_weights[nodes.net]))
 
             def add_fold(fold: Int[Array, ""], weights: Array) -> Array:

@@ -20,6 +20,10 @@ MISS_SHARE = 0.3
 ByOutput = Float[Array, " outputs"]
 
 _TINY_NET = 7  # Points a degree of freedom. A small net confounds whole interactions with its mean.
+_CONFOUNDED_SHARE = (
+    0.3  # Of plain sampling's error. It covers a pair with 9% of the variance at 32.
+)
+_QUICKENING = 1.5  # An error falls this much faster than it has on average, as a power of the size.
 _FLAT_SHARE = 0.3  # Of the variance expected in a stratum, where its net saw none.
 _IN_SAMPLE_SHARE = 0.8  # Of the error that held-out residuals would have as independent points.
 _UNPROBED_MISS = 0.04  # In standard deviations: what a fit is taken to miss in unchecked tails.
@@ -53,7 +57,7 @@ def conclude(rule: Rule, control: ControlVariate | None, draw: Draw) -> Finding:
     inverse_dof = jnp.maximum(
         estimate.inverse_dof, jnp.maximum(by_outliers, jnp.minimum(by_size, 0.5))
     )
-    estimate = estimate._replace(inverse_dof=inverse_dof)
+    estimate = _allow_for_confounding(estimate._replace(inverse_dof=inverse_dof), rule)
 
     finding = Finding(estimate, jnp.zeros(len(estimate.mean), bool))
     if control is not None:
@@ -63,6 +67,31 @@ def conclude(rule: Rule, control: ControlVariate | None, draw: Draw) -> Finding:
             estimate=_allow_for_the_pilot(finding.estimate, rule, sums.is_flat)
         )
     return finding
+
+
+def steadied(estimate: Estimate, previous: Estimate, rule: Rule) -> Estimate:
+    """Keep an error bar from dipping by luck, since a run that may stop would seize on that.
+
+    Its square is at least the mean of its own and of the previous one's, as that should have fallen.
+    """
+    before = jnp.maximum((rule.spent - rule.batch.size).astype(float), 2)
+    accuracy = ratio_or_zero(rule.sample.standardised()[2], previous.stderr)
+    power = _QUICKENING * jnp.log(jnp.maximum(accuracy, before**0.5)) / jnp.log(before)
+    expected = previous.stderr * (before / rule.spent.astype(float)) ** power
+    goes_on = rule.batch.start.any()  # A new design owes nothing to the last.
+    return estimate.no_surer_than(goes_on * jnp.hypot(estimate.stderr, expected) / 2**0.5)
+
+
+def _allow_for_confounding(estimate: Estimate, rule: Rule) -> Estimate:
+    """A net of n points confounds some pairs of over n / 2 inputs with its mean.
+
+    Only a second net could show that error.
+    """
+    design = rule.design
+    applies = (design.nets == 1) & (rule.size < 2 * design.axes.shape[1])
+    independent = rule.sample.standardised()[2] / jnp.sqrt(rule.size.astype(float))
+    estimate = estimate.no_surer_than(applies * _CONFOUNDED_SHARE * independent)
+    return estimate._replace(inverse_dof=jnp.where(applies, 0.5, estimate.inverse_dof))
 
 
 def _allow_for_the_fit(

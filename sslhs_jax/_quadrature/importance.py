@@ -18,7 +18,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
-from .._learners.kriging import Hyperparameters, prior_hyperparameters
+from .._learners.boundary import first_hyperparameters
 from .._learners.mixture import Mixture, Scores
 from .._learners.search import Search
 from .._numerics.error_bars import Estimate
@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
     """The design of a round: one scrambled Sobol sequence, mapped to a mixture."""
 
     search: Search
-    hyperparameters: Hyperparameters
+    hyperparameters: Float[Array, "classes hyperparameters"]
     """The surrogate's, from which the next fit starts."""
     stream: Int[Array, ""]
 
@@ -147,7 +147,7 @@ class ImportanceRule(NamedTuple):
         mixtures = jax.tree.map(lambda a: jnp.repeat(a[None], pilot_rounds, 0), search.mixture)
         sizes, tried = jnp.zeros(pilot_rounds, jnp.int32), jnp.zeros(pilot, jnp.int32)
         return ImportanceRule(
-            Proposal(search, prior_hyperparameters(dim), none),
+            Proposal(search, first_hyperparameters(dim), none),
             Selection.of_all(none, jnp.array(False), selected, dim),
             NetSums.empty(1, 1),
             jnp.zeros(2),

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._arguments import Key
 from .._learners.mixture import Scores
 from .._learners.planes import Prediction
+from .._learners.search import CLOSE_LOOK
 from .._numerics.scaling import norm, ratio_or_zero, shares
 from .._sampling.streams import mix, random_words, substream_key
 from .design import Nodes
@@ -33,6 +34,7 @@ _BLIND_SHARES = (0.05, 0.15)
 """Of a round that learns, and of one that counts. They bound the harm of a wrong surrogate."""
 _EXPLORING, _AT_LEISURE, _SETTLED = 0.3, 2.0, 0.02
 """A round that learns looks for unlikely failures too, and more so once so little is in doubt."""
+_LOOKING = 4.0  # A close look takes about two thirds of a round.
 _HALVINGS = 24
 
 
@@ -42,6 +44,7 @@ class _Pool(NamedTuple):
     clearances: ByPoint
     """The surrogate's margin, in its standard deviations."""
     guesses: ByPoint
+    is_close_look: ByPoint
     moments: Moments
 
 
@@ -74,6 +77,7 @@ def thin(
         shares(capped * jnp.sqrt(doubt(1)), 0)  # Neyman's allocation, if the surrogate is right.
         + _CAUTIOUS_SHARE * shares(capped * doubt(_CAUTION), 0)
         + exploring * shares(doubt(2) * chance, 0)
+        + _LOOKING * shares(pool.is_close_look, 0)
         + jnp.where(in_pool, jnp.array(_BLIND_SHARES)[blank.counts.astype(int)] / count, 0)
     )
     chosen, chances = systematic_sample(key, design.stream, needs, pool.clearances, blank)
@@ -134,7 +138,7 @@ def _predicted(
     capacity: int,
 ) -> _Pool:
     def add_chunk(number: Int[Array, ""], pool: _Pool) -> _Pool:
-        scores, _ = design.draw(key, CHUNK * number + jnp.arange(CHUNK, dtype=jnp.int32))
+        scores, parts = design.draw(key, CHUNK * number + jnp.arange(CHUNK, dtype=jnp.int32))
         (mean, deviation), weights = predict(scores), design.weights(scores)
         # The surrogate does not know that the event is rare. Where it is unsure, the event is
         # unlikely to reach far likelier places than it has been seen in.
@@ -142,10 +146,10 @@ def _predicted(
         clearances = mean / deviation + jnp.log(jnp.maximum(excess, 1))
         guesses = jnp.clip((ndtr(-clearances) - 0.5) / (1 - 2 * ndtr(-_SURE)) + 0.5, 0, 1)
         guesses = jnp.where(heaviest_hit > 0, guesses, 0)
-        pairs = zip(pool, (weights, clearances, guesses), strict=False)
+        pairs = zip(pool, (weights, clearances, guesses, 1.0 * (parts == CLOSE_LOOK)), strict=False)
         stored = (lax.dynamic_update_slice(old, new, [CHUNK * number]) for old, new in pairs)
         return _Pool._make([*stored, pool.moments + moments_of(scores, weights * guesses)])
 
     zeros, dim = jnp.zeros(capacity), design.search.mixture.direction.shape[1]
-    empty = _Pool(zeros, zeros, zeros, jnp.zeros((2, dim)))
+    empty = _Pool(zeros, zeros, zeros, zeros, jnp.zeros((2, dim)))
     return lax.fori_loop(jnp.int32(0), size // CHUNK, add_chunk, empty)

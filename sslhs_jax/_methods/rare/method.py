@@ -1,9 +1,11 @@
 """The method behind `sj.probability`: fit the boundary, move the mixture, and thin its pool."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -12,7 +14,7 @@ from ..._arguments import Key
 from ..._learners.boundary import Boundary, fit_boundary
 from ..._learners.mixture import Scores
 from ..._learners.planes import Prediction
-from ..._learners.search import Search, search_on, unaccounted_for
+from ..._learners.search import Search, search_on, unaccounted_for, with_a_close_look
 from ..._quadrature.estimate import Finding
 from ..._quadrature.failure import conclude_failure
 from ..._quadrature.importance import ImportanceRule, Proposal, Selection
@@ -76,7 +78,7 @@ class Probability(RuleMethod):
 
         def with_a_surrogate(design: Proposal) -> tuple[Proposal, Selection]:
             boundary = fit_boundary(rule.training, state.quantiles, design.hyperparameters)
-            design = design._replace(hyperparameters=boundary.kriging.hyperparameters)
+            design = design._replace(hyperparameters=boundary.hyperparameters)
             if not step.follows_model:
                 design = _guided(design, boundary, rule, key, round_.concludes)
             sign = jnp.where(design.search.is_flipped, -1, 1)
@@ -131,4 +133,6 @@ def _guided(
 
     search = lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32), step, design.search)
     unaccounted = unaccounted_for(search, seen, boundary.clearances)
-    return design._replace(search=search._replace(unaccounted=unaccounted))
+    search = search._replace(unaccounted=unaccounted)
+    looking = with_a_close_look(search, seen, boundary.clearances, boundary.is_scarce)
+    return design._replace(search=jax.tree.map(partial(jnp.where, counts), search, looking))

@@ -62,10 +62,11 @@ def of_learned(fit: Learned, basis: Basis, question: Question) -> Variances:
     if not len(fit.centres):
         return variances
     weights = fit.kernel_weights.T * ((process >= polynomial) & (process > 0))[None]
-    features = fit.kernel.spectrum[..., None] * basis.table(fit.centres)[: len(fit.kernel.spectrum)]
+    features = (fit.kernel.spectrum[..., None] * basis.mixed_table(fit.centres)).swapaxes(0, 1)
+    duals = matmul(basis.mixed_gram, features)
 
     def covariances(centre: Int[Array, ""]) -> Float[Array, "centres dim"]:
-        return (features * features[..., centre, None]).sum(0).T
+        return (duals * features[..., centre, None]).sum(1).T
 
     count = len(weights) * weights.any()
     return jax.tree.map(jnp.add, variances, _of_products(weights, covariances, count, question))
