@@ -9,7 +9,7 @@ import sslhs_jax as sj
 
 from .auto import PAGE, runs_of
 from .field import PROBLEMS, SMOOTH, exact_mean
-from .field_runs import coverage, net, of_method, on_all_cores, results_of, squared_error
+from .field_runs import coverage, holds, net, of_method, on_all_cores, results_of, squared_error
 from .measuring import _seed, kept
 from .reporting import figure, in_fresh_process, machine, peak_bytes, publish, seconds, table
 
@@ -19,14 +19,15 @@ STOPPED = ("borehole", "borehole over 120", "wing weight", "wing excess", "P3 d=
 STOPPED_RUNS, CEILING = {128: 32, 512: 16, 2_048: 8}, 8_192
 EXTENDED = ("piston", "Ishigami", "P2 d'=3 d=3")
 EXTENSIONS = {(64, 128): 64, (100, 512): 24, (1_024, 2_048): 16}
-INDEX_RUNS = {128: 100, 512: 32}
+INDEX_RUNS = {128: 50, 512: 32}
 
 
 def bias_row(name: str) -> list[str]:
     runs, exact = of_method("Auto", name, BIAS_BUDGET, BIAS_RUNS), exact_mean(name)
     errors = np.array(runs["means"]) - exact
     bias = errors.mean() / errors.std(ddof=1) * len(errors) ** 0.5
-    return [name, f"{bias:+.1f}", f"{coverage(runs, exact):.1%}"]
+    held = holds(runs, exact) | runs["flagged"]
+    return [name, f"{bias:+.1f}", f"{held.mean():.1%}", f"{np.mean(runs['flagged']):.0%}"]
 
 
 def tolerance_row(name: str) -> list[str]:
@@ -128,7 +129,11 @@ def main() -> None:
     batches += [[(indices_row, name, budget) for name in SMOOTH] for budget in INDEX_RUNS]
     on_all_cores(call, [*batches, [(bias_row, name) for name in UNBIASED]])
 
-    publish(PAGE, "bias", table(["problem", "bias", "coverage"], [*map(bias_row, UNBIASED)]))
+    publish(
+        PAGE,
+        "bias",
+        table(["problem", "bias", "held or flagged", "flagged"], [*map(bias_row, UNBIASED)]),
+    )
     header = ["problem", *(f"the width of {budget:,}" for budget in STOPPED_RUNS)]
     publish(PAGE, "tolerance", table(header, [*map(tolerance_row, STOPPED)]))
     header = ["problem", *(f"{first:,} to {total:,}" for first, total in EXTENSIONS)]

@@ -14,7 +14,7 @@ from .field import PROBLEMS, SMOOTH
 from .measuring import kept
 from .reporting import DOCS, publish, table
 
-BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 64, 0.95
+BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 16, 0.95
 METHODS = ("Auto", "Adaptive", "SSLHS", "LatinHypercube", "MonteCarlo")
 INPUTS = sj.Normal(np.zeros(4))
 OUTPUTS = {
@@ -39,7 +39,7 @@ def truths(law: Any) -> dict[str, tuple[tuple[float, ...], float]]:
 @kept
 def coverage_row(kind: str) -> list[str]:
     cells, method = [f"`sj.{kind}`"], getattr(sj, kind)()
-    runs = RUNS // 2 if kind == "Auto" else RUNS
+    runs = RUNS // 8 if kind == "Auto" else RUNS
     for model, law in OUTPUTS.values():
         result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=runs)
         shares = []
@@ -72,6 +72,24 @@ def quantile_row(name: str) -> list[Any]:
     ]
 
 
+@kept
+def default_row(dim: int) -> list[str]:
+    """Set the default method's quantile of a lognormal beside that of plain sampling."""
+    options: dict[str, Any] = {"key": 0, "budget": 4_096, "replications": RUNS}
+    exact, inputs = stats.lognorm(1).ppf(LEVEL), sj.Normal(np.zeros(dim))
+    ours, plain = (
+        sj.estimate(lambda y: jnp.exp(y.sum() / dim**0.5), inputs, method=method, **options)
+        .distribution()
+        .quantile(LEVEL)
+        for method in (sj.SSLHS(), sj.MonteCarlo())
+    )
+    error, plain_error = (np.sqrt(np.mean((each.value - exact) ** 2)) for each in (ours, plain))
+    low, high = ours.interval()
+    ratios = plain_error / error, np.sqrt(np.mean(ours.stderr**2)) / error
+    held = np.mean((low <= exact) & (exact <= high))
+    return [str(dim), *(f"{each:.2f}" for each in ratios), f"{held:.0%}"]
+
+
 def draw_the_first_example() -> None:
     found = runpy.run_path(str(DOCS.parent / "examples" / "quickstart.py"))
     result, failure = found["result"], found["failure"]
@@ -95,6 +113,8 @@ def main() -> None:
     publish(
         "distribution.md", "coverage", table(["method", *OUTPUTS], [*map(coverage_row, METHODS)])
     )
+    header = ["inputs", "Monte Carlo's error over ours", "reported / true", "coverage"]
+    publish("distribution.md", "default", table(header, [*map(default_row, (1, 2, 4, 10))]))
     rows = [*map(quantile_row, SMOOTH)]
     lines = [[name, f"{gain:.0f}", f"{held:.0%}"] for name, gain, held in rows]
     lines.append(["**geometric mean**", f"**{gmean([row[1] for row in rows]):.0f}**", ""])

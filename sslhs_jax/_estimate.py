@@ -13,19 +13,20 @@ from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
 from ._engine.driver import run_replications
 from ._engine.job import Job
 from ._engine.outcome import Outcome
-from ._engine.request import Request
+from ._engine.plan import Briefing
 from ._engine.tolerance import make_tolerance
 from ._gradients import Gradient, Pathwise, zero_with_slope
 from ._inputs import read_inputs
 from ._methods import SSLHS
-from ._methods.protocol import Briefing, Method
+from ._methods.base import Method
+from ._methods.request import Request
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
 from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
-from ._results.reuse import handover, known_points, with_reuse
 from ._results.rounding import rounding_in_model
 from ._results.status import report
+from ._reuse import handover, known_points, with_reuse
 from ._studies import BlackBox, estimate_black_box
 from ._studies.known_runs import with_known_runs
 from ._workarounds.deadlocks import in_turn

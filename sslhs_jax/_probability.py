@@ -6,10 +6,10 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._engine.request import Request
 from ._estimate import carry_out
 from ._gradients import OnTheBoundary
 from ._methods import Probability
+from ._methods.request import Request
 from ._results.result import Result
 from ._studies import BlackBox
 

@@ -55,7 +55,7 @@ def strata(
     dim = result.strata.lower.shape[-1]
     if dim != 2:
         raise ValueError(f"Strata can be drawn for 2 inputs, and this result has {dim}.")
-    if result._setting.plan.is_probability:
+    if result._setting.is_probability:
         raise ValueError("A probability has no strata in the inputs. See `sj.plot.boundary`.")
     on_unit_cube = result._setting.on_unit_cube
     if model is not None and inputs is None and not on_unit_cube:
@@ -86,10 +86,10 @@ def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     are seen along those others, so some may seem to lie on the wrong side. With `replications`, it
     draws the first run.
     """
-    if not result._setting.plan.is_probability or result._setting.plan.dim < 2:
+    if not result._setting.is_probability or result._setting.dim < 2:
         raise ValueError("A boundary needs a result of `sj.probability` on 2 inputs or more.")
-    kept = jax.tree.map(lambda a: np.asarray(a)[(0,) * result.status.ndim], result._record.kept)
-    if kept.sample is None:
+    kept = jax.tree.map(lambda a: np.asarray(a)[(0,) * result.status.ndim], result._record)
+    if kept.training is None:
         raise ValueError("This study is of format 2, whose result holds no points. Run it anew.")
     shown = np.sort(np.argsort(-np.nan_to_num(kept.importance_factors), stable=True)[:2])
     centre = kept.design_point.scores
@@ -97,15 +97,15 @@ def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ticks = np.linspace(-reach, reach, _PIXELS // 3)
     grid = np.tile(centre, (len(ticks) ** 2, 1))
     grid[:, shown] = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
-    margins = np.asarray(margins_at(kept.sample, grid, hasty=True)).reshape(len(ticks), -1)
+    margins = np.asarray(margins_at(kept.training, grid, hasty=True)).reshape(len(ticks), -1)
 
     ax = _axes(ax)
     if margins.min() < 0 < margins.max():
         ax.contourf(ticks, ticks, margins, [margins.min(), 0], colors="tab:red", alpha=0.12)
         ax.contour(ticks, ticks, margins, [0], colors="black", linewidths=1)
-    fails = kept.sample.values[0] <= 0
+    fails = kept.training.values[0] <= 0
     for label, colour, rows in (("safe", "tab:blue", ~fails), ("failed", "tab:red", fails)):
-        points = kept.sample.points[rows & kept.sample.mask][:, shown]
+        points = kept.training.points[rows & kept.training.mask][:, shown]
         ax.plot(*points.T, ".", color=colour, markersize=5, label=label)
     if np.isfinite(kept.design_point.distance):
         ax.plot(*centre[shown], "k*", markersize=13, label="design point")
@@ -294,9 +294,7 @@ def _ensemble_by_level(
         running = np.where(counts, (weights * means).cumsum(1) / total, means).var(0, ddof=1)
     else:
         running = np.where(counts, (weights**2 * variances).cumsum(1) / total**2, variances)[0]
-    schedule = result._setting.plan.schedule
-    spent = np.cumsum([round_.evaluations for round_ in schedule])
-    evaluations = spent[[round_.concludes for round_ in schedule]]
+    evaluations = np.array(result._setting.checkpoints)
     if len(evaluations) != len(running):  # One level, built up over several rounds.
         return np.array([np.mean(result.evaluations)]), running
     reached = np.arange(len(running)) <= (weights > 0).cumsum(1).argmax(1).min()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .._methods.protocol import Phase, Plan
 from .placement import Placement, within_transformation
+from .plan import Phase, Plan
 from .rounds import Kernel
 
 MAX_ARRAY_SIZE = 500_000_000
@@ -191,8 +191,9 @@ def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
 @functools.lru_cache(maxsize=64)
 def _numbers_held(plan: Plan[Any], outputs: int) -> _Held:
     def state_and_record() -> tuple[Any, Any]:
-        state = plan.init(outputs)
-        return state, plan.keep(state, jnp.int32(1))
+        state, one = plan.init(outputs), jnp.int32(1)
+        conclusion = plan.conclude(state, one, jnp.ones(outputs, bool))
+        return state, plan.freeze(state, jnp.zeros(2, jnp.uint32), one, conclusion)
 
     phases, shapes = plan.phases, jax.eval_shape(state_and_record)
     per_cell = tuple(

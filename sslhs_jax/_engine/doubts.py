@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._methods.protocol import Sample
 from .._numerics.scaling import binary_scale, ratio_or_zero
+from .._quadrature.record import StratifiedSample
 from .._workarounds.batching import only_if
 from .run import Tally
 
@@ -25,13 +25,11 @@ class Doubts(NamedTuple):
     heavy_tailed: Bool[Array, " outputs"]
 
 
-def find_doubts(sample: Sample, volume: Float[Array, " strata"], tally: Tally) -> Doubts:
+def find_doubts(sample: StratifiedSample, tally: Tally) -> Doubts:
     """Read the values that a run kept, each weighted by the probability that it stands for."""
     outputs = len(tally.least)
     if sample.values.shape[1] == 0:
         return Doubts(jnp.zeros(outputs, bool), jnp.zeros(outputs, bool))
-    counts = jnp.zeros_like(volume).at[sample.stratum].add(sample.live.sum(1, dtype=volume.dtype))
-    weights = jnp.where(sample.live, ratio_or_zero(volume, counts)[sample.stratum][:, None], 0)
     extremes = jnp.stack([tally.least, tally.greatest], axis=1)
     one_point = 1 / tally.evaluations.astype(float)
 
@@ -39,7 +37,7 @@ def find_doubts(sample: Sample, volume: Float[Array, " strata"], tally: Tally) -
         scale = binary_scale(extremes, 0)
         origin = values[0, 0] / scale
         values = jnp.where(sample.live, values / scale - origin, 0).ravel()
-        return _doubts(values, weights.ravel(), extremes / scale - origin, one_point)
+        return _doubts(values, sample.weights.ravel(), extremes / scale - origin, one_point)
 
     return jax.vmap(of_output, (1, 0))(sample.values, extremes)
 

@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 
 from .._arguments import Key
-from .._methods.protocol import Briefing, Plan, Round
 from .._model.integrand import Evaluable
+from .plan import Briefing, Plan, Round
 from .tolerance import Tolerance
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._arguments import Key
-from .._methods.protocol import Briefing, Index, Pause, Plan, Turn
+from .._quadrature.record import Index
 from .._workarounds.batching import for_each, only_if
 from .._workarounds.compiling import compiled
 from . import outcome, rounds, run
@@ -17,6 +17,7 @@ from .chunks import Chunking
 from .job import Job
 from .outcome import Outcome
 from .placement import Placement
+from .plan import Briefing, Pause, Plan, Turn
 from .run import Run
 from .tolerance import Tolerance
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._methods.protocol import Plan
 from .._numerics.digits import format_estimate
+from .plan import Plan
 from .run import Run
 
 

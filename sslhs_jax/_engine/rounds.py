@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._methods.protocol import Cell, Index, Pause, Phase, Turn
 from .._model.integrand import Evaluable
+from .._quadrature.record import Index
 from .._workarounds.batching import for_each, only_if
+from .plan import Cell, Pause, Phase, Turn
 from .run import Run, Tally, close_pause, close_round, take_values
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import Key
-from .._methods.protocol import Briefing, Cell, Index, Pause, Phase, Plan, Turn
+from .._quadrature.record import Index
 from .._sampling.streams import substream_key
+from .plan import Briefing, Cell, Pause, Phase, Plan, Turn
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._methods.protocol import Round
 from .._workarounds.compiling import Ahead, Compiled
 from .._workarounds.deadlocks import cores
 from .._workarounds.memory_maps import make_room_to_compile
@@ -17,6 +16,7 @@ from . import programs
 from .chunks import Chunking, is_hasty_work
 from .job import Job
 from .outcome import Outcome
+from .plan import Round
 from .run import Run
 
 Call = Callable[..., Any]

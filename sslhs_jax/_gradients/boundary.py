@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .._engine.job import Job
 from .._engine.outcome import Outcome
 from .._learners.mixture import Mixture
-from .._methods.protocol import Sample
-from .._methods.rare.plan import RarePlan
 from .._model.integrand import Integrand
 from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero
+from .._quadrature.failure_record import FailureRecord
+from .._quadrature.record import StratifiedSample
 from .._sampling.streams import uniform
 from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, derivative, refuse_derivatives
@@ -29,7 +29,7 @@ from .rule import Gradient, Slopes
 
 Vector = Float[Array, " dim"]
 
-_MOST_POINTS = 8_192
+_LEAST_POINTS, _MOST_POINTS = 1_024, 8_192
 _BLOCK = 512
 _LENGTH, _HALVINGS, _STEP = 0.7, 8, 0.004  # In normal scores.
 _NEAR = 4 * _LENGTH / 2**_HALVINGS
@@ -92,14 +92,14 @@ def _flow(
 ) -> tuple[Slopes, Bool[Array, " runs"]]:
     """A jump has no slope. If the boundary has any, the `scored` leaves use the score function."""
     plan, integrand = job.plan, job.integrand
-    assert isinstance(plan, RarePlan)
     assert isinstance(integrand, Integrand)
     by_score = {place: directions[place] for place in scored}
     others = {place: each for place, each in directions.items() if place not in scored}
 
     def of_run(run: Outcome) -> tuple[Float[Array, " 1"], Bool[Array, ""]]:
-        search = run.record.kept.search
-        scores, parts = plan.redraw(run.record, _MOST_POINTS)
+        assert isinstance(run.record, FailureRecord)
+        search, count = run.record.search, 1 << (plan.evaluations // 2 - 1).bit_length()
+        scores, parts = run.record.redraw(min(max(count, _LEAST_POINTS), _MOST_POINTS))
         shares = jnp.full(len(scores), 1 / len(scores), float)
         noise = ndtri(uniform(run.record.key, _STREAM, len(scores), _HEADINGS * plan.dim))
         follow = functools.partial(_follow, integrand, search.mixture, search.is_flipped)
@@ -124,7 +124,9 @@ def _flow(
             slope += jnp.where(exits.is_jump.any(), by_gain, by_loss)
         if others:
             slope += derivative(loss, integrand, others)
-            sample = Sample(exits.values[:, None], exits.is_jump[:, None], jnp.zeros(1, jnp.int32))
+            sample = StratifiedSample(
+                exits.values[:, None], exits.is_jump[:, None], *jnp.zeros((2, 1))
+            )
             height = (jnp.ptp(exits.values, axis=1) * exits.is_jump).max(keepdims=True)
             nudged = nudge(integrand, tuple(others))
             misses_a_jump = moving_jumps(integrand, nudged, exits.ends, sample, height)[0] > 0

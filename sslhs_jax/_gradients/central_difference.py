@@ -155,7 +155,7 @@ def _means(paired: Job, visible_steps: Float[Array, ""]) -> Differences:
 
     A move of `visible_steps` steps is one that the search for jumps can resolve.
     """
-    plan, sides = paired.plan, paired.integrand
+    sides = paired.integrand
     assert isinstance(sides, BothSides)
     outputs = sides.centre.outputs
     runs = run_replications(paired)
@@ -164,11 +164,11 @@ def _means(paired: Job, visible_steps: Float[Array, ""]) -> Differences:
     seen = ~is_zero.all(1) | runs.tally.varies.any(1) | runs.tally.failed
     missed = jnp.zeros_like(seen)
 
-    samples = jax.vmap(plan.sample)(runs.record)
+    samples = jax.vmap(lambda record: record.sample())(runs.record)
     if samples.values.shape[2]:
         above, below = jnp.split(samples.values, 2, axis=2)
         first, record = jax.tree.map(lambda a: a[0], (samples._replace(values=above), runs.record))
-        points = plan.sample_points(record)
+        points = record.sample_points()
         full_range = (runs.tally.greatest - runs.tally.least)[0, :outputs]
         nudged = sides.side(1 - jnp.maximum(visible_steps, 2))
         heights = moving_jumps(sides.side(1.0), nudged, points, first, full_range)[None]

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._engine.job import Job
 from .._engine.outcome import Outcome
-from .._methods.protocol import Index, Sample
 from .._model.integrand import Evaluable
 from .._numerics.scaling import ratio_or_zero
+from .._quadrature.record import Index, StratifiedSample
 from .._workarounds.custom_rules import leaves_at, with_leaves
 
 _SEGMENTS = 16
@@ -55,7 +55,7 @@ def warn_of_moving_jump(
 @functools.partial(jax.jit, static_argnums=2)
 def _has_moving_jump(job: Job, runs: Outcome, places: tuple[int, ...]) -> Bool[Array, ""]:
     run = jax.tree.map(lambda field: field[0], runs)
-    points, sample = job.plan.sample_points(run.record), job.plan.sample(run.record)
+    points, sample = run.record.sample_points(), run.record.sample()
     full_range = run.tally.greatest - run.tally.least
     nudged = nudge(job.integrand, places)
     heights = moving_jumps(job.integrand, nudged, points, sample, full_range)
@@ -66,7 +66,7 @@ def moving_jumps(
     integrand: Evaluable,
     nudged: Evaluable,
     points: Float[Array, "cells samples dim"],
-    sample: Sample,
+    sample: StratifiedSample,
     full_range: Float[Array, " outputs"],
 ) -> Float[Array, " outputs"]:
     """Return the height of a jump in each output that `nudged` has elsewhere, or 0.

@@ -14,9 +14,9 @@ from .._arguments import Key
 from .._engine.chunks import replay_block
 from .._engine.job import Job
 from .._engine.outcome import Outcome
-from .._methods.protocol import Index
 from .._model.integrand import Integrand
 from .._numerics.products import matmul
+from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
 from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, derivative
@@ -89,7 +89,7 @@ def _replay(gradient: Replayed, job: Job, runs: Outcome, directions: Directions)
     zeros = jnp.zeros(integrand.outputs)
 
     def slope_of_run(run: Outcome) -> Float[Array, " outputs"]:
-        quadrature = plan.quadrature(run.record, run.conclusion.weights)
+        quadrature = run.record.quadrature()
         term = gradient._term(lax.stop_gradient(integrand), run.record.key)
         size = min(block, quadrature.max_cells)
 

@@ -37,12 +37,13 @@ _LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must 
 _UNLIKE = (
     10  # Large values are in other units if their mean is so many times the largest small one.
 )
-_UNLIKE_AMONG_LARGE = 1_000  # There, one margin's values near 0 are all that is small.
+_UNLIKE_AMONG_LARGE = 50  # There, one margin's values near 0 may be all that is small.
 _CLASSES = 3
+_CLEARLY = 2.0  # Standard deviations.
 
 _HANDICAP = 2.0  # In the loss. Planes choose their own points, which flatters them.
-_OPTIONS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0)], bool)
-"""For the whole: processes, planes in series, planes in parallel, or the first two in series."""
+_OPTIONS = np.array([(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 1, 0, 0), (0, 0, 0, 1)], bool)
+"""Which of these are in use: one process, planes in series, planes in parallel, a fit by class."""
 
 
 class Boundary(NamedTuple):
@@ -50,7 +51,7 @@ class Boundary(NamedTuple):
 
     quantiles: Quantiles
     processes: Kriging
-    """One for each class, from the smallest units up."""
+    """Of all values, and then of each class, from the smallest units up."""
     systems: Planes
     """All values in series, all in parallel, and then each of the larger classes."""
     uses: tuple[Bool[Array, " processes"], Bool[Array, " systems"]]
@@ -59,10 +60,10 @@ class Boundary(NamedTuple):
     clearances: ByPoint
     """Each point's margin when it is left out, in standard deviations."""
     is_scarce: Mask
-    """Values in larger units, while they are too few to fix a plane."""
+    """Values of a margin in larger units, while they are too few to fix a plane."""
 
     @property
-    def hyperparameters(self) -> Float[Array, "classes hyperparameters"]:
+    def hyperparameters(self) -> Float[Array, "processes hyperparameters"]:
         return jax.vmap(lambda process: process.hyperparameters)(self.processes)
 
     def predict(self, scores: Scores) -> Prediction:
@@ -85,40 +86,46 @@ class Boundary(NamedTuple):
 
 
 def fit_boundary(
-    sample: Sample, quantiles: Quantiles, starts: Float[Array, "classes hyperparameters"]
+    sample: Sample, quantiles: Quantiles, starts: Float[Array, "processes hyperparameters"]
 ) -> Boundary:
     """The sample's points are normal scores, and its one output is the margin."""
     points, mask = _both_units(quantiles, sample.points), sample.mask
     margins = _over_typical(_off_zero(sample), mask)
     classes, sign = _by_units(margins, mask)
-    processes, by_process = _fit_processes(points, margins, classes, starts)
+    is_split = classes[1:].any()
+    owners = jnp.concatenate([mask[None], classes & is_split])
+    processes, by_process = _fit_processes(points, margins, owners, starts)
     systems, by_system = _fit_systems(points, margins, classes, sign)
 
-    # A margin in larger units shows itself on one side of 0. So all smaller values lie on the other.
-    is_safe = (classes.cumsum(0) > 0)[:-1]
-    by_class = (sign * by_process[1:], sign * by_system[2:])
-    as_process, as_planes = (_loss(each, is_safe, is_safe | classes[1:]) for each in by_class)
-    has_values, prefers_planes = classes[1:].any(1), as_planes + _HANDICAP < as_process
-    larger = jnp.where(prefers_planes[:, None], by_class[1], by_class[0])
-    larger = larger.min(0, where=has_values[:, None], initial=jnp.inf)
-    in_classes = sign * jnp.minimum(sign * by_process[0], larger)
+    # A larger class gets no fit, a process or planes. A fit to few values may do harm.
+    by_smallest, by_nothing = sign * by_process[1], jnp.full_like(by_process[2:], jnp.inf)
+    candidates = jnp.stack([by_nothing, sign * by_process[2:], sign * by_system[2:]])
+    candidates = jnp.minimum(by_smallest[None, None], candidates)
+    is_safe, is_judged = (sign * margins > 0)[None], classes[1:] | classes[:1]
+    losses = jax.vmap(lambda each: _loss(each, is_safe, is_judged))(candidates)
+    fit_of_class = (losses + _HANDICAP * np.arange(3)[:, None]).argmin(0) * classes[1:].any(1)
+    by_class = sign * candidates[fit_of_class, np.arange(_CLASSES - 1)].min(0)
 
-    options = jnp.stack([in_classes, *by_system[:2], jnp.minimum(in_classes, by_system[0])])
-    losses = _loss(options, margins[None] > 0, mask[None]) + _HANDICAP * np.array([0, 1, 1, 1.5])
-    choice = losses.at[-1].add(jnp.where(sign > 0, 0, jnp.inf)).argmin()
-    chosen = jnp.asarray(_OPTIONS)[choice]
+    # One process may take large values for noise, so it must foretell them clearly.
+    smooth = by_process[0] + _CLEARLY * sign * classes[1:].any(0)
+    series, parallel = by_system[:2]
+    options = jnp.stack([smooth, series, parallel, jnp.minimum(smooth, series), by_class])
+    losses = _loss(options, margins[None] > 0, mask[None]) + _HANDICAP * np.array([0, 1, 1, 1.5, 0])
+    choice = losses.at[-1].add(jnp.where(is_split, 0, jnp.inf)).argmin()
+    one_process, in_series, in_parallel, in_classes = jnp.asarray(_OPTIONS)[choice]
     uses = (
-        chosen[0] & jnp.append(True, has_values & ~prefers_planes),
-        jnp.append(chosen[1:], chosen[0] & has_values & prefers_planes),
+        jnp.hstack([one_process, in_classes, in_classes & (fit_of_class == 1)]),
+        jnp.hstack([in_series, in_parallel, in_classes & (fit_of_class == 2)]),
     )
-    sign = jnp.where(chosen[0], sign, jnp.where(chosen[2], -1, 1))
     is_few = classes[1:].sum(1, keepdims=True) < 2 * sample.points.shape[1]
-    clearances, is_scarce = jnp.nan_to_num(options[choice]), (classes[1:] & is_few).any(0)
+    is_scarce = (classes[1:] & is_few).any(0) & (by_smallest > 0)
+    sign = jnp.where(in_classes, sign, jnp.where(in_parallel, -1, 1))
+    clearances = jnp.nan_to_num(options[choice])
     return Boundary(quantiles, processes, systems, uses, sign, clearances, is_scarce)
 
 
-def first_hyperparameters(dim: int) -> Float[Array, "classes hyperparameters"]:
-    return jnp.stack([prior_hyperparameters(dim)] * _CLASSES)
+def first_hyperparameters(dim: int) -> Float[Array, "processes hyperparameters"]:
+    return jnp.stack([prior_hyperparameters(dim)] * (1 + _CLASSES))
 
 
 @compiled(static=0)
@@ -144,7 +151,7 @@ def normal_quantiles(dim: int) -> Quantiles:
 
 
 def _fit_processes(
-    points: Points, margins: ByPoint, classes: Classes, starts: Float[Array, "classes _"]
+    points: Points, margins: ByPoint, owners: Classes, starts: Float[Array, "processes _"]
 ) -> tuple[Kriging, Clearances]:
     @jax.jit  # Traced once, for its shapes and for the loop.
     def fit(option: tuple[Mask, Hyperparameters]) -> tuple[Kriging, ByPoint]:
@@ -155,7 +162,7 @@ def _fit_processes(
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, option))
         return only_if(option[0].any(), fit, option, nothing)
 
-    return lax.map(fit_unless_empty, (classes, starts))
+    return lax.map(fit_unless_empty, (owners, starts))
 
 
 def _fit_systems(
@@ -227,7 +234,7 @@ def _by_units(margins: ByPoint, mask: Mask) -> tuple[Classes, Float[Array, ""]]:
     is_largest = jnp.where(is_largest.any() | ~is_middle.any(), is_largest, is_large)
     is_large |= is_middle
     classes = jnp.stack([mask & ~is_large, is_large & ~is_largest, is_largest])
-    return classes, jnp.where(is_large.any(), sign, 1)
+    return classes, sign
 
 
 def _far_below(values: ByPoint, mask: Mask, factor: float) -> Mask:

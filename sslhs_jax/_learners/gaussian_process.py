@@ -28,6 +28,8 @@ _STEPS = 20  # Of Rprop. Its step grows fast enough to cross the whole prior in 
 _FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
 _DAMPING = 10  # A tenth as much of Legendre's polynomials halves each further degree of Hermite's.
 _NUGGET_EXPONENT = 0.7  # The least nugget is this power of the floats' precision.
+_NUGGET_FACTORS = (1.0, 30.0, 1e3, 3e4)
+_ROUNDING_STEPS = 4  # The most that a sum over pairs of weights was seen to lose, in floats.
 _RETRIES = 3  # Of a factorisation that fails, each with a nugget 100 times as large.
 
 
@@ -52,6 +54,23 @@ class Kernel(NamedTuple):
         root = _precision_root(self.between(table, table), self.nugget, mask)
         weights = matmul(matmul(values, root.T), root)
         return weights, ratio_or_zero(weights, (root**2).sum(0)[None])
+
+    def solve_for_squares(self, table: Table, mask: Mask, values: Values) -> tuple[Values, Values]:
+        """The same, for weights that will be multiplied in pairs, as in a variance.
+
+        Those of a close fit are huge, and then rounding spoils that sum. It counts as a residual,
+        and each output gets the nugget with the least of both.
+        """
+        size = _size(self.between(table, table), mask)
+
+        def with_nugget(factor: Float[Array, ""]) -> tuple[Values, Values]:
+            weights, misses = self._replace(nugget=factor * self.nugget).solve(table, mask, values)
+            rounding = jnp.finfo(size.dtype).eps * ((size * weights) ** 2).sum(1, keepdims=True)
+            return weights, jnp.sqrt(misses**2 + _ROUNDING_STEPS * rounding) * mask[None]
+
+        weights, residuals = lax.map(with_nugget, jnp.array(_NUGGET_FACTORS))
+        best = jnp.nan_to_num((residuals**2).sum(2), nan=jnp.inf).argmin(0), jnp.arange(len(values))
+        return weights[best], residuals[best]
 
 
 class _Hyperparameters(NamedTuple):

@@ -176,7 +176,8 @@ def next_search(
     success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
     is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
     strays = (is_new & is_far).sum() / (is_far.sum() + 2)
-    unaccounted = strays * jnp.where(tried.max() > 0, success_rate, 1)
+    # A searcher without enough points for a plane says nothing by failing.
+    unaccounted = strays * jnp.where((tried.max() > 0) & (room >= 1), success_rate, 1)
 
     born = jnp.where(is_started, number, jnp.where(is_alive, before.born, _NOBODY))
     return Search(mixture, born, seeds, before.is_flipped, unaccounted.astype(float))

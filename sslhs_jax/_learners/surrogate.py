@@ -3,6 +3,7 @@
 Once the kernel and the terms are chosen it is linear in the values, so all outputs share the work.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -107,11 +108,14 @@ class Surrogate(NamedTuple):
         return jax.grad(total)(jnp.zeros_like(sample.weights))
 
 
-def fit_surrogate(basis: Basis, sample: Sample) -> Surrogate:
-    return fit_with_residuals(basis, sample)[0]
+def fit_for_variances(basis: Basis, sample: Sample) -> Surrogate:
+    """Fit one whose variance, and the parts of that, can be read off."""
+    return fit_with_residuals(basis, sample, Kernel.solve_for_squares)[0]
 
 
-def fit_with_residuals(basis: Basis, sample: Sample) -> tuple[Surrogate, Values]:
+def fit_with_residuals(
+    basis: Basis, sample: Sample, solve: Callable[..., tuple[Values, Values]] = Kernel.solve
+) -> tuple[Surrogate, Values]:
     """Fit a sample whose padding comes last, and whose first points cover the cube.
 
     A residual is that of the better learner when the point is left out, in units of `scale`.
@@ -127,7 +131,7 @@ def fit_with_residuals(basis: Basis, sample: Sample) -> tuple[Surrogate, Values]
         kernel = learn_kernel(
             table[..., tuning], mask[tuning], sketch[:, tuning], basis.is_unbounded
         )
-        weights, residuals[0] = kernel.solve(table, mask, sample.values)
+        weights, residuals[0] = solve(kernel, table, mask, sample.values)
         fit = fit._replace(kernel=kernel, centres=sample.points, kernel_weights=_finite(weights))
 
     if _has_polynomial(capacity, dim):

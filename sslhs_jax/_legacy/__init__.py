@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._methods.protocol import Plan
+from .._engine.plan import Plan
 from .auto.plan import AutoPlan
 from .auto.reuse import plan_reuse
 from .auto.rungs import plan_rungs

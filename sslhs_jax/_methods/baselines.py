@@ -9,40 +9,28 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
+from .._engine.plan import Briefing, Cell, Conclusion, Phase, Plan, Round, Turn
 from .._numerics.error_bars import (
     Estimate,
     independent_estimate,
     weighted_sum,
-    with_rounding_error,
 )
 from .._numerics.scaling import standardise
 from .._polynomials.basis import additive_indices, design_columns
 from .._polynomials.least_squares import nested_least_squares
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, room_for_values
 from .._sampling.hypercubes import hypercube_of_stream, independent_points, latin_hypercube_rows
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
+from .base import Method
 from .hypercube_error import latin_hypercube_estimate
-from .protocol import (
-    Briefing,
-    Cell,
-    Conclusion,
-    Index,
-    Method,
-    Phase,
-    Plan,
-    Quadrature,
-    Record,
-    Round,
-    Sample,
-    Turn,
-    room_for_values,
-)
 
 _MAX_CELL_SIZE = 512
 _MAX_ADDITIVE_ORDER = 8
@@ -188,9 +176,6 @@ class BaselinePlan(Plan[State]):
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
-    def describe(self, evaluations: int) -> str:
-        return "Latin hypercube" if self.designs[0].latin else "Monte Carlo"
-
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         rounds, first = len(self.schedule), self.designs[0]
         return State(
@@ -199,38 +184,40 @@ class BaselinePlan(Plan[State]):
         )
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
-        estimate = with_rounding_error(_pool(state.parts).estimate, varies)
-        levels = jax.tree.map(lambda field: field[None], estimate)
-        return Conclusion(estimate, levels, jnp.ones(1), jnp.array(False))
+        return Conclusion.of_one_level(_pool(state.parts).estimate, varies)
 
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, State]:
-        return Strata.whole_cube(self.dim), state
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        (design,) = self.designs  # Only a study has more, and it has no derivatives.
-
-        def cell(number: Index) -> tuple[Array, Array]:
-            drawn = design.draw(substream_key(record.key, 0), number)
-            return drawn.points, drawn.live / record.kept.parts.size.sum()
-
-        return Quadrature(self._first_cells(record.rounds), design.cells, cell)
-
-    def sample(self, record: Record) -> Sample:
-        values, design = record.kept.values, self.designs[0]
-        cells = jnp.arange(len(values), dtype=jnp.int32)
-        sizes = design.first_row(cells + 1) - design.first_row(cells)
-        sizes = jnp.where(cells < self._first_cells(record.rounds), sizes, 0)
-        live = jnp.arange(design.samples)[None] < sizes[:, None]
-        return Sample(values, live, jnp.zeros_like(cells))
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        cells = jnp.arange(len(record.kept.values), dtype=jnp.int32)
-        return jax.vmap(self.designs[0].draw, (None, 0))(substream_key(record.key, 0), cells).points
-
-    def _first_cells(self, rounds: Index) -> Index:
-        """Count the cells of the first design in the first `rounds`."""
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
         cells = [each.cells * (each.phase == 0) for each in self.schedule]
-        return jnp.asarray(np.cumsum([0, *cells], dtype=np.int32))[rounds]
+        taken = jnp.asarray(np.cumsum([0, *cells], dtype=np.int32))[rounds]
+        design, cube = self.designs[0], Strata.whole_cube(self.dim)
+        name = "Latin hypercube" if design.latin else "Monte Carlo"
+        return DesignRecord(name, None, key, cube, design, taken, state.values)
+
+
+class DesignRecord(Record):
+    """That of the first design. Only a study has more, and it has no derivatives."""
+
+    design: Design = eqx.field(static=True)
+    cells: Index
+    values: Float[Array, "cells outputs samples"]
+
+    def quadrature(self) -> Quadrature:
+        def cell(number: Index) -> tuple[Array, Array]:
+            drawn = self.design.draw(substream_key(self.key, 0), number)
+            return drawn.points, drawn.live / self.design.first_row(self.cells).astype(float)
+
+        return Quadrature(self.cells, self.design.cells, cell)
+
+    def sample(self) -> StratifiedSample:
+        cells = jnp.arange(len(self.values), dtype=jnp.int32)
+        sizes = self.design.first_row(cells + 1) - self.design.first_row(cells)
+        sizes = jnp.where(cells < self.cells, sizes, 0)
+        live = jnp.arange(self.design.samples)[None] < sizes[:, None]
+        return StratifiedSample(self.values, live, jnp.zeros_like(cells), jnp.ones(1))
+
+    def sample_points(self) -> Float[Array, "cells samples dim"]:
+        cells = jnp.arange(len(self.values), dtype=jnp.int32)
+        return jax.vmap(self.design.draw, (None, 0))(substream_key(self.key, 0), cells).points
 
 
 def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool) -> BaselinePlan:

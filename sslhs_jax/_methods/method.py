@@ -4,7 +4,6 @@ A method never calls the model, and holds no state. It reads all that a run has 
 """
 
 import abc
-import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,11 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
-from .._quadrature.control_variate import ControlVariate, Draw, from_kept
+from .._engine.plan import Plan
+from .._quadrature.control_variate import ControlVariate, points_of
 from .._quadrature.design import Batch, Design
 from .._quadrature.estimate import Finding, conclude, steadied
 from .._quadrature.rule import Rule
-from . import protocol
+from .base import Method
 
 
 class Problem(NamedTuple):
@@ -62,7 +62,7 @@ class State(NamedTuple):
     """Whether the prior sample was drawn in strata. Their rotation is in the first design."""
 
 
-class RuleMethod(protocol.Method):
+class RuleMethod(Method):
     @abc.abstractmethod
     def schedule(self, problem: Problem) -> Iterable[Round]:
         """Lay out a run, or raise `ValueError` if the settings cannot serve this problem."""
@@ -86,13 +86,10 @@ class RuleMethod(protocol.Method):
         stderr = jnp.where(jnp.isfinite(state.shortfall), steady.stderr, finding.estimate.stderr)
         return finding._replace(estimate=steady._replace(stderr=stderr))
 
-    def describe(self) -> str:
-        """Name it, for a printed result."""
+    @property
+    def name(self) -> str:
+        """For a printed result."""
         return type(self).__name__
-
-    def describe_learning(self, state: State) -> str:
-        """Say in a line what the runs learned. The state's arrays are NumPy's, stacked or not."""
-        return ""
 
     @property
     def source(self) -> str | None:
@@ -101,11 +98,7 @@ class RuleMethod(protocol.Method):
 
     def _plan(
         self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False, known: int = 0
-    ) -> protocol.Plan[Any]:
+    ) -> Plan[Any]:
         from .rule_plan import RulePlan
 
         return RulePlan.of(self, Problem(dim, budgets, may_stop, known))
-
-
-def points_of(rule: Rule, key: Key, is_kept_whole: bool) -> Draw:
-    return from_kept(rule) if is_kept_whole else functools.partial(rule.node, key)

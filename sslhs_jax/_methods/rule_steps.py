@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arguments import Key
+from .._engine.plan import Cell, Pause, Phase, Turn
 from .._quadrature.estimate import Finding
+from .._quadrature.record import Index
+from .._quadrature.rule import CHUNK
 from . import rounds
 from .method import Round, RuleMethod, State
-from .protocol import Cell, Index, Pause, Phase, Turn
-
-CHUNK = 16
-"""The points that the engine draws at a time."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,13 +6,16 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from . import protocol, rounds
+from .._engine import plan
+from .._engine.plan import Conclusion, Pause, Phase, Plan
+from .._quadrature.record import Index
+from .._quadrature.rule import CHUNK
+from . import rounds
 from .budgets import rounded_up
 from .method import Round, RuleMethod
-from .protocol import Pause, Phase, Plan
-from .rule_steps import CHUNK, Concluding, Drawing, Fitting, Opening
+from .rule_steps import Concluding, Drawing, Fitting, Opening
 
 _MAX_PIECE, _MAX_PIECE_NUMBERS = 2**13, 2**21  # A larger round is taken in pieces.
 
@@ -59,7 +62,7 @@ class ScheduledPlan(Plan[Any]):
             Concluding(self.method, self.is_kept_whole, concluding) if round_.concludes else None,
         )
 
-    def _rounds(self) -> Iterator[protocol.Round]:
+    def _rounds(self) -> Iterator[plan.Round]:
         spent, piece = 0, self.phases[0].max_cells * CHUNK
         for each in self.rounds:
             opening, fitting, concluding = (
@@ -67,24 +70,20 @@ class ScheduledPlan(Plan[Any]):
             )
             numbers, size, spent = rounds.numbers_of(each), each.end - spent, each.end
             if opening:
-                yield protocol.Round(opening, 0, 0, False, (*numbers, 0, 0))
+                yield plan.Round(opening, 0, 0, False, (*numbers, 0, 0))
             for first in range(0, size, piece):
                 count = min(piece, size - first)
-                yield protocol.Round(
+                yield plan.Round(
                     0, -(-count // CHUNK), count, False, (*numbers, first, first + count)
                 )
             if fitting:
-                yield protocol.Round(fitting, 0, 0, False, (*numbers, 0, 0))
+                yield plan.Round(fitting, 0, 0, False, (*numbers, 0, 0))
             if concluding:
                 # A branch ends what is compiled ahead, so no needless fit is compiled.
-                yield protocol.Round(concluding, 0, 0, True, (*numbers, 0, 0), self.may_stop)
+                yield plan.Round(concluding, 0, 0, True, (*numbers, 0, 0), self.may_stop)
 
-    @property
-    def source(self) -> str | None:
-        return self.method.source
-
-    def describe(self, evaluations: int) -> str:
-        return self.method.describe()
+    def conclude(self, state: Any, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+        return Conclusion.of_one_level(state.finding.estimate, varies | self.is_probability)
 
     def reviewed(self, state: Any, shortfall: Array) -> Any:
         return state._replace(shortfall=shortfall)

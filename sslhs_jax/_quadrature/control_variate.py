@@ -5,6 +5,7 @@
 where g_k has mean 0. It is unbiased as long as net k had no part in fitting g_k.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arguments import Key
 from .._learners.basis import Basis
 from .._learners.surrogate import MAX_SAMPLES, ByOutput, Surrogate, fit_with_residuals
 from .._numerics.products import matmul
@@ -300,6 +302,10 @@ def training_order(
     order = jnp.argsort(jnp.where(is_open, rank, 2**30)).astype(jnp.int32)
     chosen = jnp.where(is_open[order], order, -1)[:capacity]
     return jnp.pad(chosen, (0, capacity - len(chosen)), constant_values=-1)
+
+
+def points_of(rule: Rule, key: Key, is_kept_whole: bool) -> Draw:
+    return from_kept(rule) if is_kept_whole else functools.partial(rule.node, key)
 
 
 def from_kept(rule: Rule) -> Draw:

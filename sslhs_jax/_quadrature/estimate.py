@@ -72,7 +72,7 @@ def conclude(rule: Rule, control: ControlVariate | None, draw: Draw) -> Finding:
 def steadied(estimate: Estimate, previous: Estimate, rule: Rule) -> Estimate:
     """Keep an error bar from dipping by luck, since a run that may stop would seize on that.
 
-    Its square is at least the mean of its own and of the previous one's, as that should have fallen.
+    Its square is at least the mean of its own and the previous one's, after the expected fall.
     """
     before = jnp.maximum((rule.spent - rule.batch.size).astype(float), 2)
     accuracy = ratio_or_zero(rule.sample.standardised()[2], previous.stderr)

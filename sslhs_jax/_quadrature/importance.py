@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
     """The design of a round: one scrambled Sobol sequence, mapped to a mixture."""
 
     search: Search
-    hyperparameters: Float[Array, "classes hyperparameters"]
+    hyperparameters: Float[Array, "processes hyperparameters"]
     """The surrogate's, from which the next fit starts."""
     stream: Int[Array, ""]
 

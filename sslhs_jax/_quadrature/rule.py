@@ -19,6 +19,8 @@ from .._workarounds.batching import only_if
 from .design import FRESH, PROBE, PROBES, Batch, Counts, Design, Nodes, locate
 from .sums import NetSums
 
+CHUNK = 16
+"""The points that are drawn at a time."""
 ROW = 4
 """Each net's kept points start at a multiple of this."""
 

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
-from .._methods.protocol import MAX_KEPT_VALUES, Plan, Record, Sample
 from .._model.outputs import Layout
+from .._quadrature.record import MAX_KEPT_VALUES, Record, StratifiedSample
 
 
-def kept_sample(plan: Plan[Any], layout: Layout, record: Record) -> Sample:
-    sample = plan.sample(record)
+def kept_sample(layout: Layout, record: Record) -> StratifiedSample:
+    sample = record.sample()
     if sample.values.shape[1] == 0:
         raise ValueError(
             f"This needs the run's last values, and with {layout.size:,} outputs there were over "

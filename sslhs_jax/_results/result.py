@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._engine.outcome import Outcome
+from .._engine.plan import Plan
 from .._inputs import Inputs, UnitCube
 from .._inputs.names import Names, by_name
-from .._methods.protocol import Plan, Record
 from .._model.outputs import Layout
 from .._numerics.error_bars import Estimate
 from .._numerics.student import interval_factor
+from .._quadrature.failure_record import FailureRecord
+from .._quadrature.record import Record
 from .._sampling.strata import Strata
 from .._workarounds.compiling import compiled
 from .distribution import Distribution, Statistic
@@ -34,7 +37,10 @@ from .tables import Columns, Tabular, long_form
 class Setting:
     """What a result knows of its problem, apart from arrays."""
 
-    plan: Plan[Any]
+    dim: int
+    is_probability: bool
+    checkpoints: tuple[int, ...]
+    """The evaluations after each round that brings an estimate."""
     layout: Layout
     independent_inputs: bool
     on_unit_cube: bool
@@ -42,7 +48,10 @@ class Setting:
 
     @staticmethod
     def of(plan: Plan[Any], layout: Layout, inputs: Inputs) -> "Setting":
-        return Setting(plan, layout, inputs.independent, isinstance(inputs, UnitCube), inputs.names)
+        spent = itertools.accumulate(each.evaluations for each in plan.schedule)
+        checkpoints = tuple(itertools.compress(spent, (each.concludes for each in plan.schedule)))
+        of_inputs = inputs.independent, isinstance(inputs, UnitCube), inputs.names
+        return Setting(plan.dim, plan.is_probability, checkpoints, layout, *of_inputs)
 
 
 class History(NamedTuple):
@@ -128,8 +137,8 @@ class Result(eqx.Module, Tabular):
         `design_point`, and are NaN if no point failed. Of correlated inputs, each stands for the
         part that the inputs before it do not explain.
         """
-        self._need_a_probability("importance_factors")
-        return by_name(self._record.kept.importance_factors, self._setting.names)
+        factors = self._need_a_probability("importance_factors").importance_factors
+        return by_name(factors, self._setting.names)
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`: a Student's t interval for each output.
@@ -147,7 +156,7 @@ class Result(eqx.Module, Tabular):
 
         reach = jax.tree.map(half_width, self.mean, self.stderr, self._inverse_dof)
         low, high = (jax.tree.map(move, self.mean, reach) for move in (jnp.subtract, jnp.add))
-        if self._setting.plan.is_probability:
+        if self._setting.is_probability:
             return jnp.maximum(low, 0), jnp.minimum(high, 1)
         return self._setting.layout.in_order((low, high))
 
@@ -163,7 +172,7 @@ class Result(eqx.Module, Tabular):
         if any(setting.layout.is_complex):
             raise ValueError("Complex numbers have no order. Return their parts, or their size.")
         failed = self.status == Status.NON_FINITE
-        return Distribution(self._full_record, failed, self.mean, setting.plan, setting.layout)
+        return Distribution(self._full_record, failed, self.mean, setting.layout)
 
     def sensitivity(self, groups: Mapping[str, Any] | None = None) -> Sensitivity:
         """Return Sobol indices of the whole model, without evaluating it again.
@@ -187,20 +196,19 @@ class Result(eqx.Module, Tabular):
                 "variables behind them, pass those as `inputs`, and correlate them in the model."
             )
         failed = self.status == Status.NON_FINITE
-        return sensitivity_of_runs(
-            setting.plan, setting.layout, setting.names, groups, self._full_record, failed
-        )
+        return sensitivity_of_runs(setting.layout, setting.names, groups, self._full_record, failed)
 
     @property
     def _full_record(self) -> Record:
-        return self._record._replace(strata=self.strata)
+        return self._record.with_strata(self.strata)
 
-    def _need_a_probability(self, field: str) -> None:
-        if not self._setting.plan.is_probability:
+    def _need_a_probability(self, field: str) -> FailureRecord:
+        if not isinstance(self._record, FailureRecord):
             raise AttributeError(f"Only a result of `sj.probability` has `{field}`.")
+        return self._record
 
     def _refuse_a_probability(self, method: str) -> None:
-        if self._setting.plan.is_probability:
+        if self._setting.is_probability:
             raise ValueError(
                 f"A probability samples only near failure, so it has no `{method}`. Pass the limit "
                 "state to `sj.estimate` for that, or read `result.design_point`."
@@ -225,8 +233,8 @@ class Result(eqx.Module, Tabular):
             self.status,
             self._doubt,
             self.substitutions,
-            self._setting.plan.describe,
-            self._setting.plan.describe_learning(self._record.kept),
+            self._record.describe,
+            self._record.describe_learning(),
         )
 
 
@@ -246,12 +254,12 @@ def assemble(
     form = (setting.layout, replicated, has_tolerance)
     fields, diagnosis, one_record = _read_outcomes(form, outcomes, history, hasty=True)
     record = jax.tree.map(jnp.asarray, record) if replicated else one_record
-    if setting.plan.is_probability:
-        distance, scores = record.kept.design_point
+    if isinstance(record, FailureRecord):
+        distance, scores = record.design_point
         point = in_units(view, scores)
         fields["_design_point"] = jnp.where(jnp.isfinite(distance)[..., None], point, jnp.nan)
     fields = setting.layout.in_order(fields)
-    without_strata = record._replace(strata=None)
+    without_strata = record.with_strata(None)
     return Result(
         **fields, strata=record.strata, _record=without_strata, _setting=setting
     ), diagnosis
@@ -276,16 +284,16 @@ def _read_outcome(
     substitutions, in_progress = map(jnp.asarray, history or History(0, False))
     doubts = {
         Status.INDICATOR: outcome.is_indicator,
-        Status.NO_FAILURE: outcome.verdict.no_failure,
-        Status.ONLY_FAILURES: outcome.verdict.only_failures,
-        Status.UNEVEN_WEIGHTS: outcome.verdict.incomplete,
+        Status.NO_FAILURE: outcome.flags.no_failure,
+        Status.ONLY_FAILURES: outcome.flags.only_failures,
+        Status.UNEVEN_WEIGHTS: outcome.flags.incomplete,
         Status.HEAVY_TAIL: outcome.doubts.heavy_tailed.any(),
         Status.RARE_EVENT: outcome.doubts.concentrated.any(),
     }
     endings = {
         Status.NON_FINITE: tally.failed,
-        Status.NO_FAILURE: outcome.verdict.no_failure,
-        Status.ONLY_FAILURES: outcome.verdict.only_failures,
+        Status.NO_FAILURE: outcome.flags.no_failure,
+        Status.ONLY_FAILURES: outcome.flags.only_failures,
         Status.ALL_EQUAL: ~tally.varies.any(),
         Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
         Status.IN_PROGRESS: in_progress,

@@ -50,7 +50,7 @@ def rounding_in_model(result: Result, view: Inputs, model: Program) -> Rounding 
     xp, outputs = namespace(found), result._setting.layout.size
     values, errors, flips = found[..., :outputs].swapaxes(0, 1)
     # A boundary is where a comparison's margin, or a limit state, is 0.
-    is_probability = result._setting.plan.is_probability
+    is_probability = result._setting.is_probability
     margins, blurs, _ = found[..., 0 if is_probability else outputs :].swapaxes(0, 1)
     spreads = _quartile_spread(margins)
     is_crossed = abs(_middle(margins)) < _CROSSED * spreads
@@ -71,7 +71,7 @@ def rounding_in_values(
     """Read a black box's values. Cancellation inside it leaves them on a coarse binary grid."""
     values = values[-max(_MOST_VALUES // values.shape[1], _PROBES) :]
     bias = _grid(values) / 2
-    if result._setting.plan.is_probability:
+    if result._setting.is_probability:
         tiny = np.finfo(np.float32).tiny  # XLA takes a smaller margin for 0.
         flipped = ((values > 0) & (values < tiny)).sum(0)
         half_a_step = (abs(values) < 9 * bias[None]).sum(0) / 18  # Counted over nine steps.
@@ -93,7 +93,7 @@ def _judge(
     output's (Cramér and Rao), and a probability Φ(-β) by about |d| φ(β). So does a shift of a
     boundary inside the model.
     """
-    is_probability, layout = result._setting.plan.is_probability, result._setting.layout
+    is_probability, layout = result._setting.is_probability, result._setting.layout
     fields = (jax.tree.leaves(result.stderr), result.evaluations, result.status)
     (stderrs, evaluations, status), points, by_model = _at_hand((fields, points, by_model))
     xp, parts = namespace(status), zip(stderrs, layout.is_complex, strict=True)
@@ -133,9 +133,9 @@ def _probes(result: Result, view: Inputs) -> Float[Array, "probes dim"]:
     generator = np.random.default_rng(0)
     cells = generator.random((_PROBES, view.dim)).argsort(0)
     ranks = (cells + generator.uniform(0.25, 0.75, cells.shape)) / _PROBES
-    if not result._setting.plan.is_probability:
+    if not result._setting.is_probability:
         return in_units(view, ranks.astype(np.float32))
-    _, scores = _at_hand(result._record.kept.design_point)
+    _, scores = _at_hand(result._need_a_probability("design_point").design_point)
     near = scores.reshape(-1, view.dim)[:1] + _NEAR * scipy.special.ndtri(ranks)
     return in_units(view, near.astype(np.float32))
 

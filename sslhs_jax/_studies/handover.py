@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.outcome import Outcome
+from .._engine.plan import Briefing, Pause, Plan
 from .._engine.run import Run
 from .._inputs import Inputs
-from .._legacy.mixed import MixedPlan, as_mixed
+from .._legacy.mixed import as_mixed
 from .._methods import Auto
-from .._methods.protocol import Briefing, Pause, Plan
 from .._numerics.error_bars import Estimate, weighted_sum
 from .._quadrature.estimate import Finding
 from .known_runs import prior_from
@@ -105,13 +105,13 @@ class Handover:
         return successor
 
 
-def in_one_plan(stages: list[tuple[Plan[Any], Run]], inputs: Inputs) -> tuple[Plan[Any], Outcome]:
+def joined(stages: list[tuple[Plan[Any], Run]], inputs: Inputs) -> Outcome:
     """Join replications that were handed over at different rounds, or not at all."""
-    outcomes = [as_mixed(plan, outcomes_of(plan, [run]), inputs) for plan, run in stages]
+    outcomes = [as_mixed(outcomes_of(plan, [run]), inputs) for plan, run in stages]
 
     def stacked(*fields: Any) -> np.ndarray:
         shape = np.max([each.shape for each in fields], axis=0).astype(int)
         padded = (np.pad(each, [(0, n) for n in shape - each.shape]) for each in fields)
         return np.concatenate(list(padded))
 
-    return MixedPlan(inputs.dim), jax.tree.map(stacked, *outcomes)
+    return jax.tree.map(stacked, *outcomes)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arguments import as_key
-from .._engine.request import Request
 from .._inputs import Inputs
 from .._inputs.inverse import to_cube
 from .._inputs.names import labels_of
 from .._methods import SSLHS, Auto
-from .._methods.prior import Prior
+from .._methods.request import Request
 from .._methods.rule_plan import MAX_PILOT
+from .._quadrature.prior import Prior
 from .._sampling.sample import Sample
 from .._sampling.streams import substream_key
 from .._workarounds.staging import holds_tracer

@@ -49,12 +49,12 @@ def read_round(arrays: Arrays, rule: Rule | ImportanceRule) -> tuple[Any, Any]:
     """Return the design and the batch, in the shapes that `rule` has for them."""
     if isinstance(rule, ImportanceRule):
         return jax.tree.map_with_path(
-            lambda path, like: _in_corner(arrays[path[-1].name], np.zeros_like(like)),
+            lambda path, like: in_corner(arrays[path[-1].name], np.zeros_like(like)),
             (rule.design, rule.batch),
         )
     capacity = len(rule.room)
     for name in _BY_NET:
-        arrays[name] = _in_corner(arrays[name], np.zeros((capacity, *arrays[name].shape[1:])))
+        arrays[name] = in_corner(arrays[name], np.zeros((capacity, *arrays[name].shape[1:])))
     strata = Strata(arrays["lower"], arrays["upper"])  # type: ignore[arg-type]
     design = Design(strata, *(arrays[name] for name in Design._fields[1:]))  # type: ignore[arg-type]
     return design, Batch(*(arrays[name] for name in Batch._fields))  # type: ignore[arg-type]
@@ -84,10 +84,12 @@ def read_cache(arrays: Arrays, blank: ControlVariate, spent: int) -> PyTree | No
     fits = all(np.all(np.less_equal(old.shape, new.shape)) for old, new in pairs)
     if not fits or saved.surrogates.scale.shape != blank.surrogates.scale.shape:
         return None
-    return jax.tree.map(_in_corner, saved, blank)
+    return jax.tree.map(in_corner, saved, blank)
 
 
-def _in_corner(array: np.ndarray, blank: Any) -> np.ndarray:
+def in_corner(array: np.ndarray, blank: Any) -> np.ndarray:
+    """Copy what fits of an array into its counterpart in a plan of another size."""
+    corner = tuple(map(slice, map(min, array.shape, np.shape(blank))))
     whole = np.array(blank, array.dtype)
-    whole[tuple(map(slice, array.shape))] = array
+    whole[corner] = array[corner]
     return whole

@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, Int
 
 from .._arguments import Key
 from .._engine import programs
+from .._engine.plan import Briefing, Plan
 from .._engine.run import Run, Tally
 from .._engine.tolerance import CHECKS_TO_STOP, Tolerance
 from .._inputs import Inputs
 from .._methods import rounds
 from .._methods.method import Round, RuleMethod, State
-from .._methods.protocol import Briefing, Plan
 from .._methods.scheduled_plan import ScheduledPlan
 from .._numerics.error_bars import Estimate, with_rounding_error
 from .._quadrature.design import Batch, Design, Nodes

@@ -12,19 +12,20 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_key
 from .._engine.chunks import check_size
-from .._engine.request import Request
+from .._engine.plan import Briefing, Plan
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
 from .._inputs.names import Names
 from .._legacy import plan_of_format_2, settings_today
 from .._methods import Probability
+from .._methods.base import Method
 from .._methods.method import RuleMethod
-from .._methods.prior import CORE_ARRAYS
-from .._methods.protocol import Briefing, Method, Plan
+from .._methods.request import Request
 from .._model.limit_states import BOOLEANS, check_one_number
 from .._model.outputs import Layout
 from .._quadrature.control_variate import CACHE_REVISION
-from .._results.reuse import check_outputs, handover, known_points, outputs_of, with_reuse
+from .._quadrature.prior import CORE_ARRAYS
+from .._reuse import check_outputs, handover, known_points, outputs_of, with_reuse
 from .encoding import decode, encode, encode_inputs
 from .known_runs import with_known_runs
 from .values.containers import holds_booleans

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arguments import whole_number
-from .._engine.request import Request
 from .._engine.tolerance import read_min_evaluations
 from .._inputs import Inputs, read_inputs
 from .._inputs.names import by_name, labels_of
 from .._methods import SSLHS, Probability
-from .._methods.protocol import Method
+from .._methods.base import Method
+from .._methods.request import Request
 from .._model.outputs import Layout
 from .._results.printing import components
 from .._results.result import History, Result, Setting, assemble
@@ -25,7 +25,7 @@ from .._results.status import report
 from .._results.tables import Columns, as_table
 from . import storage
 from .encoding import decode
-from .handover import Handover, in_one_plan
+from .handover import Handover, joined
 from .ledger import Ledger
 from .rule_walk import RuleWalk
 from .setup import (
@@ -266,7 +266,7 @@ class Study:
         if all(each == plan for each, _ in stages):
             outcomes = outcomes_of(plan, [run for _, run in stages])
         else:
-            plan, outcomes = in_one_plan(stages, inputs)
+            outcomes = joined(stages, inputs)
         setting = Setting.of(plan, unlabelled, inputs)
         numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]

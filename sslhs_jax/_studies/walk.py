@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from .._engine import programs
 from .._engine.outcome import Outcome
 from .._engine.placement import Placement
+from .._engine.plan import Cell, Pause, Plan
 from .._engine.rounds import Kernel
 from .._engine.run import Run
 from .._inputs import Inputs
-from .._methods.protocol import Cell, Pause, Plan
 from .._workarounds.memory_maps import make_room_to_compile
 from .ledger import Ledger
+from .records import in_corner
 from .setup import Setup, same_round
 from .storage import StudyFileError
 
@@ -131,7 +132,7 @@ class Walk:
 
         while not run.ended and run.due == len(self._plan.schedule) and self._later_plans:
             self._plan = self._later_plans.pop(0)
-            run = jax.tree.map(_carry_over, run, self._start(layout.size))
+            run = jax.tree.map(in_corner, run, self._start(layout.size))
         self._run = run
         self.done = bool(run.ended or run.due == len(self._plan.schedule))
 
@@ -202,11 +203,3 @@ def in_units(
 @jax.jit
 def _quantiles(inputs: Inputs, unit: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
     return jnp.vectorize(inputs.quantile, signature="(d)->(d)")(unit)
-
-
-def _carry_over(old: np.ndarray, blank: np.ndarray) -> np.ndarray:
-    """Copy an array into the corner of its counterpart in a larger plan."""
-    corner = tuple(map(slice, map(min, old.shape, blank.shape)))
-    carried = np.array(blank)
-    carried[corner] = old[corner]
-    return carried

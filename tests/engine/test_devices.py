@@ -224,7 +224,7 @@ def test_a_result_takes_over_the_gathered_runs_without_a_copy(monkeypatch):
         return array
 
     monkeypatch.setattr(driver, "aligned_zeros", watched_zeros)
-    kept = jax.tree.leaves(run(chunk_size=2)._record.kept)
+    kept = jax.tree.leaves(run(chunk_size=2)._record)
     assert kept
     assert {field.unsafe_buffer_pointer() for field in kept} <= addresses
 

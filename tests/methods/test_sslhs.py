@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sslhs_jax as sj
+from sslhs_jax._engine.plan import Turn
 from sslhs_jax._engine.run import start_run
-from sslhs_jax._methods.protocol import Turn
 from sslhs_jax._methods.sslhs.stratum_fit import choose_order, fit_stratum
 from sslhs_jax._numerics.student import interval_factor
 from sslhs_jax.problems import P1, P2, P3

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arguments import Key
+from ..._engine.plan import Cell, Pause, Phase, Turn
 from ..._methods.adaptive.budget import CELL
 from ..._methods.adaptive.design import Design
 from ..._methods.adaptive.steps import final_cell
 from ..._methods.adaptive.timetable import Sizes, Stage
-from ..._methods.protocol import Cell, Index, Pause, Phase, Turn
+from ..._quadrature.record import Index
 from ..._sampling.streams import substream_key
 from .growth import Pool, Tree
 from .steps import State
@@ -33,7 +34,7 @@ class Exploring(Phase[State]):
     def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
         design, always = state.inner.design, jnp.array(True)
         key = substream_key(key, _FIRST_STREAM + turn.number)
-        inner, weight = final_cell(design, self.sizes, key, jnp.int32(0), index)
+        inner, weight = final_cell(design, self.sizes.final_cells, key, jnp.int32(0), index)
         points = state.lesson.turned(inner, always)
         context = inner, state.lesson.correction(points, always), design.locate(index)[0]
         return Cell(points, points, jnp.full(CELL, weight > 0), context)

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from ..._arguments import Key
+from ..._engine.plan import Pause, Turn
 from ..._methods.adaptive.design import whole_cube
 from ..._methods.adaptive.timetable import Stage
-from ..._methods.protocol import Pause, Turn
 from .lesson import Lesson, degree_for
 from .sparse import room_for_terms
 from .steps import State

@@ -3,41 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple, NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from ..._arguments import Key
+from ..._engine.plan import Briefing, Conclusion, Pause, Phase, Plan, Round
 from ..._inputs import Inputs
 from ..._inputs.tails import unbounded_inputs
 from ..._methods.adaptive import method as adaptive
 from ..._methods.adaptive.budget import CELL, power_of_two
 from ..._methods.adaptive.sums import RATE
 from ..._methods.adaptive.timetable import FINAL, PROBES, SURVEY
-from ..._methods.prior import Prior
-from ..._methods.protocol import (
-    Briefing,
-    Conclusion,
-    Control,
-    Expansion,
-    Index,
-    Pause,
-    Phase,
-    Plan,
-    Record,
-    Round,
-    Sample,
-)
 from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
-from ..._sampling.strata import Strata
-from .description import describe_lessons
+from ..._quadrature.record import Index
 from .exploring import Exploring, Growing
 from .growth import Pool, Tree
 from .learning import SMALL_FIT, Fitting, Judging, Learning
 from .lesson import Lesson, Route
+from .record import LessonRecord
 from .rotation import DIRECTIONS
 from .routes import (
     EXPLORE,
@@ -51,14 +37,9 @@ from .routes import (
     legs_within,
 )
 from .rungs import Rung, next_rung
-from .steps import NO_ROUTE, Gathering, Informed, State, key_for
+from .steps import NO_ROUTE, Gathering, Informed, State
 
 _TAIL_ALLOWANCE = 1.3
-
-
-class Kept(NamedTuple):
-    inner: adaptive.Kept
-    lesson: Lesson
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,11 +131,9 @@ class AutoPlan(Plan[State]):
         return round_._replace(concludes=concludes, stage=numbers, branches=leg.ends)
 
     @property
-    def source(self) -> str:
-        return "Auto"
-
-    def describe(self, evaluations: int) -> str:
-        return "Auto"
+    def names(self) -> tuple[str, str]:
+        """Its record's `name` and `source`."""
+        return "Auto", "Auto"
 
     def examine(self, view: Inputs) -> Bool[Array, " dim"] | None:
         return unbounded_inputs(view, hasty=True)
@@ -221,43 +200,8 @@ class AutoPlan(Plan[State]):
         estimate = estimate.no_surer_than(jnp.maximum(allowance * estimate.stderr, lesson.rounding))
         return Conclusion(with_rounding_error(estimate, varies), levels, weights, jnp.array(False))
 
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
-        strata, kept = self.inner.keep(state.inner, rounds)
-        return strata, Kept(kept, state.lesson)
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> NoReturn:
-        raise NotImplementedError  # A study has no derivatives.
-
-    def prior(self, record: Record) -> Prior:
-        return super().prior(record)._replace(reflections=record.kept.lesson.mirrors)
-
-    def sample(self, record: Record) -> Sample:
-        return self.inner.sample(_inner_record(record))
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        points = self.inner.sample_points(_inner_record(record))
-        turned = record.kept.lesson.turned(points.reshape(-1, self.dim), jnp.array(True))
-        return turned.reshape(points.shape)
-
-    def control(self, record: Record) -> Control:
-        lesson = record.kept.lesson
-
-        def at(points: Array, _: Index | None = None) -> Array:
-            return lesson.correction(points, jnp.array(True))
-
-        return Control(at, at(self.sample_points(record).reshape(-1, self.dim)), lesson.subtracts)
-
-    def expansion(self, record: Record) -> Expansion | None:
-        lesson = record.kept.lesson
-        coefficients = lesson.scale[None] * lesson.polynomial.coefficients
-        applies = (lesson.route == Route.FIT) | lesson.is_rotated
-        involves = lesson.polynomial.involves(self.dim)
-        return Expansion(involves, coefficients, lesson.scale * lesson.residual, applies)
-
-    def describe_learning(self, kept: Kept) -> str:
-        return describe_lessons(*jax.device_get((kept.lesson, kept.inner.design)))
-
-
-def _inner_record(record: Record) -> Record:
-    key = key_for(record.key, record.kept.lesson.route > Route.PLAIN)
-    return record._replace(key=key, kept=record.kept.inner)
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> LessonRecord:
+        nets = self.inner.freeze(state.inner, key, rounds, conclusion)
+        fields = nets.strata, nets.design, nets.values, nets.level, nets.final_cells
+        name, source = self.names
+        return LessonRecord(name, source, key, *fields, state.lesson, bool(self.pauses))

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._engine.plan import Briefing, Pause, Phase, Plan, Round
 from ..._inputs import Inputs
 from ..._methods.adaptive.budget import CELL, Attempt
 from ..._methods.adaptive.design import Design, whole_cube
 from ..._methods.adaptive.timetable import FINAL, Stage, in_rounds
-from ..._methods.protocol import Briefing, Pause, Phase, Plan, Record, Round
 from .lesson import Lesson, Route
 from .plan import AutoPlan
 from .routes import Leg, final_attempt
@@ -78,16 +78,13 @@ class ReusePlan(AutoPlan):
         return self.terms
 
     @property
-    def source(self) -> str:
-        return self.origin
+    def names(self) -> tuple[str, str]:
+        return f"a design of {self.origin}" if self.is_reused else self.origin, self.origin
 
     def _round_of(self, leg: Leg) -> Round:
         stage = leg.stage
         numbers = (*stage.flat(), int(Route.STRATA))
         return Round(0, stage.cells, stage.cells * CELL, stage.is_last, numbers)
-
-    def describe(self, evaluations: int) -> str:
-        return f"a design of {self.origin}" if self.is_reused else self.origin
 
     def examine(self, view: Inputs) -> None:
         return None
@@ -110,9 +107,6 @@ class ReusePlan(AutoPlan):
     def _no_lesson(self, outputs: int) -> Lesson:
         lesson = Lesson.blank(jnp.zeros(self.dim, bool), outputs, self.terms)
         return lesson._replace(route=jnp.int32(Route.STRATA))
-
-    def expansion(self, record: Record) -> None:
-        """The fit was made to another model."""
 
 
 def _cycled_to_fit(earlier: Array, blank: Array) -> Array:

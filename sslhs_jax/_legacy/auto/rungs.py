@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._methods.adaptive.budget import MIN_BUDGET
-from ..._methods.protocol import Index
+from ..._quadrature.record import Index
 from .lesson import Route
 
 _FIRST_RUNG = 256

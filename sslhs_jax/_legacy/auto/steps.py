@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import Key
+from ..._engine.plan import Cell, Phase, Turn
 from ..._methods.adaptive import steps as adaptive
 from ..._methods.adaptive.budget import CELL
 from ..._methods.adaptive.timetable import SURVEY, Stage
-from ..._methods.protocol import Cell, Index, Phase, Turn
+from ..._quadrature.record import Index
 from ..._sampling.nets import scrambled_net
 from ..._sampling.streams import substream_key
 from .growth import Pool, Tree

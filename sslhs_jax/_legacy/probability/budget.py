@@ -3,8 +3,8 @@
 import itertools
 from typing import Any, NamedTuple
 
+from ..._engine.plan import Turn
 from ..._methods.adaptive.budget import CELL, equal_nets
-from ..._methods.protocol import Turn
 
 MIN_BUDGET = 256
 

@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._arguments import Key
+from ..._engine.plan import Briefing, Conclusion, Plan, Round
 from ..._inputs import Inputs
 from ..._inputs.tails import rounded_tails
 from ..._learners.mixture import WIDE
@@ -16,22 +18,12 @@ from ..._learners.search import Search, is_well_defended
 from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
 from ..._methods.adaptive.sums import Sums
 from ..._methods.adaptive.timetable import MAX_CELLS_A_ROUND
-from ..._methods.protocol import (
-    Briefing,
-    Conclusion,
-    Index,
-    Plan,
-    Record,
-    Round,
-    Sample,
-    Verdict,
-)
-from ..._methods.rare.kept import Kept
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._numerics.scaling import ratio_or_zero, shares
 from ..._quadrature.failure import blur
+from ..._quadrature.failure_record import FailureFlags, FailureRecord
 from ..._quadrature.importance import DesignPoint
-from ..._sampling.strata import Strata
+from ..._quadrature.record import Index, Record
 from .budget import Division, Stage, divide
 from .steps import Drawing, Gathered, Learning, Likeliest, Sampling, Searching, State
 
@@ -96,13 +88,6 @@ class RarePlan(Plan[State]):
                 stage = Stage(number, first + cells == batch.cells, first, *batch)
                 yield Round(0, cells, cells * CELL, stage.is_last, stage)
 
-    @property
-    def source(self) -> str:
-        return "probability"
-
-    def describe(self, evaluations: int) -> str:
-        return "probability"
-
     def examine(self, view: Inputs) -> Float[Array, "2 dim"]:
         return rounded_tails(view, hasty=True)
 
@@ -144,32 +129,27 @@ class RarePlan(Plan[State]):
         estimate = with_rounding_error(as_failure(estimate), jnp.ones(1, bool))
         return Conclusion(estimate, as_failure(state.levels), weights, jnp.array(False))
 
-    def verdict(self, state: State) -> Verdict:
+    def _flags(self, state: State) -> FailureFlags:
         search, points = state.search, self._points_of_batches(state.level).sum()
         total, root, _ = state.moments
         is_uneven = ratio_or_zero(total, root) ** 2 < _LEAST_CARRIERS
         may_lack = search.unaccounted > _MOST_UNACCOUNTED
         may_lack &= ~is_well_defended(search.mixture, points, total / points)
         no_failure = state.likeliest.distance == jnp.inf
-        return Verdict(no_failure, search.is_flipped & (total == 0), is_uneven | may_lack)
+        return FailureFlags(no_failure, search.is_flipped & (total == 0), is_uneven | may_lack)
 
     def _points_of_batches(self, done: Index) -> Float[Array, " batches"]:
         sizes = jnp.array([CELL * batch.cells for batch in self.division.batches], float)
         return jnp.where(jnp.arange(len(sizes)) < done, sizes, 0)
 
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
         mixture = state.search.mixture
         factors = shares((mixture.share[:, None] * mixture.centre**2).sum(0), 0)
-        return mixture.strata(), Kept(state.search, DesignPoint(*state.likeliest), factors, None)
+        fields = state.search, DesignPoint(*state.likeliest), factors, None, self._flags(state)
+        kind = FailureRecord if self._searches else _Unlearned
+        return kind("probability", "probability", key, mixture.strata(), *fields, self.evaluations)
 
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> NoReturn:
-        raise NotImplementedError  # Its derivative lies on the boundary, not at the points.
 
-    def sample(self, record: Record) -> Sample:
-        return Sample(jnp.zeros((1, 0, 1)), jnp.zeros((1, 1), bool), jnp.zeros(1, jnp.int32))
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        return jnp.zeros((1, 1, self.dim))
-
-    def describe_learning(self, kept: Kept) -> str:
-        return kept.describe() * self._searches
+class _Unlearned(FailureRecord):
+    def describe_learning(self) -> str:
+        return ""

@@ -10,14 +10,15 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
+from ..._engine.plan import Cell, Pause, Phase, Turn
 from ..._learners.climbing import Evidence
 from ..._learners.mixture import Mixture, Scores
 from ..._learners.search import Search, next_search
 from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
 from ..._methods.adaptive.sums import Sums, combine_nets
-from ..._methods.protocol import Cell, Index, Pause, Phase, Turn
 from ..._numerics.error_bars import Estimate
 from ..._numerics.scaling import norm
+from ..._quadrature.record import Index
 from ..._sampling.nets import scrambled_net
 from .budget import Stage
 

@@ -3,32 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
+from ..._arguments import Key
+from ..._engine.plan import Briefing, Conclusion, Plan, Round
 from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
-from ..._sampling.nets import scrambled_net
-from ..._sampling.strata import Strata, map_into_box
-from ..protocol import (
-    Briefing,
-    Conclusion,
-    Index,
-    Method,
-    Plan,
-    Quadrature,
-    Record,
-    Round,
-    Sample,
-)
+from ..._quadrature.record import Index
+from ..base import Method
 from .budget import CELL, Attempt, plan_attempts
-from .design import Design
-from .steps import Probing, Sampling, State, Step, Surveying, final_cell, stream_of
+from .record import NetsRecord
+from .steps import Probing, Sampling, State, Step, Surveying
 from .sums import RATE
-from .timetable import FINAL, KEPT_ROW, PROBES, SURVEY, Sizes, Stage, stages_of
+from .timetable import FINAL, PROBES, Sizes, Stage, stages_of
 
 
 class Adaptive(Method):
@@ -46,13 +36,6 @@ class Adaptive(Method):
         attempts = enumerate(plan_attempts(dim, budgets, may_stop))
         stages = tuple(stage for each in attempts for stage in stages_of(dim, *each))
         return AdaptivePlan(dim, stages, pools=len(budgets) > 1)
-
-
-class Kept(NamedTuple):
-    design: Design
-    """Without its boxes, which are the record's strata."""
-    values: Float[Array, "rows outputs row"]
-    level: Index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,13 +86,6 @@ class AdaptivePlan(Plan[State]):
     def with_room(self) -> "AdaptivePlan":
         return dataclasses.replace(self, is_roomy=True)
 
-    @property
-    def source(self) -> str:
-        return "Adaptive"
-
-    def describe(self, evaluations: int) -> str:
-        return "Adaptive"
-
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         return State.start(self.dim, outputs, self.sizes, len(self.attempts))
 
@@ -122,43 +98,10 @@ class AdaptivePlan(Plan[State]):
         estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> NetsRecord:
         sizes = Sizes.of(self.stages)
         design, values = state.design.trimmed(sizes.slots), state.values[: sizes.kept_rows]
-        return design.boxes, Kept(design._replace(boxes=None), values, state.level)  # type: ignore[arg-type]
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        assert not self.pools  # Only a study is extended, and it has no derivatives.
-        design, attempt = _design_of(record), record.kept.level - 1
-
-        def cell(number: Index) -> tuple[Array, Array]:
-            points, weight = final_cell(design, self.sizes, record.key, attempt, number)
-            return points, jnp.full(CELL, weight)
-
-        return Quadrature(design.ends[-1], self.sizes.final_cells, cell)
-
-    def sample(self, record: Record) -> Sample:
-        design, values, _ = record.kept
-        nets, _, live = design.kept_rows(len(values))
-        live = jnp.broadcast_to(live[:, None], (len(live), KEPT_ROW))
-        return Sample(values, live, nets * design.is_split)
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        design, level = _design_of(record), record.kept.level
-        nets, places, _ = design.kept_rows(len(record.kept.values))
-        most_rows = self.sizes.final_cells * CELL // KEPT_ROW
-
-        def draw(net: Index, place: Index) -> Float[Array, "samples dim"]:
-            stream = jnp.where(
-                level == 0, stream_of(0, SURVEY, 0), stream_of(level - 1, FINAL, net)
-            )
-            axes = jnp.where(level == 0, jnp.arange(self.dim), design.axes[net])
-            local = scrambled_net(record.key, stream, axes, KEPT_ROW, place, most_rows)
-            box = design.box(net)
-            return map_into_box(local, box.lower, box.upper)
-
-        return jax.vmap(draw)(nets, places)
-
-
-def _design_of(record: Record) -> Design:
-    return record.kept.design._replace(boxes=record.strata)
+        nets = design._replace(boxes=None)  # type: ignore[arg-type]
+        return NetsRecord(
+            "Adaptive", "Adaptive", key, design.boxes, nets, values, state.level, sizes.final_cells
+        )

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.ordering import coarse, first_largest
 from ..._numerics.scaling import shares, variance_shares
+from ..._quadrature.record import Index
 from ..._sampling.strata import Strata, can_bisect
-from ..protocol import Index
 from .probes import Findings, Stratum
 
 _EFFECT_AFTER_CUT = 0.4

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arguments import Key
+from ..._engine.plan import Cell, Phase, Turn
 from ..._numerics.error_bars import Estimate
 from ..._numerics.ordering import ranks
 from ..._numerics.scaling import shares
+from ..._quadrature.record import Index, room_for_values
 from ..._sampling.nets import scrambled_net
 from ..._sampling.strata import map_into_box
-from ..protocol import Cell, Index, Phase, Turn, room_for_values
 from .budget import CELL, MAX_STRATA
 from .design import Design, choose_design, whole_cube
 from .extremes import Extremes
@@ -159,7 +160,7 @@ class Sampling(Step):
     def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
         stage = Stage.of(turn)
         number = stage.first_cell + index
-        points, weight = final_cell(state.design, self.sizes, key, stage.number, number)
+        points, weight = final_cell(state.design, self.sizes.final_cells, key, stage.number, number)
         return Cell(points, points, jnp.full(CELL, weight > 0))
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Array:
@@ -183,12 +184,12 @@ class Sampling(Step):
 
 
 def final_cell(
-    design: Design, sizes: Sizes, key: Key, attempt: Index, number: Index
+    design: Design, most_cells: int, key: Key, attempt: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
     """Return a cell's points, and the weight of each. Cells left over repeat the last."""
     net, place = design.locate(jnp.minimum(number, design.ends[-1] - 1))
     stream, box = stream_of(attempt, FINAL, net), design.box(net)
-    local = scrambled_net(key, stream, design.axes[net], CELL, place, sizes.final_cells)
+    local = scrambled_net(key, stream, design.axes[net], CELL, place, most_cells)
     weight = design.weights[net] / (CELL * design.cells[net].astype(float))
     points = map_into_box(local, box.lower, box.upper)
     return points, jnp.where(number < design.ends[-1], weight, 0)

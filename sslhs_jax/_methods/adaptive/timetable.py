@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..protocol import Turn
+from ..._engine.plan import Turn
 from .budget import CELL, MAX_WHOLE_NETS, Attempt, power_of_two
 
 SURVEY, PROBES, FINAL = range(3)

@@ -9,11 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._quadrature.control_variate import ControlVariate
 from ..._quadrature.design import Design
 from ..._workarounds.batching import only_if
+from ..base import read_max_rounds
 from ..budgets import check_budgets
 from ..method import Problem, Round, RuleMethod, State
-from ..protocol import read_max_rounds
 from . import candidates
-from .description import describe_learning
 from .schedule import LEAST_FOR_STRATA, Step, schedule
 
 MAX_DIM = 1_000
@@ -96,11 +95,9 @@ class Auto(RuleMethod):
             control = control.fitted_in_sample(rule, round_.trains, is_whole | ~counts, counts)
         return control.only_for(is_whole | ~counts | _helps_in_strata(control, rule.design))
 
-    def describe(self) -> str:
+    @property
+    def name(self) -> str:
         return "Auto" if self.unbiased else "Auto, biased"
-
-    def describe_learning(self, state: State) -> str:
-        return describe_learning(state)
 
     @property
     def source(self) -> str:

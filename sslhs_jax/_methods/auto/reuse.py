@@ -9,7 +9,6 @@ from ..._quadrature.design import Design
 from ..budgets import check_budgets, checkpoints
 from ..method import Problem, Round, RuleMethod, State
 from . import candidates
-from .description import describe_learning
 from .schedule import net_capacity
 
 _LEAST_NET = 4
@@ -39,11 +38,9 @@ class Reuse(RuleMethod):
         whole = Design.whole_cube(prior.points.shape[1], capacity, 1, split.axes[0])
         return candidates.either(split.is_split, split, whole)
 
-    def describe(self) -> str:
+    @property
+    def name(self) -> str:
         return f"a design of {self.origin}"
-
-    def describe_learning(self, state: State) -> str:
-        return describe_learning(state)
 
     @property
     def source(self) -> str:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import Key
+from ..._engine.plan import Plan
 from ..._learners.boundary import Boundary, fit_boundary
 from ..._learners.mixture import Scores
 from ..._learners.planes import Prediction
@@ -21,8 +22,8 @@ from ..._quadrature.importance import ImportanceRule, Proposal, Selection
 from ..._quadrature.thinning import thin
 from ..._sampling.sample import Sample
 from ..._workarounds.batching import only_if
+from ..base import read_max_rounds
 from ..method import Problem, Round, RuleMethod
-from ..protocol import Plan, read_max_rounds
 from .plan import RarePlan, State
 from .schedule import LEARNING_POOL, MAX_THINNED, Step, pool_size, schedule
 
@@ -98,7 +99,8 @@ class Probability(RuleMethod):
     def conclude(self, state: State, key: Key, is_kept_whole: bool) -> Finding:  # type: ignore[override]
         return conclude_failure(state.rule, state.finding.estimate, state.rounded_tails)
 
-    def describe(self) -> str:
+    @property
+    def name(self) -> str:
         return "probability"
 
     @property

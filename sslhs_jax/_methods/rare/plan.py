@@ -1,32 +1,30 @@
-"""Sizes the rule of a probability, and reads it for results and derivatives."""
+"""Sizes the rule of a probability."""
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
+from ..._arguments import Key
+from ..._engine.plan import Briefing, Conclusion
 from ..._inputs import Inputs
 from ..._inputs.tails import rounded_tails
 from ..._learners.boundary import Quantiles, normal_quantiles, tabulate
-from ..._learners.mixture import Scores
 from ..._learners.search import Search
-from ..._numerics.error_bars import with_rounding_error
 from ..._quadrature.estimate import Finding
 from ..._quadrature.failure import importance_factors
-from ..._quadrature.importance import ImportanceRule, Proposal
-from ..._sampling.strata import Strata
+from ..._quadrature.failure_record import FailureFlags, FailureRecord
+from ..._quadrature.importance import ImportanceRule
+from ..._quadrature.record import Index, Record
 from ..budgets import rounded_up
 from ..method import Round
-from ..protocol import Briefing, Conclusion, Index, Plan, Record, Sample, Verdict
 from ..scheduled_plan import ScheduledPlan
-from .kept import Kept
 from .schedule import MAX_SURROGATE_DIM, MAX_THINNED, MAX_TRAINING, Step
 
 _MOST_SEARCHERS = 32
-_LEAST_REDRAWN = 1_024
 _LEARNING_COST = 16  # Of a training point, over that of a point in a sum.
 
 
@@ -91,42 +89,27 @@ class RarePlan(ScheduledPlan):
         shortfall = jnp.full((), jnp.inf, float)
         return State(rule, Finding.blank(1), shortfall, *(briefing.of_inputs or blank))
 
-    def take_over(self, earlier: Plan[Any], record: Record) -> list[Array]:
+    def take_over(self, earlier: Record) -> list[Array]:
         """The boundary may have moved, so no component stays narrower across it than the inputs."""
-        search = record.kept.search
+        assert isinstance(earlier, FailureRecord)
+        search = earlier.search
         mixture = search.mixture._replace(along=jnp.maximum(search.mixture.along, 0.9))
         trees = self._no_search(), search._replace(mixture=mixture)
         pairs = zip(*map(jax.tree.leaves, trees), strict=True)
         return [room.at[: len(new)].set(new) if new.ndim else new for room, new in pairs]
 
-    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " 1"]) -> Conclusion:
-        estimate = with_rounding_error(state.finding.estimate, jnp.ones(1, bool))
-        levels = jax.tree.map(lambda field: field[None], estimate)
-        return Conclusion(estimate, levels, jnp.ones(1), jnp.array(False))
-
-    def verdict(self, state: State) -> Verdict:
-        failures, spent = state.rule.failures, state.rule.spent
-        return Verdict(failures == 0, failures == spent, state.finding.is_contradicted[0])
-
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, Kept]:
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
         rule, search = state.rule, state.rule.design.search
-        kept = Kept(search, rule.design_point, importance_factors(rule), rule.training)
-        return search.mixture.strata(), kept
-
-    def redraw(self, record: Record, most: int) -> tuple[Scores, Int[Array, " samples"]]:
-        """Return up to `most` fresh points of the last mixture, and their components."""
-        count = min(max(rounded_up(self.evaluations // 2), _LEAST_REDRAWN), most)
-        proposal = Proposal(record.kept.search, jnp.zeros(0), jnp.int32(self.evaluations))
-        return proposal.draw(record.key, jnp.arange(count, dtype=jnp.int32))
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> NoReturn:
-        raise NotImplementedError  # Its derivative lies on the boundary, not at the points.
-
-    def sample(self, record: Record) -> Sample:
-        return Sample(jnp.zeros((1, 0, 1)), jnp.zeros((1, 1), bool), jnp.zeros(1, jnp.int32))
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        return jnp.zeros((1, 1, self.dim))
-
-    def describe_learning(self, kept: Kept) -> str:
-        return kept.describe()
+        is_shaky = state.finding.is_contradicted[0]
+        return FailureRecord(
+            self.method.name,
+            self.method.source,
+            key,
+            search.mixture.strata(),
+            search,
+            rule.design_point,
+            importance_factors(rule),
+            rule.training,
+            FailureFlags(rule.failures == 0, rule.failures == rule.spent, is_shaky),
+            self.evaluations,
+        )

@@ -1,10 +1,9 @@
 """SS-LHS-gPC: the paper's Algorithm 1. Line numbers below are that algorithm's."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,27 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key, whole_number
+from ..._engine.plan import Briefing, Cell, Conclusion, Phase, Plan, Round, Turn
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._numerics.scaling import variance_shares
 from ..._polynomials.basis import total_order_size
-from ..._sampling.hypercubes import hypercube_of_stream
-from ..._sampling.strata import Strata, can_bisect, grid_error, map_into_box
-from ..protocol import (
-    Briefing,
-    Cell,
-    Conclusion,
-    Index,
-    Method,
-    Phase,
-    Plan,
-    Quadrature,
-    Record,
-    Round,
-    Sample,
-    Turn,
-    room_for_values,
-)
+from ..._quadrature.record import Index, room_for_values
+from ..._sampling.strata import Strata, can_bisect, grid_error
+from ..base import Method
 from .level_weights import fixed_weights, inverse_variance_weights
+from .levels import LevelsRecord, draw, full_levels, kept_cells
 from .stratum_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
 
 MAX_SAMPLES_PER_STRATUM = 1_000_000
@@ -85,7 +72,7 @@ class SSLHS(Method):
         return SSLHSPlan(
             dim,
             samples,
-            levels=_full_levels(budgets[-1] // samples),
+            levels=full_levels(budgets[-1] // samples),
             order=choose_order(dim, samples, self.order),
             paper_weights=self.weights == "inverse_variance",
         )
@@ -98,8 +85,8 @@ class State(NamedTuple):
     """The stratum that was halved after each level."""
     upper_before: Float[Array, "levels dim"]
     """Its upper corner until then. A stratum's lower corner never moves."""
-    values: Float[Array, "levels outputs samples"]
-    """Those of the latest level, and junk past its strata."""
+    values: Float[Array, "cells outputs samples"]
+    """Those of the latest level, then those of the one before, and so on."""
     grid_error: Float[Array, " outputs"]
 
 
@@ -117,7 +104,7 @@ class Level(Phase[State]):
     def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
         """Line 4: draw a fresh Latin hypercube in a stratum."""
         box = Strata(state.strata.lower[index], state.strata.upper[index])
-        return self.draw(key, turn.number, index, box)
+        return draw(key, turn.number, index, box, self.samples)
 
     def summarise(
         self, cell: Cell, values: Float[Array, "outputs samples"]
@@ -138,14 +125,9 @@ class Level(Phase[State]):
             jax.tree.map(lambda all_, new: all_.at[level].set(new), state.levels, estimate),
             state.halved.at[level].set(stratum.astype(jnp.int32)),
             state.upper_before.at[level].set(strata.upper[stratum]),
-            values[:, : state.values.shape[1]],
+            _in_front(state.values, values, level + 1),
             grid_error(strata, fits.effects),
         )
-
-    def draw(self, key: Key, level: Index, stratum: Index, box: Strata) -> Cell:
-        local = hypercube_of_stream(key, _cells_before(level) + stratum, self.samples, self.dim)
-        points = map_into_box(local, box.lower, box.upper)
-        return Cell(points, local, jnp.ones(self.samples, bool))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,14 +145,6 @@ class SSLHSPlan(Plan[State]):
     def phases(self) -> tuple[Level]:
         return (Level(self.dim, self.samples, self.levels, self.order, self.paper_weights),)
 
-    @property
-    def source(self) -> str:
-        return "SSLHS"
-
-    def describe(self, evaluations: int) -> str:
-        levels = _full_levels(evaluations // self.samples)
-        return f"SS-LHS-gPC, {levels} level{'s' * (levels > 1)}"
-
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
         """Line 1: start from a single stratum."""
         return State(
@@ -178,7 +152,7 @@ class SSLHSPlan(Plan[State]):
             Estimate.zeros(self.levels, outputs),
             jnp.full(self.levels, -1, jnp.int32),
             jnp.zeros((self.levels, self.dim)),
-            room_for_values(self.levels, outputs, self.samples),
+            room_for_values(kept_cells(self.levels, self.samples), outputs, self.samples),
             jnp.zeros(outputs),
         )
 
@@ -195,42 +169,16 @@ class SSLHSPlan(Plan[State]):
         estimate = with_rounding_error(estimate, varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
-    def keep(self, state: State, rounds: Index) -> tuple[Strata, State]:
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> LevelsRecord:
         """Undo the bisection that followed the last level."""
         last = rounds - 1
         upper = state.strata.upper.at[state.halved[last]].set(state.upper_before[last])
         in_use = (jnp.arange(self.levels) < rounds)[:, None]
-        lower = jnp.where(in_use, state.strata.lower[:-1], 0)
-        kept = state._replace(values=jnp.where(in_use[..., None], state.values, 0))
-        return Strata(lower, jnp.where(in_use, upper[:-1], 0)), kept
-
-    def quadrature(self, record: Record, weights: Float[Array, " levels"]) -> Quadrature:
-        state, (phase,) = record.kept, self.phases
-        levels = jnp.arange(self.levels, dtype=jnp.int32)
-
-        def cell(number: Index) -> tuple[Array, Array]:
-            level = (_cells_before(levels) <= number).sum(dtype=jnp.int32) - 1
-            stratum = number - _cells_before(level)
-            halved_later = (state.halved == stratum) & (levels >= level)
-            upper = jnp.where(
-                halved_later.any(),
-                state.upper_before[halved_later.argmax()],
-                state.strata.upper[stratum],
-            )
-            box = Strata(state.strata.lower[stratum], upper)
-            points = phase.draw(record.key, level, stratum, box).points
-            return points, jnp.full(self.samples, weights[level] * box.volume / self.samples)
-
-        return Quadrature(_cells_before(record.rounds), _cells_before(self.levels), cell)
-
-    def sample(self, record: Record) -> Sample:
-        strata = jnp.arange(self.levels, dtype=jnp.int32)
-        live = jnp.broadcast_to((strata < record.rounds)[:, None], (self.levels, self.samples))
-        return Sample(record.kept.values, live, strata, may_be_sorted=True)
-
-    def sample_points(self, record: Record) -> Float[Array, "cells samples dim"]:
-        draw = functools.partial(self.phases[0].draw, record.key, record.rounds - 1)
-        return jax.vmap(draw)(jnp.arange(self.levels, dtype=jnp.int32), record.strata).points
+        strata = Strata(*(jnp.where(in_use, a[:-1], 0) for a in (state.strata.lower, upper)))
+        history = state.halved, state.upper_before, state.values
+        return LevelsRecord(
+            "SS-LHS-gPC", "SSLHS", key, strata, rounds, conclusion.weights, *history
+        )
 
 
 def choose_split(
@@ -250,10 +198,10 @@ def choose_split(
     return divmod(jnp.argmax(scores >= (1 - tolerance) * scores.max()), scores.shape[1])
 
 
-def _cells_before(level: Any) -> Any:
-    return level * (level + 1) // 2
-
-
-def _full_levels(cells: int) -> int:
-    """Return the most levels L with 1 + 2 + ... + L <= cells."""
-    return (math.isqrt(8 * cells + 1) - 1) // 2
+def _in_front(
+    kept: Float[Array, "cells outputs samples"], new: Float[Array, "levels _ samples"], count: Index
+) -> Float[Array, "cells outputs samples"]:
+    """Put the first `count` of the `new` cells before those that are `kept`."""
+    new = jnp.pad(new[:, : kept.shape[1]], [(0, len(kept) - len(new)), (0, 0), (0, 0)])
+    slots = jnp.arange(len(kept), dtype=jnp.int32)
+    return jnp.where((slots < count)[:, None, None], new, kept[jnp.maximum(slots - count, 0)])

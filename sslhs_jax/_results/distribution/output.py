@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy.special import ndtri
 
 from ..._inputs.base import strictly_inside
-from ..._methods.protocol import Control, Plan, Record
 from ..._model.order import key_orders, reordered
 from ..._model.outputs import Layout
 from ..._numerics.student import check_confidence
+from ..._quadrature.record import Control, Record
 from ..._workarounds.compiling import compiled
 from ..._workarounds.custom_rules import refuse_derivatives
 from ..._workarounds.staging import holds_tracer
@@ -73,7 +73,6 @@ class Distribution(eqx.Module):
     _record: Record
     _failed: Bool[Array, "*runs"]
     _mean: PyTree[Array]
-    _plan: Plan[Any] = eqx.field(static=True)
     _layout: Layout = eqx.field(static=True)
 
     def std(self) -> Statistic:
@@ -130,7 +129,7 @@ class Distribution(eqx.Module):
             for part, count in zip(spread, counts, strict=True)
         ]
         arguments = jnp.concatenate(rows, -1) + refuse_derivatives((means, parts), _NO_DERIVATIVE)
-        found = _of_runs(formula, self._plan, self._layout, self._record, self._failed, arguments)
+        found = _of_runs(formula, self._layout, self._record, self._failed, arguments)
 
         def unpadded(field: PyTree, *last_axis: int) -> PyTree:
             leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
@@ -162,16 +161,15 @@ def _broadcast(argument: Array, mean: Array) -> Array:
         ) from error
 
 
-@compiled(static=3)
+@compiled(static=2)
 def _of_runs(
     formula: Formula,
-    plan: Plan[Any],
     layout: Layout,
     records: Record,
     failed: Bool[Array, "*runs"],
     arguments: Float[Array, "arguments *runs outputs"],
 ) -> Statistic:
-    of_run = functools.partial(_of_run, formula, plan, layout)
+    of_run = functools.partial(_of_run, formula, layout)
     found = one_run_at_a_time(of_run, failed.shape, records, failed, jnp.moveaxis(arguments, 0, -1))
 
     def laid_out(field: Float[Array, "*runs outputs arguments"]) -> PyTree:
@@ -183,13 +181,13 @@ def _of_runs(
 
 def _of_run(
     formula: Formula,
-    plan: Plan[Any],
     layout: Layout,
     record: Record,
     failed: Bool[Array, ""],
     arguments: Float[Array, "outputs arguments"],
 ) -> Bounded:
-    sample, control = kept_sample(plan, layout, record), plan.control(record)
+    kept_sample(layout, record)
+    sample, control = record.whole_sample(), record.surrogate()
 
     def of_output(strands: Strands, output: tuple[Array, ...]) -> Bounded:
         values, twins, is_controlled, unit, arguments = output

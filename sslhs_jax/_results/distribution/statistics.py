@@ -30,7 +30,7 @@ class Bounded(NamedTuple):
 
 
 class Ordered(NamedTuple):
-    """The distribution function. A stand-in's twins count against it, so it may dip."""
+    """The distribution function. A surrogate's twins count against it, so it may dip."""
 
     sample: Weighted
     values: Values
@@ -103,7 +103,7 @@ def quantile(ordered: Ordered, level: Scalar) -> Bounded:
     reach = factors * jnp.maximum(
         sides.stderr.max(), _LEVEL_STEPS * jnp.finfo(level.dtype).eps * level
     )
-    # Past the real points, a stand-in is a guess.
+    # Past the real points, a surrogate is a guess.
     reach_of_real = (sample.weights * sample.has_twin).max() / 2
     low, high = (lax.map(ordered.inverse, level + sign * reach) for sign in (-1, 1))
     low = jnp.where(level > jnp.maximum(reach, reach_of_real), low, -jnp.inf)

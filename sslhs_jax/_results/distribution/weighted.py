@@ -1,5 +1,6 @@
 """A run's kept values as a weighted sample, and means over it with their errors."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._methods.protocol import Control, Record, Sample
 from ..._numerics.error_bars import Estimate
 from ..._numerics.scaling import binary_scale, ratio_or_zero
+from ..._quadrature.record import Control, Record, StratifiedSample
 from ..._sampling.nets import scrambled_net
 
 Values = Float[Array, " points"]
@@ -18,7 +19,8 @@ _BATCHES = 8
 _VIRTUAL_POINTS = 4_096  # In each batch.
 _BLOCK = 256  # The features of so many points stay in the cache.
 _VIRTUAL_STREAM = 2**31 - 64
-_MOST_LEFT = 0.1  # The share of the variance that a useful stand-in may leave.
+_LEAST_LEFT = 0.35  # Of the variance beside the largest main effect.
+_MOST_LEFT = 0.1  # The share of the variance that a useful surrogate may leave.
 
 
 class Strands(NamedTuple):
@@ -30,15 +32,17 @@ class Strands(NamedTuple):
     """A stratum's points fall into batches, each of which is a sample of it."""
     counts: Int[Array, " strata"]
     is_real: Bool[Array, " points"]
-    """The others are points at which only the stand-in was evaluated."""
+    """The others are points at which only the surrogate was evaluated."""
+    order: Int[Array, "strata axes samples"] | None = None
+    """That of a `StratifiedSample` of Latin hypercubes."""
 
 
 class Weighted(NamedTuple):
-    """One output. With a stand-in, a mean is the stand-in's, plus that of the real difference."""
+    """One output. With a surrogate, a mean is the surrogate's, plus that of the real difference."""
 
     values: Values
     twins: Values
-    """The stand-in at the same points."""
+    """The surrogate at the same points."""
     is_controlled: Bool[Array, ""]
     strands: Strands
 
@@ -53,10 +57,10 @@ class Weighted(NamedTuple):
     def mean_of(self, function: Callable[[Values], Values]) -> tuple[Estimate, Float[Array, ""]]:
         """Return the estimate, and the most that one point adds to it.
 
-        Batches count as independent. Those of a net or a hypercube cancel in part, so the error
-        is on the safe side.
+        Batches count as independent. Those of a net cancel in part, so its error is on the safe
+        side.
         """
-        weights, (_, stratum, batch, counts, _) = self.weights, self.strands
+        weights, (_, stratum, batch, counts, _, order) = self.weights, self.strands
         terms = function(self.values) - jnp.where(self.has_twin, function(self.twins), 0)
         terms = weights * terms
         totals = jax.ops.segment_sum(terms, stratum, len(counts))
@@ -64,6 +68,8 @@ class Weighted(NamedTuple):
         sums = jax.ops.segment_sum(deviations, _BATCHES * stratum + batch, _BATCHES * len(counts))
         freedom = jnp.clip(counts, 2, _BATCHES).astype(float) - 1
         variances = (sums.reshape(-1, _BATCHES) ** 2).sum(1) * (freedom + 1) / freedom
+        if order is not None:
+            variances, freedom = _of_hypercubes(deviations, order), jnp.maximum(counts - 1.0, 1)
         by_strata = (ratio_or_zero(variances, variances.sum()) ** 2 / freedom).sum()
         by_points = (ratio_or_zero(deviations**2, (deviations**2).sum()) ** 2).sum() / 2
         inverse_dof = jnp.maximum(by_strata, by_points)
@@ -71,12 +77,12 @@ class Weighted(NamedTuple):
 
 
 def weigh(
-    sample: Sample,
+    sample: StratifiedSample,
     record: Record,
     control: Control | None,
 ) -> tuple[Weighted, Float[Array, " outputs"]]:
     """Return all outputs, stacked but for their `strands`, and the unit in which each is given."""
-    strands = _strands(sample, record.strata.volume)
+    strands = _strands(sample)
     values = sample.values.swapaxes(0, 1).reshape(sample.values.shape[1], -1)
     values = jnp.where(strands.weights[None] > 0, values, values[:, :1])
     unit = binary_scale(values, 1)
@@ -84,7 +90,7 @@ def weigh(
     if control is None:
         return Weighted(values, values, jnp.zeros(len(values), bool), strands), unit
 
-    def stand_in(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
+    def surrogate(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
         blocks = points.reshape(-1, _BLOCK, dim)
         numbers = jnp.arange(len(blocks), dtype=jnp.int32)
         fitted = jax.lax.map(lambda each: control.at(*each), (blocks, numbers)).swapaxes(0, 1)
@@ -98,7 +104,7 @@ def weigh(
 
     dim, size = record.strata.lower.shape[1], _BATCHES * _VIRTUAL_POINTS
     streams = _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32)
-    virtual = jnp.hstack(list(jax.lax.map(lambda stream: stand_in(net(stream)), streams)))
+    virtual = jnp.hstack(list(jax.lax.map(lambda stream: surrogate(net(stream)), streams)))
     twins = control.twins / unit[:, None]
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
@@ -117,17 +123,34 @@ def weigh(
     return Weighted(values, twins, helps[:, 0], strands), unit
 
 
-def _strands(sample: Sample, volume: Float[Array, " strata"]) -> Strands:
-    sizes = sample.live.sum(1, dtype=jnp.int32)
-    counts = jax.ops.segment_sum(sizes, sample.stratum, len(volume))
+def _of_hypercubes(
+    deviations: Values, order: Int[Array, "strata axes samples"]
+) -> Float[Array, " strata"]:
+    """Return each stratum's variance, less the inputs' main effects, which a hypercube removes.
+
+    The variance of a main effect is the covariance between neighbours along that input.
+    """
+    cells, axes, samples = order.shape
+    deviations = deviations.reshape(cells, 1, samples)
+    variances = (deviations**2).sum((1, 2)) * samples / (samples - 1)
+    steps = jnp.diff(jnp.take_along_axis(deviations, order, 2))
+    effects = (variances[:, None] - (steps**2).sum(2) * samples / (2 * samples - 2)).sum(0)
+    noise = jnp.sqrt((variances**2).sum() / samples * math.log(axes))
+    left = variances.sum() - jnp.where(effects > noise, effects, 0).sum()
+    # Two effects cannot share out more than the whole, but their estimates may.
+    least = _LEAST_LEFT * (variances.sum() - jnp.maximum(effects.max(), 0))
+    return variances * ratio_or_zero(jnp.maximum(left, least), variances.sum())
+
+
+def _strands(sample: StratifiedSample) -> Strands:
+    sizes, counts = sample.live.sum(1, dtype=jnp.int32), sample.counts
     order = jnp.argsort(sample.stratum, stable=True)
     before = jnp.zeros_like(sizes).at[order].set(sizes[order].cumsum() - sizes[order])
     before -= (counts.cumsum() - counts)[sample.stratum]
     place = before[:, None] + sample.live.cumsum(1, dtype=jnp.int32) - 1
     count = jnp.maximum(counts[sample.stratum], 1)[:, None]
-    # A run of a net's points is a net. A run of sorted points is no sample of its stratum.
-    in_runs = jnp.clip(place * jnp.minimum(count, _BATCHES) // count, 0, _BATCHES - 1)
-    batch = place % _BATCHES if sample.may_be_sorted else in_runs
-    weights = jnp.where(sample.live, volume[sample.stratum][:, None] / count, 0)
+    # A run of a net's points is a net.
+    batch = jnp.clip(place * jnp.minimum(count, _BATCHES) // count, 0, _BATCHES - 1)
     stratum = jnp.repeat(sample.stratum, sample.live.shape[1])
-    return Strands(weights.ravel(), stratum, batch.ravel(), counts, jnp.ones(len(stratum), bool))
+    is_real = jnp.ones(len(stratum), bool)
+    return Strands(sample.weights.ravel(), stratum, batch.ravel(), counts, is_real, sample.order)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from scipy.special import ndtri
 
 from ..._inputs.names import Names, labels_of
-from ..._learners.surrogate import fit_surrogate as learn_surrogate
-from ..._methods.protocol import Plan, Record
+from ..._learners.surrogate import fit_for_variances
 from ..._model.outputs import Layout
 from ..._numerics.scaling import binary_scale
 from ..._numerics.student import check_confidence
+from ..._quadrature.record import Record, Training
 from ..._workarounds.batching import only_if
 from ..._workarounds.compiling import compiled
 from ..kept import kept_sample, one_run_at_a_time
@@ -35,7 +35,6 @@ class _Source(eqx.Module):
 
     records: Record
     failed: Bool[Array, "*runs"]
-    plan: Plan[Any] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     question: Question = eqx.field(static=True)
 
@@ -79,7 +78,7 @@ class Sensitivity(eqx.Module, Tabular):
         source = self._source
         assert source is not None
         question = source.question._replace(pairs=True)
-        shares = _of_runs(source.plan, source.layout, question, source.records, source.failed)
+        shares = _of_runs(source.layout, question, source.records, source.failed)
         return source.layout.in_order(shares.second_order)
 
     def interval(
@@ -128,25 +127,24 @@ class Sensitivity(eqx.Module, Tabular):
 
 
 def sensitivity_of_runs(
-    plan: Plan[Any],
     layout: Layout,
     names: Names | None,
     groups: Any,
     records: Record,
     failed: Bool[Array, "*runs"],
 ) -> Sensitivity:
-    question, labels = Question.by_input(plan.dim), None if names is None else names.labels
+    dim = records.strata.lower.shape[-1]
+    question, labels = Question.by_input(dim), None if names is None else names.labels
     if groups is not None:
-        question, labels = read_groups(groups, names, plan.dim), tuple(groups)
-    first_order, total, _, unexplained, points = _of_runs(plan, layout, question, records, failed)
+        question, labels = read_groups(groups, names, dim), tuple(groups)
+    first_order, total, _, unexplained, points = _of_runs(layout, question, records, failed)
     fields = layout.in_order((first_order, total, unexplained))
-    source = _Source(records, failed, plan, layout, question)
+    source = _Source(records, failed, layout, question)
     return Sensitivity(fields[0], fields[1], fields[2], labels, failed.ndim, points, source)
 
 
-@compiled(static=3)
+@compiled(static=2)
 def _of_runs(
-    plan: Plan[Any],
     layout: Layout,
     question: Question,
     records: Record,
@@ -154,14 +152,12 @@ def _of_runs(
 ) -> _Shares:
     """Take records with any leading axes, one at a time."""
     return one_run_at_a_time(
-        lambda *run: _of_run(plan, layout, question, *run), failed.shape, records, failed
+        lambda *run: _of_run(layout, question, *run), failed.shape, records, failed
     )
 
 
-def _of_run(
-    plan: Plan[Any], layout: Layout, question: Question, record: Record, failed: Bool[Array, ""]
-) -> _Shares:
-    strata, sample = record.strata, kept_sample(plan, layout, record)
+def _of_run(layout: Layout, question: Question, record: Record, failed: Bool[Array, ""]) -> _Shares:
+    strata, sample = record.strata, kept_sample(layout, record)
     deviations = jnp.where(
         sample.live[:, None], sample.values / 2 - sample.values[:1, :, :1] / 2, 0
     )
@@ -171,29 +167,29 @@ def _of_run(
 
     def in_strata(deviations: Array) -> tuple[Variances, Float[Array, " outputs"]]:
         scaled = sample._replace(values=deviations / scale[None, :, None])
-        surrogate = fit_surrogate(plan.sample_points(record), scaled, strata)
+        surrogate = fit_surrogate(record.sample_points(), scaled, strata)
         return sobol_variances(surrogate, strata, question), surrogate.residual_variance
 
-    if (training := plan.training(record)) is not None:
-        fit = learn_surrogate(training.basis, training.sample)
+    if isinstance(source := record.for_indices(), Training):
+        fit = fit_for_variances(source.basis, source.sample)
         unit = jnp.where(deviations.any((0, 2)), fit.scale / 2 / scale, 0) ** 2
-        found = of_learned(fit, training.basis, question), fit.unexplained
+        found = of_learned(fit, source.basis, question), fit.unexplained
         found = jax.tree.map(lambda field: field * jnp.broadcast_to(unit, field.shape), found)
-        points = training.sample.mask.sum(dtype=float)
-        if training.has_strata is not None:
-            other = only_if(training.has_strata, in_strata, deviations, found)
+        points = source.sample.mask.sum(dtype=float)
+        if source.has_strata is not None:
+            other = only_if(source.has_strata, in_strata, deviations, found)
             found = jax.tree.map(
                 lambda a, b: jnp.where(jnp.broadcast_to(other[1] < found[1], a.shape), a, b),
                 other,
                 found,
             )
-    elif (expansion := plan.expansion(record)) is not None:
-        squares = (expansion.coefficients / 2 / scale[None]) ** 2
+    elif source is not None:
+        squares = (source.coefficients / 2 / scale[None]) ** 2
         found = (
-            of_terms(squares, expansion.involves, question),
-            (expansion.residual / 2 / scale) ** 2,
+            of_terms(squares, source.involves, question),
+            (source.residual / 2 / scale) ** 2,
         )
-        found = only_if(~expansion.applies, in_strata, deviations, found)
+        found = only_if(~source.applies, in_strata, deviations, found)
     else:
         found = in_strata(deviations)
     variances, residual = found

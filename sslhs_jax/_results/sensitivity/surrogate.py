@@ -17,10 +17,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..._methods.protocol import Sample
 from ..._numerics.products import matmul
 from ..._numerics.scaling import ratio_or_zero
 from ..._polynomials.basis import design_matrix
+from ..._quadrature.record import StratifiedSample
 from ..._sampling.strata import Strata
 
 _MAX_DEGREE = 12
@@ -39,7 +39,7 @@ class Surrogate(NamedTuple):
 
 
 def fit_surrogate(
-    points: Float[Array, "cells samples dim"], sample: Sample, strata: Strata
+    points: Float[Array, "cells samples dim"], sample: StratifiedSample, strata: Strata
 ) -> Surrogate:
     """Fit by least squares, weighted by probability. Each output gets its best number of terms."""
     cells, samples, dim = points.shape

@@ -14,8 +14,8 @@ from jaxtyping import PyTree
 
 from ..._arguments import whole_number
 from ..._engine.progress import progress_bar
-from ..._engine.request import Request
 from ..._inputs import read_inputs
+from ..._methods.request import Request
 from ..._results.result import Result
 from ..._results.status import EvaluationError
 from ..._workarounds.staging import holds_tracer, is_staged

@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arguments import as_key
-from .._engine.request import Request
-from .._inputs import Inputs
-from .._methods import SSLHS, Probability, Reuse
-from .._methods.prior import Prior
-from .._methods.protocol import Plan, Record
-from .._sampling.streams import substream_key
-from .._workarounds.compiling import compiled
-from .._workarounds.staging import holds_tracer
-from .kept import kept_sample
-from .printing import is_concrete
-from .result import Result, Setting
-from .status import Status
+from ._arguments import as_key
+from ._engine.plan import Plan
+from ._inputs import Inputs
+from ._methods import SSLHS, Probability, Reuse
+from ._methods.request import Request
+from ._quadrature.prior import Prior
+from ._quadrature.record import Record
+from ._results.kept import kept_sample
+from ._results.printing import is_concrete
+from ._results.result import Result, Setting
+from ._results.status import Status
+from ._sampling.streams import substream_key
+from ._workarounds.compiling import compiled
+from ._workarounds.staging import holds_tracer
 
 
 def with_reuse(request: Request, inputs: Inputs) -> Request:
@@ -29,14 +30,14 @@ def with_reuse(request: Request, inputs: Inputs) -> Request:
     if earlier is None or isinstance(earlier, Prior):
         return request
     _check_fit(earlier, request, inputs)
-    plan = earlier._setting.plan
+    source = earlier._record.source
     if isinstance(method, Probability):
         method = dataclasses.replace(method, reuses=True)
-    elif method == SSLHS() or type(method).__name__ == plan.source:
-        method = Reuse(str(plan.source), getattr(method, "max_rounds", None))
+    elif method == SSLHS() or type(method).__name__ == source:
+        method = Reuse(str(source), getattr(method, "max_rounds", None))
     else:
         raise ValueError(
-            f"`reuse` holds a design of `sj.{plan.source}`. Pass that `method`, or leave it out."
+            f"`reuse` holds a design of `sj.{source}`. Pass that `method`, or leave it out."
         )
     # The design came from the earlier key's points, so the same key must not draw them again.
     first, second = earlier._record.key.reshape(-1, 2)[0]
@@ -80,13 +81,13 @@ def check_outputs(earlier: int, outputs: int) -> None:
 
 @compiled(static=2)
 def _take_over(plan: Plan[Any], setting: Setting, record: Record) -> list[Array]:
-    axes, runs = record.rounds.ndim, record.rounds.size
+    axes, runs = record.key.ndim - 1, record.key.size // 2
     stacked = jax.tree.map(lambda field: field.reshape(runs, *field.shape[axes:]), record)
 
     def of_run(record: Record) -> list[Array]:
         if not plan.is_probability:
-            kept_sample(setting.plan, setting.layout, record)
-        return plan.take_over(setting.plan, record)
+            kept_sample(setting.layout, record)
+        return plan.take_over(record)
 
     return jax.lax.map(of_run, stacked)
 
@@ -100,15 +101,15 @@ def _check_fit(earlier: Any, request: Request, inputs: Inputs) -> None:
     setting, runs = earlier._setting, earlier.status.shape
     refuse = functools.partial(_refuse_if, remedy="Run once without `reuse`, and reuse that.")
     refuse(
-        setting.plan.is_probability != isinstance(request.method, Probability),
-        f"is a result of `sj.{'probability' if setting.plan.is_probability else 'estimate'}`",
+        setting.is_probability != isinstance(request.method, Probability),
+        f"is a result of `sj.{'probability' if setting.is_probability else 'estimate'}`",
     )
-    refuse(setting.plan.dim != inputs.dim, f"has {setting.plan.dim:,} inputs, not {inputs.dim:,}")
+    refuse(setting.dim != inputs.dim, f"has {setting.dim:,} inputs, not {inputs.dim:,}")
     if setting.names and inputs.names:
         old, new = setting.names.labels, inputs.names.labels
         _refuse_if(old != new, f"has the inputs {old}, not {new}", "Keep their names and order.")
     _refuse_if(
-        setting.plan.source is None,
+        earlier._record.source is None,
         "holds no learned design",
         "Make it with `method=sj.Auto()` or `sj.Adaptive()`.",
     )

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._learners.basis import Basis
-from .._quadrature.control_variate import ControlVariate
 from .._sampling.rotation import Reflections, no_rotation
 from .._sampling.sample import Sample
+from .control_variate import ControlVariate
 
 CORE_ARRAYS = 5
 """A prior's first arrays are part of the saved format. Those of its control are a cache."""

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ..._quadrature.control_variate import MAX_FOLDS
-from ..method import State
+from .control_variate import MAX_FOLDS, ControlVariate
+from .design import Design
 
 
-def describe_learning(state: State) -> str:
-    """Take the state of one run, or those of many stacked, as NumPy arrays."""
-    design, control, parts = state.rule.design, state.control, []
+def describe_learning(design: Design, control: ControlVariate | None) -> str:
+    """Take those of one run, or those of many stacked, as NumPy arrays."""
+    parts = []
 
     def in_runs(runs: Bool[Any, "*runs"]) -> str:
         return "" if runs.all() else f" in {runs.sum():,} of the runs"

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from jaxtyping import PyTree
 
 from .._arguments import MAX_REPLICATIONS, whole_number
-from .._methods.protocol import Method, check_method
-from .tolerance import check_tolerances, read_min_evaluations
+from .._engine.tolerance import check_tolerances, read_min_evaluations
+from .base import Method, check_method
 
 
 class Request(NamedTuple):
