@@ -17,6 +17,7 @@ from sslhs_jax._learners.basis import basis_for
 from sslhs_jax._learners.partition import grow_partition
 from sslhs_jax._learners.ridge import fit_ridge
 from sslhs_jax._learners.sparse_polynomial import select_terms
+from sslhs_jax._learners.surrogate import fit_with_residuals
 from sslhs_jax._sampling.rotation import no_rotation, reflections_onto, rotate
 from sslhs_jax._sampling.sample import Sample
 
@@ -40,9 +41,28 @@ def test_every_basis_is_orthonormal_and_suits_its_input():
     assert weights @ (table[0, 1] - own) ** 2 < 1e-7
 
 
+def test_a_mixed_table_has_mean_0_and_its_stated_covariances():
+    basis, scores = basis_for(read_inputs([(2, 5), sj.Normal()])), np.linspace(-8, 8, 40_001)
+    ranks, weights = stats.norm.cdf(scores), stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    table = np.asarray(jax.jit(basis.mixed_table)(np.tile(ranks[:, None], (1, 2))))
+    assert_allclose(table @ weights, 0, atol=1e-6)
+    assert_allclose(np.einsum("mjs,njs,s->jmn", table, table, weights), basis.mixed_gram, atol=1e-4)
+
+
+def test_the_process_levels_off_with_a_capped_model():
+    def capped(y):
+        return np.minimum(np.exp(stats.norm.ppf(y[:, 0])), 3)
+
+    sample, basis = sample_of(capped, 2, 64), basis_for(read_inputs([sj.Normal()] * 2))
+    fit, _ = jax.jit(fit_with_residuals)(basis, sample)
+    far, near = fit.shape(basis, stats.norm.cdf(np.array([[4.0, 0], [2.0, 0]])))[0]
+    assert fit.unexplained < 0.01
+    assert abs(far - near) < 1  # In standard deviations of the model.
+
+
 def test_the_likelihood_slope_is_that_of_the_restricted_likelihood():
     sample = sample_of(lambda y: jnp.sin(3 * y[:, 0]) * y[:, 1], 2, 16)
-    table, mask = basis_for(read_inputs(2)).table(sample.points), jnp.arange(16) < 13
+    table, mask = basis_for(read_inputs(2)).table(sample.points, 4), jnp.arange(16) < 13
     kernel = process.Kernel(0.3 ** jnp.arange(1.0, 9).reshape(4, 2), jnp.array(0.01))
 
     def likelihood(kernel):
@@ -63,7 +83,7 @@ def test_the_likelihood_slope_is_that_of_the_restricted_likelihood():
 
 def test_the_process_finds_the_input_that_matters_and_its_residuals_are_held_out():
     sample, basis = sample_of(lambda y: jnp.sin(3 * y[:, 1]), 3, 32), basis_for(read_inputs(3))
-    table = basis.table(sample.points)
+    table = basis.mixed_table(sample.points)
     kernel = jax.jit(process.learn_kernel)(table, sample.mask, sample.values, basis.is_unbounded)
     assert kernel.spectrum[0, 1] > 1e3 * kernel.spectrum[0, ::2].max()
 

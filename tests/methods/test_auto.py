@@ -97,6 +97,16 @@ def test_a_cap_that_no_counted_point_reaches_still_widens_the_error():
 
 
 @pytest.mark.slow
+def test_the_indices_of_a_very_close_fit_survive_rounding():
+    runs = auto(smooth, CUBE, budget=512, replications=8)
+    excess = np.expm1(2 * RATES) * RATES / (2 * np.expm1(RATES) ** 2) - 1
+    exact, indices = excess / (np.prod(1 + excess) - 1), runs.sensitivity()
+    low, high = indices.interval()
+    assert np.all((low <= exact[None]) & (exact[None] <= high))
+    assert (high - low).max() < 1e-3
+
+
+@pytest.mark.slow
 def test_a_block_too_large_to_keep_counts_all_its_points():
     result = auto(disc, CUBE, budget=2**16, method=sj.Auto(max_rounds=3))
     assert result.evaluations == 2**16

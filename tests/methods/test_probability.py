@@ -319,6 +319,17 @@ def test_the_gradient_beside_a_discrete_input():
 
 
 @pytest.mark.slow
+def test_a_margin_in_pascals_is_found_beside_one_in_metres():
+    def margin(y):
+        return jnp.minimum(1e8 * (3 - jnp.exp(0.3 * y[0])), 1e-3 * (2 - jnp.exp(0.2 * y[1])))
+
+    exact = 1 - TAIL(-np.log(3) / 0.3) * TAIL(-np.log(2) / 0.2)
+    runs = run(margin, PLANE, replications=8)
+    assert_covers(runs, exact)
+    assert np.median(abs(runs.mean / exact - 1)) < 0.01
+
+
+@pytest.mark.slow
 def test_a_moving_jump_warns_and_a_second_derivative_is_refused():
     with pytest.warns(sj.GradientWarning):
         jax.grad(lambda t: run(lambda y: jnp.where(y[0] > t, -1.0, 1.0), PLANE).mean)(3.0)
@@ -328,11 +339,22 @@ def test_a_moving_jump_warns_and_a_second_derivative_is_refused():
 
 @pytest.mark.slow
 def test_jit_and_vmap_agree_with_the_plain_call_and_it_lowers_for_cuda():
-    def chance(t):
-        return run(lambda y: t - y[0] - 0.1 * y[1] ** 2, PLANE, throw=False).mean
+    """Learning turns another rounding into other points, so digits agree only without it."""
 
-    batched = jax.jit(jax.vmap(chance))
-    np.testing.assert_allclose(batched(jnp.array([3.0, 5.0]))[1], chance(5.0), rtol=1e-6)
+    def both(t, **options):
+        result = run(lambda y: t - y[0] - 0.1 * y[1] ** 2, PLANE, throw=False, **options)
+        return result.mean, result.stderr
+
+    def chance(t):
+        return both(t)[0]
+
+    distances, unlearned = np.array([3.0, 5.0]), functools.partial(both, max_rounds=1)
+    exact = [stats.chi2(1).expect(lambda x, t=t: TAIL(t - 0.1 * x), ub=200) for t in distances]
+    means, errors = jax.jit(jax.vmap(both))(distances)
+    assert np.all(abs(means - np.array(exact)) < 4 * errors)
+    assert np.all(errors < 0.02 * means)
+    batched = jax.jit(jax.vmap(unlearned))(distances)
+    np.testing.assert_allclose(np.array(batched)[:, 1], unlearned(5.0), rtol=1e-6)
     assert jax.jit(jax.grad(chance)).trace(3.0).lower(lowering_platforms=("cuda",)).as_text()
 
 

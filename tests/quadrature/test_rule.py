@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,8 +10,10 @@ from scipy.stats import qmc
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 from sslhs_jax._learners.basis import basis_for
+from sslhs_jax._numerics.error_bars import Estimate
 from sslhs_jax._quadrature.control_variate import ControlVariate
 from sslhs_jax._quadrature.design import Design, Nodes
+from sslhs_jax._quadrature.estimate import conclude, steadied
 from sslhs_jax._quadrature.rule import Capacity, Rule
 from sslhs_jax._quadrature.sums import NetSums
 
@@ -41,6 +44,31 @@ def test_sums_do_not_depend_on_how_the_rounds_cut_a_net(first):
     in_two = add(start, nodes, values, place >= first, whole)
     assert_allclose(in_two.means, at_once.means, atol=1e-15)
     assert_allclose(at_once.means[0, 1, 0], values[0, 16:32].mean())
+
+
+def rule_of_one_net(dim, *ends):
+    rule, design = Rule.empty(dim, 1, Capacity(1, ends[-1], 0)), Design.whole_cube(dim, 1)
+    for end in ends:
+        rule = rule.begin(*rule.next_batch(design, jnp.int32(end), jnp.array(False)))
+        design = rule.design
+    nodes = rule.node(jnp.zeros(2, jnp.uint32), jnp.arange(ends[-1], dtype=jnp.int32))
+    return rule.add(nodes, nodes.points[None, :, 0], nodes.place >= 0)
+
+
+def test_a_lone_net_in_many_inputs_allows_for_what_it_confounds():
+    few, many = (
+        jax.jit(lambda dim=dim: conclude(rule_of_one_net(dim, 32), None, None).estimate)()
+        for dim in (2, 20)
+    )
+    assert many.stderr == pytest.approx(0.3 * (12 * 32) ** -0.5, rel=0.02)
+    assert many.inverse_dof == 0.5 > few.inverse_dof
+
+
+def test_an_error_bar_cannot_dip_by_luck():
+    previous, lucky = (Estimate(*jnp.array([[0.5], [stderr], [0.1]])) for stderr in (0.01, 1e-6))
+    steady = jax.jit(lambda now: steadied(now, previous, rule_of_one_net(2, 64, 80)).stderr)
+    assert 0.004 < steady(lucky) < 0.01
+    assert steady(previous) == previous.stderr
 
 
 def test_no_net_has_a_part_in_the_fit_that_corrects_it():

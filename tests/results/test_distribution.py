@@ -34,9 +34,10 @@ def small_run():
     ids=lambda method: type(method).__name__,
 )
 def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
-    count = 16 if method == sj.Auto() else 200  # Fits are slow without optimisation.
+    # Fits are slow without optimisation.
+    count, budget = (16, 512) if method == sj.Auto() else (200, 3_000)
     runs = sj.estimate(
-        outputs, [sj.Normal()] * 2, key=0, budget=3_000, method=method, replications=count
+        outputs, [sj.Normal()] * 2, key=0, budget=budget, method=method, replications=count
     )
     output, edges = runs.distribution(), np.array([law.ppf(0.9) for law in LAWS])
     excess = [
@@ -48,6 +49,33 @@ def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
     assert_covers(output.quantile(0.9), edges)
     assert_covers(output.tail_mean(0.9), edges + np.array(excess) / 0.1)
     assert np.median(output.cdf(1.0).stderr) < 0.03
+
+
+def test_the_default_methods_quantile_beats_plain_sampling_with_an_honest_error():
+    count, law = 200, stats.lognorm(1)
+    runs = sj.estimate(
+        lambda y: jnp.exp(y.sum() / 2), [sj.Normal()] * 4, key=0, budget=4_096, replications=count
+    )
+    quantile, exact = runs.distribution().quantile(0.95), law.ppf(0.95)
+    error = np.sqrt(np.mean((quantile.value - exact) ** 2))
+    plain_error, noise = np.sqrt(0.95 * 0.05 / 4_096) / law.pdf(exact), 4 / np.sqrt(2 * count)
+    assert error < plain_error / 1.3
+    assert abs(np.sqrt(np.mean(quantile.stderr**2)) / error - 1) < noise
+
+
+@pytest.mark.parametrize("budgets", [(50,), (750, 6_000), (50_000,)])
+def test_the_kept_levels_are_whole_and_hold_their_own_values(budgets):
+    study = sj.Study(1, key=0, budget=budgets[0])
+    for budget in budgets:
+        study.extend(budget)
+        while not study.done:
+            study.tell(study.ask()[:, 0])
+    sample = jax.jit(lambda record: record.whole_sample())(study.result()._full_record)
+    is_live = np.asarray(sample.live[:, 0])
+    assert sample.weights.sum() == pytest.approx(1)
+    assert (sample.weights * sample.values[:, 0]).sum() == pytest.approx(0.5, abs=0.01)
+    assert sample.live.sum() >= min(study.result().evaluations, 2_048)
+    assert np.isin(sample.values[is_live], study.values).all()
 
 
 @pytest.mark.slow

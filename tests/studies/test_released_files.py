@@ -128,6 +128,13 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
         if not statistics:
             result = {k: result[k] for k in result.keys() - {"distribution", "sensitivity"}}
         found = read_study(study, statistics=statistics)
+        if course.startswith("sslhs") and "distribution" in result:  # It now reads more levels.
+            for name, old in result["distribution"].items():
+                new = found["result"]["distribution"].pop(name)
+                assert abs(new["value"] - old["value"]) <= 4 * np.hypot(
+                    new["stderr"], old["stderr"]
+                )
+            result = result | {"distribution": {}}
         rtol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
         assert_reads_alike(found, recorded | {"result": result}, rtol, path)
 
