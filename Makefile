@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := study accuracy flags peers auto auto_checks probability distribution batches \
 	derivatives simulators waiting race speed
 
-.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint $(STUDIES)
+.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint pystra $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
@@ -33,6 +33,13 @@ lint: .venv/.dev
 # Each of these rewrites its tables and figures under docs/.
 $(STUDIES): .venv/.benchmarks
 	$(BIN)/python -m benchmarks.$@
+
+# pystra needs a newer Python than the library does.
+PYSTRA_PYTHON ?= python3.12
+pystra:
+	$(PYSTRA_PYTHON) -m venv .venv/pystra
+	.venv/pystra/bin/python -m pip install --quiet --editable . pystra==2.0.0 scikit-learn
+	.venv/pystra/bin/python -m benchmarks.active_learning
 
 .venv/.runtime: pyproject.toml
 	$(PYTHON) -m venv .venv

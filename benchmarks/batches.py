@@ -16,7 +16,7 @@ from .field_runs import coverage, eight_nets, of_method, on_all_cores, squared_e
 from .measuring import kept
 from .reporting import MOST_GAIN, figure, publish, table
 
-BUDGET, LEARNED_AT, RUNS, REUSE_RUNS = 2_048, 16_384, 16, 100
+BUDGET, LEARNED_AT, RUNS, REUSE_RUNS = 2_048, 16_384, 8, 100
 LIMITS = {f"{n} rounds": f"Auto, {n} rounds" for n in (2, 4)} | {"no limit: 6": "Auto"}
 KINDS = {
     "smooth": ("borehole", "wing weight", "cantilever", "Ishigami"),
@@ -29,7 +29,6 @@ KINDS = {
     "features in a few inputs": ("P2 d'=2 d=3", "P2 d'=3 d=3", "P2 d'=2 d=10", "P3 d=10"),
 }
 EXAMPLES = Path(__file__).parent.parent / "examples"
-LEARNINGS = {"optimise_a_design": 1, "size_for_reliability": 3}
 
 
 def rounds_cell(names: tuple[str, ...], limit: str) -> str:
@@ -78,14 +77,8 @@ def saving_row(example: str) -> list[str]:
     found = runpy.run_path(str(EXAMPLES / f"{example}.py"))
 
     def variance(budget: int, **options: Any) -> float:
-        options |= {"key": 1, "budget": budget, "replications": 200}
-        if "margin" in found:
-            result = sj.probability(
-                found["margin"], found["INPUTS"], args=found["log_area"], **options
-            )
-        else:
-            options |= {"args": found["capacity"], "method": sj.Adaptive()}
-            result = sj.estimate(found["cost"], found["INPUTS"], **options)
+        options |= {"key": 1, "budget": budget, "replications": 200, "method": sj.Adaptive()}
+        result = sj.estimate(found["cost"], found["INPUTS"], args=found["capacity"], **options)
         return float(result.mean.var(ddof=1))
 
     goal, budgets = variance(512, reuse=found["learned"]), [512]
@@ -95,7 +88,7 @@ def saving_row(example: str) -> list[str]:
         variances.append(variance(budgets[-1]))
     equal = np.exp(np.interp(np.log(goal), np.log(variances[::-1]), np.log(budgets[::-1])))
     steps = found["STEPS"]
-    saving = steps * equal / (steps * 512 + LEARNINGS[example] * int(found["learned"].evaluations))
+    saving = steps * equal / (steps * 512 + int(found["learned"].evaluations))
     return [f"[{example}.py](../examples/{example}.py)", str(steps), figure(equal), figure(saving)]
 
 
@@ -114,7 +107,7 @@ def main() -> None:
     rows = [reuse_row("the same", "same"), reuse_row("moved by 5%", "moved")]
     header = ["model", "geometric mean", "worst", "least coverage"]
     publish("reuse.md", "reuse", table(header, rows))
-    rows = [*map(saving_row, LEARNINGS)]
+    rows = [saving_row("optimise_a_design")]
     header = ["example", "steps", "equal fresh budget", "saving"]
     publish("reuse.md", "saving", table(header, rows))
 

@@ -17,7 +17,16 @@ from sslhs_jax._inputs import read_inputs
 from .field_runs import on_all_cores
 from .limit_states import CHALLENGE, FRESH, KINDS, SYSTEMS, UNSEEN, Problem
 from .measuring import _seed, kept
-from .reporting import publish, table, write_data
+from .reporting import (
+    DOCS,
+    in_fresh_process,
+    machine,
+    peak_bytes,
+    publish,
+    seconds,
+    table,
+    write_data,
+)
 
 PAGE = "probability-results.md"
 FEW_INPUTS = 20
@@ -181,6 +190,29 @@ def gradient_table() -> str:
     return table(["parameter", "root mean squared error", "worst run"], rows)
 
 
+def cost(name: str, budget: int) -> tuple[float, float]:
+    problem = EVERY[name]
+
+    def run(key: int) -> sj.Result:
+        return sj.probability(problem.limit_state, problem.inputs, key=key, budget=budget)
+
+    return np.median([seconds(lambda key=key: run(key)) for key in range(4)][1:]), peak_bytes()
+
+
+@kept
+def growth_row(name: str) -> list[str]:
+    usual, tenfold = (in_fresh_process(cost, name, budget) for budget in (256, 2_560))
+    return [name, f"{usual[0]:.2f}", *(f"{ratio:.1f}" for ratio in np.divide(tenfold, usual))]
+
+
+def draw_the_first_example() -> None:
+    page = (DOCS / "probability.md").read_text(encoding="utf-8")
+    found: dict[str, Any] = {}
+    exec(page.split("```python")[1].split("```")[0], found)
+    picture = sj.plot.boundary(found["result"]).figure
+    picture.savefig(DOCS / "figures" / "boundary.png", dpi=90, bbox_inches="tight")
+
+
 def percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
@@ -236,6 +268,10 @@ def main() -> None:
     ]
     publish(PAGE, "peers", table(["OpenTURNS", "error", "worst error", "wins on"], lines))
     publish(PAGE, "gradients", gradient_table())
+    header = ["problem", "seconds a run", "time, tenfold", "peak memory, tenfold"]
+    lines = [*map(growth_row, ("RP8", "stress or sag, d=6"))]
+    publish(PAGE, "growth", f"{table(header, lines)}\n\n{machine()}")
+    draw_the_first_example()
 
 
 if __name__ == "__main__":

@@ -38,7 +38,8 @@ def probability(
     It is the result's `mean`, which `jax.grad` can differentiate. `result.design_point` is the most
     likely failing point that was seen, and `reliability_index` and `importance_factors` are what
     structural reliability reports. A surrogate finds the boundary, and a last sample of the true
-    limit state corrects it, so the estimate is unbiased. The least `budget` is 64.
+    limit state corrects it, so the estimate is unbiased. The least `budget` is 64. Another
+    rounding, as under `vmap`, may lead to other points, and move it by about its standard error.
 
     Args:
         limit_state: A model that returns one number: a margin, such as strength less load. Its
