@@ -1,8 +1,8 @@
-"""One step of each searcher toward the most likely part of the failure region near it.
+"""One step of each component toward the most likely part of the failure region near it.
 
 Two steps are weighed. Newton's goes to the zero of a local plane, and is exact in any dimension
 if the limit state is flat. The cross-entropy step goes to the weighted mean of the failures, and
-needs no smoothness. All searchers step at once, so arrays have a row for each.
+needs no smoothness. All components step at once, so arrays have a row for each.
 """
 
 from typing import NamedTuple
@@ -65,9 +65,9 @@ class Plane(NamedTuple):
 
 
 def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
-    """`log_claims` is each searcher's share of the mixture's density at each point."""
+    """`log_claims` is each component's share of the mixture's density at each point."""
     scores, log_weight = evidence.scores, evidence.log_weight[None]
-    log_near = log_ratios + log_weight  # Under these weights, all points are the searcher's own.
+    log_near = log_ratios + log_weight  # Under these weights, all points are the component's own.
     near = _normalised(log_near)
     margins = _rescaled(evidence.margin, near)
     plane = _fit_plane(scores, margins, log_near)

@@ -81,6 +81,6 @@ class Mixture(NamedTuple):
         # A reflection takes the other axes to the plane across the direction.
         direction = self.direction[part]
         lead = jnp.where(is_first, direction, 0).sum(1, keepdims=True)
-        mirror = direction + jnp.where(is_first, jnp.where(lead < 0, -1, 1), 0)
-        aside -= mirror * (mirror * aside).sum(1, keepdims=True) / (1 + jnp.abs(lead))
+        householder = direction + jnp.where(is_first, jnp.where(lead < 0, -1, 1), 0)
+        aside -= householder * (householder * aside).sum(1, keepdims=True) / (1 + jnp.abs(lead))
         return ahead[:, None] * direction + aside, part.astype(jnp.int32)

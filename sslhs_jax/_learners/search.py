@@ -1,7 +1,7 @@
-"""The search for failure regions: after each round, move the searchers, and start new ones.
+"""The search for failure regions: after each round, move the components, and start new ones.
 
 Wide normals hit a region whatever the limit state does on the way there. A failure that lies
-behind no searcher starts one, and that is how hidden branches are found.
+behind no component starts one, and that is how hidden branches are found.
 """
 
 from typing import NamedTuple
@@ -21,13 +21,13 @@ from .mixture import WIDE, ByPart, Mixture
 _FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
 _SCOUTING, _DEFENCE = 0.22, 0.1  # Shares of a round.
 _SAME_PLACE = 1.2
-_BEHIND = 1.2  # A searcher accounts for failures from this far in front of its centre.
+_BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
 _NEGLIGIBLE = 1e-3
 _MOST_STARTS = 8
 _NOBODY = -1
 _MOSTLY = 0.6  # If so much fails, safety is the rare event.
 _STRAY_SHARE = 0.1  # Of the probability, for each unexpected hit. One is enough to raise doubt.
-_TOKEN_SHARE = 0.03  # A searcher that has found no region yet gets less.
+_TOKEN_SHARE = 0.03  # A component that has found no region yet gets less.
 _WILD_MISS = 5.0  # In the surrogate's standard deviations.
 _LOOK = (0.7, 0.7, 0.1)  # A close look's two widths, and its share of a pool.
 
@@ -41,21 +41,21 @@ class Search(NamedTuple):
 
     mixture: Mixture
     """The density of the next round."""
-    born: Int[Array, " searchers"]
+    born: Int[Array, " components"]
     """The round after which each was started, or -1 for an empty place."""
     seeds: Int[Array, " starts"]
-    """The points at which searchers were just started, or -1."""
+    """The points at which components were just started, or -1."""
     is_flipped: Bool[Array, ""]
     """Whether most points fail, so that safety is the rare event."""
     unaccounted: Float[Array, ""]
-    """A rough share of the probability that lies in regions without a searcher."""
+    """A rough share of the probability that lies in regions without a component."""
 
     @staticmethod
-    def start(dim: int, searchers: int) -> "Search":
-        """One searcher stands on the origin, from where it follows the limit state down."""
-        scale = jnp.array([*_FIRST_SCALES, *[1.0] * searchers])
-        share = jnp.array([*_FIRST_SHARES, *[0.0] * searchers])
-        born = jnp.full(searchers, _NOBODY, jnp.int32).at[0].set(0)
+    def start(dim: int, components: int) -> "Search":
+        """One component stands on the origin, from where it follows the limit state down."""
+        scale = jnp.array([*_FIRST_SCALES, *[1.0] * components])
+        share = jnp.array([*_FIRST_SHARES, *[0.0] * components])
+        born = jnp.full(components, _NOBODY, jnp.int32).at[0].set(0)
         seeds = jnp.full(_MOST_STARTS, _NOBODY, jnp.int32)
         mixture = Mixture.on_the_origin(dim, scale, share)
         return Search(mixture, born, seeds, jnp.array(False), jnp.ones(()))
@@ -89,9 +89,9 @@ def search_on(
 def unaccounted_for(
     search: Search, sample: Sample, clearances: Float[Array, " samples"]
 ) -> Float[Array, ""]:
-    """Guess the share of the probability in regions that a surrogate and its searchers both lack.
+    """Guess the share of the probability in regions that a surrogate and its components both lack.
 
-    Each hit that the surrogate did not expect adds to it, unless it was a near miss at a searcher.
+    Each hit that the surrogate did not expect adds to it, unless it was a near miss at a component.
     """
     parts, dim = jax.tree.map(lambda a: a[WIDE:], search.mixture), sample.points.shape[1]
     misses = jnp.where(search.is_flipped, -clearances, clearances)
@@ -164,19 +164,19 @@ def next_search(
         is_active | is_started
     )
     final = (importance**0.85 + jnp.where(is_placed, 0, 0.02)) * is_active
-    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no searcher claims.
+    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no component claims.
     mixture = _with_wide_parts(
         defence, parts, jnp.where(is_last, final, searching), probability, is_last
     )
 
-    # If the latest searchers found regions of their own, or are under way, more may be out there.
+    # If the latest components found regions of their own, or are under way, more may be out there.
     latest = jnp.where(tried.max() > 1, tried.max() - 1, 1)
     is_own = (before.born >= latest) & (importance > 0.2 / len(importance))
     successes = (is_active & (is_own | (step.has_hits & ~step.is_placed))).sum()
     success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
     is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
     strays = (is_new & is_far).sum() / (is_far.sum() + 2)
-    # A searcher without enough points for a plane says nothing by failing.
+    # A component without enough points for a plane says nothing by failing.
     unaccounted = strays * jnp.where((tried.max() > 0) & (room >= 1), success_rate, 1)
 
     born = jnp.where(is_started, number, jnp.where(is_alive, before.born, _NOBODY))
@@ -189,8 +189,8 @@ def is_well_defended(mixture: Mixture, points: Array, probability: Array) -> Boo
     return points * mixture.share[1] * ndtr(-distance / mixture.along[1]) > 3
 
 
-def _merged(step: Step, is_alive: Bool[Array, " searchers"]) -> tuple[Mixture, Array]:
-    """Of searchers in one place, or one behind another, the best stays, and stands for them all."""
+def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, Array]:
+    """Of components in one place, or one behind another, the best stays, and stands for all."""
     parts = step.parts._replace(share=jnp.where(is_alive, step.parts.share, 0))
     gaps = ((parts.centre[:, None] - parts.centre[None]) ** 2).sum(2)
     is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
@@ -216,8 +216,8 @@ def _started(
     evidence: Evidence,
     is_open: Bool[Array, " samples"],
     wanted: Array,
-) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " searchers"]]:
-    """Put searchers on the likeliest open points, in the places of the greatest `vacancy`."""
+) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " components"]]:
+    """Put components on the likeliest open points, in the places of the greatest `vacancy`."""
     scores, places = evidence.scores, jnp.arange(len(vacancy))
     lengths = jnp.sqrt((scores**2).sum(1)) + 1e-12
 

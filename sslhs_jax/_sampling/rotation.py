@@ -15,7 +15,7 @@ MAX_DIRECTIONS = 8
 
 Points = Float[Array, "samples dim"]
 Reflections = Float[Array, "directions dim"]
-"""The unit normals of the mirrors. Zeros give the identity."""
+"""The unit normals of Householder reflections. Zeros give the identity."""
 
 
 def no_rotation(dim: int) -> Reflections:
@@ -42,12 +42,12 @@ def reflections_onto(directions: Float[Array, "count dim"]) -> Reflections:
     """Return the rotation that takes axis i to direction i or its opposite."""
     axes = jnp.arange(directions.shape[1])
 
-    def next_mirror(left: Array, place: Int[Array, ""]) -> tuple[Array, Array]:
+    def next_reflection(left: Array, place: Int[Array, ""]) -> tuple[Array, Array]:
         row = unit_vector(jnp.where(axes >= place, left[place], 0))
         normal = unit_vector(row + jnp.where(row[place] < 0, -1, 1) * (axes == place))
         return _reflect(left, normal), normal
 
-    return lax.scan(next_mirror, directions, jnp.arange(len(directions)))[1]
+    return lax.scan(next_reflection, directions, jnp.arange(len(directions)))[1]
 
 
 def unit_vector(vector: Float[Array, " dim"]) -> Float[Array, " dim"]:

@@ -122,10 +122,10 @@ def test_a_replication_is_the_same_alone_under_jit():
     assert_allclose(alone, run("disc").mean[0], rtol=1e-12)
 
 
-def test_convergence_plot_has_a_point_for_the_survey_and_the_final_nets():
+def test_convergence_plot_has_a_point_for_the_pilot_and_the_final_nets():
     (line,) = sj.plot.convergence(run("disc")).lines
-    survey, final = line.get_ydata()
-    assert 0 < final < survey
+    pilot, final = line.get_ydata()
+    assert 0 < final < pilot
 
 
 def test_a_tiny_budget_is_refused():

@@ -66,7 +66,7 @@ class Growing(Pause[State]):
 
     dim: int
     judged: int
-    """Room for the survey's points, which come first in the pool."""
+    """Room for the pilot's points, which come first in the pool."""
     samples: int
 
     def work(self, outputs: int) -> int:
@@ -80,7 +80,7 @@ class Growing(Pause[State]):
     def update(self, state: State, turn: Turn, learned: tuple[Tree, Design]) -> State:
         assert state.explored is not None
         tree, design = learned
-        # The survey's range was that of the model, from which a fit may now be taken.
+        # The pilot's range was that of the model, from which a fit may now be taken.
         seen = jnp.where(state.lesson.subtracts[:, None], 0, state.inner.seen)
         inner = state.inner._replace(design=design, seen=seen)
         return state._replace(inner=inner, explored=(state.explored[0], tree))

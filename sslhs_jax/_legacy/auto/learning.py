@@ -59,11 +59,11 @@ class Fitting(Learning):
     """Fits the full polynomial, and lays nets over the whole cube for what it leaves."""
 
     def update(self, state: State, turn: Turn, learned: Lesson) -> State:
-        attempt, inner = Stage.of(turn).attempt, state.inner
+        block, inner = Stage.of(turn).block, state.inner
         # Inputs that needed many terms are those in which most is left. They get the best axes.
         involves = learned.polynomial.involves(self.dim).astype(float)
-        spread, cells = learned.scale * learned.residual, jnp.asarray(attempt.final_cells)
-        nets, slots = jnp.asarray(attempt.whole_nets), len(inner.design.cells)
+        spread, cells = learned.scale * learned.residual, jnp.asarray(block.final_cells)
+        nets, slots = jnp.asarray(block.whole_nets), len(inner.design.cells)
         design = learned.allow_for_tails(whole_cube(involves.sum(0), spread, nets, cells, slots))
         inner = inner._replace(design=design, seen=jnp.zeros_like(inner.seen))
         return state._replace(inner=inner, lesson=learned)

@@ -15,7 +15,7 @@ from ..._inputs.tails import unbounded_inputs
 from ..._methods.adaptive import method as adaptive
 from ..._methods.adaptive.budget import CELL, power_of_two
 from ..._methods.adaptive.sums import RATE
-from ..._methods.adaptive.timetable import FINAL, PROBES, SURVEY
+from ..._methods.adaptive.timetable import FINAL, PILOT, PROBES
 from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
 from ..._quadrature.record import Index
@@ -58,13 +58,13 @@ class AutoPlan(Plan[State]):
 
     @functools.cached_property
     def inner(self) -> adaptive.AdaptivePlan:
-        stages = tuple(leg.stage for leg in self.legs if leg.stage.step in (SURVEY, PROBES, FINAL))
+        stages = tuple(leg.stage for leg in self.legs if leg.stage.step in (PILOT, PROBES, FINAL))
         return adaptive.AdaptivePlan(self.dim, stages, False, self.is_roomy)
 
     @functools.cached_property
     def pauses(self) -> tuple[Pause[State], ...]:
         judged = max(
-            CELL * leg.stage.attempt.survey_cells for leg in self.legs if leg.stage.step == GROW
+            CELL * leg.stage.block.pilot_cells for leg in self.legs if leg.stage.step == GROW
         )
         return (*self._learnings, Growing(self.dim, judged, self._pooled))
 
@@ -125,7 +125,7 @@ class AutoPlan(Plan[State]):
             is_large = min(CELL * stage.first_cell, MOST_FITTED) > self._learnings[1].samples
             return Round(judging + 1 + is_large, 0, 0, False, numbers)
         round_ = self.inner.round_of(stage)
-        # A study shows its first survey's estimate, but that is too rough to stop a run.
+        # A study shows its first pilot's estimate, but that is too rough to stop a run.
         is_shown = leg.route is None and self.rungs[0].size == self.rungs[0].limit
         concludes = leg.ends or (round_.concludes and is_shown)
         return round_._replace(concludes=concludes, stage=numbers, branches=leg.ends)

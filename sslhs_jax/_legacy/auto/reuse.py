@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from ..._engine.plan import Briefing, Pause, Phase, Plan, Round
 from ..._inputs import Inputs
-from ..._methods.adaptive.budget import CELL, Attempt
+from ..._methods.adaptive.budget import CELL, Block
 from ..._methods.adaptive.design import Design, whole_cube
 from ..._methods.adaptive.timetable import FINAL, Stage, in_rounds
 from .lesson import Lesson, Route
 from .plan import AutoPlan
-from .routes import Leg, final_attempt
+from .routes import Leg, final_block
 from .rungs import Rung
 from .steps import Informed, State
 
@@ -36,7 +36,7 @@ def plan_reuse(
     """A design fits one size, so a run that may stop, or is extended, repeats equal batches."""
     most = min(max_rounds or _MOST_BATCHES, _MOST_BATCHES) if may_stop else 1
     batches = max(1, min(budgets[0] // _LEAST_BATCH, most))
-    size = CELL * final_attempt(0, budgets[0] // batches // CELL).final_cells
+    size = CELL * final_block(0, budgets[0] // batches // CELL).final_cells
     count = max(batches, budgets[-1] // size if len(budgets) > 1 else 0)
     rungs = tuple(Rung(size, size * (number + 1), number) for number in range(count))
     return ReusePlan(dim, rungs, max_rounds, False, source, terms, is_reused)
@@ -50,16 +50,16 @@ class ReusePlan(AutoPlan):
     stops_at_once = False
 
     @functools.cached_property
-    def attempt(self) -> Attempt:
-        return final_attempt(self.rungs[0].size, self.rungs[0].size // CELL)
+    def block(self) -> Block:
+        return final_block(self.rungs[0].size, self.rungs[0].size // CELL)
 
     @functools.cached_property
     def legs(self) -> tuple[Leg, ...]:
         def stages(number: int) -> Iterable[Stage]:
-            cells = self.attempt.final_cells
+            cells = self.block.final_cells
             if self.max_rounds is None:
-                return in_rounds(self.dim, FINAL, number, range(cells), self.attempt)
-            return [Stage(FINAL, number, 0, cells, True, self.attempt)]
+                return in_rounds(self.dim, FINAL, number, range(cells), self.block)
+            return [Stage(FINAL, number, 0, cells, True, self.block)]
 
         numbers = range(len(self.rungs))
         return tuple(Leg(stage, Route.STRATA) for number in numbers for stage in stages(number))
@@ -90,8 +90,8 @@ class ReusePlan(AutoPlan):
         return None
 
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
-        inner, attempt = self.inner.init(outputs), self.attempt
-        sizes = jnp.int32(attempt.whole_nets), jnp.int32(attempt.final_cells)
+        inner, block = self.inner.init(outputs), self.block
+        sizes = jnp.int32(block.whole_nets), jnp.int32(block.final_cells)
         design = whole_cube(
             jnp.zeros(self.dim), jnp.zeros(outputs), *sizes, len(inner.design.cells)
         )

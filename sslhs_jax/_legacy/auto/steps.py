@@ -11,7 +11,7 @@ from ..._arguments import Key
 from ..._engine.plan import Cell, Phase, Turn
 from ..._methods.adaptive import steps as adaptive
 from ..._methods.adaptive.budget import CELL
-from ..._methods.adaptive.timetable import SURVEY, Stage
+from ..._methods.adaptive.timetable import PILOT, Stage
 from ..._quadrature.record import Index
 from ..._sampling.nets import scrambled_net
 from ..._sampling.streams import substream_key
@@ -26,7 +26,7 @@ class State(NamedTuple):
     inner: adaptive.State
     lesson: Lesson
     gathered: Float[Array, "cells outputs samples"]
-    """The values at the first points of the survey's sequence."""
+    """The values at the first points of the pilot's sequence."""
     explored: tuple[Pool, Tree] | None = None
     """What strata are grown from. A reused design has none."""
 
@@ -38,7 +38,7 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gathering(Phase[State]):
-    """Goes on along the survey's sequence, for values to learn from."""
+    """Goes on along the pilot's sequence, for values to learn from."""
 
     def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
         stage = Stage.of(turn)
@@ -94,9 +94,9 @@ class Informed(Phase[State]):
         inner = inner._replace(values=kept)
         if isinstance(self.inner, adaptive.Sampling):
             return state._replace(inner=inner)
-        # The range of values before this survey was in other terms.
+        # The range of values before this pilot was in other terms.
         is_first = turn.stage[-1] == NO_ROUTE
-        seen = jnp.sort(inner.survey.extremes.values, axis=1)
+        seen = jnp.sort(inner.pilot.extremes.values, axis=1)
         levels = jax.tree.map(
             lambda new, old: jnp.where(is_first, new, old), inner.levels, before.levels
         )
@@ -112,5 +112,5 @@ def key_for(key: Key, has_learned: Bool[Array, ""]) -> Key:
 def gathered_points(
     key: Key, rung: Index, dim: int, samples: int, part: Index | None = None
 ) -> Float[Array, "samples dim"]:
-    stream = adaptive.stream_of(rung, SURVEY, 0)
+    stream = adaptive.stream_of(rung, PILOT, 0)
     return scrambled_net(key, stream, jnp.arange(dim), samples, part, MOST_JUDGED // CELL)

@@ -28,7 +28,7 @@ from .budget import Division, Stage, divide
 from .steps import Drawing, Gathered, Learning, Likeliest, Sampling, Searching, State
 
 _POOLING_POWER = 1.25
-_LEAST_CARRIERS = 25
+_LEAST_EFFECTIVE_SIZE = 25
 _MOST_UNACCOUNTED = 0.04
 _MOST_SEARCHERS = 32
 
@@ -132,7 +132,7 @@ class RarePlan(Plan[State]):
     def _flags(self, state: State) -> FailureFlags:
         search, points = state.search, self._points_of_batches(state.level).sum()
         total, root, _ = state.moments
-        is_uneven = ratio_or_zero(total, root) ** 2 < _LEAST_CARRIERS
+        is_uneven = ratio_or_zero(total, root) ** 2 < _LEAST_EFFECTIVE_SIZE
         may_lack = search.unaccounted > _MOST_UNACCOUNTED
         may_lack &= ~is_well_defended(search.mixture, points, total / points)
         no_failure = state.likeliest.distance == jnp.inf

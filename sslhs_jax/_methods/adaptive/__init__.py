@@ -1,4 +1,4 @@
-"""`sj.Adaptive`: survey the model, explore it with probes, then sample afresh."""
+"""`sj.Adaptive`: take a pilot sample, explore with probes, then sample afresh."""
 
 from .method import Adaptive
 

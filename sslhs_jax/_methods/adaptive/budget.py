@@ -4,20 +4,20 @@ import itertools
 from typing import NamedTuple
 
 CELL = 16
-"""Points in a cell of the survey or of the final nets, and so in the smallest net."""
+"""Points in a cell of the pilot or of the final nets, and so in the smallest net."""
 MIN_BUDGET = 128
 MAX_STRATA = 4_096
 MAX_WHOLE_NETS = 7
 
 _GROWTH = 3
-_MIN_ATTEMPT = 512
+_MIN_BLOCK = 512
 
 
-class Attempt(NamedTuple):
+class Block(NamedTuple):
     """One pass through the three steps. A run makes several only if it may stop, or is extended."""
 
     budget: int
-    survey_cells: int
+    pilot_cells: int
     probe: int
     """Points in a probe."""
     strata: int
@@ -26,8 +26,8 @@ class Attempt(NamedTuple):
     final_cells: int
 
 
-def plan_attempts(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Attempt, ...]:
-    attempts = []
+def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Block, ...]:
+    blocks = []
     for before, budget in itertools.pairwise((0, *budgets)):
         if budget - before < MIN_BUDGET:
             raise ValueError(
@@ -35,22 +35,22 @@ def plan_attempts(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[A
                 f"Raise `budget` to {before + MIN_BUDGET:,}, or use `sj.LatinHypercube()`."
             )
         sizes = [budget - before]
-        while may_stop and sizes[0] // _GROWTH >= _MIN_ATTEMPT:
+        while may_stop and sizes[0] // _GROWTH >= _MIN_BLOCK:
             sizes[:1] = [sizes[0] // _GROWTH, sizes[0] - sizes[0] // _GROWTH]
-        attempts += [divide(dim, size) for size in sizes]
-    return tuple(attempts)
+        blocks += [divide(dim, size) for size in sizes]
+    return tuple(blocks)
 
 
-def divide(dim: int, budget: int) -> Attempt:
-    """Give up to 1/16 to the survey, up to 4/5 to the final nets, and the rest to probes."""
-    survey = max(2 * CELL, power_of_two(budget // 16))
-    nets, net_cells = equal_nets(min(4 * budget // 5, budget - survey - CELL) // CELL)
-    left = budget - survey - nets * net_cells * CELL
+def divide(dim: int, budget: int) -> Block:
+    """Give up to 1/16 to the pilot, up to 4/5 to the final nets, and the rest to probes."""
+    pilot = max(2 * CELL, power_of_two(budget // 16))
+    nets, net_cells = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
+    left = budget - pilot - nets * net_cells * CELL
     probe = 2 * CELL if dim > 2 and budget >= 2**16 else CELL
     while left // probe >= 2 * MAX_STRATA:
         probe *= 2
     strata = min((left // probe + 1) // 2, nets * net_cells)
-    return Attempt(budget, survey // CELL, probe, strata, nets, nets * net_cells)
+    return Block(budget, pilot // CELL, probe, strata, nets, nets * net_cells)
 
 
 def equal_nets(room: int) -> tuple[int, int]:

@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.ordering import coarse, ranks
 from ..._numerics.scaling import norm, ratio_or_zero, shares, variance_shares
 from ..._sampling.strata import Strata, grid_error
-from .budget import CELL, Attempt
+from .budget import CELL, Block
+from .pilot import Pilot
 from .probes import Findings
 from .sums import RATE
-from .survey import Survey
 from .timetable import KEPT_ROW
 
 _ROWS_A_CELL = CELL // KEPT_ROW
-_FEW_CARRIERS = 6
+_FEW_POINTS = 6
 _LEAST_EVEN_SHARE, _RARE_EVEN_SHARE = 0.03, 0.6
 _UNSEEN_SHARE = 0.03  # Of a stratum's variance, added to the error that its probe showed.
 _PROBE_PESSIMISM = 2  # Probes crowd toward faces and overlap, so they overstate a variance.
@@ -119,33 +119,33 @@ def in_strata(
 
 
 def choose_design(
-    attempt: Attempt,
-    survey: Survey,
+    block: Block,
+    pilot: Pilot,
     quarter_error: Float[Array, " outputs"],
     strata: Strata,
     findings: Findings,
 ) -> Design:
     """Predict the error with the strata and without, and take the better design."""
-    volume, budget = strata.volume, jnp.asarray(attempt.final_cells)
+    volume, budget = strata.volume, jnp.asarray(block.final_cells)
     varies = (findings.spread > 0).any(0)
-    carriers = jnp.where(varies, survey.carriers, jnp.inf).min()
-    # The less the survey saw, the more may be hidden, so the more points go by volume alone.
-    even = _LEAST_EVEN_SHARE + _RARE_EVEN_SHARE / (1 + (carriers / _FEW_CARRIERS) ** 2)
+    effective_size = jnp.where(varies, pilot.effective_size, jnp.inf).min()
+    # The less the pilot saw, the more may be hidden, so the more points go by volume alone.
+    even = _LEAST_EVEN_SHARE + _RARE_EVEN_SHARE / (1 + (effective_size / _FEW_POINTS) ** 2)
     split = in_strata(strata, findings.spread, findings.effects, even, budget)
     cells, ends = split.cells, split.ends
 
-    shrinking = (attempt.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
+    shrinking = (block.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
     probe_errors = jnp.hypot(findings.half_error, _UNSEEN_SHARE**0.5 * findings.spread)
     split_error = norm((volume * shrinking)[:, None] * probe_errors, 0)
-    growth = 4.0 * budget / attempt.whole_nets / attempt.survey_cells
-    whole_error = quarter_error / jnp.sqrt(attempt.whole_nets * growth**RATE)
+    growth = 4.0 * budget / block.whole_nets / block.pilot_cells
+    whole_error = quarter_error / jnp.sqrt(block.whole_nets * growth**RATE)
     ratios = jnp.where(whole_error > 0, ratio_or_zero(split_error, whole_error) ** 2, jnp.inf)
     pays = jnp.where(varies, ratios, 0).sum() < _PROBE_PESSIMISM * varies.sum()
-    pays |= (carriers < _FEW_CARRIERS) | ~varies.any()
-    pays &= (ends[-1] >= (1 - _MOST_UNSPENT) * budget) & (attempt.strata > 1)
+    pays |= (effective_size < _FEW_POINTS) | ~varies.any()
+    pays &= (ends[-1] >= (1 - _MOST_UNSPENT) * budget) & (block.strata > 1)
 
     whole = whole_cube(
-        survey.matters, survey.spread, jnp.asarray(attempt.whole_nets), budget, len(volume)
+        pilot.matters, pilot.spread, jnp.asarray(block.whole_nets), budget, len(volume)
     )
     return jax.tree.map(lambda a, b: jnp.where(pays, a, b), split, whole)
 

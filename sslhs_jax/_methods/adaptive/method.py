@@ -14,9 +14,9 @@ from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
 from ..._quadrature.record import Index
 from ..base import Method
-from .budget import CELL, Attempt, plan_attempts
+from .budget import CELL, Block, plan_blocks
 from .record import NetsRecord
-from .steps import Probing, Sampling, State, Step, Surveying
+from .steps import Piloting, Probing, Sampling, State, Step
 from .sums import RATE
 from .timetable import FINAL, PROBES, Sizes, Stage, stages_of
 
@@ -33,26 +33,26 @@ class Adaptive(Method):
     """
 
     def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
-        attempts = enumerate(plan_attempts(dim, budgets, may_stop))
-        stages = tuple(stage for each in attempts for stage in stages_of(dim, *each))
+        blocks = enumerate(plan_blocks(dim, budgets, may_stop))
+        stages = tuple(stage for each in blocks for stage in stages_of(dim, *each))
         return AdaptivePlan(dim, stages, pools=len(budgets) > 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptivePlan(Plan[State]):
-    """The phases are the survey, the final nets, and then one for each size of probe."""
+    """The phases are the pilot, the final nets, and then one for each size of probe."""
 
     stages: tuple[Stage, ...]
     pools: bool
-    """Whether all attempts count. Otherwise only the last does, which is by far the largest."""
+    """Whether all blocks count. Otherwise only the last does, which is by far the largest."""
     is_roomy: bool = False
-    scratch = ("survey", "quarter_error", "exploration", "sums", "seen")
+    scratch = ("pilot", "quarter_error", "exploration", "sums", "seen")
     least_dof = 0  # Its error bars have few by design, and are wide to match.
     rare_event_dof = 6
 
     @functools.cached_property
-    def attempts(self) -> tuple[Attempt, ...]:
-        return tuple({stage.number: stage.attempt for stage in self.stages}.values())
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple({stage.number: stage.block for stage in self.stages}.values())
 
     @functools.cached_property
     def sizes(self) -> Sizes:
@@ -63,22 +63,22 @@ class AdaptivePlan(Plan[State]):
     def phases(self) -> tuple[Step, ...]:
         dim, sizes = self.dim, self.sizes
         return (
-            Surveying(dim, CELL, sizes.surveyed, sizes),
+            Piloting(dim, CELL, sizes.piloted, sizes),
             Sampling(dim, CELL, sizes.sampled, sizes),
             *(Probing(dim, size, 2 * sizes.splits, sizes) for size in self._probe_sizes),
         )
 
     @property
     def _probe_sizes(self) -> list[int]:
-        return sorted({stage.attempt.probe for stage in self.stages if stage.step == PROBES})
+        return sorted({stage.block.probe for stage in self.stages if stage.step == PROBES})
 
     def _rounds(self) -> Iterable[Round]:
         return map(self.round_of, self.stages)
 
     def round_of(self, stage: Stage) -> Round:
         if stage.step == PROBES:
-            phase = 2 + self._probe_sizes.index(stage.attempt.probe)
-            return Round(phase, stage.cells, stage.cells * stage.attempt.probe, False, stage.flat())
+            phase = 2 + self._probe_sizes.index(stage.block.probe)
+            return Round(phase, stage.cells, stage.cells * stage.block.probe, False, stage.flat())
         concludes = stage.is_last and (stage.step == FINAL or stage.number == 0)
         phase = int(stage.step == FINAL)
         return Round(phase, stage.cells, stage.cells * CELL, concludes, stage.flat())
@@ -87,13 +87,13 @@ class AdaptivePlan(Plan[State]):
         return dataclasses.replace(self, is_roomy=True)
 
     def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
-        return State.start(self.dim, outputs, self.sizes, len(self.attempts))
+        return State.start(self.dim, outputs, self.sizes, len(self.blocks))
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
-        last, numbers = state.level, jnp.arange(1 + len(self.attempts))
+        last, numbers = state.level, jnp.arange(1 + len(self.blocks))
         weights = (numbers == last).astype(float)
         if self.pools:
-            sizes = jnp.array([0.0, *(attempt.budget for attempt in self.attempts)])
+            sizes = jnp.array([0.0, *(block.budget for block in self.blocks)])
             weights = shares(jnp.where(numbers <= last, sizes**RATE, 0), 0) + weights * (last == 0)
         estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))

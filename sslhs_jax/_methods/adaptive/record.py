@@ -11,7 +11,7 @@ from ..._sampling.strata import map_into_box
 from .budget import CELL
 from .design import Design
 from .steps import final_cell, stream_of
-from .timetable import FINAL, KEPT_ROW, SURVEY
+from .timetable import FINAL, KEPT_ROW, PILOT
 
 
 class NetsRecord(Record):
@@ -41,9 +41,7 @@ class NetsRecord(Record):
         most_rows = self.final_cells * CELL // KEPT_ROW
 
         def draw(net: Index, place: Index) -> Float[Array, "samples dim"]:
-            stream = jnp.where(
-                level == 0, stream_of(0, SURVEY, 0), stream_of(level - 1, FINAL, net)
-            )
+            stream = jnp.where(level == 0, stream_of(0, PILOT, 0), stream_of(level - 1, FINAL, net))
             axes = jnp.where(level == 0, jnp.arange(design.axes.shape[1]), design.axes[net])
             local = scrambled_net(self.key, stream, axes, KEPT_ROW, place, most_rows)
             box = design.box(net)

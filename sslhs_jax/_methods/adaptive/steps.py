@@ -1,4 +1,4 @@
-"""The three steps as phases: survey the cube, probe and split strata, sample the final nets."""
+"""The three steps as phases: take a pilot sample, probe and split strata, sample the nets."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -19,17 +19,17 @@ from ..._sampling.strata import map_into_box
 from .budget import CELL, MAX_STRATA
 from .design import Design, choose_design, whole_cube
 from .extremes import Extremes
+from .pilot import Pilot, read_net
 from .probes import Findings, place_probe, read_probe
 from .splitting import Exploration, Packed
 from .sums import Sums, allow_for_a_miss, combine_nets
-from .survey import Survey, read_net
-from .timetable import FINAL, KEPT_ROW, PROBES, SURVEY, Sizes, Stage
+from .timetable import FINAL, KEPT_ROW, PILOT, PROBES, Sizes, Stage
 
 _TAIL_REACH = 0.01  # Probes go this near a face of the cube, over the budget.
 
 
 class State(NamedTuple):
-    survey: Survey
+    pilot: Pilot
     quarter_error: Float[Array, " outputs"]
     exploration: Exploration
     design: Design
@@ -37,24 +37,24 @@ class State(NamedTuple):
     values: Float[Array, "rows outputs row"]
     """Those of the first points of each net."""
     levels: Estimate
-    """That of the first survey, then that of each attempt."""
+    """That of the first pilot, then that of each block."""
     level: Index
     """The latest that has an estimate."""
     seen: Float[Array, "outputs 2"]
-    """The least and the greatest value that any survey or probe has shown."""
+    """The least and the greatest value that any pilot or probe has shown."""
 
     @staticmethod
-    def start(dim: int, outputs: int, sizes: Sizes, attempts: int) -> "State":
+    def start(dim: int, outputs: int, sizes: Sizes, blocks: int) -> "State":
         none, one = jnp.zeros(outputs), jnp.int32(1)
-        survey = Survey(jnp.zeros((dim, outputs)), none, none, Extremes.none(dim, outputs))
+        pilot = Pilot(jnp.zeros((dim, outputs)), none, none, Extremes.none(dim, outputs))
         return State(
-            survey,
+            pilot,
             none,
-            _unexplored(survey, sizes),
-            whole_cube(survey.matters, survey.spread, one, one, sizes.slots),
+            _unexplored(pilot, sizes),
+            whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
             Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
             room_for_values(sizes.kept_rows, outputs, KEPT_ROW),
-            Estimate.zeros(1 + attempts, outputs),
+            Estimate.zeros(1 + blocks, outputs),
             jnp.int32(0),
             jnp.zeros((outputs, 2)),
         )
@@ -72,7 +72,7 @@ class Step(Phase[State]):
     sizes: Sizes
 
 
-class Surveying(Step):
+class Piloting(Step):
     """Step 1. The net's halves are summed as two nets, which gives sixteenths."""
 
     def summary_size(self, outputs: int) -> int:
@@ -80,7 +80,7 @@ class Surveying(Step):
 
     def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
         stage = Stage.of(turn)
-        stream, axes = stream_of(stage.number, SURVEY, 0), jnp.arange(self.dim)
+        stream, axes = stream_of(stage.number, PILOT, 0), jnp.arange(self.dim)
         place = stage.first_cell + index
         points = scrambled_net(key, stream, axes, CELL, place, self.sizes.final_cells)
         return Cell(points, points, jnp.ones(CELL, bool))
@@ -94,25 +94,25 @@ class Surveying(Step):
         numbers = jnp.arange(len(values), dtype=jnp.int32)
         live, is_first = numbers < stage.cells, stage.first_cell == 0
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-        survey = Survey.of(points.reshape(-1, self.dim), by_output, jnp.repeat(live, CELL))
-        survey = survey.joined(state.survey, is_first)
+        pilot = Pilot.of(points.reshape(-1, self.dim), by_output, jnp.repeat(live, CELL))
+        pilot = pilot.joined(state.pilot, is_first)
 
-        half = jnp.full_like(numbers, stage.attempt.survey_cells // 2)
+        half = jnp.full_like(numbers, stage.block.pilot_cells // 2)
         net, place = divmod(stage.first_cell + numbers, half)
         sums = jax.tree.map(lambda field: jnp.where(is_first, 0, field), state.sums)
         sums = sums.add(values, net, place, half, live)
         estimate, error = read_net(sums)
-        cells = jnp.asarray(stage.attempt.survey_cells)
-        design = whole_cube(survey.matters, survey.spread, jnp.int32(1), cells, self.sizes.slots)
+        cells = jnp.asarray(stage.block.pilot_cells)
+        design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), cells, self.sizes.slots)
         seen = jnp.where(is_first & (stage.number == 0), values[0, :, :1], state.seen)
         return state._replace(
-            survey=survey,
+            pilot=pilot,
             quarter_error=error,
-            exploration=_unexplored(survey, self.sizes),
+            exploration=_unexplored(pilot, self.sizes),
             design=design,
             sums=sums,
             values=design.keep(state.values, values, stage.first_cell, stage.cells),
-            seen=_widen_range(seen, survey.extremes.values[None], jnp.ones(1, bool)),
+            seen=_widen_range(seen, pilot.extremes.values[None], jnp.ones(1, bool)),
         ).with_level(0, estimate, stage.number == 0)
 
 
@@ -128,9 +128,9 @@ class Probing(Step):
         stratum = state.exploration.next_stratum(self.dim, index, is_root=stage.first_cell == 0)
         stream = stream_of(stage.number, PROBES, stage.first_cell + index)
         net = scrambled_net(key, stream, ranks(stratum.findings.effects), self.samples)
-        reach = _TAIL_REACH / jnp.asarray(stage.attempt.budget, float)
+        reach = _TAIL_REACH / jnp.asarray(stage.block.budget, float)
         points, local = place_probe(net, stratum.box, reach)
-        return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.survey.relevance))
+        return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Packed:
         stratum, relevance = cell.context
@@ -145,7 +145,7 @@ class Probing(Step):
 
         def fix_design() -> Design:
             boxes, findings = unpack(exploration.strata)
-            return choose_design(stage.attempt, state.survey, state.quarter_error, boxes, findings)
+            return choose_design(stage.block, state.pilot, state.quarter_error, boxes, findings)
 
         return state._replace(
             exploration=exploration,
@@ -184,25 +184,25 @@ class Sampling(Step):
 
 
 def final_cell(
-    design: Design, most_cells: int, key: Key, attempt: Index, number: Index
+    design: Design, most_cells: int, key: Key, block: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
     """Return a cell's points, and the weight of each. Cells left over repeat the last."""
     net, place = design.locate(jnp.minimum(number, design.ends[-1] - 1))
-    stream, box = stream_of(attempt, FINAL, net), design.box(net)
+    stream, box = stream_of(block, FINAL, net), design.box(net)
     local = scrambled_net(key, stream, design.axes[net], CELL, place, most_cells)
     weight = design.weights[net] / (CELL * design.cells[net].astype(float))
     points = map_into_box(local, box.lower, box.upper)
     return points, jnp.where(number < design.ends[-1], weight, 0)
 
 
-def stream_of(attempt: Any, step: int, number: Any) -> Index:
+def stream_of(block: Any, step: int, number: Any) -> Index:
     """Give each net of a run random numbers of its own."""
-    return jnp.asarray((3 * attempt + step) * 2 * MAX_STRATA + number, jnp.int32)
+    return jnp.asarray((3 * block + step) * 2 * MAX_STRATA + number, jnp.int32)
 
 
-def _unexplored(survey: Survey, sizes: Sizes) -> Exploration:
-    effects = shares(shares(survey.influence, 0).sum(1) + 1e-6 / len(survey.influence), 0)
-    root = Findings(survey.spread, jnp.zeros_like(survey.spread), effects, survey.extremes)
+def _unexplored(pilot: Pilot, sizes: Sizes) -> Exploration:
+    effects = shares(shares(pilot.influence, 0).sum(1) + 1e-6 / len(pilot.influence), 0)
+    root = Findings(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
     return Exploration.start(root, sizes.slots, sizes.splits)
 
 

@@ -72,7 +72,7 @@ class Auto(RuleMethod):
         rule = state.rule
         capacity, dim = rule.design.axes.shape
         size, left = round_.end - rule.spent, (round_.budget - rule.spent).astype(float)
-        if round_.step is Step.SURVEY:
+        if round_.step is Step.FIRST_NET:
             return Design.whole_cube(dim, capacity)
         if round_.step is Step.NETS:  # Two nets are the fewest that can correct each other.
             return Design.whole_cube(dim, capacity, nets=2 if self.unbiased else 1)

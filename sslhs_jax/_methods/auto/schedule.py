@@ -17,7 +17,7 @@ LEAST_FOR_STRATA = 1_024
 _MAX_STRATA = 4_096
 _PILOT_SHARE = 1 / 4
 _MAX_PILOT = 32_768
-_LEAST_SURVEY, _LEAST_EXPLORATION = 128, 64
+_LEAST_FIRST_NET, _LEAST_EXPLORATION = 128, 64
 _EXPLORATIONS = 4
 _LEAST_TO_REDESIGN = 256
 _LEAST_PROBED = 96  # A smaller net loses too much with the point that it would give to a probe.
@@ -25,7 +25,7 @@ _FIT_SIZES = (128, 384, 1_024, 2_048, MAX_SAMPLES)  # A tolerance's fits share t
 
 
 class Step(enum.Enum):
-    SURVEY = enum.auto()
+    FIRST_NET = enum.auto()
     """One net over the whole cube, which starts the pilot."""
     NETS = enum.auto()
     """The final nets, over the whole cube."""
@@ -70,7 +70,9 @@ def _to_the_budgets(problem: Problem, max_rounds: int | None) -> Iterator[Round]
         last = Round(budget, budget, None, MAX_FOLDS, trains=True, concludes=True)
         # A new block throws away the weight of the last, so it must be much larger.
         is_new_start = budget >= (3 if has_pilot else 2) * spent
-        can_design = (rounds > 1 or seen >= _LEAST_SURVEY) and budget - spent >= _LEAST_TO_REDESIGN
+        can_design = (
+            rounds > 1 or seen >= _LEAST_FIRST_NET
+        ) and budget - spent >= _LEAST_TO_REDESIGN
         if total >= LEAST_FOR_STRATA and is_new_start and can_design:
             pilot = list(_pilot(seen, spent, budget, rounds - 1))
             yield from pilot if pilot or spent else [Round(0, budget, trains=True)]
@@ -92,11 +94,11 @@ def _pilot(seen: int, spent: int, budget: int, rounds: int) -> Iterator[Round]:
     end = min(budget - MAX_FOLDS * net, spent + _MAX_PILOT - seen)
     if rounds == 0 or end - spent < _LEAST_EXPLORATION:
         return
-    if seen < _LEAST_SURVEY:
-        survey = max(_LEAST_SURVEY, rounded_up((end - spent) // 5))
-        is_all = rounds == 1 or end - spent - survey < _LEAST_EXPLORATION
-        spent, rounds = end - PROBES if is_all else spent + survey, 0 if is_all else rounds - 1
-        yield Round(spent, budget, Step.SURVEY, trains=is_all)
+    if seen < _LEAST_FIRST_NET:
+        first_net = max(_LEAST_FIRST_NET, rounded_up((end - spent) // 5))
+        is_all = rounds == 1 or end - spent - first_net < _LEAST_EXPLORATION
+        spent, rounds = end - PROBES if is_all else spent + first_net, 0 if is_all else rounds - 1
+        yield Round(spent, budget, Step.FIRST_NET, trains=is_all)
     count = min(rounds, _EXPLORATIONS, (end - spent) // _LEAST_EXPLORATION)
     for number in range(1, count + 1):
         reached = spent + (end - spent) * number // count
@@ -110,7 +112,7 @@ def _to_a_tolerance(problem: Problem) -> Iterator[Round]:
         round_ = Round(end, budget, None, MAX_FOLDS, trains=True, concludes=True)
         if spent == 0:
             yield Round(end - PROBES, budget, Step.NETS, MAX_FOLDS)
-        elif budget >= max(LEAST_FOR_STRATA, 2 * spent) and spent >= _LEAST_SURVEY:
+        elif budget >= max(LEAST_FOR_STRATA, 2 * spent) and spent >= _LEAST_FIRST_NET:
             round_ = round_._replace(step=Step.REVIEW, nets=net_capacity(budget))
         yield round_
         spent = end

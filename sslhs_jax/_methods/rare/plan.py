@@ -24,7 +24,7 @@ from ..method import Round
 from ..scheduled_plan import ScheduledPlan
 from .schedule import MAX_SURROGATE_DIM, MAX_THINNED, MAX_TRAINING, Step
 
-_MOST_SEARCHERS = 32
+_MOST_COMPONENTS = 32
 _LEARNING_COST = 16  # Of a training point, over that of a point in a sum.
 
 
@@ -64,9 +64,9 @@ class RarePlan(ScheduledPlan):
 
     def _no_search(self) -> Search:
         searched = max(self._searched, default=0)
-        searchers = 8 if 0 < searched < 1_024 else 16
+        components = 8 if 0 < searched < 1_024 else 16
         is_large = searched >= 6_000 or self.rounds[-1].step is None
-        return Search.start(self.dim, _MOST_SEARCHERS if is_large else searchers)
+        return Search.start(self.dim, _MOST_COMPONENTS if is_large else components)
 
     def sizes(self, round_: Round) -> tuple[int, int]:
         searched = max(self._searched, default=0) * _LEARNING_COST

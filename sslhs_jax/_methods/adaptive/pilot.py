@@ -18,10 +18,10 @@ _INTERACTION_WEIGHT = 0.3
 _NEGLIGIBLE = 0.05  # As a share of the strongest input's influence.
 
 
-class Survey(NamedTuple):
+class Pilot(NamedTuple):
     influence: Float[Array, "dim outputs"]
     """In proportion to each input's first-order Sobol variance, with some for its interactions."""
-    carriers: Float[Array, " outputs"]
+    effective_size: Float[Array, " outputs"]
     """In effect, how many points carry the variance. They are few for a peak or a rare event."""
     spread: Float[Array, " outputs"]
     extremes: Extremes
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
         points: Float[Array, "samples dim"],
         values: Float[Array, "outputs samples"],
         live: Bool[Array, " samples"],
-    ) -> "Survey":
+    ) -> "Pilot":
         values = jnp.where(live[None], values, values[:, :1])
         deviations, _, scale = standardise(values)
         count = live.sum(dtype=values.dtype)
@@ -45,17 +45,17 @@ class Survey(NamedTuple):
         main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
         # An input that acts only through others still moves the size of the deviations.
         indirect = shares((matmul(basis[:2], centre(variance_shares).T) ** 2).sum(0), 0)
-        return Survey(
+        return Pilot(
             main + _INTERACTION_WEIGHT * indirect,
             ratio_or_zero(variance_shares.sum(1), (variance_shares**2).sum(1)),
             scale * jnp.sqrt((centred**2).sum(1) / count),
             Extremes.among(points, values),
         )
 
-    def joined(self, earlier: "Survey", is_first: Bool[Array, ""]) -> "Survey":
-        both = Survey(
+    def joined(self, earlier: "Pilot", is_first: Bool[Array, ""]) -> "Pilot":
+        both = Pilot(
             self.influence + earlier.influence,
-            self.carriers + earlier.carriers,
+            self.effective_size + earlier.effective_size,
             jnp.maximum(self.spread, earlier.spread),
             self.extremes.joined(earlier.extremes, jnp.ones(2, bool)),
         )
@@ -79,7 +79,7 @@ class Survey(NamedTuple):
 
 
 def read_net(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
-    """Return the survey's estimate, the best until final nets are done, and a quarter's error."""
+    """Return the pilot's estimate, the best until final nets are done, and a quarter's error."""
     sixteenths = sums.sixteenths()
     error = _quarter_error(sixteenths)
     stderr = jnp.maximum(error / 4 ** (RATE / 2), sibling_error(sixteenths, 2) / 2**0.5)
@@ -87,7 +87,7 @@ def read_net(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
 
 
 def _quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
-    """Estimate the error of a quarter of the survey's net, from its parts of three sizes."""
+    """Estimate the error of a quarter of the pilot's net, from its parts of three sizes."""
     errors = [
         sibling_error(sixteenths, parts) * (parts / 28 * (4 / parts) ** RATE) ** 0.5
         for parts in (4, 8, 16)
