@@ -15,6 +15,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.scores import REACH, InScores
+from .._numerics.products import matmul
 from .._sampling.sample import Sample
 from .._workarounds.batching import only_if
 from .._workarounds.compiling import compiled
@@ -37,13 +38,15 @@ _LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must 
 _UNLIKE = (
     10  # Large values are in other units if their mean is so many times the largest small one.
 )
-_UNLIKE_AMONG_LARGE = 50  # There, one margin's values near 0 may be all that is small.
+_UNLIKE_AMONG_LARGE, _APART = 50, 0.6  # For a third class: that factor, and the greatest cosine.
 _CLASSES = 3
 _CLEARLY = 2.0  # Standard deviations.
 
 _HANDICAP = 2.0  # In the loss. Planes choose their own points, which flatters them.
 _OPTIONS = np.array([(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 1, 0, 0), (0, 0, 0, 1)], bool)
 """Which of these are in use: one process, planes in series, planes in parallel, a fit by class."""
+_OPTION_HANDICAPS = np.array([(0, 12, 12, 12, 0), (0, 2, 2, 3, np.inf)])
+"""With classes, which sort the values far more surely than planes do, and without."""
 
 
 class Boundary(NamedTuple):
@@ -91,7 +94,7 @@ def fit_boundary(
     """The sample's points are normal scores, and its one output is the margin."""
     points, mask = _both_units(quantiles, sample.points), sample.mask
     margins = _over_typical(_off_zero(sample), mask)
-    classes, sign = _by_units(margins, mask)
+    classes, sign = _by_units(sample.points, margins, mask)
     is_split = classes[1:].any()
     owners = jnp.concatenate([mask[None], classes & is_split])
     processes, by_process = _fit_processes(points, margins, owners, starts)
@@ -110,8 +113,8 @@ def fit_boundary(
     smooth = by_process[0] + _CLEARLY * sign * classes[1:].any(0)
     series, parallel = by_system[:2]
     options = jnp.stack([smooth, series, parallel, jnp.minimum(smooth, series), by_class])
-    losses = _loss(options, margins[None] > 0, mask[None]) + _HANDICAP * np.array([0, 1, 1, 1.5, 0])
-    choice = losses.at[-1].add(jnp.where(is_split, 0, jnp.inf)).argmin()
+    handicaps = jnp.where(is_split, *_OPTION_HANDICAPS)
+    choice = (_loss(options, margins[None] > 0, mask[None]) + handicaps).argmin()
     one_process, in_series, in_parallel, in_classes = jnp.asarray(_OPTIONS)[choice]
     uses = (
         jnp.hstack([one_process, in_classes, in_classes & (fit_of_class == 1)]),
@@ -221,7 +224,7 @@ def _over_typical(margins: ByPoint, mask: Mask) -> ByPoint:
     return jnp.clip(margins / jnp.where(typical > 0, typical, 1), -_LARGEST, _LARGEST)
 
 
-def _by_units(margins: ByPoint, mask: Mask) -> tuple[Classes, Float[Array, ""]]:
+def _by_units(scores: Scores, margins: ByPoint, mask: Mask) -> tuple[Classes, Float[Array, ""]]:
     """Sort the values into classes, from the smallest units up. Return the system's sign too.
 
     The least of several margins shows one in larger units only where that is negative, and the
@@ -233,6 +236,10 @@ def _by_units(margins: ByPoint, mask: Mask) -> tuple[Classes, Float[Array, ""]]:
     is_middle = _far_below(sign * margins, mask & ~is_large, _UNLIKE)
     is_largest = jnp.where(is_largest.any() | ~is_middle.any(), is_largest, is_large)
     is_large |= is_middle
+    # Values near 0 are small in any units. Those of another margin lie another way.
+    first, second = (matmul(1.0 * each, scores) for each in (is_largest, is_large & ~is_largest))
+    is_apart = matmul(first, second) < _APART * jnp.sqrt((first**2).sum() * (second**2).sum())
+    is_largest &= is_apart & (sign > 0)
     classes = jnp.stack([mask & ~is_large, is_large & ~is_largest, is_largest])
     return classes, sign
 

@@ -54,8 +54,10 @@ def test_a_constant_gives_finite_predictions(value):
 @pytest.mark.parametrize("sign", [1, -1], ids=["series", "parallel"])
 @pytest.mark.parametrize("units", [(1e-3, 1, 1e3), (1e-2, 30, 1e8)])
 def test_values_are_sorted_by_their_units(units, sign):
-    margins = np.array(units) * (1.5 - np.random.default_rng(0).normal(0, 2, (128, 3)))
-    classes, found = jax.jit(_by_units)(sign * margins.min(1), np.ones(128, bool))
+    """In parallel, the two larger share a class."""
+    scores = np.random.default_rng(0).normal(0, 2, (128, 3))
+    margins = np.array(units)[None] * (1.5 - scores)
+    classes, found = jax.jit(_by_units)(scores, sign * margins.min(1), np.ones(128, bool))
     assert found == sign
-    assert (classes.argmax(0) == margins.argmin(1)).mean() > 0.95
+    assert (classes.argmax(0) == margins.argmin(1).clip(max=1 + (sign > 0))).mean() > 0.95
     assert (classes.sum(0) == 1).all()
