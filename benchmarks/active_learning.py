@@ -12,7 +12,7 @@ from sslhs_jax._inputs import read_inputs
 from .limit_states import CHALLENGE
 from .measuring import _seed, kept
 from .probability import PAGE, of_probability, percent, relative_errors
-from .reporting import publish, table
+from .reporting import figure, publish, table
 
 BUDGET, RUNS = 128, 4
 PROBLEMS = ("RP8", "RP22", "RP25", "RP38", "RP53", "RP77", "RP107", "RP110", "four-branch")
@@ -65,7 +65,7 @@ def row(name: str) -> list[str]:
     means, evaluations, seconds = np.array([[*run.values()] for run in runs]).T
     error = np.sqrt(np.mean(relative_errors(means, CHALLENGE[name]) ** 2))
     ours = of_probability(name, BUDGET)["error"]
-    costs = (f"{each.mean():.0f}" for each in (evaluations, seconds))
+    costs = f"{evaluations.mean():.0f}", figure(seconds.mean())
     return [name, percent(ours), percent(error), *costs, str(RUNS - len(runs))]
 
 

@@ -31,11 +31,12 @@ SETS = {
     "fresh": list(FRESH),
 }
 GROUPS = [
-    *itertools.product(("outside", "smooth", "fresh"), SMALL, (FAIR, BIASED)),
-    *(("rough", budget, FAIR) for budget in SMALL),
+    *itertools.product(("outside", "smooth"), SMALL, (FAIR, BIASED)),
+    *(("fresh", budget, FAIR) for budget in SMALL),
+    ("fresh", 128, BIASED),
+    *(("rough", budget, FAIR) for budget in (128, 512)),
     ("further smooth", 512, FAIR),
     *((name, 8_192, FAIR) for name in ("smooth", "oblique", "paper", "further")),
-    ("fresh", 2_048, FAIR),
     ("oblique", 65_536, FAIR),
 ]
 CURVES = ("borehole", "P2 d'=2 d=2", "Asian call d=16")
