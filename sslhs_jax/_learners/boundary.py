@@ -113,7 +113,7 @@ def fit_boundary(
     smooth = by_process[0] + _CLEARLY * sign * classes[1:].any(0)
     series, parallel = by_system[:2]
     options = jnp.stack([smooth, series, parallel, jnp.minimum(smooth, series), by_class])
-    handicaps = jnp.where(is_split, *_OPTION_HANDICAPS)
+    handicaps = jnp.where(is_split, _OPTION_HANDICAPS[0], _OPTION_HANDICAPS[1])
     choice = (_loss(options, margins[None] > 0, mask[None]) + handicaps).argmin()
     one_process, in_series, in_parallel, in_classes = jnp.asarray(_OPTIONS)[choice]
     uses = (
