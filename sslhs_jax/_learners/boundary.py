@@ -35,9 +35,8 @@ _LARGEST = 1e15  # Of a margin over the typical one. Its square fits float32. In
 _UNIT_POINTS = 16  # The first set the typical margin, so that it stays from round to round.
 _LEAST_SHARES = (0.03, 0.15)  # Two tries at sorting the values among planes. One may go astray.
 _LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must not decide it.
-_UNLIKE = (
-    10  # Large values are in other units if their mean is so many times the largest small one.
-)
+_UNLIKE = 10
+"""Large values are in other units if their mean is so many times the largest small one."""
 _UNLIKE_AMONG_LARGE, _APART = 50, 0.6  # For a third class: that factor, and the greatest cosine.
 _CLASSES = 3
 _CLEARLY = 2.0  # Standard deviations.

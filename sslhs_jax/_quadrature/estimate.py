@@ -20,9 +20,8 @@ MISS_SHARE = 0.3
 ByOutput = Float[Array, " outputs"]
 
 _TINY_NET = 7  # Points a degree of freedom. A small net confounds whole interactions with its mean.
-_CONFOUNDED_SHARE = (
-    0.3  # Of plain sampling's error. It covers a pair with 9% of the variance at 32.
-)
+_CONFOUNDED_SHARE = 0.3
+"""Of plain sampling's error. It covers a pair with 9% of the variance at 32 points."""
 _QUICKENING = 1.5  # An error falls this much faster than it has on average, as a power of the size.
 _FLAT_SHARE = 0.3  # Of the variance expected in a stratum, where its net saw none.
 _IN_SAMPLE_SHARE = 0.8  # Of the error that held-out residuals would have as independent points.
