@@ -116,6 +116,11 @@ class Pause(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def update(self, state: State, turn: Turn, learned: Any) -> State: ...
 
+    @property
+    def for_update(self) -> "Pause[State]":
+        """Drop the fields that only `learn` reads, so that pauses share the code of `update`."""
+        return self
+
 
 class Briefing(NamedTuple):
     """What a run knows before its first point."""

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._model.integrand import Evaluable
 from .._quadrature.record import Index
 from .._workarounds.batching import for_each, in_batches, only_if
+from .._workarounds.staging import zeros_from
 from .placement import Placement
 from .plan import Cell, Pause, Phase, Turn
 from .run import Run, Tally, close_pause, close_round, take_values
@@ -101,7 +102,7 @@ def learn(pause: Pause[Any], placement: Placement, runs: Run, row: Int[Array, " 
         return pause.learn(run.state, run.key, turn)
 
     def if_due(run: Run) -> PyTree:
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(learn_from, run))
+        nothing = zeros_from(learn_from, run)
         return only_if(run.takes(turn.number), learn_from, run, nothing)
 
     # A chunk leaves an accelerator room for all its runs to learn.

@@ -45,7 +45,7 @@ def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call =
         is_little = chunking.replications == 1 or is_hasty_work(work)
         learn = programs.learn.hasty if is_little and placement.is_cpu else programs.learn.quick
         learned = call(learn, pause, placement, runs, row)
-        runs = call(programs.take_in.hasty, pause, placement, runs, row, learned)
+        runs = call(programs.take_in.hasty, pause.for_update, placement, runs, row, learned)
     elif chunking.apart:
         kernel = chunking.kernel(plan, last.phase)
         draws, absorbs = chunking.hasty[last.phase]
@@ -92,6 +92,10 @@ def _compile(chunking: Chunking, job: Job, first: int) -> bool:
     def kind(round_: Round) -> tuple[int, bool]:
         return round_.phase, is_reviewed_after(job, round_)
 
+    def work(rounds: range) -> int:
+        pause = job.plan.pause_of(job.plan.schedule[rounds[0]])
+        return pause.work(job.integrand.outputs) if pause else 0
+
     one_of_each = {}
     for number, round_ in enumerate(job.plan.schedule[first:], first):
         one_of_each[kind(round_)] = range(number, number + 1)
@@ -100,7 +104,8 @@ def _compile(chunking: Chunking, job: Job, first: int) -> bool:
     with Ahead(cores()) as ahead:
         # Shapes alone would lack the sharding.
         runs = start(chunking, job, 0, ahead.add if chunking.placement.mesh is None else _run)
-        for rounds in one_of_each.values():
+        # Learners take longest to compile, so the rest is done in their shadow.
+        for rounds in sorted(one_of_each.values(), key=work, reverse=True):
             advance(chunking, job, runs, rounds, ahead.add)
         finish(chunking, job, runs, ahead.add)
     return ahead.may_block

@@ -23,6 +23,7 @@ from .._tracing.dependence import dependence, joined, only_on_point
 from .._tracing.program import Program, trace
 from .._workarounds.custom_rules import leaves_at, with_leaves
 from .._workarounds.meshes import with_plain_types
+from .._workarounds.staging import zeros_from
 from .brackets import closed_width
 from .crossings import Crossings
 from .flow import MOST_GROUPS, Flow, find_flow, speeds, sum_over_chunks, weighed
@@ -150,7 +151,7 @@ def _until_met(
         return jnp.where(goes_on, more, 0), (completed._replace(evaluations=spent), flow)
 
     def run(allowance: Float[Array, ""]) -> tuple[Completed, Flow]:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, allowance))
+        blank = zeros_from(attempt, allowance)
         return lax.while_loop(lambda state: state[0] > 0, again, (allowance, blank))[1]
 
     return run

@@ -25,6 +25,7 @@ from .._quadrature.record import Index
 from .._sampling.streams import substream_key, uniform
 from .._workarounds.batching import any_in_batch, only_if
 from .._workarounds.custom_rules import Directions, derivative
+from .._workarounds.staging import zeros_from
 from .crossings import ROOM, Crossings, find_crossings, for_first, take
 from .guarded import Guarded
 from .lines import SLOTS, Bundle, draw_starts, fit_bundle, headings, lines_through, unit_rows
@@ -93,7 +94,7 @@ def find_flow(
     in_pilot = jnp.clip(allowance / _PILOT_SHARE, least, most_in_pilot).astype(jnp.int32)
     search = jax.jit(functools.partial(_search_block, guarded, event, key, size))
     none = jnp.int32(0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, Bundle.blank(dim), none, none))
+    blank = zeros_from(search, Bundle.blank(dim), none, none)
 
     # The pilot is the loop's first block, so that the search compiles once.
     def next_block(
@@ -144,7 +145,7 @@ def flow_along(
 
 def sum_over_chunks(function: Callable[[Crossings], Array], flow: Flow) -> Array:
     function = jax.jit(function)  # Traced once, for its shape and for the loop.
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, take(flow.crossings, 0)))  # type: ignore[arg-type]
+    zeros = zeros_from(function, take(flow.crossings, 0))  # type: ignore[arg-type]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add(total: Array, chunk: Crossings) -> tuple[Array, None]:

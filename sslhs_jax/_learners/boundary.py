@@ -5,7 +5,7 @@ signs of left-out points.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inputs.scores import REACH, InScores
 from .._numerics.products import matmul
 from .._sampling.sample import Sample
-from .._workarounds.batching import only_if
+from .._workarounds.batching import item, only_if
 from .._workarounds.compiling import compiled
+from .._workarounds.staging import zeros_from
 from .kriging import Hyperparameters, Kriging, Points, fit_kriging, prior_hyperparameters
 from .mixture import Scores
 from .planes import ByPoint, Mask, Planes, Prediction, Terms, fit_planes, likelier_to_fail
 
-Tree = TypeVar("Tree")
 Classes = Bool[Array, "classes samples"]
 Clearances = Float[Array, "fits samples"]
 Quantiles = Float[Array, "knots dim"]
@@ -73,11 +73,11 @@ class Boundary(NamedTuple):
         points = _both_units(self.quantiles, scores)
 
         def of_process(number: Int[Array, ""]) -> Prediction:
-            mean, deviation = _pick(self.processes, number).predict(points)
+            mean, deviation = item(self.processes, number).predict(points)
             return self.sign * mean, deviation
 
         def of_system(number: Int[Array, ""]) -> Prediction:
-            return _pick(self.systems, number).predict(_terms(points))
+            return item(self.systems, number).predict(_terms(points))
 
         least = jnp.full(len(scores), jnp.inf, float), jnp.ones(len(scores))
         for part, is_used in zip((of_process, of_system), self.uses, strict=True):
@@ -161,7 +161,7 @@ def _fit_processes(
         return fit_kriging(points, _over_typical(margins, is_own), is_own, start)
 
     def fit_unless_empty(option: tuple[Mask, Hyperparameters]) -> tuple[Kriging, ByPoint]:
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, option))
+        nothing = zeros_from(fit, option)
         return only_if(option[0].any(), fit, option, nothing)
 
     return lax.map(fit_unless_empty, (owners, starts))
@@ -181,7 +181,8 @@ def _fit_systems(
     fits = lax.map(fit, (options, jnp.stack([*[mask] * len(tries), *classes[1:]])))
     losses = _loss(fits[1][: len(tries)], margins[None] > 0, mask[None])
     best = 2 * losses.reshape(-1, 2).argmin(0) + jnp.arange(2)
-    return _pick(fits, jnp.append(best, jnp.arange(len(tries), len(options))))
+    kept = jnp.append(best, jnp.arange(len(tries), len(options)))
+    return jax.tree.map(lambda field: field[kept], fits)
 
 
 def _loss(clearances: Clearances, is_safe: Classes, counts: Classes) -> Float[Array, " fits"]:
@@ -255,7 +256,3 @@ def _far_below(values: ByPoint, mask: Mask, factor: float) -> Mask:
     split = jnp.where(is_valid, likelihood, -jnp.inf).argmax()
     is_clear = is_valid[split] & (sums[0, split] > factor * large[split] * next_size[split])
     return is_clear & (values < -next_size[split])
-
-
-def _pick(stacked: Tree, index: Int[Array, "..."]) -> Tree:
-    return jax.tree.map(lambda field: field[index], stacked)

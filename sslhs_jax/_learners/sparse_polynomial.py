@@ -214,7 +214,7 @@ def _extend(
     """Take up to `allowed` of the candidates, one by one, into the places from `first`."""
     columns = _columns(table, rows)
     masked = columns * in_use[None]
-    overlaps = matmul(masked, growth.basis.T)
+    overlaps = matmul(growth.basis, masked.T).T  # A CPU repacks the right factor, so it is small.
     whole_gram = matmul(masked, columns.T)
     gram = whole_gram - matmul(overlaps, overlaps.T)
     old_recipes = matmul(overlaps, growth.recipes)

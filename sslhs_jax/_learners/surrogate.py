@@ -124,15 +124,18 @@ def fit_with_residuals(
     sample, mean, scale = sample.standardised()
     mask, sketch = sample.mask, sample.sketch().values
     fit = Surrogate.blank(basis, len(scale), (capacity,))
-    residuals = [jnp.full_like(sample.values, jnp.nan)] * 2
+    few, tuning = sample.first(_MAX_TUNING_POINTS), slice(_MAX_TUNING_POINTS)
+    residuals, levels = [jnp.full_like(sample.values, jnp.nan)] * 2, [jnp.zeros_like(scale)] * 2
 
     if _has_process(capacity, dim):
-        table, tuning = basis.mixed_table(sample.points), slice(_MAX_TUNING_POINTS)
+        table = basis.mixed_table(sample.points)
         kernel = learn_kernel(
             table[..., tuning], mask[tuning], sketch[:, tuning], basis.is_unbounded
         )
         weights, residuals[0] = solve(kernel, table, mask, sample.values)
         fit = fit._replace(kernel=kernel, centres=sample.points, kernel_weights=_finite(weights))
+        features = kernel.between(table, table[..., tuning])
+        levels[0] = few.mean_of(matmul(fit.kernel_weights, features))
 
     if _has_polynomial(capacity, dim):
         table = basis.table(sample.points)
@@ -144,6 +147,7 @@ def fit_with_residuals(
         optimism = jnp.maximum(optimism, 1)[jnp.arange(len(scale)) % len(sketch)]
         residuals[1] = both[len(sketch) :] * jnp.sqrt(optimism)[:, None]
         fit = fit._replace(terms=terms, coefficients=_finite(coefficients[len(sketch) :]))
+        levels[1] = few.mean_of(matmul(fit.coefficients, terms.at(table[..., tuning])))
 
     errors = jnp.stack([sample.mean_of(each**2) for each in residuals])
     errors = jnp.where(jnp.isfinite(errors), errors + jnp.finfo(errors.dtype).eps ** 2, jnp.inf)
@@ -155,8 +159,7 @@ def fit_with_residuals(
     crowding = jnp.minimum(shares(sample.weights, 0) * mask.sum(), 1)
     worst_miss = _finite(jnp.abs(best) * crowding[None]).max(1)
     fit = fit._replace(blend=blend, scale=scale, unexplained=unexplained, worst_miss=worst_miss)
-    few = sample.first(_MAX_TUNING_POINTS)
-    shift = few.mean_of(few.values - fit.shape(basis, few.points))
+    shift = few.mean_of(few.values) - (blend * _finite(jnp.stack(levels))).sum(0)
     return fit._replace(constant=mean + scale * shift), _finite(best)
 
 

@@ -31,6 +31,10 @@ class Opening(Pause[State]):
     def update(self, state: State, turn: Turn, learned: Any) -> State:
         return state._replace(rule=state.rule.begin(*learned))
 
+    @property
+    def for_update(self) -> "Opening":
+        return Opening(self.method, Round(None, None), 0)
+
 
 @dataclasses.dataclass(frozen=True)
 class Drawing(Phase[State]):

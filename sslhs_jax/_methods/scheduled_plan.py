@@ -56,8 +56,9 @@ class ScheduledPlan(Plan[Any]):
 
     def _around(self, round_: Round) -> tuple[Pause[Any] | None, ...]:
         opening, concluding = self.sizes(round_)
+        form = rounds.opening_form(round_, self.rounds)
         return (
-            Opening(self.method, rounds.opening_form(round_), opening) if round_.end else None,
+            Opening(self.method, form, opening) if round_.end else None,
             Fitting(self.method, rounds.closing_form(round_)) if round_.trains else None,
             Concluding(self.method, self.is_kept_whole, concluding) if round_.concludes else None,
         )

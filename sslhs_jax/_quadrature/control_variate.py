@@ -20,6 +20,7 @@ from .._learners.surrogate import MAX_SAMPLES, ByOutput, Surrogate, fit_with_res
 from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.sample import Sample
+from .._workarounds.batching import item
 from .design import Design, Nodes, locate
 from .rule import Rule
 from .sums import NetSums
@@ -61,7 +62,7 @@ class ControlVariate(NamedTuple):
         )
 
     def surrogate(self, fold: int | Int[Array, ""]) -> Surrogate:
-        return jax.tree.map(lambda field: field[fold], self.surrogates)
+        return item(self.surrogates, fold)
 
     def mean_over_folds(self, by_fold: Float[Array, "folds outputs"]) -> Float[Array, " outputs"]:
         in_use = (jnp.arange(MAX_FOLDS) < self.folds)[:, None]
@@ -140,10 +141,9 @@ class ControlVariate(NamedTuple):
 
         def fit(fold: Int[Array, ""], control: ControlVariate) -> ControlVariate:
             chosen = training_order(rule, jnp.append(in_pilot, is_seen[fold]), capacity)
-            new, residuals = fit_with_residuals(self.basis, sample.take(chosen))
-            plain, corrected = _errors_of_nets(
-                rule, sample.take(chosen), chosen - len(in_pilot), residuals
-            )
+            seen = sample.take(chosen)
+            new, residuals = fit_with_residuals(self.basis, seen)
+            plain, corrected = _errors_of_nets(rule, seen, chosen - len(in_pilot), residuals)
             trust = _trust(plain, corrected, _own_error(self.basis, new, capacity), new.unexplained)
             trust = jnp.where(is_biased & (fold > 0), 1, trust)  # Those fits only check the first.
             # The error bar of a biased fit has a floor, which goes with the fit.
@@ -326,6 +326,7 @@ def _set_fold(fold: Int[Array, ""]) -> Callable[[Array, Array], Array]:
         padding = [
             (0, room - size) for room, size in zip(stacked.shape[1:], new.shape, strict=True)
         ]
-        return stacked.at[fold].set(jnp.pad(new, padding) if padding else new)
+        new = jnp.pad(new, padding) if padding else new
+        return lax.dynamic_update_index_in_dim(stacked, new, fold, 0, allow_negative_indices=False)
 
     return set_fold

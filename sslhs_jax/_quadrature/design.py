@@ -98,8 +98,10 @@ class Design(NamedTuple):
         need = jnp.where(doubling == 0, jnp.inf, ratio_or_zero(self.allocation[None], sizes))
         order = jnp.argsort(-coarse(need).ravel(), stable=True)
         sizes = jnp.minimum(sizes, 2**30).astype(jnp.int32).ravel()[order]
-        ends = jax.lax.associative_scan(lambda a, b: a + jnp.minimum(b, 2**31 - 1 - a), sizes)
-        taken = jnp.diff(jnp.minimum(ends, total), prepend=0)
+        # The running sum may overflow, but only after the first that leaves nothing.
+        left, places = total - (sizes.cumsum(dtype=jnp.int32) - sizes), jnp.arange(len(sizes))
+        is_before = places < places.min(where=left <= 0, initial=len(sizes))
+        taken = jnp.where(is_before, jnp.minimum(left, sizes), 0)
         doubled = jax.ops.segment_sum(taken, order % capacity, capacity)
         return jnp.where(self.is_split, doubled, even).astype(jnp.int32)
 

@@ -57,8 +57,8 @@ class Control(NamedTuple):
 
     at: Callable[[Float[Array, "samples dim"], Index], Float[Array, "outputs samples"]]
     """Takes points, and a number that picks one of the run's fits in turn."""
-    twins: Float[Array, "outputs points"]
-    """At the points of the sample, each from a fit that has not seen it."""
+    twins: Callable[[], Float[Array, "outputs points"]]
+    """Gives its values at the points of the sample, each from a fit that has not seen it."""
     applies: Bool[Array, " outputs"]
 
 

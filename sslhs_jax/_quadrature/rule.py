@@ -132,10 +132,10 @@ class Rule(NamedTuple):
         )
 
     def next_batch(
-        self, design: Design, end: Int[Array, ""], probes: Bool[Array, ""]
+        self, design: Design, end: Int[Array, ""], probes: bool | Bool[Array, ""]
     ) -> tuple[Design, Batch]:
         """Lay out the points that bring the evaluations up to `end`."""
-        is_fresh, probe_count = design.stream == FRESH, PROBES * probes.astype(jnp.int32)
+        is_fresh, probe_count = design.stream == FRESH, PROBES * jnp.int32(probes)
         start = jnp.where(is_fresh, 0, self.batch.stop)
         stop = design.counts(start.sum(dtype=jnp.int32) + end - self.spent - probe_count)
         points = only_if(probes, Rule._tail_points, self, self.batch.probes)

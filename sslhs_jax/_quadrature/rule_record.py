@@ -91,7 +91,7 @@ class RuleRecord(Record):
             return fit.scale[:, None] * fit.shape(control.basis, points)
 
         applies = control.applies & ~self.is_contradicted
-        return Control(at, control.at_kept_points(self.rule), applies)
+        return Control(at, lambda: control.at_kept_points(self.rule), applies)
 
     def without_control(self) -> "RuleRecord":
         return dataclasses.replace(self, control=None)

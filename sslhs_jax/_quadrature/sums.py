@@ -9,11 +9,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.error_bars import Estimate
+from .._numerics.products import matmul
 from .._numerics.scaling import binary_scale, ratio_or_zero
 from .design import Counts, Nodes
 
 _LEVELS = 4
 GROUPS = 2**_LEVELS
+_MEMBERS = np.vstack([np.repeat(np.eye(2**k), GROUPS >> k, 1) for k in range(_LEVELS + 1)])
+"""The groups in a whole net, in each half, in each quarter, and so on."""
+_LEVEL_OF_PAIR = np.repeat(np.arange(_LEVELS), 2 ** np.arange(_LEVELS))
 
 _MOST_GAIN = 2.0
 """The most that doubling a net is trusted to gain over independent points."""
@@ -85,19 +89,17 @@ class NetSums(NamedTuple):
         unit = binary_scale(halved, (0, 1))
         means = halved / unit[None, None]
 
-        contrasts: list[Array] = []
-        fills: list[Array] = []
-        for depth in range(_LEVELS, 0, -1):
-            left, right = sizes[:, ::2], sizes[:, 1::2]
-            gap, sizes = means[:, 1::2] - means[:, ::2], left + right
-            means = means[:, ::2] + ratio_or_zero(right, sizes) * gap
-            # Groups that are not full count for less.
-            full = jnp.maximum(2.0 ** (self.bits - depth).astype(float), 1)[:, None, None]
-            fills.insert(0, (left / full) * (right / full))
-            contrasts.insert(0, fills[0] * gap**2 * left * ratio_or_zero(right, sizes))
-        level = np.repeat(np.arange(_LEVELS), 2 ** np.arange(_LEVELS))[None, :, None]
-        contrast, fill = jnp.concatenate(contrasts, 1), jnp.concatenate(fills, 1)
-        leverage = ratio_or_zero(weights[:, None, None] ** 2, sizes)
+        # Sums start from a net's first group, so that a flat net has no contrasts at all.
+        members, first = jnp.asarray(_MEMBERS, float)[None], means[:, :1]
+        sizes, sums = matmul(members, sizes), matmul(members, sizes * (means - first))
+        means, level = ratio_or_zero(sums, sizes), _LEVEL_OF_PAIR[None, :, None]
+        left, right, gap = sizes[:, 1::2], sizes[:, 2::2], means[:, 2::2] - means[:, 1::2]
+        means = first + means[:, :1]
+        # Groups that are not full count for less.
+        full = jnp.maximum(2.0 ** (self.bits[:, None, None] - 1 - level).astype(float), 1)
+        fill = (left / full) * (right / full)
+        contrast = fill * gap**2 * left * ratio_or_zero(right, left + right)
+        leverage = ratio_or_zero(weights[:, None, None] ** 2, sizes[:, :1])
 
         def pooled(by_level: tuple[float, ...]) -> Float[Array, "nets pairs outputs"]:
             """Return each pair's part of the variance, if its groups were independent."""

@@ -93,7 +93,7 @@ class RuleWalk:
         if is_new:
             self._learn()
             round_ = next(each for each in self._plan.rounds if each.end > self._spent)
-            form = rounds.opening_form(round_)
+            form = rounds.opening_form(round_, self._plan.rounds)
             arguments = (self._plan.method, form, self._run.state, _sizes(round_), self._run.key)
             arrays = records.of_round(*_lay_out(*arguments, hasty=True))
         else:

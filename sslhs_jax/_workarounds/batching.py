@@ -3,29 +3,37 @@
 It traces every loop and branch again, even for a batch of one. And it runs both sides of a `cond`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
 
 def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
     """Return `jax.vmap(function)(*stacked)`."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(function)(*stacked)
-    only = jax.tree.map(lambda field: jax.lax.squeeze(field, [0]), stacked)
-    return jax.tree.map(lambda field: jax.lax.expand_dims(field, [0]), function(*only))
+    only = jax.tree.map(lambda field: lax.squeeze(field, [0]), stacked)
+    return jax.tree.map(lambda field: lax.expand_dims(field, [0]), function(*only))
+
+
+def item(stacked: Any, index: int | Int[Array, ""]) -> Any:
+    """Index each leaf's first axis. Plain indexing takes eight operations a leaf, and this two."""
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda field: take(field, index), stacked)
 
 
 def in_batches(function: Callable[[Any], Any], stacked: Any, most: int | None) -> Any:
     """Map over the first axis, so many items at a time. `None` takes them all."""
     if most == 1:  # Even for a single item, which then rounds as it would among others.
-        return jax.lax.map(function, stacked)
+        return lax.map(function, stacked)
     if most is None or most >= len(jax.tree.leaves(stacked)[0]):
         return for_each(function, stacked)
-    return jax.lax.map(function, stacked, batch_size=most)
+    return lax.map(function, stacked, batch_size=most)
 
 
 @jax.custom_batching.custom_vmap
@@ -40,13 +48,15 @@ def _over_the_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Ar
 
 
 def only_if(
-    condition: Bool[Array, ""], function: Callable[[Any], Any], operand: Any, otherwise: Any
+    condition: bool | Bool[Array, ""], function: Callable[[Any], Any], operand: Any, otherwise: Any
 ) -> Any:
     """Return `function(operand)` if `condition` holds. A batch skips it if none needs it."""
+    if isinstance(condition, bool):
+        return function(operand) if condition else otherwise
 
     def once(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         # Unless it hangs on the loop's own state, XLA moves the work in front of the loop.
-        _, tied = jax.lax.optimization_barrier((loop[0], operand))
+        _, tied = lax.optimization_barrier((loop[0], operand))
         return jnp.zeros_like(condition), function(tied)
 
-    return jax.lax.while_loop(lambda loop: loop[0], once, (condition, otherwise))[1]
+    return lax.while_loop(lambda loop: loop[0], once, (condition, otherwise))[1]

@@ -4,14 +4,17 @@ XLA's newer code generator for a CPU nearly doubles the time to compile our prog
 switch it off, and JAX 0.12 no longer can.
 """
 
+import contextlib
 import ctypes
 import functools
+import gc
 import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from jax.extend.source_info_util import current, user_context
 
 from .deadlocks import may_block
 from .staging import holds_tracer, is_staged
@@ -50,10 +53,14 @@ def compiled(static: int) -> Callable[[Callable[..., Any]], Compiled]:
 
 
 class Ahead:
-    """Compiles programs in threads while Python traces the next. `jit` then finds them ready."""
+    """Compiles programs in threads while Python traces the next. `jit` then finds them ready.
+
+    Python is the bottleneck, so meanwhile it collects no garbage, and notes one place in the source
+    for all operations. Each would take a tenth of its time.
+    """
 
     def __init__(self, threads: int) -> None:
-        self._pool = ThreadPoolExecutor(threads)
+        self._pool, self._savings = ThreadPoolExecutor(threads), contextlib.ExitStack()
         self._started: dict[Any, Future[Any]] = {}
         self.may_block = False
         """Whether any of the programs must not run twice at once."""
@@ -67,6 +74,10 @@ class Ahead:
         return traced.out_info
 
     def __enter__(self) -> "Ahead":
+        self._savings.enter_context(user_context(current().traceback))
+        if gc.isenabled():
+            self._savings.callback(gc.enable)
+            gc.disable()
         return self
 
     def __exit__(self, kind: object, *details: object) -> None:
@@ -74,6 +85,7 @@ class Ahead:
             for future in self._started.values() if kind is None else ():
                 future.result()
         finally:
+            self._savings.close()
             self._pool.shutdown(wait=False, cancel_futures=True)
         _return_free_memory()
 

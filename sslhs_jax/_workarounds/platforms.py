@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .staging import is_staged
+from .staging import is_staged, zeros_from
 
 _Arrays = TypeVar("_Arrays")
 
@@ -28,7 +28,7 @@ def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
 
     def in_a_branch() -> _Arrays:
         always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, arrays, lambda: jax.tree.map(jnp.zeros_like, arrays()))
+        return lax.cond(always, arrays, lambda: zeros_from(arrays))
 
     return by_platform(cpu=in_a_branch, other=arrays)
 

@@ -3,6 +3,9 @@
 JAX 0.10 has no public way to ask.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -15,6 +18,11 @@ def is_staged() -> bool:
 
 def holds_tracer(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def zeros_from(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return zeros in the shape of a function's result. One under `jit` is traced only once."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
 def frozen(tree: PyTree) -> PyTree:

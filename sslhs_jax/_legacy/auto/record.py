@@ -27,8 +27,11 @@ class LessonRecord(NetsRecord):
         def at(points: Array, _: Index | None = None) -> Array:
             return self.lesson.correction(points, jnp.array(True))
 
-        points = self.sample_points()
-        return Control(at, at(points.reshape(-1, points.shape[2])), self.lesson.subtracts)
+        def twins() -> Array:
+            points = self.sample_points()
+            return at(points.reshape(-1, points.shape[2]))
+
+        return Control(at, twins, self.lesson.subtracts)
 
     def for_indices(self) -> Expansion | None:
         if not self.is_fitted_here:

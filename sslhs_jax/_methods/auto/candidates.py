@@ -22,6 +22,7 @@ from ..._quadrature.estimate import MISS_SHARE, RATE
 from ..._quadrature.rule import Rule
 from ..._sampling.rotation import Reflections, no_rotation
 from ..._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
+from ..._workarounds.batching import item
 from .schedule import most_strata
 
 Variance = Float[Array, " sketch"]
@@ -46,7 +47,7 @@ class Candidate(NamedTuple):
     variance: Variance
 
 
-def over_the_cube(rule: Rule, control: ControlVariate, points: Points) -> Candidate:
+def over_the_cube(sketch: Sample, rule: Rule, control: ControlVariate, points: Points) -> Candidate:
     """Cross-fitted nets. They do as well as on the better of the fit's residual and the model."""
     trained = (control.trained_on[0] >= 0).sum(dtype=float)
     to_train = jnp.clip(trained + points * (1 - 1 / MAX_FOLDS), trained, MAX_SAMPLES)
@@ -60,18 +61,17 @@ def over_the_cube(rule: Rule, control: ControlVariate, points: Points) -> Candid
     controlled += _by_mixture(ratio_or_zero(MISS_SHARE * miss, scale * points) ** 2)
     plain = _by_mixture(ratio_or_zero(rule.plain_net.stderr_at(points / MAX_FOLDS), scale) ** 2)
     variance = jnp.minimum(controlled, jnp.where(plain > 0, plain / MAX_FOLDS, jnp.inf))
-    axes = ranks(influence(rule.everything.sketch()))
+    axes = ranks(influence(sketch))
     return Candidate(Design.whole_cube(len(axes), len(rule.room), MAX_FOLDS, axes), variance)
 
 
-def in_strata(rule: Rule, points: Points, most: Int[Array, ""]) -> Candidate:
+def in_strata(sketch: Sample, points: Points, most: Int[Array, ""], capacity: int) -> Candidate:
     """Grow strata along the inputs, and in the cube rotated to a ridge. Keep the better."""
-    sketch, (capacity, dim) = rule.everything.sketch(), rule.design.axes.shape
+    dim = sketch.points.shape[1]
     some = jnp.arange(0, len(sketch.weights), -(-len(sketch.weights) // _MAX_RIDGE_POINTS))
     rotations = jnp.stack([no_rotation(dim), fit_ridge(sketch.take(some)) * (dim > 1)])
     both = lax.map(lambda rotation: grown(sketch, rotation, points, most, capacity), rotations)
-    rotates = is_less(both.variance[1], both.variance[0])
-    return jax.tree.map(lambda field: field[rotates.astype(jnp.int32)], both)
+    return item(both, is_less(both.variance[1], both.variance[0]).astype(jnp.int32))
 
 
 def grown(

@@ -119,8 +119,9 @@ def _adapted(
     rule, control = state.rule, state.control
     assert control is not None
     least = jnp.where(is_final, _LEAST_NET, _LEAST_EXPLORING_NET).astype(jnp.int32)
-    split = candidates.in_strata(rule, points, size // (least + 2))
-    whole = candidates.over_the_cube(rule, control, points)
+    sketch = rule.everything.sketch()
+    split = candidates.in_strata(sketch, points, size // (least + 2), len(rule.room))
+    whole = candidates.over_the_cube(sketch, rule, control, points)
     # One rough output may need strata, in which a smooth one still has its control.
     controlled = candidates.unexplained(control) * candidates.leverage(split.design).sum() / points
     variance = jnp.minimum(split.variance, _SMOOTH_IN_STRATA * controlled)

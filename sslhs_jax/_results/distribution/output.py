@@ -160,8 +160,8 @@ class Distribution(eqx.Module):
             arguments += refuse_derivatives((means, parts), _NO_DERIVATIVE)
         runs = self._record, self._failed, frozen(arguments)
         is_traced = self._differentiator.zero_with_slope is not None
-        form, hasty = (kind, self._layout, is_traced, self._has_noise), arguments.size <= _FEW
-        found, anchor = _of_runs(*form, *runs, hasty=hasty)
+        form = kind, self._layout, is_traced, self._has_noise, self._uses_of_controls()
+        found, anchor = _of_runs(*form, *runs, hasty=arguments.size <= _FEW)
         if is_traced:
             found = self._with_slopes(kind, found, anchor, arguments)
 
@@ -173,6 +173,11 @@ class Distribution(eqx.Module):
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
         statistic = Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
         return self._layout.in_order(statistic)
+
+    def _uses_of_controls(self) -> frozenset[bool]:
+        """Tell whether some runs use a surrogate, and some none. Each kind takes its own code."""
+        applies = _have_controls(self._record, self._failed, hasty=True)
+        return frozenset(np.unique(applies).tolist() if is_concrete(applies) else (False, True))
 
     def _with_slopes(
         self,
@@ -214,17 +219,28 @@ def _broadcast(argument: Array, mean: Array) -> Array:
 
 
 @with_plain_types
-@compiled(static=4)
+@compiled(static=0)
+def _have_controls(records: Record, failed: Bool[Array, "*runs"]) -> Bool[Array, "*runs"]:
+    def of_run(record: Record) -> Bool[Array, ""]:
+        control = record.surrogate()
+        return jnp.array(False) if control is None else control.applies.any()
+
+    return over_records(of_run, failed.shape, records)
+
+
+@with_plain_types
+@compiled(static=5)
 def _of_runs(
     kind: str,
     layout: Layout,
     with_anchor: bool,
     has_noise: bool,
+    uses_of_controls: frozenset[bool],
     records: Record,
     failed: Bool[Array, "*runs"],
     arguments: Float[Array, "arguments *runs outputs"],
 ) -> tuple[Statistic, Anchor | None]:
-    of_run = functools.partial(_of_run, kind, layout, with_anchor, has_noise)
+    of_run = functools.partial(_of_run, kind, layout, with_anchor, has_noise, uses_of_controls)
     by_run = jnp.moveaxis(arguments, 0, -1)
     found, anchor = over_records(of_run, failed.shape, records, failed, by_run)
 
@@ -241,6 +257,7 @@ def _of_run(
     layout: Layout,
     with_anchor: bool,
     has_noise: bool,
+    uses_of_controls: frozenset[bool],
     record: Record,
     failed: Bool[Array, ""],
     arguments: Float[Array, "outputs arguments"],
@@ -277,6 +294,8 @@ def _of_run(
         outputs = (*weighted[:3], units, arguments)
         return jax.lax.map(functools.partial(of_output, weighted.strands), outputs)
 
-    if control is None:
+    if control is None or True not in uses_of_controls:
         return with_(None)
+    if False not in uses_of_controls:
+        return with_(control)
     return jax.lax.cond(control.applies.any(), lambda: with_(control), lambda: with_(None))

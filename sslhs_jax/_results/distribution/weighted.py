@@ -105,7 +105,7 @@ def weigh(
     dim, size = record.strata.lower.shape[1], _BATCHES * _VIRTUAL_POINTS
     streams = _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32)
     virtual = jnp.hstack(list(jax.lax.map(lambda stream: surrogate(net(stream)), streams)))
-    twins = control.twins / unit[:, None]
+    twins = control.twins() / unit[:, None]
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
     helps = control.applies[:, None] & (left < _MOST_LEFT * whole)

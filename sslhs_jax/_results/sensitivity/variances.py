@@ -15,6 +15,7 @@ from ..._numerics.products import matmul
 from ..._numerics.scaling import ratio_or_zero
 from ..._polynomials.basis import legendre
 from ..._sampling.strata import Strata
+from ..._workarounds.staging import zeros_from
 from .surrogate import Surrogate
 
 
@@ -118,7 +119,7 @@ def _of_products(
         whole = total((excess * before).sum(0, keepdims=True))[0]
         return Variances(whole, total(own), total((excess * before * after)[:groups]), pairs)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_term, jnp.int32(0)))
+    zeros = zeros_from(of_term, jnp.int32(0))
     return lax.fori_loop(
         0, count, lambda term, sums: jax.tree.map(jnp.add, sums, of_term(term)), zeros
     )
