@@ -92,9 +92,8 @@ def _compile(chunking: Chunking, job: Job, first: int) -> bool:
     def kind(round_: Round) -> tuple[int, bool]:
         return round_.phase, is_reviewed_after(job, round_)
 
-    def work(rounds: range) -> int:
-        pause = job.plan.pause_of(job.plan.schedule[rounds[0]])
-        return pause.work(job.integrand.outputs) if pause else 0
+    def draws(rounds: range) -> bool:
+        return job.plan.pause_of(job.plan.schedule[rounds[0]]) is None
 
     one_of_each = {}
     for number, round_ in enumerate(job.plan.schedule[first:], first):
@@ -105,7 +104,7 @@ def _compile(chunking: Chunking, job: Job, first: int) -> bool:
         # Shapes alone would lack the sharding.
         runs = start(chunking, job, 0, ahead.add if chunking.placement.mesh is None else _run)
         # Learners take longest to compile, so the rest is done in their shadow.
-        for rounds in sorted(one_of_each.values(), key=work, reverse=True):
+        for rounds in sorted(one_of_each.values(), key=draws):
             advance(chunking, job, runs, rounds, ahead.add)
         finish(chunking, job, runs, ahead.add)
     return ahead.may_block

@@ -284,14 +284,19 @@ def assemble(
     fields, diagnosis, one_record = _read_outcomes(form, outcomes, history, hasty=True)
     record = jax.tree.map(jnp.asarray, record) if replicated else one_record
     if isinstance(record, FailureRecord):
-        distance, scores = record.design_point
-        point = in_units(view, scores)
-        fields["_design_point"] = jnp.where(jnp.isfinite(distance)[..., None], point, jnp.nan)
+        fields["_design_point"] = _in_units_if_seen(view, *record.design_point, hasty=True)
     fields = setting.layout.in_order(fields)
     without_strata = record.with_strata(None)
     return Result(
         **fields, strata=record.strata, _record=without_strata, _setting=setting
     ), diagnosis
+
+
+@compiled(static=0)
+def _in_units_if_seen(
+    view: Inputs, distance: Float[Array, "*runs"], scores: Float[Array, "*runs dim"]
+) -> Float[Array, "*runs dim"]:
+    return jnp.where(jnp.isfinite(distance)[..., None], in_units(view, scores), jnp.nan)
 
 
 @compiled(static=1)

@@ -134,10 +134,10 @@ def _probes(result: Result, view: Inputs) -> Float[Array, "probes dim"]:
     cells = generator.random((_PROBES, view.dim)).argsort(0)
     ranks = (cells + generator.uniform(0.25, 0.75, cells.shape)) / _PROBES
     if not result._setting.is_probability:
-        return in_units(view, ranks.astype(np.float32))
+        return in_units(view, ranks.astype(np.float32), hasty=True)
     _, scores = _at_hand(result._need_a_probability("design_point").design_point)
     near = scores.reshape(-1, view.dim)[:1] + _NEAR * scipy.special.ndtri(ranks)
-    return in_units(view, near.astype(np.float32))
+    return in_units(view, near.astype(np.float32), hasty=True)
 
 
 def _half_steps(points: Float[Array, "probes dim"]) -> Float[Array, " dim"]:

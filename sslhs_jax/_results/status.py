@@ -16,6 +16,7 @@ from .._inputs.names import Names, format_point
 from .._inputs.scores import InScores
 from .._model.limit_states import FOR_NAN
 from .._workarounds.batching import any_in_batch
+from .._workarounds.compiling import compiled
 from .._workarounds.deadlocks import call_host
 from .._workarounds.staging import holds_tracer
 
@@ -131,7 +132,7 @@ def _marked(result: Any, rounding: Rounding | None) -> Any:
     return eqx.tree_at(lambda result: result.status, result, status)
 
 
-@jax.jit
+@compiled(static=0)
 def in_units(inputs: Inputs, unit: Float[Array, "*runs dim"]) -> Float[Array, "*runs dim"]:
     return jax.vmap(inputs.quantile)(unit.reshape(-1, inputs.dim)).reshape(unit.shape)
 

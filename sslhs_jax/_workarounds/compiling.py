@@ -81,11 +81,11 @@ class Ahead:
         return self
 
     def __exit__(self, kind: object, *details: object) -> None:
+        self._savings.close()
         try:
             for future in self._started.values() if kind is None else ():
                 future.result()
         finally:
-            self._savings.close()
             self._pool.shutdown(wait=False, cancel_futures=True)
         _return_free_memory()
 
