@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Int
@@ -22,6 +23,8 @@ from .._polynomials.basis import legendre_by_degree
 from .._sampling.rotation import Reflections, rotate_cube
 from .._sampling.sample import Sample, effective_sample_size
 from .._sampling.strata import Strata, can_bisect
+
+ByStratum = Float[Array, "strata outputs"]
 
 _MAX_CUT_AXES = 10  # No affordable number of boxes follows a feature in more.
 _DEGREE = 3  # Of the local polynomials that choose a cut.
@@ -59,6 +62,13 @@ class _Tree(NamedTuple):
     """How clearly each input has moved the values, in standard deviations."""
     owner: Int[Array, " samples"]
     """The stratum of each point."""
+
+    def totals(self, *by_point: Float[Array, "samples ..."]) -> list[Float[Array, "strata ..."]]:
+        """Sum arrays over each stratum. One pass for all is quicker to compile, and to run."""
+        rows = [each.reshape(len(each), -1) for each in by_point]
+        sums = jax.ops.segment_sum(jnp.hstack(rows), self.owner, len(self.spread))
+        parts = jnp.split(sums, np.cumsum([each.shape[1] for each in rows[:-1]]), axis=1)
+        return [a.reshape(-1, *like.shape[1:]) for a, like in zip(parts, by_point, strict=True)]
 
     @property
     def relevance(self) -> Float[Array, " axes"]:
@@ -117,16 +127,16 @@ def grow_partition(
     tree = lax.while_loop(lambda state: state[1] > 0, one_pass, (root, passes))[0]
 
     boxes, is_used = tree.boxes, tree.boxes.volume[:, None] > 0
-    strata = Strata(
-        jnp.zeros((capacity, dim)).at[:, chosen].set(boxes.lower),
-        (jnp.ones((capacity, dim)) * is_used).at[:, chosen].set(boxes.upper),
-    )
+
+    def by_input(by_axis: Array, if_uncut: Array | int) -> Array:
+        return jnp.where(rank[None] < len(chosen), by_axis.take(rank, 1, mode="clip"), if_uncut)
+
+    strata = Strata(by_input(boxes.lower, 0), by_input(boxes.upper, is_used))
     widths = boxes.upper - boxes.lower
     local_rank = jax.vmap(ranks)(tree.relevance[None] * jnp.sqrt(widths))
-    axes = jnp.tile(rank, (capacity, 1))
-    axes = jnp.where(is_rotated, axes, axes.at[:, chosen].set(local_rank))
-    spread = jnp.where(is_used, _beside_neighbours(tree, sample), 0)
-    trend, residual = _local_planes(tree, sample)
+    axes = jnp.where(is_rotated, rank[None], by_input(local_rank, rank[None]))
+    count, trend, residual = _local_planes(tree, sample)
+    spread = jnp.where(is_used, _beside_neighbours(tree, count), 0)
     return Partition(reflections, strata, spread, trend, residual, axes, _active_inputs(boxes))
 
 
@@ -137,20 +147,16 @@ def _active_inputs(boxes: Strata) -> Float[Array, ""]:
 
 def _local_planes(
     tree: _Tree, sample: Sample
-) -> tuple[Float[Array, "strata outputs"], Float[Array, "strata outputs"]]:
-    """Fit a plane in each stratum. Return the variance that it takes, and that it leaves."""
+) -> tuple[Float[Array, "strata 1"], ByStratum, ByStratum]:
+    """Fit a plane in each stratum. Return its points, and the variance that it takes and leaves."""
     owner, lower, widths = tree.owner, tree.boxes.lower, tree.boxes.upper - tree.boxes.lower
     mask = sample.mask[:, None].astype(float)
-
-    def total(by_point: Float[Array, "samples ..."]) -> Float[Array, "strata ..."]:
-        return jax.ops.segment_sum(by_point, owner, len(lower))
-
-    count = total(mask)
-    local = ratio_or_zero(sample.points - lower[owner], widths[owner])
-    local, values = (
-        mask * (a - ratio_or_zero(total(mask * a), count)[owner]) for a in (local, sample.values.T)
-    )
-    gram, pull = (total(local[:, :, None] * each[:, None]) for each in (local, values))
+    both = jnp.hstack([ratio_or_zero(sample.points - lower[owner], widths[owner]), sample.values.T])
+    count, sums = tree.totals(mask, mask * both)
+    both, axes = mask * (both - ratio_or_zero(sums, count)[owner]), lower.shape[1]
+    local, values = jnp.split(both, [axes], axis=1)
+    products, squares = tree.totals(local[:, :, None] * both[:, None], values**2)
+    gram, pull = jnp.split(products, [axes], axis=2)
     ridge = jnp.diag(_RIDGE / tree.relevance**2)[None]
     solved = jax.vmap(lambda a, b: cg(functools.partial(matmul, a), b, maxiter=2 * len(a))[0])(
         gram + ridge, pull
@@ -158,8 +164,8 @@ def _local_planes(
     fitted = (local[..., None] * solved[owner]).sum(1)
     spent = (gram / (gram + ridge + 1e-30) * jnp.eye(len(ridge[0]))[None]).sum((1, 2))[:, None]
     freedom = jnp.maximum(count - 1 - spent, 0.5)
-    residual = total((values - fitted) ** 2) / freedom
-    return jnp.maximum(total(values**2) / jnp.maximum(count - 1, 1) - residual, 0), residual
+    residual = tree.totals((values - fitted) ** 2)[0] / freedom
+    return count, jnp.maximum(squares / jnp.maximum(count - 1, 1) - residual, 0), residual
 
 
 def _read(
@@ -168,15 +174,9 @@ def _read(
     """Bring the spreads up to date. Return too how much each axis asks for a cut."""
     owner, lower, widths = tree.owner, tree.boxes.lower, tree.boxes.upper - tree.boxes.lower
     mask = sample.mask[:, None].astype(float)
-
-    def total(by_point: Float[Array, "samples ..."]) -> Float[Array, "strata ..."]:
-        return jax.ops.segment_sum(by_point, owner, len(lower))
-
-    count = total(mask)
-    residuals = mask * (
-        sample.values.T - ratio_or_zero(total(mask * sample.values.T), count)[owner]
-    )
-    squares = total(residuals**2)
+    count, sums = tree.totals(mask, mask * sample.values.T)
+    residuals = mask * (sample.values.T - ratio_or_zero(sums, count)[owner])
+    (squares,) = tree.totals(residuals**2)
     prior = _INHERITED_POINTS * tree.inherited**2
     variance = (squares + prior) / (jnp.maximum(count - 1, 0) + _INHERITED_POINTS)
 
@@ -185,8 +185,8 @@ def _read(
     signal = jnp.take_along_axis(residuals, leading[owner][:, None], axis=1)
     local = jnp.clip(ratio_or_zero(sample.points - lower[owner], widths[owner]), 0, 1)
     polynomials = jnp.stack(legendre_by_degree(local, _DEGREE)[1:], axis=2)
-    noise = total(signal**2)
-    by_degree = ratio_or_zero(total(signal[..., None] * polynomials) ** 2, noise[..., None])
+    noise, effects = tree.totals(signal**2, signal[..., None] * polynomials)
+    by_degree = ratio_or_zero(effects**2, noise[..., None])
     chi_square, varies = by_degree.sum(2), noise > 1e-12 * noise.max()
     excess = jnp.where(varies, chi_square - _DEGREE, 0).sum(0)
     evidence = jnp.maximum(tree.evidence, excess / jnp.sqrt(2.0 * _DEGREE * varies.sum() + 1))
@@ -201,7 +201,7 @@ def _read(
     )
 
 
-def _beside_neighbours(tree: _Tree, sample: Sample) -> Float[Array, "strata outputs"]:
+def _beside_neighbours(tree: _Tree, count: Float[Array, "strata 1"]) -> ByStratum:
     """A jump in one stratum may clip the next, unseen. So each inherits from its neighbours."""
     boxes = jax.tree.map(lambda side: side[:_MAX_COMPARED], tree.boxes)
     reaches, volume = (boxes.lower[:, None] <= boxes.upper[None]).all(2), boxes.volume
@@ -209,11 +209,9 @@ def _beside_neighbours(tree: _Tree, sample: Sample) -> Float[Array, "strata outp
     # A small neighbour can spill into only a small part of a large stratum.
     exposure = touches * jnp.minimum(ratio_or_zero(volume[None], volume[:, None]), 1)
     beside = (exposure[..., None] * tree.spread[None, :_MAX_COMPARED] ** 2).max(1)
-    extra = jnp.maximum(
-        jnp.zeros_like(tree.spread).at[:_MAX_COMPARED].set(beside) - tree.inherited**2, 0
-    )
-    count = jax.ops.segment_sum(sample.mask.astype(float), tree.owner, len(tree.spread))
-    return jnp.sqrt(tree.spread**2 + _INHERITED_POINTS * extra / jnp.maximum(count, 1)[:, None])
+    beside = jnp.pad(beside, [(0, len(count) - len(beside)), (0, 0)])
+    extra = jnp.maximum(beside - tree.inherited**2, 0)
+    return jnp.sqrt(tree.spread**2 + _INHERITED_POINTS * extra / jnp.maximum(count, 1))
 
 
 def _halve(
@@ -226,9 +224,11 @@ def _halve(
     lower, upper, owner = tree.boxes.lower, tree.boxes.upper, tree.owner
     splits, middle = (upper_slot < len(lower))[:, None], (lower + upper) / 2
     is_cut = splits & (jnp.arange(lower.shape[1])[None] == axis[:, None])
+    slots = jnp.arange(len(lower), dtype=jnp.int32)
+    parent = slots.at[upper_slot].set(slots, mode="drop")
 
     def with_halves(lower_half: Array, upper_half: Array) -> Array:
-        return lower_half.at[upper_slot].set(upper_half, mode="drop")
+        return jnp.where((parent == slots)[:, None], lower_half, upper_half[parent])
 
     boxes = Strata(
         with_halves(lower, jnp.where(is_cut, middle, lower)),

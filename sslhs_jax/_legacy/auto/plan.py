@@ -202,6 +202,6 @@ class AutoPlan(Plan[State]):
 
     def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> LessonRecord:
         nets = self.inner.freeze(state.inner, key, rounds, conclusion)
-        fields = nets.strata, nets.design, nets.values, nets.level, nets.final_cells
         name, source = self.names
-        return LessonRecord(name, source, key, *fields, state.lesson, bool(self.pauses))
+        fields = vars(nets) | {"name": name, "source": source}
+        return LessonRecord(**fields, lesson=state.lesson, is_fitted_here=bool(self.pauses))

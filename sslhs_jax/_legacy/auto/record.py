@@ -39,7 +39,7 @@ class LessonRecord(NetsRecord):
         lesson = self.lesson
         coefficients = lesson.scale[None] * lesson.polynomial.coefficients
         applies = (lesson.route == Route.FIT) | lesson.is_rotated
-        involves = lesson.polynomial.involves(self.design.axes.shape[1])
+        involves = lesson.polynomial.involves(self.axes.shape[1])
         return Expansion(involves, coefficients, lesson.scale * lesson.residual, applies)
 
     def prior(self) -> Prior:

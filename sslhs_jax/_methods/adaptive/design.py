@@ -45,13 +45,6 @@ class Design(NamedTuple):
         net = jnp.minimum(net, len(self.ends) - 1)
         return net, cell - (self.ends[net] - self.cells[net])
 
-    def trimmed(self, slots: int) -> "Design":
-        """Make it small enough to keep for thousands of runs."""
-        axes = self.axes.astype(jnp.int16)
-        by_net = self._replace(axes=axes, grid_error=None, is_split=None)  # type: ignore[arg-type]
-        by_net = jax.tree.map(lambda field: field[:slots], by_net)
-        return by_net._replace(grid_error=self.grid_error, is_split=self.is_split)
-
     def box(self, net: Int[Array, ""]) -> Strata:
         return jax.tree.map(lambda corners: corners[net * self.is_split], self.boxes)
 

@@ -5,7 +5,9 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._arguments import Key
@@ -99,9 +101,15 @@ class AdaptivePlan(Plan[State]):
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
     def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> NetsRecord:
-        sizes = Sizes.of(self.stages)
-        design, values = state.design.trimmed(sizes.slots), state.values[: sizes.kept_rows]
-        nets = design._replace(boxes=None)  # type: ignore[arg-type]
+        sizes, design = Sizes.of(self.stages), state.design
+        by_net = design.boxes, design.cells, design.axes.astype(np.min_scalar_type(self.dim))
         return NetsRecord(
-            "Adaptive", "Adaptive", key, design.boxes, nets, values, state.level, sizes.final_cells
+            "Adaptive",
+            "Adaptive",
+            key,
+            *jax.tree.map(lambda field: field[: sizes.slots], by_net),
+            is_split=design.is_split,
+            values=state.values[: sizes.kept_rows],
+            level=state.level,
+            final_cells=sizes.final_cells,
         )

@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.scaling import shares
 from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample
 from ..._sampling.nets import scrambled_net
 from ..._sampling.strata import map_into_box
@@ -15,14 +16,24 @@ from .timetable import FINAL, KEPT_ROW, PILOT
 
 
 class NetsRecord(Record):
-    design: Design
-    """Without its boxes, which are the `strata`."""
+    """It may be one of thousands, so of the design it holds only what the rest follows from."""
+
+    cells: Int[Array, " nets"]
+    axes: Int[Array, "nets dim"]
+    is_split: Bool[Array, ""]
     values: Float[Array, "rows outputs row"]
     level: Index
     final_cells: int = eqx.field(static=True)
 
+    @property
+    def design(self) -> Design:
+        cells, unread = self.cells, jnp.zeros(0)
+        weights = jnp.where(self.is_split, self.strata.volume, shares((cells > 0).astype(float), 0))
+        ends, axes = cells.cumsum(dtype=jnp.int32), self.axes.astype(jnp.int32)
+        return Design(self.strata, weights, cells, ends, axes, unread, unread, self.is_split)
+
     def quadrature(self) -> Quadrature:
-        design = self.design._replace(boxes=self.strata)
+        design = self.design
 
         def cell(number: Index) -> tuple[Array, Array]:
             points, weight = final_cell(design, self.final_cells, self.key, self.level - 1, number)
@@ -33,10 +44,10 @@ class NetsRecord(Record):
     def sample(self) -> StratifiedSample:
         nets, _, live = self.design.kept_rows(len(self.values))
         live = jnp.broadcast_to(live[:, None], (len(live), KEPT_ROW))
-        return StratifiedSample(self.values, live, nets * self.design.is_split, self.strata.volume)
+        return StratifiedSample(self.values, live, nets * self.is_split, self.strata.volume)
 
     def sample_points(self) -> Float[Array, "cells samples dim"]:
-        design, level = self.design._replace(boxes=self.strata), self.level
+        design, level = self.design, self.level
         nets, places, _ = design.kept_rows(len(self.values))
         most_rows = self.final_cells * CELL // KEPT_ROW
 
