@@ -1,5 +1,6 @@
 """Check the intervals of `result.distribution()`, and race its quantile with a Latin hypercube."""
 
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -139,14 +140,11 @@ def draw_curves() -> None:
     picture.savefig(FIGURES / "quantile-errors.png", dpi=100)
 
 
-def measure(function: str, argument: Any) -> None:
-    globals()[function](argument)
-
-
 def main() -> None:
-    names = {"coverage_row": METHODS, "quantile_row": SMOOTH, "curve": CURVES}
-    names |= {"default_row": DIMS, "index_rows": INDEX_METHODS}
-    on_all_cores(measure, [[(function, name)] for function, each in names.items() for name in each])
+    names = {coverage_row: METHODS, quantile_row: SMOOTH, curve: CURVES}
+    names |= {default_row: DIMS, index_rows: INDEX_METHODS}
+    jobs = [[(function, name)] for function, each in names.items() for name in each]
+    on_all_cores(operator.call, jobs)
     draw_curves()
     publish(PAGE, "coverage", table(["method", *OUTPUTS], [*map(coverage_row, METHODS)]))
     header = ["inputs", "Monte Carlo's error over ours", "reported / true", "coverage"]

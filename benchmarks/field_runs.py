@@ -128,5 +128,5 @@ def _take_a_core(cores: Any) -> None:
 def _do_batch(work: Callable[..., Any], batch: list[tuple]) -> None:
     for job in batch:
         work(*job)
-        print(*job, flush=True)
+        print(*(getattr(part, "__name__", part) for part in job), flush=True)
     jax.clear_caches()

@@ -1,6 +1,7 @@
 """The accuracy of derivatives: on smooth models, through jumps, and of risk measures."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -220,17 +221,13 @@ def bound_row() -> list[str]:
     return ["variance over that of one SciPy net", *ratios]
 
 
-def measure(function: str, *arguments: Any) -> None:
-    globals()[function](*arguments)
-
-
 def main() -> None:
-    names = {"risk_row": RISK_METHODS, "gains": (*SMOOTH, *KINKED), "across": CASES}
-    names |= {"best_difference": CASES, "curve": CURVES}
+    names = {risk_row: RISK_METHODS, gains: (*SMOOTH, *KINKED), across: CASES}
+    names |= {best_difference: CASES, curve: CURVES}
     jobs = [[(function, name)] for function, each in names.items() for name in each]
     # These share their compiled rounds.
-    jobs.insert(0, [("probability_row", name) for name in PROBABILITIES])
-    on_all_cores(measure, [*jobs, [("bound_row",)]])
+    jobs.insert(0, [(probability_row, name) for name in PROBABILITIES])
+    on_all_cores(operator.call, [*jobs, [(bound_row,)]])
     draw_curves()
     publish(PAGE, "gains", gains_table())
     publish(PAGE, "jumps", jumps_table())

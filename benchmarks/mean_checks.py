@@ -1,7 +1,7 @@
 """Check `sj.Auto`'s bias, tolerances, extensions, Sobol indices and cost."""
 
+import operator
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -127,15 +127,11 @@ def growth_row(name: str) -> list[str]:
     return [name, f"{usual[0]:.1f}", *(f"{ratio:.1f}" for ratio in np.divide(tenfold, usual))]
 
 
-def call(function: Any, *arguments: Any) -> None:
-    function(*arguments)
-
-
 def main() -> None:
     batches = [[(tolerance_row, name) for name in names] for names in (STOPPED[:2], STOPPED[2:])]
     batches += [[(extension_row, name) for name in names] for names in (EXTENDED[:1], EXTENDED[1:])]
     batches += [[(indices_row, name, budget) for name in SMOOTH] for budget in INDEX_RUNS]
-    on_all_cores(call, [*batches, [(bias_row, name) for name in UNBIASED]])
+    on_all_cores(operator.call, [*batches, [(bias_row, name) for name in UNBIASED]])
 
     publish(
         PAGE,

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.scores import InScores
 from .._model.integrand import Integrand
-from .._tracing.dependence import Depends, all_steps
+from .._tracing.dependence import Depends
 from .._tracing.guards import MAX_GUARDS, Guards, Reading
+from .._workarounds.staging import all_steps
 
 Scores = Float[Array, " dim"]
 

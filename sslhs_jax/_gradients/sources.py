@@ -14,8 +14,8 @@ from .._inputs.built_in import Box, CorrelatedNormals, Normals
 from .._inputs.scores import InScores
 from .._model.integrand import Integrand
 from .._quadrature.failure_record import FailureRecord
-from .._tracing.dependence import all_steps
 from .._workarounds.custom_rules import derivative
+from .._workarounds.staging import all_steps
 from .flow import Event, Flow, find_flow
 from .guarded import Guarded
 from .jumps import Doubts, Seen, has_moving_jump

@@ -3,11 +3,13 @@
 import enum
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from .._workarounds.staging import all_steps
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}
 """Primitives that only run the program inside them."""
@@ -87,13 +89,6 @@ def in_a_scan(step: JaxprEqn, operands: Sequence[Depends]) -> list[Depends]:
         for place, carried in enumerate(body.outvars[:carries], first):
             now[place] |= read(carried)
     return now
-
-
-def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for step in jaxpr.eqns:
-        yield step
-        for inner in jaxprs_in_params(step.params):
-            yield from all_steps(inner)
 
 
 def draws_from_a_fixed_key(jaxpr: Jaxpr, arguments: Sequence[Depends]) -> bool:

@@ -16,7 +16,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, Float
 
-from .dependence import CALLS, Depends, all_steps, dependence, in_a_scan, joined, scan_sizes
+from .._workarounds.staging import all_steps
+from .dependence import CALLS, Depends, dependence, in_a_scan, joined, scan_sizes
 
 MAX_GUARDS = 2**16
 """Each of a search's probes holds them all."""

@@ -14,8 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, Primitive
 from jaxtyping import Array, PyTree
+
+from .staging import all_steps
 
 _COPIED_AT_ONCE = 96_000  # Bytes.
 
@@ -48,11 +50,7 @@ def in_turn(model: Jaxpr, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
 
 
 def _has_step(jaxpr: Jaxpr, names: set[str]) -> bool:
-    return any(
-        step.primitive.name in names
-        or any(_has_step(inner, names) for inner in jaxprs_in_params(step.params))
-        for step in jaxpr.eqns
-    )
+    return any(step.primitive.name in names for step in all_steps(jaxpr))
 
 
 def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array]) -> Array:

@@ -1,13 +1,11 @@
-"""Tell whether code runs inside one of JAX's transformations.
+"""Questions about traced code, such as whether this is some. JAX 0.10 has no public way to ask."""
 
-JAX 0.10 has no public way to ask.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
 
 
@@ -18,6 +16,13 @@ def is_staged() -> bool:
 
 def holds_tracer(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for step in jaxpr.eqns:
+        yield step
+        for inner in jaxprs_in_params(step.params):
+            yield from all_steps(inner)
 
 
 def zeros_from(function: Callable[..., Any], *arguments: Any) -> Any:

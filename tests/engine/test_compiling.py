@@ -1,5 +1,7 @@
 """What compiles again, and what does not."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -8,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
 from sslhs_jax._engine import chunks
+from sslhs_jax._methods.rule_steps import Opening
+from sslhs_jax._workarounds.compiling import Ahead
 
 
 def ball(y):
@@ -28,6 +32,27 @@ def test_a_new_model_compiles_only_itself_and_a_near_budget_no_round(compilation
     assert compiled(compilations) == {"jit(evaluate)"}
     sj.estimate(jnp.prod, 3, budget=24_000, **options)
     assert compiled(compilations) == {"jit(start)", "jit(evaluate)"}
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_after_an_error(collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        with Ahead(1) as ahead:
+            ahead.add(jax.jit(ball), jnp.ones(2))
+        assert gc.isenabled() == collects
+        with pytest.raises(ValueError, match="dimension"), Ahead(1) as ahead:
+            ahead.add(jax.jit(ball), jnp.ones(()))
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+
+
+def test_the_rounds_of_auto_share_the_code_that_starts_them():
+    plan = sj.Auto()._plan(8, (2_000,))
+    first_net, adapting = (each for each in plan.pauses if isinstance(each, Opening))
+    assert first_net.for_update == adapting.for_update
+    assert (first_net.form.probes, adapting.form.probes) == (False, True)
 
 
 @each_method

@@ -106,6 +106,15 @@ def test_it_beats_eight_sobol_nets_at_a_jump():
     assert np.mean((run("disc").mean - exact) ** 2) < np.var(nets) / 8
 
 
+def test_a_result_holds_little_more_than_its_values_and_strata():
+    result = run("disc")
+    needed, whole = (
+        sum(leaf.nbytes for leaf in jax.tree.leaves(each))
+        for each in ((result.strata, result._record.values), result)
+    )
+    assert whole < 1.1 * needed
+
+
 def test_constant_and_failing_models():
     constant = run("constant")
     assert (constant.mean == 0.1).all()

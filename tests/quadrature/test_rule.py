@@ -12,13 +12,13 @@ from sslhs_jax._inputs import read_inputs
 from sslhs_jax._learners.basis import basis_for
 from sslhs_jax._numerics.error_bars import Estimate
 from sslhs_jax._quadrature.control_variate import ControlVariate
-from sslhs_jax._quadrature.design import Design, Nodes
+from sslhs_jax._quadrature.design import Design, Nodes, locate
 from sslhs_jax._quadrature.estimate import conclude, steadied
 from sslhs_jax._quadrature.rule import Capacity, Rule
 from sslhs_jax._quadrature.sums import NetSums
 
 STRATA = sj.Strata.whole_cube(2, 4).bisect(0, 0, 1).bisect(1, 1, 2)
-counts_of, add = jax.jit(Design.counts), jax.jit(NetSums.add)
+counts_of, add, estimate_of = map(jax.jit, (Design.counts, NetSums.add, NetSums.estimate))
 
 
 @given(
@@ -44,6 +44,16 @@ def test_sums_do_not_depend_on_how_the_rounds_cut_a_net(first):
     in_two = add(start, nodes, values, place >= first, whole)
     assert_allclose(in_two.means, at_once.means, atol=1e-15)
     assert_allclose(at_once.means[0, 1, 0], values[0, 16:32].mean())
+
+
+@given(st.lists(st.integers(1, 60), min_size=2, max_size=2), st.floats(-1e6, 1e6))
+def test_flat_nets_at_different_levels_have_no_error(counts, level):
+    net, place = locate(counts := jnp.array(counts, jnp.int32), jnp.arange(120, dtype=jnp.int32))
+    values = jnp.where(net == 0, 0.1, level)[None]
+    sums = add(NetSums.empty(2, 1), Nodes(None, net, place), values, place < counts[net], counts)
+    found = estimate_of(sums, jnp.array([0.75, 0.25]), jnp.array(False)).estimate
+    assert found.stderr == 0
+    assert_allclose(found.mean, 0.075 + level / 4, atol=1e-15)
 
 
 def rule_of_one_net(dim, *ends):

@@ -1,6 +1,7 @@
 import functools
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +94,20 @@ def test_a_fit_sharpens_the_quantile():
     plain_variance = 0.95 * 0.05 / 2_048 / stats.lognorm.pdf(exact, 0.2) ** 2
     assert np.mean((quantile.value - exact) ** 2) < plain_variance / 20
     assert_covers(quantile, exact)
+
+    # Each run keeps its own answer, whether its neighbours use their fits or not.
+    def quantile_without(dropped):
+        flags = dropped[:, None] | runs._record.is_contradicted
+        return (
+            eqx.tree_at(lambda r: r._record.is_contradicted, runs, flags)
+            .distribution()
+            .quantile(0.95)
+        )
+
+    is_odd = jnp.arange(16) % 2 == 1
+    plain, mixed = quantile_without(jnp.ones(16, bool)), quantile_without(is_odd)
+    assert (plain.stderr > 2 * quantile.stderr).all()
+    np.testing.assert_allclose(mixed.stderr, jnp.where(is_odd, plain.stderr, quantile.stderr))
 
 
 @pytest.mark.slow

@@ -203,5 +203,5 @@ class AutoPlan(Plan[State]):
     def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> LessonRecord:
         nets = self.inner.freeze(state.inner, key, rounds, conclusion)
         name, source = self.names
-        fields = vars(nets) | {"name": name, "source": source}
+        fields: dict[str, Any] = vars(nets) | {"name": name, "source": source}
         return LessonRecord(**fields, lesson=state.lesson, is_fitted_here=bool(self.pauses))

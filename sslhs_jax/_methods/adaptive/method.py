@@ -103,13 +103,6 @@ class AdaptivePlan(Plan[State]):
     def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> NetsRecord:
         sizes, design = Sizes.of(self.stages), state.design
         by_net = design.boxes, design.cells, design.axes.astype(np.min_scalar_type(self.dim))
-        return NetsRecord(
-            "Adaptive",
-            "Adaptive",
-            key,
-            *jax.tree.map(lambda field: field[: sizes.slots], by_net),
-            is_split=design.is_split,
-            values=state.values[: sizes.kept_rows],
-            level=state.level,
-            final_cells=sizes.final_cells,
-        )
+        strata, cells, axes = jax.tree.map(lambda field: field[: sizes.slots], by_net)
+        kept = design.is_split, state.values[: sizes.kept_rows], state.level, sizes.final_cells
+        return NetsRecord("Adaptive", "Adaptive", key, strata, cells, axes, *kept)
