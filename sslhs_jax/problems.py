@@ -20,7 +20,12 @@ __all__ = ["P1", "P2", "P3", "paper_cases"]
 
 @dataclasses.dataclass(frozen=True)
 class P1:
-    """A ridge along a circle, `1 / (|a - y1^2 - y2^2| + delta)`. A small `delta` makes it sharp."""
+    """A ridge along a circle, `1 / (|a - y1^2 - y2^2| + delta)`. A small `delta` makes it sharp.
+
+    Args:
+        delta: The reciprocal of the ridge's height. It must be positive.
+        a: The square of the circle's radius.
+    """
 
     delta: float = 0.1
     a: float = 0.3
@@ -53,7 +58,14 @@ class P1:
 
 @dataclasses.dataclass(frozen=True)
 class P2:
-    """`c` inside a ball at the origin of the first `active` inputs (the paper's d'), else 0."""
+    """`c` inside a ball at the origin of the first `active` inputs (the paper's d'), else 0.
+
+    Args:
+        active: The number of inputs that matter.
+        dim: The number of all inputs.
+        radius: That of the ball, over 0 and at most 1.
+        c: The height of the jump.
+    """
 
     active: int = 2
     dim: int = 2
@@ -74,7 +86,14 @@ class P2:
 
 @dataclasses.dataclass(frozen=True)
 class P3:
-    """The sum of two `P2`: one in the first `active` inputs, and one in the next `active`."""
+    """The sum of two `P2`: one in the first `active` inputs, and one in the next `active`.
+
+    Args:
+        active: The number of inputs in each ball.
+        dim: The number of all inputs, which is at least twice `active`.
+        radii: Those of the two balls, each over 0 and at most 1.
+        c: The height of each jump.
+    """
 
     active: int = 2
     dim: int = 4

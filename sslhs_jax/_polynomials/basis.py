@@ -17,6 +17,13 @@ def legendre(points: Float[Array, "*shape"], order: int) -> Float[Array, "*shape
     """Evaluate the orthonormal polynomials on [0, 1] of degrees 0 to `order`.
 
     For a uniform weight, the paper's Stieltjes procedure gives this recurrence in closed form.
+
+    Args:
+        points: Numbers from 0 to 1, in an array of any shape.
+        order: The highest degree.
+
+    Returns:
+        The values, with the degrees along a new last axis.
     """
     return jnp.stack(legendre_by_degree(jnp.asarray(points), order), axis=-1)
 
@@ -30,6 +37,13 @@ def total_order_indices(dim: int, order: int) -> Int[np.ndarray, "terms dim"]:
     """List the multi-indices whose degrees sum to at most `order`.
 
     They rise in total degree, and within a degree the terms of one input come first.
+
+    Args:
+        dim: The number of inputs.
+        order: The highest total degree.
+
+    Raises:
+        ValueError: If `dim` is under 1, or `order` is negative.
 
     >>> sj.blocks.total_order_indices(2, 2).tolist()
     [[0, 0], [1, 0], [0, 1], [2, 0], [0, 2], [1, 1]]
@@ -54,7 +68,18 @@ def additive_indices(dim: int, order: int) -> Int[np.ndarray, "terms dim"]:
 def design_matrix(
     points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]
 ) -> Float[Array, "samples terms"]:
-    """Evaluate the product polynomial of each multi-index at points of the unit cube."""
+    """Evaluate the product polynomial of each multi-index at points of the unit cube.
+
+    Args:
+        points: One in each row.
+        indices: The degree of each term in each input, as from `total_order_indices`.
+
+    Returns:
+        A row for each point, and a column for each term.
+
+    Raises:
+        ValueError: If the points and the indices differ in their number of inputs.
+    """
     return jnp.asarray(design_columns(jnp.asarray(points), np.asarray(indices))).T
 
 

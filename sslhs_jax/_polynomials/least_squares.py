@@ -23,6 +23,13 @@ def least_squares(
 
     The columns of `design` must be linearly independent.
 
+    Args:
+        design: The basis at the samples, as from `design_matrix`.
+        values: The model's outputs, with the samples along the first axis.
+
+    Raises:
+        ValueError: If there are more terms than samples.
+
     >>> points = sj.blocks.latin_hypercube(jax.random.key(0), 10, 1)
     >>> design = sj.blocks.design_matrix(points, sj.blocks.total_order_indices(1, 1))
     >>> print(f"{sj.blocks.least_squares(design, 6 * points[:, 0])[0]:.3f}")
@@ -42,7 +49,12 @@ def least_squares(
 def project(
     design: Float[Array, "samples terms"], values: Float[Array, " samples *outputs"]
 ) -> Float[Array, " terms *outputs"]:
-    """Estimate each coefficient alone, as a sample mean. There may be more terms than samples."""
+    """Estimate each coefficient alone, as a sample mean. There may be more terms than samples.
+
+    Args:
+        design: An orthonormal basis at the samples, as from `design_matrix`.
+        values: The model's outputs, with the samples along the first axis.
+    """
     products = jnp.tensordot(design, values, (0, 0), precision=lax.Precision.HIGHEST)
     return products / len(values)
 

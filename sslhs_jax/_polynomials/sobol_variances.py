@@ -16,6 +16,14 @@ def sobol_variance(
 ) -> Float[Array, "*batch"]:
     """Return the variance of the terms that involve exactly the inputs in `subset`.
 
+    Args:
+        coefficients: Those of an orthonormal basis, with the terms along the last axis.
+        indices: The degree of each term in each input, as from `total_order_indices`.
+        subset: The inputs, numbered from 0.
+
+    Raises:
+        ValueError: If `subset` names an input that does not exist.
+
     >>> indices = sj.blocks.total_order_indices(2, 2)
     >>> float(sj.blocks.sobol_variance(jnp.array([9.0, 1, 0, 2, 0, 3]), indices, [0]))
     5.0
@@ -31,7 +39,12 @@ def sobol_variance(
 def total_sobol_variances(
     coefficients: Float[Array, "*batch terms"], indices: Int[np.ndarray, "terms dim"]
 ) -> Float[Array, "*batch dim"]:
-    """Return, for each input, the variance of all the terms that involve it."""
+    """Return, for each input, the variance of all the terms that involve it.
+
+    Args:
+        coefficients: Those of an orthonormal basis, with the terms along the last axis.
+        indices: The degree of each term in each input, as from `total_order_indices`.
+    """
     return _variance_of_groups(coefficients, np.asarray(indices) > 0)
 
 
@@ -40,7 +53,16 @@ def superposition_dimension(
     indices: Int[np.ndarray, "terms dim"],
     threshold: float = 0.99,
 ) -> Int[Array, "*batch"]:
-    """Return the least k for which terms of at most k inputs hold `threshold` of the variance."""
+    """Return the least k for which terms of at most k inputs hold `threshold` of the variance.
+
+    Args:
+        coefficients: Those of an orthonormal basis, with the terms along the last axis.
+        indices: The degree of each term in each input, as from `total_order_indices`.
+        threshold: A share of the variance.
+
+    Raises:
+        ValueError: Unless `threshold` is over 0 and at most 1.
+    """
     return _least_sufficient_rank(coefficients, (np.asarray(indices) > 0).sum(1), threshold)
 
 
@@ -49,7 +71,16 @@ def truncation_dimension(
     indices: Int[np.ndarray, "terms dim"],
     threshold: float = 0.99,
 ) -> Int[Array, "*batch"]:
-    """Return the least k for which the first k inputs hold `threshold` of the variance."""
+    """Return the least k for which the first k inputs hold `threshold` of the variance.
+
+    Args:
+        coefficients: Those of an orthonormal basis, with the terms along the last axis.
+        indices: The degree of each term in each input, as from `total_order_indices`.
+        threshold: A share of the variance.
+
+    Raises:
+        ValueError: Unless `threshold` is over 0 and at most 1.
+    """
     involved = np.asarray(indices) > 0
     last_input = (involved * np.arange(1, involved.shape[1] + 1)).max(1)
     return _least_sufficient_rank(coefficients, last_input, threshold)

@@ -13,6 +13,14 @@ from .streams import Stream, quick_uniform, substream_key, uniform
 def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Array, "samples dim"]:
     """Draw points with exactly one in each of `samples` equal bins along every axis.
 
+    Args:
+        key: A JAX random key, or an integer seed.
+        samples: The number of points.
+        dim: The number of inputs.
+
+    Raises:
+        ValueError: If `samples` or `dim` is under 1.
+
     >>> points = sj.blocks.latin_hypercube(jax.random.key(0), 4, 2)
     >>> sorted((4 * points[:, 0]).astype(int).tolist())
     [0, 1, 2, 3]

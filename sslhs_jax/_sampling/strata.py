@@ -13,6 +13,10 @@ _MIN_WIDTH = 2.0**-60  # Near zero the floats never run out, but volumes would u
 class Strata(eqx.Module):
     """Boxes that tile the unit cube. Slots that are not in use hold empty boxes.
 
+    Attributes:
+        lower: The lower corner of each box.
+        upper: Its upper corner.
+
     >>> strata = sj.Strata.whole_cube(dim=2, capacity=3).bisect(stratum=0, axis=1, slot=1)
     >>> strata.volume.tolist()
     [0.5, 0.5, 0.0]
@@ -23,7 +27,12 @@ class Strata(eqx.Module):
 
     @staticmethod
     def whole_cube(dim: int, capacity: int = 1) -> "Strata":
-        """Return the cube as one stratum, with room for `capacity` strata."""
+        """Return the cube as one stratum, with room for `capacity` strata.
+
+        Args:
+            dim: The number of inputs.
+            capacity: The number of slots.
+        """
         corners = jnp.zeros((capacity, dim))
         return Strata(corners, corners.at[0].set(1))
 

@@ -320,6 +320,9 @@ class Study:
 
         Args:
             budget: The new total, which includes what is spent.
+            rtol: A new relative tolerance.
+            atol: A new absolute one.
+            min_evaluations: The fewest evaluations at which it may now stop.
         """
         setup = self._setup
         budget = whole_number("The total `budget`", budget, setup.budgets[-1], MAX_EVALUATIONS)

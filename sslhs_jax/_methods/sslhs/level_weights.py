@@ -20,6 +20,9 @@ def fixed_weights(levels: int, reached: Int[Array, ""]) -> Float[Array, " levels
 def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array, " levels"]:
     """Return the weights of the paper's lemma. The first level of zero variance takes them all.
 
+    Args:
+        variances: Those of the levels' estimates.
+
     >>> sj.blocks.inverse_variance_weights(jnp.array([3.0, 1.0])).tolist()
     [0.25, 0.75]
     """

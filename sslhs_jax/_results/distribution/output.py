@@ -60,7 +60,11 @@ class Statistic(eqx.Module):
     _bounds: tuple[PyTree[Float[Array, "... confidences"]], ...]
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
-        """Return `(low, high)`. They need not lie evenly about the value."""
+        """Return `(low, high)`. They need not lie evenly about the value.
+
+        Args:
+            confidence: The chance that the interval holds the true value.
+        """
         check_confidence(confidence)
         scores = ndtri((1 + np.array([confidence, *CONFIDENCES])) / 2)
         place = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))

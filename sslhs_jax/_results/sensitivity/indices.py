@@ -91,6 +91,10 @@ class Sensitivity(eqx.Module, Tabular):
 
         With a share u unexplained at n points, an index S has a standard error of about
         2 √(S (1 - S) u / n). The interval also allows for all of u to belong to it, or none.
+
+        Args:
+            kind: Which indices to bound.
+            confidence: The chance that the interval holds the true value.
         """
         if kind not in _KINDS:
             raise ValueError(f"`kind` must be one of {_KINDS}, not {kind!r}.")
