@@ -41,7 +41,7 @@ def test_compiling_leaves_the_garbage_collector_as_it_was_even_after_an_error(co
         with Ahead(1) as ahead:
             ahead.add(jax.jit(ball), jnp.ones(2))
         assert gc.isenabled() == collects
-        with pytest.raises(ValueError, match="dimension"), Ahead(1) as ahead:
+        with pytest.raises(ValueError, match="matmul"), Ahead(1) as ahead:
             ahead.add(jax.jit(ball), jnp.ones(()))
         assert gc.isenabled() == collects
     finally:
