@@ -77,6 +77,7 @@ class Ahead:
         self._savings.enter_context(user_context(current().traceback))
         if gc.isenabled():
             self._savings.callback(gc.enable)
+            self._savings.callback(gc.collect, 1)  # While XLA works, and not in the next call.
             gc.disable()
         return self
 
