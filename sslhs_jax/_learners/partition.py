@@ -99,7 +99,8 @@ def grow_partition(
     """
     (outputs, samples), dim = sample.values.shape, sample.points.shape[1]
     is_rotated = (reflections != 0).any()
-    rank = jnp.where(is_rotated, jnp.arange(dim, dtype=jnp.int32), ranks(influence(sample)))
+    rank = ranks(jnp.fmax(influence(sample), 0))  # A NaN would share a rank, and so a cut.
+    rank = jnp.where(is_rotated, jnp.arange(dim, dtype=jnp.int32), rank)
     chosen = jnp.argsort(rank)[:_MAX_CUT_AXES]
     sample = sample._replace(
         points=rotate_cube(sample.points, reflections, inverse=True)[:, chosen]
