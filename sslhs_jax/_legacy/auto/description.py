@@ -3,18 +3,20 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from ..._methods.adaptive.design import Design
 from .lesson import Lesson
 
 
-def describe_lessons(lesson: Lesson, design: Design) -> str:
+def describe_lessons(
+    lesson: Lesson, cells: Int[np.ndarray, "*runs nets"], is_split: Bool[np.ndarray, "*runs"]
+) -> str:
     """Take one run's lesson and design, or those of many stacked, as NumPy arrays."""
-    subtracts, is_split = lesson.subtracts.any(-1), design.is_split
+    subtracts = lesson.subtracts.any(-1)
     is_rotated = (lesson.mirrors != 0).any((-2, -1))
     terms = (lesson.polynomial.coefficients != 0).any(-1).sum(-1)
     left = np.where(lesson.subtracts, lesson.residual**2, 0).max(-1)
-    strata = (design.cells > 0).sum(-1)
+    strata = (cells > 0).sum(-1)
 
     def typical(numbers: Any, runs: Any) -> float:
         return float(np.median(np.asarray(numbers)[runs]))

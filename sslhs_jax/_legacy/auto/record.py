@@ -46,4 +46,4 @@ class LessonRecord(NetsRecord):
         return super().prior()._replace(reflections=self.lesson.mirrors)
 
     def describe_learning(self) -> str:
-        return describe_lessons(*jax.device_get((self.lesson, self.design)))
+        return describe_lessons(*jax.device_get((self.lesson, self.cells, self.is_split)))
