@@ -11,8 +11,9 @@ def without_inner_refs(program: ClosedJaxpr) -> ClosedJaxpr:
     if not any(type(each).__name__ == "InternalMutableArrayEffect" for each in program.effects):
         return program
     try:
-        from jax._src.state.discharge import discharge_state
+        from jax._src.state import discharge
 
-        return discharge_state(program)
+        # In JAX 0.10.0, the form that takes a closed program has another name.
+        return getattr(discharge, "discharge_state2", discharge.discharge_state)(program)
     except (ImportError, TypeError):  # Another JAX. What it cannot do with refs, it will refuse.
         return program
