@@ -136,6 +136,9 @@ def _root_of_the_cubic(
     square, cube = 3 * rise - 2 * early - late, early + late - 2 * rise
     chord = root = -before / rise
     for _ in range(3):
+        # A step from near a turn lands far outside. A root that stays too far out in a tail is
+        # nearly always lost in the roulette, and then a derivative is nearly always too small.
+        root = jnp.clip(root, 0, 1)
         value = before + root * (early + root * (square + root * cube))
         root -= value / (early + root * (2 * square + 3 * root * cube))
     root = jnp.where((root >= 0) & (root <= 1), root, jnp.clip(chord, 0.1, 0.9))

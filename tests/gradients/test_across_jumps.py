@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sslhs_jax as sj
+from sslhs_jax._gradients.brackets import _root_of_the_cubic
 from sslhs_jax._gradients.crossings import _roulette
 from sslhs_jax._gradients.guarded import Guarded
 from sslhs_jax._inputs import read_inputs
@@ -230,3 +231,12 @@ def test_a_second_derivative_of_a_batch_of_keys_has_each_keys_own():
     together = slopes(lambda strike: jax.vmap(delta, (None, 0))(strike, keys), 1.0)
     apart = [slopes(lambda strike, key=key: delta(strike, key), 1.0) for key in keys]
     assert_allclose(together, apart, rtol=1e-6)
+
+
+def test_the_far_side_of_a_ring_is_not_placed_out_in_the_tail():
+    """There its density would look negligible, so it would almost never survive the roulette."""
+    root, last = (each.ravel() for each in np.meshgrid(np.linspace(1, 5), np.linspace(-0.9, 0.9)))
+    times = np.stack([np.full_like(root, -7.9), last * root])
+    width = times[1] - times[0]
+    guess = times[0] + width * _root_of_the_cubic(root**2 - times**2, -2 * times * width)
+    assert (np.exp((root**2 - guess**2) / 2) > 0.05).all()
