@@ -43,7 +43,8 @@ class Round(NamedTuple):
     nets: int = 1
     """The most in that design."""
     probes: Any = False
-    """Whether two of its points check the tails."""
+    """Whether two of its points check the tails. It is a plain `False` in `control`, and wherever
+    no round of this step probes."""
     trains: int = 0
     """The most points of the fit that `control` makes after it. With 0, that is not called."""
     concludes: Any = False
