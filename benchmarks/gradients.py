@@ -19,7 +19,7 @@ from .field import PROBLEMS, SMOOTH
 from .field_runs import net, on_all_cores
 from .measuring import kept
 from .moving_jumps import CASES, PROBABILITIES, Case, normals
-from .reporting import FIGURES, figure, percent, publish, table
+from .reporting import FIGURES, MOST_GAIN, figure, percent, publish, table
 
 PAGE = "derivatives.md"
 KINKED = ("Asian call d=16", "wing excess", "weaker of two d=10")
@@ -68,7 +68,8 @@ def gains(name: str) -> dict[str, float]:
 
 def gains_table() -> str:
     found = {name: [*gains(name).values()] for name in (*SMOOTH, *KINKED)}
-    found["**geometric mean of the smooth ones**"] = gmean([found[name] for name in SMOOTH])
+    smooth = np.minimum([found[name] for name in SMOOTH], MOST_GAIN)
+    found["**geometric mean of the smooth ones**"] = gmean(smooth)
     header = ["model", "mean", "`jax.grad`", "`sj.estimate_gradient`"]
     return table(header, [[name, *map(figure, row)] for name, row in found.items()])
 
