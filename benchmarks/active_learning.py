@@ -9,6 +9,7 @@ import numpy as np
 
 from sslhs_jax._inputs import read_inputs
 
+from .field_runs import on_all_cores
 from .limit_states import CHALLENGE
 from .measuring import _seed, kept
 from .probability import PAGE, of_probability, relative_errors
@@ -70,6 +71,7 @@ def row(name: str) -> list[str]:
 
 
 def main() -> None:
+    on_all_cores(of_pystra, [[(name, run)] for name in PROBLEMS for run in range(RUNS)])
     header = [
         "problem",
         "`sj.probability`",
