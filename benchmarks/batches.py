@@ -10,9 +10,17 @@ from scipy.stats import gmean
 import sslhs_jax as sj
 
 from .field import PAPER_CASES, PROBLEMS, exact_mean
-from .field_runs import coverage, eight_nets, of_method, on_all_cores, squared_error, summarised
+from .field_runs import (
+    coverage,
+    eight_nets,
+    mean_gain,
+    of_method,
+    on_all_cores,
+    squared_error,
+    summarised,
+)
 from .measuring import kept
-from .reporting import MOST_GAIN, figure, publish, table
+from .reporting import figure, publish, table
 
 BUDGET, LEARNED_AT, RUNS, REUSE_RUNS = 2_048, 16_384, 8, 100
 LIMITS = {f"{n} rounds": f"Auto, {n} rounds" for n in (2, 4)} | {"no limit: 6": "Auto"}
@@ -34,7 +42,7 @@ def rounds_cell(names: tuple[str, ...], limit: str) -> str:
         runs, exact = of_method(LIMITS[limit], name, BUDGET, RUNS), exact_mean(name)
         gains.append(eight_nets(name, BUDGET) / squared_error(runs, exact))
         held.append(coverage(runs, exact))
-    return f"{figure(gmean(np.minimum(gains, MOST_GAIN)))} ({np.mean(held):.0%})"
+    return f"{mean_gain(gains)} ({np.mean(held):.0%})"
 
 
 @kept

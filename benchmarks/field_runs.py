@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import gmean, qmc
 
 import sslhs_jax as sj
 
@@ -16,6 +16,7 @@ from . import outside
 from .field import PROBLEMS, Problem, exact_mean
 from .fresh import FRESH
 from .measuring import _seed, kept
+from .reporting import MOST_GAIN, figure
 from .rough import ROUGH
 
 METHODS = {
@@ -101,6 +102,10 @@ def of_nets(name: str) -> dict[str, float]:
 
 def eight_nets(name: str, budget: int) -> float:
     return of_nets(name)[str(budget // 8)] / 8
+
+
+def mean_gain(gains: Any) -> str:
+    return figure(gmean(np.minimum(gains, MOST_GAIN)))
 
 
 def true_mean(name: str) -> tuple[float, float]:

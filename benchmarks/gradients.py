@@ -10,16 +10,15 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from matplotlib import pyplot
 from scipy import special
-from scipy.stats import gmean
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 
 from .field import PROBLEMS, SMOOTH
-from .field_runs import net, on_all_cores
+from .field_runs import mean_gain, net, on_all_cores
 from .measuring import kept
 from .moving_jumps import CASES, PROBABILITIES, Case, normals
-from .reporting import FIGURES, MOST_GAIN, figure, percent, publish, table
+from .reporting import FIGURES, figure, percent, publish, table
 
 PAGE = "derivatives.md"
 KINKED = ("Asian call d=16", "wing excess", "weaker of two d=10")
@@ -68,10 +67,11 @@ def gains(name: str) -> dict[str, float]:
 
 def gains_table() -> str:
     found = {name: [*gains(name).values()] for name in (*SMOOTH, *KINKED)}
-    smooth = np.minimum([found[name] for name in SMOOTH], MOST_GAIN)
-    found["**geometric mean of the smooth ones**"] = gmean(smooth)
+    rows = [[name, *map(figure, row)] for name, row in found.items()]
+    by_column = np.transpose([found[name] for name in SMOOTH])
+    rows.append(["**geometric mean of the smooth ones**", *map(mean_gain, by_column)])
     header = ["model", "mean", "`jax.grad`", "`sj.estimate_gradient`"]
-    return table(header, [[name, *map(figure, row)] for name, row in found.items()])
+    return table(header, rows)
 
 
 @kept

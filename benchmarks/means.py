@@ -7,7 +7,16 @@ import numpy as np
 from scipy.stats import gmean
 
 from .field import OBLIQUE, PAPER_CASES, SMOOTH, UNSEEN
-from .field_runs import eight_nets, holds, of_method, of_nets, on_all_cores, problem_of, true_mean
+from .field_runs import (
+    eight_nets,
+    holds,
+    mean_gain,
+    of_method,
+    of_nets,
+    on_all_cores,
+    problem_of,
+    true_mean,
+)
 from .fresh import FRESH
 from .mean_peers import PEERS, of_peer
 from .outside import OUTSIDE
@@ -93,10 +102,6 @@ def row(method: str, name: str, budget: int) -> dict[str, Any]:
     if budget >= 512:
         found["behind Adaptive"] = error / squared_error("Adaptive", name, budget)
     return found
-
-
-def mean_gain(gains: Any) -> str:
-    return figure(gmean(np.minimum(gains, MOST_GAIN)))
 
 
 def summary(group: str, budget: int, method: str) -> list[str]:
