@@ -13,6 +13,7 @@ from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
 from ._engine.driver import run_replications
 from ._engine.job import Job
 from ._engine.outcome import Outcome
+from ._engine.placement import choose_placement
 from ._engine.plan import Briefing, Plan
 from ._engine.tolerance import make_tolerance
 from ._gradients import AcrossJumps, Gradient, zero_with_slope, zero_with_statistic
@@ -180,6 +181,7 @@ def run_job(job: Job, devices: Sequence[Any] | None, progress: bool, throw: bool
     assert isinstance(job.integrand, Integrand)
     return in_turn(
         job.integrand.model.code.jaxpr,
+        choose_placement(devices, job.replications).is_cpu,
         lambda: run_replications(job, devices=devices, progress=progress, stop_at_failure=throw),
     )
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -20,7 +21,7 @@ _Tree = TypeVar("_Tree")
 _AXIS = "replications"
 _UNKNOWN_MEMORY = 2**32
 _XLA_ALIGNMENT = 64
-_BYTES_A_NUMBER = 256  # On a GPU. It leaves room for temporaries.
+_TEMPORARIES = 64  # For each number that a batch holds on a GPU, room is left for so many.
 
 
 class Placement(NamedTuple):
@@ -28,7 +29,7 @@ class Placement(NamedTuple):
 
     is_cpu: bool
     memory: int
-    """Bytes on each device. A CPU's batches are sized for its cache instead."""
+    """The floats of the run's precision that fit on each device. A CPU's batches ignore it."""
     mesh: Mesh | None = None
     threads: int = 1
 
@@ -39,7 +40,7 @@ class Placement(NamedTuple):
     @property
     def room(self) -> int:
         """The numbers that a batch may hold on an accelerator."""
-        return self.memory // _BYTES_A_NUMBER
+        return self.memory // _TEMPORARIES
 
     def runs_at_once(self, numbers: int) -> int:
         """Count the runs that take a step together, if it holds so many `numbers` for each.
@@ -147,4 +148,4 @@ def side_by_side(
 
 def _describe(device: Any) -> Placement:
     memory = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    return Placement(device.platform == "cpu", memory)
+    return Placement(device.platform == "cpu", memory // jnp.result_type(float).itemsize)

@@ -43,9 +43,10 @@ def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call =
         work = chunking.replications * pause.work(job.integrand.outputs) // 2
         # Most of a fit's time is in matrix products, which need no optimising.
         is_little = chunking.replications == 1 or is_hasty_work(work)
-        learn = programs.learn.hasty if is_little and placement.is_cpu else programs.learn.quick
+        learn = programs.learn.form(hasty=is_little and placement.is_cpu)
         learned = call(learn, pause, placement, runs, row)
-        runs = call(programs.take_in.hasty, pause.for_update, placement, runs, row, learned)
+        take_in = programs.take_in.form(hasty=placement.is_cpu)
+        runs = call(take_in, pause.for_update, placement, runs, row, learned)
     elif chunking.apart:
         kernel = chunking.kernel(plan, last.phase)
         draws, absorbs = chunking.hasty[last.phase]
@@ -112,4 +113,5 @@ def _compile(chunking: Chunking, job: Job, first: int) -> bool:
 
 def _for_whole_runs(chunking: Chunking, program: Compiled) -> Any:
     """Pick the form of a program that reads states, and no points."""
-    return program.form(hasty=chunking.replications == 1 or chunking.apart > 0)
+    is_little = chunking.replications == 1 or chunking.apart > 0
+    return program.form(hasty=is_little and chunking.placement.is_cpu)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._tracing.program import Program
 from .._workarounds.compiling import compiled
 from .._workarounds.float64 import through_float64
+from .._workarounds.platforms import default_platform
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "ffi_call", "pallas_call", "while"}
@@ -36,7 +37,7 @@ def values_and_errors(
     """
     jaxpr = model.code.jaxpr
     is_pure = not jaxpr.effects and not any("callback" in name for name in _primitives(jaxpr))
-    if is_pure and jax.default_backend() in ("cpu", "gpu"):
+    if is_pure and default_platform() in ("cpu", "gpu"):
         with contextlib.suppress(Exception):  # A finished estimate must not be lost to its check.
             return _compare(model, points)
     return np.zeros((len(points), 3, model.code.description.size), np.float32)  # type: ignore[return-value]

@@ -214,7 +214,11 @@ class RuleWalk:
 
     def _start(self, outputs: int) -> Run:
         key, numbers = np.array(self._setup.key, np.uint32), np.array([self._replication], np.int32)
-        run = only(programs.start.hasty(self._plan, outputs, ONE_CPU, key, numbers, self._briefing))
+        run = only(
+            programs.start.form(hasty=True)(
+                self._plan, outputs, ONE_CPU, key, numbers, self._briefing
+            )
+        )
         return run._replace(tally=run.tally._replace(evaluations=jnp.int32(self._first)))
 
 

@@ -111,7 +111,7 @@ class Walk:
         learned = jax.tree.unflatten(
             tree, [a.reshape(to.shape).astype(to.dtype) for a, to in parts]
         )
-        self._move_on(programs.take_in.hasty(*arguments, learned))
+        self._move_on(programs.take_in.form(hasty=True)(*arguments, learned))
 
     def _move_on(self, runs: Run) -> None:
         """Take over the run as a round left it, and see where it goes next."""
@@ -156,7 +156,9 @@ class Walk:
     def _start(self, outputs: int) -> Run:
         key, numbers = np.array(self._setup.key, np.uint32), np.array([self._replication], np.int32)
         return only(
-            programs.start.hasty(self._plan, outputs, ONE_CPU, key, numbers, self._briefing)
+            programs.start.form(hasty=True)(
+                self._plan, outputs, ONE_CPU, key, numbers, self._briefing
+            )
         )
 
     def _next_ids(self, run: Run, count: int) -> range:
@@ -175,7 +177,7 @@ def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
 
 def outcomes_of(plan: Plan[Any], runs: list[Run]) -> Outcome:
     stacked = jax.tree.map(lambda *each: np.stack(each), *runs)
-    return programs.finish.hasty(plan, ONE_CPU, stacked)
+    return programs.finish.form(hasty=True)(plan, ONE_CPU, stacked)
 
 
 @functools.lru_cache(maxsize=256)

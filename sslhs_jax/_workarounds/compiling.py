@@ -17,6 +17,7 @@ import jax
 from jax.extend.source_info_util import current, user_context
 
 from .deadlocks import may_block
+from .platforms import default_platform
 from .staging import holds_tracer, is_staged
 
 _QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
@@ -35,7 +36,7 @@ class Compiled:
         self.plain = jit()
         self.quick = jit(compiler_options=_QUICK)
         """Compiles sooner, and runs about as fast."""
-        self.hasty = jit(compiler_options=_QUICK | {"xla_backend_optimization_level": 0})
+        self._hasty = jit(compiler_options=_QUICK | {"xla_backend_optimization_level": 0})
         """Compiles in a third of that time, and runs several times slower."""
         self._static = static
 
@@ -45,7 +46,8 @@ class Compiled:
         return self.form(hasty)(*arguments)
 
     def form(self, hasty: bool) -> Any:
-        return self.hasty if hasty else self.quick
+        """Skip the optimiser only on a CPU, which is where that was measured to pay."""
+        return self._hasty if hasty and default_platform() == "cpu" else self.quick
 
 
 def compiled(static: int) -> Callable[[Callable[..., Any]], Compiled]:

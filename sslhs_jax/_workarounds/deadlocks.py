@@ -38,12 +38,12 @@ def may_block(jaxpr: Jaxpr) -> bool:
     return _has_step(jaxpr, _BLOCKING)
 
 
-def in_turn(model: Jaxpr, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
+def in_turn(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
     """Return `run()`. If its `model` calls a library, no other thread runs such a model meanwhile.
 
     A callback alone takes no turn: it may be waiting for another thread's estimate, or make one.
     """
-    if jax.default_backend() != "cpu" or not _has_step(model, _LIBRARY_CALLS):
+    if not (is_cpu and _has_step(model, _LIBRARY_CALLS)):
         return run()
     with _turn:
         return jax.block_until_ready(run())

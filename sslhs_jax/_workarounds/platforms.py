@@ -46,5 +46,11 @@ def short_loop(
     )
 
 
+def default_platform() -> str:
+    """Name the platform of new work. `jax.default_backend` ignores `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def by_platform(cpu: Callable[[], _Arrays], other: Callable[[], _Arrays]) -> _Arrays:
     return lax.platform_dependent(cpu=cpu, default=other)

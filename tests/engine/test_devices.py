@@ -19,14 +19,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
-from benchmarks import devices
+from sslhs_jax import _estimate
 from sslhs_jax._engine import chunks, driver, placement, steps
 from sslhs_jax._engine.chunks import choose_chunking
 from sslhs_jax._engine.job import Job
 from sslhs_jax._engine.placement import Placement
+from sslhs_jax._workarounds import deadlocks
+from sslhs_jax._workarounds.compiling import compiled
 
 RIDGE = sj.problems.P1()
-GPU = Placement(is_cpu=False, memory=2**33)
+GPU = Placement(is_cpu=False, memory=2**31)
 
 ON_FOUR_DEVICES = """
 import contextlib, json, jax, sslhs_jax as sj
@@ -57,6 +59,9 @@ ON_ONE_CORE = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import sslhs_jax as sj
+from sslhs_jax import _estimate
+from sslhs_jax._workarounds import deadlocks
+from sslhs_jax._workarounds.compiling import compiled
 from scipy import stats
 inputs = [stats.poisson(4)] * 3
 options = dict(key=0, budget=1_024, replications=100, max_rounds=1)
@@ -117,7 +122,7 @@ def test_padding_adds_at_most_a_fifth_to_the_models_work(options):
 
 def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
     plan = sj.SSLHS()._plan(2, (100_800,))
-    small, large = (choose_chunking(plan, 1, 10**4, GPU._replace(memory=m)) for m in (2**30, 2**33))
+    small, large = (choose_chunking(plan, 1, 10**4, GPU._replace(memory=m)) for m in (2**28, 2**31))
     assert small.blocks == large.blocks == (63,)
     assert 6 * small.size < large.size
     assert choose_chunking(plan, 1, 10**4, GPU, chunk_size=10).size == 10
@@ -192,7 +197,7 @@ def test_on_a_gpu_no_loop_takes_one_replication_at_a_time(monkeypatch):
         )
 
     assert loops(lambda a: jax.lax.map(jnp.sin, jnp.full(37, a))) == 1
-    monkeypatch.setattr(placement, "_describe", lambda device: GPU._replace(memory=2**35))
+    monkeypatch.setattr(placement, "_describe", lambda device: GPU._replace(memory=2**33))
     assert loops(jax.grad(everything, has_aux=True)) == 0
 
 
@@ -207,7 +212,7 @@ def test_a_batch_of_derivatives_is_that_of_single_runs(as_on_a_gpu):
     assert_allclose(jax.grad(total)(0.5), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("chunk_size", "most"), [(None, GPU.memory / 32), (1, 6_400 * 2_048)])
+@pytest.mark.parametrize(("chunk_size", "most"), [(None, GPU.memory / 8), (1, 6_400 * 2_048)])
 def test_a_wide_model_keeps_its_precision_and_fits_a_gpu(chunk_size, most, monkeypatch):
     def mean(matrix):
         options = {"key": 0, "budget": 10**8, "chunk_size": chunk_size, "throw": False}
@@ -247,15 +252,31 @@ def test_arrays_on_a_mesh():
     assert last_lines(start(script, "MonteCarlo", "all", devices=2)) == ["[]"]
 
 
-def test_the_check_of_a_device_passes_equal_answers_and_fails_others():
-    shifts = iter([0, 0, 0, 0, 1, 1, 0, 0])
+def test_a_device_holds_half_as_many_numbers_in_float64():
+    double = placement.within_transformation()
+    with jax.enable_x64(False):
+        assert placement.within_transformation().room == 2 * double.room
 
-    def answer(runs):
-        return np.random.default_rng(0).normal(next(shifts), size=runs), np.ones(runs)
 
-    checks = {"mock": devices.Check(answer, 400)}
-    assert devices.compare(jax.devices()[0], checks, True)
-    assert not devices.compare(jax.devices()[0], checks, True)
+def test_only_a_cpu_skips_the_optimiser():
+    program = compiled(static=0)(jnp.sin)
+    with jax.default_device("gpu"):
+        assert program.form(hasty=True) is program.quick
+    with jax.default_device("cpu"):
+        assert program.form(hasty=True) is not program.quick
+
+
+def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
+    def model(y):
+        return jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y)
+
+    def report(*arguments, **options):
+        raise InterruptedError(f"locked: {deadlocks._turn._is_owned()}")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(_estimate, "run_replications", report)
+    with jax.default_device("cpu"), pytest.raises(InterruptedError, match="locked: True"):
+        sj.estimate(model, 2, key=0, budget=100)
 
 
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
