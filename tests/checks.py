@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
 
@@ -52,6 +53,25 @@ def assert_tiles_the_cube(strata):
 
 def assert_identical(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def holds_a_dict(data):
+    return isinstance(data, dict) or (isinstance(data, list) and any(map(holds_a_dict, data)))
+
+
+def assert_reads_alike(found, recorded, rtol, path):
+    """Floats may differ by another compiler's rounding. Ids, counts and texts may not differ."""
+    if isinstance(recorded, dict):
+        assert found.keys() == recorded.keys(), path
+        for name in recorded:
+            assert_reads_alike(found[name], recorded[name], rtol, f"{path}/{name}")
+    elif holds_a_dict(recorded):
+        assert_reads_alike(dict(enumerate(found)), dict(enumerate(recorded)), rtol, path)
+    elif (numbers := np.array(recorded)).dtype.kind == "f":
+        size = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+        assert_allclose(found, numbers, rtol=0, atol=rtol * size, err_msg=path, strict=True)
+    else:
+        assert found == recorded, path
 
 
 def finish(study, function):

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import simulators
-from checks import assert_identical, cases, finish
+from checks import assert_identical, assert_reads_alike, cases, finish
 from fixtures.e096adc import models
 from fixtures.e096adc.reading import read_study
 from numpy.testing import assert_allclose
@@ -75,25 +75,6 @@ def test_version_2_studies_open_and_go_on(name, tmp_path):
     result = study.result()
     assert_allclose(result.mean, expected["result"][0], rtol=1e-9)
     assert_allclose(result.stderr, expected["result"][1], rtol=1e-4)
-
-
-def holds_a_dict(data):
-    return isinstance(data, dict) or (isinstance(data, list) and any(map(holds_a_dict, data)))
-
-
-def assert_reads_alike(found, recorded, rtol, path):
-    """Floats may differ by another compiler's rounding. Ids, counts and texts may not differ."""
-    if isinstance(recorded, dict):
-        assert found.keys() == recorded.keys(), path
-        for name in recorded:
-            assert_reads_alike(found[name], recorded[name], rtol, f"{path}/{name}")
-    elif holds_a_dict(recorded):
-        assert_reads_alike(dict(enumerate(found)), dict(enumerate(recorded)), rtol, path)
-    elif (numbers := np.array(recorded)).dtype.kind == "f":
-        size = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-        assert_allclose(found, numbers, rtol=0, atol=rtol * size, err_msg=path, strict=True)
-    else:
-        assert found == recorded, path
 
 
 def finished(path, file):
