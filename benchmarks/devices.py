@@ -1,106 +1,152 @@
-"""Check each method's answers on an accelerator against the CPU's, and print both throughputs.
+"""Check a device's answers against the CPU's, and measure its speed and memory.
 
-It exits with 1 if they disagree. Without an accelerator it stops at once.
+Each row is printed as it comes, and the exit status is 1 if an answer differs or a row fails.
+Every measurement has a process of its own, so its compile time and peak memory are its own too.
+Without an accelerator it runs on the CPU, at small sizes.
 """
 
+import argparse
 import functools
+import os
 import sys
-from collections.abc import Callable
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-import sslhs_jax as sj
+from . import device_answers, device_speed
+from .device_speed import Timing
+from .reporting import figure, in_fresh_process, print_header, print_row
 
-from .reporting import figure, seconds, table
-
-MOST_ERRORS = 4.5  # Standard errors. All the checks of a sound device pass 9,999 times in 10,000.
-MATRIX = np.linspace(0.1, 1, 32 * 4).reshape(32, 4)  # Its product would show TF32's rounding.
-
-Answer = tuple[Any, Any]
-"""Each run's estimate, and its evaluations."""
-
-
-class Check(NamedTuple):
-    answer: Callable[[int], Answer]
-    runs: int
+# A throughput's replications, each with its budget. The paper's budget for 100,000 runs would
+# make a result too large to keep.
+SIZES = {10_000: 100_800, 100: 100_800, 100_000: 2_048}
+SMALL_SIZES = {100: 2_048}
+METHODS = ("SSLHS", "Adaptive", "Sobol")
+CPU_RUNS = 100  # A CPU is at its full rate with so many, and more would only take longer.
 
 
-def model(y: Any, limit: Any = 0.6) -> Any:
-    return jnp.tanh(jnp.asarray(MATRIX, y.dtype) @ y).mean() + (y @ y < limit)
+class Machine(NamedTuple):
+    precision: str
+    is_small: bool
+
+    def on_device(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return in_fresh_process(_configured, None, self.precision, work, *arguments)
+
+    def on_cpu(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return in_fresh_process(_configured, "cpu", self.precision, work, *arguments)
 
 
-def mean(method: Any, budget: int, runs: int) -> Answer:
-    result = sj.estimate(model, 4, key=0, budget=budget, method=method, replications=runs)
-    return result.mean, result.evaluations
+Row = tuple[str, Callable[[], list[str]]]
+"""A label, and the work that gives the other cells."""
 
 
-def probability(runs: int) -> Answer:
-    result = sj.probability(lambda y: 3.8 - y.sum(), 4, key=0, budget=128, replications=runs)
-    return result.mean, result.evaluations
+def answers(machine: Machine, names: list[str]) -> Iterator[Row]:
+    def row(name: str) -> list[str]:
+        job = device_answers.answer_twice, name, machine.is_small
+        with ThreadPoolExecutor(1) as pool:  # Nothing is timed, so both sides run at once.
+            on_cpu = pool.submit(machine.on_cpu, *job)
+            (found, repeats), (expected, _) = machine.on_device(*job), on_cpu.result()
+        is_paired = device_answers.CHECKS[name].is_paired
+        verdict = device_answers.judge(found, expected, is_paired)
+        return [
+            "yes" if verdict.agrees else "NO",
+            "in pairs" if is_paired else "as two samples",
+            f"{verdict.gap:.2g}",
+            "yes" if repeats else "no",
+        ]
+
+    print_header(["answer", "agrees with the CPU", "compared", "gap", "repeats bit for bit"])
+    for name in names:
+        yield name, functools.partial(row, name)
 
 
-def gradient(runs: int) -> Answer:
-    options = {"key": 0, "budget": 4_096, "method": sj.Sobol(), "replications": runs}
-    result = sj.estimate_gradient(model, 4, args=0.6, **options)
-    return result.mean, result.evaluations
+def throughput(machine: Machine, methods: list[str]) -> Iterator[Row]:
+    @functools.cache
+    def rate(where: Callable[..., Timing], method: str, runs: int, budget: int) -> float:
+        return where(device_speed.replications, method, runs, budget).rate
+
+    def row(method: str, runs: int, budget: int) -> list[str]:
+        timing = machine.on_device(device_speed.replications, method, runs, budget)
+        on_cpu = rate(machine.on_cpu, method, CPU_RUNS, budget)
+        plain = rate(machine.on_device, device_speed.PLAIN, runs, budget)
+        return [*_cells(timing), figure(on_cpu / 1e6), figure(plain / timing.rate)]
+
+    beside = ["the CPU's rate", "time a sample, over plain Monte Carlo's"]
+    print_header(["P2 in 2 inputs", *_TIMING_HEADER, *beside])
+    for runs, budget in (SMALL_SIZES if machine.is_small else SIZES).items():
+        for method in methods:
+            label = f"`sj.{method}`, {runs:,} runs of {budget:,}"
+            yield label, functools.partial(row, method, runs, budget)
 
 
-def quantile(runs: int) -> Answer:
-    result = sj.estimate(model, 4, key=0, budget=4_096, replications=runs)
-    return result.distribution().quantile(0.5).value, result.evaluations
+def workloads(machine: Machine, names: list[str]) -> Iterator[Row]:
+    def row(name: str) -> list[str]:
+        job = device_speed.WORKLOADS[name], machine.is_small
+        timing, on_cpu = machine.on_device(*job), machine.on_cpu(*job)
+        return [*_cells(timing), figure(on_cpu.rate / 1e6), figure(timing.warm)]
+
+    print_header(["workload", *_TIMING_HEADER, "the CPU's rate", "warm, s"])
+    for name in names:
+        yield name, functools.partial(row, name)
 
 
-CHECKS = {
-    **{
-        f"sj.{name}": Check(functools.partial(mean, getattr(sj, name)(), 20_000), 1_024)
-        for name in ("SSLHS", "Adaptive", "Sobol", "LatinHypercube", "MonteCarlo")
-    },
-    "sj.Auto": Check(functools.partial(mean, sj.Auto(), 1_024), 64),
-    "sj.probability": Check(probability, 64),
-    "sj.estimate_gradient": Check(gradient, 256),
-    "quantile": Check(quantile, 256),
+TABLES = {
+    answers: [*device_answers.CHECKS],
+    throughput: [f"{method}-speed" for method in METHODS],
+    workloads: [*device_speed.WORKLOADS],
 }
+_TIMING_HEADER = ["compile, s", "million evaluations a second", "peak GB"]
 
 
-def on_device(device: Any, check: Check, x64: bool) -> tuple[np.ndarray, float, bool]:
-    """Return the estimates, the warm evaluations a second, and whether two calls agreed exactly."""
-    answers: list[Answer] = []
-    with jax.default_device(device), jax.enable_x64(x64):
-        times = [seconds(lambda: answers.append(jax.device_get(check.answer(check.runs))))]
-        times += [seconds(lambda: answers.append(jax.device_get(check.answer(check.runs))))]
-    (first, spent), (second, _) = answers
-    return first.astype(float), spent.sum() / times[1], np.array_equal(first, second)
+def _cells(timing: Timing) -> list[str]:
+    return [figure(timing.compile), figure(timing.rate / 1e6), figure(timing.peak_bytes / 1e9)]
 
 
-def distance(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the gap between two sets of runs in standard errors, as if they were independent."""
-    error = np.sqrt((first.var(ddof=1) + second.var(ddof=1)) / len(first))
-    return float(abs(first.mean() - second.mean()) / error)
+def _configured(
+    platform: str | None, precision: str, work: Callable[..., Any], *arguments: Any
+) -> Any:
+    if platform:
+        jax.config.update("jax_platforms", platform)
+    jax.config.update("jax_enable_x64", precision == "float64")
+    return work(*arguments)
 
 
-def compare(device: Any, checks: dict[str, Check], x64: bool) -> bool:
-    rows, agree = [], True
-    for name, check in checks.items():
-        ours, rate, repeats = on_device(device, check, x64)
-        theirs, cpu_rate, _ = on_device(jax.devices("cpu")[0], check, x64)
-        gap, spread = distance(ours, theirs), ours.std() / theirs.std()
-        agrees = gap < MOST_ERRORS and 1 / 3 < spread < 3
-        agree &= agrees
-        verdicts = "yes" if agrees else "NO", "yes" if repeats else "no"
-        rows.append(
-            [name, *verdicts, f"{gap:.1f}", f"{spread:.2f}", *map(figure, (rate, cpu_rate))]
-        )
-    header = ["method", "agrees", "repeats", "gap", "spread over the CPU's"]
-    print(f"{device.device_kind}, float{64 if x64 else 32}")
-    print(table([*header, "evaluations a second", "on the CPU"], rows), end="\n\n", flush=True)
-    return agree
+def _describe_device() -> tuple[str, str]:
+    return jax.default_backend(), jax.devices()[0].device_kind
+
+
+def _rows(machine: Machine, checks: list[str]) -> Iterator[Row]:
+    for table, names in TABLES.items():
+        if chosen := [name.removesuffix("-speed") for name in names if name in checks]:
+            yield from table(machine, chosen)
+
+
+def main(words: list[str]) -> bool:
+    every = [name for names in TABLES.values() for name in names]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--checks", nargs="+", choices=every, default=every)
+    parser.add_argument("--precision", choices=("float32", "float64"), default="float32")
+    parser.add_argument("--minutes", type=float, default=8, help="start no row after so long")
+    arguments = parser.parse_args(words)
+
+    deadline = time.monotonic() + 60 * arguments.minutes
+    platform, kind = in_fresh_process(_describe_device)
+    machine, is_sound = Machine(arguments.precision, is_small=platform == "cpu"), True
+    print(f"{kind}, beside {os.cpu_count()} cores, JAX {jax.__version__}, {machine.precision}")
+    for label, work in _rows(machine, arguments.checks):
+        try:
+            cells = work() if time.monotonic() < deadline else ["not run: raise `--minutes`"]
+        except Exception as error:  # One row that runs out of memory must not cost the others.
+            traceback.print_exc()
+            cells = ["NO", type(error).__name__]
+        is_sound &= cells[0] != "NO"
+        print_row([label, *cells])
+    return is_sound
 
 
 if __name__ == "__main__":
-    if jax.default_backend() == "cpu":
-        sys.exit("JAX sees no accelerator. Install its build for yours, as `jax[cuda12]` is.")
-    verdicts = [compare(jax.devices()[0], CHECKS, x64) for x64 in (False, True)]
-    sys.exit(not all(verdicts))
+    sys.exit(not main(sys.argv[1:]))

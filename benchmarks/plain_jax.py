@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from sslhs_jax import blocks
 
+_BATCH_SAMPLES = 2**25  # Enough to fill a large GPU at each step.
+
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def obvious(model: Callable, dim: int, levels: int, runs: int, seed: int) -> Float[Array, " runs"]:
@@ -47,5 +49,5 @@ def floor(model: Callable, dim: int, budget: int, runs: int, seed: int) -> Float
     def run(key: Array) -> Array:
         return jax.vmap(model, 1)(jax.random.uniform(key, (dim, budget))).mean()
 
-    batch = 1 if jax.default_backend() == "cpu" else min(runs, 64)
+    batch = 1 if jax.default_backend() == "cpu" else min(runs, max(1, _BATCH_SAMPLES // budget))
     return jax.lax.map(run, jax.random.split(jax.random.key(seed), runs), batch_size=batch)

@@ -50,6 +50,15 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def print_header(header: Sequence[str]) -> None:
+    """Start a table whose rows are printed as they come."""
+    print(f"\n{table(header, [])}", flush=True)
+
+
+def print_row(cells: Sequence[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the page's markers `<!-- name -->` and `<!-- /name -->`."""
     print(text, end="\n\n", flush=True)
