@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := paper accuracy flags peers means mean_checks probability distribution batches \
 	gradients gradient_cost simulators waiting race speed pictures examples
 
-.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint docs devices pystra $(STUDIES)
+.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint docs compare devices pystra $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
@@ -34,7 +34,11 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 devices: .venv/.runtime
-	$(BIN)/python -m benchmarks.devices
+	$(BIN)/python -m benchmarks.devices $(ARGS)
+
+REVISION ?= HEAD
+compare: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.compare $(REVISION) $(ARGS)
 
 # Each of these rewrites its tables and figures under docs/.
 $(STUDIES): .venv/.benchmarks

@@ -1,7 +1,6 @@
 """Models that practitioners bring, in their own units. Each takes points on its last axis.
 
-`SMOOTH` and `OBLIQUE` were used in tuning `sj.Auto`. `UNSEEN` was kept aside, with the exceptions
-that docs/auto-results.md names.
+`SMOOTH` and `OBLIQUE` were used in tuning `sj.Auto`. `UNSEEN` was at first kept aside.
 """
 
 import functools

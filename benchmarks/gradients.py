@@ -75,17 +75,17 @@ def gains_table() -> str:
 
 
 @kept
-def across(name: str) -> dict[str, float]:
+def across(name: str, budget: int = BUDGET, runs: int = RUNS) -> dict[str, float]:
     case = CASES[name]
-    options = {"key": 0, "budget": BUDGET, "method": sj.Auto(), "replications": RUNS}
+    options = {"key": 0, "budget": budget, "method": sj.Auto(), "replications": runs}
     result = sj.estimate_gradient(case.model, case.inputs, args=case.at, **options)
     exact, (low, high) = float(case.slope(case.at)), result.interval()
     errors = np.asarray(result.mean) / exact - 1
     return {
         "error": float(np.sqrt(np.mean(errors**2))),
-        "bias": float(errors.mean() / errors.std(ddof=1) * RUNS**0.5),
+        "bias": float(errors.mean() / errors.std(ddof=1) * runs**0.5),
         "coverage": float(np.mean((low <= exact) & (exact <= high))),
-        "passes": float(result.evaluations.mean() / BUDGET),
+        "passes": float(result.evaluations.mean() / budget),
     }
 
 

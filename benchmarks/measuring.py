@@ -1,12 +1,15 @@
 """Errors of the library and of its rivals on the catalogue. Each measurement is kept on disk.
 
-So an interrupted study goes on where it stopped. Delete `benchmarks/.cache` to measure afresh.
+So an interrupted study goes on where it stopped. After any change to the library, the benchmarks
+or the installed packages, everything is measured afresh.
 """
 
 import functools
+import hashlib
 import json
 import zlib
 from collections.abc import Callable
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +31,28 @@ RIVALS = {
 }
 
 
+def digest_of_code(*folders: Path) -> str:
+    """Hash the files of these packages, and the version of everything that is installed."""
+    digest = hashlib.sha256()
+    for folder in folders:
+        for file in sorted(folder.rglob("*")):
+            if file.suffix in (".py", ".npz"):
+                digest.update(file.relative_to(folder).as_posix().encode() + file.read_bytes())
+    digest.update(repr(sorted({(each.name, each.version) for each in distributions()})).encode())
+    return digest.hexdigest()[:16]
+
+
+# The digest is taken on import, so an edit during a long study cannot relabel its measurements.
+CODE = digest_of_code(Path(sj.__file__).parent, Path(__file__).parent)
+
+
 def kept(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def measure(*arguments: Any, **options: Any) -> Any:
         labels = [function.__name__, *arguments, *options.items()]
-        path = CACHE / f"{'_'.join(map(str, labels))}.json"
+        path = CACHE / CODE / f"{'_'.join(map(str, labels))}.json"
         if not path.exists():
-            CACHE.mkdir(exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(function(*arguments, **options)))
         return json.loads(path.read_text())
 

@@ -62,9 +62,9 @@ def relative_errors(estimates: Any, problem: Problem) -> np.ndarray:
 
 
 @kept
-def of_probability(name: str, budget: int) -> dict[str, float]:
+def of_probability(name: str, budget: int, runs: int | None = None) -> dict[str, float]:
     problem = EVERY[name]
-    runs = RUNS_WITHOUT_A_SURROGATE if name in GROUPS["many inputs"] else RUNS[budget]
+    runs = runs or (RUNS_WITHOUT_A_SURROGATE if name in GROUPS["many inputs"] else RUNS[budget])
     options = {"key": _seed(name, budget), "budget": budget, "replications": runs}
     result = sj.probability(problem.limit_state, problem.inputs, **options)
     errors, (low, high) = relative_errors(result.mean, problem), result.interval()
