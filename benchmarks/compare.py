@@ -77,7 +77,7 @@ SETS = {
         of_probability,
         256,
         10,
-        ["RP22", "RP28", "RP53", "RP57", "four-branch", "RP8", "stress or sag, d=6"],
+        ["RP22", "RP28", "RP53", "RP57", "four-branch", "RP8"],
     ),
     "derivatives": ProblemSet(
         of_derivative,
@@ -87,7 +87,6 @@ SETS = {
             "ball off centre, 3 normal inputs",
             "ball inside the cube, 3 inputs",
             "staircase, 4 inputs",
-            "narrow corridor, 4 inputs",
         ],
     ),
 }

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import UInt32
 
 MAX_BUDGET = 2_000_000_000  # Evaluations are counted in 32 bits.
 MAX_DIM = 10_000
 MAX_REPLICATIONS = 10_000_000
 
-Key = UInt32[Array, "*replications 2"]
+Key = UInt32[Any, "*replications 2"]
 """The two words of a Threefry key."""
 
 _GENERATOR = "threefry2x32"

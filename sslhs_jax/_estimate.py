@@ -12,15 +12,15 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
 from ._engine.driver import run_replications
 from ._engine.job import Job
+from ._engine.learning import Context, LearningPlan
 from ._engine.outcome import Outcome
 from ._engine.placement import choose_placement
-from ._engine.plan import Briefing, Plan
+from ._engine.plan import Method, Plan
 from ._engine.tolerance import make_tolerance
 from ._gradients import AcrossJumps, Gradient, zero_with_slope, zero_with_statistic
 from ._inputs import Inputs, read_inputs
 from ._inputs.noise import warn_if_seeds_repeat
 from ._methods import SSLHS, Probability
-from ._methods.base import Method
 from ._methods.request import Request
 from ._model.calling import trace_model
 from ._model.integrand import Integrand
@@ -28,7 +28,7 @@ from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
 from ._results.rounding import rounding_in_model
 from ._results.status import report
-from ._reuse import handover, known_points, with_reuse
+from ._reuse import known_points, prior_arrays, with_reuse
 from ._studies import BlackBox, estimate_black_box
 from ._studies.known_runs import with_known_runs
 from ._tracing.program import Program
@@ -160,20 +160,22 @@ def check_and_plan(
         chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
     inputs = read_inputs(request.inputs) if inputs is None else inputs
     request = with_reuse(with_known_runs(request, inputs), inputs)
-    prior = {"known": known} if (known := known_points(request.reuse)) else {}
-    plan = request.method._plan(inputs.dim, (request.budget,), may_stop=request.may_stop, **prior)
+    of_known = {"known": known} if (known := known_points(request.reuse)) else {}
+    plan = request.method._plan(
+        inputs.dim, (request.budget,), may_stop=request.may_stop, **of_known
+    )
     program = trace(inputs)
     view, layout = plan.view(inputs), program.code.description
     tolerance = make_tolerance(request.rtol, request.atol, request.min_evaluations, layout)
-    briefing = Briefing(_examine(plan, frozen(view)), handover(plan, request.reuse, layout.size))
+    context = _context(plan, frozen(view), prior_arrays(request.reuse, layout.size))
     count, key = request.replications or 1, as_key(request.key)
     warn_if_seeds_repeat(inputs, count * plan.evaluations)
-    return Job(plan, count, Integrand(view, program), tolerance, key, chunk_size, briefing)
+    return Job(plan, count, Integrand(view, program), tolerance, key, chunk_size, context)
 
 
 @with_plain_types
-def _examine(plan: Plan[Any], view: Inputs) -> Any:
-    return plan.examine(view)
+def _context(plan: Plan, view: Inputs, prior: list[Any] | None) -> Context | None:
+    return Context.of(plan, view, prior) if isinstance(plan, LearningPlan) else None
 
 
 @with_plain_types

@@ -12,14 +12,14 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._engine.job import Job
 from ._engine.outcome import Outcome
+from ._engine.plan import Method
 from ._engine.tolerance import Tolerance
 from ._estimate import build_result, check_and_plan, run_job
 from ._gradients.error_bars import Parameters, derivative_of, has_jumps, is_constant, with_the_flow
 from ._gradients.jumps import warn_of
 from ._inputs import Inputs, read_inputs
 from ._methods import SSLHS, Sobol
-from ._methods.base import Method
-from ._methods.budgets import MIN_BUDGET
+from ._methods.nets import MIN_BUDGET
 from ._methods.request import Request
 from ._model.calling import trace_model
 from ._model.integrand import Integrand

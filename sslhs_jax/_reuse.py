@@ -10,20 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_key
-from ._engine.plan import Plan
 from ._inputs import Inputs
 from ._methods import SSLHS, Probability, Reuse
 from ._methods.request import Request
 from ._quadrature.prior import Prior
 from ._quadrature.record import Record
-from ._results.kept import over_records, require_values
+from ._results.kept import for_records, over_records, require_values
 from ._results.printing import is_concrete
 from ._results.result import Result, Setting
 from ._results.status import Status
 from ._sampling.streams import substream_key
-from ._workarounds.compiling import compiled
-from ._workarounds.meshes import with_plain_types
-from ._workarounds.staging import frozen
+from ._workarounds.staging import at_hand, frozen
 
 
 def with_reuse(request: Request, inputs: Inputs) -> Request:
@@ -42,22 +39,20 @@ def with_reuse(request: Request, inputs: Inputs) -> Request:
             f"`reuse` holds a design of `sj.{source}`. Pass that `method`, or leave it out."
         )
     # The design came from the earlier key's points, so the same key must not draw them again.
-    first, second = earlier._record.key.reshape(-1, 2)[0]
-    key = substream_key(substream_key(as_key(request.key), first), second)
+    first, second = at_hand(earlier._record.key).reshape(-1, 2)[0]
+    key = substream_key(substream_key(at_hand(as_key(request.key)), first), second)
     return request._replace(method=method, key=key)
 
 
-def handover(
-    plan: Plan[Any], earlier: Result | Prior | None, outputs: int | None
-) -> list[Array] | None:
-    """Return `Briefing.earlier`. Pass the new model's number of `outputs` if it is known."""
+def prior_arrays(earlier: Result | Prior | None, outputs: int | None) -> list[Array] | None:
+    """Return `Context.prior`. Pass the new model's number of `outputs` if it is known."""
     if earlier is None:
         return None
     if outputs is not None:
         check_outputs(outputs_of(earlier), outputs)
     if isinstance(earlier, Prior):
         return [leaf[None] for leaf in jax.tree.leaves(earlier)]
-    return _take_over(plan, earlier._setting, frozen(earlier._full_record))
+    return _priors_of(earlier._setting, frozen(earlier._full_record))
 
 
 def outputs_of(earlier: Result | Prior) -> int:
@@ -79,13 +74,12 @@ def check_outputs(earlier: int, outputs: int) -> None:
         )
 
 
-@with_plain_types
-@compiled(static=2)
-def _take_over(plan: Plan[Any], setting: Setting, record: Record) -> list[Array]:
+@for_records(static=1)
+def _priors_of(setting: Setting, record: Record) -> list[Array]:
     def of_run(record: Record) -> list[Array]:
-        if not plan.is_probability:
+        if not setting.is_probability:
             require_values(setting.layout, record.sample())
-        return plan.take_over(record)
+        return jax.tree.leaves(record.prior())
 
     runs = record.key.shape[:-1]
     found = over_records(of_run, runs, record)

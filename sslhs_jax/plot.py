@@ -18,6 +18,7 @@ from ._results.distribution import Distribution
 from ._results.picking import Output, picker
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
+from ._workarounds.host import host_arithmetic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,15 +116,17 @@ def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ticks = np.linspace(-reach, reach, _PIXELS // 3)
     grid = np.tile(centre, (len(ticks) ** 2, 1))
     grid[:, shown] = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
-    margins = np.asarray(margins_at(kept.training, grid, hasty=True)).reshape(len(ticks), -1)
+    seen = kept.training.unpadded()
+    with host_arithmetic():
+        margins = margins_at(seen, grid).reshape(len(ticks), -1)
 
     ax = _axes(ax)
     if margins.min() < 0 < margins.max():
         ax.contourf(ticks, ticks, margins, [margins.min(), 0], colors="tab:red", alpha=0.12)
         ax.contour(ticks, ticks, margins, [0], colors="black", linewidths=1)
-    fails = kept.training.values[0] <= 0
+    fails = seen.values[0] <= 0
     for label, colour, rows in (("safe", "tab:blue", ~fails), ("failed", "tab:red", fails)):
-        points = kept.training.points[rows & kept.training.mask][:, shown]
+        points = seen.points[rows][:, shown]
         ax.plot(*points.T, ".", color=colour, markersize=5, label=label)
     if np.isfinite(kept.design_point.distance):
         ax.plot(*centre[shown], "k*", markersize=13, label="design point")

@@ -22,6 +22,7 @@ import jax
 import pytest
 
 from sslhs_jax._engine import steps
+from sslhs_jax._workarounds.host import host_arithmetic
 from sslhs_jax._workarounds.memory_maps import make_room_to_compile
 
 jax.config.update("jax_enable_x64", True)
@@ -39,6 +40,13 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def on_the_host():
+    """The setting in which the library calls its learners."""
+    with host_arithmetic():
         yield
 
 

@@ -2,19 +2,22 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
+from .._learners.surrogate import MAX_SAMPLES
 from .._model.integrand import Evaluable
+from .._quadrature.rule import MAX_KEPT
 from .._workarounds.batching import in_batches
 from .job import Job
+from .learning import LearningPlan
 from .placement import Placement, within_transformation
-from .plan import Phase, Plan
+from .plan import CompiledPlan, Phase, Plan
 from .rounds import Kernel
 
 MAX_ARRAY_SIZE = 500_000_000
@@ -29,7 +32,7 @@ _FEW_ROUNDS = 32
 _FEW_EVALUATIONS = 2**14  # Blocks for a run that stops sooner would be slow for a long one.
 _CPU_MODEL_NUMBERS = 2**24  # In the model's own arrays, for each core. Most are never all held.
 _CPU_CACHED_NUMBERS, _CPU_LEAST_POINTS = 2**21, 512  # Fewer are faster, while a batch stays wide.
-_EXACT_NUMBERS = 8  # A fit's or a model's count includes its temporaries, so it needs less room.
+_EXACT_NUMBERS = 8  # A model's count includes its temporaries, so it needs less room.
 
 
 class Chunking(NamedTuple):
@@ -47,7 +50,7 @@ class Chunking(NamedTuple):
     points: int | None = None
     """The points that a large model takes at a time, if they are fewer than a cell has."""
 
-    def kernel(self, plan: Plan[Any], phase: int) -> Kernel:
+    def kernel(self, plan: CompiledPlan[Any], phase: int) -> Kernel:
         return Kernel(plan.phases[phase], plan.scratch, self.blocks[phase], self.points)
 
     def numbers(self, chunk: int) -> Int[np.ndarray, " size"]:
@@ -69,7 +72,9 @@ class _Held(NamedTuple):
     result: int
 
 
-def is_small(plan: Plan[Any], outputs: int, replications: int, placement: Placement) -> bool:
+def is_small(
+    plan: CompiledPlan[Any], outputs: int, replications: int, placement: Placement
+) -> bool:
     """Tell whether compiling costs far more than running, so that the model should stand apart.
 
     Apart, a round takes three calls and passes through memory.
@@ -86,7 +91,7 @@ def is_small(plan: Plan[Any], outputs: int, replications: int, placement: Placem
 
 @functools.lru_cache(maxsize=256)
 def choose_chunking(
-    plan: Plan[Any],
+    plan: CompiledPlan[Any],
     outputs: int,
     replications: int,
     placement: Placement,
@@ -101,9 +106,7 @@ def choose_chunking(
     """
     check_size(plan, outputs, replications)
     phases, held = plan.phases, _numbers_held(plan, outputs)
-    room, learning = _CPU_STORED_NUMBERS, 0
-    if not placement.is_cpu:
-        room, learning = placement.room, _largest_fit(plan, outputs) // _EXACT_NUMBERS
+    room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.room
     points = _points_at_once(work, placement, chunk_size)
     cells = [
         _cells_at_once(phase.samples, numbers, placement, points)
@@ -111,7 +114,7 @@ def choose_chunking(
     ]
     # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
     runs = [n if placement.is_cpu else n // p.max_cells for n, p in zip(cells, phases, strict=True)]
-    most = chunk_size or max(1, min(*runs, room // (held.summaries + held.state + learning)))
+    most = chunk_size or max(1, min(*runs, room // (held.summaries + held.state)))
     lanes = placement.devices * placement.threads
     turns = -(-replications // (most * lanes))
     each = -(-replications // (turns * lanes))
@@ -138,7 +141,7 @@ def is_hasty_work(numbers: int) -> bool:
 
 
 def _with_the_model_apart(
-    chunking: Chunking, plan: Plan[Any], outputs: int, may_stop: bool, at_once: int
+    chunking: Chunking, plan: CompiledPlan[Any], outputs: int, may_stop: bool, at_once: int
 ) -> Chunking:
     phases = plan.phases
     kinds = np.array([round_.phase for round_ in plan.schedule])
@@ -163,32 +166,46 @@ def _with_the_model_apart(
 def replay_block(job: Job, integrand: Evaluable) -> tuple[int, int]:
     """Count the cells that a derivative takes at a time, and the points that the model does."""
     plan, placement = job.plan, within_transformation()
-    samples = plan.phases[next(each for each in plan.schedule[::-1] if each.cells).phase].samples
+    samples = plan.cell_size
     points = _points_at_once(integrand.work, placement, job.chunk_size and 1)
     numbers = samples * (plan.dim + integrand.outputs)
     return _cells_at_once(samples, numbers, placement, points), points
 
 
+def model_batch(job: Job, placement: Placement) -> int:
+    """Count the most points that a model takes at a time, when it is compiled alone."""
+    points = _points_at_once(job.integrand.work, placement, job.chunk_size)
+    return _cells_at_once(1, job.plan.dim + job.integrand.outputs, placement, points)
+
+
 def over_runs(job: Job, function: Callable[[Any], Any], stacked: PyTree) -> Any:
     """Map a function that evaluates the model about as often as each run did."""
     a_point = job.plan.dim + job.integrand.outputs + job.integrand.work // _EXACT_NUMBERS
-    numbers = job.plan.evaluations * a_point + _largest_fit(job.plan, 1) // _EXACT_NUMBERS
-    most = within_transformation().runs_at_once(numbers)
+    most = within_transformation().runs_at_once(job.plan.evaluations * a_point)
     return in_batches(function, stacked, min(most, job.chunk_size or most))
 
 
 def _thrifty_block(
-    plan: Plan[Any], needed: Int[np.ndarray, " rounds"], most: int, may_stop: bool
+    plan: CompiledPlan[Any], needed: Int[np.ndarray, " rounds"], most: int, may_stop: bool
+) -> int:
+    evaluations, concludes = np.array([round_[2:4] for round_ in plan.schedule], np.int64).T
+    return thrifty_block(range(most, 0, -1), needed, evaluations, may_stop & (concludes > 0))
+
+
+def thrifty_block(
+    candidates: Iterable[int],
+    needed: Int[np.ndarray, " rounds"],
+    evaluations: Int[np.ndarray, " rounds"],
+    may_stop: Bool[np.ndarray, " rounds"],
 ) -> int:
     """Shrink a block until filling each round's last one adds little, wherever the run ends."""
-    evaluations, concludes = np.array([round_[2:4] for round_ in plan.schedule], np.int64).T
-    may_end = may_stop & (concludes > 0) & (evaluations.cumsum() >= _FEW_EVALUATIONS)
+    may_end = may_stop & (evaluations.cumsum() >= _FEW_EVALUATIONS)
     may_end[-1] = True
 
     def is_thrifty(block: int) -> bool:
         return bool(((-needed % block).cumsum() <= _MOST_PADDING * needed.cumsum())[may_end].all())
 
-    return next(block for block in range(most, 0, -1) if is_thrifty(block))
+    return next(filter(is_thrifty, candidates))
 
 
 def _few_of(cells: int) -> int:
@@ -211,19 +228,28 @@ def _cells_at_once(samples: int, numbers: int, placement: Placement, points: int
     return max(1, min(points // samples, placement.room // numbers))
 
 
-def _largest_fit(plan: Plan[Any], outputs: int) -> int:
-    return max((pause.work(outputs) for pause in plan.pauses), default=0)
-
-
-def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
-    held = _numbers_held(plan, outputs)
-    cell, fit = max(held.cells), _largest_fit(plan, outputs)
-    for size, what, remedy in (
-        (cell, "One stratum's samples", "Take fewer samples a stratum, or fewer outputs"),
-        (held.summaries, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        (fit, "The fit", "Return fewer outputs, or use `sj.Adaptive()`"),
-        (held.result * replications, "The result", "Split `replications` over several keys"),
-    ):
+def check_size(plan: Plan, outputs: int, replications: int) -> None:
+    """Refuse a problem whose arrays would not fit in memory."""
+    if isinstance(plan, LearningPlan):
+        points = min(plan.known + plan.evaluations, MAX_SAMPLES)
+        # A fit holds a few copies of its values, and a result those of the pilot and the block.
+        working = [
+            (4 * points * outputs, "The fit", "Return fewer outputs, or use `sj.Adaptive()`")
+        ]
+        result = points * plan.dim + min(plan.evaluations, points + MAX_KEPT) * outputs
+    else:
+        held = _numbers_held(plan, outputs)
+        working = [
+            (
+                max(held.cells),
+                "One stratum's samples",
+                "Take fewer samples a stratum, or fewer outputs",
+            ),
+            (held.summaries, "One level's summaries", "Lower `budget`, or return fewer outputs"),
+        ]
+        result = held.result
+    kept = result * replications, "The result", "Split `replications` over several keys"
+    for size, what, remedy in (*working, kept):
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
                 f"{what} would hold {size:,} numbers, over the limit of {MAX_ARRAY_SIZE:,}. "
@@ -232,7 +258,7 @@ def check_size(plan: Plan[Any], outputs: int, replications: int) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _numbers_held(plan: Plan[Any], outputs: int) -> _Held:
+def _numbers_held(plan: CompiledPlan[Any], outputs: int) -> _Held:
     def state_and_record() -> tuple[Any, Any]:
         state, one = plan.init(outputs), jnp.int32(1)
         conclusion = plan.conclude(state, one, jnp.ones(outputs, bool))

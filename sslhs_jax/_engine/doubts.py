@@ -1,13 +1,14 @@
 """Signs in a run's own values that its error bar may not hold: a rare event, or a heavy tail."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.arrays import AnyArray, namespace
 from .._numerics.scaling import binary_scale, ratio_or_zero
 from .._quadrature.record import StratifiedSample
 from .._workarounds.batching import only_if
@@ -21,48 +22,39 @@ _RANKS = (4, 16, 64)
 
 
 class Doubts(NamedTuple):
-    concentrated: Bool[Array, " outputs"]
-    heavy_tailed: Bool[Array, " outputs"]
+    concentrated: Bool[AnyArray, " outputs"]
+    heavy_tailed: Bool[AnyArray, " outputs"]
 
 
 def find_doubts(sample: StratifiedSample, tally: Tally) -> Doubts:
     """Read the values that a run kept, each weighted by the probability that it stands for."""
-    outputs = len(tally.least)
+    xp, outputs = namespace(sample.values, tally.least), len(tally.least)
     if sample.values.shape[1] == 0:
-        return Doubts(jnp.zeros(outputs, bool), jnp.zeros(outputs, bool))
-    extremes = jnp.stack([tally.least, tally.greatest], axis=1)
-    one_point = 1 / tally.evaluations.astype(float)
+        return Doubts(xp.zeros(outputs, bool), xp.zeros(outputs, bool))
+    extremes, weights = xp.stack([tally.least, tally.greatest], axis=1), sample.weights.ravel()
+    one_point, scale = 1 / tally.evaluations.astype(float), binary_scale(extremes, 1)[:, None]
+    values = sample.values.swapaxes(0, 1).reshape(outputs, -1) / scale
+    extremes = extremes / scale - values[:, :1]
+    values = xp.where(sample.live.reshape(1, -1), values - values[:, :1], 0)
 
-    def of_output(values: Float[Array, "cells samples"], extremes: Float[Array, " 2"]) -> Doubts:
-        scale = binary_scale(extremes, 0)
-        origin = values[0, 0] / scale
-        values = jnp.where(sample.live, values / scale - origin, 0).ravel()
-        return _doubts(values, sample.weights.ravel(), extremes / scale - origin, one_point)
-
-    return jax.vmap(of_output, (1, 0))(sample.values, extremes)
-
-
-def _doubts(
-    values: Float[Array, " samples"],
-    weights: Float[Array, " samples"],
-    extremes: Float[Array, " 2"],
-    one_point: Float[Array, ""],
-) -> Doubts:
-    mean = (weights * values).sum()
-    farthest = jnp.abs(extremes - mean).max()
-    distances = ratio_or_zero(jnp.abs(values - mean), farthest)
-    first, second, fourth = ((weights * distances**power).sum() for power in (1, 2, 4))
+    mean = (weights[None] * values).sum(1, keepdims=True)
+    distances = ratio_or_zero(abs(values - mean), abs(extremes - mean).max(1, keepdims=True))
+    first, second, fourth = ((weights[None] * distances**power).sum(1) for power in (1, 2, 4))
     # An event that an earlier round hit, and the kept values lack, counts as one point.
-    lost = one_point * jnp.maximum(1 - 3 * distances.max(), 0) ** 2
+    lost = one_point * xp.maximum(1 - 3 * distances.max(1), 0) ** 2
     # For an indicator of a small probability, this ratio of moments is that probability.
     concentrated = first**2 < 4 * _RARE_SHARE * (second + lost)
-    if len(values) < 2 * _RANKS[-1]:
-        return Doubts(concentrated, jnp.array(False))
+    if len(weights) < 2 * _RANKS[-1]:
+        return Doubts(concentrated, xp.zeros(outputs, bool))
 
-    suspect = fourth > _SUSPECT_KURTOSIS * second**2
-    read_tail = functools.partial(_has_heavy_tail, weights, extremes, one_point)
-    heavy_tailed = only_if(suspect, read_tail, values, jnp.array(False))  # Sorting is slow.
-    return Doubts(concentrated, heavy_tailed)
+    def if_suspect(is_suspect: Any, extremes: Any, values: Any) -> Bool[Array, ""]:
+        read_tail = functools.partial(_has_heavy_tail, weights, extremes, one_point)
+        return only_if(is_suspect, read_tail, values, xp.array(False))  # Sorting is slow.
+
+    by_output = fourth > _SUSPECT_KURTOSIS * second**2, extremes, values
+    if xp is np:
+        return Doubts(concentrated, np.array([*map(if_suspect, *by_output)]))
+    return Doubts(concentrated, jax.vmap(if_suspect)(*by_output))
 
 
 def _has_heavy_tail(
@@ -76,23 +68,31 @@ def _has_heavy_tail(
     Here p is the probability of going that far, and such a tail has no variance. The slope s must
     be there at every depth: that of a peak flattens at its top, and that of a lognormal fades.
     """
-    values, weights = lax.sort((values, weights), num_keys=1)
-    quartiles = jnp.array([0.25, 0.5, 0.75])
+    xp, last = namespace(values), _RANKS[-1]
+    if xp is np:
+        values, weights = np.stack([values, weights])[:, values.argsort()]
+    else:
+        values, weights = lax.sort((values, weights), num_keys=1)
+    quartiles = xp.array([0.25, 0.5, 0.75])
     low, median, high = values[(weights.cumsum()[None] < quartiles[:, None]).sum(1)]
-    distances = jnp.where(weights > 0, jnp.abs(values - median), 0)
-    order = lax.top_k(distances.astype(jnp.float32), _RANKS[-1])[1]
+    distances = xp.where(weights > 0, xp.abs(values - median), 0)
+    order = (
+        np.argsort(-distances)[:last]
+        if xp is np
+        else lax.top_k(distances.astype(np.float32), last)[1]
+    )
     height = _log(distances[order])
     depth = -_log(weights[order].cumsum() - weights[order] / 2)
 
     groups = [slice(*ends) for ends in zip((0, *_RANKS[:-1]), _RANKS, strict=True)]
-    far, middle, near = (jnp.stack([height[g].mean(), depth[g].mean()]) for g in groups)
-    bulk = jnp.stack([_log((high - low) / 2), jnp.log(2.0)])
+    far, middle, near = (xp.stack([height[g].mean(), depth[g].mean()]) for g in groups)
+    bulk = xp.stack([_log((high - low) / 2), xp.log(2.0)])
     top_slope, middle_slope = _slope(far, middle), _slope(middle, near)
     centred = depth[:48] - depth[:48].mean()
     fitted_slope = (centred * height[:48]).sum() / (centred**2).sum()
 
     # The whole run is larger than the kept sample, and must have gone on accordingly.
-    whole_run = jnp.stack([_log(jnp.abs(extremes - median).max()), -jnp.log(one_point)])
+    whole_run = xp.stack([_log(xp.abs(extremes - median).max()), -xp.log(one_point)])
     goes_on = (whole_run[1] < far[1] + 2) | (_slope(whole_run, middle) > 0.45)
 
     is_steep = (fitted_slope > 0.58) & (top_slope + fitted_slope > 1.05)
@@ -103,8 +103,9 @@ def _has_heavy_tail(
 
 def _slope(outer: Float[Array, " 2"], inner: Float[Array, " 2"]) -> Float[Array, ""]:
     rise, run = outer - inner
-    return rise / jnp.maximum(run, 0.1)
+    return rise / namespace(run).maximum(run, 0.1)
 
 
 def _log(positive: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jnp.log(jnp.maximum(positive, jnp.finfo(positive.dtype).tiny))
+    xp = namespace(positive)
+    return xp.log(xp.maximum(positive, np.finfo(positive.dtype).tiny))

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.error_bars import Estimate
 from .._workarounds.staging import holds_tracer, is_staged
-from . import programs, steps
+from . import learning_driver, programs, steps
 from .chunks import Chunking, choose_chunking, is_small
 from .job import Job, is_reviewed_after
+from .learning import LearningPlan
 from .outcome import Outcome
 from .placement import (
     Placement,
@@ -21,7 +23,9 @@ from .placement import (
     side_by_side,
     within_transformation,
 )
+from .plan import CompiledPlan
 from .progress import Progress, progress_bar
+from .run import Run
 
 # An interrupt must wait for the call in progress, so rounds are joined up to these evaluations.
 _JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK = 2**15, 2**19
@@ -35,13 +39,18 @@ def run_replications(
     stop_at_failure: bool = False,
 ) -> Outcome:
     """Return the runs' outcomes, stacked. `stop_at_failure` may leave those after one blank."""
+    learns = isinstance(job.plan, LearningPlan)
     if is_staged() or holds_tracer(job):
         if devices is not None:
             raise ValueError(
                 "`devices` has no effect under `jit` or `vmap`. Call `sj.estimate` outside them, "
                 "or shard a batch of keys yourself."
             )
+        if learns:
+            return learning_driver.run_traced(job)
         return programs.run_traced(_chunking(job, within_transformation(), apart=False), job)
+    if learns:
+        return learning_driver.run_eagerly(job, devices, progress, stop_at_failure)
 
     job, chunking, threads = _get_ready(job, devices)
     placement, abandoned = chunking.placement, threading.Event()
@@ -64,7 +73,7 @@ def _get_ready(job: Job, devices: Sequence[Any] | None) -> tuple[Job, Chunking, 
         plan = job.plan.with_room() if apart else job.plan
         placed = placement.share(dataclasses.replace(job, plan=plan))
         chunking = _chunking(placed, placement, apart)
-        may_block = steps.compile_ahead(chunking, placed, 0) and placement.is_cpu
+        may_block = steps.compile_ahead(chunking, placed) and placement.is_cpu
         if not may_block or placement.mesh is None:
             break
     return placed, chunking, 1 if may_block else placement.threads
@@ -79,7 +88,7 @@ def _chunking(job: Job, placement: Placement, apart: bool) -> Chunking:
 def _run_chunk(
     chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
 ) -> Outcome:
-    """Take a chunk through its rounds. It waits for a GPU only to show progress, stop or branch."""
+    """Take a chunk through its rounds. It waits for a GPU only to show progress or to stop."""
     plan, placement = job.plan, chunking.placement
     joins = placement.is_cpu and not (bar.is_shown or chunking.apart)
     most = min(_JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK // chunking.size) if joins else -1
@@ -93,15 +102,18 @@ def _run_chunk(
         if bar.is_shown:
             spent = int(placement.fetch(runs.tally.evaluations)[: chunking.count(chunk)].sum())
             if chunk == 0 and last.concludes:
-                bar.show_estimate(plan, runs)
+                bar.show_estimate(_first_estimate(plan, runs))
             bar.add(spent - shown)
             shown = spent
-        if is_reviewed_after(job, last):
-            seen = placement.fetch(runs._replace(state=None))
-            due = int(np.min(seen.due, where=~seen.ended, initial=len(plan.schedule)))
-        if last.branches and due < len(plan.schedule):
-            steps.compile_ahead(chunking, job, due)
+        if is_reviewed_after(job, last) and placement.fetch(runs._replace(state=None)).ended.all():
+            break
     return steps.finish(chunking, job, runs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_estimate(plan: CompiledPlan[Any], runs: Run) -> Estimate:
+    run = jax.tree.map(lambda field: field[0], runs)
+    return plan.conclude(run.state, run.rounds, run.varies).estimate
 
 
 def _next_call(job: Job, first: int, most_evaluations: int) -> range:

@@ -1,16 +1,19 @@
-"""What the engine runs: a fixed schedule of rounds, with a kernel for each kind of round.
+"""What a method becomes once its dimension and budget are settled.
 
-A round is a number of cells, which are independent of each other's values and all of one size. For
-SS-LHS-gPC a round is a level, and a cell is a stratum's Latin hypercube. Everything here is written
-for one cell of one replication. The driver batches it, and calls the model.
+A compiled plan is a fixed schedule of rounds, with a kernel for each kind of round. A round is a
+number of cells, which are independent of each other's values and all of one size. For SS-LHS-gPC a
+round is a level, and a cell is a stratum's Latin hypercube. A kernel is written for one cell of one
+replication. The driver batches it, and calls the model. The other kind of plan is in `learning.py`.
 """
 
 import abc
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arguments import Key
 from .._inputs import Inputs
 from .._inputs.scores import InScores
+from .._numerics.arrays import namespace
 from .._numerics.error_bars import Estimate, with_rounding_error
 from .._quadrature.record import Index, Record
 
@@ -40,15 +44,13 @@ class Cell(NamedTuple):
 
 class Round(NamedTuple):
     phase: int
-    """A place in the plan's phases, which its pauses follow."""
+    """A place in the plan's phases."""
     cells: int
     evaluations: int
     concludes: bool = True
     """Whether the round brings a new estimate, at which a run may stop."""
     stage: tuple[int, ...] = ()
     """Whatever else its phase must know of it. All rounds of a plan have as many numbers."""
-    branches: bool = False
-    """Whether `Plan.next_round` chooses what follows. Otherwise it is the next in the schedule."""
 
 
 class Turn(NamedTuple):
@@ -98,44 +100,6 @@ class Phase(abc.ABC, Generic[State]):
         """Close a round. Summaries past its own cells are junk."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Pause(abc.ABC, Generic[State]):
-    """A kind of round without points, in which a run learns from the values that it has.
-
-    A study stores what was learned, so that another machine need not round a fit the same way.
-    """
-
-    @abc.abstractmethod
-    def work(self, outputs: int) -> int:
-        """Count the numbers that `learn` holds for one run."""
-
-    @abc.abstractmethod
-    def learn(self, state: State, key: Key, turn: Turn) -> Any:
-        """Return a pytree of arrays. Their order is part of the saved format."""
-
-    @abc.abstractmethod
-    def update(self, state: State, turn: Turn, learned: Any) -> State: ...
-
-    @property
-    def for_update(self) -> "Pause[State]":
-        """Drop the fields that only `learn` reads, so that pauses share the code of `update`."""
-        return self
-
-
-class Briefing(NamedTuple):
-    """What a run knows before its first point."""
-
-    of_inputs: Any = None
-    """What `Plan.examine` found."""
-    earlier: Any = None
-    """The leaves of what `Plan.take_over` made of an earlier run."""
-
-    def for_run(self, replication: Index) -> "Briefing":
-        """`earlier` comes stacked: one for each run, or one for all."""
-        earlier = jax.tree.map(lambda a: a[jnp.minimum(replication, len(a) - 1)], self.earlier)
-        return self._replace(earlier=earlier)
-
-
 class Conclusion(NamedTuple):
     """What a method makes of the rounds so far."""
 
@@ -148,29 +112,69 @@ class Conclusion(NamedTuple):
     @staticmethod
     def of_one_level(estimate: Estimate, varies: Bool[Array, " outputs"]) -> "Conclusion":
         estimate = with_rounding_error(estimate, varies)
-        levels = jax.tree.map(lambda field: field[None], estimate)
-        return Conclusion(estimate, levels, jnp.ones(1), jnp.array(False))
+        xp, levels = namespace(estimate.mean), jax.tree.map(lambda field: field[None], estimate)
+        return Conclusion(estimate, levels, xp.ones(1), xp.array(False))
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan(abc.ABC, Generic[State]):
-    """A method with its dimension and budget settled. It holds no arrays, and is hashable.
-
-    Where a function takes `rounds`, that is the number of the last that was taken, plus one.
-    """
+class Plan(abc.ABC):
+    """A method with its dimension and budget settled. It holds no arrays, and is hashable."""
 
     dim: int
-    least_dof: ClassVar[int] = 25
-    """The degrees of freedom from which an error bar is trusted to stop a run."""
     rare_event_dof: ClassVar[float] = 25
     """The degrees of freedom from which an error bar is trusted on a rare event or narrow peak."""
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether its points are normal scores, and its mean the chance of a value of 0 or less."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def evaluations(self) -> int:
+        """The most that a run takes."""
+
+    @property
+    @abc.abstractmethod
+    def checkpoints(self) -> tuple[int, ...]:
+        """The evaluations after each round that brings an estimate."""
+
+    @property
+    @abc.abstractmethod
+    def cell_size(self) -> int:
+        """The points in a cell of its record's `Quadrature`."""
+
+    def view(self, inputs: Inputs) -> Inputs:
+        """Return the map from the plan's points to the inputs."""
+        return InScores.of(inputs) if self.is_probability else inputs
+
+
+class Method(eqx.Module):
+    """A user's choice of method and settings."""
+
+    @abc.abstractmethod
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan:
+        """Lay out a run, or raise `ValueError` if the settings cannot serve this problem.
+
+        `budgets` are rising totals. The rounds of each begin with those of the one before, so that
+        a finished run can go on. With `may_stop`, the plan must bring estimates along the way.
+        """
+
+    def _in_a_study(self) -> "Method":
+        """Return the method in the form that a study runs."""
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class CompiledPlan(Plan, Generic[State]):
+    """Where a function takes `rounds`, that is the number of the last that was taken, plus one."""
+
+    least_dof: ClassVar[int] = 25
+    """The degrees of freedom from which an error bar is trusted to stop a run."""
     scratch: ClassVar[tuple[str, ...]] = ()
     """Fields of the state that only later rounds read. They may spoil once a run has ended."""
-
     stops_at_once: ClassVar[bool] = False
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
-    is_probability: ClassVar[bool] = False
-    """Whether its points are normal scores, and its mean the chance of a value of 0 or less."""
 
     @functools.cached_property
     def schedule(self) -> tuple[Round, ...]:
@@ -184,29 +188,18 @@ class Plan(abc.ABC, Generic[State]):
         rounds = enumerate(self.schedule)
         return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)
 
-    @functools.cached_property
-    def branches(self) -> bool:
-        return any(round_.branches for round_ in self.schedule)
-
-    @property
-    def pauses(self) -> tuple[Pause[State], ...]:
-        return ()
-
-    def pause_of(self, round_: Round) -> Pause[State] | None:
-        place = round_.phase - len(self.phases)
-        return self.pauses[place] if place >= 0 else None
-
-    def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
-        """Choose a later round to follow one that branches, or the schedule's length to end.
-
-        `shortfall` is the latest interval over the one that the tolerance allows.
-        """
-        return number + 1
-
     @property
     def evaluations(self) -> int:
-        """The most that a run takes."""
         return sum(round_.evaluations for round_ in self.schedule)
+
+    @property
+    def checkpoints(self) -> tuple[int, ...]:
+        spent = itertools.accumulate(each.evaluations for each in self.schedule)
+        return tuple(itertools.compress(spent, (each.concludes for each in self.schedule)))
+
+    @property
+    def cell_size(self) -> int:
+        return self.phases[self.schedule[-1].phase].samples
 
     @functools.cached_property
     def width(self) -> int:
@@ -218,7 +211,7 @@ class Plan(abc.ABC, Generic[State]):
         column = np.array([getattr(each, field) for each in self.schedule], np.int32)
         return jnp.asarray(column)[round_]
 
-    def with_room(self) -> "Plan[State]":
+    def with_room(self) -> "CompiledPlan[State]":
         """Return the same plan with its arrays rounded up, so that nearby budgets share phases."""
         return self
 
@@ -230,24 +223,8 @@ class Plan(abc.ABC, Generic[State]):
     def phases(self) -> tuple[Phase[State], ...]: ...
 
     @abc.abstractmethod
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
-        """Return the state before the first round. Without a briefing, only its shapes count."""
-
-    def view(self, inputs: Inputs) -> Inputs:
-        """Return the map from the plan's points to the inputs."""
-        return InScores.of(inputs) if self.is_probability else inputs
-
-    def examine(self, view: Inputs) -> Any:
-        """Return what the plan wants to know of its `view` of the inputs."""
-        return None
-
-    def take_over(self, earlier: Record) -> list[Array]:
-        """Turn what another run learned into `Briefing.earlier`."""
-        return jax.tree.leaves(earlier.prior())
-
-    def reviewed(self, state: State, shortfall: Array) -> State:
-        """Note the latest interval over the one that the tolerance allows."""
-        return state
+    def init(self, outputs: int) -> State:
+        """Return the state before the first round."""
 
     @abc.abstractmethod
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:

@@ -10,14 +10,14 @@ from jaxtyping import Array, Int
 
 from .._arguments import Key
 from .._quadrature.record import Index
-from .._workarounds.batching import for_each, only_if
+from .._workarounds.batching import for_each
 from .._workarounds.compiling import compiled
 from . import outcome, rounds, run
 from .chunks import Chunking
 from .job import Job
 from .outcome import Outcome
 from .placement import Placement
-from .plan import Briefing, Pause, Plan, Turn
+from .plan import CompiledPlan, Turn
 from .run import Run
 from .tolerance import Tolerance
 
@@ -28,34 +28,16 @@ absorb = compiled(static=1)(rounds.absorb)
 
 @compiled(static=3)
 def start(
-    plan: Plan[Any],
+    plan: CompiledPlan[Any],
     outputs: int,
     placement: Placement,
     key: Key,
     numbers: Int[Array, " runs"],
-    briefing: Briefing,
 ) -> Run:
-    def start_all(shared: tuple[Key, Briefing], numbers: Int[Array, " runs"]) -> Run:
-        key, briefing = shared
-        return for_each(lambda i: run.start_run(plan, outputs, key, i, briefing), numbers)
+    def start_all(key: Key, numbers: Int[Array, " runs"]) -> Run:
+        return for_each(functools.partial(run.start_run, plan, outputs, key), numbers)
 
-    return placement.spread(start_all)((key, briefing), numbers)
-
-
-@compiled(static=2)
-def learn(pause: Pause[Any], placement: Placement, runs: Run, row: Int[Array, " numbers"]) -> Any:
-    return placement.spread(lambda row, runs: rounds.learn(pause, placement, runs, row))(row, runs)
-
-
-@compiled(static=2)
-def take_in(
-    pause: Pause[Any], placement: Placement, runs: Run, row: Int[Array, " numbers"], learned: Any
-) -> Run:
-    def take_all(row: Int[Array, " numbers"], stacked: tuple[Run, Any]) -> Run:
-        runs, learned = stacked
-        return rounds.take_in(pause, runs, row, learned)
-
-    return placement.spread(take_all)(row, (runs, learned))
+    return placement.spread(start_all)(key, numbers)
 
 
 @compiled(static=2)
@@ -69,9 +51,9 @@ def take_rounds(chunking: Chunking, phase: int, job: Job, runs: Run, span: Int[A
 
 @compiled(static=2)
 def review(
-    plan: Plan[Any], placement: Placement, tolerance: Tolerance | None, number: Index, runs: Run
+    plan: CompiledPlan[Any], placement: Placement, tolerance: Tolerance, number: Index, runs: Run
 ) -> Run:
-    def review_all(shared: tuple[Tolerance | None, Index], runs: Run) -> Run:
+    def review_all(shared: tuple[Tolerance, Index], runs: Run) -> Run:
         tolerance, number = shared
         return for_each(functools.partial(run.review, plan, tolerance, number), runs)
 
@@ -79,7 +61,7 @@ def review(
 
 
 @compiled(static=2)
-def finish(plan: Plan[Any], placement: Placement, runs: Run) -> Outcome:
+def finish(plan: CompiledPlan[Any], placement: Placement, runs: Run) -> Outcome:
     finish_one = functools.partial(outcome.finish, plan)
     return placement.spread(lambda _, runs: for_each(finish_one, runs))((), runs)
 
@@ -89,30 +71,19 @@ def run_traced(chunking: Chunking, job: Job) -> Outcome:
     """The whole of `driver.run_replications` as one program, for a user's transformation."""
     plan, placement = job.plan, chunking.placement
     # Skip work only for a tolerance: under `vmap`, a trip count that varies masks every array.
-    skips = job.tolerance is not None and not plan.branches
-
-    def take_pause(pause: Pause[Any], runs: Run, number: Index) -> Run:
-        row = jnp.asarray(plan.rows)[number]
-        return rounds.take_in(pause, runs, row, rounds.learn(pause, placement, runs, row))
-
+    skips = job.tolerance is not None
     kinds = [
-        *(functools.partial(_take_round, chunking, i, skips, job) for i in range(len(plan.phases))),
-        *(functools.partial(take_pause, pause) for pause in plan.pauses),
+        functools.partial(_take_round, chunking, i, skips, job) for i in range(len(plan.phases))
     ]
 
-    def take(number: Index, runs: Run) -> Run:
-        runs = lax.switch(plan.look_up("phase", number), kinds, runs, number)
-        if job.tolerance is not None or plan.branches:
-            runs = review(plan, placement, job.tolerance, number, runs)
-        return runs
-
     def advance(runs: Run, number: Index) -> tuple[Run, None]:
-        if not plan.branches:
-            return take(number, runs), None
-        return only_if(runs.takes(number).any(), functools.partial(take, number), runs, runs), None
+        runs = lax.switch(plan.look_up("phase", number), kinds, runs, number)
+        if job.tolerance is not None:
+            runs = review(plan, placement, job.tolerance, number, runs)
+        return runs, None
 
     def run_chunk(numbers: Int[Array, " runs"]) -> Outcome:
-        runs = start(plan, job.integrand.outputs, placement, job.key, numbers, job.briefing)
+        runs = start(plan, job.integrand.outputs, placement, job.key, numbers)
         runs, _ = lax.scan(advance, runs, jnp.arange(len(plan.schedule), dtype=jnp.int32))
         return finish(plan, placement, runs)
 

@@ -1,18 +1,14 @@
 """The progress bar."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from .._numerics.digits import format_estimate
-from .plan import Plan
-from .run import Run
+from .._numerics.error_bars import Estimate
 
 
 class Progress:
@@ -28,10 +24,10 @@ class Progress:
             with self._lock:
                 self._bar.update(evaluations)
 
-    def show_estimate(self, plan: Plan[Any], runs: Run) -> None:
-        """Show the first output of the first run."""
+    def show_estimate(self, estimate: Estimate) -> None:
+        """Show its first output."""
         if self.is_shown:
-            mean, stderr = np.asarray(_first_estimate(plan, runs))
+            mean, stderr = np.asarray(estimate.mean)[0], np.asarray(estimate.stderr)[0]
             self._bar.set_postfix_str(format_estimate(mean, float(stderr)), refresh=False)
 
 
@@ -46,10 +42,3 @@ def progress_bar(total: int, shown: bool, done: int = 0) -> Iterator[Progress]:
     # Costly evaluations come in bursts, so the time left follows the average rate.
     with tqdm(total=total, initial=done, unit=" evaluations", smoothing=0) as bar:
         yield Progress(bar)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _first_estimate(plan: Plan[Any], runs: Run) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    run = jax.tree.map(lambda field: field[0], runs)
-    estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
-    return estimate.mean[0], estimate.stderr[0]

@@ -15,11 +15,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.integrand import Evaluable
 from .._quadrature.record import Index
-from .._workarounds.batching import for_each, in_batches, only_if
-from .._workarounds.staging import zeros_from
-from .placement import Placement
-from .plan import Cell, Pause, Phase, Turn
-from .run import Run, Tally, close_pause, close_round, take_values
+from .._workarounds.batching import for_each, in_batches
+from .plan import Cell, Phase, Turn
+from .run import Run, Tally, close_round, take_values
 
 
 class Kernel(NamedTuple):
@@ -91,26 +89,6 @@ def absorb(
     )
     close = functools.partial(close_round, phase, kernel.scratch, turn)
     return for_each(close, runs, summaries, tallies)
-
-
-def learn(pause: Pause[Any], placement: Placement, runs: Run, row: Int[Array, " numbers"]) -> Any:
-    """Return what each run learns, or zeros for one that sits the round out."""
-    turn = Turn.of(row)
-
-    @jax.jit  # Traced once, for its shapes and for the loop.
-    def learn_from(run: Run) -> PyTree:
-        return pause.learn(run.state, run.key, turn)
-
-    def if_due(run: Run) -> PyTree:
-        nothing = zeros_from(learn_from, run)
-        return only_if(run.takes(turn.number), learn_from, run, nothing)
-
-    # A chunk leaves an accelerator room for all its runs to learn.
-    return in_batches(if_due, runs, 1 if placement.is_cpu else None)
-
-
-def take_in(pause: Pause[Any], runs: Run, row: Int[Array, " numbers"], learned: PyTree) -> Run:
-    return for_each(functools.partial(close_pause, pause, Turn.of(row)), runs, learned)
 
 
 def in_blocks(

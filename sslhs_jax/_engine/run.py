@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import Key
 from .._quadrature.record import Index
 from .._sampling.streams import substream_key
-from .plan import Briefing, Cell, Pause, Phase, Plan, Turn
+from .plan import Cell, CompiledPlan, Phase, Turn
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
 
@@ -22,6 +23,25 @@ class Tally(NamedTuple):
     failing_point: Float[Array, "*cells dim"]
     least: Float[Array, "*cells outputs"]
     greatest: Float[Array, "*cells outputs"]
+
+    @staticmethod
+    def empty(dim: int, outputs: int, xp: Any = jnp) -> "Tally":
+        none, unseen = xp.zeros((), np.int32), xp.full(outputs, np.inf, float)
+        return Tally(none, none, xp.zeros(dim), unseen, -unseen)
+
+    def with_values(
+        self, points: np.ndarray, values: Float[np.ndarray, "count outputs"]
+    ) -> "Tally":
+        """Count more evaluations, on the host."""
+        failed = ~np.isfinite(values).all(1)
+        fields: tuple[Any, ...] = (
+            self.evaluations + len(values),
+            self.failures + failed.sum(),
+            points[failed.argmax()] if failed.any() else self.failing_point,
+            np.minimum(self.least, values.min(0)),
+            np.maximum(self.greatest, values.max(0)),
+        )
+        return Tally(*fields)
 
     @property
     def failed(self) -> Bool[Array, "*cells"]:
@@ -38,8 +58,6 @@ class Run(NamedTuple):
     tally: Tally
     rounds: Int[Array, "*replications"]
     """The number of the last that it took, plus one."""
-    due: Int[Array, "*replications"]
-    """The number of the next that it takes."""
     checks_passed: Int[Array, "*replications"]
     """Progress toward stopping at a tolerance, as `Tolerance.check` counts it."""
 
@@ -59,22 +77,11 @@ class Run(NamedTuple):
     def varies(self) -> Bool[Array, "*replications outputs"]:
         return self.tally.varies
 
-    def takes(self, number: Index) -> Bool[Array, "*replications"]:
-        return (self.due == number) & ~self.ended
 
-
-def start_run(
-    plan: Plan[Any],
-    outputs: int,
-    key: Key,
-    replication: Index,
-    briefing: Briefing = Briefing(),
-) -> Run:
+def start_run(plan: CompiledPlan[Any], outputs: int, key: Key, replication: Index) -> Run:
     """A run's key depends on its number alone, and not on how many runs there are."""
-    none, unseen = jnp.zeros((), jnp.int32), jnp.full(outputs, jnp.inf, float)
-    tally = Tally(none, none, jnp.zeros(plan.dim), unseen, -unseen)
-    state = plan.init(outputs, briefing.for_run(replication))
-    return Run(substream_key(key, replication), state, tally, none, none, none)
+    none, tally = jnp.zeros((), jnp.int32), Tally.empty(plan.dim, outputs)
+    return Run(substream_key(key, replication), plan.init(outputs), tally, none, none)
 
 
 def take_values(
@@ -102,44 +109,27 @@ def close_round(
     summaries: PyTree,
     tallies: Tally,
 ) -> Run:
-    """Take in a round's cells. A run that sits it out stays as it is, but for its `scratch`."""
+    """Take in a round's cells. A run that has ended stays as it is, but for its `scratch`."""
     live = jnp.arange(phase.max_cells) < turn.cells
     state = phase.update(run.state, turn, summaries)
     spoilt = run.state._replace(**{field: getattr(state, field) for field in scratch})
     new = run._replace(state=state, tally=_add(run.tally, tallies, live))
-    return _moved_on(run._replace(state=spoilt), new, turn)
+
+    def unless_ended(before: Array, after: Array) -> Array:
+        return after if before is after else jnp.where(run.ended, before, after)
+
+    return jax.tree.map(
+        unless_ended, run._replace(state=spoilt), new._replace(rounds=turn.number + 1)
+    )
 
 
-def close_pause(pause: Pause[Any], turn: Turn, run: Run, learned: PyTree) -> Run:
-    return _moved_on(run, run._replace(state=pause.update(run.state, turn, learned)), turn)
-
-
-def review(plan: Plan[Any], tolerance: Tolerance | None, number: Index, run: Run) -> Run:
-    """After a round, see whether a run that took it may stop, and where it goes on."""
-    took_it, spent = run.rounds == number + 1, run.tally.evaluations
-    shortfall = jnp.array(jnp.inf)
-    if tolerance is not None:
-        estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
-        before = jnp.maximum(run.checks_passed, int(plan.stops_at_once))
-        passed = tolerance.check(estimate, run.varies, before, spent, plan.least_dof)
-        is_news = took_it & (plan.look_up("concludes", number) > 0)
-        run = run._replace(checks_passed=jnp.where(is_news, passed, run.checks_passed))
-        shortfall = jnp.where(run.varies.any(), tolerance.shortfall(estimate), shortfall)
-        run = run._replace(state=plan.reviewed(run.state, shortfall))
-    if plan.branches:
-        chosen = plan.next_round(run.state, number, spent, shortfall)
-        branches = took_it & (plan.look_up("branches", number) > 0)
-        run = run._replace(due=jnp.where(branches, chosen, run.due))
-    return run
-
-
-def _moved_on(run: Run, new: Run, turn: Turn) -> Run:
-    takes_part = run.takes(turn.number)
-
-    def if_it_does(before: Array, after: Array) -> Array:
-        return after if before is after else jnp.where(takes_part, after, before)
-
-    return jax.tree.map(if_it_does, run, new._replace(rounds=turn.number + 1, due=turn.number + 1))
+def review(plan: CompiledPlan[Any], tolerance: Tolerance, number: Index, run: Run) -> Run:
+    """After a round, see whether a run that took it may stop."""
+    estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
+    before = jnp.maximum(run.checks_passed, int(plan.stops_at_once))
+    passed = tolerance.check(estimate, run.varies, before, run.tally.evaluations, plan.least_dof)
+    is_news = (run.rounds == number + 1) & (plan.look_up("concludes", number) > 0)
+    return run._replace(checks_passed=jnp.where(is_news, passed, run.checks_passed))
 
 
 def _add(seen: Tally, cells: Tally, live: Bool[Array, " cells"]) -> Tally:

@@ -13,7 +13,7 @@ from .._workarounds.compiling import Ahead, Compiled
 from .._workarounds.deadlocks import cores
 from .._workarounds.memory_maps import make_room_to_compile
 from . import programs
-from .chunks import Chunking, is_hasty_work
+from .chunks import Chunking
 from .job import Job, is_reviewed_after
 from .outcome import Outcome
 from .plan import Round
@@ -32,22 +32,14 @@ def _run(program: Any, *arguments: Any) -> Any:
 def start(chunking: Chunking, job: Job, chunk: int, call: Call = _run) -> Run:
     program, outputs = _for_whole_runs(chunking, programs.start), job.integrand.outputs
     numbers = chunking.numbers(chunk)
-    return call(program, job.plan, outputs, chunking.placement, job.key, numbers, job.briefing)
+    return call(program, job.plan, outputs, chunking.placement, job.key, numbers)
 
 
 def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call = _run) -> Run:
     """Take `rounds`, which are of one phase."""
     plan, placement = job.plan, chunking.placement
     last, row = plan.schedule[rounds[-1]], plan.rows[rounds[-1]]
-    if pause := plan.pause_of(last):
-        work = chunking.replications * pause.work(job.integrand.outputs) // 2
-        # Most of a fit's time is in matrix products, which need no optimising.
-        is_little = chunking.replications == 1 or is_hasty_work(work)
-        learn = programs.learn.form(hasty=is_little and placement.is_cpu)
-        learned = call(learn, pause, placement, runs, row)
-        take_in = programs.take_in.form(hasty=placement.is_cpu)
-        runs = call(take_in, pause.for_update, placement, runs, row, learned)
-    elif chunking.apart:
+    if chunking.apart:
         kernel = chunking.kernel(plan, last.phase)
         draws, absorbs = chunking.hasty[last.phase]
         cells, points = call(programs.propose.form(draws), kernel, plan.width, runs, row)
@@ -67,20 +59,18 @@ def finish(chunking: Chunking, job: Job, runs: Run, call: Call = _run) -> Outcom
     return call(_for_whole_runs(chunking, programs.finish), job.plan, chunking.placement, runs)
 
 
-def compile_ahead(chunking: Chunking, job: Job, first: int) -> bool:
-    """Compile side by side what the rounds from `first` to the next branch need.
+def compile_ahead(chunking: Chunking, job: Job) -> bool:
+    """Compile side by side what the rounds need.
 
     Tell whether any of those programs must not run twice at once.
     """
     leaves, tree = jax.tree.flatten(job)
-    signature = (chunking, tree, first, *map(jax.typeof, leaves), jnp.result_type(float))
+    signature = (chunking, tree, *map(jax.typeof, leaves), jnp.result_type(float))
     with _compiling:
         found = _compiled(signature)
         if not found:
             make_room_to_compile(_compiled)
-            found.append(
-                not jax.config.values["jax_disable_jit"] and _compile(chunking, job, first)
-            )
+            found.append(not jax.config.values["jax_disable_jit"] and _compile(chunking, job))
     return found[0]
 
 
@@ -89,23 +79,15 @@ def _compiled(signature: Hashable) -> list[bool]:
     return []
 
 
-def _compile(chunking: Chunking, job: Job, first: int) -> bool:
+def _compile(chunking: Chunking, job: Job) -> bool:
     def kind(round_: Round) -> tuple[int, bool]:
         return round_.phase, is_reviewed_after(job, round_)
 
-    def draws(rounds: range) -> bool:
-        return job.plan.pause_of(job.plan.schedule[rounds[0]]) is None
-
-    one_of_each = {}
-    for number, round_ in enumerate(job.plan.schedule[first:], first):
-        one_of_each[kind(round_)] = range(number, number + 1)
-        if round_.branches:
-            break
+    one_of_each = {kind(each): range(at, at + 1) for at, each in enumerate(job.plan.schedule)}
     with Ahead(cores()) as ahead:
         # Shapes alone would lack the sharding.
         runs = start(chunking, job, 0, ahead.add if chunking.placement.mesh is None else _run)
-        # Learners take longest to compile, so the rest is done in their shadow.
-        for rounds in sorted(one_of_each.values(), key=draws):
+        for rounds in one_of_each.values():
             advance(chunking, job, runs, rounds, ahead.add)
         finish(chunking, job, runs, ahead.add)
     return ahead.may_block

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import MAX_BUDGET, whole_number
 from .._model.outputs import Layout
+from .._numerics.arrays import namespace
 from .._numerics.error_bars import Estimate
 from .._numerics.student import interval_factor
 
@@ -27,7 +28,7 @@ class Tolerance(NamedTuple):
         self,
         estimate: Estimate,
         varies: Bool[Array, " outputs"],
-        passed: Int[Array, ""],
+        passed: int | Int[Array, ""],
         evaluations: Int[Array, ""],
         least_dof: int,
     ) -> Int[Array, ""]:
@@ -40,14 +41,14 @@ class Tolerance(NamedTuple):
         reach, allowed = self._reach_and_allowed(estimate)
         near = varies.any() & (reach <= _NEAR * allowed).all()
         is_shaky = (least_dof * estimate.inverse_dof > 1).reshape(reach.shape)
-        is_met = (jnp.where(is_shaky, _NEAR * reach, reach) <= allowed).all()
+        is_met = (namespace(reach).where(is_shaky, _NEAR * reach, reach) <= allowed).all()
         may_stop = (passed > 0) & (evaluations >= self.min_evaluations)
-        return near.astype(jnp.int32) * (1 + (may_stop & is_met))
+        return near.astype(np.int32) * (1 + (may_stop & is_met))
 
     def shortfall(self, estimate: Estimate) -> Float[Array, ""]:
         """Return the most by which an interval is too wide, as a factor."""
         reach, allowed = self._reach_and_allowed(estimate)
-        return jnp.where(reach > 0, reach / allowed, 0).max()
+        return namespace(reach).where(reach > 0, reach / allowed, 0).max()
 
     def of_one_of_two(self) -> "Tolerance":
         """Return that of each of two independent parts, whose sum is to meet this one."""
@@ -59,7 +60,8 @@ class Tolerance(NamedTuple):
 
     def _magnitude(self, parts: Float[Array, " outputs"]) -> Float[Array, "copies outputs"]:
         parts = parts.reshape(-1, len(self.partner))  # A central difference has several copies.
-        return jnp.hypot(parts, jnp.where(self.partner[None] < 0, 0, parts[:, self.partner]))
+        xp = namespace(parts, self.partner)
+        return xp.hypot(parts, xp.where(self.partner[None] < 0, 0, parts[:, self.partner]))
 
 
 def check_tolerances(rtol: PyTree, atol: PyTree) -> None:

@@ -16,8 +16,8 @@ from .._engine.outcome import Outcome
 from .._engine.tolerance import Tolerance
 from .._model.integrand import Integrand
 from .._model.outputs import Layout, flatten_output
+from .._numerics.arrays import matmul
 from .._numerics.error_bars import Estimate, weighted_sum
-from .._numerics.products import matmul
 from .._numerics.scaling import norm
 from .._tracing.dependence import dependence, joined, only_on_point
 from .._tracing.program import Program, trace

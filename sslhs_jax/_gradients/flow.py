@@ -17,11 +17,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
-from .._learners.mixture import Mixture
 from .._model.integrand import Integrand
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .._numerics.scaling import ratio_or_zero
 from .._quadrature.record import Index
+from .._sampling.mixture import Mixture
 from .._sampling.streams import substream_key, uniform
 from .._workarounds.batching import any_in_batch, only_if
 from .._workarounds.custom_rules import Directions, derivative

@@ -17,7 +17,7 @@ from .._engine.chunks import over_runs
 from .._engine.job import Job
 from .._engine.outcome import Outcome
 from .._model.integrand import Integrand
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .._workarounds.custom_rules import (
     Directions,
     derivative,

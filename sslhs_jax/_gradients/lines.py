@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs.scores import REACH
-from .._learners.mixture import Mixture
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .._numerics.scaling import ratio_or_zero, shares
+from .._sampling.mixture import Mixture
 from .._sampling.nets import net_points
 from .._sampling.rotation import MAX_DIRECTIONS, reflections_onto, rotate
 from .._sampling.streams import quick_uniform
@@ -117,7 +117,9 @@ def draw_starts(
     # The place along the first direction hardly matters, so the others take Sobol's best axes.
     axes = jnp.arange(dim).at[:count].set(jnp.roll(jnp.arange(count), 1))
     axes = jnp.append(1 + (axes if mixture is None else mixture.axes), 0)
-    unit = net_points(key, stream, axes[None], jnp.zeros_like(numbers), numbers)
+    unit = net_points(
+        key, stream, axes[None], jnp.zeros_like(numbers), numbers, jnp.result_type(float)
+    )
     family = (unit[:, -1:] > bundle.share.cumsum()[None, :-1]).sum(1, dtype=jnp.int32)
     if mixture is None:
         return rotate(ndtri(unit[:, :-1]), reflections_onto(bundle.directions)), family

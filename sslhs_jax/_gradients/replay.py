@@ -15,7 +15,7 @@ from .._engine.chunks import over_runs, replay_block
 from .._engine.job import Job
 from .._engine.outcome import Outcome
 from .._model.integrand import Integrand
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
 from .._tracing.program import with_derivative_rules

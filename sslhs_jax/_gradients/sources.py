@@ -73,7 +73,7 @@ def flow_of_run(guarded: Guarded, job: Job, run: Outcome) -> Flow:
     event = None
     if isinstance(record, FailureRecord):
         mean, stderr = run.conclusion.estimate.mean[0], run.conclusion.estimate.stderr[0]
-        event = Event(record.search.mixture, jnp.minimum(abs(mean), abs(1 - mean)) + stderr)
+        event = Event(record.density.mixture, jnp.minimum(abs(mean), abs(1 - mean)) + stderr)
     allowance = passes * run.tally.evaluations.astype(float)
     return find_flow(guarded, event, record.key, allowance, passes * job.plan.evaluations)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
 
+from .._numerics.arrays import namespace
 from .._workarounds.custom_rules import refuse_derivatives, slope_only
 from .names import Names
 
@@ -103,7 +104,7 @@ class Product(Inputs):
 def strictly_inside(unit: Vector) -> Vector:
     """Keep probabilities off 0 and 1, where quantiles are infinite."""
     info = jnp.finfo(unit.dtype)
-    return jnp.clip(unit, info.tiny, 1 - info.epsneg)
+    return namespace(unit).clip(unit, info.tiny, 1 - info.epsneg)
 
 
 def refuse_score(parameters: PyTree, reason: str) -> Float[Array, ""]:

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .base import Inputs, Product, Vector, refuse_score, strictly_inside
 from .scores import REACH
 

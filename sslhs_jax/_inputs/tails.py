@@ -1,40 +1,25 @@
-"""What the inputs' tails are like, as far as their quantiles show."""
+"""Where the inputs' tails run out of floats, as far as their quantiles show."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
+from scipy.special import ndtr
 
-from .._workarounds.compiling import compiled
-from .base import Inputs
-from .scores import REACH, InScores
+from .._numerics.arrays import AnyArray, namespace
+from .scores import REACH
 
-_DEPTHS = (1e-5, 1e-3, 0.1)
-_STEEPENING = 5
 _BULK_SCORES = (0.5, 0.502, 1.3, 1.302)
 _TAIL_SCORES = np.arange(3.3, REACH + 0.25, 0.1)
+STALL_SCORES = np.outer([-1, 1], [*_BULK_SCORES, *_TAIL_SCORES]).ravel()
 
 
-@compiled(static=0)
-def unbounded_inputs(inputs: Inputs) -> Bool[Array, " dim"]:
-    """Mark those whose quantile function grows steep at an end, as a normal one's does."""
-    depths = jnp.array(_DEPTHS)
-    ranks = jnp.concatenate([depths, 1 - depths])
-    points = jax.vmap(lambda rank: inputs.quantile(jnp.full(inputs.dim, rank)))(ranks)
-    slopes = jnp.abs(jnp.diff(points.reshape(2, 3, -1), axis=1)) / jnp.diff(depths)[None, :, None]
-    return ((slopes[:, 0] > _STEEPENING * slopes[:, 1]) & (slopes[:, 1] > 0)).any(0)
+def rounded_tails(quantiles: Float[AnyArray, "scores dim"]) -> Float[AnyArray, "2 dim"]:
+    """Return the probability that rounding may misplace, at each input's lower and upper end.
 
-
-@compiled(static=0)
-def rounded_tails(inputs: InScores) -> Float[Array, "2 dim"]:
-    """Return the probability that rounding may misplace, at each input's lower and upper end."""
-    scores = jnp.array([*_BULK_SCORES, *_TAIL_SCORES])
-    both = jnp.concatenate([-scores, scores])
-    points = jax.vmap(lambda score: inputs.quantile(jnp.full(inputs.dim, score)))(both)
-    stalls = jnp.diff(points.reshape(2, len(scores), -1), axis=1) == 0
-    bulk = len(_BULK_SCORES)
+    `quantiles` are the inputs at the `STALL_SCORES`.
+    """
+    xp, bulk = namespace(quantiles), len(_BULK_SCORES)
+    stalls = xp.diff(quantiles.reshape(2, -1, quantiles.shape[1]), axis=1) == 0
     # An input that stalls so soon has atoms, and rounding is not the cause.
     has_atoms = stalls[:, : bulk + 1 : 2].any(1)
-    tails = jnp.where(stalls[:, bulk:], ndtr(-scores[bulk:-1])[None, :, None], 0)
-    return jnp.where(has_atoms, 0, tails.max(1) / 2)
+    tails = xp.where(stalls[:, bulk:], ndtr(-_TAIL_SCORES[:-1])[None, :, None], 0)
+    return xp.where(has_atoms, 0, tails.max(1) / 2)

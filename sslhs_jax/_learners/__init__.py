@@ -1,1 +1,1 @@
-"""What can be learned from a `Sample`. Each learner is a plain function, and knows no method."""
+"""Fits to a sample. They are NumPy and SciPy in float64, on the host, and call no JAX."""

@@ -3,26 +3,29 @@
 Every one has mean 0 under the uniform law of the cube. That makes a surrogate's mean exactly known.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from scipy import special
 
-from .._inputs import Inputs
-from .._inputs.base import strictly_inside
-from .._workarounds.compiling import compiled
+from .cache import remembered
 
-Table = Float[Array, "degree dim samples"]
+Points = Float[np.ndarray, "samples dim"]
+Table = Float[np.ndarray, "degree dim samples"]
 """The polynomials of degree 1 and up."""
+Recurrence = Float[np.ndarray, "degree 2 #dim"]
+"""Each a[k] and b[k + 1], where t p[k] = b[k + 1] p[k + 1] + a[k] p[k] + b[k] p[k - 1]."""
 
 _PIECES = 256
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, _PIECES + 1)) ** 2  # They crowd where quantiles bend.
 _TAIL_SCORES = np.array([0, 0.75, 4, 4.75])
+RANKS = np.r_[
+    special.ndtr(np.r_[_TAIL_SCORES, -_TAIL_SCORES]), _KNOTS[1] / 2, _KNOTS[1:-1], 1 - _KNOTS[1] / 2
+]
+"""A basis is built from the inputs' quantiles at these."""
+
 _OPEN_TAIL, _LONG_TAIL = 0.2, 1.5
 """How far an input moves in a tail, over how far it does in its middle, for each unit of score.
 
@@ -41,52 +44,41 @@ class Basis(NamedTuple):
     interpolated linearly between quantiles, so that Gauss's rule gives its moments exactly.
     """
 
-    is_unbounded: Bool[Array, " dim"]
-    quantiles: Float[Array, "knots dim"]
+    is_unbounded: Bool[np.ndarray, " dim"]
+    quantiles: Float[np.ndarray, "knots dim"]
     """Scaled to run from -1 to 1."""
-    recurrence: Float[Array, "degree 2 dim"]
-    """Each a[k] and b[k + 1], where t p[k] = b[k + 1] p[k + 1] + a[k] p[k] + b[k] p[k - 1]."""
+    recurrence: Recurrence
+    eps: float
+    """That of the run's floats. No fit need follow the values more closely."""
 
-    @staticmethod
-    def blank(dim: int) -> "Basis":
-        shapes = (_PIECES + 1, dim), (_highest_degree(dim), 2, dim)
-        return Basis(jnp.zeros(dim, bool), *map(jnp.zeros, shapes))
+    @property
+    def dim(self) -> int:
+        return len(self.is_unbounded)
 
-    def table(self, points: Float[Array, "samples dim"], degree: int | None = None) -> Table:
-        unit, knots = strictly_inside(points.T), jnp.asarray(_KNOTS, points.dtype)
-        angle = jnp.arcsin(jnp.sqrt(unit)) * (2 * _PIECES / np.pi)
-        piece = jnp.clip(angle.astype(jnp.int32), 0, _PIECES - 1)
-        low, high = (jnp.take_along_axis(self.quantiles.T, piece + i, axis=1) for i in (0, 1))
-        own_value = low + (high - low) * (unit - knots[piece]) / jnp.diff(knots)[piece]
-        variable = jnp.where(self.is_unbounded[:, None], ndtri(unit), own_value)
+    def table(self, points: Points, degree: int | None = None) -> Table:
+        variable = np.empty(points.T.shape)
+        for axis, unit in enumerate(points.T):
+            if self.is_unbounded[axis]:
+                variable[axis] = special.ndtri(unit)
+            else:
+                variable[axis] = np.interp(unit, _KNOTS, self.quantiles[:, axis])
         return _by_recurrence(variable, self.recurrence[:degree])
 
-    def mixed_table(self, points: Float[Array, "samples dim"]) -> Table:
+    def mixed_table(self, points: Points) -> Table:
         """Give an unbounded input a few of Hermite's polynomials, and then Legendre's in its rank.
 
         The first follow a model that grows in the tails, and the second one that levels off.
         """
-        rows, hermite = mixed_rows(len(self.is_unbounded))
-        table, degrees = self.table(points, rows), np.arange(1, rows - hermite + 1)
-        legendre = np.stack([0 * degrees, degrees / np.sqrt(4 * degrees**2 - 1)], axis=1)
-        in_rank = _by_recurrence(2 * points.T - 1, jnp.asarray(legendre[..., None], float))
-        later = jnp.where(self.is_unbounded[None, :, None], in_rank, table[hermite:])
-        return jnp.concatenate([table[:hermite], later])
+        rows, hermite = mixed_rows(self.dim)
+        table = self.table(points, rows)
+        table[hermite:, self.is_unbounded] = legendre(points.T[self.is_unbounded], rows - hermite)
+        return table
 
     @property
-    def mixed_gram(self) -> Float[Array, "dim degree degree"]:
+    def mixed_gram(self) -> Float[np.ndarray, "dim degree degree"]:
         """The covariances between the rows of `mixed_table`."""
-        rows, hermite = mixed_rows(len(self.is_unbounded))
-        scores, weights = special.roots_hermitenorm(_GRAM_NODES)
-        low, high = (np.arange(1, count + 1)[:, None] for count in (hermite, rows - hermite))
-        by_node = np.concatenate(
-            [
-                special.eval_hermitenorm(low, scores) / np.sqrt(special.factorial(low)),
-                special.eval_sh_legendre(high, special.ndtr(scores)) * np.sqrt(2 * high + 1),
-            ]
-        )
-        gram = jnp.asarray(by_node * weights / weights.sum() @ by_node.T, float)
-        return jnp.where(self.is_unbounded[:, None, None], gram[None], jnp.eye(rows)[None])
+        gram = _gram_of_an_unbounded_input(*mixed_rows(self.dim))
+        return np.where(self.is_unbounded[:, None, None], gram, np.eye(len(gram)))
 
 
 def mixed_rows(dim: int) -> tuple[int, int]:
@@ -95,65 +87,73 @@ def mixed_rows(dim: int) -> tuple[int, int]:
     return rows, min(rows // 2, _MOST_HERMITE_ROWS)
 
 
-def _by_recurrence(
-    variable: Float[Array, "dim samples"], recurrence: Float[Array, "degree 2 #dim"]
-) -> Table:
-    def raise_degree(last: tuple[Array, Array], step: Array) -> tuple[tuple, Array]:
-        (lower_term, polynomial), (a, b) = last, step[..., None]
-        raised = ((variable - a) * polynomial - lower_term) / b
-        return (b * polynomial, raised), raised
-
-    constant = (jnp.zeros_like(variable), jnp.ones_like(variable))
-    return lax.scan(raise_degree, constant, recurrence)[1]
+def legendre(unit: Float[np.ndarray, "dim samples"], degree: int) -> Table:
+    """Return the orthonormal polynomials of a uniform number, from degree 1 up."""
+    degrees = np.arange(1, degree + 1)
+    recurrence = np.stack([0 * degrees, degrees / np.sqrt(4 * degrees**2 - 1)], axis=1)
+    return _by_recurrence(2 * unit - 1, recurrence[..., None])
 
 
-@compiled(static=0)
-def basis_for(inputs: Inputs) -> Basis:
-    dim, degree = inputs.dim, _highest_degree(inputs.dim)
-    inner = np.r_[_KNOTS[1] / 2, _KNOTS[1:-1], 1 - _KNOTS[1] / 2]
-    ranks = jnp.asarray(np.r_[special.ndtr(np.r_[_TAIL_SCORES, -_TAIL_SCORES]), inner], float)
-    values = jax.vmap(lambda rank: inputs.quantile(jnp.full(dim, rank)))(ranks)
+@remembered
+def basis_for(at_ranks: Float[np.ndarray, "ranks dim"], are_independent: bool) -> Basis:
+    """Take the inputs at the `RANKS`, in the run's precision."""
+    eps, at_ranks = float(np.finfo(at_ranks.dtype).eps), at_ranks.astype(float)
+    dim, degree = at_ranks.shape[1], _highest_degree(at_ranks.shape[1])
+    at_scores, at_knots = np.split(at_ranks, [2 * len(_TAIL_SCORES)])
 
-    moves = jnp.abs(jnp.diff(values[:8].reshape(2, 2, 2, dim), axis=2))[:, :, 0]
-    tails, middle = moves[:, 1], moves[:, 0].mean(0, keepdims=True)
+    moves = abs(np.diff(at_scores.reshape(2, 2, 2, dim), axis=2))[:, :, 0]
+    tails, middle = moves[:, 1], moves[:, 0].mean(0)
     is_unbounded = (tails > _OPEN_TAIL * middle).all(0) | (tails > _LONG_TAIL * middle).any(0)
-    is_unbounded |= not inputs.independent  # A copula is smooth in the scores.
+    is_unbounded |= not are_independent  # A copula is smooth in the scores.
 
-    quantiles = values[8:] - values[8:9]
-    ends = 2 * quantiles[np.array([0, -1])] - quantiles[np.array([1, -2])]
-    quantiles = (
-        2 * (quantiles.at[np.array([0, -1])].set(ends) - ends[:1]) / jnp.diff(ends, axis=0) - 1
-    )
-    line = jnp.asarray(2 * _KNOTS[:, None] - 1, float)
+    quantiles = at_knots - at_knots[0]
+    quantiles[[0, -1]] = 2 * quantiles[[0, -1]] - quantiles[[1, -2]]
+    quantiles = 2 * (quantiles - quantiles[0]) / (quantiles[-1] - quantiles[0]) - 1
+    line = 2 * _KNOTS[:, None] - 1
     # A polynomial of high degree in a discrete input would be huge between its values.
-    has_no_atoms = (jnp.diff(quantiles[_PIECES // 8 : -_PIECES // 8], axis=0) > 0).all(0)
-    is_curved = jnp.abs(quantiles - line).max(0) > _STRAIGHT
-    quantiles = jnp.where((has_no_atoms & is_curved & ~is_unbounded)[None], quantiles, line)
+    has_no_atoms = (np.diff(quantiles[_PIECES // 8 : -_PIECES // 8], axis=0) > 0).all(0)
+    is_curved = abs(quantiles - line).max(0) > _STRAIGHT
+    quantiles = np.where(has_no_atoms & is_curved & ~is_unbounded, quantiles, line)
 
-    hermite = np.stack([np.zeros(degree), np.sqrt(np.arange(1, degree + 1))], axis=1)[..., None]
-    recurrence = jnp.where(is_unbounded[None, None], hermite, _stieltjes(quantiles, degree))
-    return Basis(is_unbounded, quantiles, recurrence.astype(float))
+    recurrence = np.where(is_unbounded, _hermite_recurrence(degree), _stieltjes(quantiles, degree))
+    return Basis(is_unbounded, quantiles, recurrence, eps)
 
 
-def _stieltjes(quantiles: Float[Array, "knots dim"], degree: int) -> Float[Array, "degree 2 dim"]:
+def _by_recurrence(variable: Float[np.ndarray, "dim samples"], recurrence: Recurrence) -> Table:
+    table = np.empty((len(recurrence), *variable.shape))
+    lower_term, polynomial = 0.0, 1.0
+    for raised, (a, b) in zip(table, recurrence[..., None], strict=True):
+        np.divide((variable - a) * polynomial - lower_term, b, out=raised)
+        lower_term, polynomial = b * polynomial, raised
+    return table
+
+
+def _hermite_recurrence(degree: int) -> Recurrence:
+    return np.stack([np.zeros(degree), np.sqrt(np.arange(1, degree + 1))], axis=1)[..., None]
+
+
+def _stieltjes(quantiles: Float[np.ndarray, "knots dim"], degree: int) -> Recurrence:
     """The paper's Algorithm 2, for a density that is constant between the quantiles."""
     nodes, weights = special.roots_sh_legendre(degree // 2 + 1)
-    weights = jnp.asarray(np.outer(np.diff(_KNOTS), weights)[..., None], float)
-    within = jnp.asarray(nodes, float)[None, :, None]
-    variable = quantiles[:-1, None] + within * jnp.diff(quantiles, axis=0)[:, None]
-
-    def mean(by_node: Array) -> Float[Array, "1 1 dim"]:
-        return (weights * by_node).sum((0, 1), keepdims=True)
-
-    def raise_degree(last: tuple[Array, Array], _: None) -> tuple[tuple, Array]:
-        lower_term, polynomial = last
-        a = mean(variable * polynomial**2)
+    weights = np.outer(np.diff(_KNOTS), weights).ravel()
+    variable = quantiles[:-1, None] + nodes[:, None] * np.diff(quantiles, axis=0)[:, None]
+    variable = variable.reshape(len(weights), -1)
+    recurrence, lower_term, polynomial = [], 0.0, np.ones_like(variable)
+    for _ in range(degree):
+        a = weights @ (variable * polynomial**2)
         raised = (variable - a) * polynomial - lower_term
-        b = jnp.sqrt(mean(raised**2))
-        return (b * polynomial, raised / b), jnp.concatenate([a[0], b[0]])
+        b = np.sqrt(weights @ raised**2)
+        recurrence.append((a, b))
+        lower_term, polynomial = b * polynomial, raised / b
+    return np.array(recurrence)
 
-    constant = (jnp.zeros_like(variable), jnp.ones_like(variable))
-    return lax.scan(raise_degree, constant, length=degree)[1]
+
+@functools.cache
+def _gram_of_an_unbounded_input(rows: int, hermite: int) -> Float[np.ndarray, "rows rows"]:
+    scores, weights = special.roots_hermitenorm(_GRAM_NODES)
+    growing = _by_recurrence(scores[None], _hermite_recurrence(hermite))
+    by_node = np.concatenate([growing, legendre(special.ndtr(scores)[None], rows - hermite)])[:, 0]
+    return by_node * weights / weights.sum() @ by_node.T
 
 
 def _highest_degree(dim: int) -> int:

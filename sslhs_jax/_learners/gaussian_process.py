@@ -6,217 +6,210 @@ Every k(·, z) has mean 0, so the fit's mean is its constant. Small λ favour su
 inputs. The spectrum λ is learned by maximising the posterior under a hierarchical prior.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
 
-from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero
-from .basis import Table, mixed_rows
+from .._sampling.sample import Sample
+from .basis import Basis, Points, mixed_rows
+from .posterior import LEAST_NUGGET, Matrix, Position, inverse_root, rprop
 
-Spectrum = Float[Array, "degree dim"]
-Values = Float[Array, "outputs samples"]
-Mask = Bool[Array, " samples"]
+Spectrum = Float[np.ndarray, "dim degree"]
+Table = Float[np.ndarray, "dim degree samples"]
+Values = Float[np.ndarray, "outputs samples"]
+
+MAX_TUNING_POINTS = 256
+"""The kernel is learned on so many. More would cost far more time than they gain."""
 
 _STEPS = 20  # Of Rprop. Its step grows fast enough to cross the whole prior in half of them.
-_FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
 _DAMPING = 10  # A tenth as much of Legendre's polynomials halves each further degree of Hermite's.
-_NUGGET_EXPONENT = 0.7  # The least nugget is this power of the floats' precision.
 _NUGGET_FACTORS = (1.0, 30.0, 1e3, 3e4)
 _ROUNDING_STEPS = 4  # The most that a sum over pairs of weights was seen to lose, in floats.
-_RETRIES = 3  # Of a factorisation that fails, each with a nugget 100 times as large.
+_CACHED_NUMBERS = 16_000  # Larger arrays are mapped afresh by the system each time, which is slow.
 
 
 class Kernel(NamedTuple):
     spectrum: Spectrum
-    nugget: Float[Array, ""]
+    nugget: float
     """The variance of the noise, as a share of the kernel's."""
 
-    def between(self, left: Table, right: Table) -> Float[Array, "left right"]:
-        def times_input(product: Array, of_input: tuple[Array, ...]) -> tuple[Array, None]:
-            factor = _factor(*of_input)
-            return product + factor + product * factor, None  # Without the 1, small λ keep digits.
+    def factors(self, left: Table, right: Table) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield a few inputs at a time, with their factors of the kernel between two tables."""
+        at_once = max(1, _CACHED_NUMBERS // (left.shape[2] * right.shape[2]))
+        for first in range(0, len(left), at_once):
+            some = slice(first, first + at_once)
+            factors = (self.spectrum[some, :, None] * left[some]).mT @ right[some]
+            factors += 1
+            yield some, factors
 
-        start = jnp.zeros((left.shape[2], right.shape[2]))
-        return lax.scan(times_input, start, self.by_input(left, right))[0]
+    def between(self, left: Table, right: Table) -> Float[np.ndarray, "left right"]:
+        product = np.ones((left.shape[2], right.shape[2]))
+        for _, factors in self.factors(left, right):
+            for factor in factors:
+                product *= factor
+        return product - 1
 
-    def by_input(self, *tables: Table) -> tuple[Array, ...]:
-        return self.spectrum.T, *(each.swapaxes(0, 1) for each in tables)
-
-    def solve(self, table: Table, mask: Mask, values: Values) -> tuple[Values, Values]:
-        """Return the weight of each point's kernel, and its residual when it is left out."""
-        root = _precision_root(self.between(table, table), self.nugget, mask)
-        weights = matmul(matmul(values, root.T), root)
-        return weights, ratio_or_zero(weights, (root**2).sum(0)[None])
-
-    def solve_for_squares(self, table: Table, mask: Mask, values: Values) -> tuple[Values, Values]:
-        """The same, for weights that will be multiplied in pairs, as in a variance.
-
-        Those of a close fit are huge, and then rounding spoils that sum. It counts as a residual,
-        and each output gets the nugget with the least of both.
-        """
-        size = _size(self.between(table, table), mask)
-
-        def with_nugget(factor: Float[Array, ""]) -> tuple[Values, Values]:
-            weights, misses = self._replace(nugget=factor * self.nugget).solve(table, mask, values)
-            rounding = jnp.finfo(size.dtype).eps * ((size * weights) ** 2).sum(1, keepdims=True)
-            return weights, jnp.sqrt(misses**2 + _ROUNDING_STEPS * rounding) * mask[None]
-
-        weights, residuals = lax.map(with_nugget, jnp.array(_NUGGET_FACTORS))
-        best = jnp.nan_to_num((residuals**2).sum(2), nan=jnp.inf).argmin(0), jnp.arange(len(values))
-        return weights[best], residuals[best]
+    def precision_root(self, gram: Matrix) -> Matrix:
+        """Return R, such that RᵀR is the inverse covariance, less an unknown constant."""
+        root = inverse_root(gram, self.nugget * gram.trace() / len(gram))
+        constant = root.sum(1)
+        return root - np.outer(constant, constant @ root / (constant @ constant))
 
 
-class _Hyperparameters(NamedTuple):
-    """Each is standard normal under the prior."""
+class Process(NamedTuple):
+    kernel: Kernel
+    centres: Table
+    coefficients: Float[np.ndarray, "outputs centres"]
 
-    level: Float[Array, ""]
-    decay: Float[Array, ""]
-    power: Float[Array, ""]
-    nugget: Float[Array, ""]
-    saturation: Float[Array, ""]
-    level_of_input: Float[Array, " dim"]
-    saturation_of_input: Float[Array, " dim"]
-    decay_of_input: Float[Array, " dim"]
-    deviation: Spectrum
+    def features(self, basis: Basis, points: Points) -> Float[np.ndarray, "centres samples"]:
+        return self.kernel.between(self.centres, table_of(basis, points))
 
-    def kernel(self, is_unbounded: Bool[Array, " dim"]) -> Kernel:
-        """The prior. Its widths hardly matter from 100 points, and keep 16 from being overfitted.
-
-        A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the
-        degree both geometrically, as for an analytic model, and as a power, as at a kink. The
-        saturation shifts an unbounded input's share from Hermite's polynomials to Legendre's.
-        """
-        dim = len(is_unbounded)
-        rows, hermite = mixed_rows(dim)
-        row = jnp.arange(rows, dtype=float)[:, None]
-        is_hermite = is_unbounded[None] & (row < hermite)
-        above_first = row - jnp.where(is_unbounded[None] & ~is_hermite, hermite, 0)
-        level = jnp.log(0.08 / dim) + 1.2 * self.level + 1.7 * self.level_of_input
-        decay = 1.5 * jnp.exp(0.5 * self.decay + 0.35 * self.decay_of_input)[None]
-        # Hermite's polynomials grow where no point checks them, so their λ fall as those of exp do.
-        by_power, by_factorial = (1 + self.power) * jnp.log1p(above_first), lax.lgamma(row + 2)
-        fall = decay * above_first + jnp.where(is_hermite, by_factorial, by_power)
-        log_odds = (5 * self.saturation + 4 * self.saturation_of_input - 3)[None]
-        fall += is_unbounded[None] * jax.nn.softplus(jnp.where(is_hermite, log_odds, -log_odds))
-        spectrum = jnp.exp(jnp.minimum(level[None] - fall + self.deviation, 3))
-        return Kernel(spectrum, least_nugget() + jnp.exp(jnp.minimum(8 * self.nugget - 6, 5)))
+    def training_weights(
+        self, basis: Basis, sample: Sample, functional: Float[np.ndarray, " centres"]
+    ) -> Float[np.ndarray, " samples"]:
+        """Write `coefficients @ functional` as a weighted sum of the training values."""
+        root = self.kernel.precision_root(self.kernel.between(self.centres, self.centres))
+        return root @ functional @ root
 
 
-def learn_kernel(
-    table: Table, mask: Mask, values: Values, is_unbounded: Bool[Array, " dim"]
-) -> Kernel:
+def table_of(basis: Basis, points: Points) -> Table:
+    return basis.mixed_table(points).swapaxes(0, 1)
+
+
+def fit_process(
+    basis: Basis, sample: Sample, sketch: Values, for_variances: bool
+) -> tuple[Process, Values]:
+    """Return too each point's residual when it is left out. The `sketch` chooses the kernel.
+
+    A variance multiplies the coefficients in pairs. Those of a close fit are huge, and then
+    rounding spoils that sum. So a fit `for_variances` counts it as a residual, and gives each
+    output the nugget with the least of both.
+    """
+    table, few = table_of(basis, sample.points), slice(MAX_TUNING_POINTS)
+    kernel = learn_kernel(table[..., few], sketch[:, few], basis.is_unbounded)
+    gram = kernel.between(table, table)
+
+    def solve(nugget_factor: float) -> tuple[Values, Values]:
+        root = kernel._replace(nugget=nugget_factor * kernel.nugget).precision_root(gram)
+        coefficients = sample.values @ root.T @ root
+        return coefficients, ratio_or_zero(coefficients, (root**2).sum(0))
+
+    if not for_variances:
+        coefficients, residuals = solve(1.0)
+        return Process(kernel, table, coefficients), residuals
+    coefficients, residuals = map(np.stack, zip(*map(solve, _NUGGET_FACTORS), strict=True))
+    sizes = ((gram.trace() / len(gram) * coefficients) ** 2).sum(2, keepdims=True)
+    residuals = np.sqrt(residuals**2 + _ROUNDING_STEPS * np.finfo(float).eps * sizes)
+    errors = np.nan_to_num((residuals**2).sum(2), nan=np.inf)
+    best = errors.argmin(0), np.arange(len(sample.values))
+    return Process(kernel, table, coefficients[best]), residuals[best]
+
+
+def learn_kernel(table: Table, values: Values, is_unbounded: Bool[np.ndarray, " dim"]) -> Kernel:
     """Find one kernel for all the `values`, each of which has its own mean and scale."""
-    shapes = [()] * 5 + [len(is_unbounded)] * 3 + [table.shape[:2]]
-    start, unflatten = ravel_pytree(_Hyperparameters(*map(jnp.zeros, shapes)))
+    prior, table = Prior(is_unbounded), np.ascontiguousarray(table)
 
-    def kernel_at(position: Array) -> Kernel:
-        return unflatten(position).kernel(is_unbounded)
+    def slope(position: Position) -> Position:
+        kernel, pull_back = prior.kernel_at(position)
+        return pull_back(*likelihood_slope(kernel, table, values))
 
-    def likelihood_slope(position: Array) -> Array:
-        kernel, pull_back = jax.vjp(kernel_at, position)
-        return pull_back(_likelihood_slope(kernel, table, mask, values))[0]
-
-    return _tamed(kernel_at(rprop(likelihood_slope, start, _STEPS)), is_unbounded)
+    kernel, _ = prior.kernel_at(rprop(slope, np.zeros(prior.size), _STEPS))
+    return _tamed(kernel, is_unbounded)
 
 
-def _tamed(kernel: Kernel, is_unbounded: Bool[Array, " dim"]) -> Kernel:
+class Prior:
+    """Maps standard normal numbers to a kernel.
+
+    A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the degree
+    both geometrically, as for an analytic model, and as a power, as at a kink. The saturation
+    shifts an unbounded input's share from Hermite's polynomials to Legendre's. The widths below
+    hardly matter from 100 points, and keep 16 from being overfitted.
+    """
+
+    LEVEL, DECAY, NUGGET, SATURATION = 1.2, 0.5, 8, 5
+    LEVEL_OF_INPUT, DECAY_OF_INPUT, SATURATION_OF_INPUT = 1.7, 0.35, 4
+    SHARED = 5  # The level, decay, power, nugget and saturation come first.
+
+    def __init__(self, is_unbounded: Bool[np.ndarray, " dim"]) -> None:
+        self.dim, (rows, hermite) = len(is_unbounded), mixed_rows(len(is_unbounded))
+        row, is_unbounded = np.arange(rows), is_unbounded[:, None]
+        is_hermite = is_unbounded & (row < hermite)
+        self.size = self.SHARED + self.dim * (3 + rows)
+        self.side = np.where(is_hermite, 1, -1) * is_unbounded
+        self.degree = row - hermite * (is_unbounded & ~is_hermite)
+        self.log_degree = np.log1p(self.degree) * ~is_hermite
+        # Hermite's polynomials grow where no point checks them, so their λ fall as those of exp do.
+        self.centre = np.log(0.08 / self.dim) - is_hermite * special.gammaln(row + 2)
+
+    def kernel_at(self, position: Position) -> tuple[Kernel, Callable[[Spectrum, float], Position]]:
+        """Return too the map from slopes in the kernel's two fields to those in `position`."""
+        (level, decay, power, nugget, saturation), rest = position[:5], position[self.SHARED :]
+        levels, decays, saturations = rest[: 3 * self.dim].reshape(3, self.dim, 1)
+        deviations = rest[3 * self.dim :].reshape(self.dim, -1)
+
+        fall = 1.5 * np.exp(self.DECAY * decay + self.DECAY_OF_INPUT * decays) * self.degree
+        odds = self.SATURATION * saturation + self.SATURATION_OF_INPUT * saturations - 3
+        log_spectrum = self.centre + self.LEVEL * level + self.LEVEL_OF_INPUT * levels + deviations
+        log_spectrum -= fall + (1 + power) * self.log_degree
+        log_spectrum -= abs(self.side) * np.logaddexp(0, self.side * odds)
+        log_noise = self.NUGGET * nugget - 6
+        spectrum, noise = np.exp(np.minimum(log_spectrum, 3)), np.exp(min(log_noise, 5))
+
+        def pull_back(by_spectrum: Spectrum, by_nugget: float) -> Position:
+            by_log = by_spectrum * spectrum * (log_spectrum < 3)
+            by_level, by_decay = by_log.sum(1), -(by_log * fall).sum(1)
+            by_odds = -(by_log * self.side * special.expit(self.side * odds)).sum(1)
+            shared = [
+                self.LEVEL * by_level.sum(),
+                self.DECAY * by_decay.sum(),
+                -(by_log * self.log_degree).sum(),
+                self.NUGGET * by_nugget * noise * (log_noise < 5),
+                self.SATURATION * by_odds.sum(),
+            ]
+            by_input = [
+                self.LEVEL_OF_INPUT * by_level,
+                self.DECAY_OF_INPUT * by_decay,
+                self.SATURATION_OF_INPUT * by_odds,
+            ]
+            return np.concatenate([shared, *by_input, by_log.ravel()])
+
+        return Kernel(spectrum, LEAST_NUGGET + noise), pull_back
+
+
+def likelihood_slope(kernel: Kernel, table: Table, values: Values) -> tuple[Spectrum, float]:
+    """Differentiate the restricted log-likelihood, averaged over the outputs that vary."""
+    count = table.shape[2]
+    factors, product = [*kernel.factors(table, table)], np.ones((count, count))
+    for _, some in factors:
+        product *= some[0] if len(some) == 1 else some.prod(0)
+    gram = product - 1
+    root = kernel.precision_root(gram)
+    whitened = values @ root.T
+    misfit = (whitened**2).sum(1, keepdims=True)
+    weights = whitened * np.sqrt(ratio_or_zero(count - 1, misfit * (misfit > 0).sum())) @ root
+
+    by_entry = (weights.T @ weights - root.T @ root) / 2
+    by_noise = by_entry.trace()
+    by_entry.flat[:: count + 1] += kernel.nugget * by_noise / count
+    by_entry *= product
+    by_spectrum = np.empty_like(kernel.spectrum)
+    for inputs, some in factors:
+        by_factor = np.divide(by_entry, some, out=some)
+        by_spectrum[inputs] = np.vecdot(table[inputs] @ by_factor, table[inputs])
+    return by_spectrum, by_noise * gram.trace() / count
+
+
+def _tamed(kernel: Kernel, is_unbounded: Bool[np.ndarray, " dim"]) -> Kernel:
     """Damp Hermite's higher degrees where Legendre's are needed too.
 
     Such a model is rough, so they would only fit its outermost points, and swing beyond them.
     """
     rows, hermite = mixed_rows(len(is_unbounded))
-    growing, level = kernel.spectrum[:hermite].sum(0), kernel.spectrum[hermite:].sum(0)
+    growing, level = kernel.spectrum[:, :hermite].sum(1), kernel.spectrum[:, hermite:].sum(1)
     damping = 1 + _DAMPING * is_unbounded * ratio_or_zero(level, growing)
-    powers = jnp.arange(rows, dtype=float) * (jnp.arange(rows) < hermite)
-    return kernel._replace(spectrum=kernel.spectrum * damping[None] ** -powers[:, None])
-
-
-def rprop(
-    likelihood_slope: Callable[[Array], Array], start: Float[Array, " parameters"], steps: int
-) -> Float[Array, " parameters"]:
-    """Climb the posterior of parameters that are standard normal under their prior.
-
-    Rprop needs no line search, so a batch of runs takes its steps together.
-    """
-
-    def climb(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        position, step, last_sign = state
-        sign = jnp.sign(jnp.nan_to_num(likelihood_slope(position) - position))
-        turn = sign * last_sign
-        step *= jnp.where(turn > 0, _SPEED_UP, jnp.where(turn < 0, _SLOW_DOWN, 1))
-        step, sign = jnp.minimum(step, _LONGEST_STEP), jnp.where(turn < 0, 0, sign)
-        return position + sign * step, step, sign
-
-    state = (start, jnp.full_like(start, _FIRST_STEP), jnp.zeros_like(start))
-    return lax.fori_loop(0, steps, climb, state)[0]
-
-
-def least_nugget() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** _NUGGET_EXPONENT
-
-
-def inverse_root(
-    gram: Float[Array, "samples samples"], noise: Float[Array, "#samples"], mask: Mask
-) -> Float[Array, "samples samples"]:
-    """Return R, such that RᵀR is the inverse of the covariance, and 0 on padding."""
-    gram = jnp.where(mask[:, None] & mask[None], gram, 0)
-
-    def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, _ = state
-        diagonal = jnp.where(mask, noise * 100.0 ** tries.astype(float), 1)
-        return tries + 1, lax.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
-
-    def must_retry(state: tuple[Array, Array]) -> Bool[Array, ""]:
-        return (state[0] <= _RETRIES) & jnp.isnan(state[1][-1, -1])
-
-    factor = lax.while_loop(must_retry, factorise, (jnp.int32(0), gram * jnp.nan))[1]
-    return solve_triangular(factor, jnp.diag(mask.astype(float)), lower=True)
-
-
-def _likelihood_slope(kernel: Kernel, table: Table, mask: Mask, values: Values) -> Kernel:
-    """Differentiate the restricted likelihood by hand: JAX would store a matrix for each input."""
-    gram, count = kernel.between(table, table), mask.sum(dtype=float)
-    root = _precision_root(gram, kernel.nugget, mask)
-    whitened = matmul(values, root.T)
-    misfit = (whitened**2).sum(1, keepdims=True)
-    weights = matmul(whitened * jnp.sqrt(ratio_or_zero(count - 1, misfit)), root)
-    by_entry = ratio_or_zero(matmul(weights.T, weights), (misfit > 0).sum(dtype=float))
-    by_entry = (by_entry - matmul(root.T, root)) / 2
-    by_noise = jnp.trace(by_entry)
-    by_entry = (by_entry + jnp.diag(mask * kernel.nugget * by_noise / count)) * (1 + gram)
-
-    def of_input(arrays: tuple[Array, Array]) -> Float[Array, " degree"]:
-        spectrum, polynomials = arrays
-        factor = 1 + _factor(spectrum, polynomials, polynomials)
-        by_factor = by_entry / jnp.where(factor == 0, 1, factor)
-        return (matmul(polynomials, by_factor) * polynomials).sum(1)
-
-    return Kernel(lax.map(of_input, kernel.by_input(table)).T, by_noise * _size(gram, mask))
-
-
-def _precision_root(
-    gram: Float[Array, "samples samples"], nugget: Float[Array, ""], mask: Mask
-) -> Float[Array, "samples samples"]:
-    """Return R, such that RᵀR is the inverse covariance, with an unknown constant projected out."""
-    root = inverse_root(gram, _size(gram, mask) * nugget, mask)
-    constant = matmul(root, mask.astype(float))
-    return root - jnp.outer(constant, ratio_or_zero(matmul(constant, root), (constant**2).sum()))
-
-
-def _size(gram: Float[Array, "samples samples"], mask: Mask) -> Float[Array, ""]:
-    return jnp.diag(gram).sum(where=mask) / mask.sum(dtype=float)
-
-
-def _factor(
-    spectrum: Float[Array, " degree"],
-    left: Float[Array, "degree left"],
-    right: Float[Array, "degree right"],
-) -> Float[Array, "left right"]:
-    return matmul((spectrum[:, None] * left).T, right)
+    powers = np.arange(rows) * (np.arange(rows) < hermite)
+    return kernel._replace(spectrum=kernel.spectrum / damping[:, None] ** powers)

@@ -6,42 +6,53 @@ units. Its noise grows with the distance from 0, so that a kink or a jump elsewh
 the boundary. All of these are learned by maximising the posterior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import blas
 
-from .._numerics.products import matmul
-from .gaussian_process import inverse_root, least_nugget, rprop
-from .mixture import Scores
-from .planes import ByPoint, Mask, Prediction
+from .posterior import LEAST_NUGGET, Matrix, Position, inverse_root, rprop
 
-Hyperparameters = Float[Array, " hyperparameters"]
-Points = tuple[Scores, Scores]
-"""In normal scores, and in the inputs' own units over their spreads."""
+ByPoint = Float[np.ndarray, " samples"]
+Rows = Float[np.ndarray, "samples dim"]
+Prediction = tuple[ByPoint, ByPoint]
+"""A margin's mean and standard deviation."""
 
 _STEPS = 10  # Of Rprop, which starts from the last round's optimum.
 _ROUGH_START = 2.0  # From long scales, a fine pattern looks like noise, and the climb stays there.
 _NEIGHBOURS = 3.0  # In effect, the points whose residuals it takes to overrule the process's doubt.
 
+# The prior's widths and centres, in logarithms. It expects a nearly flat margin without noise, and
+# a few dozen points outweigh it.
+_SOFTNESS, _RATE, _ROUGHNESS, _TREND, _NOISE = 2.0, 1.2, 0.6, 2.5, 5.0
+_USUAL_RATE, _USUAL_TRENDS, _USUAL_NOISE = 0.18, np.array([-1, -4, -2, -2]), np.array([-12, -9])
+
+
+class Points(NamedTuple):
+    scores: Rows
+    own_units: Rows
+    """The inputs less their medians, over their spreads."""
+
+    def take(self, chosen: Any) -> "Points":
+        return Points(self.scores[chosen], self.own_units[chosen])
+
 
 class _Features(NamedTuple):
-    scaled: Float[Array, "samples features"]
-    linear: Float[Array, "samples terms"]
-    quadratic: Scores
+    scaled: Float[np.ndarray, "samples 2*dim"]
+    linear: Float[np.ndarray, "samples 3*dim"]
+    quadratic: Rows
 
-    def covariance(self, other: "_Features") -> tuple[Float[Array, "samples others"], Array]:
-        """Return the squared distances too."""
-        own, others = ((each.scaled**2).sum(1) for each in (self, other))
-        squares = own[:, None] + others[None] - 2 * matmul(self.scaled, other.scaled.T)
-        squares = jnp.maximum(squares, 1e-20)
-        distance = jnp.sqrt(5 * squares)
-        matern = (1 + distance + distance**2 / 3) * jnp.exp(-distance)
-        product = matmul(self.quadratic, other.quadratic.T) ** 2
-        return 1 + matern + matmul(self.linear, other.linear.T) + product, squares
+    def covariance(self, other: "_Features") -> tuple[Matrix, Matrix]:
+        """Return too the distances, times the root of 5."""
+        distance = self.scaled @ (-10 * other.scaled.T)
+        distance += 5 * np.vecdot(self.scaled, self.scaled)[:, None]
+        distance += 5 * np.vecdot(other.scaled, other.scaled)
+        np.sqrt(np.maximum(distance, 0, out=distance), out=distance)
+        covariance = (1 + distance * (1 + distance / 3)) * np.exp(-distance)
+        covariance += self.linear @ other.linear.T
+        covariance += (self.quadratic @ other.quadratic.T) ** 2 + 1
+        return covariance, distance
 
     @property
     def variances(self) -> ByPoint:
@@ -49,120 +60,128 @@ class _Features(NamedTuple):
 
 
 class _Parameters(NamedTuple):
-    """Each is standard normal under the prior, which expects a nearly flat margin without noise.
+    """Each is standard normal under the prior. Their order is part of the saved format."""
 
-    The numbers below are that prior's centres and widths, which a few dozen points outweigh.
-    """
-
-    softness: Float[Array, ""]
-    rates: Float[Array, " 2"]
-    relevance: Float[Array, " dim"]
-    roughness: Float[Array, " dim"]
-    trends: Float[Array, " 4"]
-    noise: Float[Array, " 2"]
+    softness: float
+    rates: Float[np.ndarray, " 2"]
+    relevance: Float[np.ndarray, " dim"]
+    roughness: Float[np.ndarray, " dim"]
+    trends: Float[np.ndarray, " 4"]
+    noise: Float[np.ndarray, " 2"]
 
     @staticmethod
-    def zeros(dim: int) -> "_Parameters":
-        return _Parameters(*map(jnp.zeros, [(), 2, dim, dim, 4, 2]))
-
-    def warp(self, margins: ByPoint) -> tuple[ByPoint, ByPoint]:
-        """Return the values to fit, and the logarithm of their slope."""
-        scale = jnp.exp(2 * self.softness)
-        unit = jnp.arcsinh(1 / scale)
-        return jnp.arcsinh(margins / scale) / unit, -jnp.log(jnp.hypot(scale, margins) * unit)
+    def at(position: Position) -> "_Parameters":
+        relevance, roughness = position[3:-6].reshape(2, -1)
+        shared = position[-6:-2], position[-2:]
+        return _Parameters(position[0], position[1:3], relevance, roughness, *shared)
 
     def features(self, points: Points) -> _Features:
-        weight = (jnp.exp(self.relevance) / len(self.relevance) ** 0.5)[None]
-        scores, own_units = (weight * each for each in points)
-        rates = 0.18 * jnp.exp(1.2 * self.rates[:, None, None] + 0.6 * self.roughness[None, None])
-        plane, square, in_units, product = jnp.exp(2.5 * self.trends - jnp.array([1.0, 4, 2, 2]))
+        weight = np.exp(self.relevance) / len(self.relevance) ** 0.5
+        scores, own_units = weight * points.scores, weight * points.own_units
+        rates = _USUAL_RATE * np.exp(_RATE * self.rates[:, None] + _ROUGHNESS * self.roughness)
+        plane, square, in_units, product = np.exp(_TREND * self.trends + _USUAL_TRENDS)
         return _Features(
-            jnp.hstack([rates[0] * scores, rates[1] * own_units]),
-            jnp.hstack([plane * scores, square * scores * points[0], in_units * own_units]),
-            jnp.sqrt(product) * scores / 3,
+            np.hstack([rates[0] * scores, rates[1] * own_units]),
+            np.hstack([plane * scores, square * scores * points.scores, in_units * own_units]),
+            np.sqrt(product) * scores / 3,
         )
 
-    def noises(self, features: _Features, values: ByPoint) -> tuple[ByPoint, ByPoint]:
-        """Return the variance that is there at 0, and that which grows with the value."""
-        steady, relative = jnp.exp(jnp.minimum(5 * self.noise - jnp.array([12.0, 9]), 0))
-        return steady + least_nugget() * features.variances, relative * values**2
+    @property
+    def noises(self) -> Float[np.ndarray, " 2"]:
+        """The variance that is there at 0, and that which grows with the squared value."""
+        return np.exp(np.minimum(_NOISE * self.noise + _USUAL_NOISE, 0))
+
+
+class Posterior:
+    """The process at one position of its parameters, given margins of size about 1."""
+
+    def __init__(self, position: Position, points: Points, margins: ByPoint) -> None:
+        self.position, self.parameters, self.margins = position, _Parameters.at(position), margins
+        self.scale = np.exp(_SOFTNESS * self.parameters.softness)
+        self.unit = np.arcsinh(1 / self.scale)
+        self.values = np.arcsinh(margins / self.scale) / self.unit
+        self.features = self.parameters.features(points)
+        gram, self.distance = self.features.covariance(self.features)
+        steady, relative = self.parameters.noises
+        noise = steady + LEAST_NUGGET * self.features.variances + relative * self.values**2
+        self.root = inverse_root(gram, noise)
+        whitened = self.root @ self.values
+        self.weights, self.variance = whitened @ self.root, np.mean(whitened**2)
+
+    def log_density(self) -> float:
+        fit = np.log(self.root.diagonal()).sum() - len(self.values) / 2 * np.log(self.variance)
+        warp = -np.log(np.hypot(self.scale, self.margins) * self.unit).sum()
+        return float(np.nan_to_num(fit + warp - self.position @ self.position / 2, nan=-np.inf))
+
+    def likelihood_slope(self) -> Position:
+        """Differentiate `log_density`, less its prior, through the covariance and the warp."""
+        (scaled, linear, quadratic), dim = self.features, len(self.parameters.relevance)
+        by_entry = np.outer(self.weights, self.weights / self.variance) - self.root.T @ self.root
+        by_entry /= 2
+        # These are slopes in the logarithm of each feature's scale.
+        by_square = by_entry * (-5 / 6) * (1 + self.distance) * np.exp(-self.distance)
+        by_scaled = 4 * (by_square.sum(1) @ scaled**2 - (by_square @ scaled * scaled).sum(0))
+        by_linear = 2 * (by_entry @ linear * linear).sum(0)
+        by_quadratic = 4 * ((by_entry * (quadratic @ quadratic.T)) @ quadratic * quadratic).sum(0)
+        by_scaled, by_linear = by_scaled.reshape(2, dim), by_linear.reshape(3, dim)
+
+        noises, by_noise = self.parameters.noises, by_entry.diagonal()
+        by_noises = noises * (noises < 1) * [by_noise.sum(), by_noise @ self.values**2]
+        by_value = 2 * by_noise * noises[1] * self.values - self.weights / self.variance
+        size, of_unit = np.hypot(self.scale, self.margins), np.hypot(self.scale, 1)
+        by_softness = by_value @ (self.values / of_unit - self.margins / size) / self.unit
+        by_softness += (1 / (of_unit * self.unit) - (self.scale / size) ** 2).sum()
+        return np.concatenate(
+            [
+                [_SOFTNESS * by_softness],
+                _RATE * by_scaled.sum(1),
+                by_scaled.sum(0) + by_linear.sum(0) + by_quadratic,
+                _ROUGHNESS * by_scaled.sum(0),
+                _TREND * np.append(by_linear.sum(1), by_quadratic.sum() / 2),
+                _NOISE * by_noises,
+            ]
+        )
 
 
 class Kriging(NamedTuple):
-    parameters: _Parameters
-    features: _Features
-    mask: Mask
-    root: Float[Array, "samples samples"]
-    """R, such that RᵀR is the inverse covariance."""
-    weights: ByPoint
-    variance: Float[Array, ""]
+    posterior: Posterior
     surprises: ByPoint
     """Each point's squared residual when it is left out, over the variance expected of that."""
-
-    @property
-    def hyperparameters(self) -> Hyperparameters:
-        return ravel_pytree(self.parameters)[0]
+    standardised_margins: ByPoint
+    """Each point's margin when it is left out, in standard deviations."""
 
     def predict(self, points: Points) -> Prediction:
         """The deviation is scaled by how well the nearest points were predicted."""
-        features = self.parameters.features(points)
-        cross, squares = features.covariance(self.features)
-        mean = matmul(cross, self.weights)
-        unexplained = features.variances - (matmul(cross, self.root.T) ** 2).sum(1)
-        unexplained = jnp.maximum(unexplained, 0) + self.parameters.noises(features, mean)[0]
-        squares = jnp.where(self.mask[None], squares + 1e-10, jnp.inf)
-        nearness = (squares.min(1, keepdims=True) / squares) ** 2
-        local = (matmul(nearness, self.surprises) + _NEIGHBOURS) / (nearness.sum(1) + _NEIGHBOURS)
-        return mean, jnp.sqrt(self.variance * local * unexplained)
+        fit = self.posterior
+        features, (steady, _) = fit.parameters.features(points), fit.parameters.noises
+        cross, distance = features.covariance(fit.features)
+        mean, whitened = cross @ fit.weights, blas.dtrmm(1.0, fit.root, cross.T, lower=True).T
+        unexplained = np.maximum(features.variances - np.vecdot(whitened, whitened), 0)
+        unexplained += steady + LEAST_NUGGET * features.variances
+        distance += 1e-5  # A point may be one of the process's own.
+        nearness = np.square(np.square(distance.min(1, keepdims=True) / distance))
+        local = (nearness @ self.surprises + _NEIGHBOURS) / (nearness.sum(1) + _NEIGHBOURS)
+        return mean, np.sqrt(fit.variance * local * unexplained)
 
 
-def prior_hyperparameters(dim: int) -> Hyperparameters:
-    return ravel_pytree(_Parameters.zeros(dim))[0]
+def prior_position(dim: int) -> Position:
+    return np.zeros(9 + 2 * dim)
 
 
-def fit_kriging(
-    points: Points, margins: ByPoint, mask: Mask, start: Hyperparameters
-) -> tuple[Kriging, ByPoint]:
-    """Return too each point's clearance: its margin when it is left out, in standard deviations.
+def fit_kriging(points: Points, margins: ByPoint, start: Position) -> Kriging:
+    """The margins should be of size 1, typically."""
 
-    The margins should be of size 1, typically.
-    """
-    count, prior = mask.sum(dtype=float), _Parameters.zeros(points[0].shape[1])
-    rough, unflatten = ravel_pytree(prior._replace(rates=jnp.array([0, _ROUGH_START])))
+    def at(position: Position) -> Posterior:
+        return Posterior(position, points, margins)
 
-    def model(position: Hyperparameters) -> tuple[Array, ByPoint, ByPoint, Float[Array, ""]]:
-        parameters = unflatten(position)
-        (values, log_slopes), features = parameters.warp(margins), parameters.features(points)
-        noise = jnp.add(*parameters.noises(features, values))
-        return features.covariance(features)[0], noise, values, log_slopes.sum(where=mask)
+    rough = prior_position(points.scores.shape[1])
+    rough[2] = _ROUGH_START
+    start = max(start, rough, key=lambda position: at(position).log_density())
+    fit = at(rprop(lambda position: at(position).likelihood_slope(), start, _STEPS))
 
-    def solve(gram: Array, noise: ByPoint, values: ByPoint) -> tuple[Array, ByPoint, Array]:
-        root = inverse_root(gram, noise, mask)
-        whitened = matmul(root, values)
-        return root, matmul(whitened, root), (whitened**2).sum() / count
-
-    def log_posterior(position: Hyperparameters) -> Float[Array, ""]:
-        *arrays, log_slope = model(position)
-        root, _, variance = solve(*arrays)
-        fit = jnp.log(jnp.diag(root)).sum(where=mask) - count / 2 * jnp.log(variance) + log_slope
-        return jnp.nan_to_num(fit - (position**2).sum() / 2, nan=-jnp.inf)
-
-    def likelihood_slope(position: Hyperparameters) -> Hyperparameters:
-        (gram, noise, values, _), pull_back = jax.vjp(model, position)
-        root, weights, variance = solve(gram, noise, values)
-        by_entry = (jnp.outer(weights, weights) / variance - matmul(root.T, root)) / 2
-        return pull_back((by_entry, jnp.diag(by_entry), -weights / variance, jnp.ones(())))[0]
-
-    starts = jnp.stack([start, rough])
-    position = rprop(likelihood_slope, starts[lax.map(log_posterior, starts).argmax()], _STEPS)
-    gram, noise, values, _ = model(position)
-    root, weights, variance = solve(gram, noise, values)
-    parameters, precisions = unflatten(position), (root**2).sum(0)
-    features = parameters.features(points)
-    surprises = jnp.where(mask, weights**2 / precisions / variance, 0)
+    precisions = (fit.root**2).sum(0)
     # A point's own noise says that its value is large, and not that its sign is in doubt.
-    own_noise = parameters.noises(features, values)[1]
-    deviations = jnp.sqrt(variance * jnp.maximum(1 / precisions - own_noise, 1e-3 * own_noise))
-    kriging = Kriging(parameters, features, mask, root, weights, variance, surprises)
-    left_out = (values - weights / precisions) / deviations
-    return kriging, jnp.where(mask, left_out, jnp.divide(*kriging.predict(points)))
+    own_noise = fit.parameters.noises[1] * fit.values**2
+    deviations = np.sqrt(fit.variance * np.maximum(1 / precisions - own_noise, 1e-3 * own_noise))
+    left_out = (fit.values - fit.weights / precisions) / deviations
+    return Kriging(fit, fit.weights**2 / precisions / fit.variance, left_out)

@@ -4,27 +4,22 @@ The points need not be uniform. Where they crowd at a feature they overstate a s
 which only has it split sooner.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._numerics.arrays import membership
 from .._numerics.ordering import coarse, ranks
-from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero, shares, variance_shares
-from .._polynomials.basis import legendre_by_degree
 from .._sampling.rotation import Reflections, rotate_cube
 from .._sampling.sample import Sample, effective_sample_size
 from .._sampling.strata import Strata, can_bisect
+from .basis import legendre
 
-ByStratum = Float[Array, "strata outputs"]
+ByStratum = Float[np.ndarray, "strata outputs"]
 
 _MAX_CUT_AXES = 10  # No affordable number of boxes follows a feature in more.
 _DEGREE = 3  # Of the local polynomials that choose a cut.
@@ -34,211 +29,172 @@ _LEAST_POINTS_TO_CUT = 3
 _WIDTH_POWER = 0.75  # Wide axes are cut first, unless the values say otherwise.
 _INTERACTION_WEIGHT = 0.3
 _RIDGE = 0.003  # For an input that matters. Others get far more, and so next to no slope.
-_MAX_COMPARED = 1_024
+_MAX_COMPARED = 1_024  # Neighbours are sought in pairs, among so many of the oldest strata.
 
 
 class Partition(NamedTuple):
-    reflections: Reflections
     strata: Strata
     """In the rotated cube."""
-    spread: Float[Array, "strata outputs"]
+    spread: ByStratum
     """Each output's standard deviation in a stratum, with a margin for what its points missed."""
-    trend: Float[Array, "strata outputs"]
+    trend: ByStratum
     """The variance of a plane through its points, nearly all of which a net cancels."""
-    residual: Float[Array, "strata outputs"]
+    residual: ByStratum
     """The variance about that plane."""
-    axes: Int[Array, "strata dim"]
+    axes: Int[np.ndarray, "strata dim"]
     """The inputs' ranks by how much they move the values there."""
-    active_inputs: Float[Array, ""]
+    active_inputs: float
     """In effect, how many inputs were cut."""
 
 
-class _Tree(NamedTuple):
-    boxes: Strata
-    spread: Float[Array, "strata outputs"]
-    inherited: Float[Array, "strata outputs"]
-    """The spread of each stratum's parent."""
-    evidence: Float[Array, " axes"]
-    """How clearly each input has moved the values, in standard deviations."""
-    owner: Int[Array, " samples"]
-    """The stratum of each point."""
-
-    def totals(self, *by_point: Float[Array, "samples ..."]) -> list[Float[Array, "strata ..."]]:
-        """Sum arrays over each stratum. One pass for all is quicker to compile, and to run."""
-        rows = [each.reshape(len(each), -1) for each in by_point]
-        sums = jax.ops.segment_sum(jnp.hstack(rows), self.owner, len(self.spread))
-        parts = jnp.split(sums, np.cumsum([each.shape[1] for each in rows[:-1]]), axis=1)
-        return [a.reshape(-1, *like.shape[1:]) for a, like in zip(parts, by_point, strict=True)]
-
-    @property
-    def relevance(self) -> Float[Array, " axes"]:
-        """About 1 for inputs that matter, and about 0 for others, once the evidence is clear."""
-        return jnp.clip(4 * (self.evidence + 0.5) / (self.evidence.max() + 2), 0.02, 1) ** 2
-
-
-def influence(sample: Sample) -> Float[Array, " dim"]:
+def influence(sample: Sample) -> Float[np.ndarray, " dim"]:
     """Score each input by its main effect on standardised values, and on their size."""
-    polynomials = jnp.stack(legendre_by_degree(sample.points.T, _DEGREE + 1)[1:])
+    polynomials = legendre(sample.points.T, _DEGREE + 1)
 
-    def main_effects(values: Float[Array, "outputs samples"]) -> Float[Array, " dim"]:
-        weighted = (values - sample.mean_of(values)[:, None]) * sample.weights[None]
-        return shares((matmul(polynomials, weighted.T) ** 2).sum(0), 0).sum(1)
+    def main_effects(values: Float[np.ndarray, "outputs samples"]) -> Float[np.ndarray, " dim"]:
+        weighted = (values - sample.mean_of(values)[:, None]) * sample.weights
+        return shares(((polynomials @ weighted.T) ** 2).sum(0), 0).sum(1)
 
     return main_effects(sample.values) + _INTERACTION_WEIGHT * main_effects(sample.values**2)
 
 
 def grow_partition(
-    sample: Sample,
-    reflections: Reflections,
-    wanted: Callable[[Float[Array, ""]], Array],
-    capacity: int,
+    sample: Sample, reflections: Reflections, wanted: Callable[[float], float], eps: float
 ) -> Partition:
     """Cut the rotated cube into boxes, for a standardised sample.
 
     `wanted` gives their number, from the effective number of inputs that have been cut so far.
+    `eps` is that of the run's floats, which sets the narrowest box.
     """
-    (outputs, samples), dim = sample.values.shape, sample.points.shape[1]
-    is_rotated = (reflections != 0).any()
-    rank = ranks(jnp.fmax(influence(sample), 0))  # A NaN would share a rank, and so a cut.
-    rank = jnp.where(is_rotated, jnp.arange(dim, dtype=jnp.int32), rank)
-    chosen = jnp.argsort(rank)[:_MAX_CUT_AXES]
-    sample = sample._replace(
-        points=rotate_cube(sample.points, reflections, inverse=True)[:, chosen]
-    )
+    dim, is_rotated = sample.points.shape[1], reflections.any()
+    rank = np.arange(dim) if is_rotated else ranks(influence(sample))
+    chosen = np.argsort(rank)[:_MAX_CUT_AXES]
+    points = rotate_cube(sample.points, reflections[::-1], np.dtype(float))
+    tree = _Tree(points[:, chosen], sample.values.T)
 
-    def one_pass(state: tuple[_Tree, Array]) -> tuple[_Tree, Array]:
-        tree, pull, can_split = _read(state[0], sample)
-        volume = tree.boxes.volume
-        used = (volume > 0).sum(dtype=jnp.int32)
-        most = jnp.minimum(wanted(_active_inputs(tree.boxes)), capacity)
-        splits = jnp.minimum(jnp.ceil(_SPLIT_SHARE * used), most - used).astype(jnp.int32)
+    while True:
+        pull = np.where(can_bisect(Strata(tree.lower, tree.upper), eps), tree.read(), -1)
+        can_split = (pull.max(1) >= 0) & (tree.counts >= _LEAST_POINTS_TO_CUT)
+        volume = tree.volume
+        room = int(wanted(tree.active_inputs)) - len(volume)
+        splits = min(math.ceil(_SPLIT_SHARE * len(volume)), room, can_split.sum())
+        if splits <= 0:
+            break
         need = variance_shares(volume[:, None] * tree.spread) + 1e-20 * volume
-        order = jnp.argsort(-coarse(jnp.where(can_split, need, -1)))
-        place = jnp.zeros(capacity, jnp.int32).at[order].set(jnp.arange(capacity, dtype=jnp.int32))
-        upper_slot = jnp.where(can_split & (place < splits), used + place, capacity)
-        # The last pass finds nothing left to split, and has read the newest strata.
-        passes_left = (state[1] - 1) * (upper_slot < capacity).any()
-        return _halve(tree, sample.points, coarse(pull).argmax(1), upper_slot), passes_left
+        neediest = np.argsort(-coarse(np.where(can_split, need, -1)), stable=True)[:splits]
+        tree.halve(neediest, coarse(pull[neediest]).argmax(1))
 
-    none, owner = jnp.zeros((capacity, outputs)), jnp.zeros(samples, jnp.int32)
-    root = _Tree(
-        Strata.whole_cube(len(chosen), capacity), none, none, jnp.zeros(len(chosen)), owner
-    )
-    passes = jnp.int32(4 + math.log(capacity, 1 + _SPLIT_SHARE))
-    tree = lax.while_loop(lambda state: state[1] > 0, one_pass, (root, passes))[0]
-
-    boxes, is_used = tree.boxes, tree.boxes.volume[:, None] > 0
-
-    def by_input(by_axis: Array, if_uncut: Array | int) -> Array:
-        return jnp.where(rank[None] < len(chosen), by_axis.take(rank, 1, mode="clip"), if_uncut)
-
-    strata = Strata(by_input(boxes.lower, 0), by_input(boxes.upper, is_used))
-    widths = boxes.upper - boxes.lower
-    local_rank = jax.vmap(ranks)(tree.relevance[None] * jnp.sqrt(widths))
-    axes = jnp.where(is_rotated, rank[None], by_input(local_rank, rank[None]))
-    count, trend, residual = _local_planes(tree, sample)
-    spread = jnp.where(is_used, _beside_neighbours(tree, count), 0)
-    return Partition(reflections, strata, spread, trend, residual, axes, _active_inputs(boxes))
+    shape = len(volume), dim
+    lower, upper, axes = np.zeros(shape), np.ones(shape), np.tile(rank, (len(volume), 1))
+    lower[:, chosen], upper[:, chosen] = tree.lower, tree.upper
+    if not is_rotated:
+        axes[:, chosen] = ranks(tree.relevance * np.sqrt(tree.upper - tree.lower))
+    spread = tree.spread_beside_neighbours()
+    return Partition(Strata(lower, upper), spread, *tree.local_planes(), axes, tree.active_inputs)
 
 
-def _active_inputs(boxes: Strata) -> Float[Array, ""]:
-    cuts = jnp.where(boxes.volume[:, None] > 0, -jnp.log(boxes.upper - boxes.lower), 0).sum(0)
-    return jnp.maximum(effective_sample_size(cuts), 1)
+class _Tree:
+    """The boxes so far, with the points that each holds."""
 
+    def __init__(
+        self,
+        points: Float[np.ndarray, "samples axes"],
+        values: Float[np.ndarray, "samples outputs"],
+    ) -> None:
+        axes, outputs = points.shape[1], values.shape[1]
+        self.values, self.owner = values, np.zeros(len(points), np.int32)
+        self.lower, self.upper = np.zeros((1, axes)), np.ones((1, axes))
+        self.local = points.copy()
+        """Each point, with its stratum stretched to the unit cube."""
+        self.polynomials = legendre(self.local, _DEGREE).transpose(1, 2, 0).copy()
+        self.spread = self.inherited = np.zeros((1, outputs))
+        """The standard deviation in each stratum, and that in its parent."""
+        self.evidence = np.zeros(axes)
+        """How clearly each input has moved the values, in standard deviations."""
+        self._count()
 
-def _local_planes(
-    tree: _Tree, sample: Sample
-) -> tuple[Float[Array, "strata 1"], ByStratum, ByStratum]:
-    """Fit a plane in each stratum. Return its points, and the variance that it takes and leaves."""
-    owner, lower, widths = tree.owner, tree.boxes.lower, tree.boxes.upper - tree.boxes.lower
-    mask = sample.mask[:, None].astype(float)
-    both = jnp.hstack([ratio_or_zero(sample.points - lower[owner], widths[owner]), sample.values.T])
-    count, sums = tree.totals(mask, mask * both)
-    both, axes = mask * (both - ratio_or_zero(sums, count)[owner]), lower.shape[1]
-    local, values = jnp.split(both, [axes], axis=1)
-    products, squares = tree.totals(local[:, :, None] * both[:, None], values**2)
-    gram, pull = jnp.split(products, [axes], axis=2)
-    ridge = jnp.diag(_RIDGE / tree.relevance**2)[None]
-    solved = jax.vmap(lambda a, b: cg(functools.partial(matmul, a), b, maxiter=2 * len(a))[0])(
-        gram + ridge, pull
-    )
-    fitted = (local[..., None] * solved[owner]).sum(1)
-    spent = (gram / (gram + ridge + 1e-30) * jnp.eye(len(ridge[0]))[None]).sum((1, 2))[:, None]
-    freedom = jnp.maximum(count - 1 - spent, 0.5)
-    residual = tree.totals((values - fitted) ** 2)[0] / freedom
-    return count, jnp.maximum(squares / jnp.maximum(count - 1, 1) - residual, 0), residual
+    def _count(self) -> None:
+        self.members = membership(self.owner, len(self.lower))
+        self.counts = np.bincount(self.owner, minlength=len(self.lower))
+        self.volume = (self.upper - self.lower).prod(1)
 
+    @property
+    def relevance(self) -> Float[np.ndarray, " axes"]:
+        """About 1 for inputs that matter, and about 0 for others, once the evidence is clear."""
+        return np.clip(4 * (self.evidence + 0.5) / (self.evidence.max() + 2), 0.02, 1) ** 2
 
-def _read(
-    tree: _Tree, sample: Sample
-) -> tuple[_Tree, Float[Array, "strata axes"], Bool[Array, " strata"]]:
-    """Bring the spreads up to date. Return too how much each axis asks for a cut."""
-    owner, lower, widths = tree.owner, tree.boxes.lower, tree.boxes.upper - tree.boxes.lower
-    mask = sample.mask[:, None].astype(float)
-    count, sums = tree.totals(mask, mask * sample.values.T)
-    residuals = mask * (sample.values.T - ratio_or_zero(sums, count)[owner])
-    (squares,) = tree.totals(residuals**2)
-    prior = _INHERITED_POINTS * tree.inherited**2
-    variance = (squares + prior) / (jnp.maximum(count - 1, 0) + _INHERITED_POINTS)
+    @property
+    def active_inputs(self) -> float:
+        return max(effective_sample_size(-np.log(self.upper - self.lower).sum(0)), 1)
 
-    # A stratum is cut for the output that it holds the greatest share of.
-    leading = shares(tree.boxes.volume[:, None] * ratio_or_zero(squares, count), 0).argmax(1)
-    signal = jnp.take_along_axis(residuals, leading[owner][:, None], axis=1)
-    local = jnp.clip(ratio_or_zero(sample.points - lower[owner], widths[owner]), 0, 1)
-    polynomials = jnp.stack(legendre_by_degree(local, _DEGREE)[1:], axis=2)
-    noise, effects = tree.totals(signal**2, signal[..., None] * polynomials)
-    by_degree = ratio_or_zero(effects**2, noise[..., None])
-    chi_square, varies = by_degree.sum(2), noise > 1e-12 * noise.max()
-    excess = jnp.where(varies, chi_square - _DEGREE, 0).sum(0)
-    evidence = jnp.maximum(tree.evidence, excess / jnp.sqrt(2.0 * _DEGREE * varies.sum() + 1))
+    def totals(self, by_point: Float[np.ndarray, "samples ..."]) -> Float[np.ndarray, "strata ..."]:
+        rows = by_point.reshape(len(by_point), -1)
+        return (self.members @ rows).reshape(-1, *by_point.shape[1:])
 
-    tree = tree._replace(spread=jnp.sqrt(variance), evidence=evidence)
-    allowed = can_bisect(tree.boxes)
-    pull = tree.relevance[None] * (chi_square + _DEGREE) * widths**_WIDTH_POWER
-    return (
-        tree,
-        jnp.where(allowed, pull, -1),
-        allowed.any(1) & (count[:, 0] >= _LEAST_POINTS_TO_CUT),
-    )
+    def centred(self, by_point: Float[np.ndarray, "samples columns"]) -> np.ndarray:
+        return by_point - ratio_or_zero(self.totals(by_point), self.counts[:, None])[self.owner]
 
+    def read(self) -> Float[np.ndarray, "strata axes"]:
+        """Update the spreads and the evidence. Return how much each axis asks for a cut."""
+        counts, residuals = self.counts[:, None], self.centred(self.values)
+        squares, prior = self.totals(residuals**2), _INHERITED_POINTS * self.inherited**2
+        self.spread = np.sqrt((squares + prior) / (np.maximum(counts - 1, 0) + _INHERITED_POINTS))
 
-def _beside_neighbours(tree: _Tree, count: Float[Array, "strata 1"]) -> ByStratum:
-    """A jump in one stratum may clip the next, unseen. So each inherits from its neighbours."""
-    boxes = jax.tree.map(lambda side: side[:_MAX_COMPARED], tree.boxes)
-    reaches, volume = (boxes.lower[:, None] <= boxes.upper[None]).all(2), boxes.volume
-    touches = reaches & reaches.T & ~jnp.eye(len(volume), dtype=bool)
-    # A small neighbour can spill into only a small part of a large stratum.
-    exposure = touches * jnp.minimum(ratio_or_zero(volume[None], volume[:, None]), 1)
-    beside = (exposure[..., None] * tree.spread[None, :_MAX_COMPARED] ** 2).max(1)
-    beside = jnp.pad(beside, [(0, len(count) - len(beside)), (0, 0)])
-    extra = jnp.maximum(beside - tree.inherited**2, 0)
-    return jnp.sqrt(tree.spread**2 + _INHERITED_POINTS * extra / jnp.maximum(count, 1))
+        # A stratum is cut for the output that it holds the greatest share of.
+        leading = shares(self.volume[:, None] * ratio_or_zero(squares, counts), 0).argmax(1)
+        signal = residuals[np.arange(len(residuals)), leading[self.owner]]
+        noise = squares[np.arange(len(squares)), leading][:, None]
+        effects = self.totals(self.polynomials * signal[:, None, None])
+        chi_square, varies = ratio_or_zero((effects**2).sum(2), noise), noise > 1e-12 * noise.max()
+        excess = (varies * (chi_square - _DEGREE)).sum(0)
+        self.evidence = np.maximum(self.evidence, excess / np.sqrt(2 * _DEGREE * varies.sum() + 1))
+        return self.relevance * (chi_square + _DEGREE) * (self.upper - self.lower) ** _WIDTH_POWER
 
+    def halve(self, strata: Int[np.ndarray, " cuts"], axes: Int[np.ndarray, " cuts"]) -> None:
+        """The upper halves go after all other strata."""
+        cuts, before = np.arange(len(strata)), len(self.lower)
+        cut_of = np.full(before, -1)
+        cut_of[strata] = cuts
+        points = np.flatnonzero(cut_of[self.owner] >= 0)
+        cut = cut_of[self.owner[points]]
+        stretched = 2 * self.local[points, axes[cut]]
+        is_upper: Bool[np.ndarray, " points"] = stretched >= 1
+        self.local[points, axes[cut]] = stretched - is_upper
+        self.polynomials[points, axes[cut]] = legendre((stretched - is_upper)[None], _DEGREE)[
+            :, 0
+        ].T
+        self.owner[points[is_upper]] = before + cut[is_upper]
 
-def _halve(
-    tree: _Tree,
-    points: Float[Array, "samples axes"],
-    axis: Int[Array, " strata"],
-    upper_slot: Int[Array, " strata"],
-) -> _Tree:
-    """A stratum whose `upper_slot` lies past the last stays whole."""
-    lower, upper, owner = tree.boxes.lower, tree.boxes.upper, tree.owner
-    splits, middle = (upper_slot < len(lower))[:, None], (lower + upper) / 2
-    is_cut = splits & (jnp.arange(lower.shape[1])[None] == axis[:, None])
-    slots = jnp.arange(len(lower), dtype=jnp.int32)
-    parent = slots.at[upper_slot].set(slots, mode="drop")
+        middle = (self.lower[strata, axes] + self.upper[strata, axes]) / 2
+        parents = np.append(np.arange(before), strata)
+        self.lower, self.upper = self.lower[parents], self.upper[parents]
+        self.upper[strata, axes] = self.lower[before + cuts, axes] = middle
+        self.inherited = np.where(cut_of[:, None] >= 0, self.spread, self.inherited)[parents]
+        self._count()
 
-    def with_halves(lower_half: Array, upper_half: Array) -> Array:
-        return jnp.where((parent == slots)[:, None], lower_half, upper_half[parent])
+    def local_planes(self) -> tuple[ByStratum, ByStratum]:
+        """Fit a plane in each stratum. Return the variance that it takes, and that it leaves."""
+        local, values, counts = self.centred(self.local), self.centred(self.values), self.counts
+        gram = self.totals(local[:, :, None] * local[:, None])
+        ridge = _RIDGE / self.relevance**2
+        pull = self.totals(local[:, :, None] * values[:, None])
+        slopes = np.linalg.solve(gram + np.diag(ridge), pull)
+        fitted = np.einsum("pa,pao->po", local, slopes[self.owner])
+        sizes = gram.diagonal(axis1=1, axis2=2)
+        freedom = np.maximum(counts - 1 - (sizes / (sizes + ridge)).sum(1), 0.5)
+        residual = self.totals((values - fitted) ** 2) / freedom[:, None]
+        whole = self.totals(values**2) / np.maximum(counts - 1, 1)[:, None]
+        return np.maximum(whole - residual, 0), residual
 
-    boxes = Strata(
-        with_halves(lower, jnp.where(is_cut, middle, lower)),
-        with_halves(jnp.where(is_cut, middle, upper), upper),
-    )
-    moves = (is_cut[owner] & (points >= middle[owner])).any(1)
-    return tree._replace(
-        boxes=boxes,
-        spread=with_halves(tree.spread, tree.spread),
-        inherited=with_halves(jnp.where(splits, tree.spread, tree.inherited), tree.spread),
-        owner=jnp.where(moves, upper_slot[owner], owner),
-    )
+    def spread_beside_neighbours(self) -> ByStratum:
+        """A jump in one stratum may clip the next, unseen. So each inherits from its neighbours."""
+        some = slice(_MAX_COMPARED)
+        volume = self.volume[some]
+        reaches = (self.lower[some, None] <= self.upper[None, some]).all(2)
+        touches = reaches & reaches.T & ~np.eye(len(volume), dtype=bool)
+        # A small neighbour can spill into only a small part of a large stratum.
+        exposure = touches * np.minimum(volume / volume[:, None], 1)
+        beside = np.zeros_like(self.spread)
+        beside[some] = (exposure[..., None] * self.spread[some] ** 2).max(1)
+        extra = np.maximum(beside - self.inherited**2, 0) / np.maximum(self.counts, 1)[:, None]
+        return np.sqrt(self.spread**2 + _INHERITED_POINTS * extra)

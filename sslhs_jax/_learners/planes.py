@@ -7,147 +7,121 @@ are left. A system in parallel is the same with the sign turned.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float
 
-from .._numerics.products import matmul
+from .kriging import ByPoint, Points, Prediction
+from .posterior import inverse_root
 
 MAX_PLANES = 8
 
-Terms = Float[Array, "samples terms"]
+Terms = Float[np.ndarray, "samples terms"]
 """A constant, and then the inputs, each with a spread of about 1."""
-ByPoint = Float[Array, " samples"]
-Mask = Bool[Array, " samples"]
-Prediction = tuple[ByPoint, ByPoint]
-"""A margin's mean and standard deviation."""
+Mask = Bool[np.ndarray, " samples"]
 
 # These numbers change which of two or three planes a run finds first, and little else.
 _SORTING_STEPS, _PRESSING_STEPS = 16, 12
 _FIRST_BAND, _THINNEST_BAND = 0.3, 1e-3  # In units of the slope.
 _ANNEALING, _FLATTENING = 0.6, 0.8  # The most by which a step may shrink the band, and the slope.
-_CLAIM, _CLOSE = 1.4, 4  # In bands: where a claim on a value fades, and where it is explained.
+_FADING, _CLOSE = 1.4, 4
+"""In bands: where a plane's responsibility for a value fades, and where the value is explained."""
 _SAFE_MARGIN, _SAFE_DOUBT = 0.5, 0.2
 """In slopes: what is assumed of a plane at another's safe point."""
 _PRIOR_SLOPE, _PRIOR_LEVEL = 2.0, 5.0
 
 
-class Planes(NamedTuple):
-    """Each is scaled to a slope of 1."""
-
-    coefficients: Float[Array, "planes terms"]
-    roots: Float[Array, "planes terms terms"]
+class Plane(NamedTuple):
+    coefficients: Float[np.ndarray, " terms"]
+    root: Float[np.ndarray, "terms terms"]
     """R, such that RᵀR is the covariance of the coefficients."""
-    noise: Float[Array, " planes"]
-    size: Int[Array, ""]
-    """The number in use."""
+    band: float
+    """The size of the residuals of the values that it is responsible for."""
+    slope: float
 
-    def predict(self, terms: Terms) -> Prediction:
-        def lower(number: Array, least: Prediction) -> Prediction:
-            mean = matmul(terms, self.coefficients[number])
-            variance = (matmul(terms, self.roots[number].T) ** 2).sum(1) + self.noise[number] ** 2
-            return likelier_to_fail(least, (mean, jnp.sqrt(variance)))
+    def variances(self, terms: Terms) -> ByPoint:
+        return ((terms @ self.root.T) ** 2).sum(1)
 
-        start = jnp.full(len(terms), 1e9, float), jnp.ones(len(terms))
-        return lax.fori_loop(jnp.int32(0), self.size, lower, start)
-
-
-class _Fit(NamedTuple):
-    coefficients: Float[Array, " terms"]
-    root: Float[Array, "terms terms"]
-    band: Float[Array, ""]
-    """The size of the residuals of the values that it claims."""
-    slope: Float[Array, ""]
-    claims: ByPoint
-    is_pressed: Mask
-    """Safe points of other planes, at which this one is held above 0."""
+    def predict(self, points: Points) -> Prediction:
+        """Scale it to a slope of 1."""
+        terms = _terms(points)
+        deviation = np.sqrt(self.variances(terms) + self.band**2)
+        return terms @ self.coefficients / self.slope, deviation / self.slope
 
 
 def fit_planes(
-    terms: Terms, values: ByPoint, mask: Mask, is_own: Mask, least_share: Float[Array, ""]
-) -> tuple[Planes, ByPoint]:
-    """Return too each point's clearance: its margin when it is left out, in standard deviations.
+    points: Points, values: ByPoint, is_own: Mask, least_share: float
+) -> tuple[list[Plane], ByPoint]:
+    """Return too each point's margin when it is left out, in standard deviations.
 
     It fits the values that are `is_own`, and spares all safe points. A plane starts from those that
     are at least `least_share` of the most negative in size. Smaller ones may be in other units.
     """
-    size = terms.shape[1]
+    terms, planes, is_open = _terms(points), list[Plane](), is_own.copy()
+    standardised = np.full(len(values), np.inf)
+    while len(planes) < MAX_PLANES:
+        is_missed = is_open & (values <= 0) & (standardised > 0)
+        if not is_missed.any() and is_open.sum() <= terms.shape[1]:
+            break
+        is_alike = abs(values) >= -least_share * values[is_open].min()
+        plane, responsibility = _fit_from_above(terms, values, is_open & is_alike, is_open)
+        planes.append(plane)
 
-    def add_plane(carried: tuple[Planes, Mask, ByPoint]) -> tuple[Planes, Mask, ByPoint]:
-        planes, is_open, clearances = carried
-        is_alike = jnp.abs(values) >= -least_share * values.min(where=is_open, initial=jnp.inf)
-        fit = _fit_from_above(terms, values, is_open & is_alike, is_open, mask & (values > 0))
-
-        predicted, variances = matmul(terms, fit.coefficients), _variances(terms, fit)
-        from_others = jnp.maximum(1 - fit.claims * variances / fit.band**2, 1e-4)
-        left_out = values - (values - predicted) / from_others
-        clearance = left_out / jnp.sqrt(variances / from_others + fit.band**2)
-        new = (fit.coefficients, fit.root, fit.band)
-        stored = (a.at[planes.size].set(b / fit.slope) for a, b in zip(planes, new, strict=False))
-        is_open &= jnp.abs(values - predicted) > _CLOSE * fit.band
-        planes = Planes._make([*stored, planes.size + 1])
-        return planes, is_open, jnp.minimum(clearances, clearance)
-
-    def is_unfinished(carried: tuple[Planes, Mask, ByPoint]) -> Bool[Array, ""]:
-        planes, is_open, clearances = carried
-        is_missed = is_open & (values <= 0) & (clearances > 0)
-        return (planes.size < MAX_PLANES) & (is_missed.any() | (is_open.sum() > size))
-
-    shapes = [(MAX_PLANES, size), (MAX_PLANES, size, size), MAX_PLANES]
-    empty = Planes._make([*map(jnp.zeros, shapes), jnp.int32(0)])
-    start = empty, is_own, jnp.full(len(values), jnp.inf, float)
-    planes, _, clearances = lax.while_loop(is_unfinished, add_plane, start)
-    return planes, clearances
-
-
-def likelier_to_fail(one: Prediction, other: Prediction) -> Prediction:
-    is_lower = other[0] / other[1] < one[0] / one[1]
-    return jnp.where(is_lower, other[0], one[0]), jnp.where(is_lower, other[1], one[1])
+        residuals, variances = values - terms @ plane.coefficients, plane.variances(terms)
+        from_others = np.maximum(1 - responsibility * variances / plane.band**2, 1e-4)
+        deviations = np.sqrt(variances / from_others + plane.band**2)
+        standardised = np.minimum(standardised, (values - residuals / from_others) / deviations)
+        is_open &= abs(residuals) > _CLOSE * plane.band
+    return planes, standardised
 
 
 def _fit_from_above(
-    terms: Terms, values: ByPoint, is_alike: Mask, is_open: Mask, is_safe: Mask
-) -> _Fit:
-    """Ridge regression, reweighted to sort out its own values, and then to spare safe points."""
+    terms: Terms, values: ByPoint, is_alike: Mask, is_open: Mask
+) -> tuple[Plane, ByPoint]:
+    """Ridge regression, reweighted to sort out its own values, and then to spare safe points.
+
+    Return too its responsibility for each value, from 0 to 1.
+    """
     size = terms.shape[1]
-    precisions = jnp.full(size, (size - 1) / _PRIOR_SLOPE**2, float).at[0].set(_PRIOR_LEVEL**-2)
+    precisions = np.r_[_PRIOR_LEVEL**-2, np.full(size - 1, (size - 1) / _PRIOR_SLOPE**2)]
+    scale = np.sqrt(np.mean(values[is_alike] ** 2)) + 1e-15
+    plane = Plane(np.zeros(size), np.eye(size), _FIRST_BAND * scale, scale)
+    responsibility, is_pressed = 1.0 * is_alike, np.zeros(len(values), bool)
 
-    def sort(number: Array, fit: _Fit, predicted: ByPoint) -> _Fit:
-        closeness = 1 / (1 + ((values - predicted) / (_CLAIM * fit.band)) ** 2) ** 2
-        claims = jnp.where((values > predicted) | (number == 0), 1, closeness) * is_alike
-        is_verified = is_open & ~is_alike & (_variances(terms, fit) < 4 * fit.band**2)
-        is_verified &= number == _SORTING_STEPS
-        return fit._replace(claims=jnp.where(is_verified, closeness, claims))
+    def refitted(annealing: float) -> Plane:
+        noise = plane.band / plane.slope
+        weights = np.where(is_pressed, min(noise / _SAFE_DOUBT, 1) ** 2, responsibility)
+        targets = np.where(is_pressed, _SAFE_MARGIN * plane.slope, values)
+        weighted, ridge = terms.T * weights, precisions * noise**2
+        root = inverse_root(weighted @ terms, ridge)
+        coefficients = root @ (weighted @ targets) @ root
+        squares = responsibility @ (values - terms @ coefficients) ** 2
+        freedom = max(responsibility.sum() - size + (root**2 @ ridge).sum(), 1)
+        slope = max((coefficients[1:] @ coefficients[1:]) ** 0.5, _FLATTENING * plane.slope)
+        spread = annealing * (squares / freedom) ** 0.5
+        band = max(_ANNEALING * plane.band, spread, _THINNEST_BAND * slope)
+        return Plane(coefficients, root * plane.band, band, slope)
 
-    def press(number: Array, fit: _Fit, predicted: ByPoint) -> _Fit:
-        offences = jnp.where(is_safe & ~fit.is_pressed & (fit.claims < 0.1), predicted, 0)
-        is_pressed = fit.is_pressed | ((offences < 0) & (offences == offences.min()))
-        return fit._replace(is_pressed=is_pressed, claims=fit.claims * ~is_pressed)
+    for _ in range(_SORTING_STEPS):
+        plane = refitted(_ANNEALING)
+        residuals = values - terms @ plane.coefficients
+        closeness = 1 / (1 + (residuals / (_FADING * plane.band)) ** 2) ** 2
+        responsibility = np.where(residuals > 0, 1, closeness) * is_alike
+    # Small values join in wherever the plane is now sure enough to tell whether they are its own.
+    is_verified = is_open & ~is_alike & (plane.variances(terms) < 4 * plane.band**2)
+    responsibility = np.where(is_verified, closeness, responsibility)
+    plane = refitted(_ANNEALING)
 
-    def step(number: Array, fit: _Fit) -> _Fit:
-        is_sorting = number <= _SORTING_STEPS
-        fit = lax.cond(is_sorting, sort, press, number, fit, matmul(terms, fit.coefficients))
-        noise = fit.band / fit.slope
-        weights = jnp.where(fit.is_pressed, jnp.minimum(noise / _SAFE_DOUBT, 1) ** 2, fit.claims)
-        targets = jnp.where(fit.is_pressed, _SAFE_MARGIN * fit.slope, values)
-        gram, ridge = matmul(terms.T * weights[None], terms), precisions * noise**2
-        gram += jnp.diag(ridge + 30 * jnp.finfo(gram.dtype).eps * jnp.diag(gram))
-        root = solve_triangular(lax.linalg.cholesky(gram), jnp.eye(size), lower=True)
-        coefficients = matmul(matmul(root, matmul(weights * targets, terms)), root)
-
-        squares = (fit.claims * (values - matmul(terms, coefficients)) ** 2).sum()
-        freedom = fit.claims.sum() - size + ((root**2).sum(0) * ridge).sum()
-        spread = jnp.sqrt(squares / jnp.maximum(freedom, 1)) * jnp.where(is_sorting, _ANNEALING, 1)
-        slope = jnp.maximum(jnp.sqrt((coefficients[1:] ** 2).sum()), _FLATTENING * fit.slope)
-        band = jnp.maximum(jnp.maximum(_ANNEALING * fit.band, spread), _THINNEST_BAND * slope)
-        return _Fit(coefficients, root * fit.band, band, slope, fit.claims, fit.is_pressed)
-
-    scale = jnp.sqrt((values**2).sum(where=is_alike) / is_alike.sum(dtype=float)) + 1e-15
-    none = jnp.zeros(len(values))
-    first = _Fit(jnp.zeros(size), jnp.eye(size), _FIRST_BAND * scale, scale, none, none > 0)
-    return lax.fori_loop(0, _SORTING_STEPS + _PRESSING_STEPS, step, first)
+    for _ in range(_PRESSING_STEPS - 1):
+        # The plane is held above 0 at the safe point of another plane that it fails most.
+        is_foreign = (values > 0) & ~is_pressed & (responsibility < 0.1)
+        offences = np.where(is_foreign, terms @ plane.coefficients, 0)
+        if offences[worst := offences.argmin()] < 0:
+            is_pressed[worst], responsibility[worst] = True, 0
+        before, plane = plane, refitted(1)
+        if offences[worst] == 0 and abs(plane.band / before.band - 1) < 0.01:
+            break
+    return plane, responsibility
 
 
-def _variances(terms: Terms, fit: _Fit) -> ByPoint:
-    return (matmul(terms, fit.root.T) ** 2).sum(1)
+def _terms(points: Points) -> Terms:
+    return np.column_stack([np.ones(len(points.scores)), points.own_units])

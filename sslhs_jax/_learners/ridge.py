@@ -4,120 +4,97 @@ The first is that of a ridge function g(a·z), fitted by Gauss-Newton steps. The
 in which the residual curves (principal Hessian directions).
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.sparse.linalg import cg
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
+from scipy.special import ndtri
 
-from .._numerics.products import matmul
-from .._numerics.scaling import ratio_or_zero, shares
+from .._numerics.scaling import shares
 from .._sampling.rotation import MAX_DIRECTIONS, Reflections, reflections_onto, unit_vector
 from .._sampling.sample import Sample
 
-Scores = Float[Array, "samples dim"]
+Scores = Float[np.ndarray, "samples dim"]
+ByPoint = Float[np.ndarray, " samples"]
+Direction = Float[np.ndarray, " dim"]
 
-_KNOTS = np.linspace(-3.4, 3.4, 35)
-_WIDTHS = np.array([0.6, 0.45, 0.35, 0.25, 0.2, 0.15, 0.12, 0.12])
+_KNOTS = np.linspace(-3.4, 3.4, 35)[:, None]
+_GRID = np.linspace(-5, 5, 251)  # A profile is smoothed on these bins, and read between them.
+_WIDTHS = (0.6, 0.45, 0.35, 0.25, 0.2, 0.15, 0.12, 0.12)
 """Of the window in which the profile along a direction is smoothed, step by step."""
 _POWER_STEPS = 6
 _CURVED_PENALTY = 1.5  # A direction found from curvature is the noisier, so it must fit better.
+_STEERING = 1e-3  # Points with less of the largest pull change a step by too little to pay.
 
 
 def fit_ridge(sample: Sample) -> Reflections:
     """Return a rotation onto the directions of a standardised sample's first output."""
     scores, target, dim = ndtri(sample.points), sample.values[0], sample.points.shape[1]
-    weights, evenly = shares(sample.weights, 0), shares(sample.mask.astype(float), 0)
-    slope = matmul(weights * target, scores)
+    weights = shares(sample.weights, 0)
+    slope = (weights * target) @ scores
     # A model that is even about the centre has no slope, but it curves.
-    curved = _leading(scores, weights * (target - matmul(scores, slope)), slope[None] * 0, 1)[0]
-    # A regression needs no weights, and gains from the points that crowd at a jump.
-    refine = jax.vmap(lambda start: _refine(scores, target, evenly, start))
-    directions, errors = refine(jnp.stack([unit_vector(slope), curved]))
-    direction = directions[(errors * jnp.array([1, _CURVED_PENALTY])).argmin()]
+    curved = _leading(scores, weights * (target - scores @ slope), np.zeros((1, dim)), 1)[0]
+    (sloped, error), (curved, curved_error) = (_refine(scores, target, a) for a in (slope, curved))
+    direction = curved if _CURVED_PENALTY * curved_error < error else sloped
 
-    along = matmul(scores, direction)
-    left = weights * (target - _profile(along, target[None], evenly, _WIDTHS[-1])[0][0])
-    across = scores - along[:, None] * direction[None]
-    shapes = jnp.stack([along**0, along, (along**2 - 1) / 2**0.5])
-    slopes = matmul(shapes * left[None], across)
-    others = _leading(across, left, slopes, min(MAX_DIRECTIONS, dim) - 1)
-    return reflections_onto(jnp.concatenate([direction[None], others]))
+    along = scores @ direction
+    left = weights * (target - _profile(along, target, _WIDTHS[-1])[0])
+    across = scores - np.outer(along, direction)
+    shapes = np.stack([along**0, along, (along**2 - 1) / 2**0.5])
+    others = _leading(across, left, shapes * left @ across, min(MAX_DIRECTIONS, dim) - 1)
+    return reflections_onto(np.vstack([direction, others]))
 
 
-def _refine(
-    scores: Scores,
-    target: Float[Array, " samples"],
-    weights: Float[Array, " samples"],
-    start: Float[Array, " dim"],
-) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
-    """Take Gauss-Newton steps. At a jump, only the points near it steer, ever more sharply."""
+def _refine(scores: Scores, target: ByPoint, direction: Direction) -> tuple[Direction, float]:
+    """Take Gauss-Newton steps. At a jump, only the points near it steer, ever more sharply.
 
-    def step(direction: Array, width: Array) -> tuple[Array, Array]:
-        along = matmul(scores, direction)
-        (fitted,), (steepness,) = _profile(along, target[None], weights, width)
-        residual, pull = target - fitted, weights * steepness**2
-        across = scores - along[:, None] * direction[None]
+    A regression needs no weights, and gains from the points that crowd at a jump.
+    """
+    dim, direction = len(direction), unit_vector(direction)
+    for width in _WIDTHS:
+        along = scores @ direction
+        fitted, steepness = _profile(along, target, width)
+        residual, pull = target - fitted, steepness**2
+        if not pull.any():
+            break
+        steers = pull > _STEERING * pull.max()
+        slopes = steepness[steers, None] * (scores[steers] - np.outer(along[steers], direction))
         # With few points that steer, the step is mostly noise. So it is damped by that noise.
-        noise = ratio_or_zero(matmul(pull, residual**2), pull.sum()) * weights.max()
-        damping = 10 * len(direction) * noise + 1e-3 * pull.sum()
-
-        def curvature(move: Float[Array, " dim"]) -> Float[Array, " dim"]:
-            return matmul(pull * matmul(across, move), across) + damping * move
-
-        move = cg(curvature, matmul(weights * steepness * residual, across), maxiter=8)[0]
-        return unit_vector(direction + move), matmul(weights, residual**2)
-
-    direction, errors = lax.scan(step, start, jnp.asarray(_WIDTHS, start.dtype))
-    return direction, errors[-1]
+        damping = 10 * dim * (pull @ residual**2) / pull.sum() + 1e-3 * pull.sum()
+        move = np.linalg.solve(slopes.T @ slopes + damping * np.eye(dim), residual[steers] @ slopes)
+        direction = unit_vector(direction + move)
+    return direction, float(np.mean(residual**2))
 
 
-def _profile(
-    along: Float[Array, " samples"],
-    values: Float[Array, "outputs samples"],
-    weights: Float[Array, " samples"],
-    width: float | Array,
-) -> tuple[Float[Array, "outputs samples"], Float[Array, "outputs samples"]]:
+def _profile(along: ByPoint, values: ByPoint, width: float) -> tuple[ByPoint, ByPoint]:
     """Smooth the values along a direction by local lines. Return the curve and its slope."""
-    knots = jnp.asarray(_KNOTS, along.dtype)[:, None]
-    widths = width * (1 + (knots / 2.5) ** 2)  # Points are scarce far out.
-    offsets = along[None] - knots
-    windows = 1 / (1 + (offsets / widths) ** 2 / 8) ** 4
-    shares = ratio_or_zero(windows * weights[None], matmul(windows, weights)[:, None])
-    offsets -= (shares * offsets).sum(1, keepdims=True)
-    spreads = (shares * offsets**2).sum(1, keepdims=True) + 0.02 * widths**2
-    levels, slopes = matmul(values, shares.T), matmul(values, (shares * offsets / spreads).T)
-    blend = ratio_or_zero(windows**2, (windows**2).sum(0, keepdims=True))
-    return matmul(levels, blend) + matmul(slopes, blend * offsets), matmul(slopes, blend)
+    position = np.clip((along - _GRID[0]) / (_GRID[1] - _GRID[0]), 0, len(_GRID) - 1.001)
+    nearest = np.rint(position).astype(int)
+    counts, sums = (np.bincount(nearest, each, len(_GRID)) for each in (None, values))
+
+    widths = width * (1 + (_KNOTS / 2.5) ** 2)  # Points are scarce far out.
+    offsets = _GRID - _KNOTS
+    windows = (1 / (1 + (offsets / widths) ** 2 / 8) ** 2) ** 2
+    local = windows / (windows @ counts)[:, None]
+    offsets = offsets - (local * offsets @ counts)[:, None]
+    spreads = local * offsets**2 @ counts + 0.02 * widths[:, 0] ** 2
+    levels, slopes = local @ sums, local * offsets @ sums / spreads
+    blend = shares(windows**2, 0)
+    curve, steepness = levels @ blend + slopes @ (blend * offsets), slopes @ blend
+    below = position.astype(int)
+    return curve[below] + (position - below) * np.diff(curve)[below], steepness[nearest]
 
 
 def _leading(
-    scores: Scores,
-    residual: Float[Array, " samples"],
-    slopes: Float[Array, "count dim"],
-    count: int,
-) -> Float[Array, "count dim"]:
-    """Find the directions in which a weighted residual curves most, or has these `slopes`."""
-    dim = scores.shape[1]
-    if count == 0:
-        return jnp.zeros((0, dim))
+    scores: Scores, residual: ByPoint, slopes: Float[np.ndarray, "slopes dim"], count: int
+) -> Float[np.ndarray, "count dim"]:
+    """Find the directions in which a weighted residual curves most, or has these `slopes`.
 
-    def bend(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-        return matmul(matmul(rows, scores.T) * residual[None], scores)
+    A few steps of subspace iteration find them without forming the Hessian.
+    """
 
-    def improve(_: int, rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-        return _orthonormal(bend(bend(rows)) / 2 + matmul(matmul(rows, slopes.T), slopes))
+    def bend(rows: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
+        return rows @ scores.T * residual @ scores
 
-    start = np.cos(np.outer(np.arange(1, count + 1), np.arange(1, dim + 1)) * 0.7 + 0.3)
-    return lax.fori_loop(0, _POWER_STEPS, improve, jnp.asarray(start, scores.dtype))
-
-
-def _orthonormal(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-    def settle(place: Int[Array, ""], done: Float[Array, "count dim"]) -> Array:
-        return done.at[place].set(
-            unit_vector(rows[place] - matmul(matmul(done, rows[place]), done))
-        )
-
-    return lax.fori_loop(0, len(rows), settle, jnp.zeros_like(rows))
+    rows = np.cos(np.outer(np.arange(1, count + 1), np.arange(1, scores.shape[1] + 1)) * 0.7 + 0.3)
+    for _ in range(_POWER_STEPS):
+        rows = np.linalg.qr((bend(bend(rows)) / 2 + rows @ slopes.T @ slopes).T)[0].T
+    return rows

@@ -6,61 +6,62 @@ behind no component starts one, and that is how hidden branches are found.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import logsumexp, ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr, ndtri
 
-from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero, shares
+from .._sampling.mixture import WIDE, ByPart, Mixture, Scores, log_sum_exp
 from .._sampling.sample import Sample
 from .climbing import Evidence, Step, climb
-from .mixture import WIDE, ByPart, Mixture
+
+ByPoint = Float[np.ndarray, " samples"]
+
+MAX_COMPONENTS = 32
+MOST_UNACCOUNTED = 0.04
+CLOSE_LOOK = 0
+"""After the first round, this wide part has no other use."""
 
 _FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
 _SCOUTING, _DEFENCE = 0.22, 0.1  # Shares of a round.
 _SAME_PLACE = 1.2
 _BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE, _NOTABLE = 1e-3, 0.0125  # Shares of the probability.
 _MOST_STARTS = 8
-_NOBODY = -1
 _MOSTLY = 0.6  # If so much fails, safety is the rare event.
 _STRAY_SHARE = 0.1  # Of the probability, for each unexpected hit. One is enough to raise doubt.
 _TOKEN_SHARE = 0.03  # A component that has found no region yet gets less.
 _WILD_MISS = 5.0  # In the surrogate's standard deviations.
 _LOOK = (0.7, 0.7, 0.1)  # A close look's two widths, and its share of a pool.
 
-MOST_UNACCOUNTED = 0.04
-CLOSE_LOOK = 0
-"""After the first round, this wide part has no other use."""
-
 
 class Search(NamedTuple):
-    """What is known after a round. The order of the fields is part of the saved format."""
+    """What is known after a round."""
 
     mixture: Mixture
-    """The density of the next round."""
-    born: Int[Array, " components"]
-    """The round after which each was started, or -1 for an empty place."""
-    seeds: Int[Array, " starts"]
-    """The points at which components were just started, or -1."""
-    is_flipped: Bool[Array, ""]
+    """The density of the next round: the wide parts, and then the components."""
+    born: Int[np.ndarray, " components"]
+    """The round after which each was started."""
+    seeds: Int[np.ndarray, " starts"]
+    """The points at which components were just started."""
+    is_flipped: bool
     """Whether most points fail, so that safety is the rare event."""
-    unaccounted: Float[Array, ""]
+    unaccounted: float
     """A rough share of the probability that lies in regions without a component."""
 
     @staticmethod
-    def start(dim: int, components: int) -> "Search":
+    def start(dim: int) -> "Search":
         """One component stands on the origin, from where it follows the limit state down."""
-        scale = jnp.array([*_FIRST_SCALES, *[1.0] * components])
-        share = jnp.array([*_FIRST_SHARES, *[0.0] * components])
-        born = jnp.full(components, _NOBODY, jnp.int32).at[0].set(0)
-        seeds = jnp.full(_MOST_STARTS, _NOBODY, jnp.int32)
+        scale, share = np.array([*_FIRST_SCALES, 1]), np.array([*_FIRST_SHARES, 0])
         mixture = Mixture.on_the_origin(dim, scale, share)
-        return Search(mixture, born, seeds, jnp.array(False), jnp.ones(()))
+        return Search(mixture, np.zeros(1, int), np.zeros(0, int), False, 1.0)
 
-    def is_hit(self, margins: Float[Array, " samples"]) -> Bool[Array, " samples"]:
+    @property
+    def sign(self) -> int:
+        """A margin times this is negative in the rare event."""
+        return -1 if self.is_flipped else 1
+
+    def is_hit(self, margins: ByPoint) -> Bool[np.ndarray, " samples"]:
         """Tell which points lie in the rare event."""
         return (margins <= 0) != self.is_flipped
 
@@ -68,45 +69,86 @@ class Search(NamedTuple):
 def search_on(
     before: Search,
     sample: Sample,
-    log_weights: Float[Array, " samples"],
-    tried: Int[Array, " samples"],
-    number: Int[Array, ""],
+    log_weights: ByPoint,
+    tried: Int[np.ndarray, " samples"],
+    number: int,
     round_size: int,
-    is_last: Bool[Array, ""],
+    is_last: bool,
 ) -> Search:
     """Take a step on an importance sample of the margin. The first decides which event is rare.
 
-    Weights come as logarithms, since in many inputs those of wide points are under the least float.
+    `number` counts the steps from 1. `tried` is the step at which a point was a seed, or 0. Weights
+    come as logarithms, since in many inputs those of wide points are under the least float.
     """
-    margins, log_weights = sample.values[0], jnp.where(sample.mask, log_weights, -jnp.inf)
-    most_fail = jax.nn.softmax(log_weights).sum(where=margins <= 0) > _MOSTLY
-    before = before._replace(is_flipped=jnp.where(number == 1, most_fail, before.is_flipped))
-    signed = jnp.where(before.is_flipped, -margins, margins)
-    evidence = Evidence(sample.points, signed, sample.mask & before.is_hit(margins), log_weights)
-    return next_search(before, evidence, tried, number, round_size, is_last)
+    scores, margins, dim = sample.points, sample.values[0], sample.points.shape[1]
+    if number == 1:
+        failing = shares(np.exp(log_weights - log_weights.max()), 0) @ (margins <= 0)
+        before = before._replace(is_flipped=bool(failing > _MOSTLY))
+    evidence = Evidence(scores, before.sign * margins, before.is_hit(margins), log_weights)
+
+    # A component without a share of the last round still answers for some points.
+    priors = before.mixture.share + (np.arange(len(before.mixture.share)) >= WIDE) * (
+        1 if number == 1 else _NEGLIGIBLE
+    )
+    log_ratios = before.mixture.log_ratios(scores)
+    log_responsibility = log_ratios + np.log(priors)[:, None]
+    log_responsibility -= log_sum_exp(log_responsibility)
+    step, stays = _merged(climb(evidence, log_ratios[WIDE:], log_responsibility[WIDE:]))
+    parts, born = step.parts, before.born[stays]
+
+    probability = max(evidence.probability, parts.share.sum())
+    importance = ratio_or_zero(parts.share, probability)
+    is_active = ~(step.is_placed & (importance < _NEGLIGIBLE) & (probability > 0))
+    is_new = evidence.is_hit & ~_is_behind(parts.take(step.is_sharp), scores)
+    # A component needs some two points an input to fix a plane.
+    affordable = int((1 - _SCOUTING - _DEFENCE) * round_size // (2.2 * dim + 10))
+    wanted = 0 if is_last else max(affordable - (is_active & ~step.is_placed).sum() - 1, 1)
+    wanted = min(wanted, _MOST_STARTS, MAX_COMPONENTS - len(born))
+    seeds = _seeds(scores, is_new & (tried == 0), wanted)
+
+    if is_last:
+        needs = (importance**0.85 + 0.02 * ~step.is_placed) * is_active
+        defence = np.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what none explains.
+        wide = _wide_parts(dim, probability, defence, 0)
+    else:
+        needs = np.where(step.is_placed, 0.15 + 1.5 * np.sqrt(importance), 1) * is_active
+        wide = _wide_parts(dim, probability, _DEFENCE, _SCOUTING)
+    parts = parts._replace(share=needs).join(_on_points(scores[seeds], 1, 1, 1))
+    mixture = wide.join(parts._replace(share=(1 - wide.share.sum()) * shares(parts.share, 0)))
+
+    # If the latest components found regions of their own, or are under way, more may be out there.
+    is_far = evidence.is_hit & (np.exp(log_responsibility[:WIDE]).sum(0) > 0.5)
+    unaccounted = (is_new & is_far).sum() / (is_far.sum() + 2)
+    if tried.any() and affordable:  # A component without enough points says nothing by failing.
+        latest = max(tried.max() - 1, 1)
+        has_found = (born >= latest) & (importance > _NOTABLE)
+        successes = (is_active & (has_found | (step.has_hits & ~step.is_placed))).sum()
+        unaccounted *= min(successes / (tried >= latest).sum(), 1)
+
+    born = np.append(born, np.full(len(seeds), number))
+    mixture = mixture._replace(share=shares(mixture.share, 0))
+    return Search(mixture, born, seeds, before.is_flipped, float(unaccounted))
 
 
-def unaccounted_for(
-    search: Search, sample: Sample, clearances: Float[Array, " samples"]
-) -> Float[Array, ""]:
+def unaccounted_for(search: Search, sample: Sample, standardised_margins: ByPoint) -> float:
     """Guess the share of the probability in regions that a surrogate and its components both lack.
 
     Each hit that the surrogate did not expect adds to it, unless it was a near miss at a component.
     """
-    parts, dim = jax.tree.map(lambda a: a[WIDE:], search.mixture), sample.points.shape[1]
-    misses = jnp.where(search.is_flipped, -clearances, clearances)
-    is_behind = matmul(parts.direction, sample.points.T) > (parts.offset - _BEHIND)[:, None]
-    is_claimed = (is_behind & (parts.share > _TOKEN_SHARE)[:, None]).any(0) & (misses < _WILD_MISS)
+    parts, dim = search.mixture.take(slice(WIDE, None)), sample.points.shape[1]
+    if (distance := parts.share @ parts.offset) <= 1:  # The wide parts cover every region.
+        return 0.0
+    misses = search.sign * standardised_margins
+    is_explained = _is_behind(parts.take(parts.share > _TOKEN_SHARE), sample.points)
     # In few inputs, a point far out shows that its region is far out too.
-    distance = matmul(parts.share, parts.offset)
     reach = (distance + _BEHIND) ** 2 + (dim - 1) * _FIRST_SCALES[-1] ** 2
-    matters = sample.mask & search.is_hit(sample.values[0]) & ((sample.points**2).sum(1) < reach)
-    is_rare = distance > 1  # Otherwise the wide components cover every region.
-    return _STRAY_SHARE * ndtr(misses - 1).sum(where=matters & ~is_claimed & is_rare)
+    matters = search.is_hit(sample.values[0]) & ((sample.points**2).sum(1) < reach)
+    is_stray = matters & ~(is_explained & (misses < _WILD_MISS))
+    return float(_STRAY_SHARE * ndtr(misses[is_stray] - 1).sum())
 
 
 def with_a_close_look(
-    search: Search, sample: Sample, clearances: Float[Array, " samples"], is_scarce: Array
+    search: Search, sample: Sample, standardised_margins: ByPoint, is_scarce: np.ndarray
 ) -> Search:
     """Put the part `CLOSE_LOOK` on the likeliest lone hit that a surrogate cannot account for.
 
@@ -114,152 +156,66 @@ def with_a_close_look(
     """
     scores, dim = sample.points, sample.points.shape[1]
     squares = (scores**2).sum(1)
-    gaps = squares[:, None] + squares[None] - 2 * matmul(scores, scores.T)
-    is_lone = ((gaps < dim) & sample.mask[None]).sum(1) <= 1 + dim // 2
-    is_missed = is_lone & (jnp.where(search.is_flipped, -clearances, clearances) > _WILD_MISS)
-    is_odd = sample.mask & search.is_hit(sample.values[0]) & (is_scarce | is_missed)
-    nearest = jnp.where(is_odd, squares, jnp.inf).argmin()
-    length = jnp.sqrt(squares[nearest]) + 1e-12
-    look = Mixture(scores[nearest] / length, length, *jnp.array(_LOOK))
-    mixture = jax.tree.map(
-        lambda all_, new: jnp.where(is_odd.any(), all_.at[CLOSE_LOOK].set(new), all_),
-        search.mixture,
-        look,
-    )
+    is_lone = (squares[:, None] + squares - 2 * scores @ scores.T < dim).sum(1) <= 1 + dim // 2
+    is_missed = is_lone & (search.sign * standardised_margins > _WILD_MISS)
+    is_odd = search.is_hit(sample.values[0]) & (is_scarce | is_missed)
+    if not is_odd.any():
+        return search
+    look = _on_points(scores[[np.where(is_odd, squares, np.inf).argmin()]], *_LOOK)
+    mixture = look.join(search.mixture.take(slice(CLOSE_LOOK + 1, None)))
     return search._replace(mixture=mixture._replace(share=shares(mixture.share, 0)))
 
 
-def next_search(
-    before: Search,
-    evidence: Evidence,
-    tried: Int[Array, " samples"],
-    number: Int[Array, ""],
-    round_size: int,
-    is_last: Bool[Array, ""],
-) -> Search:
-    """`number` counts rounds from 1. `tried` is the round after which a point was a seed, or 0."""
-    dim, is_alive = evidence.scores.shape[1], before.born != _NOBODY
-    log_ratios = before.mixture.log_ratios(evidence.scores)
-    claims = before.mixture.share + jnp.pad(is_alive, (WIDE, 0)) * jnp.where(number > 1, 1e-3, 1)
-    log_claims = log_ratios + jnp.log(claims)[:, None]
-    log_claims -= logsumexp(log_claims, axis=0, keepdims=True)
-    step = climb(evidence, log_ratios[WIDE:], log_claims[WIDE:])
-    parts, is_alive = _merged(step, is_alive)
-
-    seen = jnp.where(evidence.is_hit, jnp.exp(evidence.log_weight), 0).sum()
-    probability = jnp.maximum(seen, parts.share.sum())
-    importance = ratio_or_zero(parts.share, probability)
-    rests = step.is_placed & (importance < _NEGLIGIBLE) & (probability > 0)
-    is_active = is_alive & ~rests
-
-    is_behind = matmul(parts.direction, evidence.scores.T) > (parts.offset - _BEHIND)[:, None]
-    is_new = evidence.is_hit & ~(is_behind & (is_alive & step.is_sharp)[:, None]).any(0)
-    room = (1 - _SCOUTING - _DEFENCE) * round_size // (2.2 * dim + 10)
-    wanted = jnp.maximum(room - (is_active & ~step.is_placed).sum() - 1, 1) * ~is_last
-    vacancy = jnp.where(is_active, 0, 1 + ~is_alive - importance)
-    parts, seeds, is_started = _started(parts, vacancy, evidence, is_new & (tried == 0), wanted)
-
-    is_placed = step.is_placed & ~is_started
-    searching = jnp.where(is_placed, 0.15 + 1.5 * jnp.sqrt(importance), 1) * (
-        is_active | is_started
-    )
-    final = (importance**0.85 + jnp.where(is_placed, 0, 0.02)) * is_active
-    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no component claims.
-    mixture = _with_wide_parts(
-        defence, parts, jnp.where(is_last, final, searching), probability, is_last
-    )
-
-    # If the latest components found regions of their own, or are under way, more may be out there.
-    latest = jnp.where(tried.max() > 1, tried.max() - 1, 1)
-    is_own = (before.born >= latest) & (importance > 0.2 / len(importance))
-    successes = (is_active & (is_own | (step.has_hits & ~step.is_placed))).sum()
-    success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
-    is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
-    strays = (is_new & is_far).sum() / (is_far.sum() + 2)
-    # A component without enough points for a plane says nothing by failing.
-    unaccounted = strays * jnp.where((tried.max() > 0) & (room >= 1), success_rate, 1)
-
-    born = jnp.where(is_started, number, jnp.where(is_alive, before.born, _NOBODY))
-    return Search(mixture, born, seeds, before.is_flipped, unaccounted.astype(float))
-
-
-def is_well_defended(mixture: Mixture, points: Array, probability: Array) -> Bool[Array, ""]:
+def is_well_defended(mixture: Mixture, points: int, probability: float) -> bool:
     """Tell whether the wide parts alone would hit a flat region with a tenth of the probability."""
     distance = -ndtri(probability / 10)
-    return points * mixture.share[1] * ndtr(-distance / mixture.along[1]) > 3
+    return bool(points * mixture.share[1] * ndtr(-distance / mixture.along[1]) > 3)
 
 
-def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, Array]:
+def _is_behind(parts: Mixture, scores: Scores) -> Bool[np.ndarray, " samples"]:
+    return (parts.direction @ scores.T > (parts.offset - _BEHIND)[:, None]).any(0)
+
+
+def _merged(step: Step) -> tuple[Step, Bool[np.ndarray, " components"]]:
     """Of components in one place, or one behind another, the best stays, and stands for all."""
-    parts = step.parts._replace(share=jnp.where(is_alive, step.parts.share, 0))
-    gaps = ((parts.centre[:, None] - parts.centre[None]) ** 2).sum(2)
-    is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
-    is_same = (gaps < _SAME_PLACE**2) | (
-        is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
+    parts, share = step.parts, step.parts.share.copy()
+    is_near = ((parts.centre[:, None] - parts.centre) ** 2).sum(2) < _SAME_PLACE**2
+    is_behind = parts.direction @ parts.centre.T > parts.offset[:, None] - 0.3
+    is_same = is_near | is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
+    np.fill_diagonal(is_same, False)
+    merit, stays = (
+        2 * step.is_settled + step.is_placed + shares(share, 0) / 2,
+        np.ones_like(is_same[0]),
     )
-    merit = 2 * step.is_settled + step.is_placed + shares(parts.share, 0) / 2
-    order, places = jnp.argsort(-merit), jnp.arange(len(merit))
-
-    def absorb(rank: Array, carried: tuple[ByPart, Array]) -> tuple[ByPart, Array]:
-        (share, is_alive), best = carried, order[rank]
-        goes = is_alive & is_alive[best] & is_same[best] & (places != best)
-        gained = jnp.where(goes & step.is_settled, share, 0).sum()
-        return jnp.where(goes, 0, share).at[best].add(gained), is_alive & ~goes
-
-    share, is_alive = lax.fori_loop(0, len(merit), absorb, (parts.share, is_alive))
-    return parts._replace(share=share), is_alive
+    for best in np.argsort(-merit, stable=True):
+        if stays[best]:
+            goes = stays & is_same[best]
+            share[best] += share[goes & step.is_settled].sum()
+            stays &= ~goes
+    return step._replace(parts=parts._replace(share=share)).take(stays), stays
 
 
-def _started(
-    parts: Mixture,
-    vacancy: ByPart,
-    evidence: Evidence,
-    is_open: Bool[Array, " samples"],
-    wanted: Array,
-) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " components"]]:
-    """Put components on the likeliest open points, in the places of the greatest `vacancy`."""
-    scores, places = evidence.scores, jnp.arange(len(vacancy))
-    lengths = jnp.sqrt((scores**2).sum(1)) + 1e-12
+def _seeds(scores: Scores, is_open: np.ndarray, wanted: int) -> Int[np.ndarray, " starts"]:
+    """Pick the likeliest open points, each well away from the directions of those before."""
+    lengths, seeds = np.linalg.norm(scores, axis=1) + 1e-12, list[int]()
+    while is_open.any() and len(seeds) < wanted:
+        seeds.append(seed := int(np.where(is_open, lengths, np.inf).argmin()))
+        is_open = is_open & (scores @ scores[seed] / lengths[seed] < 0.7 * lengths[seed] - 0.3)
+    return np.array(seeds, int)
 
-    def start_one(carried: tuple[Mixture, Array, Array], count: Array) -> tuple[tuple, Array]:
-        parts, is_open, is_started = carried
-        seed = jnp.where(is_open, lengths, jnp.inf).argmin()
-        free = jnp.where(is_started, 0, vacancy)
-        starts = is_open.any() & (count < wanted) & (free.max() > 0)
-        here, direction = starts & (places == free.argmax()), scores[seed] / lengths[seed]
-        parts = Mixture(
-            jnp.where(here[:, None], direction[None], parts.direction),
-            jnp.where(here, lengths[seed], parts.offset),
-            jnp.where(here, 1, parts.along),
-            jnp.where(here, 1, parts.across),
-            jnp.where(here, 0, parts.share),
-        )
-        is_open &= matmul(scores, direction) < 0.7 * lengths[seed] - 0.3
-        return (parts, is_open, is_started | here), jnp.where(starts, seed, _NOBODY)
 
-    nobody = jnp.zeros(len(vacancy), bool)
-    (parts, _, is_started), seeds = lax.scan(
-        start_one, (parts, is_open, nobody), jnp.arange(_MOST_STARTS)
+def _on_points(scores: Scores, along: float, across: float, share: float) -> Mixture:
+    lengths = np.linalg.norm(scores, axis=1) + 1e-12
+    others: list[ByPart] = [np.full(len(scores), each, float) for each in (along, across, share)]
+    return Mixture(scores / lengths[:, None], lengths, *others)
+
+
+def _wide_parts(dim: int, probability: float, defence: float, scouting: float) -> Mixture:
+    """Return a normal wide enough for a region in any direction, and a wider one to scout."""
+    distance = np.clip(-ndtri(min(probability, 0.5)), 0, 6)
+    scales = (
+        1,
+        np.sqrt(1.1 + (distance**2 + 1) / dim) - 0.05,
+        np.clip((distance + 0.5) / 1.6, 1.5, 4),
     )
-    return parts, seeds.astype(jnp.int32), is_started
-
-
-def _with_wide_parts(
-    defence: Float[Array, ""],
-    parts: Mixture,
-    claims: ByPart,
-    probability: Float[Array, ""],
-    is_last: Bool[Array, ""],
-) -> Mixture:
-    """Add a normal as wide as a region in an unknown direction asks, and a wider one to scout."""
-    dim = parts.direction.shape[1]
-    distance = jnp.clip(-ndtri(jnp.minimum(probability, 0.5)), 0, 6)
-    scouting = jnp.clip((distance + 0.5) / 1.6, 1.5, 4)
-    scale = jnp.stack([jnp.ones(()), jnp.sqrt(1.1 + (distance**2 + 1) / dim) - 0.05, scouting])
-    share = jnp.stack(
-        [0.0, jnp.where(is_last, defence, _DEFENCE), jnp.where(is_last, 0, _SCOUTING)]
-    )
-    share = jnp.concatenate([share, (1 - share.sum()) * shares(claims, 0)])
-    wide = Mixture.on_the_origin(dim, scale, scale)
-    joined = jax.tree.map(lambda *both: jnp.concatenate(both), wide, parts)
-    return joined._replace(share=shares(share, 0))
+    return Mixture.on_the_origin(dim, np.array(scales), np.array([0, defence, scouting]))

@@ -4,28 +4,24 @@ Each step lists the terms that raise one degree of a chosen term, takes those th
 residual, and orthogonalises them against the rest. Held-out points choose where to stop.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.linalg import blas
 
-from .._numerics.products import matmul
 from .._numerics.scaling import ratio_or_zero, shares
-from .._sampling.streams import mix
-from .basis import Table
+from .._sampling.sample import Sample, random_signs
+from .basis import Basis, Points, Table
+from .posterior import inverse_root
 
-FACTORS = 5
-"""The most inputs in one term."""
+Values = Float[np.ndarray, "outputs samples"]
+Columns = Float[np.ndarray, "terms samples"]
+Term = tuple[tuple[int, int], ...]
+"""Its inputs in rising order, each with its degree. The constant has none."""
 
-Values = Float[Array, "outputs samples"]
-Weights = Float[Array, " samples"]
-"""About 1, and 0 on padding."""
-
+_MOST_FACTORS = 5  # The most inputs in one term.
 _STEPS = 20
 _PATIENCE, _PROGRESS = 4, 0.03  # It stops after so many steps that cut the error by under this.
 _MAX_TERMS, _TERMS_A_POINT = 640, 5 / 12
@@ -33,226 +29,198 @@ _TRIED, _LEAST_TRIED = 3, 64  # Candidates for each term that a step takes, and 
 _CAUTION = 0.3  # How much a term's size between the points counts against it.
 _HELD_OUT = 16  # One point in this many judges the fit, and takes no part in choosing its terms.
 _LEAST_NEW_SHARE = 1e-3  # A term that the others nearly span would spoil the conditioning.
+_RIDGE = 100 * np.finfo(float).eps
 
 
-class Terms(NamedTuple):
-    rows: Int[Array, "terms factors"]
-    """Each term's factors: 1 + m dim + j is input j's polynomial of degree m + 1, and 0 is 1."""
+class Polynomial(NamedTuple):
+    degrees: Int[np.ndarray, "terms dim"]
+    """The constant is no term, so the polynomial has mean 0."""
+    coefficients: Float[np.ndarray, "outputs terms"]
 
-    @property
-    def is_used(self) -> Bool[Array, " terms"]:
-        """The constant is no term, and fills the unused places."""
-        return self.rows[:, 0] > 0
+    def features(self, basis: Basis, points: Points) -> Columns:
+        return columns_of(basis.table(points, self.degrees.max(initial=0)), self.degrees)
 
-    def at(self, table: Table) -> Float[Array, "terms samples"]:
-        return jnp.where(self.is_used[:, None], _columns(_by_row(table), self.rows), 0)
-
-    def involves(self, dim: int) -> Bool[Array, "terms dim"]:
-        inputs = jnp.where(self.rows > 0, (self.rows - 1) % dim, -1)
-        return (inputs[..., None] == jnp.arange(dim)[None, None]).any(1)
-
-    def solve(
-        self, table: Table, weights: Weights, values: Values
-    ) -> tuple[Float[Array, "outputs terms"], Values]:
-        """Return the least-squares coefficients, and each point's residual when it is left out."""
-        share = shares(weights, 0)
-        roots = jnp.sqrt(share)[None]
-
-        def centred(rows: Float[Array, "rows samples"]) -> Float[Array, "rows samples"]:
-            return roots * (rows - matmul(rows, share)[:, None])
-
-        columns, values = centred(self.at(table)), centred(values)
-        gram = matmul(columns, columns.T)
-        ridge = jnp.where(self.is_used, 100 * jnp.finfo(gram.dtype).eps * jnp.diag(gram), 1)
-        factor = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-        root = solve_triangular(factor, jnp.eye(len(gram)), lower=True)
-        orthonormal = matmul(root, columns)
-        coefficients, residuals = jnp.zeros((len(values), len(gram))), values
-        for _ in range(2):  # The second pass repairs the rounding of the normal equations.
-            coefficients += matmul(matmul(residuals, orthonormal.T), root)
-            residuals = values - matmul(coefficients, columns)
-        leverage = share + (orthonormal**2).sum(0)
-        return coefficients, ratio_or_zero(residuals, roots * jnp.maximum(1 - leverage, 1e-3)[None])
+    def training_weights(
+        self, basis: Basis, sample: Sample, functional: Float[np.ndarray, " terms"]
+    ) -> Float[np.ndarray, " samples"]:
+        """Write `coefficients @ functional` as a weighted sum of the training values."""
+        columns = _centred(self.features(basis, sample.points), sample)
+        root = _inverse_root_of(columns)
+        return root @ functional @ root @ columns * np.sqrt(shares(sample.weights, 0))
 
 
-class _Growth(NamedTuple):
-    rows: Int[Array, "terms factors"]
-    columns: Float[Array, "terms samples"]
-    basis: Float[Array, "terms samples"]
-    """Combinations of the terms that are orthonormal on the points in use, or zeros."""
-    recipes: Float[Array, "terms terms"]
-    """The coefficients of each combination."""
-    residuals: Values
+def fit_polynomial(basis: Basis, sample: Sample, sketch: Values) -> tuple[Polynomial, Values]:
+    """Return too each point's residual when it is left out. The `sketch` chooses the terms."""
+    table, share = basis.table(sample.points), shares(sample.weights, 0)
+    degrees, columns, honest_errors = select_terms(table, sample.size * share, sketch, basis.eps)
 
+    columns = _centred(columns, sample)
+    values = _centred(np.concatenate([sketch, sample.values]), sample)
+    root = _inverse_root_of(columns)
+    coefficients, residuals = 0.0, values
+    for _ in range(2):  # The second pass repairs the rounding of the normal equations.
+        coefficients += residuals @ columns.T @ root.T @ root
+        residuals = values - coefficients @ columns
+    orthonormal = blas.dtrmm(1.0, root, columns.T, side=1, lower=True, trans_a=True)
+    leverage = share + np.vecdot(orthonormal, orthonormal)
+    left_out = residuals / (np.sqrt(share) * np.maximum(1 - leverage, 1e-3))
 
-class _Best(NamedTuple):
-    steps: Int[Array, ""]
-    errors: Float[Array, " outputs"]
-
-
-def term_capacity(samples: int) -> int:
-    return 1 + _STEPS * math.ceil(min(_MAX_TERMS, samples * _TERMS_A_POINT) / _STEPS)
+    # A point that is left out has still helped to choose the terms.
+    of_sketch, left_out = np.split(left_out, [len(sketch)])
+    optimism = np.maximum(ratio_or_zero(honest_errors, sample.mean_of(of_sketch**2)), 1)
+    left_out *= np.sqrt(np.resize(optimism, len(left_out)))[:, None]
+    return Polynomial(degrees, np.asarray(coefficients)[len(sketch) :]), left_out
 
 
 def select_terms(
-    table: Table, weights: Weights, values: Values
-) -> tuple[Terms, Float[Array, " outputs"]]:
-    """Choose terms for all the `values`, which are of size about 1, and come before the padding.
+    table: Table, weights: Float[np.ndarray, " samples"], values: Values, eps: float
+) -> tuple[Int[np.ndarray, "terms dim"], Columns, Float[np.ndarray, " outputs"]]:
+    """Choose terms for all the `values`. They and the `weights` are of size about 1.
 
-    Return too each one's mean squared error on points that chose no term.
+    Return the terms' degrees and values, and each output's error on points that chose no term.
     """
-    _, dim, samples = table.shape
-    count, by_row = (weights > 0).sum(dtype=jnp.int32), _by_row(table)
-    trained = count - jnp.maximum(count // _HELD_OUT, jnp.minimum(count // 4, 16))
-    in_use = weights * (jnp.arange(samples) < trained)
-    capacity = term_capacity(samples)
-    batch = capacity // _STEPS
-
-    constant = 1 / jnp.sqrt(in_use.sum())
-    start = _Growth(
-        jnp.zeros((capacity, FACTORS), jnp.int32),
-        jnp.zeros((capacity, samples)).at[0].set(1),
-        jnp.zeros((capacity, samples)).at[0].set(constant),
-        jnp.zeros((capacity, capacity)).at[0, 0].set(constant),
-        values - matmul(values, in_use)[:, None] * constant**2,
-    )
-
-    def grow(state: tuple[_Growth, Array, _Best]) -> tuple[_Growth, Array, _Best]:
-        growth, step, best = state
-        rows = _candidates(by_row, dim, growth, in_use, step, max(_TRIED * batch, _LEAST_TRIED))
-        # A fit to few points takes few terms in each step, and so looks as deep.
-        allowed = jnp.maximum(2, trained // (2 * _STEPS))
-        growth = _extend(by_row, growth, rows, in_use, 1 + step * batch, batch, allowed)
-        new = _Best(step + 1, _error(growth, in_use, weights - in_use))
-        is_better = jnp.log((new.errors + rounding) / (best.errors + rounding)).mean() < -_PROGRESS
-        return growth, step + 1, jax.tree.map(functools.partial(jnp.where, is_better), new, best)
-
-    def goes_on(state: tuple[_Growth, Array, _Best]) -> Bool[Array, ""]:
-        return state[1] < jnp.minimum(state[2].steps + _PATIENCE, _STEPS)
-
-    rounding = (10 * jnp.finfo(values.dtype).eps) ** 2
-    nothing = _Best(jnp.int32(0), jnp.full(len(values), jnp.inf, float))
-    growth, _, best = lax.while_loop(goes_on, grow, (start, jnp.int32(0), nothing))
-    is_kept = jnp.arange(capacity) <= best.steps * batch
-    return Terms(jnp.where(is_kept[:, None], growth.rows, 0)), best.errors
+    count = len(weights)
+    trained = count - max(count // _HELD_OUT, min(count // 4, 16))
+    batch = math.ceil(min(_MAX_TERMS, count * _TERMS_A_POINT) / _STEPS)
+    growth = _Growth(table, weights, trained, values, 1 + _STEPS * batch)
+    best_step, best_size, best_errors = 0, 1, np.full(len(values), np.inf)
+    rounding = (10 * eps) ** 2
+    for step in range(1, _STEPS + 1):
+        growth.extend(growth.neighbours(step, max(_TRIED * batch, _LEAST_TRIED)), batch)
+        errors = growth.errors()
+        if np.log((errors + rounding) / (best_errors + rounding)).mean() < -_PROGRESS:
+            best_step, best_size, best_errors = step, len(growth.terms), errors
+        if step >= best_step + _PATIENCE or (errors < _PROGRESS * rounding).all():
+            break
+    degrees = _degrees(growth.terms[1:best_size], table.shape[1])
+    return degrees, growth.columns[1:best_size], best_errors
 
 
-def _error(
-    growth: _Growth, in_use: Float[Array, " samples"], held_out: Float[Array, " samples"]
-) -> Float[Array, " outputs"]:
-    """The held-out points are few, and miss the tails. So the training error must agree."""
-    squares, sizes = growth.residuals**2, (growth.recipes**2).sum(1)
-    expected = matmul(squares, in_use) / jnp.maximum(in_use.sum() - (sizes > 0).sum(), 1)
-    return jnp.maximum(matmul(squares, held_out) / held_out.sum(), expected * (1 + sizes.sum()))
+class _Growth:
+    """A least-squares fit to the first `trained` points, to which terms are added."""
 
+    def __init__(
+        self, table: Table, weights: np.ndarray, trained: int, values: Values, most_terms: int
+    ) -> None:
+        self.table, self.terms = table, list[Term]([()])
+        self.in_use = weights * (np.arange(len(weights)) < trained)
+        self.held_out = weights - self.in_use
+        self.columns = np.empty((most_terms, len(weights)))
+        self.columns[0] = 1
+        self.recipes = np.array([[self.in_use.sum() ** -0.5]])
+        """Each row combines the terms into a function. Those are orthonormal on the points."""
+        self.residuals = values - (values @ shares(self.in_use, 0))[:, None]
 
-def _by_row(table: Table) -> Float[Array, "rows samples"]:
-    return jnp.concatenate([jnp.ones_like(table[0, :1]), table.reshape(-1, table.shape[2])])
+    def errors(self) -> Float[np.ndarray, " outputs"]:
+        """The held-out points are few, and miss the tails. So the training error must agree."""
+        squares = self.residuals**2
+        freedom = max(self.in_use.sum() - len(self.terms), 1)
+        expected = squares @ self.in_use / freedom * (1 + (self.recipes**2).sum())
+        return np.maximum(squares @ shares(self.held_out, 0), expected)
 
+    def neighbours(self, step: int, count: int) -> list[Term]:
+        """List new terms that look promising.
 
-def _columns(
-    table: Float[Array, "rows samples"], rows: Int[Array, "terms factors"]
-) -> Float[Array, "terms samples"]:
-    return math.prod((table[factor] for factor in rows.T[1:]), start=table[rows[:, 0]])
+        A term times an input's polynomial of degree 1 or 2 is mostly that term with the degree
+        raised, so one product of matrices scores every neighbour.
+        """
+        highest, dim, _ = self.table.shape
+        outputs = len(self.residuals)
+        # The outputs are mixed with signs that change at every step, so that none cancel for long.
+        residual = random_signs(step * outputs + np.arange(outputs)) @ self._scaled_residuals()
+        raisers = (self.table[:2].reshape(2 * dim, -1) * (residual * self.in_use)).T
+        # Every linear term is a parent, chosen or not. Two inputs may act only together.
+        parents = self.terms + [((axis, 1),) for axis in range(dim)]
+        of_terms = self.columns[: len(self.terms)] @ raisers
+        scores = abs(np.concatenate([of_terms, self.table[0] @ raisers])).ravel()
+        best = np.argpartition(-scores, min(count * 5 // 2, len(scores)) - 1)[: count * 5 // 2]
 
+        found, taken = dict[Term, None](), set(self.terms)
+        for choice in best[np.argsort(-scores[best])].tolist():
+            parent, raiser = divmod(choice, 2 * dim)
+            degrees, axis = dict(parents[parent]), raiser % dim
+            degrees[axis] = degrees.get(axis, 0) + 1 + raiser // dim
+            term = tuple(sorted(degrees.items()))
+            if term not in taken and len(term) <= _MOST_FACTORS and degrees[axis] <= highest:
+                found[term] = None
+        return [*found][:count]
 
-def _candidates(
-    table: Float[Array, "rows samples"],
-    dim: int,
-    growth: _Growth,
-    in_use: Float[Array, " samples"],
-    step: Int[Array, ""],
-    count: int,
-) -> Int[Array, "count factors"]:
-    """List new terms that look promising. The constant fills the places left over.
-
-    A term times an input's polynomial of degree 1 or 2 is mostly that term with the degree raised,
-    so one product scores every neighbour.
-    """
-    outputs = len(growth.residuals)
-    # Several outputs are mixed with signs that change at every step, so that none cancel for long.
-    signs = mix((step * outputs + jnp.arange(outputs)).astype(jnp.uint32)) & 1
-    scales = jnp.sqrt(ratio_or_zero(jnp.ones(()), matmul(growth.residuals**2, in_use)))
-    residual = matmul(scales * (1 - 2 * signs.astype(float)), growth.residuals) * in_use
-    raisers = (table[1 : 1 + 2 * dim] * residual[None]).T
-    # Every linear term is a parent, chosen or not. Two inputs may act only together.
-    linear = jnp.zeros((dim, FACTORS), jnp.int32).at[:, 0].set(1 + jnp.arange(dim, dtype=jnp.int32))
-    parents = jnp.concatenate([growth.rows, linear])
-    matches = jnp.concatenate(
-        [matmul(each, raisers) for each in (growth.columns, table[1 : 1 + dim])]
-    )
-    is_term = (parents[:, 0] > 0) | (jnp.arange(len(parents)) == 0)
-    scores = jnp.where(is_term[:, None], matches**2, -1).ravel().astype(jnp.float32)
-    score, choice = lax.top_k(scores, min(count * 5 // 2, len(scores)))
-
-    parent, raiser = divmod(choice, 2 * dim)
-    rows = parents[parent]
-    is_same_input = (rows > 0) & ((rows - 1) % dim == raiser[:, None] % dim)
-    is_first_free = jnp.arange(FACTORS)[None] == (rows > 0).sum(1, keepdims=True)
-    raised = rows + is_same_input * (dim * (1 + raiser // dim))[:, None]
-    joined = rows + is_first_free * (1 + raiser)[:, None]
-    rows = jnp.where(is_same_input.any(1, keepdims=True), raised, joined)
-
-    names, taken = (mix(each.astype(jnp.uint32)).sum(1) for each in (rows, growth.rows))
-    places = jnp.arange(len(rows))
-    is_repeat = ((names[:, None] == names[None]) & (places[None] < places[:, None])).any(1)
-    is_repeat |= (names[:, None] == taken[None]).any(1)
-    is_new = ~is_repeat & (rows < len(table)).all(1) & (score >= 0)
-    slots = jnp.where(is_new, is_new.cumsum() - 1, count)
-    return jnp.zeros((count, FACTORS), jnp.int32).at[slots].set(rows, mode="drop")
-
-
-def _extend(
-    table: Float[Array, "rows samples"],
-    growth: _Growth,
-    rows: Int[Array, "tried factors"],
-    in_use: Float[Array, " samples"],
-    first: Int[Array, ""],
-    batch: int,
-    allowed: Int[Array, ""],
-) -> _Growth:
-    """Take up to `allowed` of the candidates, one by one, into the places from `first`."""
-    columns = _columns(table, rows)
-    masked = columns * in_use[None]
-    overlaps = matmul(growth.basis, masked.T).T  # A CPU repacks the right factor, so it is small.
-    whole_gram = matmul(masked, columns.T)
-    gram = whole_gram - matmul(overlaps, overlaps.T)
-    old_recipes = matmul(overlaps, growth.recipes)
-    # A combination may be small at the points and large between them. That counts against it.
-    true_gram = jnp.eye(len(rows)) + matmul(old_recipes, old_recipes.T)
-    scales = jnp.sqrt(ratio_or_zero(jnp.ones(()), matmul(growth.residuals**2, in_use)))
-    matches = matmul(masked, growth.residuals.T) * scales[None]
-    least = _LEAST_NEW_SHARE * jnp.diag(whole_gram)
-    count = in_use.sum()
-
-    def take(left: tuple[Array, Array, Array], number: Int[Array, ""]) -> tuple:
-        mixes, gram, matches = left
-        sizes = jnp.diag(gram)
-        true_sizes = (matmul(mixes, true_gram) * mixes).sum(1)
-        gains = (matches**2).sum(1) / (sizes + _CAUTION * count * true_sizes)
-        gains = jnp.where((sizes > least) & (rows[:, 0] > 0), gains, -1)
-        best = gains.argmax()
-        is_taken = (gains[best] > 0) & (number < allowed)
-        scale = jnp.where(is_taken, lax.rsqrt(jnp.abs(sizes[best]) + ~is_taken), 0)
-        new, along = scale * mixes[best], scale * gram[best]
-        left = (
-            mixes - along[:, None] * new[None],
-            gram - along[:, None] * along[None],
-            matches - along[:, None] * scale * matches[best][None],
+    def extend(self, candidates: list[Term], most: int) -> None:
+        """Take the candidates that explain most, one by one."""
+        known, columns = self.columns[: len(self.terms)], self._values_of(candidates)
+        masked = columns * self.in_use
+        overlaps, whole_gram = masked @ known.T @ self.recipes.T, masked @ columns.T
+        old_recipes = overlaps @ self.recipes
+        chosen, mixes = _forward_selection(
+            gram=whole_gram - overlaps @ overlaps.T,
+            true_gram=self.in_use.sum() * (np.eye(len(columns)) + old_recipes @ old_recipes.T),
+            matches=masked @ self._scaled_residuals().T,
+            least=_LEAST_NEW_SHARE * whole_gram.diagonal(),
+            most=most,
         )
-        return left, (new, best, is_taken)
+        before = len(self.terms)
+        self.terms += [candidates[each] for each in chosen]
+        self.columns[before : len(self.terms)] = columns[chosen]
+        new_recipes = np.hstack([-mixes @ old_recipes, mixes[:, chosen]])
+        self.recipes = np.vstack([np.pad(self.recipes, [(0, 0), (0, len(chosen))]), new_recipes])
+        coefficients = self.residuals @ masked.T @ mixes.T @ new_recipes
+        self.residuals = self.residuals - coefficients @ self.columns[: len(self.terms)]
 
-    everything = (jnp.eye(len(rows)), gram, matches)
-    taken: tuple[Array, Array, Array] = lax.scan(take, everything, jnp.arange(batch))[1]
-    mixes, chosen, is_taken = taken
-    basis = matmul(mixes, columns) - matmul(matmul(mixes, overlaps), growth.basis)
-    own_recipes = mixes[:, chosen] * is_taken[None]
-    recipes = lax.dynamic_update_slice_in_dim(-matmul(mixes, old_recipes), own_recipes, first, 1)
-    explained = matmul(matmul(growth.residuals * in_use[None], basis.T), basis)
-    return _Growth(
-        lax.dynamic_update_slice_in_dim(growth.rows, rows[chosen] * is_taken[:, None], first, 0),
-        lax.dynamic_update_slice_in_dim(growth.columns, columns[chosen], first, 0),
-        lax.dynamic_update_slice_in_dim(growth.basis, basis, first, 0),
-        lax.dynamic_update_slice_in_dim(growth.recipes, recipes, first, 0),
-        growth.residuals - explained,
-    )
+    def _values_of(self, terms: list[Term]) -> Columns:
+        return columns_of(self.table, _degrees(terms, self.table.shape[1]))
+
+    def _scaled_residuals(self) -> Values:
+        return ratio_or_zero(self.residuals, np.sqrt(self.residuals**2 @ self.in_use)[:, None])
+
+
+def _forward_selection(
+    gram: np.ndarray, true_gram: np.ndarray, matches: np.ndarray, least: np.ndarray, most: int
+) -> tuple[list[int], Float[np.ndarray, "chosen candidates"]]:
+    """Return the chosen candidates, and combinations of them that are orthonormal on the points.
+
+    `gram` has the candidates' products on the points, and `true_gram` those over the whole cube.
+    A combination may be small at the points and large between them. That counts against it.
+    """
+    chosen, orthonormal, mixes = [], [], np.eye(len(gram))
+    true_sizes = true_gram.diagonal().copy()
+    for _ in range(min(most, len(gram))):
+        sizes = gram.diagonal()
+        gains = np.vecdot(matches, matches) / (sizes + _CAUTION * true_sizes) * (sizes > least)
+        if not gains[best := gains.argmax()] > 0:
+            break
+        scale = sizes[best] ** -0.5
+        new, along = scale * mixes[best], scale * gram[best]
+        with_new = true_gram @ new
+        true_sizes += along * (along * (new @ with_new) - 2 * (mixes @ with_new))
+        mixes -= along[:, None] * new
+        gram -= along[:, None] * along
+        matches -= along[:, None] * (scale * matches[best])
+        chosen.append(int(best))
+        orthonormal.append(new)
+    return chosen, np.reshape(orthonormal, (len(chosen), len(gram)))
+
+
+def _degrees(terms: list[Term], dim: int) -> Int[np.ndarray, "terms dim"]:
+    degrees = np.zeros((len(terms), dim), np.int8)
+    for row, term in zip(degrees, terms, strict=True):
+        for axis, degree in term:
+            row[axis] = degree
+    return degrees
+
+
+def columns_of(table: Table, degrees: Int[np.ndarray, "terms dim"]) -> Columns:
+    columns = np.ones((len(degrees), table.shape[2]))
+    terms, axes = np.nonzero(degrees)
+    for term, axis, degree in np.stack([terms, axes, degrees[terms, axes]], 1).tolist():
+        columns[term] *= table[degree - 1, axis]
+    return columns
+
+
+def _centred(rows: Values, sample: Sample) -> Values:
+    """Take off the means, and weight the points, so that plain least squares is left."""
+    return (rows - sample.mean_of(rows)[:, None]) * np.sqrt(shares(sample.weights, 0))
+
+
+def _inverse_root_of(columns: Columns) -> Float[np.ndarray, "terms terms"]:
+    gram = columns @ columns.T
+    return inverse_root(gram, _RIDGE * gram.diagonal()) if len(gram) else gram

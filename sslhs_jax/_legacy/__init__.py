@@ -8,14 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._engine.plan import Plan
+from .._engine.plan import CompiledPlan
 from .auto.plan import AutoPlan
 from .auto.reuse import plan_reuse
 from .auto.rungs import plan_rungs
 from .probability.plan import plan_probability
 
 
-def plan_of_format_2(method: str, settings: dict[str, Any]) -> Callable[..., Plan[Any]]:
+def plan_of_format_2(method: str, settings: dict[str, Any]) -> Callable[..., CompiledPlan[Any]]:
     plans: dict[str, Any] = {
         "Auto": _plan_auto,
         "Reuse": plan_reuse,
@@ -32,7 +32,7 @@ def settings_today(method: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 def _plan_auto(
     dim: int, budgets: tuple[int, ...], *, may_stop: bool, max_rounds: int | None
-) -> Plan[Any]:
+) -> CompiledPlan[Any]:
     rungs = plan_rungs(budgets, may_stop and max_rounds is None)
     if max_rounds == 1:
         return plan_reuse(dim, budgets, source="Auto", terms=1, max_rounds=1, is_reused=False)

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._engine.outcome import Outcome
-from .._inputs import Inputs
-from .._learners.basis import Basis, basis_for
 from .._quadrature.record import Record, StratifiedSample, Training
-from .._quadrature.rule import ROW
+
+_ROW = 4  # Every record's cells hold a multiple of so many points.
 
 
 class MixedRecord(Record):
     kept: StratifiedSample
     points: Float[Array, "cells samples dim"]
-    basis: Basis
+    at_ranks: Float[Array, "ranks dim"]
 
     def sample(self) -> StratifiedSample:
         return self.kept
@@ -23,20 +22,16 @@ class MixedRecord(Record):
         return jnp.where(self.kept.live[..., None], self.points, 0.5)
 
     def for_indices(self) -> Training:
-        return Training(self.basis, self.prior().sample, None)
+        return Training(self.at_ranks, self.prior().sample, jnp.array(False))
 
 
-def as_mixed(outcome: Outcome, inputs: Inputs) -> Outcome:
-    """Take the outcome of one run, with its leading axis."""
-
-    def mixed(record: Record) -> MixedRecord:
-        values, live, stratum, mass, _ = record.sample()
-        rows = values.reshape(*values.shape[:2], -1, ROW).swapaxes(1, 2)
-        stratum, rows = jnp.repeat(stratum, rows.shape[1]), rows.reshape(-1, *rows.shape[2:])
-        kept = StratifiedSample(rows, live.reshape(-1, ROW), stratum, mass)
-        points = record.sample_points().reshape(-1, ROW, inputs.dim)
-        return MixedRecord(
-            "Auto", "Auto", record.key, record.strata, kept, points, basis_for(inputs)
-        )
-
-    return outcome._replace(record=jax.vmap(mixed)(outcome.record))
+def as_mixed(outcome: Outcome, at_ranks: Float[Array, "ranks dim"]) -> Outcome:
+    """Take the outcome of one run, and the quantiles for the basis of its Sobol indices."""
+    record = jax.tree.map(jnp.asarray, outcome.record)
+    values, live, stratum, mass, _ = record.sample()
+    rows = values.reshape(*values.shape[:2], -1, _ROW).swapaxes(1, 2)
+    stratum, rows = jnp.repeat(stratum, rows.shape[1]), rows.reshape(-1, *rows.shape[2:])
+    kept = StratifiedSample(rows, live.reshape(-1, _ROW), stratum, mass)
+    points = record.sample_points().reshape(-1, _ROW, at_ranks.shape[1])
+    mixed = MixedRecord("Auto", "Auto", record.key, record.strata, kept, points, at_ranks)
+    return outcome._replace(record=jax.device_get(mixed))

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
-from .._engine.plan import Briefing, Cell, Conclusion, Phase, Plan, Round, Turn
+from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
 from .._numerics.error_bars import (
     Estimate,
     independent_estimate,
@@ -29,7 +29,6 @@ from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, ro
 from .._sampling.hypercubes import hypercube_of_stream, independent_points, latin_hypercube_rows
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
-from .base import Method
 from .hypercube_error import latin_hypercube_estimate
 
 _MAX_CELL_SIZE = 512
@@ -47,14 +46,18 @@ class LatinHypercube(Method):
     `atol` the size is not known in advance, so it draws independent hypercubes of up to 512 points.
     """
 
-    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+    def _plan(
+        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
+    ) -> CompiledPlan[Any]:
         return _lay_out(dim, budgets, may_stop, latin=True)
 
 
 class MonteCarlo(Method):
     """The average of `budget` independent points."""
 
-    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+    def _plan(
+        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
+    ) -> CompiledPlan[Any]:
         return _lay_out(dim, budgets, may_stop, latin=False)
 
 
@@ -157,7 +160,7 @@ class Drawing(Phase[State]):
 
 
 @dataclasses.dataclass(frozen=True)
-class BaselinePlan(Plan[State]):
+class BaselinePlan(CompiledPlan[State]):
     """An independent design, which is a phase, for each rise of the budget."""
 
     designs: tuple[Design, ...]
@@ -176,7 +179,7 @@ class BaselinePlan(Plan[State]):
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+    def init(self, outputs: int) -> State:
         rounds, first = len(self.schedule), self.designs[0]
         return State(
             Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.arrays import matmul
 from .._numerics.error_bars import Estimate, residual_variance
-from .._numerics.products import matmul
 from .._polynomials.basis import Columns, slope_products
 
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 from jaxtyping import PyTree
 
 from .._arguments import MAX_REPLICATIONS, whole_number
+from .._engine.plan import Method
 from .._engine.tolerance import check_tolerances, read_min_evaluations
-from .base import Method, check_method
+from .base import check_method
 
 
 class Request(NamedTuple):

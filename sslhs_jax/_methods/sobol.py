@@ -1,13 +1,37 @@
-"""Randomised quasi-Monte Carlo, with nothing learned."""
+"""Randomised quasi-Monte Carlo, with nothing learned: the average over one scrambled Sobol net."""
 
+import dataclasses
+import functools
+import itertools
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from .._quadrature.design import Design
-from .budgets import check_budgets, checkpoints
-from .method import Problem, Round, RuleMethod, State
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._arguments import Key
+from .._engine import learning
+from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
+from .._numerics.error_bars import Estimate
+from .._numerics.scaling import standardise
+from .._quadrature.design import SUBSTREAM, Design
+from .._quadrature.estimate import deviation_of, over_the_cube, steadied
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, room_for_values
+from .._quadrature.rule import MAX_KEPT, Rule
+from .._quadrature.sums import GROUPS, NetSums
+from .._sampling.nets import scrambled_net
+from .._sampling.sample import Sample
+from .._sampling.strata import Strata
+from .._sampling.streams import substream_key
+from .nets import NetMethod, check_budgets, checkpoints
+
+_SMALL_CELL, _CELL = 16, 64  # Every round but the last ends on a multiple of the larger.
+_MOST_CELLS_A_ROUND, _MOST_NUMBERS_A_ROUND = 1_024, 2**21
 
 
-class Sobol(RuleMethod):
+class Sobol(Method):
     """The average over one scrambled Sobol net, for any budget from 16. Powers of two do best.
 
     It is unbiased, takes one round, and learns nothing, so it suits training loops and serves as a
@@ -19,11 +43,174 @@ class Sobol(RuleMethod):
     True
     """
 
-    def schedule(self, problem: Problem) -> Iterator[Round]:
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> "SobolPlan":
+        ends = _RecordedNet()._plan(dim, budgets, may_stop=may_stop).checkpoints
+        return SobolPlan(dim, ends)
+
+    def _in_a_study(self) -> Method:
+        return _RecordedNet()
+
+
+class _RecordedNet(NetMethod):
+    """The same net in a study, whose file holds its points, so that a later release may differ."""
+
+    name = "Sobol"
+
+    def schedule(self, problem: learning.Problem) -> Iterator[learning.Round]:
         check_budgets("`sj.Sobol`", problem.budgets)
         for number, (end, budget) in enumerate(checkpoints(problem, per_doubling=1)):
-            yield Round(end, budget, None if number else "start", concludes=True)
+            yield learning.Round(end, budget, None if number else "start", concludes=True)
 
-    def design(self, state: State, round_: Round) -> Design:
-        nets, dim = state.rule.design.axes.shape
-        return Design.whole_cube(dim, nets)
+    def design(self, rule: Rule, round_: learning.Round, shortfall: float) -> Design:
+        return Design.whole_cube(rule.dim)
+
+
+class State(NamedTuple):
+    sums: NetSums
+    size: Index
+    values: Float[Array, "cells outputs samples"]
+    """Those of the first cells."""
+    previous: Estimate
+    previous_size: Index
+    """The estimate at the checkpoint before, and its points. Only a tolerance needs them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Net:
+    """The net in cells, whose last may be filled only in part."""
+
+    dim: int
+    samples: int
+    cells: int
+
+    def draw(self, key: Key, cell: Index, size: Index) -> Cell:
+        key, axes = substream_key(key, SUBSTREAM), jnp.arange(self.dim)
+        points = scrambled_net(key, jnp.int32(0), axes, self.samples, cell, self.cells)
+        live = self.live(cell, size)
+        points = jnp.where(live[:, None], points, points[:1])
+        return Cell(points, points, live)
+
+    def live(self, cell: Any, size: Index) -> Bool[Array, "*cells samples"]:
+        places = self.samples * cell[..., None]
+        return (
+            places + jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * cell.ndim, -1) < size
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Drawing(Phase[State]):
+    """A round's stage is its first cell, the net's size after it, and whether a check preceded."""
+
+    net: Net
+    parts: int
+    """A cell is summed in so many parts, none of which straddles two groups of `NetSums`."""
+    may_stop: bool
+
+    def summary_size(self, outputs: int) -> int:
+        return (self.samples + self.parts) * outputs
+
+    def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
+        return self.net.draw(key, turn.stage[0] + index, turn.stage[1])
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
+        deviations, origin, scale = standardise(values)
+        sizes = cell.live.reshape(self.parts, -1).sum(1, dtype=values.dtype)
+        sums = deviations.reshape(len(values), self.parts, -1).sum(2)  # Padding deviates by 0.
+        means = origin[:, None] / scale[:, None] + sums / jnp.maximum(sizes, 1)[None]
+        return scale[:, None] * means, sizes, values
+
+    def update(self, state: State, turn: Turn, summaries: tuple[Array, ...]) -> State:
+        (means, sizes, values), (first, size, follows_a_check) = summaries, turn.stage
+        if self.may_stop:
+            choose = functools.partial(jnp.where, follows_a_check > 0)
+            latest = _estimate(self.net, state, True), state.size
+            previous, previous_size = jax.tree.map(choose, latest, state[3:])
+            state = state._replace(previous=previous, previous_size=previous_size)
+        cells = jnp.arange(len(values), dtype=jnp.int32)
+        sizes = jnp.where((cells < turn.cells)[:, None], sizes, 0).ravel()
+        places = self.samples * first + self.samples // self.parts * jnp.arange(len(sizes))
+        places = jnp.minimum(places.astype(jnp.int32), size - 1)
+        by_output = means.swapaxes(0, 1).reshape(-1, len(sizes))
+        sums = state.sums.add(jnp.zeros_like(places), places, by_output, size[None], sizes)
+        kept = state.values
+        slots = jnp.where(cells < turn.cells, first + cells, len(kept))[: len(kept)]
+        kept = kept.at[slots].set(values[: len(kept), : kept.shape[1]], mode="drop")
+        return state._replace(sums=sums, size=size, values=kept)
+
+
+@dataclasses.dataclass(frozen=True)
+class SobolPlan(CompiledPlan[State]):
+    ends: tuple[int, ...]
+    """The sizes of the net at which it brings an estimate."""
+    least_dof = 0
+    rare_event_dof = 12
+    stops_at_once = True
+
+    @property
+    def net(self) -> Net:
+        samples = _CELL if self.ends[-1] >= 4 * _CELL else _SMALL_CELL
+        return Net(self.dim, samples, -(-self.ends[-1] // samples))
+
+    @property
+    def phases(self) -> tuple[Drawing, ...]:
+        samples, most = self.net.samples, max(round_.cells for round_ in self.schedule)
+        smallest_group = (1 << (self.ends[0] - 1).bit_length()) // GROUPS
+        parts = max(1, samples // smallest_group)
+        return (Drawing(self.dim, samples, most, self.net, parts, len(self.ends) > 1),)
+
+    def _rounds(self) -> Iterator[Round]:
+        samples = self.net.samples
+        most = min(_MOST_CELLS_A_ROUND, max(1, _MOST_NUMBERS_A_ROUND // (samples * self.dim)))
+        for start, end in itertools.pairwise((0, *self.ends)):
+            for first, last in itertools.pairwise([*range(start, end, most * samples), end]):
+                stage = first // samples, last, int(first == start > 0)
+                yield Round(0, -((first - last) // samples), last - first, last == end, stage)
+
+    def init(self, outputs: int) -> State:
+        net, none = self.net, jnp.int32(0)
+        values = room_for_values(min(net.cells, MAX_KEPT // net.samples), outputs, net.samples)
+        return State(NetSums.empty(1, outputs, jnp), none, values, Estimate.zeros(outputs), none)
+
+    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+        return Conclusion.of_one_level(_estimate(self.net, state, len(self.ends) > 1), varies)
+
+    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
+        cube = Strata.whole_cube(self.dim)
+        return NetRecord("Sobol", None, key, cube, self.net, state.size, state.values)
+
+
+class NetRecord(Record):
+    net: Net = eqx.field(static=True)
+    size: Index
+    values: Float[Array, "cells outputs samples"]
+
+    def quadrature(self) -> Quadrature:
+        def cell(number: Index) -> tuple[Array, Array]:
+            drawn = self.net.draw(self.key, number, self.size)
+            return drawn.points, drawn.live / self.size.astype(float)
+
+        return Quadrature(-(-self.size // self.net.samples), self.net.cells, cell)
+
+    def sample(self) -> StratifiedSample:
+        cells = jnp.arange(len(self.values), dtype=jnp.int32)
+        live = self.net.live(cells, self.size)
+        return StratifiedSample(self.values, live, jnp.zeros_like(cells), jnp.ones(1))
+
+    def sample_points(self) -> Float[Array, "cells samples dim"]:
+        cells = jnp.arange(len(self.values), dtype=jnp.int32)
+        return jax.vmap(self.net.draw, (None, 0, None))(self.key, cells, self.size).points
+
+
+def _estimate(net: Net, state: State, may_stop: bool) -> Estimate:
+    if state.values.shape[1]:
+        live = net.live(jnp.arange(len(state.values), dtype=jnp.int32), state.size).ravel()
+        sample = Sample(None, state.values.swapaxes(0, 1).reshape(-1, len(live)), 1.0 * live)
+    else:  # With too many outputs to keep their values, the means of the groups stand in.
+        sample = Sample(None, state.sums.means[0].T, state.sums.sizes[0])
+    deviation, size = deviation_of(sample), state.size
+    estimate = over_the_cube(state.sums, size[None], sample, deviation, net.dim)
+    if not may_stop:
+        return estimate
+    since = state.previous_size.astype(float), size.astype(float)
+    steady = steadied(estimate, state.previous, deviation, *since)
+    return jax.tree.map(functools.partial(jnp.where, state.previous_size > 0), steady, estimate)

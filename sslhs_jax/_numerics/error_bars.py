@@ -5,23 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .arrays import AnyArray, namespace
 from .scaling import binary_scale, ratio_or_zero
 
 
 class Estimate(NamedTuple):
     """A mean with its error. Errors are kept as roots, since variances leave the floats' range."""
 
-    mean: Float[Array, "*batch outputs"]
-    stderr: Float[Array, "*batch outputs"]
-    inverse_dof: Float[Array, "*batch outputs"]
+    mean: Float[AnyArray, "*batch outputs"]
+    stderr: Float[AnyArray, "*batch outputs"]
+    inverse_dof: Float[AnyArray, "*batch outputs"]
     """How uncertain `stderr` is itself, as the reciprocal of its degrees of freedom."""
 
     @staticmethod
     def zeros(*shape: int) -> "Estimate":
         return Estimate(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape))
 
-    def no_surer_than(self, error: Float[Array, "*batch outputs"]) -> "Estimate":
-        return self._replace(stderr=jnp.maximum(self.stderr, error))
+    def no_surer_than(self, error: Float[AnyArray, "*batch outputs"]) -> "Estimate":
+        return self._replace(stderr=namespace(self.stderr, error).maximum(self.stderr, error))
 
     def in_units(
         self, origin: Float[Array, " outputs"], scale: Float[Array, " outputs"]
@@ -39,30 +40,30 @@ def independent_estimate(
     return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
 
 
-def weighted_sum(estimates: Estimate, weights: Float[Array, " parts"]) -> Estimate:
+def weighted_sum(estimates: Estimate, weights: Float[AnyArray, " parts"]) -> Estimate:
     """Combine uncorrelated estimates, with weights that sum to 1.
 
     A part of weight zero is ignored, whatever it holds.
     """
-    weight = weights[:, None]
+    xp, weight = namespace(weights, *estimates), weights[:, None]
     used = weight > 0
     # Sum around one of the means, so that equal means come back exactly. Halves cannot overflow.
-    origin = estimates.mean[jnp.argmax(weights)]
-    half_shift = jnp.where(used, weight * (estimates.mean / 2 - origin[None] / 2), 0).sum(0)
+    origin = estimates.mean[xp.argmax(weights)]
+    half_shift = xp.where(used, weight * (estimates.mean / 2 - origin[None] / 2), 0).sum(0)
 
-    errors = jnp.where(used, weight * estimates.stderr, 0)
+    errors = xp.where(used, weight * estimates.stderr, 0)
     scale = binary_scale(errors, axis=0)
     variances = (errors / scale[None]) ** 2
     variance = variances.sum(0)
     shares = ratio_or_zero(variances, variance[None])
-    inverse_dof = jnp.where(used, shares**2 * estimates.inverse_dof, 0).sum(0)  # Satterthwaite
-    return Estimate(origin + half_shift + half_shift, scale * jnp.sqrt(variance), inverse_dof)
+    inverse_dof = xp.where(used, shares**2 * estimates.inverse_dof, 0).sum(0)  # Satterthwaite
+    return Estimate(origin + half_shift + half_shift, scale * xp.sqrt(variance), inverse_dof)
 
 
-def with_rounding_error(estimate: Estimate, varies: Bool[Array, " outputs"]) -> Estimate:
+def with_rounding_error(estimate: Estimate, varies: Bool[AnyArray, " outputs"]) -> Estimate:
     """Keep the error of an output that varies from claiming more digits than its mean has."""
-    info = jnp.finfo(estimate.mean.dtype)
-    rounding = jnp.where(varies, jnp.maximum(info.eps * jnp.abs(estimate.mean), info.tiny), 0)
+    xp, info = namespace(varies, estimate.mean), jnp.finfo(estimate.mean.dtype)
+    rounding = xp.where(varies, xp.maximum(info.eps * abs(estimate.mean), info.tiny), 0)
     return estimate.no_surer_than(rounding)
 
 

@@ -6,16 +6,24 @@ Symmetric models tie, and rounding varies with the batch. So scores are compared
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .arrays import AnyArray, namespace
+
+_KEPT_BITS = 8
 _MAX_PAIRWISE = 64
 _FREE_BITS = 2**15 - 1
 
 
-def coarse(scores: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def coarse(scores: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """The irrational factor keeps simple fractions off the edges between rounded values."""
-    return lax.reduce_precision((scores / math.e).astype(jnp.float32), 8, 8)
+    scaled = (scores / math.e).astype(np.float32)
+    if namespace(scores) is np:
+        fraction, exponent = np.frexp(scaled)
+        return np.ldexp(np.round(fraction * 2 ** (_KEPT_BITS + 1)), exponent - _KEPT_BITS - 1)
+    return lax.reduce_precision(scaled, 8, _KEPT_BITS)
 
 
 def first_largest(scores: Float[Array, " count"]) -> Int[Array, ""]:
@@ -30,11 +38,11 @@ def first_largest(scores: Float[Array, " count"]) -> Int[Array, ""]:
     return ~(bits & ~_FREE_BITS | places_left).max() & _FREE_BITS
 
 
-def ranks(scores: Float[Array, " count"]) -> Int[Array, " count"]:
-    """Number the scores from the largest down. Equal ones keep their order."""
-    scores = coarse(scores)
-    if len(scores) > _MAX_PAIRWISE:
-        return jnp.argsort(jnp.argsort(-scores)).astype(jnp.int32)
+def ranks(scores: Float[AnyArray, "*rows count"]) -> Int[AnyArray, "*rows count"]:
+    """Number the scores from the largest down. Equal ones keep their order. JAX takes one row."""
+    xp, scores = namespace(scores), coarse(scores)
+    if xp is np or len(scores) > _MAX_PAIRWISE:
+        return xp.argsort(xp.argsort(-scores, stable=True)).astype(np.int32)
     # For a few scores, counting is much faster than XLA's sort.
     mine, other, places = scores[None], scores[:, None], jnp.arange(len(scores))
     ahead = (other > mine) | ((other == mine) & (places[:, None] < places[None]))

@@ -1,54 +1,60 @@
 """Exact rescaling, so that squares of very large or very small values stay in range."""
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
+
+from .arrays import AnyArray, namespace
 
 
-def binary_scale(values: Float[Array, "..."], axis: int | tuple[int, ...]) -> Float[Array, "..."]:
+def binary_scale(
+    values: Float[AnyArray, "..."], axis: int | tuple[int, ...]
+) -> Float[AnyArray, "..."]:
     """Return a power of two near the largest magnitude along `axis`. Dividing by it is exact."""
-    info = jnp.finfo(values.dtype)
+    info = np.finfo(values.dtype)
     # The floats' exponents are compared as integers, which is several times faster on a CPU.
-    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    bits = values.view(f"int{info.bits}")
     exponent = ((bits >> info.nmant) & (2**info.nexp - 1)).max(axis)
     # The upper limit keeps the reciprocal a normal number: XLA flushes smaller ones to zero.
-    exponent = jnp.clip(exponent, 1, 2**info.nexp - 5)
-    return lax.bitcast_convert_type(exponent << info.nmant, values.dtype)
+    exponent = namespace(values).clip(exponent, 1, 2**info.nexp - 5)
+    return (exponent << info.nmant).view(values.dtype)
 
 
 def standardise(
-    values: Float[Array, "outputs samples"],
-) -> tuple[Float[Array, "outputs samples"], Float[Array, " outputs"], Float[Array, " outputs"]]:
+    values: Float[AnyArray, "outputs samples"],
+) -> tuple[
+    Float[AnyArray, "outputs samples"], Float[AnyArray, " outputs"], Float[AnyArray, " outputs"]
+]:
     """Return `(deviations, origin, scale)` such that `values = origin + scale * deviations`.
 
     The origin is the first value, so equal values give deviations of exactly zero, and a large
     mean costs a small spread none of its digits.
     """
     # The run's tally takes the same two extremes, so they cost nothing.
-    scale = binary_scale(jnp.maximum(-values.min(1), values.max(1))[None], axis=0)
+    largest = namespace(values).maximum(-values.min(1), values.max(1))
+    scale = binary_scale(largest[None], axis=0)
     scaled = values / scale[:, None]
     return scaled - scaled[:, :1], values[:, 0], scale
 
 
 def ratio_or_zero(
-    numerator: Float[Array, "..."], denominator: Float[Array, "..."]
-) -> Float[Array, "..."]:
+    numerator: Float[AnyArray, "..."], denominator: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
     """Divide non-negative numbers, taking 0 / 0 as 0."""
-    return numerator / jnp.where(denominator > 0, denominator, 1)
+    return numerator / namespace(denominator).where(denominator > 0, denominator, 1)
 
 
-def norm(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+def norm(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
     """Return the root of the sum of squares along `axis`."""
-    scale = binary_scale(values, axis)
-    return scale * jnp.sqrt(((values / jnp.expand_dims(scale, axis)) ** 2).sum(axis))
+    xp, scale = namespace(values), binary_scale(values, axis)
+    return scale * xp.sqrt(((values / xp.expand_dims(scale, axis)) ** 2).sum(axis))
 
 
-def shares(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+def shares(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
     """Scale non-negative numbers to sum to 1 along `axis`. Zeros stay zeros."""
     return ratio_or_zero(values, values.sum(axis, keepdims=True))
 
 
-def variance_shares(errors: Float[Array, "*parts outputs"]) -> Float[Array, "*parts"]:
+def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
     """Return each part's share of an output's variance, summed over the outputs.
 
     Shares have no units, so no output outvotes another by its size. A constant output has none.

@@ -1,32 +1,43 @@
 """Quantiles of Student's t distribution, for degrees of freedom that may be traced."""
 
-import jax.numpy as jnp
+import functools
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import stdtrit
+
+from .arrays import AnyArray, namespace
 
 _GRID = np.linspace(0, 1, 513)
 
 
-def interval_factor(confidence: float, inverse_dof: Float[Array, "..."]) -> Float[Array, "..."]:
+def interval_factor(
+    confidence: float, inverse_dof: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
     """Return how many standard errors a two-sided interval reaches."""
     return interval_factors((confidence,), inverse_dof)[0]
 
 
 def interval_factors(
-    confidences: tuple[float, ...], inverse_dof: Float[Array, "*shape"]
-) -> Float[Array, "confidences *shape"]:
+    confidences: tuple[float, ...], inverse_dof: Float[AnyArray, "*shape"]
+) -> Float[AnyArray, "confidences *shape"]:
     """JAX has no such quantile. Its logarithm is nearly linear in the inverse degrees of freedom,
     so a table gives five digits.
     """
     for confidence in confidences:
         check_confidence(confidence)
-    tails = (1 - np.array(confidences, float)[:, None]) / 2
-    table = jnp.asarray(np.log(-stdtrit(1 / np.maximum(_GRID, 1e-12), tails)), inverse_dof.dtype)
-    place = jnp.clip(inverse_dof, 0, 1) * (len(_GRID) - 1)
-    below = jnp.clip(place.astype(jnp.int32), 0, len(_GRID) - 2)
+    xp = namespace(inverse_dof)
+    table = xp.asarray(_log_quantiles(tuple(map(float, confidences))), inverse_dof.dtype)
+    place = xp.clip(inverse_dof, 0, 1) * (len(_GRID) - 1)
+    below = xp.clip(place.astype(xp.int32), 0, len(_GRID) - 2)
     low, high = table[:, below], table[:, below + 1]
-    return jnp.exp(low + (high - low) * (place - below.astype(place.dtype))[None])
+    return xp.exp(low + (high - low) * (place - below.astype(place.dtype))[None])
+
+
+@functools.lru_cache(maxsize=32)
+def _log_quantiles(confidences: tuple[float, ...]) -> Float[np.ndarray, "confidences grid"]:
+    tails = (1 - np.array(confidences)[:, None]) / 2
+    return np.log(-stdtrit(1 / np.maximum(_GRID, 1e-12), tails))
 
 
 def check_confidence(confidence: float) -> None:

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 from .._workarounds.platforms import by_platform, short_loop
 from .basis import Columns
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.products import matmul
+from .._numerics.arrays import matmul
 
 
 def sobol_variance(

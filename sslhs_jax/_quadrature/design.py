@@ -1,13 +1,12 @@
-"""Where points go. A design is data, and is fixed before any of its points is drawn."""
+"""Where the points of a mean go. A design is data, and is fixed before any point is drawn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
 from .._arguments import Key
-from .._numerics.ordering import coarse
+from .._numerics.arrays import AnyArray, namespace, padded
 from .._numerics.scaling import ratio_or_zero
 from .._sampling.nets import net_points
 from .._sampling.rotation import Reflections, no_rotation, rotate_cube
@@ -15,138 +14,161 @@ from .._sampling.sample import SKETCH_SIZE
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 
-PROBES = 2
 PROBE = -1
 """The net of a point that checks a tail, and is in no average."""
-FRESH = -1
-"""The stream of a design that has no points yet."""
+SUBSTREAM = 2**31 - 3  # No other draw uses it.
 
-Counts = Int[Array, " nets"]
+Counts = Int[AnyArray, " nets"]
 
-_DOUBLINGS = 28
-_SUBSTREAM = 2**31 - 3  # No other method draws from it.
+_DOUBLINGS = 30
+_BY_NET = ("lower", "upper", "axes", "allocation", "spread")
 
 
 class Nodes(NamedTuple):
-    points: Float[Array, "samples dim"]
-    """In the unit cube."""
-    net: Int[Array, " samples"]
-    place: Int[Array, " samples"]
+    points: Float[AnyArray, "samples dim"]
+    """In the unit cube, or a probability's normal scores."""
+    net: Int[AnyArray, " samples"]
+    place: Int[AnyArray, " samples"]
     """In that net's sequence."""
+
+    def take(self, chosen: Any) -> "Nodes":
+        return Nodes(*(field[chosen] for field in self))
 
 
 class Design(NamedTuple):
     """Independent scrambled Sobol sequences: one in each stratum, or several over the whole cube.
 
-    It sets no size. Any total of points is a rule, and a larger total only adds to it.
+    It sets no size. Any total of points is a rule, and a larger total only adds to it. The names of
+    its fields are part of the saved format.
     """
 
-    strata: Strata
-    """In the rotated cube."""
-    reflections: Reflections
-    axes: Int[Array, "nets dim"]
+    lower: Float[AnyArray, "nets dim"]
+    upper: Float[AnyArray, "nets dim"]
+    """The corners of the strata, in the rotated cube. Nets over the whole cube use the first."""
+    axes: Int[AnyArray, "nets dim"]
     """The axis of Sobol's sequence that each input follows. The first are the most even."""
-    allocation: Float[Array, " nets"]
+    allocation: Float[AnyArray, " nets"]
     """In proportion to the points that each net should get."""
-    least: Int[Array, ""]
-    """The points of the smallest net in a stratum, a power of two."""
-    spread: Float[Array, "nets sketch"]
+    spread: Float[AnyArray, "nets sketch"]
     """What is expected in each stratum, as a share of the model's standard deviation."""
-    stream: Int[Array, ""]
+    reflections: Reflections
+    least: Any = 4
+    """The points of the smallest net in a stratum, a power of two."""
+    stream: Any = None
+    """Its random stream, which it is given with its first points."""
 
     @staticmethod
     def whole_cube(
-        dim: int, capacity: int, nets: int | Array = 1, axes: Int[Array, " dim"] | None = None
+        dim: int, nets: int = 1, axes: Int[np.ndarray, " dim"] | None = None
     ) -> "Design":
-        allocation = (jnp.arange(capacity) < nets).astype(float)
-        design = Design.in_strata(Strata.whole_cube(dim, capacity), allocation)
-        return design if axes is None else design._replace(axes=jnp.tile(axes, (capacity, 1)))
+        upper = padded(np.ones((1, dim)), nets)
+        design = Design.in_strata(Strata(0 * upper, upper), np.ones(nets))
+        return design if axes is None else design._replace(axes=np.tile(axes, (nets, 1)))
 
     @staticmethod
-    def in_strata(strata: Strata, allocation: Float[Array, " nets"], least: int = 4) -> "Design":
-        """The strata in use must come first."""
-        capacity, dim = strata.lower.shape
-        axes = jnp.tile(jnp.arange(dim, dtype=jnp.int32), (capacity, 1))
-        spread = jnp.zeros((capacity, SKETCH_SIZE))
-        return Design(
-            strata, no_rotation(dim), axes, allocation, jnp.int32(least), spread, jnp.int32(FRESH)
-        )
+    def in_strata(strata: Strata, allocation: Float[np.ndarray, " nets"]) -> "Design":
+        nets, dim = strata.lower.shape
+        axes, spread = np.tile(np.arange(dim), (nets, 1)), np.zeros((nets, SKETCH_SIZE))
+        return Design(strata.lower, strata.upper, axes, allocation, spread, no_rotation(dim))
 
     @property
-    def is_split(self) -> Bool[Array, ""]:
-        return self.strata.volume[0] < 1
+    def strata(self) -> Strata:
+        return Strata(self.lower, self.upper)
 
     @property
-    def nets(self) -> Int[Array, ""]:
-        return (self.allocation > 0).sum(dtype=jnp.int32)
+    def volume(self) -> Float[AnyArray, " nets"]:
+        return (self.upper - self.lower).prod(-1)
 
-    def stratum_of(self, net: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
-        return net * self.is_split
+    @property
+    def is_split(self) -> Any:
+        return self.volume[0] < 1
 
-    def counts(self, total: Int[Array, ""]) -> Counts:
-        """Share `total` points among the nets.
+    @property
+    def nets(self) -> Any:
+        return (self.allocation > 0).sum(dtype=np.int32)
+
+    def grown(self, counts: Counts, more: int) -> Counts:
+        """Add points to the nets.
 
         Over the whole cube they share evenly. In strata the neediest net is doubled, again and
         again, so that all but one hold a power of two.
         """
-        capacity, in_use = len(self.allocation), self.allocation > 0
-        numbers = jnp.arange(capacity, dtype=jnp.int32)
-        even = jnp.where(in_use, total // self.nets + (numbers < total % self.nets), 0)
+        if not self.is_split:
+            each, left = divmod(counts.sum() + more, len(counts))
+            return each + (np.arange(len(counts)) < left)
+        reached = int(self.least) << np.arange(_DOUBLINGS)[:, None]
+        steps = np.diff(reached, axis=0, prepend=0)
+        need = self.allocation / steps
+        need[0] = np.inf
+        order = np.argsort(-need.ravel(), stable=True)
+        lacking = np.clip(reached - counts, 0, steps).ravel()[order]
+        taken = np.clip(more - (lacking.cumsum() - lacking), 0, lacking)
+        return counts + np.bincount(order % len(counts), taken).astype(int)
 
-        doubling = jnp.arange(_DOUBLINGS)[:, None]
-        sizes = self.least * 2.0 ** jnp.maximum(doubling - 1, 0) * in_use[None]
-        need = jnp.where(doubling == 0, jnp.inf, ratio_or_zero(self.allocation[None], sizes))
-        order = jnp.argsort(-coarse(need).ravel(), stable=True)
-        sizes = jnp.minimum(sizes, 2**30).astype(jnp.int32).ravel()[order]
-        # The running sum may overflow, but only after the first that leaves nothing.
-        left, places = total - (sizes.cumsum(dtype=jnp.int32) - sizes), jnp.arange(len(sizes))
-        is_before = places < places.min(where=left <= 0, initial=len(sizes))
-        taken = jnp.where(is_before, jnp.minimum(left, sizes), 0)
-        doubled = jax.ops.segment_sum(taken, order % capacity, capacity)
-        return jnp.where(self.is_split, doubled, even).astype(jnp.int32)
-
-    def net_weights(self, counts: Counts) -> Float[Array, " nets"]:
+    def net_weights(self, counts: Counts) -> Float[AnyArray, " nets"]:
         """Return the weight of each net's mean in the estimate."""
         even = ratio_or_zero(counts.astype(float), counts.sum().astype(float))
-        return jnp.where(self.is_split, self.strata.volume, even)
+        return namespace(counts, self.upper).where(self.is_split, self.volume, even)
 
-    def draw(self, key: Key, net: Int[Array, " samples"], place: Int[Array, " samples"]) -> Nodes:
-        local = net_points(substream_key(key, _SUBSTREAM), self.stream, self.axes, net, place)
-        lower, upper = (
-            each[self.stratum_of(net)] for each in (self.strata.lower, self.strata.upper)
+    def point_weights(self, counts: Counts) -> Float[AnyArray, " nets"]:
+        """Return the weight of one point of each net."""
+        return ratio_or_zero(self.net_weights(counts), counts.astype(float))
+
+    def draw(self, key: Key, net: AnyArray, place: AnyArray, precision: np.dtype) -> Nodes:
+        """The points are rounded to the run's `precision`, so a fit sees what the model did."""
+        xp, key = namespace(key, place, self.upper), substream_key(key, SUBSTREAM)
+        local = net_points(key, self.stream, self.axes, net, place, precision, self.nets)
+        lower, upper = self.lower[net * self.is_split], self.upper[net * self.is_split]
+        points = xp.minimum(
+            lower + local * (upper - lower), upper * (1 - np.finfo(precision).epsneg)
         )
-        last_inside = upper * (1 - jnp.finfo(upper.dtype).epsneg)
-        points = jnp.minimum(lower + local * (upper - lower), last_inside)
-        return Nodes(rotate_cube(points, self.reflections), net, place)
+        points = rotate_cube(points, self.reflections, precision)
+        return Nodes(points.astype(precision).astype(float), net, place)
+
+    def padded(self, nets: int) -> "Design":
+        """Add empty strata, so that the designs of several runs can be stacked."""
+        return self._replace(**{name: padded(getattr(self, name), nets) for name in _BY_NET})
+
+    def unpadded(self) -> "Design":
+        """Return a stored design as the host takes it: in float64, and without empty strata."""
+        design = self._replace(**{name: getattr(self, name)[: self.nets] for name in _BY_NET})
+        return Design(*(a.astype(float) if a.dtype.kind == "f" else a for a in design))
 
 
 class Batch(NamedTuple):
     """The points of one round: any probes, and then each net from place `start` up to `stop`."""
 
+    design: Design
     start: Counts
     stop: Counts
-    probes: Float[Array, "probes dim"]
-    probe_count: Int[Array, ""]
+    probes: Float[np.ndarray, "probes dim"]
 
     @property
-    def size(self) -> Int[Array, ""]:
-        return self.probe_count + (self.stop - self.start).sum(dtype=jnp.int32)
+    def size(self) -> int:
+        return len(self.probes) + int((self.stop - self.start).sum())
 
-    def draw(self, design: Design, key: Key, index: Int[Array, " samples"]) -> Nodes:
-        net, offset = locate(self.stop - self.start, jnp.maximum(index - self.probe_count, 0))
-        nodes, is_probe = design.draw(key, net, self.start[net] + offset), index < self.probe_count
-        return Nodes(
-            jnp.where(is_probe[:, None], self.probes[jnp.minimum(index, PROBES - 1)], nodes.points),
-            jnp.where(is_probe, PROBE, nodes.net),
-            jnp.where(is_probe, index, nodes.place),
-        )
+    def draw(self, key: Key, index: Int[np.ndarray, " samples"], precision: np.dtype) -> Nodes:
+        """`index` rises."""
+        probes, others = index[index < len(self.probes)], index[index >= len(self.probes)]
+        net, offset = locate(self.stop - self.start, others - len(self.probes))
+        nodes = self.design.draw(key, net, self.start[net] + offset, precision)
+        of_probes = self.probes[probes], np.full(len(probes), PROBE), probes
+        return Nodes(*map(np.concatenate, zip(of_probes, nodes, strict=True)))
+
+    def to_arrays(self) -> dict[str, Any]:
+        """docs/development/format.md describes them."""
+        own = {"start": self.start, "stop": self.stop, "probes": self.probes}
+        return self.design._asdict() | own | {"probe_count": len(self.probes)}
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, np.ndarray]) -> "Batch":
+        design = Design(*(arrays[name] for name in Design._fields)).unpadded()
+        start, stop = (arrays[name].astype(int) for name in ("start", "stop"))
+        return Batch(design, start, stop, arrays["probes"][: arrays["probe_count"]].astype(float))
 
 
-def locate(
-    counts: Counts, index: Int[Array, " samples"]
-) -> tuple[Int[Array, " samples"], Int[Array, " samples"]]:
+def locate(counts: Counts, index: Int[AnyArray, " samples"]) -> tuple[AnyArray, AnyArray]:
     """Return each point's net and place, where the nets follow each other."""
-    ends = counts.cumsum(dtype=jnp.int32)
-    net = jnp.searchsorted(ends, index, "right", method="scan_unrolled").astype(jnp.int32)
-    net = jnp.minimum(net, len(counts) - 1)
+    xp, ends = namespace(counts, index), counts.cumsum(dtype=counts.dtype)
+    net = xp.minimum(xp.searchsorted(ends, index, "right"), len(counts) - 1).astype(np.int32)
     return net, index - (ends - counts)[net]

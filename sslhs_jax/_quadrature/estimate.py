@@ -1,23 +1,26 @@
-"""From a rule to its mean and error. Every floor under an error bar is here."""
+"""From a rule to its mean and error. Every floor under an error bar is here.
 
-from typing import NamedTuple
+The first two functions serve `sj.Sobol` too, which runs them in JAX.
+"""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._numerics.arrays import AnyArray, matmul, namespace
 from .._numerics.error_bars import Estimate
-from .._numerics.scaling import norm, ratio_or_zero
+from .._numerics.scaling import norm, ratio_or_zero, shares, standardise
 from .._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
 from .._sampling.strata import grid_error
-from .control_variate import ControlVariate, Draw, trainable
+from .control_variate import ControlVariate, FitSummary
 from .rule import Rule
+from .sums import NetSums
 
 RATE = 1.5
 """A net's variance is taken to fall as this power of its size, as it does at a jump in a plane."""
 MISS_SHARE = 0.3
 """A feature that no counted point hit is taken to weigh this share of one point."""
-
-ByOutput = Float[Array, " outputs"]
 
 _TINY_NET = 7  # Points a degree of freedom. A small net confounds whole interactions with its mean.
 _CONFOUNDED_SHARE = 0.3
@@ -26,109 +29,153 @@ _QUICKENING = 1.5  # An error falls this much faster than it has on average, as 
 _FLAT_SHARE = 0.3  # Of the variance expected in a stratum, where its net saw none.
 _IN_SAMPLE_SHARE = 0.8  # Of the error that held-out residuals would have as independent points.
 _UNPROBED_MISS = 0.04  # In standard deviations: what a fit is taken to miss in unchecked tails.
+_UNSEEN_KINK = 10
+"""n points may all miss a kink over 1 / n of the inputs, whose height is about this over n."""
 _CONTROL_ROUNDING = 16  # In steps of the floats, of the model's standard deviation.
 _CONTRADICTION, _NOTICEABLE = 20, 0.02
 """A miss contradicts a fit if it is so many typical residuals, and this share of the deviation."""
 
 
-class Finding(NamedTuple):
+class CheckedEstimate(NamedTuple):
     estimate: Estimate
-    is_contradicted: Bool[Array, " outputs"]
+    is_contradicted: Bool[np.ndarray, " outputs"]
     """Whether some point shows a feature that the surrogate lacks."""
+    fit: FitSummary | None = None
 
     @staticmethod
-    def blank(outputs: int) -> "Finding":
-        return Finding(Estimate.zeros(outputs), jnp.zeros(outputs, bool))
+    def blank(outputs: int) -> "CheckedEstimate":
+        estimate, fit = Estimate(*np.zeros((3, outputs))), FitSummary.of(None, outputs)
+        return CheckedEstimate(estimate, np.zeros(outputs, bool), fit)
 
+    def to_arrays(self) -> dict[str, Any]:
+        """docs/development/format.md describes them."""
+        fit = self.fit._asdict() if self.fit else {}
+        return self.estimate._asdict() | {"is_contradicted": self.is_contradicted} | fit
 
-def conclude(rule: Rule, control: ControlVariate | None, draw: Draw) -> Finding:
-    design, sums, residuals = rule.design, rule.sums, rule.sample
-    if control is not None:
-        twin = control.twin(rule, draw)
-        sums = sums._replace(means=sums.means - twin.sums.means)
-        residuals = residuals._replace(values=residuals.values - twin.kept.values)
-    estimate = sums.estimate(design.net_weights(rule.batch.stop), ~design.is_split).estimate
-
-    # An error that rests on a few outliers is itself unsure.
-    informative = effective_sample_size(residuals.standardised()[0].values ** 2)
-    by_outliers = ratio_or_zero((informative > 0) * 1.0, informative) * ~design.is_split
-    by_size = _TINY_NET * design.nets / rule.size.astype(float) * ~design.is_split
-    inverse_dof = jnp.maximum(
-        estimate.inverse_dof, jnp.maximum(by_outliers, jnp.minimum(by_size, 0.5))
-    )
-    estimate = _allow_for_confounding(estimate._replace(inverse_dof=inverse_dof), rule)
-
-    finding = Finding(estimate, jnp.zeros(len(estimate.mean), bool))
-    if control is not None:
-        finding = _allow_for_the_fit(estimate, rule, control, residuals)
-    if len(rule.pilot.weights):
-        finding = finding._replace(
-            estimate=_allow_for_the_pilot(finding.estimate, rule, sums.is_flat)
+    @staticmethod
+    def from_arrays(arrays: dict[str, np.ndarray]) -> "CheckedEstimate":
+        estimate = Estimate(*(arrays[name].astype(float) for name in Estimate._fields))
+        fit = (
+            FitSummary(*map(arrays.__getitem__, FitSummary._fields)) if "share" in arrays else None
         )
-    return finding
+        return CheckedEstimate(estimate, arrays["is_contradicted"], fit)
 
 
-def steadied(estimate: Estimate, previous: Estimate, rule: Rule) -> Estimate:
+def over_the_cube(
+    sums: NetSums, counts: AnyArray, residuals: Sample, deviation: AnyArray, dim: int
+) -> Estimate:
+    """Average nets over the whole cube, whose error bar is itself unsure.
+
+    `residuals` are some of the values in the `sums`, and `deviation` is the model's own.
+    """
+    xp, size, nets = namespace(sums.means), counts.sum().astype(float), len(counts)
+    estimate = sums.estimate(counts / size, True).estimate
+    # An error that rests on a few outliers has few degrees of freedom.
+    informative = effective_sample_size(_deviations(residuals)[0] ** 2)
+    by_outliers = ratio_or_zero((informative > 0) * 1.0, informative)
+    by_size = xp.minimum(_TINY_NET * nets / size, 0.5)
+    inverse_dof = xp.maximum(estimate.inverse_dof, xp.maximum(by_outliers, by_size))
+    # A net of n points confounds some pairs of over n / 2 inputs with its mean. Only a second net
+    # could show that error.
+    is_confounded = (nets == 1) & (size < 2 * dim)
+    estimate = estimate.no_surer_than(is_confounded * _CONFOUNDED_SHARE * deviation / size**0.5)
+    return estimate._replace(inverse_dof=xp.where(is_confounded, 0.5, inverse_dof))
+
+
+def steadied(
+    estimate: Estimate, previous: Estimate, deviation: AnyArray, before: Any, now: Any
+) -> Estimate:
     """Keep an error bar from dipping by luck, since a run that may stop would seize on that.
 
-    Its square is at least the mean of its own and the previous one's, after the expected fall.
+    Its square is at least the mean of its own and the previous one's, after the fall that is
+    expected from `before` to `now` evaluations.
     """
-    before = jnp.maximum((rule.spent - rule.batch.size).astype(float), 2)
-    accuracy = ratio_or_zero(rule.sample.standardised()[2], previous.stderr)
-    power = _QUICKENING * jnp.log(jnp.maximum(accuracy, before**0.5)) / jnp.log(before)
-    expected = previous.stderr * (before / rule.spent.astype(float)) ** power
-    goes_on = rule.batch.start.any()  # A new design owes nothing to the last.
-    return estimate.no_surer_than(goes_on * jnp.hypot(estimate.stderr, expected) / 2**0.5)
+    xp = namespace(estimate.stderr)
+    accuracy, before = ratio_or_zero(deviation, previous.stderr), xp.maximum(before, 2.0)
+    power = _QUICKENING * xp.log(xp.maximum(accuracy, before**0.5)) / xp.log(before)
+    expected = previous.stderr * (before / now) ** power
+    return estimate.no_surer_than(xp.hypot(estimate.stderr, expected) / 2**0.5)
 
 
-def _allow_for_confounding(estimate: Estimate, rule: Rule) -> Estimate:
-    """A net of n points confounds some pairs of over n / 2 inputs with its mean.
+def deviation_of(sample: Sample) -> Float[AnyArray, " outputs"]:
+    """Return the standard deviation. The sample may have padding, and be JAX's."""
+    deviations, unit = _deviations(sample)
+    return unit * matmul(deviations**2, shares(sample.weights, 0)) ** 0.5
 
-    Only a second net could show that error.
-    """
-    design = rule.design
-    applies = (design.nets == 1) & (rule.size < 2 * design.axes.shape[1])
-    independent = rule.sample.standardised()[2] / jnp.sqrt(rule.size.astype(float))
-    estimate = estimate.no_surer_than(applies * _CONFOUNDED_SHARE * independent)
-    return estimate._replace(inverse_dof=jnp.where(applies, 0.5, estimate.inverse_dof))
+
+def conclude(rule: Rule, control: ControlVariate | None) -> CheckedEstimate:
+    (design, counts, sums, kept, _), sample = rule.block, rule.block.sample
+    residuals = sample
+    if control is not None and control.applies.any():
+        of_fits, at_kept = NetSums.empty(len(counts), len(sample.values)), control.at(rule, kept)
+        for nodes in rule.all_nodes():
+            fitted = at_kept if nodes is kept else control.at(rule, nodes)
+            of_fits = of_fits.add(nodes.net, nodes.place, fitted, counts)
+        sums = sums._replace(means=sums.means - of_fits.means)
+        residuals = sample._replace(values=sample.values - at_kept)
+
+    if design.is_split:
+        estimate = sums.estimate(design.volume, False).estimate
+    else:
+        estimate = over_the_cube(sums, counts, residuals, deviation_of(sample), rule.dim)
+    checked = CheckedEstimate(estimate, np.zeros(len(estimate.mean), bool))
+    if control is not None:
+        checked = _allow_for_the_fit(estimate, rule, control, residuals)
+    estimate = _allow_for_the_pilot(checked.estimate, rule, sums.is_flat)
+    return checked._replace(estimate=estimate, fit=FitSummary.of(control, len(estimate.mean)))
+
+
+def _deviations(sample: Sample) -> tuple[Float[AnyArray, "outputs samples"], AnyArray]:
+    """Return those from the mean, with 0 on padding, and the unit that they are in."""
+    xp, is_real = namespace(sample.values), sample.weights[None] > 0
+    scaled, _, unit = standardise(xp.where(is_real, sample.values, sample.values[:, :1]))
+    return is_real * (scaled - matmul(scaled, shares(sample.weights, 0))[:, None]), unit
 
 
 def _allow_for_the_fit(
     estimate: Estimate, rule: Rule, control: ControlVariate, residuals: Sample
-) -> Finding:
+) -> CheckedEstimate:
     """A close fit leaves a tiny spread, which must not hide what it missed elsewhere."""
-    fits, size = control.surrogates, rule.size.astype(float)
-    scale, unexplained = map(control.mean_over_folds, (fits.scale, fits.unexplained))
-    held_out = control.is_in_sample * scale * jnp.sqrt(unexplained)
-    rounding = control.applies * _CONTROL_ROUNDING * jnp.finfo(scale.dtype).eps * scale
-    estimate = estimate.no_surer_than(
-        jnp.maximum(_IN_SAMPLE_SHARE * held_out / size**0.5, rounding)
-    )
+    size, scale = rule.block.size, control.average("scale")
+    held_out = control.is_in_sample * scale * np.sqrt(control.average("unexplained"))
+    rounding = control.applies * _CONTROL_ROUNDING * rule.basis.eps * scale
+    estimate = estimate.no_surer_than(np.maximum(_IN_SAMPLE_SHARE * held_out / size**0.5, rounding))
 
-    deviations = jnp.abs(residuals.filled_values - estimate.mean[:, None])
-    worst = control.worst_miss(rule.probes, estimate.mean)
-    has_open_tails = control.basis.is_unbounded.any() & ~rule.probes.mask.any()
-    miss = jnp.maximum(worst - deviations.max(1), has_open_tails * _UNPROBED_MISS * scale)
-    miss *= ~rule.design.is_split  # Strata go where the misses are.
-    estimate = estimate._replace(stderr=jnp.hypot(estimate.stderr, MISS_SHARE * miss / size))
+    deviations = abs(residuals.values - estimate.mean[:, None])
+    worst = control.worst_miss(rule, estimate.mean)
+    if not rule.block.design.is_split:  # Strata go where the misses are.
+        miss = np.maximum(worst - deviations.max(1), _unseen_miss(rule, control) * scale)
+        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, MISS_SHARE * miss / size))
 
-    typical = jnp.maximum(residuals.mean_of(deviations), held_out)
-    return Finding(estimate, worst > jnp.maximum(_CONTRADICTION * typical, _NOTICEABLE * scale))
+    typical = np.maximum(residuals.mean_of(deviations), held_out)
+    is_contradicted = worst > np.maximum(_CONTRADICTION * typical, _NOTICEABLE * scale)
+    return CheckedEstimate(estimate, is_contradicted)
+
+
+def _unseen_miss(rule: Rule, control: ControlVariate) -> float:
+    """Return what a fit is taken to miss where no probe has looked, in standard deviations."""
+    if rule.probes.size:
+        return 0
+    in_tails = _UNPROBED_MISS * rule.basis.is_unbounded.any()
+    # A fit from an earlier run was checked there, and the whole block has checked it again.
+    is_new = control.folds[0].trained_on is not None
+    return max(in_tails, is_new * _UNSEEN_KINK / (rule.pilot.size + rule.block.size))
 
 
 def _allow_for_the_pilot(
-    estimate: Estimate, rule: Rule, is_flat: Bool[Array, "nets outputs"]
+    estimate: Estimate, rule: Rule, is_flat: Bool[np.ndarray, "nets outputs"]
 ) -> Estimate:
-    """Where the pilot saw a change and a net saw none, that net may have missed a sliver."""
-    design, counts, seen = rule.design, rule.batch.stop, trainable(rule)
-    scale = seen.standardised()[2]
-    spread = design.spread[:, jnp.arange(len(scale)) % SKETCH_SIZE] * scale[None]
-    shrinking = jnp.sqrt(_FLAT_SHARE / jnp.maximum(counts, 1).astype(float) ** RATE)
-    slivers = jnp.where(is_flat, (design.net_weights(counts) * shrinking)[:, None] * spread, 0)
-    estimate = estimate._replace(stderr=jnp.hypot(estimate.stderr, norm(slivers, 0)))
+    """Where other points saw a change and a net saw none, that net may have missed a sliver."""
+    design, counts, values = rule.block.design, rule.block.counts, rule.block.values
+    if design.is_split:
+        scale = deviation_of(rule.trainable)
+        spread = design.spread[:, np.arange(len(scale)) % SKETCH_SIZE] * scale
+        shrinking = np.sqrt(_FLAT_SHARE / np.maximum(counts, 1) ** RATE)
+        slivers = np.where(is_flat, (design.volume * shrinking)[:, None] * spread, 0)
+        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, norm(slivers, 0)))
+        effects = (design.upper - design.lower < 1)[..., None] * spread[:, None]
+        estimate = estimate.no_surer_than(grid_error(design.strata, effects, rule.basis.eps))
 
-    is_constant = jnp.ptp(rule.sample.filled_values, axis=1) == 0
-    one_hit = jnp.ptp(rule.pilot.join(rule.probes).filled_values, axis=1) / rule.size.astype(float)
-    is_cut = (design.strata.upper - design.strata.lower < 1)[..., None]
-    rounding = grid_error(design.strata, is_cut * spread[:, None])
-    return estimate.no_surer_than(jnp.maximum(rounding, is_constant * one_hit))
+    seen = np.hstack([values[:, :1], rule.pilot.values, rule.probes.values])
+    one_hit = np.ptp(seen / rule.block.size, axis=1)
+    return estimate.no_surer_than(np.where(np.ptp(values, axis=1) == 0, one_hit, 0))

@@ -1,40 +1,49 @@
-"""What a run knows of the model before its first point."""
+"""What a run of a mean knows of the model before its first point."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Float
 
-from .._learners.basis import Basis
+from .._numerics.arrays import namespace
 from .._sampling.rotation import Reflections, no_rotation
 from .._sampling.sample import Sample
-from .control_variate import ControlVariate
 
 CORE_ARRAYS = 5
-"""A prior's first arrays are part of the saved format. Those of its control are a cache."""
+"""A prior's first arrays are part of the saved format. Any others are a cache."""
+CACHE_REVISION = 2
+"""Raise it whenever those others would mean something else. Files then do without them."""
+
+
+class EarlierFit(NamedTuple):
+    """An earlier run's surrogate, in the form that it is fitted again from."""
+
+    sample: Sample
+    share: Float[Any, " outputs"]
+    """How much of it that run found worth using."""
 
 
 class Prior(NamedTuple):
     sample: Sample
     """Its weights are about 1."""
     reflections: Reflections
-    is_split: Bool[Array, ""]
-    control: ControlVariate | None = None
+    is_split: Any
+    fit: EarlierFit | None = None
 
     @staticmethod
     def of(sample: Sample) -> "Prior":
-        return Prior(sample, no_rotation(sample.points.shape[1]), jnp.array(False))
+        xp, dim = namespace(*sample), sample.points.shape[1]
+        return Prior(sample, xp.asarray(no_rotation(dim), float), xp.array(False))
 
     @staticmethod
-    def from_arrays(arrays: list[Any], outputs: int) -> "Prior":
-        """A central difference has each output twice, and a study has one until it is told."""
-        points, values, weights, reflections, is_split, *rest = map(jnp.asarray, arrays)
-        cycled = jnp.arange(outputs) % len(values)
-        prior = Prior(Sample(points, values[cycled], weights), reflections, is_split)
-        if not rest:
+    def from_arrays(arrays: list[np.ndarray], outputs: int) -> "Prior":
+        """Take a prior's leaves. A central difference has each output twice."""
+        cycled = np.arange(outputs) % len(arrays[1])
+        points, values, weights, reflections, is_split, *cache = arrays
+        prior = Prior(Sample(points, values[cycled], weights), reflections.astype(float), is_split)
+        if not cache:
             return prior
-        form = jax.eval_shape(lambda: ControlVariate.blank(Basis.blank(1), 1, (1,)))
-        control = jax.tree.unflatten(jax.tree.structure(form), rest)
-        surrogates = jax.vmap(lambda each: each.for_outputs(cycled))(control.surrogates)
-        return prior._replace(control=control._replace(surrogates=surrogates))
+        points, values, weights, share = cache
+        return prior._replace(
+            fit=EarlierFit(Sample(points, values[cycled], weights), share[cycled])
+        )

@@ -3,15 +3,15 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
-from .._learners.basis import Basis
+from .._numerics.arrays import AnyArray, namespace, segment_sum
 from .._numerics.scaling import ratio_or_zero
 from .._sampling.sample import Sample
 from .._sampling.strata import Strata
@@ -20,6 +20,8 @@ from .prior import Prior
 Index = Int[Array, ""]
 
 MAX_KEPT_VALUES = 2**24
+VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM = 8, 4_096, 2**31 - 64
+"""A surrogate's own statistics are read off so many nets, of so many points, from this stream."""
 
 
 class Quadrature(NamedTuple):
@@ -34,51 +36,52 @@ class Quadrature(NamedTuple):
 class StratifiedSample(NamedTuple):
     """Values in cells of one size. The cells of a stratum are one even sample of it."""
 
-    values: Float[Array, "cells outputs samples"]
-    live: Bool[Array, "cells samples"]
-    stratum: Int[Array, " cells"]
-    mass: Float[Array, " strata"]
+    values: Float[AnyArray, "cells outputs samples"]
+    live: Bool[AnyArray, "cells samples"]
+    stratum: Int[AnyArray, " cells"]
+    mass: Float[AnyArray, " strata"]
     """Each stratum's weight in a mean."""
-    order: Int[Array, "cells axes samples"] | None = None
+    order: Int[AnyArray, "cells axes samples"] | None = None
     """If each cell is a stratum's Latin hypercube: its points in order along some axes."""
 
     @property
-    def counts(self) -> Int[Array, " strata"]:
-        return jax.ops.segment_sum(self.live.sum(1, dtype=jnp.int32), self.stratum, len(self.mass))
+    def counts(self) -> Int[AnyArray, " strata"]:
+        sizes = self.live.sum(1, dtype=np.int32)
+        return segment_sum(sizes, self.stratum, len(self.mass)).astype(np.int32)
 
     @property
-    def weights(self) -> Float[Array, "cells samples"]:
+    def weights(self) -> Float[AnyArray, "cells samples"]:
         by_stratum = ratio_or_zero(self.mass, self.counts.astype(float))
-        return jnp.where(self.live, by_stratum[self.stratum][:, None], 0)
+        return namespace(by_stratum).where(self.live, by_stratum[self.stratum][:, None], 0)
 
 
 class Control(NamedTuple):
     """A function that is near the model but for a constant, and was fixed before the sample."""
 
-    at: Callable[[Float[Array, "samples dim"], Index], Float[Array, "outputs samples"]]
-    """Takes points, and a number that picks one of the run's fits in turn."""
-    twins: Callable[[], Float[Array, "outputs points"]]
-    """Gives its values at the points of the sample, each from a fit that has not seen it."""
+    values: Callable[[], tuple[Float[Array, "outputs points"], Float[Array, "outputs virtual"]]]
+    """Gives it at the points of the sample, each from a fit that has not seen that point, and on
+    `VIRTUAL_NETS` nets of its own."""
     applies: Bool[Array, " outputs"]
 
 
 class Training(NamedTuple):
     """All the points that a surrogate of the whole model may be fitted to."""
 
-    basis: Basis
+    at_ranks: Float[AnyArray, "ranks dim"]
+    """The quantiles that its basis is built from."""
     sample: Sample
-    has_strata: Bool[Array, ""] | None
-    """Whether the run's strata follow the inputs, and so may tell more. `None` without any."""
+    has_strata: Bool[AnyArray, ""]
+    """Whether the run's strata follow the inputs, and so may tell more."""
 
 
 class Expansion(NamedTuple):
     """Orthonormal terms of a model, whose squared coefficients are their variances."""
 
-    involves: Bool[Array, "terms dim"]
-    coefficients: Float[Array, "terms outputs"]
-    residual: Float[Array, " outputs"]
+    involves: Bool[AnyArray, "terms dim"]
+    coefficients: Float[AnyArray, "terms outputs"]
+    residual: Float[AnyArray, " outputs"]
     """The root of the variance that they leave."""
-    applies: Bool[Array, ""]
+    applies: Bool[AnyArray, ""]
     """If not, the run's sample and strata tell more."""
 
 
@@ -91,6 +94,8 @@ class Record(eqx.Module):
     key: Key
     strata: Strata
     """Those of the last estimate."""
+    reads_in_numpy: ClassVar[bool] = False
+    """Whether `sample`, `sample_points`, `for_indices` and `prior` also take NumPy arrays."""
 
     def quadrature(self) -> Quadrature:
         """Return the points and weights behind the mean. A study's are never asked for."""
@@ -119,8 +124,8 @@ class Record(eqx.Module):
         """Return what tells more of Sobol indices than `sample` does."""
         return None
 
-    def prior(self) -> Prior:
-        """Return what a later run can learn from this one."""
+    def prior(self) -> Any:
+        """Return what a later run can learn from this one: a `Prior`, for a mean."""
         kept, points = self.sample(), self.sample_points()
         weights = kept.weights.ravel() * kept.live.sum(dtype=float)
         values = kept.values.swapaxes(0, 1).reshape(-1, len(weights))

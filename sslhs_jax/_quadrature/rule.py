@@ -1,185 +1,196 @@
-"""All that a run has measured: its latest block of points, and the pilot sample before that.
+"""All that a run of a mean has measured: its latest block of points, and the pilot before that.
 
 A block is all the rounds in one design. Its weighted mean is unbiased, since the design depends on
 the pilot alone. When a new design starts, the block joins the pilot, which only trains.
 """
 
-import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtr, ndtri
 
 from .._arguments import Key
-from .._numerics.scaling import ratio_or_zero
-from .._sampling.sample import Sample
-from .._workarounds.batching import only_if
-from .design import FRESH, PROBE, PROBES, Batch, Counts, Design, Nodes, locate
+from .._learners.basis import Basis
+from .._learners.surrogate import MAX_SAMPLES
+from .._sampling.sample import ByOutput, Sample
+from .design import PROBE, Batch, Counts, Design, Nodes, locate
+from .prior import Prior
 from .sums import NetSums
 
-CHUNK = 16
-"""The points that are drawn at a time."""
-ROW = 4
-"""Each net's kept points start at a multiple of this."""
+PROBES = 2
+MAX_KEPT, LEAST_KEPT_OF_A_NET = 8_192, 4
+"""The points of a block that are held whole. The others enter only its sums."""
+MAX_PILOT = 32_768
 
 _PROBE_DEPTH = 3.9  # A normal score, beyond which lies a probability of 5e-5.
 _LEAST_PUSH = 1.15
-
-
-class Capacity(NamedTuple):
-    """What decides the shapes of a rule's arrays."""
-
-    nets: int
-    kept: int
-    """The points of a block that are held whole. The others enter only its sums."""
-    pilot: int
+_REDRAWN_NUMBERS = 2**20  # A block that is not kept whole is drawn again in pieces of so many.
 
 
 class PlainNet(NamedTuple):
     """How well one net over the whole cube did on the model itself."""
 
-    size: Float[Array, ""]
-    stderr: Float[Array, " outputs"]
-    gain: Float[Array, " outputs"]
+    size: float
+    stderr: ByOutput
+    gain: ByOutput
 
-    def stderr_at(self, size: Float[Array, ""]) -> Float[Array, " outputs"]:
-        return self.stderr * (self.size / size) ** (jnp.log2(2 * self.gain) / 2)
+    def stderr_at(self, size: float) -> ByOutput:
+        return self.stderr * (self.size / size) ** (np.log2(2 * self.gain) / 2)
 
 
-class Rule(NamedTuple):
+class Block(NamedTuple):
     design: Design
-    batch: Batch
-    """The latest round. Its `stop` is the size of each net."""
+    counts: Counts
+    """The size of each net."""
     sums: NetSums
-    kept: Sample
-    """The first points of each net, with weight 1 where they have arrived."""
-    room: Counts
-    """How many of those each net may keep."""
-    pilot: Sample
-    pilot_size: Int[Array, ""]
-    """All that it has taken in. Once it is full, new points replace the oldest."""
-    earlier_net: PlainNet
-    probes: Sample
-    spent: Int[Array, ""]
-    """Evaluations up to the end of the latest round."""
+    kept: Nodes
+    """The first points of each net, net by net."""
+    values: Float[np.ndarray, "outputs kept"]
 
     @staticmethod
-    def empty(dim: int, outputs: int, capacity: Capacity, prior: Sample | None = None) -> "Rule":
-        none, counts = jnp.int32(0), jnp.zeros(capacity.nets, jnp.int32)
-        pilot, probes = (Sample.empty(size, dim, outputs) for size in (capacity.pilot, PROBES))
-        known = 0 if prior is None else len(prior.weights)
-        if prior is not None:
-            pilot = prior if known >= capacity.pilot else pilot.put(jnp.arange(known), prior)
-        return Rule(
-            Design.whole_cube(dim, capacity.nets),
-            Batch(counts, counts, probes.points, none),
-            NetSums.empty(capacity.nets, outputs),
-            Sample.empty(capacity.kept + ROW * capacity.nets, dim, outputs),
-            counts,
-            pilot,
-            jnp.int32(known),
-            PlainNet(jnp.zeros(()), jnp.zeros(outputs), jnp.ones(outputs)),
-            probes,
-            none,
-        )
+    def empty(design: Design, outputs: int) -> "Block":
+        (nets, dim), none = design.axes.shape, np.zeros(0, np.int32)
+        kept, values = Nodes(np.zeros((0, dim)), none, none), np.zeros((outputs, 0))
+        return Block(design, np.zeros(nets, int), NetSums.empty(nets, outputs), kept, values)
 
     @property
-    def size(self) -> Int[Array, ""]:
-        """The points of the block."""
-        return self.batch.stop.sum(dtype=jnp.int32)
+    def size(self) -> int:
+        return int(self.counts.sum())
 
     @property
-    def point_weights(self) -> Float[Array, " nets"]:
-        """The weight of one point of each net in the block's mean."""
-        counts = self.batch.stop
-        return ratio_or_zero(self.design.net_weights(counts), counts.astype(float))
-
-    @property
-    def kept_nodes(self) -> Nodes:
-        slots = jnp.arange(len(self.kept.weights), dtype=jnp.int32)
-        return Nodes(self.kept.points, *locate(self.room, slots))
+    def kept_counts(self) -> Counts:
+        return np.bincount(self.kept.net, minlength=len(self.counts))
 
     @property
     def sample(self) -> Sample:
-        """The kept points of the block, with weights that sum to 1."""
-        counts = self.batch.stop
-        by_net = ratio_or_zero(
-            self.design.net_weights(counts), 1.0 * jnp.minimum(counts, self.room)
+        """The kept points, with weights that average 1."""
+        by_net = self.design.net_weights(self.counts) / np.maximum(self.kept_counts, 1)
+        return Sample(self.kept.points, self.values, by_net[self.kept.net] * len(self.kept.net))
+
+    def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Block":
+        room = self.design.grown(0 * self.counts, most_kept(len(self.counts)))
+        is_kept = nodes.place < room[nodes.net]
+        kept = Nodes(*map(np.concatenate, zip(self.kept, nodes.take(is_kept), strict=True)))
+        order = np.argsort(kept.net, stable=True)
+        return self._replace(
+            sums=self.sums.add(nodes.net, nodes.place, values, self.counts),
+            kept=kept.take(order),
+            values=np.hstack([self.values, values[:, is_kept]])[:, order],
         )
-        return self.kept._replace(weights=self.kept.weights * by_net[self.kept_nodes.net])
+
+
+class Rule(NamedTuple):
+    key: Key
+    precision: np.dtype
+    at_ranks: Float[np.ndarray, "ranks dim"]
+    """The quantiles that the basis is built from."""
+    basis: Basis
+    block: Block
+    pilot: Sample
+    """Its weights are about 1."""
+    probes: Sample
+    prior: Prior | None = None
+    earlier_net: PlainNet | None = None
+    before: int = 0
+    spent: int = 0
+    """Evaluations up to the start of the latest round, and up to its end."""
+
+    @property
+    def dim(self) -> int:
+        return self.basis.dim
+
+    def rounded(self, numbers: np.ndarray) -> np.ndarray:
+        """A result holds numbers in the run's precision, and must lead to the same fits."""
+        return numbers.astype(self.precision).astype(float)
 
     @property
     def everything(self) -> Sample:
-        """The pilot as it would be with the block added. Its weights are about 1."""
-        block, capacity = self.sample, max(len(self.pilot.weights), 1)
-        count, order = block.mask.sum(dtype=jnp.int32), block.mask.cumsum(dtype=jnp.int32) - 1
-        fits = block.mask & (order < capacity)
-        slots = jnp.where(fits, (self.pilot_size + order) % capacity, capacity)
-        return self.pilot.put(slots, block._replace(weights=block.weights * count))
+        """The pilot as it would be with the block added."""
+        in_turns = self.block.sample.take(np.argsort(self.block.kept.place, stable=True))
+        in_turns = in_turns._replace(weights=self.rounded(in_turns.weights))
+        return self.pilot.join(in_turns).take(slice(-MAX_PILOT, None))
 
     @property
-    def plain_net(self) -> PlainNet:
-        """That of the latest block over the whole cube. Without one, its error is 0."""
-        nets = self.design.nets.astype(float)
-        estimate, gain = self.sums.estimate(
-            self.design.net_weights(self.batch.stop), jnp.array(False)
-        )
-        own = PlainNet(self.size.astype(float) / nets, estimate.stderr * jnp.sqrt(nets), gain)
-        return jax.tree.map(
-            functools.partial(jnp.where, self.design.is_split), self.earlier_net, own
-        )
+    def trainable(self) -> Sample:
+        """All that a fit may read: the start of the pilot, and then the block's kept points."""
+        return self.pilot.first(MAX_SAMPLES).join(self.block.sample)
 
-    def next_batch(
-        self, design: Design, end: Int[Array, ""], probes: bool | Bool[Array, ""]
-    ) -> tuple[Design, Batch]:
-        """Lay out the points that bring the evaluations up to `end`."""
-        is_fresh, probe_count = design.stream == FRESH, PROBES * jnp.int32(probes)
-        start = jnp.where(is_fresh, 0, self.batch.stop)
-        stop = design.counts(start.sum(dtype=jnp.int32) + end - self.spent - probe_count)
-        points = only_if(probes, Rule._tail_points, self, self.batch.probes)
-        stream = jnp.where(is_fresh, self.spent, design.stream)
-        return design._replace(stream=stream), Batch(start, stop, points, probe_count)
+    def training_order(self, is_seen: np.ndarray | bool) -> Int[np.ndarray, " chosen"]:
+        """Index `trainable`: the pilot, and the kept points that a fit sees.
 
-    def begin(self, design: Design, batch: Batch) -> "Rule":
+        The start of each net covers the cube best, so the nets take turns.
+        """
+        in_pilot, place = min(self.pilot.size, MAX_SAMPLES), self.block.kept.place
+        seen = np.flatnonzero(np.broadcast_to(is_seen, place.shape))
+        order = np.argsort(np.r_[:in_pilot, place[seen]], stable=True)
+        return np.r_[:in_pilot, in_pilot + seen][order[:MAX_SAMPLES]]
+
+    @property
+    def plain_net(self) -> PlainNet | None:
+        """That of the latest block over the whole cube, if there was one."""
+        design, counts, sums = self.block[:3]
+        if design.is_split or not counts.any():
+            return self.earlier_net
+        estimate, gain = sums.estimate(design.net_weights(counts), False)
+        return PlainNet(counts.mean(), estimate.stderr * len(counts) ** 0.5, gain)
+
+    def next_batch(self, design: Design, end: int, has_probes: bool) -> Batch:
+        """Lay out the points that bring the evaluations up to `end`.
+
+        The block's own design goes on. Any other starts a block, with a stream of its own.
+        """
+        start = self.block.counts
+        if design.stream is None:
+            design = design._replace(
+                stream=self.spent, reflections=self.rounded(design.reflections)
+            )
+            design, start = (
+                design._replace(spread=self.rounded(design.spread)),
+                0 * design.axes[:, 0],
+            )
+        probes = self._tail_points() if has_probes else np.zeros((0, self.dim))
+        return Batch(design, start, design.grown(start, end - self.spent - len(probes)), probes)
+
+    def begin(self, batch: Batch) -> "Rule":
         """Start a round."""
-        capacity = len(self.kept.weights) - ROW * len(self.room)
-        retired = self._replace(
-            sums=jax.tree.map(jnp.zeros_like, self.sums),
-            kept=self.kept._replace(weights=jnp.zeros_like(self.kept.weights)),
-            room=-(-design.counts(jnp.int32(capacity)) // ROW) * ROW,
-            pilot=self.everything if len(self.pilot.weights) else self.pilot,
-            earlier_net=self.plain_net if len(self.pilot.weights) else self.earlier_net,
-            pilot_size=self.pilot_size + self.kept.mask.sum(dtype=jnp.int32),
-        )
-        is_fresh = design.stream != self.design.stream
-        rule = jax.tree.map(lambda new, old: jnp.where(is_fresh, new, old), retired, self)
-        return rule._replace(design=design, batch=batch, spent=self.spent + batch.size)
+        rule = self
+        if not batch.start.any():
+            block = Block.empty(batch.design, len(self.block.values))
+            rule = self._replace(block=block, pilot=self.everything, earlier_net=self.plain_net)
+        block = rule.block._replace(counts=batch.stop)
+        return rule._replace(block=block, before=self.spent, spent=self.spent + batch.size)
 
-    def add(
-        self, nodes: Nodes, values: Float[Array, "outputs samples"], mask: Bool[Array, " samples"]
-    ) -> "Rule":
+    def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Rule":
         """Take in values of the round."""
-        new, counts = Sample(nodes.points, values, jnp.ones(len(mask))), mask & (nodes.net != PROBE)
-        slots = (self.room.cumsum(dtype=jnp.int32) - self.room)[nodes.net] + nodes.place
-        is_kept = counts & (nodes.place < self.room[nodes.net])
-        return self._replace(
-            sums=self.sums.add(nodes, values, counts, self.batch.stop),
-            kept=self.kept.put(jnp.where(is_kept, slots, len(self.kept.weights)), new),
-            probes=self.probes.put(jnp.where(mask & ~counts, nodes.place, PROBES), new),
-        )
+        is_probe = nodes.net == PROBE
+        probes = self.probes.join(Sample.even(nodes.points[is_probe], values[:, is_probe]))
+        block = self.block.add(nodes.take(~is_probe), values[:, ~is_probe])
+        return self._replace(block=block, probes=probes)
 
-    def node(self, key: Key, index: Int[Array, " samples"]) -> Nodes:
-        """Draw points of the block again."""
-        return self.design.draw(key, *locate(self.batch.stop, index))
+    def all_nodes(self) -> Iterator[Nodes]:
+        """Yield every point of the block, in pieces."""
+        block = self.block
+        if len(block.kept.net) == block.size:
+            yield block.kept
+            return
+        piece = max(1, _REDRAWN_NUMBERS // (self.dim + len(block.values)))
+        for first in range(0, block.size, piece):
+            index = np.arange(first, min(first + piece, block.size))
+            yield block.design.draw(self.key, *locate(block.counts, index), self.precision)
 
-    def _tail_points(self) -> Float[Array, "probes dim"]:
+    def _tail_points(self) -> Float[np.ndarray, "probes dim"]:
         """Push the two most unlike points outward, to where a cap or a cliff would show."""
-        seen = self.pilot.join(self.sample).sketch()
-        first = jnp.where(seen.mask, (seen.values**2).sum(0), -1).argmax()
-        gaps = ((seen.values - seen.values[:, first, None]) ** 2).sum(0)
-        chosen = jnp.stack([first, jnp.where(seen.mask, gaps, -1).argmax()])
-        depth_so_far = -ndtri(1 / (seen.mask.sum(dtype=float) + 4))
-        push = jnp.maximum(_PROBE_DEPTH / depth_so_far, _LEAST_PUSH) + jnp.array([[0], [0.01]])
-        return ndtr(jnp.clip(push * ndtri(seen.points[chosen]), -_PROBE_DEPTH, _PROBE_DEPTH))
+        seen = self.everything.sketch()
+        first = (seen.values**2).sum(0).argmax()
+        second = ((seen.values - seen.values[:, first, None]) ** 2).sum(0).argmax()
+        depth_so_far = -ndtri(1 / (seen.size + 4))
+        # The pushes differ, in case both start from one point.
+        push = max(_PROBE_DEPTH / depth_so_far, _LEAST_PUSH) + np.array([[0], [0.01]])
+        scores = np.clip(push * ndtri(seen.points[[first, second]]), -_PROBE_DEPTH, _PROBE_DEPTH)
+        return self.rounded(ndtr(scores))
+
+
+def most_kept(nets: int) -> int:
+    return max(MAX_KEPT, LEAST_KEPT_OF_A_NET * nets)

@@ -1,133 +1,264 @@
-"""What a result keeps of a `Rule` and its control variate."""
+"""What a result keeps of a `Rule`: its design and values, padded so that runs can be stacked.
+
+It holds no fit. Where a derivative or a statistic needs one, the host makes it again.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from .._learners.basis import basis_for
 from .._learners.surrogate import MAX_SAMPLES
-from .control_variate import MAX_FOLDS, ControlVariate, points_of, trainable, training_order
-from .description import describe_learning
-from .prior import Prior
-from .record import MAX_KEPT_VALUES, Control, Index, Quadrature, Record, StratifiedSample, Training
-from .rule import CHUNK, ROW, Rule
+from .._numerics.arrays import AnyArray, namespace, padded
+from .._sampling.sample import Sample
+from .._workarounds.host import on_host
+from .control_variate import ControlVariate, FitSummary
+from .design import Design, Nodes, locate
+from .estimate import CheckedEstimate
+from .prior import EarlierFit, Prior
+from .record import (
+    VIRTUAL_NETS,
+    VIRTUAL_POINTS,
+    VIRTUAL_STREAM,
+    Control,
+    Index,
+    Quadrature,
+    Record,
+    StratifiedSample,
+    Training,
+)
+from .rule import Block, Rule, most_kept
+from .sums import NetSums
+
+ROW = 4
+"""Each net's kept values start a new row of so many, so that a row lies in one stratum."""
+CELL = 16
+"""The points that a derivative draws at a time."""
+
+
+class Fitter(Protocol):
+    """What a record needs of the method that made it."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def source(self) -> str | None: ...
+    @property
+    def has_surrogate(self) -> bool: ...
+    def control(self, rule: Rule) -> ControlVariate | None: ...
 
 
 class RuleRecord(Record):
-    slim_rule: Rule
-    control: ControlVariate | None
-    is_contradicted: Bool[Array, " outputs"]
+    method: Fitter = eqx.field(static=True)
     most_points: int = eqx.field(static=True)
-    most_trained: int = eqx.field(static=True)
-    """Of the fit behind Sobol indices."""
-    is_kept_whole: bool = eqx.field(static=True)
-    is_fitted_here: bool = eqx.field(static=True)
-    """If not, any control variate came from another run, and is a fixed function."""
+    are_independent: bool = eqx.field(static=True)
+    cornerless_design: Design
+    """Its corners are the `strata`."""
+    counts: Int[AnyArray, " nets"]
+    kept_counts: Int[AnyArray, " nets"]
+    values: Float[AnyArray, "outputs slots"]
+    pilot: Sample
+    at_ranks: Float[AnyArray, "ranks dim"]
+    earlier_fit: EarlierFit | None
+    fit: FitSummary
+    is_contradicted: Bool[AnyArray, " outputs"]
+    has_signed_weights: bool = eqx.field(static=True)
+    reads_in_numpy = True
+
+    @staticmethod
+    def of(
+        method: Fitter,
+        rule: Rule,
+        checked: CheckedEstimate,
+        are_independent: bool,
+        most_points: int,
+        most_nets: int,
+        most_pilot: int,
+    ) -> "RuleRecord":
+        block, earlier_fit = rule.block, rule.prior and rule.prior.fit
+        nets, is_fitted_here = max(most_nets, len(block.counts)), earlier_fit is None
+        slots = (min(most_points, most_kept(nets)) // ROW + nets) * ROW
+        values = np.zeros((len(block.values), slots))
+        values[:, _slots_of(block)] = block.values
+        is_fitted_here &= method.has_surrogate
+        pilot = rule.pilot.first(MAX_SAMPLES * is_fitted_here)
+        design = block.design.padded(nets)
+        return RuleRecord(
+            method.name,
+            method.source,
+            rule.key,
+            design.strata,
+            method,
+            most_points,
+            are_independent,
+            design._replace(lower=None, upper=None, axes=design.axes.astype(np.int16)),
+            padded(block.counts, nets),
+            padded(block.kept_counts, nets),
+            values,
+            pilot.padded(max(pilot.size, min(most_pilot, MAX_SAMPLES) * is_fitted_here)),
+            rule.at_ranks,
+            earlier_fit,
+            checked.fit or FitSummary.of(method.control(rule), len(values)),
+            checked.is_contradicted,
+            has_signed_weights=is_fitted_here,
+        )
 
     @property
-    def rule(self) -> Rule:
-        rule = self.slim_rule
-        design = rule.design._replace(strata=self.strata)
-        kept = rule.kept._replace(weights=rule.kept.weights.astype(float))
-        rule = rule._replace(design=design, kept=kept)
-        _, net, place = rule.kept_nodes
-        return rule._replace(kept=kept._replace(points=design.draw(self.key, net, place).points))
+    def design(self) -> Design:
+        return self.cornerless_design._replace(lower=self.strata.lower, upper=self.strata.upper)
+
+    def sample(self) -> StratifiedSample:
+        xp, (net, place) = namespace(self.values), self._kept_places()
+        values = self.values.reshape(len(self.values), -1, ROW).swapaxes(0, 1)
+        live = (place < self.kept_counts[net]).reshape(-1, ROW)
+        values = xp.where(live[:, None], values, values[..., :1])
+        return StratifiedSample(values, live, net[::ROW] * self.design.is_split, self.design.volume)
+
+    def sample_points(self) -> Float[AnyArray, "cells samples dim"]:
+        points = self.design.draw(self.key, *self._kept_places(), self.values.dtype).points
+        return points.reshape(-1, ROW, points.shape[1])
 
     def quadrature(self) -> Quadrature:
         """The pilot's points, which have signed weights through the control, and the block's."""
-        rule = self.rule
-        by_point, in_block = rule.point_weights, -(-rule.size // CHUNK)
-
-        def of_block(number: Index) -> tuple[Array, Array]:
-            index = CHUNK * number + jnp.arange(CHUNK, dtype=jnp.int32)
-            nodes = rule.node(self.key, jnp.minimum(index, rule.size - 1))
-            return nodes.points, jnp.where(index < rule.size, by_point[nodes.net], 0)
-
-        most = -(-self.most_points // CHUNK)
-        if self.control is None or not self.is_fitted_here:
-            return Quadrature(in_block, most, of_block)
-        signed = self.control.signed_weights(rule, points_of(rule, self.key, self.is_kept_whole))
-        sample = trainable(rule)
-        # The block's own points take their signed weights with them, and so cost nothing more.
-        in_pilot = len(rule.pilot.weights)
-        starts = in_pilot + rule.room.cumsum(dtype=jnp.int32) - rule.room
-        pilot_cells = -(-in_pilot // CHUNK)
+        design, size, outputs = self.design, self.counts.sum(dtype=jnp.int32), len(self.values)
+        by_net, in_pilot = design.point_weights(self.counts), self.pilot.size
+        pilot_cells, signed = -(-in_pilot // CELL) * self.has_signed_weights, None
+        if self.has_signed_weights:
+            shape = jax.ShapeDtypeStruct((in_pilot + self.values.shape[1], outputs), by_net.dtype)
+            signed = on_host(RuleRecord._signed_weights, shape, self)
 
         def cell(number: Index) -> tuple[Array, Array]:
-            slots = CHUNK * number + jnp.arange(CHUNK, dtype=jnp.int32)
-            index = slots - CHUNK * pilot_cells
-            nodes = rule.node(self.key, jnp.clip(index, 0, rule.size - 1))
-            is_counted = (index >= 0) & (index < rule.size)
-            is_pilot = (slots < in_pilot) & sample.mask[slots]
-            is_signed = is_pilot | (is_counted & (nodes.place < rule.room[nodes.net]))
-            slots = jnp.where(is_pilot, slots, starts[nodes.net] + nodes.place)
-            plain = jnp.where(is_counted, by_point[nodes.net], 0)
-            points = jnp.where(is_pilot[:, None], sample.points[slots], nodes.points)
-            return points, plain[:, None] + jnp.where(is_signed[:, None], signed[:, slots].T, 0)
+            slots = CELL * number + jnp.arange(CELL, dtype=jnp.int32)
+            index = slots - CELL * pilot_cells
+            net, place = locate(self.counts, jnp.clip(index, 0, size - 1))
+            points = design.draw(self.key, net, place, by_net.dtype).points
+            is_counted = (index >= 0) & (index < size)
+            plain = jnp.where(is_counted, by_net[net], 0)
+            if signed is None:
+                return points, plain
+            if in_pilot:
+                is_pilot = (slots < in_pilot) & (self.pilot.weights[slots] > 0)
+                points = jnp.where(is_pilot[:, None], self.pilot.points[slots], points)
+            # The block's own points take their signed weights with them, and so cost nothing more.
+            is_signed = (slots < in_pilot) | (is_counted & (place < self.kept_counts[net]))
+            slots = jnp.where(index < 0, slots, in_pilot + _starts(self.kept_counts)[net] + place)
+            return points, plain[:, None] + jnp.where(is_signed[:, None], signed[slots], 0)
 
-        return Quadrature(pilot_cells + in_block, pilot_cells + most, cell)
-
-    def sample(self) -> StratifiedSample:
-        rule = self.rule
-        values = rule.kept.values.reshape(-1, len(rule.kept.mask) // ROW, ROW).swapaxes(0, 1)
-        mask = rule.kept.mask.reshape(-1, ROW)
-        values = jnp.where(mask[:, None], values, values[..., :1])
-        stratum = rule.design.stratum_of(rule.kept_nodes.net[::ROW])
-        return StratifiedSample(values, mask, stratum, self.strata.volume)
-
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
-        points = self.rule.kept.points
-        return points.reshape(-1, ROW, points.shape[1])
-
-    def surrogate(self) -> Control | None:
-        if (control := self.control) is None:
-            return None
-
-        def at(points: Float[Array, "samples dim"], fold: Index) -> Float[Array, "outputs samples"]:
-            fit = control.surrogate(fold % jnp.maximum(control.folds, 1))
-            return fit.scale[:, None] * fit.shape(control.basis, points)
-
-        applies = control.applies & ~self.is_contradicted
-        return Control(at, lambda: control.at_kept_points(self.rule), applies)
+        most_cells = -(-self.most_points // CELL)
+        return Quadrature(pilot_cells - (-size // CELL), pilot_cells + most_cells, cell)
 
     def without_control(self) -> "RuleRecord":
-        return dataclasses.replace(self, control=None)
+        return dataclasses.replace(self, has_signed_weights=False)
+
+    def surrogate(self) -> Control | None:
+        if not self.method.has_surrogate:
+            return None
+        widths = self.values.shape[1], VIRTUAL_NETS * VIRTUAL_POINTS
+        shapes = tuple(
+            jax.ShapeDtypeStruct((len(self.values), n), self.values.dtype) for n in widths
+        )
+        applies = (self.fit.share > 0) & ~self.is_contradicted
+        return Control(lambda: on_host(RuleRecord._surrogate_values, shapes, self), applies)
 
     def for_indices(self) -> Training | None:
-        if self.control is None:
+        if not self.method.has_surrogate:
             return None
-        rule = self.rule
-        sample = trainable(rule)
-        chosen = training_order(rule, jnp.ones(len(sample.weights), bool), self.most_trained)
-        has_strata = rule.design.is_split & ~rule.design.reflections.any()
-        may_split = len(rule.room) > MAX_FOLDS
-        return Training(self.control.basis, sample.take(chosen), has_strata if may_split else None)
+        has_strata = self.design.is_split & ~self.design.reflections.any()
+        return Training(self.at_ranks, self._training(), has_strata)
 
     def prior(self) -> Prior:
-        rule = self.rule
-        block = rule.sample
-        sample = block._replace(weights=block.weights * block.mask.sum(dtype=float))
-        frozen = self.control and self.control.frozen()
-        return Prior(sample, rule.design.reflections, rule.design.is_split, frozen)
+        prior = super().prior()._replace(reflections=self.design.reflections)
+        if not self.method.has_surrogate:
+            return prior
+        return prior._replace(fit=self.earlier_fit or EarlierFit(self._training(), self.fit.share))
 
     def describe_learning(self) -> str:
+        """The runs may be stacked."""
         if self.source is None:
             return ""
-        return describe_learning(*jax.device_get((self.slim_rule.design, self.control)))
+        design, fit = jax.device_get((self.cornerless_design, self.fit))
+        parts = []
+
+        def in_runs(runs: Bool[Any, "*runs"]) -> str:
+            return "" if runs.all() else f" in {runs.sum():,} of the runs"
+
+        if (is_used := fit.share.any(-1)).any():
+            is_process = 2 * fit.share_of_process.sum() > fit.share.sum()
+            left = np.median(np.where(fit.share > 0, fit.unexplained, 0).max(-1)[is_used])
+            kind = "a Gaussian process" if is_process else "a polynomial"
+            parts.append(f"{kind} that leaves {left:.0e} of the variance{in_runs(is_used)}")
+        if (is_rotated := design.reflections.any((-2, -1))).any():
+            parts.append(f"a rotation of the inputs{in_runs(is_rotated)}")
+        if (is_split := design.spread.any((-2, -1))).any():
+            strata = np.median((design.allocation > 0).sum(-1)[is_split])
+            parts.append(f"{strata:.0f} strata{in_runs(is_split)}")
+        line = f"Learned: {'; '.join(parts) or 'plain Sobol nets serve best'}."
+        if not getattr(self.method, "unbiased", True) and not is_split.all():
+            line += "\nNote: one fit saw every point, so the mean is biased. "
+            line += "Averaging runs keeps the bias."
+        return line
+
+    def _kept_places(self) -> tuple[Int[AnyArray, " slots"], Int[AnyArray, " slots"]]:
+        slots = namespace(self.values).arange(self.values.shape[1], dtype=np.int32)
+        return locate(_in_whole_rows(self.kept_counts), slots)
+
+    def _training(self) -> Sample:
+        """Return the pilot and the kept points, in `Rule.training_order`, and then padding."""
+        xp, block = namespace(self.values), super().prior().sample
+        points, weights = (xp.concatenate([self.pilot[i], block[i]]) for i in (0, 2))
+        turn = xp.concatenate([xp.arange(self.pilot.size), self._kept_places()[1]])
+        chosen = xp.argsort(xp.where(weights > 0, turn, 2**30), stable=True)[:MAX_SAMPLES]
+        return Sample(points, xp.hstack([self.pilot.values, block.values]), weights).take(chosen)
+
+    def _refitted(self) -> tuple[Rule, ControlVariate | None]:
+        """Rebuild the rule on the host, as far as its fits read it. A failed run has none."""
+        design, precision = self.design.unpadded(), self.values.dtype
+        nets, outputs = len(design.axes), len(self.values)
+        index = np.arange(self.kept_counts.sum())
+        kept = design.draw(self.key, *locate(self.kept_counts[:nets], index), precision)
+        block = Block(design, self.counts[:nets], NetSums.empty(nets, outputs), kept, self.values)
+        block = block._replace(values=self.values[:, _slots_of(block)].astype(float))
+        basis, nothing = basis_for(self.at_ranks, self.are_independent), block.sample.first(0)
+        rule = Rule(
+            self.key, precision, self.at_ranks, basis, block, self.pilot.unpadded(), nothing
+        )
+        rule = rule._replace(prior=Prior.of(nothing)._replace(fit=self.earlier_fit))
+        return rule, self.method.control(rule) if self.fit.share.any() else None
+
+    def _signed_weights(self) -> Float[np.ndarray, "pilot+slots outputs"]:
+        weights = np.zeros((self.pilot.size + self.values.shape[1], len(self.values)))
+        rule, control = self._refitted()
+        if control is not None:
+            slots = np.r_[: rule.pilot.size, self.pilot.size + _slots_of(rule.block)]
+            weights[slots] = control.signed_weights(rule).T
+        return weights
+
+    def _surrogate_values(self) -> tuple[np.ndarray, np.ndarray]:
+        at_kept, size = np.zeros(self.values.shape), VIRTUAL_NETS * VIRTUAL_POINTS
+        rule, control = self._refitted()
+        if control is None:
+            return at_kept, np.zeros((len(at_kept), size))
+        at_kept[:, _slots_of(rule.block)] = control.at(rule, rule.block.kept)
+        design = Design.whole_cube(rule.dim, VIRTUAL_NETS)._replace(stream=VIRTUAL_STREAM)
+        nodes = design.draw(self.key, *np.divmod(np.arange(size), VIRTUAL_POINTS), rule.precision)
+        # The fits take turns in runs of points that are nets too, so every net holds them all.
+        in_turns = Nodes(nodes.points, np.arange(size) // (VIRTUAL_POINTS // 16), nodes.place)
+        return at_kept, control.at(rule, in_turns)
 
 
-def slimmed(rule: Rule, keeps_pilot: bool) -> Rule:
-    """Drop what can be drawn again or is no longer needed."""
-    nothing: Any = None
-    values = rule.kept.values
-    values = values[: len(values) * (values.size <= MAX_KEPT_VALUES)]
-    pilot = rule.pilot.first(MAX_SAMPLES * keeps_pilot)
-    return rule._replace(
-        design=rule.design._replace(strata=nothing, axes=rule.design.axes.astype(jnp.int16)),
-        sums=nothing,
-        kept=rule.kept._replace(points=nothing, values=values, weights=rule.kept.mask),
-        pilot=pilot._replace(values=pilot.values[: len(values)]),
-    )
+def _in_whole_rows(counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
+    return -(-counts // ROW) * ROW
+
+
+def _starts(kept_counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
+    room = _in_whole_rows(kept_counts)
+    return room.cumsum(dtype=room.dtype) - room
+
+
+def _slots_of(block: Block) -> Int[np.ndarray, " kept"]:
+    return _starts(block.kept_counts)[block.kept.net] + block.kept.place

@@ -1,23 +1,24 @@
-"""The means of nets, and their error. A net's halves, quarters and so on are nets too."""
+"""The means of nets, and their error. A net's halves, quarters and so on are nets too.
 
-from typing import NamedTuple
+`sj.Sobol` runs this in JAX, and the methods that learn run it in NumPy.
+"""
 
-import jax
-import jax.numpy as jnp
+from typing import Any, NamedTuple
+
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._numerics.arrays import AnyArray, matmul, namespace, segment_sum
 from .._numerics.error_bars import Estimate
-from .._numerics.products import matmul
 from .._numerics.scaling import binary_scale, ratio_or_zero
-from .design import Counts, Nodes
 
 _LEVELS = 4
 GROUPS = 2**_LEVELS
 _MEMBERS = np.vstack([np.repeat(np.eye(2**k), GROUPS >> k, 1) for k in range(_LEVELS + 1)])
 """The groups in a whole net, in each half, in each quarter, and so on."""
 _LEVEL_OF_PAIR = np.repeat(np.arange(_LEVELS), 2 ** np.arange(_LEVELS))
+
+_POWERS_OF_TWO = 2 ** np.arange(31, dtype=np.int32)
 
 _MOST_GAIN = 2.0
 """The most that doubling a net is trusted to gain over independent points."""
@@ -28,91 +29,99 @@ _LEVEL_WEIGHTS = (1.0, 0.7, 0.4, 0.2)
 
 class NetError(NamedTuple):
     estimate: Estimate
-    gain: Float[Array, " outputs"]
+    gain: Float[AnyArray, " outputs"]
     """What doubling the nets gains over independent points, in variance."""
 
 
 class NetSums(NamedTuple):
     """A net's places, up to the next power of two, fall into 16 equal groups."""
 
-    means: Float[Array, "nets groups outputs"]
-    sizes: Float[Array, "nets groups"]
-    bits: Int[Array, " nets"]
+    means: Float[AnyArray, "nets groups outputs"]
+    sizes: Float[AnyArray, "nets groups"]
+    bits: Int[AnyArray, " nets"]
     """The logarithm of that power."""
 
     @staticmethod
-    def empty(nets: int, outputs: int) -> "NetSums":
-        bits = jnp.zeros(nets, jnp.int32)
-        return NetSums(jnp.zeros((nets, GROUPS, outputs)), jnp.zeros((nets, GROUPS)), bits)
+    def empty(nets: int, outputs: int, xp: Any = np) -> "NetSums":
+        bits = xp.zeros(nets, np.int32)
+        return NetSums(xp.zeros((nets, GROUPS, outputs)), xp.zeros((nets, GROUPS)), bits)
 
     def add(
         self,
-        nodes: Nodes,
-        values: Float[Array, "outputs samples"],
-        mask: Bool[Array, " samples"],
-        counts: Counts,
+        net: Int[AnyArray, " parts"],
+        place: Int[AnyArray, " parts"],
+        values: Float[AnyArray, "outputs parts"],
+        counts: Int[AnyArray, " nets"],
+        part_sizes: Float[AnyArray, " parts"] | None = None,
     ) -> "NetSums":
-        """Take in values. If a net has grown to `counts`, its earlier groups are merged."""
-        nets, _, outputs = self.means.shape
-        bits = 32 - lax.clz(jnp.maximum(counts, 1) - 1)
-        old_groups = jnp.arange(GROUPS, dtype=jnp.int32)[None] >> (bits - self.bits)[:, None]
-        shift = bits[nodes.net] - _LEVELS
-        new_groups = (nodes.place >> jnp.maximum(shift, 0)) << jnp.maximum(-shift, 0)
-        first_groups = GROUPS * jnp.arange(nets, dtype=jnp.int32)
-        group = jnp.append(first_groups[:, None] + old_groups, first_groups[nodes.net] + new_groups)
-        size = jnp.append(self.sizes, mask.astype(float))
-        parts = jnp.concatenate([self.means.reshape(-1, outputs), values.T])
+        """Take in values, or the means of parts of a group, which have `part_sizes` points.
 
-        def total(by_part: Float[Array, "parts ..."]) -> Float[Array, "groups ..."]:
-            return jax.ops.segment_sum(by_part, group, nets * GROUPS)
+        If a net has grown to `counts`, its earlier groups are merged.
+        """
+        xp, (nets, _, outputs) = namespace(self.means, values), self.means.shape
+        bits = (counts[:, None] > _POWERS_OF_TWO[None]).sum(1, dtype=np.int32)
+        old_groups = xp.arange(GROUPS, dtype=np.int32)[None] >> (bits - self.bits)[:, None]
+        shift = bits[net] - _LEVELS
+        new_groups = (place >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
+        first_groups = GROUPS * xp.arange(nets, dtype=np.int32)
+        group = xp.append(first_groups[:, None] + old_groups, first_groups[net] + new_groups)
+        size = xp.append(self.sizes, xp.ones(len(net)) if part_sizes is None else part_sizes)
+        parts = xp.concatenate([self.means.reshape(-1, outputs), values.T])
 
-        sizes = total(size)
+        sizes = segment_sum(size, group, nets * GROUPS)
         share = ratio_or_zero(size, sizes[group])[:, None]
-        means = jnp.zeros((nets * GROUPS, outputs))
+        means = xp.zeros((nets * GROUPS, outputs))
         for _ in range(2):  # The second pass keeps a constant exact, and a small spread sharp.
-            means += total(jnp.where(share > 0, share * (parts - means[group]), 0))
+            half_moves = xp.where(share > 0, share * (parts / 2 - means[group] / 2), 0)
+            means += 2 * segment_sum(half_moves, group, nets * GROUPS)
         return NetSums(means.reshape(self.means.shape), sizes.reshape(nets, GROUPS), bits)
 
+    @staticmethod
+    def of_one_net(values: Float[np.ndarray, "outputs samples"]) -> "NetSums":
+        places = np.arange(values.shape[1])
+        return NetSums.empty(1, len(values)).add(0 * places, places, values, places[-1:] + 1)
+
     @property
-    def is_flat(self) -> Bool[Array, "nets outputs"]:
+    def is_flat(self) -> Bool[AnyArray, "nets outputs"]:
         return ((self.means == self.means[:, :1]) | (self.sizes[..., None] == 0)).all(1)
 
-    def estimate(self, weights: Float[Array, " nets"], are_alike: Bool[Array, ""]) -> NetError:
+    def estimate(self, weights: Float[AnyArray, " nets"], are_alike: Any) -> NetError:
         """Weight the nets' means, and find the error from the spread between their groups.
 
         Two neighbouring groups differ as much as independent points of some variance would. That
         variance falls by a steady gain from each size of group to the next, and so is extrapolated
         to the whole net. Nets that `are_alike` all cover the whole cube.
         """
+        xp = namespace(self.means, weights)
         origin, sizes = self.means[weights.argmax(), 0], self.sizes[..., None]
-        halved = jnp.where(sizes > 0, self.means / 2 - origin[None, None] / 2, 0)  # No overflow.
+        halved = xp.where(sizes > 0, self.means / 2 - origin[None, None] / 2, 0)  # No overflow.
         unit = binary_scale(halved, (0, 1))
         means = halved / unit[None, None]
 
         # Sums start from a net's first group, so that a flat net has no contrasts at all.
-        members, first = jnp.asarray(_MEMBERS, float)[None], means[:, :1]
+        members, first = xp.asarray(_MEMBERS, float)[None], means[:, :1]
         sizes, sums = matmul(members, sizes), matmul(members, sizes * (means - first))
         means, level = ratio_or_zero(sums, sizes), _LEVEL_OF_PAIR[None, :, None]
         left, right, gap = sizes[:, 1::2], sizes[:, 2::2], means[:, 2::2] - means[:, 1::2]
         means = first + means[:, :1]
         # Groups that are not full count for less.
-        full = jnp.maximum(2.0 ** (self.bits[:, None, None] - 1 - level).astype(float), 1)
+        full = xp.maximum(2.0 ** (self.bits[:, None, None] - 1 - level).astype(float), 1)
         fill = (left / full) * (right / full)
         contrast = fill * gap**2 * left * ratio_or_zero(right, left + right)
         leverage = ratio_or_zero(weights[:, None, None] ** 2, sizes[:, :1])
 
-        def pooled(by_level: tuple[float, ...]) -> Float[Array, "nets pairs outputs"]:
+        def pooled(by_level: tuple[float, ...]) -> Float[AnyArray, "nets pairs outputs"]:
             """Return each pair's part of the variance, if its groups were independent."""
-            weight = jnp.asarray(np.array(by_level)[level], float)
+            weight = xp.asarray(np.array(by_level)[level], float)
             return (
                 weight * contrast * ratio_or_zero(leverage, (weight * fill).sum(1, keepdims=True))
             )
 
         coarse, fine = (pooled(each).sum((0, 1)) for each in ((1, 1, 0, 0), (0, 0, 1, 1)))
         nets = (weights > 0).sum(dtype=float)
-        caution = jnp.where(are_alike & (nets == 1), _LONE_CAUTION, 1)
-        gain = jnp.clip(jnp.sqrt(ratio_or_zero(fine, coarse)) / caution, 1, _MOST_GAIN)
-        parts = pooled(_LEVEL_WEIGHTS) / gain[None, None] ** jnp.asarray(level + 1, float)
+        caution = xp.where(are_alike & (nets == 1), _LONE_CAUTION, 1)
+        gain = xp.clip(xp.sqrt(ratio_or_zero(fine, coarse)) / caution, 1, _MOST_GAIN)
+        parts = pooled(_LEVEL_WEIGHTS) / gain[None, None] ** xp.asarray(level + 1, float)
         variance = parts.sum((0, 1))
         # Satterthwaite's formula, with each part's own square in place of its expectation's.
         inverse_dof = ratio_or_zero((parts**2).sum((0, 1)), variance**2) / 2
@@ -120,10 +129,10 @@ class NetSums(NamedTuple):
         centre = (weights[:, None] * means[:, 0]).sum(0)
         between = (weights[:, None] * (means[:, 0] - centre[None]) ** 2).sum(0) * are_alike
         between = ratio_or_zero(between, nets - 1)
-        variance = jnp.maximum(variance, between)
-        inverse_dof = jnp.maximum(
+        variance = xp.maximum(variance, between)
+        inverse_dof = xp.maximum(
             inverse_dof, ratio_or_zero(ratio_or_zero(between, variance) ** 2, nets)
         )
         half_shift = unit * centre
         mean = origin + half_shift + half_shift
-        return NetError(Estimate(mean, 2 * unit * jnp.sqrt(variance), inverse_dof), gain)
+        return NetError(Estimate(mean, 2 * unit * xp.sqrt(variance), inverse_dof), gain)

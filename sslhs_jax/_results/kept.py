@@ -1,15 +1,25 @@
 """Reading the values that runs kept."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from .._engine.placement import within_transformation
 from .._model.outputs import Layout
+from .._numerics.arrays import namespace
 from .._quadrature.record import MAX_KEPT_VALUES, StratifiedSample
 from .._workarounds.batching import in_batches
+from .._workarounds.compiling import compiled
+from .._workarounds.host import host_arithmetic, narrowed, stack_trees
+from .._workarounds.meshes import with_plain_types
+from .._workarounds.staging import as_jax, at_hand, holds_tracer
 
 # Reading a record fits and samples a surrogate, which holds far more numbers than the record does.
 _WORK_A_NUMBER, _LEAST_WORK = 16, 2**20
@@ -24,11 +34,37 @@ def require_values(layout: Layout, sample: StratifiedSample) -> StratifiedSample
     return sample
 
 
+def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function whose argument after the `static` ones holds records.
+
+    Those of the methods that learn are read in NumPy instead, unless they are traced.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        in_jax = with_plain_types(compiled(static)(function))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if holds_tracer(arguments[static:]) or not arguments[static].reads_in_numpy:
+                return in_jax(*arguments)
+            with host_arithmetic():
+                answer = function(*arguments[:static], *at_hand(arguments[static:]))
+            return as_jax(narrowed(answer, jnp.result_type(float)))
+
+        return call
+
+    return decorate
+
+
 def over_records(
     function: Callable[..., PyTree], runs: tuple[int, ...], *stacked: PyTree
 ) -> PyTree:
     """Map over leading axes of the shape `runs`, in batches for which the device has room."""
     flat = jax.tree.map(lambda a: a.reshape(math.prod(runs), *a.shape[len(runs) :]), stacked)
+    if namespace(*jax.tree.leaves(flat)) is np:
+        by_run = (jax.tree.map(operator.itemgetter(i), flat) for i in range(math.prod(runs)))
+        answers = stack_trees([function(*run) for run in by_run])
+        return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
     kept = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
     most = within_transformation().runs_at_once(max(_LEAST_WORK, _WORK_A_NUMBER * kept))
     answers = in_batches(lambda run: function(*run), flat, most)

@@ -1,8 +1,6 @@
 """The result of an estimate."""
 
 import dataclasses
-import functools
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,21 +15,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 from .._engine.outcome import Outcome
 from .._engine.plan import Plan
 from .._inputs import Inputs, UnitCube
+from .._inputs.mapping import in_units
 from .._inputs.names import Names, by_name
 from .._model.outputs import Layout
-from .._numerics.error_bars import Estimate
+from .._numerics.arrays import namespace
 from .._numerics.student import interval_factor
 from .._quadrature.failure_record import FailureRecord
 from .._quadrature.record import Record
 from .._sampling.strata import Strata
-from .._workarounds.compiling import compiled
-from .._workarounds.staging import frozen
+from .._workarounds.staging import as_jax, at_hand, frozen
 from .distribution import Distribution, Statistic
 from .distribution.statistics import CONFIDENCES
 from .printing import format_result, is_concrete
 from .sensitivity import Sensitivity, sensitivity_of_runs
 from .slopes import Differentiator, as_constants, refusing_derivatives
-from .status import Diagnosis, Status, in_units
+from .status import Diagnosis, Status
 from .tables import Columns, Tabular, long_form
 
 
@@ -49,11 +47,9 @@ class Setting:
     names: Names | None = None
 
     @staticmethod
-    def of(plan: Plan[Any], layout: Layout, inputs: Inputs) -> "Setting":
-        spent = itertools.accumulate(each.evaluations for each in plan.schedule)
-        checkpoints = tuple(itertools.compress(spent, (each.concludes for each in plan.schedule)))
+    def of(plan: Plan, layout: Layout, inputs: Inputs) -> "Setting":
         of_inputs = inputs.independent, isinstance(inputs, UnitCube), inputs.names
-        return Setting(plan.dim, plan.is_probability, checkpoints, layout, *of_inputs)
+        return Setting(plan.dim, plan.is_probability, plan.checkpoints, layout, *of_inputs)
 
 
 class History(NamedTuple):
@@ -276,87 +272,80 @@ def assemble(
     replicated: bool,
     has_tolerance: bool,
 ) -> tuple[Result, Diagnosis]:
-    """Turn stacked outcomes into the result. Unless replicated, drop their axis of length one."""
-    record = outcomes.record
-    if replicated:  # The record is most of a result, and `jit` would return a copy of it.
-        outcomes = outcomes._replace(record=None)  # type: ignore[arg-type]
-    form = (setting.layout, replicated, has_tolerance)
-    fields, diagnosis, one_record = _read_outcomes(form, outcomes, history, hasty=True)
-    record = jax.tree.map(jnp.asarray, record) if replicated else one_record
+    """Turn stacked outcomes into the result. Unless replicated, drop their axis of length one.
+
+    Outside a transformation this is NumPy, so that it compiles nothing.
+    """
+    # The record of many runs is most of a result, and stays on its device.
+    record, outcomes = outcomes.record, outcomes._replace(record=None)  # type: ignore[arg-type]
+    outcomes, history = at_hand((outcomes, history))
+    if not replicated:
+        everything = outcomes, history, at_hand(record)
+        outcomes, history, record = jax.tree.map(lambda field: field[0, ...], everything)
+    with np.errstate(all="ignore"):
+        fields, diagnosis = _read_outcomes(setting.layout, has_tolerance, outcomes, history)
     if isinstance(record, FailureRecord):
-        fields["_design_point"] = _in_units_if_seen(view, *record.design_point, hasty=True)
-    fields = setting.layout.in_order(fields)
-    without_strata = record.with_strata(None)
-    return Result(
-        **fields, strata=record.strata, _record=without_strata, _setting=setting
-    ), diagnosis
+        distance, scores = at_hand(record.design_point)
+        point = in_units(view, scores)
+        fields["_design_point"] = namespace(point).where(
+            distance[..., None] < np.inf, point, np.nan
+        )
+    fields, record = as_jax((fields, record))
+    parts = {"strata": record.strata, "_record": record.with_strata(None), "_setting": setting}
+    return Result(**setting.layout.in_order(fields), **parts), diagnosis
 
 
-@compiled(static=0)
-def _in_units_if_seen(
-    view: Inputs, distance: Float[Array, "*runs"], scores: Float[Array, "*runs dim"]
-) -> Float[Array, "*runs dim"]:
-    return jnp.where(jnp.isfinite(distance)[..., None], in_units(view, scores), jnp.nan)
-
-
-@compiled(static=1)
 def _read_outcomes(
-    form: tuple[Layout, bool, bool], outcomes: Outcome, history: History | None
-) -> tuple[dict[str, Any], Diagnosis, Record]:
-    layout, replicated, has_tolerance = form
-    read = functools.partial(_read_outcome, layout, has_tolerance)
-    if replicated:
-        return jax.vmap(read)(outcomes, history)
-    outcome, history = jax.tree.map(lambda field: field[0], (outcomes, history))
-    return read(outcome, history)
-
-
-def _read_outcome(
     layout: Layout, has_tolerance: bool, outcome: Outcome, history: History | None
-) -> tuple[dict[str, Any], Diagnosis, Record]:
+) -> tuple[dict[str, Any], Diagnosis]:
     conclusion, tally = outcome.conclusion, outcome.tally
-    substitutions, in_progress = map(jnp.asarray, history or History(0, False))
+    xp = namespace(tally.failures)
+    substitutions, in_progress = history or History(0 * tally.failures, False)
+    failed = tally.failed | ~xp.isfinite(conclusion.estimate.mean).all(-1)
     doubts = {
         Status.INDICATOR: outcome.is_indicator,
         Status.NO_FAILURE: outcome.flags.no_failure,
         Status.ONLY_FAILURES: outcome.flags.only_failures,
         Status.UNEVEN_WEIGHTS: outcome.flags.incomplete,
-        Status.HEAVY_TAIL: outcome.doubts.heavy_tailed.any(),
-        Status.RARE_EVENT: outcome.doubts.concentrated.any(),
+        Status.HEAVY_TAIL: outcome.doubts.heavy_tailed.any(-1),
+        Status.RARE_EVENT: outcome.doubts.concentrated.any(-1),
     }
     endings = {
-        Status.NON_FINITE: tally.failed,
+        Status.NON_FINITE: failed,
         Status.NO_FAILURE: outcome.flags.no_failure,
         Status.ONLY_FAILURES: outcome.flags.only_failures,
-        Status.ALL_EQUAL: ~tally.varies.any(),
+        Status.ALL_EQUAL: ~tally.varies.any(-1),
         Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
         Status.IN_PROGRESS: in_progress,
         Status.BUDGET_EXHAUSTED: has_tolerance & ~outcome.converged,
-        Status.SUBSTITUTED: substitutions > 0,
+        Status.SUBSTITUTED: xp.asarray(substitutions) > 0,
     }
 
-    def unless_failed(estimate: Estimate) -> Estimate:
-        return jax.tree.map(lambda field: jnp.where(tally.failed, jnp.nan, field), estimate)
+    def unless_failed(field: Array) -> Array:
+        return xp.where(
+            failed.reshape(failed.shape + (1,) * (field.ndim - failed.ndim)), np.nan, field
+        )
 
-    estimate, levels = unless_failed(conclusion.estimate), unless_failed(conclusion.levels)
-    level_variances = layout.unflatten(levels.stderr**2, jnp.add)
+    def as_complex(real: Array, imaginary: Array) -> Array:
+        return real + 1j * imaginary
+
+    def first_that_applies(conditions: dict[Status, Any]) -> Int[Array, "*runs"]:
+        status = xp.full(failed.shape, Status.OK, np.int32)
+        for code, applies in reversed(conditions.items()):
+            status = xp.where(applies, int(code), status)
+        return status
+
+    estimate, levels = jax.tree.map(unless_failed, (conclusion.estimate, conclusion.levels))
+    by_level = layout.unflatten(levels.mean, as_complex), layout.unflatten(levels.stderr**2, xp.add)
     fields = {
-        "mean": layout.unflatten(estimate.mean),
-        "stderr": layout.unflatten(estimate.stderr, jnp.hypot),
+        "mean": layout.unflatten(estimate.mean, as_complex),
+        "stderr": layout.unflatten(estimate.stderr, xp.hypot),
         "evaluations": tally.evaluations,
-        "status": _first_that_applies(endings | doubts),
-        "substitutions": substitutions.astype(jnp.int32),
-        "levels": Levels(layout.unflatten(levels.mean), level_variances, conclusion.weights),
-        "_doubt": _first_that_applies({Status.NON_FINITE: tally.failed} | doubts),
-        "_inverse_dof": layout.unflatten(estimate.inverse_dof, jnp.maximum),
+        "status": first_that_applies(endings | doubts),
+        "substitutions": xp.asarray(substitutions, np.int32),
+        "levels": Levels(*by_level, conclusion.weights),
+        "_doubt": first_that_applies({Status.NON_FINITE: failed} | doubts),
+        "_inverse_dof": layout.unflatten(estimate.inverse_dof, xp.maximum),
     }
     collapsed = conclusion.zero_variance_level & ~tally.failed
-    diagnosis = Diagnosis(tally.evaluations, tally.failures, tally.failing_point, collapsed)
-    return fields, diagnosis, outcome.record
-
-
-def _first_that_applies(conditions: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
-    status = jnp.int32(Status.OK)
-    for code, applies in reversed(conditions.items()):
-        status = jnp.where(applies, int(code), status)
-    return status
+    return fields, Diagnosis(tally.evaluations, tally.failures, tally.failing_point, collapsed)

@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._inputs import Inputs
 from .._inputs.foreign.reading import ends_with_the_ranks
-from .._inputs.foreign.view import namespace
-from .._inputs.tails import rounded_tails
+from .._inputs.mapping import in_units, tabulate
+from .._inputs.tails import STALL_SCORES, rounded_tails
 from .._model.shadow import values_and_errors
+from .._numerics.arrays import namespace, special
 from .._tracing.program import Program
-from .._workarounds.staging import holds_tracer
+from .._workarounds.staging import at_hand
 from .result import Result
-from .status import Rounding, Status, in_units
+from .status import Rounding, Status
 
 _PROBES = 16
 """Enough for a spread to within a third, which is all that a warning needs."""
@@ -46,7 +47,7 @@ def rounding_in_model(result: Result, view: Inputs, model: Program) -> Rounding 
     if jnp.result_type(float) == np.float64:
         return None
     points = _probes(result, view)
-    found = _at_hand(values_and_errors(model, points))
+    found = at_hand(values_and_errors(model, points))
     xp, outputs = namespace(found), result._setting.layout.size
     values, errors, flips = found[..., :outputs].swapaxes(0, 1)
     # A boundary is where a comparison's margin, or a limit state, is 0.
@@ -74,7 +75,8 @@ def rounding_in_values(
     if result._setting.is_probability:
         tiny = np.finfo(np.float32).tiny  # XLA takes a smaller margin for 0.
         flipped = ((values > 0) & (values < tiny)).sum(0)
-        half_a_step = (abs(values) < 9 * bias[None]).sum(0) / 18  # Counted over nine steps.
+        # The count takes the eight steps beside 0, since a clipped margin piles up at 0 itself.
+        half_a_step = ((abs(values) < 9 * bias[None]) & (values != 0)).sum(0) / 16
         bias = _probability(result) * _ratio(flipped + half_a_step, (values < tiny).sum(0))
     return _judge(result, view, _probes(result, view), values, bias)
 
@@ -95,7 +97,7 @@ def _judge(
     """
     is_probability, layout = result._setting.is_probability, result._setting.layout
     fields = (jax.tree.leaves(result.stderr), result.evaluations, result.status)
-    (stderrs, evaluations, status), points, by_model = _at_hand((fields, points, by_model))
+    (stderrs, evaluations, status), points, by_model = at_hand((fields, points, by_model))
     xp, parts = namespace(status), zip(stderrs, layout.is_complex, strict=True)
     stderr = xp.hstack([xp.tile(a.reshape(status.size, -1), 1 + twice) for a, twice in parts])
     shifts = xp.append(_half_steps(points), boundary_shift) * (_NEAR if is_probability else 1)
@@ -114,7 +116,7 @@ def _judge(
     is_harmful = bias > _HARMLESS * stderr
     if is_probability:
         # Its error already holds the mass that rounding piles up at a bound.
-        piles = _at_hand(rounded_tails(view, hasty=True)).reshape(1, -1)
+        piles = rounded_tails(tabulate(view, STALL_SCORES)).reshape(1, -1)
         is_harmful &= (
             bias - xp.where(piles <= stderr, piles, 0).max(1)[:, None] > _HARMLESS * stderr
         )
@@ -134,10 +136,10 @@ def _probes(result: Result, view: Inputs) -> Float[Array, "probes dim"]:
     cells = generator.random((_PROBES, view.dim)).argsort(0)
     ranks = (cells + generator.uniform(0.25, 0.75, cells.shape)) / _PROBES
     if not result._setting.is_probability:
-        return in_units(view, ranks.astype(np.float32), hasty=True)
-    _, scores = _at_hand(result._need_a_probability("design_point").design_point)
+        return in_units(view, ranks.astype(np.float32))
+    _, scores = at_hand(result._need_a_probability("design_point").design_point)
     near = scores.reshape(-1, view.dim)[:1] + _NEAR * scipy.special.ndtri(ranks)
-    return in_units(view, near.astype(np.float32), hasty=True)
+    return in_units(view, near.astype(np.float32))
 
 
 def _half_steps(points: Float[Array, "probes dim"]) -> Float[Array, " dim"]:
@@ -159,15 +161,14 @@ def _grid(values: Float[np.ndarray, "count outputs"]) -> Float[np.ndarray, " out
 
 def _probability(result: Result) -> Float[Array, ""]:
     """That of the first run, about whose design point the probes lie."""
-    mean = _at_hand(result.mean)
+    mean = at_hand(result.mean)
     return namespace(mean).nan_to_num(mean.ravel()[0]).clip(0, 1)
 
 
 def _density(p: Float[Array, ""]) -> Float[Array, ""]:
     """Return φ(β), where p = Φ(-β)."""
     xp = namespace(p)
-    ndtri = scipy.special.ndtri if xp is np else jax.scipy.special.ndtri
-    return xp.exp(-(ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return xp.exp(-(special(p).ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _middle(rows: Float[Array, "count columns"]) -> Float[Array, " columns"]:
@@ -188,7 +189,3 @@ def _root_mean_square(rows: Float[Array, "count columns"]) -> Float[Array, " col
 def _ratio(above: Any, below: Any) -> Any:
     xp = namespace(below)
     return xp.where(below > 0, above / xp.where(below > 0, below, 1), 0)
-
-
-def _at_hand(tree: PyTree) -> Any:
-    return jax.tree.map(jnp.asarray if holds_tracer(tree) else np.asarray, tree)

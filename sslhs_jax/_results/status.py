@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Inputs
+from .._inputs.mapping import in_units
 from .._inputs.names import Names, format_point
 from .._inputs.scores import InScores
 from .._model.limit_states import FOR_NAN
 from .._workarounds.batching import any_in_batch
-from .._workarounds.compiling import compiled
 from .._workarounds.deadlocks import call_host
 from .._workarounds.staging import holds_tracer
 
@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
     ZERO_VARIANCE_LEVEL = 2
     """Under the paper's weights, a level that saw no variance took them all."""
     NON_FINITE = 3
-    """The model returned NaN or infinity. The mean is NaN."""
+    """The model returned NaN or infinity, or its mean overflowed. The mean is NaN."""
     BUDGET_EXHAUSTED = 4
     """The budget ran out before `rtol` and `atol` were met."""
     SUBSTITUTED = 5
@@ -130,11 +130,6 @@ def _marked(result: Any, rounding: Rounding | None) -> Any:
     applies = rounding.is_harmful & (result.status == Status.OK)
     status = jnp.where(applies, int(Status.ROUNDED), result.status)
     return eqx.tree_at(lambda result: result.status, result, status)
-
-
-@compiled(static=0)
-def in_units(inputs: Inputs, unit: Float[Array, "*runs dim"]) -> Float[Array, "*runs dim"]:
-    return jax.vmap(inputs.quantile)(unit.reshape(-1, inputs.dim)).reshape(unit.shape)
 
 
 def _report_on_host(

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments import Key
+from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
 from .streams import Words, random_words, rotate, to_unit_interval
 
@@ -54,25 +55,34 @@ def scrambled_net(
 
 def net_points(
     key: Key,
-    stream: Int[Array, ""],
-    axes: Int[Array, "nets dim"],
-    net: Int[Array, " samples"],
-    place: Int[Array, " samples"],
-) -> Float[Array, "samples dim"]:
-    """Draw any points of several independent sequences, each by its `net` and its `place` in it."""
-    nets, dim = axes.shape
+    stream: int | Int[Array, ""],
+    axes: Int[AnyArray, "nets dim"],
+    net: Int[AnyArray, " samples"],
+    place: Int[AnyArray, " samples"],
+    precision: np.dtype,
+    nets: int | Int[Array, ""] | None = None,
+) -> Float[AnyArray, "samples dim"]:
+    """Draw any points of several independent sequences, each by its `net` and its `place` in it.
+
+    If `axes` is padded, `nets` counts the rows in use. A lone net is that of `scrambled_net`.
+    """
+    xp, dim = namespace(key, axes, place), axes.shape[1]
     directions = _reversed_directions(dim)
-    addresses = jnp.arange(2 * nets * dim).reshape(2, nets, dim)
-    (offset, last_digits), (factor, _) = computed_once(lambda: random_words(key, stream, addresses))
+    addresses = xp.arange(axes.size).reshape(axes.shape)
+    later_addresses = addresses + dim * (len(axes) if nets is None else nets)
+    once = operator.call if xp is np else computed_once
+    both = xp.stack([addresses, later_addresses])
+    (offset, last_digits), (factor, _) = once(lambda: random_words(key, stream, both))
 
     def sobol_words() -> Words:
-        is_set = ((place[:, None] >> bit) & 1 == 1 for bit in range(_BITS - 1))
-        terms = (jnp.where(each, directions[None, :, bit], 0) for bit, each in enumerate(is_set))
-        return functools.reduce(operator.xor, terms)
+        words = xp.zeros((len(place), dim), np.uint32)
+        for bit in range(int(place.max(initial=0)).bit_length() if xp is np else _BITS - 1):
+            words ^= ((place[:, None] >> bit) & 1).astype(np.uint32) * directions[None, :, bit]
+        return words
 
-    words = jnp.take_along_axis(computed_once(sobol_words), axes[net].astype(jnp.int32), axis=1)
+    words = xp.take_along_axis(once(sobol_words), axes[net].astype(np.int32), axis=1)
     scrambled = _scramble(words, offset[net], factor[net])
-    return computed_once(lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net]))
+    return once(lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))
 
 
 def _scramble(word: Words, offset: Words, factor: Words) -> Words:

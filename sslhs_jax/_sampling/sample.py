@@ -1,88 +1,94 @@
-"""Points of the unit cube with the model's values: what learners read, and what results keep."""
+"""Points with the model's values: what learners read, and what results keep."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Float
 
-from .._numerics.products import matmul
+from .._numerics.arrays import AnyArray, padded
 from .._numerics.scaling import ratio_or_zero, shares, standardise
 from .streams import mix
 
 SKETCH_SIZE = 8
 """Learners see at most this many mixtures of the outputs, so that a time series costs little."""
 
+ByOutput = Float[np.ndarray, " outputs"]
+
 
 class Sample(NamedTuple):
-    points: Float[Array, "samples dim"]
-    values: Float[Array, "outputs samples"]
-    weights: Float[Array, " samples"]
-    """In proportion to the probability that each point stands for, and 0 on padding."""
+    """Its methods take NumPy arrays. A result holds a sample with padding, of weight 0."""
+
+    points: Float[AnyArray, "samples dim"]
+    values: Float[AnyArray, "outputs samples"]
+    weights: Float[AnyArray, " samples"]
+    """In proportion to the probability that each point stands for."""
 
     @staticmethod
-    def empty(capacity: int, dim: int, outputs: int) -> "Sample":
-        points = jnp.full((capacity, dim), 0.5, float)
-        return Sample(points, jnp.zeros((outputs, capacity)), jnp.zeros(capacity))
+    def empty(dim: int, outputs: int) -> "Sample":
+        return Sample(np.zeros((0, dim)), np.zeros((outputs, 0)), np.zeros(0))
+
+    @staticmethod
+    def even(points: np.ndarray, values: np.ndarray) -> "Sample":
+        return Sample(points, values, np.ones(len(points)))
 
     @property
-    def mask(self) -> Bool[Array, " samples"]:
-        return self.weights > 0
-
-    @property
-    def filled_values(self) -> Float[Array, "outputs samples"]:
-        """The values, with a real one repeated on the padding."""
-        return jnp.where(self.mask[None], self.values, self.values[:, self.mask.argmax(), None])
+    def size(self) -> int:
+        return len(self.weights)
 
     def join(self, other: "Sample") -> "Sample":
         return Sample(
-            jnp.concatenate([self.points, other.points]),
-            jnp.concatenate([self.values, other.values], axis=1),
-            jnp.concatenate([self.weights, other.weights]),
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.values, other.values], axis=1),
+            np.concatenate([self.weights, other.weights]),
         )
 
-    def take(self, indices: Int[Array, " taken"]) -> "Sample":
-        """A negative index gives padding."""
-        weights = jnp.where(indices < 0, 0, self.weights[indices])
-        return Sample(self.points[indices], self.values[:, indices], weights)
+    def take(self, chosen: Any) -> "Sample":
+        """`chosen` is a slice, a mask or a list of indices."""
+        return Sample(self.points[chosen], self.values[:, chosen], self.weights[chosen])
 
     def first(self, count: int) -> "Sample":
-        return Sample(self.points[:count], self.values[:, :count], self.weights[:count])
+        return self.take(slice(count))
 
-    def put(self, slots: Int[Array, " new"], new: "Sample") -> "Sample":
-        """Store `new` in `slots`. A point whose slot lies past the end is dropped."""
-        return Sample(
-            self.points.at[slots].set(new.points, mode="drop"),
-            self.values.at[:, slots].set(new.values, mode="drop"),
-            self.weights.at[slots].set(new.weights, mode="drop"),
-        )
+    def padded(self, size: int) -> "Sample":
+        points, values = padded(self.points, size, 0.5), padded(self.values, size, axis=1)
+        return Sample(points, values, padded(self.weights, size))
 
-    def mean_of(self, by_point: Float[Array, "rows samples"]) -> Float[Array, " rows"]:
-        return matmul(jnp.where(self.mask[None], by_point, 0), shares(self.weights, 0))
+    def unpadded(self) -> "Sample":
+        """Return a result's sample as learners take it: in float64, and without its padding."""
+        return Sample(*(np.asarray(each, float) for each in self)).take(self.weights > 0)
 
-    def standardised(self) -> tuple["Sample", Float[Array, " outputs"], Float[Array, " outputs"]]:
+    def mean_of(self, by_point: Float[np.ndarray, "rows samples"]) -> Float[np.ndarray, " rows"]:
+        return by_point @ shares(self.weights, 0)
+
+    def standardised(self) -> tuple["Sample", ByOutput, ByOutput]:
         """Return it with outputs of mean 0 and variance 1, and their mean and deviation before.
 
         A constant output becomes exactly 0.
         """
-        deviations, origin, unit = standardise(self.filled_values)
+        deviations, origin, unit = standardise(self.values)
         shift = self.mean_of(deviations)
-        centred = jnp.where(self.mask[None], deviations - shift[:, None], 0)
-        spread = jnp.sqrt(self.mean_of(centred**2))
+        centred = deviations - shift[:, None]
+        spread = np.sqrt(self.mean_of(centred**2))
         values = ratio_or_zero(centred, spread[:, None])
-        return self._replace(values=values), origin + unit * shift, unit * spread
+        mean = unit * (origin / unit + shift)
+        return self._replace(values=values), mean, unit * spread
 
     def sketch(self) -> "Sample":
         """Standardise the outputs, and add output i, with a random sign, to mixture i mod 8."""
         sample = self.standardised()[0]
-        outputs, samples = sample.values.shape
+        outputs = len(sample.values)
         if outputs <= SKETCH_SIZE:
             return sample
-        signs = 1 - 2 * (mix(jnp.arange(outputs, dtype=jnp.uint32)) & 1).astype(float)
-        padded = jnp.pad(signs[:, None] * sample.values, [(0, -outputs % SKETCH_SIZE), (0, 0)])
-        mixtures = padded.reshape(-1, SKETCH_SIZE, samples).sum(0)
+        signed = random_signs(np.arange(outputs))[:, None] * sample.values
+        mixtures = np.stack([signed[first::SKETCH_SIZE].sum(0) for first in range(SKETCH_SIZE)])
         return sample._replace(values=mixtures).standardised()[0]
 
 
-def effective_sample_size(weights: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+def random_signs(numbers: np.ndarray) -> np.ndarray:
+    """Hash whole numbers to 1 or -1."""
+    return 1 - 2.0 * (mix(numbers.astype(np.uint32)) & 1)
+
+
+def effective_sample_size(weights: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch"]:
     """Kish's (Σw)² / Σw²: n for equal weights, and 1 if one point carries them all."""
     return ratio_or_zero(weights.sum(-1) ** 2, (weights**2).sum(-1))

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.arrays import AnyArray, namespace
 from .._numerics.scaling import ratio_or_zero
 
 _MIN_WIDTH_IN_ULPS = 128
@@ -22,8 +23,8 @@ class Strata(eqx.Module):
     [0.5, 0.5, 0.0]
     """
 
-    lower: Float[Array, "*strata dim"]
-    upper: Float[Array, "*strata dim"]
+    lower: Float[AnyArray, "*strata dim"]
+    upper: Float[AnyArray, "*strata dim"]
 
     @staticmethod
     def whole_cube(dim: int, capacity: int = 1) -> "Strata":
@@ -37,7 +38,7 @@ class Strata(eqx.Module):
         return Strata(corners, corners.at[0].set(1))
 
     @property
-    def volume(self) -> Float[Array, "*strata"]:
+    def volume(self) -> Float[AnyArray, "*strata"]:
         """The probability of each stratum."""
         return (self.upper - self.lower).prod(-1)
 
@@ -56,22 +57,25 @@ class Strata(eqx.Module):
         )
 
 
-def can_bisect(strata: Strata) -> Bool[Array, "strata dim"]:
-    """Tell along which axes the halves would still hold many distinct floats."""
-    resolution = _MIN_WIDTH_IN_ULPS * jnp.finfo(strata.upper.dtype).eps * strata.upper
-    return strata.upper - strata.lower > jnp.maximum(resolution, _MIN_WIDTH)
+def can_bisect(strata: Strata, eps: float | None = None) -> Bool[Array, "strata dim"]:
+    """Tell along which axes the halves would still hold many distinct floats.
+
+    `eps` is that of the run's floats, where the strata are held in finer ones.
+    """
+    resolution = _MIN_WIDTH_IN_ULPS * (eps or jnp.finfo(strata.upper.dtype).eps) * strata.upper
+    return strata.upper - strata.lower > namespace(resolution).maximum(resolution, _MIN_WIDTH)
 
 
 def grid_error(
-    strata: Strata, effects: Float[Array, "strata dim outputs"]
+    strata: Strata, effects: Float[AnyArray, "strata dim outputs"], eps: float | None = None
 ) -> Float[Array, " outputs"]:
     """Return the bias that may come of rounding points to floats, which no budget removes.
 
     `effects` is how much each input moves each output across a stratum.
     """
-    steps = jnp.finfo(strata.upper.dtype).eps * strata.upper
+    steps = (eps or jnp.finfo(strata.upper.dtype).eps) * strata.upper
     slabs = strata.volume[:, None] * ratio_or_zero(steps, strata.upper - strata.lower)
-    return jnp.where(slabs[..., None] > 0, slabs[..., None] * effects, 0).sum((0, 1))
+    return namespace(slabs).where(slabs[..., None] > 0, slabs[..., None] * effects, 0).sum((0, 1))
 
 
 def map_into_box(

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._arguments import Key
+from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
 
-Words = UInt32[Array, "*shape"]
+Words = UInt32[AnyArray, "*shape"]
 Stream = int | np.uint32 | Int[Array, ""]
 
 
@@ -49,20 +50,23 @@ def mix(word: Words) -> Words:
 
 def substream_key(key: Key, stream: Stream) -> Key:
     """Turn one of a key's streams into a key, which has streams of its own."""
-    return jnp.stack(random_words(key, stream, jnp.zeros((), jnp.uint32)))
+    xp = namespace(key, stream)
+    return xp.stack(random_words(key, stream, xp.zeros((), np.uint32)))
 
 
-def random_words(key: Key, stream: Stream, places: Int[Array, "*shape"]) -> tuple[Words, Words]:
+def random_words(key: Key, stream: Stream, places: Int[AnyArray, "*shape"]) -> tuple[Words, Words]:
     """Return two independent words for each place: Threefry-2x32 with 20 rounds."""
-    return _threefry(key, jnp.asarray(stream), places)
+    if namespace(key, stream, places) is np:
+        with np.errstate(over="ignore"):  # NumPy warns when a scalar wraps around.
+            return _threefry(key, np.asarray(stream), places)
+    return _compiled_threefry(key, jnp.asarray(stream), places)
 
 
-@jax.jit
 def _threefry(
-    key: Words, stream: Int[Array, ""], places: Int[Array, "*shape"]
+    key: Words, stream: Int[AnyArray, ""], places: Int[AnyArray, "*shape"]
 ) -> tuple[Words, Words]:
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = places.astype(jnp.uint32) + keys[0], stream.astype(jnp.uint32) + keys[1]
+    left, right = places.astype(np.uint32) + keys[0], stream.astype(np.uint32) + keys[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             left = left + right
@@ -71,14 +75,22 @@ def _threefry(
     return left, right
 
 
+_compiled_threefry = jax.jit(_threefry)
+
+
 def rotate(word: Words, bits: int) -> Words:
     return (word << bits) | (word >> (32 - bits))
 
 
-def to_unit_interval(leading: Words, trailing: Words) -> Float[Array, "*shape"]:
-    """Read two words as the binary digits of a number strictly between 0 and 1."""
-    if jnp.result_type(float) == jnp.float32:
-        return ((leading >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
-    digits = (leading.astype(jnp.uint64) << 20) | (trailing >> 12).astype(jnp.uint64)
+def to_unit_interval(
+    leading: Words, trailing: Words, precision: np.dtype | None = None
+) -> Float[AnyArray, "*shape"]:
+    """Read two words as the binary digits of a number strictly between 0 and 1.
+
+    It is a float of the run's `precision`, which is JAX's own unless it is given.
+    """
+    if (jnp.result_type(float) if precision is None else precision) == np.float32:
+        return ((leading >> 9).astype(np.int32).astype(float) + 0.5) * 2.0**-23
+    digits = (leading.astype(np.uint64) << 20) | (trailing >> 12).astype(np.uint64)
     one = np.float64(1).view(np.uint64)
-    return jax.lax.bitcast_convert_type(digits | one, jnp.float64) - (1 - 2.0**-53)
+    return (digits | one).view(np.float64) - (1 - 2.0**-53)

@@ -15,8 +15,8 @@ from .._inputs.inverse import to_cube
 from .._inputs.names import labels_of
 from .._methods import SSLHS, Auto
 from .._methods.request import Request
-from .._methods.rule_plan import MAX_PILOT
 from .._quadrature.prior import Prior
+from .._quadrature.rule import MAX_PILOT
 from .._sampling.sample import Sample
 from .._sampling.streams import substream_key
 from .._workarounds.staging import holds_tracer

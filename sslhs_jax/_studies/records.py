@@ -1,95 +1,119 @@
-"""What format 3 holds of a run besides its evaluations: see docs/development/format.md."""
+"""A run that learns, with what format 3 holds of it: see docs/development/format.md.
 
+Each round's design and points are recorded before one is handed out, and each estimate when its
+round closes. A resumed run reads these records, and learns only for the rounds that are new.
+"""
+
+import copy
 import io
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float
 
-from .._numerics.error_bars import Estimate
-from .._quadrature.control_variate import CACHE_REVISION, ControlVariate
-from .._quadrature.design import Batch, Design
-from .._quadrature.estimate import Finding
-from .._quadrature.importance import ImportanceRule, Proposal
-from .._quadrature.rule import Rule
-from .._sampling.strata import Strata
+from .._arguments import Key
+from .._engine.learning import Context, LearningPlan, Replication
+from .._engine.outcome import Outcome
+from .._engine.tolerance import Tolerance
+from .._quadrature.design import Nodes
+from .._quadrature.estimate import CheckedEstimate
+from .._workarounds.host import host_arithmetic
+from .ledger import Ledger
 
-Arrays = dict[str, np.ndarray]
-
-
-def pack(arrays: dict[str, Any]) -> bytes:
-    file = io.BytesIO()
-    np.savez(file, **jax.device_get(arrays))
-    return file.getvalue()
+_PIECE = 2**15  # The points of one record. It is part of the saved format.
+_NODES = ("cube", "net", "place")
 
 
-def unpack(data: bytes) -> Arrays:
-    with np.load(io.BytesIO(data), allow_pickle=False) as file:
-        return dict(file)
+class RecordedRun(Replication):
+    def __init__(
+        self,
+        plan: LearningPlan,
+        key: Key,
+        number: int,
+        context: Context,
+        outputs: int,
+        ledger: Ledger,
+    ) -> None:
+        """The first points do not depend on the `outputs`, which may be a guess until then."""
+        with host_arithmetic():
+            super().__init__(plan, key, number, context, outputs)
+        self._key, self._number, self._context = key, number, context
+        self._ledger, self._round = ledger, 0
+        self._latest: Replication | None = None
+        self._has_estimate = False
 
+    @property
+    def spent(self) -> int:
+        return int(self.tally.evaluations)
 
-def of_round(design: Design | Proposal, batch: Any) -> dict[str, Any]:
-    """Leave out the padding, whose size depends on the budget."""
-    if isinstance(design, Proposal):
-        leaves = jax.tree.leaves_with_path(jax.device_get((design, batch)))
-        arrays = {path[-1].name: leaf for path, leaf in leaves}
-        return arrays | {name: arrays[name][: arrays["size"]] for name in _BY_POINT}
-    arrays = jax.device_get(design.strata.__dict__ | design._asdict() | batch._asdict())
-    del arrays["strata"]
-    nets = np.count_nonzero(arrays["allocation"])
-    return {name: each[:nets] if name in _BY_NET else each for name, each in arrays.items()}
+    @host_arithmetic()
+    def ask(self, most: int | None = None) -> Float[np.ndarray, "count dim"]:
+        return super().ask(most)
 
+    @host_arithmetic()
+    def tell(
+        self,
+        values: Float[np.ndarray, "count outputs"],
+        tolerance: Tolerance | None,
+        must_go_on: bool = False,
+    ) -> None:
+        """Take all the values of a round."""
+        if values.shape[1] != len(self.tally.least):
+            anew = Replication(self.plan, self._key, self._number, self._context, values.shape[1])
+            self.state, self.checked = anew.state, anew.checked
+            self.tally = anew.tally._replace(evaluations=self.tally.evaluations)
+        super().tell(values.astype(self.state.precision), tolerance, must_go_on)
+        has_estimate = self._closed_round.concludes or bool(self.tally.failed)
+        if has_estimate or self._latest is None:
+            self._latest, self._has_estimate = None, has_estimate
+            self._latest = copy.copy(self)
+        self._round += 1
 
-_BY_NET = ("lower", "upper", "axes", "allocation", "spread", "start", "stop")
-_BY_POINT = ("places", "chances", "guesses")
+    @host_arithmetic()
+    def latest(self) -> tuple[LearningPlan, Outcome] | None:
+        """Return the run at its latest estimate. Before any, its first round gives one."""
+        if (run := self._latest) is None:
+            return None
+        if not self._has_estimate:
+            run.checked = self.plan.method.conclude(run.state, run.checked, np.inf)
+        return self.plan, run.outcome()
 
+    def _lay_out(self) -> Any:
+        if (arrays := self._read("design")) is not None:
+            return self.plan.method.read_batch(arrays)
+        batch = super()._lay_out()
+        self._write("design", batch.to_arrays())
+        return batch
 
-def read_round(arrays: Arrays, rule: Rule | ImportanceRule) -> tuple[Any, Any]:
-    """Return the design and the batch, in the shapes that `rule` has for them."""
-    if isinstance(rule, ImportanceRule):
-        return jax.tree.map_with_path(
-            lambda path, like: in_corner(arrays[path[-1].name], np.zeros_like(like)),
-            (rule.design, rule.batch),
-        )
-    capacity = len(rule.room)
-    for name in _BY_NET:
-        arrays[name] = in_corner(arrays[name], np.zeros((capacity, *arrays[name].shape[1:])))
-    strata = Strata(arrays["lower"], arrays["upper"])  # type: ignore[arg-type]
-    design = Design(strata, *(arrays[name] for name in Design._fields[1:]))  # type: ignore[arg-type]
-    return design, Batch(*(arrays[name] for name in Batch._fields))  # type: ignore[arg-type]
+    def _draw(self, index: np.ndarray) -> Nodes:
+        pieces = []
+        for number, some in enumerate(np.split(index, range(_PIECE, len(index), _PIECE))):
+            if (arrays := self._read(f"points {number}")) is None:
+                arrays = dict(zip(_NODES, super()._draw(some), strict=True))
+                self._write(f"points {number}", arrays)
+            pieces.append(arrays)
+        cube, net, place = (np.concatenate([each[name] for each in pieces]) for name in _NODES)
+        return Nodes(cube.astype(float), net, place)
 
+    def _conclude(self) -> CheckedEstimate:
+        arrays = self._read("estimate")
+        # Substitutes may have stood for outputs whose number was not yet known.
+        if arrays is not None and len(arrays["mean"]) == len(self.tally.least):
+            return CheckedEstimate.from_arrays(arrays)
+        checked = self._pooled(super()._conclude())
+        self._write("estimate", checked.to_arrays())
+        return checked
 
-def of_finding(finding: Finding) -> dict[str, Any]:
-    return finding.estimate._asdict() | {"is_contradicted": finding.is_contradicted}
+    def _pooled(self, checked: CheckedEstimate) -> CheckedEstimate:
+        """Join any estimate that an older release left."""
+        return checked
 
+    def _read(self, kind: str) -> dict[str, np.ndarray] | None:
+        if (data := self._ledger.records.get((self._number, self._round, kind))) is None:
+            return None
+        with np.load(io.BytesIO(data), allow_pickle=False) as file:
+            return dict(file)
 
-def read_finding(arrays: Arrays) -> Finding:
-    estimate = Estimate(*(arrays[name] for name in Estimate._fields))  # type: ignore[arg-type]
-    return Finding(estimate, arrays["is_contradicted"])  # type: ignore[arg-type]
-
-
-def of_cache(control: ControlVariate, spent: int) -> dict[str, Any]:
-    leaves = {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(control))}
-    return leaves | {"revision": CACHE_REVISION, "spent": spent}
-
-
-def read_cache(arrays: Arrays, blank: ControlVariate, spent: int) -> PyTree | None:
-    """Return `None` unless this release fitted it, to these evaluations and outputs."""
-    if (arrays["revision"], arrays["spent"]) != (CACHE_REVISION, spent):
-        return None
-    leaves, tree = jax.tree.flatten(blank)
-    saved = jax.tree.unflatten(tree, [arrays[str(place)] for place in range(len(leaves))])
-    pairs = zip(jax.tree.leaves(saved), leaves, strict=True)
-    fits = all(np.all(np.less_equal(old.shape, new.shape)) for old, new in pairs)
-    if not fits or saved.surrogates.scale.shape != blank.surrogates.scale.shape:
-        return None
-    return jax.tree.map(in_corner, saved, blank)
-
-
-def in_corner(array: np.ndarray, blank: Any) -> np.ndarray:
-    """Copy what fits of an array into its counterpart in a plan of another size."""
-    corner = tuple(map(slice, map(min, array.shape, np.shape(blank))))
-    whole = np.array(blank, array.dtype)
-    whole[corner] = array[corner]
-    return whole
+    def _write(self, kind: str, arrays: dict[str, Any]) -> None:
+        np.savez(file := io.BytesIO(), **arrays)
+        self._ledger.record((self._number, self._round, kind), file.getvalue())

@@ -5,27 +5,25 @@ import functools
 import json
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._arguments import as_key
 from .._engine.chunks import check_size
-from .._engine.plan import Briefing, Plan
+from .._engine.learning import LearningMethod
+from .._engine.plan import Method
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
+from .._inputs.mapping import in_units
 from .._inputs.names import Names
 from .._legacy import plan_of_format_2, settings_today
 from .._methods import Probability
-from .._methods.base import Method
-from .._methods.method import RuleMethod
 from .._methods.request import Request
 from .._model.limit_states import BOOLEANS, check_one_number
 from .._model.outputs import Layout
-from .._quadrature.control_variate import CACHE_REVISION
-from .._quadrature.prior import CORE_ARRAYS
-from .._reuse import check_outputs, handover, known_points, outputs_of, with_reuse
+from .._quadrature.prior import CACHE_REVISION, CORE_ARRAYS
+from .._reuse import check_outputs, known_points, outputs_of, prior_arrays, with_reuse
 from .encoding import decode, encode, encode_inputs
 from .known_runs import with_known_runs
 from .values.containers import holds_booleans
@@ -92,9 +90,8 @@ class Setup:
         reused = {"outputs": outputs_of(request.reuse)}
         if not isinstance(method, Probability):
             reused |= {"known": known_points(request.reuse), "revision": CACHE_REVISION}
-        plan = dataclasses.replace(setup, reused=reused).plans[0]
         listed = [
-            [each.dtype.name, each.tolist()] for each in handover(plan, request.reuse, None) or ()
+            [each.dtype.name, each.tolist()] for each in prior_arrays(request.reuse, None) or ()
         ]
         return dataclasses.replace(setup, reused=reused | {"arrays": listed})
 
@@ -103,20 +100,23 @@ class Setup:
         entries = ((name, tuple(a) if isinstance(a, list) else a) for name, a in self.names or ())
         return None if self.names is None else Names(tuple(entries))
 
-    def briefing(self, view: Inputs) -> Briefing:
-        earlier = self.reused and [np.array(each, kind) for kind, each in self.reused["arrays"]]
-        if self.reused and self.reused.get("revision", CACHE_REVISION) != CACHE_REVISION:
-            earlier = earlier and earlier[:CORE_ARRAYS]
-        return Briefing(self.plans[-1].examine(view), earlier)
+    @property
+    def prior(self) -> list[np.ndarray] | None:
+        """The arrays of `reuse`, without a cache of another revision."""
+        if self.reused is None:
+            return None
+        arrays = [np.array(each, kind) for kind, each in self.reused["arrays"]]
+        is_stale = self.reused.get("revision", CACHE_REVISION) != CACHE_REVISION
+        return arrays[:CORE_ARRAYS] if is_stale else arrays
 
     @property
     def dim(self) -> int:
         return len(self.quantiles[0])
 
     @functools.cached_property
-    def plans(self) -> list[Plan[Any]]:
+    def plans(self) -> list[Any]:
         """The plan for each budget in turn."""
-        plan = self._method._plan
+        plan = self._method._in_a_study()._plan
         if self.format_2 is not None:
             plan = plan_of_format_2(self.method, self.format_2)
         elif known := (self.reused or {}).get("known"):
@@ -135,7 +135,7 @@ class Setup:
         """The oldest format that can hold it."""
         if self.method == "Probability" and self.format_2 is not None:
             return 2
-        if issubclass(_method_named(self.method), RuleMethod):
+        if isinstance(self._method._in_a_study(), LearningMethod):
             return 3
         return 1 if self.names is None else 2
 
@@ -181,10 +181,12 @@ class Setup:
 
 
 def _method_named(name: str) -> type[Method]:
-    kinds = (*Method.__subclasses__(), *RuleMethod.__subclasses__())
-    if (kind := {each.__name__: each for each in kinds}.get(name)) is None:
+    kinds = Method.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    if (found := {each.__name__: each for each in kinds}.get(name)) is None:
         raise ValueError(f"This release has no method called {name}. Upgrade sslhs_jax.")
-    return kind
+    return found
 
 
 def _settings_of(method: Method) -> dict[str, Any]:
@@ -203,7 +205,7 @@ def encode_tolerance(rtol: PyTree, atol: PyTree) -> Any:
 def quantiles_of(inputs: Inputs) -> Float[np.ndarray, "ranks dim"]:
     """Map a few fixed points. They tell distributions apart, even those that cannot be saved."""
     ranks = _RANKS[(np.arange(len(_RANKS))[:, None] + np.arange(inputs.dim)) % len(_RANKS)]
-    return np.asarray(_map_points(inputs, ranks), np.float64)
+    return np.asarray(in_units(inputs, ranks), np.float64)
 
 
 def same_points(
@@ -230,11 +232,6 @@ def _differ(
     eps = float(np.finfo(current_precision()).eps)
     slack = eps**0.6 * np.ptp(saved, axis=0) + 16 * eps * np.abs(saved)
     return ~(np.abs(saved - drawn) <= slack)
-
-
-@jax.jit
-def _map_points(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-    return jax.vmap(inputs.quantile)(unit)
 
 
 def _encode_if_faithful(inputs: Any, quantiles: Float[np.ndarray, "ranks dim"]) -> Any:

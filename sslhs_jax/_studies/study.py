@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arguments import whole_number
+from .._engine.plan import Method
 from .._engine.tolerance import read_min_evaluations
 from .._inputs import Inputs, read_inputs
 from .._inputs.names import labels_of, with_whole_seeds
 from .._methods import SSLHS, Probability
-from .._methods.base import Method
 from .._methods.request import Request
 from .._model.outputs import Layout
 from .._results.printing import components
@@ -25,9 +25,7 @@ from .._results.status import report
 from .._results.tables import Columns, as_table
 from . import storage
 from .encoding import decode
-from .handover import Handover, joined
 from .ledger import Ledger
-from .rule_walk import RuleWalk
 from .setup import (
     MAX_EVALUATIONS,
     Setup,
@@ -42,9 +40,7 @@ from .values.csv_results import Results, headers, read_results
 from .values.ids import Asked, read_ids
 from .values.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
 from .values.reading import Rows, is_usable, read_one, read_substitute, read_told
-from .walk import Walk, on_the_cpu, outcomes_of
-
-AnyWalk = Walk | RuleWalk | Handover
+from .walk import Walk, joined, on_the_cpu
 
 
 class Study:
@@ -60,7 +56,7 @@ class Study:
     _setup: Setup
     _inputs: Inputs | None
     _ledger: Ledger
-    _walks: list[AnyWalk] | None
+    _walks: list[Walk] | None
     _revision: str | None
     """That of the file last read or written."""
     _has_warned: bool
@@ -275,7 +271,7 @@ class Study:
         """
         walks = self._advance()
         with on_the_cpu():
-            stages = [stage for walk in walks if (stage := walk.concluded) is not None]
+            stages = [stage for walk in walks if (stage := walk.run.latest()) is not None]
         if len(stages) < len(walks):
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
@@ -286,10 +282,7 @@ class Study:
         if plan.is_probability:  # The margin may have come under a name, which is not the answer's.
             unlabelled = read_one(0.0, None)[1]
         inputs = plan.view(inputs)
-        if all(each == plan for each, _ in stages):
-            outcomes = outcomes_of(plan, [run for _, run in stages])
-        else:
-            outcomes = joined(stages, inputs)
+        outcomes = joined([outcome for _, outcome in stages], inputs)
         setting = Setting.of(plan, unlabelled, inputs)
         numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
         is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]
@@ -420,7 +413,7 @@ class Study:
         self._walks, self._revision = None, None
         self._has_warned = False
 
-    def _advance(self) -> list[AnyWalk]:
+    def _advance(self) -> list[Walk]:
         """Nothing is computed until it is needed, so the data of any file can be read."""
         setup, inputs = self._setup, self._checked_inputs()
         if self._walks is not None and self._ledger.pending:
@@ -428,8 +421,7 @@ class Study:
         walks, self._walks = self._walks, None  # If interrupted, start again from the ledger.
         with on_the_cpu():
             count = setup.replications or 1
-            kind = Walk if setup.version < 3 else RuleWalk if setup.format_2 is None else Handover
-            walks = walks or [kind(setup, inputs, self._ledger, number) for number in range(count)]
+            walks = walks or [Walk(setup, inputs, self._ledger, number) for number in range(count)]
             for walk in walks:
                 walk.advance()
         self._walks = walks

@@ -1,80 +1,101 @@
-"""One replication, taken through its rounds by the values in a ledger."""
+"""One replication of a study, taken through its rounds by the values in a ledger."""
 
 import contextlib
-import functools
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float
 
-from .._engine import programs
+from .._engine.learning import Context, LearningPlan
 from .._engine.outcome import Outcome
-from .._engine.placement import Placement
-from .._engine.plan import Cell, Pause, Plan
-from .._engine.rounds import Kernel
-from .._engine.run import Run
+from .._engine.plan import Plan
+from .._engine.stepwise import StepwiseRun
+from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
-from .._workarounds.memory_maps import make_room_to_compile
-from .ledger import Ledger
-from .records import in_corner
+from .._inputs.mapping import in_units, tabulate
+from .._learners.basis import RANKS
+from .._legacy.mixed import as_mixed
+from .._legacy.replay import DamagedLesson, MustLearn, Replay
+from .._numerics.arrays import padded
+from .handover import successor_of
+from .ledger import NUMBER, Ledger
+from .records import RecordedRun
 from .setup import Setup, same_round
 from .storage import StudyFileError
 
-ONE_CPU = Placement(is_cpu=True, memory=0)
 
+class Run(Protocol):
+    """A run of any method, or of an older release's."""
 
-class OpenRound(NamedTuple):
-    """A round that waits for values."""
-
-    ids: range
-    cells: Cell
-    asked: Bool[np.ndarray, "cells samples"]
+    @property
+    def done(self) -> bool: ...
+    @property
+    def spent(self) -> int: ...
+    def ask(self) -> Float[np.ndarray, "count dim"]: ...
+    def tell(self, values: np.ndarray, tolerance: Tolerance | None, must_go_on: bool) -> None: ...
+    def latest(self) -> tuple[Plan, Outcome] | None: ...
 
 
 class Walk:
-    """A file holds no state but the ledger, so a resumed run repeats the same arithmetic.
-
-    Its rounds have no padding and no compiler options, either of which could round a near tie the
-    other way, and so part from the points of a saved study.
-    """
-
     def __init__(self, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int) -> None:
-        self._setup, self._inputs, self._ledger = setup, setup.plans[0].view(inputs), ledger
+        self._setup, self._view, self._ledger = setup, setup.plans[0].view(inputs), ledger
         self._replication = replication
-        self._plan, *self._later_plans = setup.plans
-        make_room(tuple(setup.plans))
-        self._briefing = setup.briefing(self._inputs)
-        # The first points do not depend on the number of outputs, which is not known yet.
-        self._run = self._start(outputs=1)
-        self._open_round: OpenRound | None = None
-        self.done = False
-        self.concluded: tuple[Plan[Any], Run] | None = None
-        """The run as it stood at its latest estimate."""
+        self.run = self._start()
+        self._ids: range | None = None  # Those of the round that waits for values.
+
+    @property
+    def done(self) -> bool:
+        return self.run.done
 
     def advance(self) -> None:
         """Go on until a value is missing, or the run ends."""
+        ledger = self._ledger
         while not self.done:
-            if pause := self._plan.pause_of(self._plan.schedule[self._number]):
-                self._learn(pause)
-                continue
-            if self._open_round is None:
-                self._open_round = self._ask()
-            if not self._ledger.pending.isdisjoint(self._open_round.ids):
+            self._ids = self._ids or self._ask()
+            if not ledger.pending.isdisjoint(self._ids):
                 return
-            self._take(self._open_round)
+            assert ledger.layout is not None
+            tolerance = jax.device_get(self._setup.stopping_rule(ledger.layout))
+            is_paid_for = self._ids.stop in ledger.entries  # As under a tighter tolerance.
+            self.run.tell(ledger.values(self._ids), tolerance, is_paid_for)
+            self._ids = None
 
-    def _ask(self) -> OpenRound:
-        ledger, dim = self._ledger, self._plan.dim
-        cells, _ = programs.propose.plain(self._kernel, 0, self._stacked, self._row)
-        asked = np.array(cells.live)[0]
-        asked[self._plan.schedule[self._number].cells :] = False
-        points = in_units(self._inputs, np.asarray(cells.points)[0], asked)
-        ids = self._next_ids(self._run, len(points))
-        if ids[0] in ledger.entries and not (
-            all(id_ in ledger.entries for id_ in ids)
-            and same_round(ledger.points(ids, dim), points)
+    def _start(self) -> Run:
+        setup, ledger, number = self._setup, self._ledger, self._replication
+        key, plans, prior = np.array(setup.key, np.uint32), setup.plans, setup.prior
+        if setup.format_2 is not None:
+            return Replay(plans, key, number, self._view, prior, _Lessons(self, ledger, number))
+        if not isinstance(plans[-1], LearningPlan):
+            return StepwiseRun(plans, key, number)
+        context = Context.of(plans[-1], self._view, prior).for_replication(number)
+        outputs = setup.reused["outputs"] if setup.reused else 1
+        return RecordedRun(plans[-1], key, number, context, outputs, ledger)
+
+    def ids_from_here(self, count: int) -> range:
+        stride = self._setup.replications or 1
+        first = self.run.spent * stride + self._replication
+        return range(first, first + count * stride, stride)
+
+    def _ask(self) -> range:
+        ledger = self._ledger
+        try:
+            unit = self.run.ask()
+        except DamagedLesson:
+            raise StudyFileError(
+                "What the study learned does not fit its outputs. Start it anew."
+            ) from None
+        except MustLearn:
+            self.run = successor_of(self.run, self._setup, self._view, ledger, self._replication)
+            unit = self.run.ask()
+        ids = self.ids_from_here(len(unit))
+        is_saved = all(id_ in ledger.entries for id_ in ids)
+        if is_saved and isinstance(self.run, RecordedRun):
+            return ids
+        points = self._in_units(unit)
+        is_drawn_again = ids[0] in ledger.entries and not isinstance(self.run, RecordedRun)
+        if is_drawn_again and not (
+            is_saved and same_round(ledger.points(ids, unit.shape[1]), points)
         ):
             raise StudyFileError(
                 f"The saved points from id {ids[0]:,} on are not those that this installation "
@@ -82,89 +103,50 @@ class Walk:
                 "saved it. `sj.Study.load(path)` still gives its `points` and `values`."
             )
         ledger.ask(ids, points)
-        return OpenRound(ids, cells, asked)
+        return ids
 
-    def _take(self, round_: OpenRound) -> None:
-        layout = self._ledger.layout
-        assert layout is not None
-        if not self._run.rounds:
-            self._run = self._start(layout.size)
-        values = np.zeros((1, round_.asked.size, layout.size), jnp.result_type(float))
-        values[0, round_.asked.ravel()] = self._ledger.values(round_.ids)
-        runs = programs.absorb.plain(self._kernel, self._stacked, self._row, round_.cells, values)
-        self._open_round = None
-        self._move_on(runs)
-
-    def _learn(self, pause: Pause[Any]) -> None:
-        arguments = (pause, ONE_CPU, self._stacked, self._row)
-        forms, tree = jax.tree.flatten(programs.learn.quick.trace(*arguments).out_info)
-
-        def learn() -> Float[np.ndarray, " numbers"]:
-            leaves = jax.tree.leaves(programs.learn.quick(*arguments))
-            return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in leaves])
-
-        numbers = self._ledger.learned((self._replication, self._number), learn)
-        ends = np.cumsum([form.size for form in forms])
-        if len(numbers) != ends[-1]:
-            raise StudyFileError("What the study learned does not fit its outputs. Start it anew.")
-        parts = zip(np.split(numbers, ends[:-1]), forms, strict=True)
-        learned = jax.tree.unflatten(
-            tree, [a.reshape(to.shape).astype(to.dtype) for a, to in parts]
-        )
-        self._move_on(programs.take_in.form(hasty=True)(*arguments, learned))
-
-    def _move_on(self, runs: Run) -> None:
-        """Take over the run as a round left it, and see where it goes next."""
-        plan, number, layout = self._plan, self._number, self._ledger.layout
-        assert layout is not None
-        round_, tolerance = plan.schedule[number], self._setup.stopping_rule(layout)
-        is_checked = tolerance is not None and round_.concludes
-        if is_checked or round_.branches:
-            runs = programs.review.plain(plan, ONE_CPU, tolerance, np.int32(number), runs)
-        run = only(runs)
-        if self._next_ids(run, 1)[0] in self._ledger.entries:  # A tighter tolerance paid for more.
-            run = run._replace(checks_passed=run.checks_passed.clip(max=1))
-        if is_checked and round_.branches and not run.ended:  # A later tolerance might differ.
-            due = self._ledger.learned((self._replication, number), lambda: np.array([run.due]))
-            run = run._replace(due=due.astype(np.int32).reshape(()))  # type: ignore[arg-type]
-        if round_.concludes or run.failed:
-            self.concluded = plan, run
-
-        while not run.ended and run.due == len(self._plan.schedule) and self._later_plans:
-            self._plan = self._later_plans.pop(0)
-            run = jax.tree.map(in_corner, run, self._start(layout.size))
-        self._run = run
-        self.done = bool(run.ended or run.due == len(self._plan.schedule))
-
-    @property
-    def _number(self) -> int:
-        return int(self._run.due)
-
-    @property
-    def _row(self) -> Int[np.ndarray, " numbers"]:
-        return self._plan.rows[self._number]
-
-    @property
-    def _kernel(self) -> Kernel:
-        phase = self._plan.phases[self._plan.schedule[self._number].phase]
-        return Kernel(phase, self._plan.scratch, block=phase.max_cells)
-
-    @property
-    def _stacked(self) -> Run:
-        return jax.tree.map(lambda field: field[None], self._run)
-
-    def _start(self, outputs: int) -> Run:
-        key, numbers = np.array(self._setup.key, np.uint32), np.array([self._replication], np.int32)
-        return only(
-            programs.start.form(hasty=True)(
-                self._plan, outputs, ONE_CPU, key, numbers, self._briefing
+    def _in_units(self, unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
+        points = in_units(self._view, unit)
+        if not np.isfinite(points).all():
+            place, names = np.isfinite(points).all(0).argmin(), self._view.names
+            raise ValueError(
+                f"Input {place if names is None else repr(names.labels[place])} is not finite "
+                "at some points. Check the parameters of its distribution."
             )
-        )
+        return points
 
-    def _next_ids(self, run: Run, count: int) -> range:
-        stride = self._setup.replications or 1
-        first = int(run.tally.evaluations) * stride + self._replication
-        return range(first, first + count * stride, stride)
+
+class _Lessons:
+    """What one replication of a study of format 2 has learned, by the number of its round."""
+
+    def __init__(self, walk: Walk, ledger: Ledger, replication: int) -> None:
+        self._walk, self._ledger, self._replication = walk, ledger, replication
+
+    def learned(self, number: int, learn: Any) -> Float[np.ndarray, " numbers"]:
+        return self._ledger.learned((self._replication, number), learn)
+
+    def stored(self, number: int) -> Float[np.ndarray, " numbers"]:
+        ledger, own = self._ledger, self._replication
+        if (own, number) not in ledger.lessons:
+            has_gone_on = self._walk.ids_from_here(1)[0] in ledger.entries
+            if not has_gone_on or (own, 0, "design") in ledger.records:
+                raise MustLearn
+            # Some files number their last lesson otherwise. The points after it are still checked.
+            number = max((each[1] for each in ledger.lessons if each[0] == own), default=number)
+        return np.frombuffer(ledger.lessons.get((own, number), b""), NUMBER)
+
+
+def joined(outcomes: list[Outcome], view: Inputs) -> Outcome:
+    """Stack the replications. Those that an older release began may differ in size and kind."""
+    if len({jax.tree.structure(each) for each in outcomes}) > 1:
+        outcomes = [as_mixed(each, tabulate(view, RANKS)) for each in outcomes]
+
+    def stacked(*fields: np.ndarray) -> np.ndarray:
+        for axis, length in enumerate(map(max, zip(*map(np.shape, fields), strict=True))):
+            fields = tuple(padded(each, length, axis=axis) for each in fields)
+        return np.stack(fields)
+
+    return jax.tree.map(stacked, *outcomes)
 
 
 def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
@@ -173,35 +155,3 @@ def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:
         return contextlib.nullcontext()
-
-
-def outcomes_of(plan: Plan[Any], runs: list[Run]) -> Outcome:
-    stacked = jax.tree.map(lambda *each: np.stack(each), *runs)
-    return programs.finish.form(hasty=True)(plan, ONE_CPU, stacked)
-
-
-@functools.lru_cache(maxsize=256)
-def make_room(plans: tuple[Plan[Any], ...]) -> None:
-    make_room_to_compile(make_room)
-
-
-def only(runs: Run) -> Run:
-    return jax.tree.map(lambda field: np.asarray(field)[0, ...], runs)
-
-
-def in_units(
-    inputs: Inputs, unit: Float[np.ndarray, "*points dim"], asked: Any = ...
-) -> Float[np.ndarray, "count dim"]:
-    points = np.asarray(_quantiles(inputs, unit))[asked]
-    if not np.isfinite(points).all():
-        place, names = np.isfinite(points).all(0).argmin(), inputs.names
-        raise ValueError(
-            f"Input {place if names is None else repr(names.labels[place])} is not finite "
-            "at some points. Check the parameters of its distribution."
-        )
-    return points
-
-
-@jax.jit
-def _quantiles(inputs: Inputs, unit: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
-    return jnp.vectorize(inputs.quantile, signature="(d)->(d)")(unit)

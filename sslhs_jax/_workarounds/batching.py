@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -51,7 +52,7 @@ def only_if(
     condition: bool | Bool[Array, ""], function: Callable[[Any], Any], operand: Any, otherwise: Any
 ) -> Any:
     """Return `function(operand)` if `condition` holds. A batch skips it if none needs it."""
-    if isinstance(condition, bool):
+    if isinstance(condition, bool | np.bool_):
         return function(operand) if condition else otherwise
 
     def once(loop: tuple[Array, Any]) -> tuple[Array, Any]:

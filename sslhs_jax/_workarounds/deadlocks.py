@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Primitive
 from jaxtyping import Array, PyTree
 
+from .platforms import default_platform
 from .staging import all_steps
 
 _COPIED_AT_ONCE = 96_000  # Bytes.
@@ -56,14 +57,15 @@ def _has_step(jaxpr: Jaxpr, names: set[str]) -> bool:
 def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array]) -> Array:
     """Call back with NumPy arrays. Under `vmap`, they and the result gain a leading axis.
 
-    JAX has another thread copy a large operand. One core has no other, so there it goes in pieces.
+    JAX has another of XLA's threads copy a large operand. On a CPU none may be free, since the
+    others may run callbacks too, or wait for this device. So there the operand goes in pieces.
     """
     leaves, tree = jax.tree.flatten(operand)
-    shapes = [leaf.shape for leaf in leaves]
+    shapes, is_cpu = [leaf.shape for leaf in leaves], default_platform() == "cpu"
 
     def split(leaf: Array) -> list[Array]:
         step = _COPIED_AT_ONCE // leaf.dtype.itemsize
-        return jnp.split(leaf.ravel(), [*range(step, leaf.size, step)] if cores() == 1 else [])
+        return jnp.split(leaf.ravel(), [*range(step, leaf.size, step)] if is_cpu else [])
 
     def on_host(*pieces: list[Array]) -> Any:
         flat = (np.concatenate(each, axis=-1) for each in pieces)

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
 
@@ -16,6 +18,17 @@ def is_staged() -> bool:
 
 def holds_tracer(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def at_hand(tree: PyTree) -> PyTree:
+    """Return NumPy arrays, on which arithmetic compiles nothing, unless any array is traced."""
+    return jax.tree.map(jnp.asarray if holds_tracer(tree) else np.asarray, tree)
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """Make JAX's arrays of NumPy's. Unlike `jnp.asarray`, this compiles nothing."""
+    on_host, others = eqx.partition(tree, lambda leaf: not isinstance(leaf, jax.Array))
+    return eqx.combine(jax.device_put(on_host), others)
 
 
 def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
 from sslhs_jax._engine import chunks
-from sslhs_jax._methods.rule_steps import Opening
 from sslhs_jax._workarounds.compiling import Ahead
 
 
@@ -48,11 +47,20 @@ def test_compiling_leaves_the_garbage_collector_as_it_was_even_after_an_error(co
         gc.enable()
 
 
-def test_the_rounds_of_auto_share_the_code_that_starts_them():
-    plan = sj.Auto()._plan(8, (2_000,))
-    first_net, adapting = (each for each in plan.pauses if isinstance(each, Opening))
-    assert first_net.for_update == adapting.for_update
-    assert (first_net.form.probes, adapting.form.probes) == (False, True)
+def test_a_method_that_learns_compiles_only_the_model_and_its_inputs(compilations):
+    def run(dim, budget, outputs):
+        def model(y):
+            return jnp.sin(jnp.arange(1, 1 + outputs) * y.sum())
+
+        result = sj.estimate(model, dim, key=0, budget=budget, method=sj.Auto())
+        result.sensitivity()
+        sj.estimate(model, dim, key=0, budget=budget, reuse=result)
+        sj.probability(lambda y: dim - 0.2 - y.sum(), dim, key=0, budget=budget)
+
+    run(2, 64, 1)
+    compilations.clear()
+    run(3, 100, 5)
+    assert {each["fun_name"] for each in compilations} <= {"jit(_evaluate)", "jit(_quantiles)"}
 
 
 @each_method

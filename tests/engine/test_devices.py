@@ -59,9 +59,6 @@ ON_ONE_CORE = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import sslhs_jax as sj
-from sslhs_jax import _estimate
-from sslhs_jax._workarounds import deadlocks
-from sslhs_jax._workarounds.compiling import compiled
 from scipy import stats
 inputs = [stats.poisson(4)] * 3
 options = dict(key=0, budget=1_024, replications=100, max_rounds=1)
@@ -192,9 +189,8 @@ def test_on_a_gpu_no_loop_takes_one_replication_at_a_time(monkeypatch):
         return result.mean.sum(), (chance, median)
 
     def loops(function):
-        return len(
-            re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<37>", for_cuda(function, 0.5))
-        )
+        program = jax.jit(function).lower(0.5).as_text()  # A callback to CUDA needs a real GPU.
+        return len(re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<37>", program))
 
     assert loops(lambda a: jax.lax.map(jnp.sin, jnp.full(37, a))) == 1
     monkeypatch.setattr(placement, "_describe", lambda device: GPU._replace(memory=2**33))
@@ -247,9 +243,10 @@ def test_a_model_too_large_for_a_cell_takes_it_in_parts(monkeypatch):
 
 
 @pytest.mark.slow
-def test_arrays_on_a_mesh():
+@pytest.mark.parametrize("arguments", ["MonteCarlo all", "Auto"])
+def test_arrays_on_a_mesh(arguments):
     script = str(Path(__file__).with_name("on_a_mesh.py"))
-    assert last_lines(start(script, "MonteCarlo", "all", devices=2)) == ["[]"]
+    assert last_lines(start(script, *arguments.split(), devices=2)) == ["[]"]
 
 
 def test_a_device_holds_half_as_many_numbers_in_float64():

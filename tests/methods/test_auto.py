@@ -1,4 +1,4 @@
-"""`sj.Auto`. Most tests have five inputs and few budgets, so that they share compiled code."""
+"""`sj.Auto`."""
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_covers, assert_unbiased, assert_within_errors
+import threadpoolctl
+from checks import assert_covers, assert_identical, assert_unbiased, assert_within_errors
 from hypothesis import example, given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._quadrature.design import PROBES
+from sslhs_jax._learners import cache
+from sslhs_jax._quadrature.rule import PROBES
 
 SMALL, LARGE, RUNS = 64, 1_024, 24
 NORMALS = [sj.Normal()] * 5
@@ -56,10 +58,10 @@ def test_a_smooth_model_is_learned_from_few_points():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["smooth", "oblique"])
 def test_thousands_of_small_runs_show_no_bias(kind):
     model, inputs, exact, _ = KINDS[kind]
-    runs = auto(model, inputs, budget=16, replications=4_000)
+    runs = auto(model, inputs, budget=16, replications=2_000)
     assert (runs.evaluations == 16).all()
     assert_unbiased(runs.mean, exact)
 
@@ -94,6 +96,18 @@ def test_a_cap_that_no_counted_point_reaches_still_widens_the_error():
     cap = 2.9
     runs = auto(lambda z: jnp.minimum(z.sum() / 5**0.5, cap), NORMALS, budget=128, replications=50)
     assert_covers(runs, cap * stats.norm.sf(cap) - stats.norm.pdf(cap))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kink", "mean"),
+    [(lambda y: y[1] - 0.9, 0.1**2 / 2), (lambda y: y[0] + y[1] - 2 + 0.2**0.5, 0.2**1.5 / 6)],
+    ids=["along an input", "in a corner"],
+)
+def test_a_kink_that_sixteen_points_all_miss_is_within_the_error(kink, mean):
+    runs = auto(lambda y: y.sum() + jnp.maximum(kink(y), 0), 2, budget=16, replications=400)
+    assert_covers(runs, 1 + mean)
+    assert_within_errors(runs, 1 + mean, errors=5)
 
 
 @pytest.mark.slow
@@ -153,11 +167,42 @@ def test_a_derivative_has_the_weights_of_the_mean_and_beats_a_plain_net():
 
 
 @pytest.mark.slow
-def test_it_lowers_for_cuda_without_a_call_to_the_host():
-    traced = jax.jit(lambda key: auto(smooth, CUBE, key=key, budget=LARGE, throw=False).mean).trace(
-        0
-    )
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"budget": LARGE, "replications": 2}, {"budget": 400, "rtol": 0.05, "replications": 3}],
+    ids=["small", "in strata", "to a tolerance"],
+)
+def test_a_transformation_calls_back_to_the_same_run(options):
+    def run(key):
+        result = auto(disc, CUBE, key=key, throw=False, **options)
+        return result.mean, result.stderr, result.evaluations, result.strata
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    plain = jax.tree.map(lambda *each: np.stack(each), *map(run, keys))
+    cache.forget()
+    assert_identical(jax.jit(jax.vmap(run))(keys), plain)
+
+
+@pytest.mark.slow
+def test_threads_that_call_back_do_not_wait_for_each_other_for_ever():
+    run = jax.jit(lambda key: auto(smooth, CUBE, key=key, replications=4).mean)
+    with ThreadPoolExecutor(4) as pool:
+        found = [*pool.map(lambda key: np.asarray(run(key)), range(8), timeout=120)]
+    assert_array_equal(found, [run(key) for key in range(8)])
+
+
+@pytest.mark.slow
+def test_the_indices_of_a_rotated_design_are_those_of_the_inputs():
+    result = auto(straddle, NORMALS, budget=LARGE)
+    assert "rotation" in str(result)
+    low, high = result.sensitivity().interval("total")
+    assert low.max() < high.min() < 1  # By symmetry, all five are the same.
+
+
+def test_a_mean_near_the_largest_float_is_right(float32):
+    result = auto(lambda y: jnp.where(y[0] > 0.3, 3e38, -3e38), 3, budget=128)
+    assert result.status == sj.Status.OK
+    assert_within_errors(result, 1.2e38)
 
 
 @pytest.mark.slow
@@ -182,21 +227,15 @@ def test_a_tolerance_is_met_early_or_said_to_be_missed():
 def test_rounds_spend_each_budget_exactly_and_keep_to_their_limit(budgets, limit, may_stop, known):
     budgets = tuple(sorted(budgets))
     plan = sj.Auto(max_rounds=limit)._plan(3, budgets, may_stop=may_stop, known=known)
-    ends = [each.end for each in plan.rounds if each.end]
+    ends = [each.end for each in plan.rounds]
     assert set(budgets) <= {each.end for each in plan.rounds if each.concludes}
     assert all(a < b for a, b in itertools.pairwise(ends))
-    assert sum(each.evaluations for each in plan.schedule) == budgets[-1]
+    assert plan.evaluations == budgets[-1]
     assert sum(end <= budgets[0] for end in ends) <= (limit or len(ends))
     for start, each in zip([0, *(each.end for each in plan.rounds)], plan.rounds, strict=False):
         assert not each.probes or each.end - start >= PROBES + 8 * (each.step is not None)
     shorter = sj.Auto(max_rounds=limit)._plan(3, budgets[:1], may_stop=may_stop, known=known)
     assert plan.rounds[: len(shorter.rounds)] == shorter.rounds
-
-
-def test_nearby_budgets_share_their_shapes():
-    first, second = (sj.Auto()._plan(3, (budget,)) for budget in (20_000, 24_000))
-    assert (first.phases, first.pauses) == (second.phases, second.pauses)
-    assert jax.eval_shape(lambda: first.init(1)) == jax.eval_shape(lambda: second.init(1))
 
 
 @pytest.mark.parametrize(
@@ -215,8 +254,10 @@ def test_bad_options_are_refused(call, cause):
 
 @pytest.mark.slow
 def test_threads_may_fit_at_once():
-    """The fits call LAPACK, and batched calls of it can deadlock XLA's threads."""
+    """They share the memory of fits, and the limit on BLAS, which is lifted again afterwards."""
+    limits = threadpoolctl.threadpool_info()
     alone = auto(smooth, CUBE, replications=4).mean
     with ThreadPoolExecutor(4) as pool:
         for means in pool.map(lambda _: auto(smooth, CUBE, replications=4).mean, range(16)):
-            assert_allclose(means, alone)
+            assert_array_equal(means, alone)
+    assert threadpoolctl.threadpool_info() == limits

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._learners.mixture import Mixture
-from sslhs_jax._methods.rare import Probability
-from sslhs_jax._methods.rare.schedule import MIN_BUDGET
+from sslhs_jax._methods.probability import MIN_BUDGET, Probability
+from sslhs_jax._sampling.mixture import Mixture
 
 TAIL = stats.norm.sf
 PLANE = [sj.Normal()] * 2
@@ -49,6 +48,18 @@ def test_unbiased_with_intervals_that_hold(kind):
     assert_covers(runs, exact)
     assert np.median(runs.stderr) < 0.1 * min(exact, 1 - exact)
     assert np.median(runs.status) == sj.Status.OK
+
+
+@pytest.mark.slow
+def test_thousands_of_runs_with_a_poor_surrogate_show_no_bias():
+    """One round of learning leaves the surrogate wrong about a ripple, so the correction counts."""
+
+    def rippled(y):
+        return 2 + jnp.sin(3 * y[1]) - y[0]
+
+    exact = stats.norm.expect(lambda score: TAIL(2 + np.sin(3 * score)))
+    runs = run(rippled, PLANE, budget=MIN_BUDGET, max_rounds=2, replications=2_000)
+    assert_unbiased(runs.mean, exact)
 
 
 @pytest.mark.slow
@@ -342,15 +353,12 @@ def test_a_second_derivative_is_refused():
 
 
 @pytest.mark.slow
-def test_jit_and_vmap_agree_with_the_plain_call_and_it_lowers_for_cuda():
+def test_jit_and_vmap_agree_with_the_plain_call():
     """Learning turns another rounding into other points, so digits agree only without it."""
 
     def both(t, **options):
         result = run(lambda y: t - y[0] - 0.1 * y[1] ** 2, PLANE, throw=False, **options)
         return result.mean, result.stderr
-
-    def chance(t):
-        return both(t)[0]
 
     distances, unlearned = np.array([3.0, 5.0]), functools.partial(both, max_rounds=1)
     exact = [stats.chi2(1).expect(lambda x, t=t: TAIL(t - 0.1 * x), ub=200) for t in distances]
@@ -359,7 +367,6 @@ def test_jit_and_vmap_agree_with_the_plain_call_and_it_lowers_for_cuda():
     assert np.all(errors < 0.02 * means)
     batched = jax.jit(jax.vmap(unlearned))(distances)
     np.testing.assert_allclose(np.array(batched)[:, 1], unlearned(5.0), rtol=1e-6)
-    assert jax.jit(jax.grad(chance)).trace(3.0).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @given(st.integers(MIN_BUDGET, 10**6), st.booleans(), st.none() | st.integers(1, 10))

@@ -1,24 +1,36 @@
+"""Designs, sums and control variates, alone."""
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import qmc
 
 import sslhs_jax as sj
+from sslhs_jax._engine.learning import Context
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._learners.basis import basis_for
+from sslhs_jax._learners import cache
 from sslhs_jax._numerics.error_bars import Estimate
-from sslhs_jax._quadrature.control_variate import ControlVariate
-from sslhs_jax._quadrature.design import Design, Nodes, locate
+from sslhs_jax._quadrature.control_variate import cross_fit
+from sslhs_jax._quadrature.design import Design, locate
 from sslhs_jax._quadrature.estimate import conclude, steadied
-from sslhs_jax._quadrature.rule import Capacity, Rule
 from sslhs_jax._quadrature.sums import NetSums
+from sslhs_jax._sampling.rotation import reflections_onto
 
-STRATA = sj.Strata.whole_cube(2, 4).bisect(0, 0, 1).bisect(1, 1, 2)
-counts_of, add, estimate_of = map(jax.jit, (Design.counts, NetSums.add, NetSums.estimate))
+STRATA = jax.device_get(sj.Strata.whole_cube(2, 3).bisect(0, 0, 1).bisect(1, 1, 2))
+KEY = np.array([3, 4], np.uint32)
+
+pytestmark = pytest.mark.usefixtures("on_the_host")
+
+
+def rule_of(model, dim, size, nets):
+    method = sj.Auto()
+    context = Context.of(method._plan(dim, (size,)), read_inputs(dim), None)
+    rule = method.start(KEY, context, 1)
+    batch = rule.next_batch(Design.whole_cube(dim, nets), size, False)
+    nodes = batch.draw(KEY, np.arange(size), rule.precision)
+    return rule.begin(batch).add(nodes, model(nodes.points)[None])
 
 
 @given(
@@ -27,73 +39,81 @@ counts_of, add, estimate_of = map(jax.jit, (Design.counts, NetSums.add, NetSums.
     st.integers(0, 10**9),
 )
 def test_a_larger_total_only_adds_points(allocation, total, more):
-    design = Design.in_strata(STRATA, jnp.array([*allocation, 0]))
-    before, after = (np.array(counts_of(design, jnp.int32(n))) for n in (total, total + more))
-    assert (before.sum(), after.sum(), after[3]) == (total, total + more, 0)
-    assert (before[:3] >= 4).all()
+    design, none = Design.in_strata(STRATA, np.array(allocation)), np.zeros(3, int)
+    before = design.grown(none, total)
+    after = design.grown(before, more)
+    assert (before.sum(), after.sum()) == (total, total + more)
+    assert (before >= 4).all()
     assert (after >= before).all()
     assert np.count_nonzero(before & (before - 1)) <= 1
+    assert_array_equal(after, design.grown(none, total + more))
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_the_host_and_a_derivative_draw_the_same_points(precision):
+    design = Design.in_strata(STRATA, np.ones(3))._replace(stream=7)
+    net, place = locate(np.array([4, 8, 300]), np.arange(312))
+    rotated = design._replace(reflections=reflections_onto(np.array([[3.0, 1], [0, 1]])))
+    eps = np.finfo(precision).eps
+    with jax.enable_x64(precision == "float64"):
+        draw = jax.jit(lambda design, key: design.draw(key, net, place, np.dtype(precision)).points)
+        # A rotation mixes the inputs' scores, so its rounding is not relative to each coordinate.
+        for each, rtol, atol in ((design, eps, 0), (rotated, 0, 100 * eps)):
+            on_host = each.draw(KEY, net, place, np.dtype(precision)).points
+            assert_allclose(draw(each.padded(5), KEY), on_host, rtol, atol)
 
 
 @given(st.integers(1, 199))
 def test_sums_do_not_depend_on_how_the_rounds_cut_a_net(first):
-    place, values = jnp.arange(200, dtype=jnp.int32), np.random.default_rng(0).normal(size=(1, 200))
-    nodes, whole = Nodes(None, 0 * place, place), jnp.array([200], jnp.int32)
-    at_once = add(NetSums.empty(1, 1), nodes, values, place >= 0, whole)
-    start = add(NetSums.empty(1, 1), nodes, values, place < first, jnp.array([first], jnp.int32))
-    in_two = add(start, nodes, values, place >= first, whole)
+    place, values = np.arange(200), np.random.default_rng(0).normal(size=(1, 200))
+    at_once, start = NetSums.of_one_net(values), NetSums.of_one_net(values[:, :first])
+    in_two = start.add(0 * place[first:], place[first:], values[:, first:], np.array([200]))
     assert_allclose(in_two.means, at_once.means, atol=1e-15)
     assert_allclose(at_once.means[0, 1, 0], values[0, 16:32].mean())
 
 
 @given(st.lists(st.integers(1, 60), min_size=2, max_size=2), st.floats(-1e6, 1e6))
+@example([1, 55], 121.0)
 def test_flat_nets_at_different_levels_have_no_error(counts, level):
-    net, place = locate(counts := jnp.array(counts, jnp.int32), jnp.arange(120, dtype=jnp.int32))
-    values = jnp.where(net == 0, 0.1, level)[None]
-    sums = add(NetSums.empty(2, 1), Nodes(None, net, place), values, place < counts[net], counts)
-    found = estimate_of(sums, jnp.array([0.75, 0.25]), jnp.array(False)).estimate
+    net, place = locate(counts := np.array(counts), np.arange(counts.sum()))
+    sums = NetSums.empty(2, 1).add(net, place, np.where(net == 0, 0.1, level)[None], counts)
+    found = sums.estimate(np.array([0.75, 0.25]), False).estimate
     assert found.stderr == 0
     assert_allclose(found.mean, 0.075 + level / 4, atol=1e-15)
 
 
-def rule_of_one_net(dim, *ends):
-    rule, design = Rule.empty(dim, 1, Capacity(1, ends[-1], 0)), Design.whole_cube(dim, 1)
-    for end in ends:
-        rule = rule.begin(*rule.next_batch(design, jnp.int32(end), jnp.array(False)))
-        design = rule.design
-    nodes = rule.node(jnp.zeros(2, jnp.uint32), jnp.arange(ends[-1], dtype=jnp.int32))
-    return rule.add(nodes, nodes.points[None, :, 0], nodes.place >= 0)
-
-
 def test_a_lone_net_in_many_inputs_allows_for_what_it_confounds():
-    few, many = (
-        jax.jit(lambda dim=dim: conclude(rule_of_one_net(dim, 32), None, None).estimate)()
-        for dim in (2, 20)
-    )
-    assert many.stderr == pytest.approx(0.3 * (12 * 32) ** -0.5, rel=0.02)
+    rules = (rule_of(lambda y: np.sign(y[:, 0] - 0.5), dim, 32, 1) for dim in (2, 20))
+    few, many = (conclude(rule, None).estimate for rule in rules)
+    assert few.stderr == 0  # Every pair of the net's points has one on each side.
+    assert many.stderr == pytest.approx(0.3 * 32**-0.5)
     assert many.inverse_dof == 0.5 > few.inverse_dof
 
 
 def test_an_error_bar_cannot_dip_by_luck():
-    previous, lucky = (Estimate(*jnp.array([[0.5], [stderr], [0.1]])) for stderr in (0.01, 1e-6))
-    steady = jax.jit(lambda now: steadied(now, previous, rule_of_one_net(2, 64, 80)).stderr)
-    assert 0.004 < steady(lucky) < 0.01
-    assert steady(previous) == previous.stderr
+    previous, lucky = (Estimate(*np.array([[0.5], [stderr], [0.1]])) for stderr in (0.01, 1e-6))
+    assert 0.004 < steadied(lucky, previous, np.array([0.29]), 64, 80).stderr < 0.01
+    assert steadied(previous, previous, np.array([0.29]), 64, 80).stderr == previous.stderr
 
 
 def test_no_net_has_a_part_in_the_fit_that_corrects_it():
     """This is why the mean is unbiased: a net's values may change at will, and its fit stays."""
-    points, place = qmc.Sobol(2, rng=0).random(32), jnp.arange(32, dtype=jnp.int32)
-    blank = ControlVariate.blank(basis_for(read_inputs(2)), 1, (16,))
 
-    @jax.jit
-    def fits(values):
-        rule = Rule.empty(2, 1, Capacity(3, 32, 0))
-        rule = rule.begin(*rule.next_batch(Design.whole_cube(2, 3, 2), 32, jnp.array(False)))
-        rule = rule.add(Nodes(points, place // 16, place % 16), values[None], place >= 0)
-        return blank.fitted(rule, 16, jnp.array(True), jnp.array(False)).surrogates
+    def fits(change):
+        cache.forget()
+        rule = rule_of(lambda y: np.exp(y.sum(1)) + change * (np.arange(32) < 16), 2, 32, 2)
+        return [fold.surrogate for fold in cross_fit(rule).folds]
 
-    values = np.exp(points.sum(1))
-    before, after = fits(values), fits(np.r_[1e6 * np.sin(1e3 * values[:16]), values[16:]])
-    jax.tree.map(lambda a, b: assert_array_equal(a[0], b[0]), before, after)
-    assert before.scale[1] != after.scale[1]
+    before, after = fits(0), fits(1e6 * np.sin(np.arange(32)))
+    jax.tree.map(assert_array_equal, before[0], after[0])
+    assert before[1].scale != after[1].scale
+
+
+@pytest.mark.parametrize("size", [32, 256], ids=["a process", "a blend"])
+def test_signed_weights_give_the_corrected_mean(size):
+    rule = rule_of(lambda y: np.exp(y.sum(1)) + abs(y[:, 0] - 0.4), 3, size, 2)
+    control = cross_fit(rule)
+    weights = 1 / size + control.signed_weights(rule)
+    assert_allclose(
+        (weights * rule.block.values).sum(), conclude(rule, control).estimate.mean, 1e-9
+    )

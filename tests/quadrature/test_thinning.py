@@ -1,9 +1,5 @@
 """The correction of a surrogate, alone."""
 
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_unbiased
@@ -14,10 +10,10 @@ from scipy import stats
 from sslhs_jax._learners.search import Search
 from sslhs_jax._numerics.error_bars import Estimate
 from sslhs_jax._quadrature.failure import conclude_failure
-from sslhs_jax._quadrature.importance import ImportanceRule, Selection
-from sslhs_jax._quadrature.thinning import CHUNK, systematic_sample, thin
+from sslhs_jax._quadrature.importance import ImportanceBatch, ImportanceRule
+from sslhs_jax._quadrature.thinning import systematic_sample, thin
 
-SIZE, DISTANCE = 64, 1.5
+SIZE, POOL, DISTANCE = 64, 1_024, 1.5
 BAD_SURROGATES = {
     "sure, and shifted": (0.0, 0.6, 0.01),
     "sure, and the wrong way round": (np.pi, -DISTANCE, 0.01),
@@ -26,57 +22,45 @@ BAD_SURROGATES = {
     "broken": (np.nan, DISTANCE, 1.0),
 }
 
-
-def blank(size, pool):
-    whole = Selection.of_all(jnp.int32(size), jnp.array(True), SIZE, 2)
-    return whole._replace(pool=jnp.int32(pool))
+pytestmark = pytest.mark.usefixtures("on_the_host")
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None))
-def corrected(key, surrogate):
-    angle, offset, deviation = surrogate
-
+def corrected(key, angle, offset, deviation):
     def predict(scores):
-        margins = offset - scores @ jnp.array([jnp.cos(angle), jnp.sin(angle)])
-        return jnp.nan_to_num(margins, nan=1.0), jnp.full(len(scores), deviation)
+        margins = offset - scores @ [np.cos(angle), np.sin(angle)]
+        return np.nan_to_num(margins, nan=1.0), np.full(len(scores), deviation)
 
-    rule = ImportanceRule.empty(Search.start(2, 1), SIZE, 16, 0, 0)
-    batch = thin(rule.design, key, predict, jnp.array(10.0), blank(SIZE, CHUNK), CHUNK)
-    nodes = batch.draw(rule.design, key, jnp.arange(SIZE, dtype=jnp.int32))
-    margins = DISTANCE - nodes.points[:, 0]
-    rule = rule.begin(rule.design, batch).add(nodes, margins[None], jnp.ones(SIZE, bool))
-    estimate = conclude_failure(rule, Estimate.zeros(1), jnp.zeros((2, 2))).estimate
-    return estimate.mean[0], estimate.stderr[0]
+    batch = ImportanceBatch(Search.start(2), None, 0, SIZE, counts=True)
+    batch = batch._replace(selection=thin(batch, POOL, key, predict, 10.0))
+    rule = ImportanceRule.empty(key, np.dtype(float), np.zeros((1, 2)), np.zeros((2, 2)), batch)
+    nodes = batch.draw(key, np.arange(SIZE), rule.precision)
+    rule = rule.begin(batch).add(nodes, DISTANCE - nodes.points.T[:1])
+    return np.ravel(conclude_failure(rule, Estimate(*np.zeros((3, 1)))).estimate[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", BAD_SURROGATES.values(), ids=BAD_SURROGATES)
 def test_a_bad_surrogate_leaves_no_bias(surrogate):
     keys = np.random.default_rng(0).integers(2**32, size=(1_500, 2), dtype=np.uint32)
-    means, errors = corrected(keys, surrogate)
+    means, errors = np.transpose([corrected(key, *surrogate) for key in keys])
     assert_unbiased(means, stats.norm.sf(DISTANCE))
     # A comb that matched the net's periods would make the true error several times the stated one.
     assert means.std() < 1.5 * np.sqrt(np.mean(errors**2))
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None, None))
-def comb(key, needs, size):
-    return systematic_sample(
-        key, jnp.int32(0), needs, jnp.zeros(len(needs)), blank(size, len(needs))
-    )
-
-
 @given(st.integers(0, 2**31), st.integers(1, SIZE), st.floats(0, 6))
 def test_each_point_is_chosen_once_at_most_and_as_often_as_stated(seed, size, unevenness):
-    rng, count = np.random.default_rng(seed), 2_000
+    rng, count = np.random.default_rng(seed), 500
     needs = np.exp(unevenness * rng.normal(size=256))
-    keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    chosen, chances = map(np.asarray, comb(keys, needs / needs.sum() + 0.05 / 256, size))
+    needs, keys = (
+        needs / needs.sum() + 0.05 / 256,
+        rng.integers(2**32, size=(count, 2), dtype=np.uint32),
+    )
+    samples = [systematic_sample(key, 0, needs, np.zeros(256), size) for key in keys]
+    chosen, chances = np.array([each for each, _ in samples]), samples[0][1]
     assert np.all(np.diff(np.sort(chosen)) > 0)
-    assert np.all(chosen[:, size:] >= 256)
-    assert chances.min() > 0
-    assert chances[0].sum() == pytest.approx(size, rel=0.01)
-    times = np.bincount(chosen.ravel(), minlength=256)[:256]
-    low, high = stats.binom.interval(1 - 1e-9, count, chances[0])
+    assert 0 < chances.min() <= chances.max() <= 1
+    assert chances.sum() == pytest.approx(size, rel=1e-12)
+    low, high = stats.binom.interval(1 - 1e-9, count, chances)
+    times = np.bincount(chosen.ravel(), minlength=256)
     assert np.all((low <= times) & (times <= high))

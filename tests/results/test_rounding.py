@@ -86,6 +86,13 @@ def test_true_ties_at_zero_are_no_rounding(limit_state):
     assert_within_errors(probability(limit_state, [sj.Normal()]), stats.norm.sf(3))
 
 
+def test_a_black_box_that_clips_its_margin_at_zero_loses_no_digits():
+    box = sj.BlackBox(lambda y: max(3 - y.sum() / 3**0.5, 0))
+    result = sj.probability(box, [sj.Normal()] * 3, key=0, budget=128)
+    assert_within_errors(result, stats.norm.sf(3))
+    assert result.status == sj.Status.OK
+
+
 @pytest.mark.slow
 def test_a_tail_beyond_float32_ranks():
     class Exponential:

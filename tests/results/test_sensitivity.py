@@ -91,7 +91,8 @@ def test_closed_form_variances_match_quadrature():
     def variance(array):
         return mean(array**2) - mean(array) ** 2
 
-    surrogate = jax.tree.map(jnp.asarray, surrogate)._replace(indices=indices)
+    strata = jax.tree.map(lambda corners: np.array(corners[:5]), strata)
+    surrogate = surrogate._replace(constants=surrogate.constants[:5])
     found = sobol_variances(surrogate, strata, Question((0, 1, 2), 3, pairs=True))
     closed = variance(values @ weights)
     assert found.second_order[0, 1, 0] == pytest.approx(closed - found.first_order[:2].sum())

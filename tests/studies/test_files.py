@@ -20,7 +20,8 @@ from numpy.testing import assert_array_equal
 from simulators import wave
 
 import sslhs_jax as sj
-from sslhs_jax._studies import locks, storage, syncing, walk
+from sslhs_jax._engine import programs
+from sslhs_jax._studies import locks, storage, syncing
 from sslhs_jax._studies.setup import same_round
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -194,8 +195,8 @@ def test_saving_writes_only_what_is_new_and_never_loses_values(path, monkeypatch
 
 def test_data_outlive_a_change_in_the_random_numbers(path, monkeypatch):
     run(path)
-    start = walk.programs.start._hasty
-    monkeypatch.setattr(walk.programs.start, "_hasty", lambda *a: start(*a[:3], a[3] + 1, *a[4:]))
+    start = programs.start._hasty
+    monkeypatch.setattr(programs.start, "_hasty", lambda *a: start(*a[:3], a[3] + 1, *a[4:]))
     study = sj.Study.load(path)
     assert_array_equal(study.values, [wave(y) for y in study.points])
     assert len(study.values) == 500

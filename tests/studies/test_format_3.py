@@ -13,6 +13,7 @@ from fixtures.e096adc import models as older_models
 from fixtures.release_47d0ec1 import models, pinned
 from fixtures.release_47d0ec1.reading import read_study
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import sslhs_jax as sj
 
@@ -41,10 +42,16 @@ def assert_within_errors(new, old, value="mean"):
     assert np.all(abs(gap) <= 4 * np.hypot(*errors))
 
 
+def boxes_in_use(strata):
+    is_used = np.array(strata["volume"]) > 0
+    return {name: np.array(field)[is_used].tolist() for name, field in strata.items()}
+
+
 def assert_same_result(new, old):
     if "raises" in old:
         assert new == old
         return
+    new, old = (each | {"strata": boxes_in_use(each["strata"])} for each in (new, old))
     kept = old.keys() - FROM_A_NEW_FIT
     assert_reads_alike({k: new[k] for k in kept}, {k: old[k] for k in kept}, rounding(), "result")
     assert new["text"].splitlines()[0] == old["text"].splitlines()[0]
@@ -54,6 +61,7 @@ def assert_same_result(new, old):
     if "index_intervals" in new:
         for kind, ends in old["index_intervals"].items():
             (low, high), (new_low, new_high) = ends, new["index_intervals"][kind]
+            assert np.isfinite(flat([new_low, new_high])).all()
             # That release's indices of a rotated design are NaN, and so pin nothing.
             assert not np.any((flat(new_low) > flat(high)) | (flat(low) > flat(new_high)))
 
@@ -107,6 +115,14 @@ def test_a_study_opens_whole_and_ends_as_it_did(course, tmp_path):
             assert_ends_alike(study, record, cut)
             study.save(path)
             assert_identical(sj.Study.load(path).result().mean, study.result().mean)
+
+
+def test_a_reused_rotation_that_its_release_could_not_draw_goes_on(tmp_path):
+    study = sj.Study.load(shutil.copy(FOLDER / "reused_rotated.new.sqlite", tmp_path))
+    finish(study, {"model": "shifted_jump", "substitute": None})
+    result, exact = study.result(), stats.norm.sf(0.6 / 5**0.5) - 0.002
+    assert "rotation" in str(result)
+    assert abs(result.mean - exact) < 4 * result.stderr < 0.02
 
 
 @pytest.mark.slow

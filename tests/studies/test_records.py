@@ -9,7 +9,8 @@ from checks import assert_covers, assert_identical, assert_unbiased, assert_with
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
-from sslhs_jax._studies import rule_walk
+from sslhs_jax._learners import cache
+from sslhs_jax._quadrature.design import Batch
 
 EXACT = np.expm1(1) ** 2
 
@@ -44,20 +45,14 @@ def saved(tmp_path):
 
 def test_a_closed_block_is_never_computed_again(saved, monkeypatch):
     study, path = saved
-    for name in ("_lay_out", "_draw", "_learn", "_estimate"):
-        monkeypatch.setattr(rule_walk, name, None)
+    for name in ("design", "control", "conclude"):
+        monkeypatch.setattr(sj.Auto, name, None)
+    monkeypatch.setattr(Batch, "draw", None)
     assert_identical(sj.Study.load(path).result(), study.result())
     assert execute(path, "PRAGMA user_version") == [(3,)]
 
 
-def test_it_keeps_its_result_without_its_cache(saved):
-    study, path = saved
-    execute(path, "DELETE FROM records WHERE kind = 'cache'")
-    result = sj.Study.load(path).result()
-    assert (result.mean, result.stderr) == (study.result().mean, study.result().stderr)
-
-
-@pytest.mark.parametrize("kind", ["design", "points 0", "estimate", "cache"])
+@pytest.mark.parametrize("kind", ["design", "points 0", "estimate"])
 def test_a_damaged_record_is_refused_and_left_alone(saved, kind):
     _, path = saved
     execute(path, f"UPDATE records SET arrays = zeroblob(length(arrays)) WHERE kind = '{kind}'")
@@ -74,14 +69,14 @@ def test_a_study_agrees_with_a_direct_run(saved):
 
 
 @pytest.mark.slow
-def test_it_goes_on_when_its_cache_is_deleted_after_every_round(tmp_path):
+def test_it_goes_on_when_its_fits_are_forgotten_after_every_round(tmp_path):
     means = []
     for key in range(12):
 
         def forgetting(study, path=tmp_path / str(key)):
             study.ask()
             study.save(path)
-            execute(path, "DELETE FROM records WHERE kind = 'cache'")
+            cache.forget()
             return sj.Study.load(path)
 
         study = finish(sj.Study(2, key=key, budget=1_024, method=sj.Auto()), disc, forgetting)

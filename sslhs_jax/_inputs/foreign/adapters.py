@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._numerics.arrays import namespace
 from .tables import MAX_MISSING_MASS
 from .vetting import BULK
-from .view import Function, Rows, Unusable, View, namespace, quietly
+from .view import Function, Rows, Unusable, View, quietly
 
 _OPENTURNS_DIGITS = 11
 """Of a discrete value, that its cdf resolves. OpenTURNS itself blurs values by 1e-14."""

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..._numerics.products import matmul
+from ..._numerics.arrays import matmul
 from ..._workarounds.custom_rules import refuse_derivatives
 from ..._workarounds.deadlocks import map_rows_on_host
 from ..base import Inputs, Vector

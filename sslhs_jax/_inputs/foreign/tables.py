@@ -10,8 +10,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.arrays import namespace
 from ..base import Inputs, Vector
-from .view import Rows, Unusable, View, namespace
+from .view import Rows, Unusable, View
 
 Line = Float[np.ndarray, " count"]
 Knots = tuple[Line, Line]

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from ..._numerics.arrays import namespace
 from .tables import Knots, look_up, measure_by_cdf, measure_by_density, tabulate
-from .view import Rows, Unusable, View, as_row, namespace, quietly
+from .view import Rows, Unusable, View, as_row, quietly
 
 # Uneven, so that none falls on a step of a distribution with round masses.
 _LOWER_RANKS = np.array([0.0011, 0.0053, 0.021, 0.057, 0.113, 0.187, 0.262, 0.339, 0.417, 0.483])

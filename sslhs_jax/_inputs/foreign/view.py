@@ -5,10 +5,10 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from ..._numerics.arrays import namespace
 
 Rows = Float[np.ndarray | Array, "count dim"]
 Function = Callable[[Any], Rows]
@@ -105,7 +105,3 @@ class View:
 
 def as_row(values: Any) -> Rows:
     return namespace(values).reshape(values, (1, -1))
-
-
-def namespace(values: Any) -> Any:
-    return jnp if isinstance(values, jax.Array) else np

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arguments import Key
-from ..._engine.plan import Cell, Pause, Phase, Turn
+from ..._engine.plan import Cell, Phase, Turn
 from ..._methods.adaptive.budget import CELL
 from ..._methods.adaptive.design import Design
 from ..._methods.adaptive.steps import final_cell
 from ..._methods.adaptive.timetable import Sizes, Stage
 from ..._quadrature.record import Index
 from ..._sampling.streams import substream_key
+from ..replay import LessonStep
 from .growth import Pool, Tree
 from .steps import State
 
@@ -61,7 +62,7 @@ class Exploring(Phase[State]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Growing(Pause[State]):
+class Growing(LessonStep[State]):
     """Strata are only ever halved, so the points of all earlier rounds are uniform in each."""
 
     dim: int
@@ -69,10 +70,7 @@ class Growing(Pause[State]):
     """Room for the pilot's points, which come first in the pool."""
     samples: int
 
-    def work(self, outputs: int) -> int:
-        return 16 * self.samples * (self.dim + outputs)
-
-    def learn(self, state: State, key: Key, turn: Turn) -> tuple[Tree, Design]:
+    def learn(self, state: State, turn: Turn) -> tuple[Tree, Design]:
         """Only its form is read. The numbers are in the file."""
         assert state.explored is not None
         return state.explored[1], state.inner.design

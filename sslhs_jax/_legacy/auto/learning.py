@@ -1,14 +1,14 @@
-"""The pauses in which a run took in a fit and its route."""
+"""The steps in which a run took in a fit and its route."""
 
 import dataclasses
 
 import jax.numpy as jnp
 
-from ..._arguments import Key
-from ..._engine.plan import Pause, Turn
+from ..._engine.plan import Turn
 from ..._methods.adaptive.design import whole_cube
 from ..._methods.adaptive.timetable import Stage
-from .lesson import Lesson, degree_for
+from ..replay import LessonStep
+from .lesson import Lesson
 from .sparse import room_for_terms
 from .steps import State
 
@@ -17,7 +17,7 @@ _MAX_TERMS, _MAX_SMALL_TERMS = 640, 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Learning(Pause[State]):
+class Learning(LessonStep[State]):
     """A round's `first_cell` is the number of cells that have been gathered."""
 
     dim: int
@@ -32,10 +32,7 @@ class Learning(Pause[State]):
     def terms(self) -> int:
         return room_for_terms(min(_MAX_TERMS, self.fitted * 5 // 12))
 
-    def work(self, outputs: int) -> int:
-        return self.fitted * (2 * self.terms + self.dim * degree_for(self.dim) + 4 * outputs)
-
-    def learn(self, state: State, key: Key, turn: Turn) -> Lesson:
+    def learn(self, state: State, turn: Turn) -> Lesson:
         """Only its form is read. The numbers are in the file."""
         return state.lesson
 

@@ -2,11 +2,28 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
+
+from ..._inputs import Inputs
+from ..._workarounds.compiling import compiled
+
+_DEPTHS = (1e-5, 1e-3, 0.1)
+_STEEPENING = 5
+
+
+@compiled(static=0)
+def unbounded_inputs(inputs: Inputs) -> Bool[Array, " dim"]:
+    """Mark those whose quantile function grows steep at an end, as a normal one's does."""
+    depths = jnp.array(_DEPTHS)
+    ranks = jnp.concatenate([depths, 1 - depths])
+    points = jax.vmap(lambda rank: inputs.quantile(jnp.full(inputs.dim, rank)))(ranks)
+    slopes = jnp.abs(jnp.diff(points.reshape(2, 3, -1), axis=1)) / jnp.diff(depths)[None, :, None]
+    return ((slopes[:, 0] > _STEEPENING * slopes[:, 1]) & (slopes[:, 1] > 0)).any(0)
 
 
 def polynomial_table(

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._arguments import Key
-from ..._engine.plan import Briefing, Conclusion, Pause, Phase, Plan, Round
+from ..._engine.plan import Conclusion, Phase
 from ..._inputs import Inputs
-from ..._inputs.tails import unbounded_inputs
 from ..._methods.adaptive import method as adaptive
 from ..._methods.adaptive.budget import CELL, power_of_two
 from ..._methods.adaptive.sums import RATE
@@ -20,10 +19,12 @@ from ..._methods.adaptive.timetable import FINAL, PILOT, PROBES
 from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
 from ..._quadrature.record import Index
+from ..replay import LessonStep, OldPlan, Round
 from .exploring import Exploring, Growing
 from .growth import Pool, Tree
 from .learning import SMALL_FIT, Fitting, Judging, Learning
 from .lesson import Lesson, Route
+from .orthonormal import unbounded_inputs
 from .record import LessonRecord
 from .rotation import DIRECTIONS
 from .routes import (
@@ -44,7 +45,7 @@ _TAIL_ALLOWANCE = 1.3
 
 
 @dataclasses.dataclass(frozen=True)
-class AutoPlan(Plan[State]):
+class AutoPlan(OldPlan[State]):
     rungs: tuple[Rung, ...]
     max_rounds: int | None = None
     is_roomy: bool = False
@@ -63,7 +64,7 @@ class AutoPlan(Plan[State]):
         return adaptive.AdaptivePlan(self.dim, stages, False, self.is_roomy)
 
     @functools.cached_property
-    def pauses(self) -> tuple[Pause[State], ...]:
+    def lesson_steps(self) -> tuple[LessonStep[State], ...]:
         judged = max(
             CELL * leg.stage.block.pilot_cells for leg in self.legs if leg.stage.step == GROW
         )
@@ -97,7 +98,7 @@ class AutoPlan(Plan[State]):
 
     @property
     def _terms(self) -> int:
-        return max(pause.terms for pause in self._learnings)
+        return max(step.terms for step in self._learnings)
 
     @property
     def _pooled(self) -> int:
@@ -108,7 +109,7 @@ class AutoPlan(Plan[State]):
     def _gathered(self, step: int) -> list[int]:
         return [CELL * leg.stage.first_cell for leg in self.legs if leg.stage.step == step]
 
-    def _rounds(self) -> Iterable[Round]:
+    def _rounds(self) -> Iterable[Any]:
         return map(self._round_of, self.legs)
 
     def _round_of(self, leg: Leg) -> Round:
@@ -129,7 +130,7 @@ class AutoPlan(Plan[State]):
         # A study shows its first pilot's estimate, but that is too rough to stop a run.
         is_shown = leg.route is None and self.rungs[0].size == self.rungs[0].limit
         concludes = leg.ends or (round_.concludes and is_shown)
-        return round_._replace(concludes=concludes, stage=numbers, branches=leg.ends)
+        return Round(*round_[:3], concludes, numbers, branches=leg.ends)
 
     @property
     def names(self) -> tuple[str, str]:
@@ -139,11 +140,9 @@ class AutoPlan(Plan[State]):
     def examine(self, view: Inputs) -> Bool[Array, " dim"] | None:
         return unbounded_inputs(view, hasty=True)
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
-        is_unbounded = (
-            jnp.zeros(self.dim, bool) if briefing.of_inputs is None else briefing.of_inputs
-        )
-        cells = max(pause.samples for pause in self._learnings) // CELL
+    def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
+        is_unbounded = jnp.zeros(self.dim, bool) if of_inputs is None else of_inputs
+        cells = max(step.samples for step in self._learnings) // CELL
         lesson = Lesson.blank(is_unbounded, outputs, self._terms)
         state = State(self.inner.init(outputs), lesson, jnp.zeros((cells, outputs, CELL)))
         size = self._pooled
@@ -205,4 +204,4 @@ class AutoPlan(Plan[State]):
         nets = self.inner.freeze(state.inner, key, rounds, conclusion)
         name, source = self.names
         fields: dict[str, Any] = vars(nets) | {"name": name, "source": source}
-        return LessonRecord(**fields, lesson=state.lesson, is_fitted_here=bool(self.pauses))
+        return LessonRecord(**fields, lesson=state.lesson, is_fitted_here=bool(self.lesson_steps))

@@ -7,7 +7,15 @@ from jaxtyping import Array, Float
 
 from ..._methods.adaptive.record import NetsRecord
 from ..._quadrature.prior import Prior
-from ..._quadrature.record import Control, Expansion, Index
+from ..._quadrature.record import (
+    VIRTUAL_NETS,
+    VIRTUAL_POINTS,
+    VIRTUAL_STREAM,
+    Control,
+    Expansion,
+    Index,
+)
+from ..._sampling.nets import scrambled_net
 from .description import describe_lessons
 from .lesson import Lesson, Route
 from .steps import key_for
@@ -24,14 +32,19 @@ class LessonRecord(NetsRecord):
         return turned.reshape(points.shape)
 
     def surrogate(self) -> Control:
-        def at(points: Array, _: Index | None = None) -> Array:
-            return self.lesson.correction(points, jnp.array(True))
+        def at(points: Float[Array, "*cells samples dim"]) -> Float[Array, "outputs points"]:
+            return self.lesson.correction(points.reshape(-1, points.shape[-1]), jnp.array(True))
 
-        def twins() -> Array:
-            points = self.sample_points()
-            return at(points.reshape(-1, points.shape[2]))
+        def on_a_net(stream: Index) -> Float[Array, "outputs points"]:
+            return at(
+                scrambled_net(self.key, stream, jnp.arange(self.axes.shape[1]), VIRTUAL_POINTS)
+            )
 
-        return Control(at, twins, self.lesson.subtracts)
+        def values() -> tuple[Array, Array]:
+            streams = VIRTUAL_STREAM + jnp.arange(VIRTUAL_NETS, dtype=jnp.int32)
+            return at(self.sample_points()), jnp.hstack(list(jax.lax.map(on_a_net, streams)))
+
+        return Control(values, self.lesson.subtracts)
 
     def for_indices(self) -> Expansion | None:
         if not self.is_fitted_here:

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._engine.plan import Briefing, Pause, Phase, Plan, Round
+from ..._engine.plan import CompiledPlan, Phase
 from ..._inputs import Inputs
 from ..._methods.adaptive.budget import CELL, Block
 from ..._methods.adaptive.design import Design, whole_cube
 from ..._methods.adaptive.timetable import FINAL, Stage, in_rounds
+from ..replay import LessonStep, Round
 from .lesson import Lesson, Route
 from .plan import AutoPlan
 from .routes import Leg, final_block
@@ -32,7 +33,7 @@ def plan_reuse(
     terms: int,
     max_rounds: int | None,
     is_reused: bool,
-) -> Plan[Any]:
+) -> CompiledPlan[Any]:
     """A design fits one size, so a run that may stop, or is extended, repeats equal batches."""
     most = min(max_rounds or _MOST_BATCHES, _MOST_BATCHES) if may_stop else 1
     batches = max(1, min(budgets[0] // _LEAST_BATCH, most))
@@ -65,7 +66,7 @@ class ReusePlan(AutoPlan):
         return tuple(Leg(stage, Route.STRATA) for number in numbers for stage in stages(number))
 
     @functools.cached_property
-    def pauses(self) -> tuple[Pause[State], ...]:
+    def lesson_steps(self) -> tuple[LessonStep[State], ...]:
         return ()
 
     @functools.cached_property
@@ -89,16 +90,16 @@ class ReusePlan(AutoPlan):
     def examine(self, view: Inputs) -> None:
         return None
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+    def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
         inner, block = self.inner.init(outputs), self.block
         sizes = jnp.int32(block.whole_nets), jnp.int32(block.final_cells)
         design = whole_cube(
             jnp.zeros(self.dim), jnp.zeros(outputs), *sizes, len(inner.design.cells)
         )
         given: tuple[Design, Lesson, Array] = design, self._no_lesson(outputs), inner.seen
-        if briefing.earlier is not None:
-            earlier = jax.tree.unflatten(jax.tree.structure(given), briefing.earlier)
-            given = jax.tree.map(_cycled_to_fit, earlier, given)
+        if earlier is not None:
+            stored = jax.tree.unflatten(jax.tree.structure(given), earlier)
+            given = jax.tree.map(_cycled_to_fit, stored, given)
         design, lesson, seen = given
         return State(
             inner._replace(design=design, seen=seen), lesson, jnp.zeros((0, outputs, CELL))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.products import matmul
+from ..._numerics.arrays import matmul
 
 FACTORS = 5
 """The most inputs in one term."""

@@ -10,21 +10,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import Key
-from ..._engine.plan import Briefing, Conclusion, Plan, Round
+from ..._engine.plan import CompiledPlan, Conclusion
 from ..._inputs import Inputs
-from ..._inputs.tails import rounded_tails
-from ..._learners.mixture import WIDE
-from ..._learners.search import Search, is_well_defended
+from ..._inputs.mapping import tabulate
+from ..._inputs.tails import STALL_SCORES, rounded_tails
 from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
 from ..._methods.adaptive.sums import Sums
 from ..._methods.adaptive.timetable import MAX_CELLS_A_ROUND
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._numerics.scaling import ratio_or_zero, shares
-from ..._quadrature.failure import blur
-from ..._quadrature.failure_record import FailureFlags, FailureRecord
-from ..._quadrature.importance import DesignPoint
+from ..._quadrature.failure_record import Density, DesignPoint, FailureFlags, FailureRecord
 from ..._quadrature.record import Index, Record
+from ..._sampling.mixture import WIDE
+from ..replay import OldPlan, Round
 from .budget import Division, Stage, divide
+from .search import Search, is_well_defended
 from .steps import Drawing, Gathered, Learning, Likeliest, Sampling, Searching, State
 
 _POOLING_POWER = 1.25
@@ -35,7 +35,7 @@ _MOST_SEARCHERS = 32
 
 def plan_probability(
     dim: int, budgets: tuple[int, ...], *, may_stop: bool, max_rounds: int | None, reuses: bool
-) -> Plan[Any]:
+) -> CompiledPlan[Any]:
     is_limited = max_rounds is not None
     searches = 0 if reuses else max_rounds and max_rounds - 1
     division = divide(budgets, may_stop and not is_limited, searches)
@@ -45,14 +45,17 @@ def plan_probability(
 
 
 @dataclasses.dataclass(frozen=True)
-class RarePlan(Plan[State]):
+class RarePlan(OldPlan[State]):
     division: Division
     searchers: int
     is_limited: bool
     """Whether a batch must be one round, however large."""
-    is_probability = True
     least_dof = 0
     scratch = ("sums",)
+
+    @property
+    def is_probability(self) -> bool:
+        return True
 
     @functools.cached_property
     def phases(self) -> tuple[Drawing, ...]:
@@ -63,7 +66,7 @@ class RarePlan(Plan[State]):
         return (sampling, Searching(self.dim, CELL, cells, parts, cells))[: 1 + self._searches]
 
     @functools.cached_property
-    def pauses(self) -> tuple[Learning, ...]:
+    def lesson_steps(self) -> tuple[Learning, ...]:
         searched = self.division.rounds * self.division.round_cells * CELL
         return (Learning(self.dim, WIDE + self.searchers, searched),) * self._searches
 
@@ -76,7 +79,7 @@ class RarePlan(Plan[State]):
         cells = max(batch.cells for batch in self.division.batches)
         return cells if self.is_limited else min(cells, MAX_CELLS_A_ROUND)
 
-    def _rounds(self) -> Iterator[Round]:
+    def _rounds(self) -> Iterator[Any]:
         rounds, cells, batches = self.division
         for number in range(rounds):
             stage = Stage(number, number == rounds - 1)
@@ -89,9 +92,9 @@ class RarePlan(Plan[State]):
                 yield Round(0, cells, cells * CELL, stage.is_last, stage)
 
     def examine(self, view: Inputs) -> Float[Array, "2 dim"]:
-        return rounded_tails(view, hasty=True)
+        return rounded_tails(tabulate(view, STALL_SCORES)).astype(jnp.result_type(float))
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+    def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
         search, (rounds, cells, batches) = Search.start(self.dim, self.searchers), self.division
         gathered = Gathered(
             jnp.zeros((rounds, cells * CELL, self.dim)),
@@ -99,8 +102,8 @@ class RarePlan(Plan[State]):
             jax.tree.map(lambda a: jnp.broadcast_to(a, (rounds, *a.shape)), search.mixture),
             jnp.zeros(rounds * cells * CELL, jnp.int32),
         )
-        if briefing.earlier is not None:
-            search = jax.tree.unflatten(jax.tree.structure(search), briefing.earlier)
+        if earlier is not None:
+            search = jax.tree.unflatten(jax.tree.structure(search), earlier)
         return State(
             search,
             gathered,
@@ -109,7 +112,7 @@ class RarePlan(Plan[State]):
             jnp.zeros(3),
             Estimate.zeros(len(batches), 1),
             jnp.int32(0),
-            jnp.zeros((2, self.dim)) if briefing.of_inputs is None else briefing.of_inputs,
+            jnp.zeros((2, self.dim)) if of_inputs is None else of_inputs,
         )
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " 1"]) -> Conclusion:
@@ -120,7 +123,9 @@ class RarePlan(Plan[State]):
         unseen = jnp.where(state.moments[2] > 0, state.moments[2], 1) / jnp.maximum(sizes.sum(), 1)
         stderr = jnp.hypot(estimate.stderr, unseen)
         estimate = estimate.no_surer_than(
-            jnp.maximum(stderr, estimate.mean * blur(state.search.mixture, state.rounded_tails))
+            jnp.maximum(
+                stderr, estimate.mean * state.search.mixture.share_misplaced(state.rounded_tails)
+            )
         )
 
         def as_failure(each: Estimate) -> Estimate:
@@ -145,7 +150,8 @@ class RarePlan(Plan[State]):
     def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
         mixture = state.search.mixture
         factors = shares((mixture.share[:, None] * mixture.centre**2).sum(0), 0)
-        fields = state.search, DesignPoint(*state.likeliest), factors, None, self._flags(state)
+        density = Density(mixture, state.search.is_flipped, state.search.unaccounted)
+        fields = density, DesignPoint(*state.likeliest), factors, None, self._flags(state)
         kind = FailureRecord if self._searches else _Unlearned
         return kind("probability", "probability", key, mixture.strata(), *fields, self.evaluations)
 

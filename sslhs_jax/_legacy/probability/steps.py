@@ -10,17 +10,18 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
-from ..._engine.plan import Cell, Pause, Phase, Turn
-from ..._learners.climbing import Evidence
-from ..._learners.mixture import Mixture, Scores
-from ..._learners.search import Search, next_search
+from ..._engine.plan import Cell, Phase, Turn
 from ..._methods.adaptive.budget import CELL, MAX_WHOLE_NETS
 from ..._methods.adaptive.sums import Sums, combine_nets
 from ..._numerics.error_bars import Estimate
 from ..._numerics.scaling import norm
 from ..._quadrature.record import Index
+from ..._sampling.mixture import Mixture, Scores
 from ..._sampling.nets import scrambled_net
+from ..replay import LessonStep
 from .budget import Stage
+from .climbing import Evidence
+from .search import Search, next_search
 
 
 class Likeliest(NamedTuple):
@@ -104,16 +105,14 @@ class Searching(Drawing):
 
 
 @dataclasses.dataclass(frozen=True)
-class Learning(Pause[State]):
+class Learning(LessonStep[State]):
     dim: int
     parts: int
     samples: int
     """Those of all rounds of the search."""
+    can_learn = True
 
-    def work(self, outputs: int) -> int:
-        return self.samples * (self.dim + 24 * self.parts)
-
-    def learn(self, state: State, key: Key, turn: Turn) -> Search:
+    def learn(self, state: State, turn: Turn) -> Search:
         stage, gathered = Stage.of(turn), state.gathered
         rounds, size = gathered.values.shape
         scores, values = gathered.scores.reshape(-1, self.dim), gathered.values.ravel()

@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._arguments import Key
-from ..._engine.plan import Briefing, Conclusion, Plan, Round
+from ..._engine.plan import CompiledPlan, Conclusion, Method, Round
 from ..._numerics.error_bars import weighted_sum, with_rounding_error
 from ..._numerics.scaling import shares
 from ..._quadrature.record import Index
-from ..base import Method
 from .budget import CELL, Block, plan_blocks
 from .record import NetsRecord
 from .steps import Piloting, Probing, Sampling, State, Step
@@ -34,14 +33,16 @@ class Adaptive(Method):
     True
     """
 
-    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan[Any]:
+    def _plan(
+        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
+    ) -> CompiledPlan[Any]:
         blocks = enumerate(plan_blocks(dim, budgets, may_stop))
         stages = tuple(stage for each in blocks for stage in stages_of(dim, *each))
         return AdaptivePlan(dim, stages, pools=len(budgets) > 1)
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptivePlan(Plan[State]):
+class AdaptivePlan(CompiledPlan[State]):
     """The phases are the pilot, the final nets, and then one for each size of probe."""
 
     stages: tuple[Stage, ...]
@@ -88,7 +89,7 @@ class AdaptivePlan(Plan[State]):
     def with_room(self) -> "AdaptivePlan":
         return dataclasses.replace(self, is_roomy=True)
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+    def init(self, outputs: int) -> State:
         return State.start(self.dim, outputs, self.sizes, len(self.blocks))
 
     def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.arrays import matmul
 from ..._numerics.error_bars import Estimate
-from ..._numerics.products import matmul
 from ..._numerics.scaling import norm, ratio_or_zero, shares, standardise
 from ..._polynomials.basis import legendre_by_degree
 from .extremes import Extremes

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.products import matmul
+from ..._numerics.arrays import matmul
 from ..._numerics.scaling import ratio_or_zero, shares, standardise
 from ..._sampling.strata import Strata
 from ..._workarounds.platforms import computed_once

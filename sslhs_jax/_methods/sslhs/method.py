@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key, whole_number
-from ..._engine.plan import Briefing, Cell, Conclusion, Phase, Plan, Round, Turn
+from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._numerics.scaling import variance_shares
 from ..._polynomials.basis import total_order_size
 from ..._quadrature.record import Index, room_for_values
 from ..._sampling.strata import Strata, can_bisect, grid_error
-from ..base import Method
 from .level_weights import fixed_weights, inverse_variance_weights
 from .levels import LevelsRecord, draw, full_levels, kept_cells
 from .stratum_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
@@ -135,7 +134,7 @@ class Level(Phase[State]):
 
 
 @dataclasses.dataclass(frozen=True)
-class SSLHSPlan(Plan[State]):
+class SSLHSPlan(CompiledPlan[State]):
     samples: int
     levels: int
     order: int
@@ -149,7 +148,7 @@ class SSLHSPlan(Plan[State]):
     def phases(self) -> tuple[Level]:
         return (Level(self.dim, self.samples, self.levels, self.order, self.paper_weights),)
 
-    def init(self, outputs: int, briefing: Briefing = Briefing()) -> State:
+    def init(self, outputs: int) -> State:
         """Line 1: start from a single stratum."""
         return State(
             Strata.whole_cube(self.dim, self.levels + 1),

@@ -294,7 +294,7 @@ def _of_run(
         return found, anchor
 
     def with_(control: Control | None) -> tuple[Bounded, Anchor | None]:
-        weighted, units = weigh(sample, record, control)
+        weighted, units = weigh(sample, control)
         outputs = (*weighted[:3], units, arguments)
         return jax.lax.map(functools.partial(of_output, weighted.strands), outputs)
 

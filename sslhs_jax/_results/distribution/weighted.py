@@ -10,15 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.error_bars import Estimate
 from ..._numerics.scaling import binary_scale, ratio_or_zero
-from ..._quadrature.record import Control, Record, StratifiedSample
-from ..._sampling.nets import scrambled_net
+from ..._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, Control, StratifiedSample
 
 Values = Float[Array, " points"]
 
-_BATCHES = 8
-_VIRTUAL_POINTS = 4_096  # In each batch.
-_BLOCK = 256  # The features of so many points stay in the cache.
-_VIRTUAL_STREAM = 2**31 - 64
+_BATCHES = VIRTUAL_NETS  # Each of a surrogate's own nets is a batch.
 _LEAST_LEFT = 0.35  # Of the variance beside the largest main effect.
 _MOST_LEFT = 0.1  # The share of the variance that a useful surrogate may leave.
 
@@ -77,9 +73,7 @@ class Weighted(NamedTuple):
 
 
 def weigh(
-    sample: StratifiedSample,
-    record: Record,
-    control: Control | None,
+    sample: StratifiedSample, control: Control | None
 ) -> tuple[Weighted, Float[Array, " outputs"]]:
     """Return all outputs, stacked but for their `strands`, and the unit in which each is given."""
     strands = _strands(sample)
@@ -90,22 +84,11 @@ def weigh(
     if control is None:
         return Weighted(values, values, jnp.zeros(len(values), bool), strands), unit
 
-    def surrogate(points: Float[Array, "samples dim"]) -> Float[Array, "outputs samples"]:
-        blocks = points.reshape(-1, _BLOCK, dim)
-        numbers = jnp.arange(len(blocks), dtype=jnp.int32)
-        fitted = jax.lax.map(lambda each: control.at(*each), (blocks, numbers)).swapaxes(0, 1)
-        return fitted.reshape(len(values), -1) / unit[:, None]
-
-    def net(stream: Int[Array, ""]) -> Float[Array, "samples dim"]:
-        return scrambled_net(record.key, stream, jnp.arange(dim), _VIRTUAL_POINTS)
-
     def mean(rows: Float[Array, "outputs points"]) -> Float[Array, "outputs 1"]:
         return (strands.weights[None] * rows).sum(1, keepdims=True)
 
-    dim, size = record.strata.lower.shape[1], _BATCHES * _VIRTUAL_POINTS
-    streams = _VIRTUAL_STREAM + jnp.arange(_BATCHES, dtype=jnp.int32)
-    virtual = jnp.hstack(list(jax.lax.map(lambda stream: surrogate(net(stream)), streams)))
-    twins = control.twins() / unit[:, None]
+    size = VIRTUAL_NETS * VIRTUAL_POINTS
+    twins, virtual = (each / unit[:, None] for each in control.values())
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
     helps = control.applies[:, None] & (left < _MOST_LEFT * whole)
@@ -114,7 +97,7 @@ def weigh(
     extra = Strands(
         jnp.full(size, 1 / size, float),
         jnp.full(size, len(strands.counts), jnp.int32),
-        jnp.arange(size, dtype=jnp.int32) // _VIRTUAL_POINTS,
+        jnp.arange(size, dtype=jnp.int32) // VIRTUAL_POINTS,
         jnp.array([size], jnp.int32),
         jnp.zeros(size, bool),
     )

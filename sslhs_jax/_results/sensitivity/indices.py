@@ -1,6 +1,8 @@
 """From a run's kept values to Sobol indices."""
 
 import dataclasses
+import functools
+import math
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,20 +12,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 from scipy.special import ndtri
 
 from ..._inputs.names import Names, labels_of
-from ..._learners.surrogate import fit_for_variances
 from ..._model.outputs import Layout
-from ..._numerics.scaling import binary_scale
+from ..._numerics.arrays import namespace
 from ..._numerics.student import check_confidence
-from ..._quadrature.record import Record, Training
-from ..._workarounds.batching import only_if
-from ..._workarounds.compiling import compiled
-from ..._workarounds.meshes import with_plain_types
-from ..kept import over_records, require_values
+from ..._quadrature.record import Record
+from ..._workarounds.host import on_host
+from ..kept import for_records, over_records, require_values
 from ..printing import format_sensitivity, is_concrete
 from ..tables import Columns, Tabular, long_form
 from .groups import read_groups
-from .surrogate import fit_surrogate
-from .variances import Question, Variances, of_learned, of_terms, sobol_variances
+from .shares import Evidence, shares_of
+from .variances import Question
 
 _KINDS = ("first_order", "total", "second_order")
 _HEAVY_RESIDUALS = 2.0
@@ -148,68 +147,30 @@ def sensitivity_of_runs(
     return Sensitivity(fields[0], fields[1], fields[2], labels, failed.ndim, points, source)
 
 
-@with_plain_types
-@compiled(static=2)
+@for_records(static=2)
 def _of_runs(
-    layout: Layout,
-    question: Question,
-    records: Record,
-    failed: Bool[Array, "*runs"],
+    layout: Layout, question: Question, records: Record, failed: Bool[Array, "*runs"]
 ) -> _Shares:
     """Take records with any leading axes."""
     return over_records(lambda *run: _of_run(layout, question, *run), failed.shape, records, failed)
 
 
 def _of_run(layout: Layout, question: Question, record: Record, failed: Bool[Array, ""]) -> _Shares:
-    strata, sample = record.strata, require_values(layout, record.sample())
-    deviations = jnp.where(
-        sample.live[:, None], sample.values / 2 - sample.values[:1, :, :1] / 2, 0
+    sample, groups = require_values(layout, record.sample()), question.groups
+    evidence = Evidence(record.strata, sample, record.sample_points(), record.for_indices(), failed)
+    rows = [(groups,), (groups,), (groups * question.pairs, groups), ()]
+    shapes = [(*each, layout.size) for each in rows] + [()]
+    like = tuple(jax.ShapeDtypeStruct(shape, sample.values.dtype) for shape in shapes)
+    *flat, points = on_host(
+        functools.partial(shares_of, layout.partners(), question), like, evidence
     )
-    scale, points = binary_scale(deviations, axis=(0, 2)), sample.live.sum(dtype=float)
-    partners = layout.partners()
-    scale = jnp.maximum(scale, jnp.where(partners < 0, 0, scale[partners]))
 
-    def in_strata(deviations: Array) -> tuple[Variances, Float[Array, " outputs"]]:
-        scaled = sample._replace(values=deviations / scale[None, :, None])
-        surrogate = fit_surrogate(record.sample_points(), scaled, strata)
-        return sobol_variances(surrogate, strata, question), surrogate.residual_variance
-
-    if isinstance(source := record.for_indices(), Training):
-        fit = fit_for_variances(source.basis, source.sample)
-        unit = jnp.where(deviations.any((0, 2)), fit.scale / 2 / scale, 0) ** 2
-        found = of_learned(fit, source.basis, question), fit.unexplained
-        found = jax.tree.map(lambda field: field * jnp.broadcast_to(unit, field.shape), found)
-        points = source.sample.mask.sum(dtype=float)
-        if source.has_strata is not None:
-            other = only_if(source.has_strata, in_strata, deviations, found)
-            found = jax.tree.map(
-                lambda a, b: jnp.where(jnp.broadcast_to(other[1] < found[1], a.shape), a, b),
-                other,
-                found,
-            )
-    elif source is not None:
-        squares = (source.coefficients / 2 / scale[None]) ** 2
-        found = (
-            of_terms(squares, source.involves, question),
-            (source.residual / 2 / scale) ** 2,
-        )
-        found = only_if(~source.applies, in_strata, deviations, found)
-    else:
-        found = in_strata(deviations)
-    variances, residual = found
-    whole = variances.whole + residual
-    whole += jnp.where(partners < 0, 0, whole[partners])
-    whole = jnp.where(failed, jnp.nan, whole)
-
-    def shares(parts: Float[Array, "*rows outputs"]) -> PyTree:
-        rows = jnp.clip(parts.reshape(-1, len(whole)) / whole[None], 0, 1)
-        by_row = layout.unflatten(rows, jnp.add)
+    def laid_out(parts: Float[Array, "*rows outputs"]) -> PyTree:
+        xp = namespace(parts)
+        by_row = layout.unflatten(parts.reshape(math.prod(parts.shape[:-1]), layout.size), xp.add)
         return jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -1).reshape(a.shape[1:] + parts.shape[:-1]), by_row
+            lambda a: xp.moveaxis(a, 0, -1).reshape(a.shape[1:] + parts.shape[:-1]), by_row
         )
 
-    pairs = variances.second_order
-    pairs = None if pairs is None else shares(pairs * (1 - jnp.eye(question.groups))[..., None])
-    return _Shares(
-        shares(variances.first_order), shares(variances.total), pairs, shares(residual), points
-    )
+    first_order, total, second_order, unexplained = map(laid_out, flat)
+    return _Shares(first_order, total, second_order, unexplained, points)

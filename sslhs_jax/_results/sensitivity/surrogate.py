@@ -10,71 +10,59 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ..._numerics.products import matmul
+from ..._learners.basis import legendre
+from ..._learners.posterior import inverse_root
+from ..._learners.sparse_polynomial import columns_of
+from ..._numerics.arrays import segment_sum
 from ..._numerics.scaling import ratio_or_zero
-from ..._polynomials.basis import design_matrix
-from ..._quadrature.record import StratifiedSample
-from ..._sampling.strata import Strata
+from ..._sampling.sample import Sample
 
 _MAX_DEGREE = 12
 _MAX_DEGREE_PRODUCT = 48
 _MAX_TERMS = 512
 _MAX_LINEAR_TERMS = 2_048
-_SAMPLES_PER_TERM = 4
+SAMPLES_PER_TERM = 4
+_RIDGE = 1_000 * np.finfo(float).eps ** 0.85  # In small strata, different polynomials look alike.
 
 
 class Surrogate(NamedTuple):
     indices: Int[np.ndarray, "terms dim"]
-    coefficients: Float[Array, "terms outputs"]
-    constants: Float[Array, "strata outputs"]
-    residual_variance: Float[Array, " outputs"]
+    coefficients: Float[np.ndarray, "terms outputs"]
+    constants: Float[np.ndarray, "strata outputs"]
+    residual_variance: Float[np.ndarray, " outputs"]
     """By cross-validation, so that a close fit of few points claims nothing."""
 
 
 def fit_surrogate(
-    points: Float[Array, "cells samples dim"], sample: StratifiedSample, strata: Strata
+    sample: Sample, stratum: Int[np.ndarray, " samples"], strata: int, most_terms: int
 ) -> Surrogate:
     """Fit by least squares, weighted by probability. Each output gets its best number of terms."""
-    cells, samples, dim = points.shape
-    indices, sizes = hyperbolic_indices(dim, cells * samples // _SAMPLES_PER_TERM)
-    live, stratum = sample.live.ravel(), jnp.repeat(sample.stratum, samples)
-    counts = jax.ops.segment_sum(live.astype(float), stratum, len(strata.volume))
-    share = ratio_or_zero(live.astype(float), counts[stratum])
-    root_weight = jnp.sqrt(share * strata.volume[stratum])[:, None]
+    indices, sizes = hyperbolic_indices(sample.points.shape[1], most_terms)
+    share = ratio_or_zero(np.ones(sample.size), np.bincount(stratum)[stratum])
 
-    def split(columns: Float[Array, "points _"]) -> tuple[Array, Array]:
+    def split(rows: Float[np.ndarray, "rows samples"]) -> tuple[np.ndarray, np.ndarray]:
         """Return the means of the strata, and the weighted deviations from them."""
-        columns = jnp.where(live[:, None], columns, 0)
-        means = jax.ops.segment_sum(share[:, None] * columns, stratum, len(counts))
-        return means, root_weight * (columns - means[stratum])
+        means = segment_sum((share * rows).T, stratum, strata).T
+        return means, np.sqrt(sample.weights) * (rows - means[:, stratum])
 
-    design_means, design = split(design_matrix(points.reshape(-1, dim), indices))
-    value_means, values = split(sample.values.swapaxes(1, 2).reshape(cells * samples, -1))
+    design_means, design = split(columns_of(legendre(sample.points.T, indices.max()), indices))
+    value_means, residuals = split(sample.values)
+    root = inverse_root(design @ design.T, _RIDGE)
+    orthonormal = root @ design
+    projections = orthonormal @ residuals.T
 
-    # Within small strata, different polynomials look alike. The ridge keeps them apart.
-    ridge = 1_000 * jnp.finfo(design.dtype).eps ** 0.85 * jnp.eye(len(indices))
-    factor = jnp.linalg.cholesky(matmul(design.T, design) + ridge)
-    orthonormal = solve_triangular(factor, design.T, lower=True).T
-    projections = matmul(orthonormal.T, values)
-    terms = jnp.arange(len(indices))
-
-    def leave_one_out(size: Int[Array, ""]) -> Float[Array, " outputs"]:
-        used = jnp.where(terms[None] < size, orthonormal, 0)
-        slack = jnp.maximum(1 - share - (used**2).sum(1), 1e-3)
-        return (((values - matmul(used, projections)) / slack[:, None]) ** 2).sum(0)
-
-    errors = lax.map(leave_one_out, jnp.asarray(sizes))
-    chosen = terms[:, None] < jnp.asarray(sizes)[errors.argmin(0)][None]
-    coefficients = solve_triangular(factor.T, jnp.where(chosen, projections, 0))
-    constants = value_means - matmul(design_means, coefficients)
-    return Surrogate(indices, coefficients, constants, errors.min(0))
+    errors, slack = [], 1 - share
+    for first, last in itertools.pairwise((0, *sizes)):
+        residuals = residuals - projections[first:last].T @ orthonormal[first:last]
+        slack = slack - (orthonormal[first:last] ** 2).sum(0)
+        errors.append(((residuals / np.maximum(slack, 1e-3)) ** 2).sum(1))
+    is_used = np.arange(len(indices))[:, None] < np.take(sizes, np.argmin(errors, axis=0))
+    coefficients = root.T @ (projections * is_used)
+    constants = value_means.T - design_means.T @ coefficients
+    return Surrogate(indices, coefficients, constants, np.min(errors, axis=0))
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,22 +1,20 @@
 """The Sobol variances of surrogates in closed form, for groups of inputs and their pairs."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ..._learners.basis import Basis
-from ..._learners.surrogate import Surrogate as Learned
-from ..._numerics.products import matmul
-from ..._numerics.scaling import ratio_or_zero
-from ..._polynomials.basis import legendre
+from ..._learners import surrogate as learned
+from ..._learners.basis import Basis, legendre
+from ..._learners.gaussian_process import Process
+from ..._learners.sparse_polynomial import columns_of
 from ..._sampling.strata import Strata
-from ..._workarounds.staging import zeros_from
 from .surrogate import Surrogate
+
+_CACHED_NUMBERS = 2**17  # The covariances of so many pairs of terms and inputs stay in the cache.
 
 
 class Question(NamedTuple):
@@ -31,66 +29,76 @@ class Question(NamedTuple):
 
 
 class Variances(NamedTuple):
-    whole: Float[Array, " outputs"]
-    first_order: Float[Array, "groups outputs"]
-    total: Float[Array, "groups outputs"]
-    second_order: Float[Array, "groups groups outputs"] | None
-    """The interaction of exactly two groups."""
+    whole: Float[np.ndarray, " outputs"]
+    first_order: Float[np.ndarray, "groups outputs"]
+    total: Float[np.ndarray, "groups outputs"]
+    second_order: Float[np.ndarray, "pairs groups outputs"]
+    """The interaction of exactly two groups. It has no rows unless the question asks for pairs."""
+
+    def plus(self, other: "Variances") -> "Variances":
+        return Variances(*map(np.add, self, other))
 
 
 def sobol_variances(surrogate: Surrogate, strata: Strata, question: Question) -> Variances:
     """Add the variances of the steps, those of the polynomial, and twice their covariances."""
-    steps = surrogate.constants - matmul(strata.volume, surrogate.constants)[None]
-    masses, widths = strata.volume[:, None] * steps, strata.upper - strata.lower
-    overlaps = matmul(_box_means(strata, surrogate.indices).T, masses)
+    lower, upper, volume = strata.lower.T, strata.upper.T, np.asarray(strata.volume)
+    masses = volume[:, None] * (surrogate.constants - volume @ surrogate.constants)
+    overlaps = _box_means(strata, surrogate.indices) @ masses
     by_term = surrogate.coefficients * (surrogate.coefficients + 2 * overlaps)
-    polynomial = of_terms(by_term, jnp.asarray(surrogate.indices > 0), question)
 
-    def covariances(stratum: Int[Array, ""]) -> Float[Array, "strata dim"]:
-        lower, upper = strata.lower[stratum][None], strata.upper[stratum][None]
-        shared = jnp.maximum(jnp.minimum(upper, strata.upper) - jnp.maximum(lower, strata.lower), 0)
-        return ratio_or_zero(shared / widths[stratum][None], widths) - 1
+    def covariances(some: slice) -> Float[np.ndarray, "dim some strata"]:
+        shared = np.minimum(upper[:, some, None], upper[:, None])
+        shared -= np.maximum(lower[:, some, None], lower[:, None])
+        return shared.clip(0) / (upper - lower)[:, some, None] / (upper - lower)[:, None] - 1
 
-    in_use = (strata.volume > 0).sum()  # They come first.
-    return jax.tree.map(jnp.add, polynomial, _of_products(masses, covariances, in_use, question))
+    polynomial = of_terms(by_term, surrogate.indices > 0, question)
+    return polynomial.plus(_of_products(masses, covariances, question))
 
 
-def of_learned(fit: Learned, basis: Basis, question: Question) -> Variances:
+def of_learned(fit: learned.Surrogate, basis: Basis, question: Question) -> Variances:
     """Read each output's better learner, in units of the output's variance."""
-    dim, (process, polynomial) = len(basis.is_unbounded), fit.blend
-    coefficients = fit.coefficients.T * ((polynomial > process) & (polynomial > 0))[None]
-    variances = of_terms(coefficients**2, fit.terms.involves(dim), question)
-    if not len(fit.centres):
-        return variances
-    weights = fit.kernel_weights.T * ((process >= polynomial) & (process > 0))[None]
-    features = (fit.kernel.spectrum[..., None] * basis.mixed_table(fit.centres)).swapaxes(0, 1)
-    duals = matmul(basis.mixed_gram, features)
-
-    def covariances(centre: Int[Array, ""]) -> Float[Array, "centres dim"]:
-        return (duals * features[..., centre, None]).sum(1).T
-
-    count = len(weights) * weights.any()
-    return jax.tree.map(jnp.add, variances, _of_products(weights, covariances, count, question))
+    variances = of_terms(np.zeros((0, len(fit.scale))), np.zeros((0, basis.dim), bool), question)
+    for number, learner in enumerate(fit.learners):
+        is_best = (fit.blend.argmax(0) == number) & (fit.blend[number] > 0)
+        if not is_best.any():
+            continue
+        coefficients = learner.coefficients.T * is_best
+        if isinstance(learner, Process):
+            variances = variances.plus(_of_process(learner, coefficients, basis, question))
+        else:
+            variances = variances.plus(of_terms(coefficients**2, learner.degrees > 0, question))
+    return variances
 
 
 def of_terms(
-    by_term: Float[Array, "terms outputs"], involves: Bool[Array, "terms dim"], question: Question
+    by_term: Float[np.ndarray, "terms outputs"],
+    involves: Bool[np.ndarray, "terms dim"],
+    question: Question,
 ) -> Variances:
     """For orthogonal terms, given the variance of each."""
-    groups = jnp.asarray(question.group_of)
-    touches = jax.ops.segment_sum(involves.T.astype(float), groups, question.groups + 1) > 0
-    count, touches = touches.sum(0, keepdims=True), touches[:-1].astype(float)
-    pairs = None
-    if question.pairs:
-        pairs = lax.map(lambda one: matmul(touches * (count == 2) * one[None], by_term), touches)
-    first_order = matmul(touches * (count == 1), by_term)
-    return Variances(by_term.sum(0), first_order, matmul(touches, by_term), pairs)
+    members = np.arange(question.groups + 1)[:, None] == question.group_of
+    touches = 1.0 * (1.0 * members @ involves.T > 0)
+    count, touches = touches.sum(0), touches[:-1]
+    pairs = np.zeros((question.groups * question.pairs, question.groups, by_term.shape[1]))
+    for row, one in zip(pairs, touches, strict=False):
+        row[:] = touches * (count == 2) * one @ by_term
+    return Variances(by_term.sum(0), touches * (count == 1) @ by_term, touches @ by_term, pairs)
+
+
+def _of_process(
+    process: Process,
+    weights: Float[np.ndarray, "centres outputs"],
+    basis: Basis,
+    question: Question,
+) -> Variances:
+    features = process.kernel.spectrum[..., None] * process.centres
+    duals = basis.mixed_gram @ features
+    return _of_products(weights, lambda some: features[..., some].mT @ duals, question)
 
 
 def _of_products(
-    weights: Float[Array, "terms outputs"],
-    covariances: Callable[[Int[Array, ""]], Float[Array, "terms dim"]],
-    count: Int[Array, ""],
+    weights: Float[np.ndarray, "terms outputs"],
+    covariances: Callable[[slice], Float[np.ndarray, "dim some terms"]],
     question: Question,
 ) -> Variances:
     """For f = Σ_s weights[s] Π_j h[s, j](x_j), where every h has mean 1.
@@ -98,41 +106,36 @@ def _of_products(
     The variance due to exactly a set of inputs is Σ_st weights[s] weights[t] times the product,
     over that set, of cov(h[s, j], h[t, j]).
     """
-    groups, is_by_input = question.groups, question.group_of == tuple(range(question.groups))
 
-    def of_term(term: Int[Array, ""]) -> Variances:
-        excess = covariances(term).T
-        if not is_by_input:
-            excess = (
-                jax.ops.segment_prod(1 + excess, jnp.asarray(question.group_of), groups + 1) - 1
-            )
-        ones = jnp.ones_like(excess[:1])
-        before = jnp.concatenate([ones, lax.cumprod(1 + excess[:-1], 0)])
-        after = jnp.concatenate([lax.cumprod(1 + excess[1:], 0, reverse=True), ones])
+    def of_some(some: slice) -> Variances:
+        def total(by_pair: np.ndarray) -> Float[np.ndarray, "... outputs"]:
+            return (by_pair @ weights * weights[some]).sum(-2)
 
-        def total(by_term: Float[Array, "rows terms"]) -> Float[Array, "rows outputs"]:
-            return matmul(by_term, weights) * weights[term][None]
+        excess = np.zeros((question.groups + 1, len(weights[some]), len(weights)))
+        for group, own in zip(question.group_of, covariances(some), strict=True):
+            excess[group] += own + own * excess[group]
+        # These are the products of 1 + excess over the groups before each, and over those after.
+        before, after = np.ones((2, *excess.shape))
+        for group in range(1, len(excess)):
+            before[group] = before[group - 1] * (1 + excess[group - 1])
+            after[-1 - group] = after[-group] * (1 + excess[-group])
+        own = excess[:-1]
+        pairs = np.zeros((len(own) * question.pairs, len(own), weights.shape[1]))
+        for row, one in zip(pairs, own, strict=False):
+            row[:] = total(own * one)
+        whole = total((excess * before).sum(0))
+        return Variances(whole, total(own), total((excess * before * after)[:-1]), pairs)
 
-        own, pairs = excess[:groups], None
-        if question.pairs:
-            pairs = jax.vmap(lambda one: total(own * one[None]))(own)
-        whole = total((excess * before).sum(0, keepdims=True))[0]
-        return Variances(whole, total(own), total((excess * before * after)[:groups]), pairs)
-
-    zeros = zeros_from(of_term, jnp.int32(0))
-    return lax.fori_loop(
-        0, count, lambda term, sums: jax.tree.map(jnp.add, sums, of_term(term)), zeros
-    )
+    step = max(1, _CACHED_NUMBERS // (len(question.group_of) * max(weights.shape)))
+    parts = (of_some(slice(first, first + step)) for first in range(0, len(weights), step))
+    return functools.reduce(Variances.plus, parts)
 
 
 def _box_means(
     strata: Strata, indices: Int[np.ndarray, "terms dim"]
-) -> Float[Array, "strata terms"]:
+) -> Float[np.ndarray, "terms strata"]:
     """Average each polynomial over each stratum, by a Gauss rule that is exact for it."""
-    order = int(indices.max())
-    nodes, weights = np.polynomial.legendre.leggauss(order // 2 + 1)
-    widths = strata.upper - strata.lower
-    points = strata.lower[..., None] + widths[..., None] * jnp.asarray((nodes + 1) / 2)[None, None]
-    by_axis = matmul(jnp.asarray(weights / 2), legendre(points, order))
-    active_axes = np.argsort(-indices, axis=1)[:, : (indices > 0).sum(1).max()]
-    return by_axis[:, active_axes, np.take_along_axis(indices, active_axes, 1)].prod(-1)
+    nodes, weights = np.polynomial.legendre.leggauss(indices.max() // 2 + 1)
+    lower, widths = strata.lower.T, (strata.upper - strata.lower).T
+    at_nodes = [legendre(lower + widths * (node + 1) / 2, indices.max()) for node in nodes]
+    return columns_of(np.tensordot(weights / 2, at_nodes, 1), indices)

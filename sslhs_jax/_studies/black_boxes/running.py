@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 from jaxtyping import PyTree
 
 from ..._arguments import whole_number
@@ -76,9 +75,8 @@ def _finish(
             while True:
                 walks = study._advance()
                 save()
-                if bar.is_shown and walks[0].concluded:
-                    plan, run = walks[0].concluded
-                    bar.show_estimate(plan, jax.tree.map(lambda field: field[None], run))
+                if bar.is_shown and (latest := walks[0].run.latest()):
+                    bar.show_estimate(latest[1].conclusion.estimate)
                 if study.done:
                     return study.result()
                 Batch(box, args, ledger, setup, throw, on_progress).evaluate()

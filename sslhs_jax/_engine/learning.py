@@ -1,0 +1,236 @@
+"""Methods that learn, and the one loop that takes a run of theirs through its rounds.
+
+They are NumPy on the host, and never see the model. A run is asked for points and told their
+values, whether by a JAX model, a callback from a transformation, or a study.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._arguments import Key
+from .._inputs import Inputs
+from .._inputs.mapping import tabulate
+from .._quadrature.design import Nodes
+from .._quadrature.estimate import CheckedEstimate
+from .._quadrature.record import Record
+from .._quadrature.rule_record import CELL
+from .._sampling.streams import substream_key
+from .._workarounds.host import narrowed
+from .outcome import Outcome, outcome_of
+from .plan import Conclusion, Method, Plan
+from .run import Tally
+from .tolerance import CHECKS_TO_STOP, Tolerance
+
+
+class Problem(NamedTuple):
+    """All that a schedule may depend on."""
+
+    dim: int
+    budgets: tuple[int, ...]
+    """Rising totals. The rounds of each must begin with those of the one before."""
+    may_stop: bool = False
+    """Whether there is a tolerance, which needs estimates along the way."""
+    known: int = 0
+    """The runs that the user brought."""
+
+
+class Round(NamedTuple):
+    """One batch of evaluations."""
+
+    end: int
+    """The evaluations that are spent after it."""
+    budget: int
+    """The total that the run is working toward."""
+    step: Hashable = None
+    """What the method should do before it. With `None`, the design stays as it is."""
+    nets: int = 1
+    """The most in its design."""
+    probes: bool = False
+    """Whether two of its points check the tails."""
+    concludes: bool = False
+    """Whether it brings an estimate at which a run may stop."""
+
+
+class Context(eqx.Module):
+    """What a run knows before its first point."""
+
+    quantiles: Float[Any, "knots dim"]
+    """The inputs at the method's `knots`, in the run's precision."""
+    are_independent: bool = eqx.field(static=True)
+    prior: list[Any] | None = None
+    """The leaves of what an earlier run learned, or of the runs that the user brought."""
+
+    @staticmethod
+    def of(plan: "LearningPlan", view: Inputs, prior: list[Any] | None) -> "Context":
+        """The prior comes stacked: one for each replication, or one for all."""
+        return Context(tabulate(view, plan.method.knots), view.independent, prior)
+
+    def for_replication(self, number: Any) -> "Context":
+        prior = jax.tree.map(lambda leaf: leaf[number % len(leaf)], self.prior)
+        return Context(self.quantiles, self.are_independent, prior)
+
+
+class LearningMethod(Method):
+    """It holds only settings. What a run has measured is a state, which is never changed in place.
+
+    A state has `spent`, `key` and `precision`. Its `begin(batch)` and `add(nodes, values)` return
+    the next state. A batch has `size`, `draw(key, index, precision)` and `to_arrays()`.
+    """
+
+    is_probability: ClassVar[bool] = False
+    knots: ClassVar[np.ndarray]
+    """The coordinates at which the method wants to know the inputs."""
+
+    @abc.abstractmethod
+    def schedule(self, problem: Problem) -> Iterable[Round]:
+        """List the rounds, or raise `ValueError` if the settings cannot serve this problem."""
+
+    @abc.abstractmethod
+    def start(self, key: Key, context: Context, outputs: int) -> Any:
+        """Return the state before the first round."""
+
+    @abc.abstractmethod
+    def lay_out(self, state: Any, round_: Round, shortfall: float) -> Any:
+        """Learn, and return the round's batch. `shortfall` is that of `Tolerance`, or infinite."""
+
+    @abc.abstractmethod
+    def read_batch(self, arrays: dict[str, np.ndarray]) -> Any:
+        """Undo a batch's `to_arrays`, of this release or an earlier one."""
+
+    @abc.abstractmethod
+    def conclude(self, state: Any, previous: CheckedEstimate, shortfall: float) -> CheckedEstimate:
+        """Return the estimate after the latest round."""
+
+    @abc.abstractmethod
+    def record(self, plan: "LearningPlan", run: "Replication") -> Record:
+        """Return what a result keeps. Its shapes depend on the plan, and not on the values."""
+
+    def _plan(
+        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False, known: int = 0
+    ) -> "LearningPlan":
+        rounds = tuple(self.schedule(Problem(dim, budgets, may_stop, known)))
+        return LearningPlan(dim, self, rounds, known)
+
+
+@dataclasses.dataclass(frozen=True)
+class LearningPlan(Plan):
+    method: LearningMethod
+    rounds: tuple[Round, ...]
+    known: int
+    rare_event_dof = 12
+
+    @property
+    def is_probability(self) -> bool:
+        return self.method.is_probability
+
+    @property
+    def evaluations(self) -> int:
+        return self.rounds[-1].end
+
+    @functools.cached_property
+    def checkpoints(self) -> tuple[int, ...]:
+        return tuple(each.end for each in self.rounds if each.concludes)
+
+    @property
+    def cell_size(self) -> int:
+        return CELL
+
+    @functools.cached_property
+    def most_nets(self) -> int:
+        return max(each.nets for each in self.rounds)
+
+
+class Replication:
+    """One run. `ask` and `tell` alternate until it is `done`."""
+
+    def __init__(
+        self, plan: LearningPlan, key: Key, number: int, context: Context, outputs: int
+    ) -> None:
+        self.plan, self.are_independent = plan, context.are_independent
+        self.state = plan.method.start(substream_key(key, np.uint32(number)), context, outputs)
+        self.tally = Tally.empty(plan.dim, outputs, np)
+        self.checked = CheckedEstimate.blank(outputs)
+        self.shortfall, self.converged = np.inf, False
+        self._batch: Any = None
+        self._asked: Nodes | None = None
+        self._told = 0  # Of the open round's points.
+
+    @property
+    def done(self) -> bool:
+        has_ended = self._batch is None and self.state.spent >= self.plan.evaluations
+        return bool(has_ended or self.converged or self.tally.failed)
+
+    def ask(self, most: int | None = None) -> Float[np.ndarray, "count dim"]:
+        """Return the next points of the open round. If none is open, learn and open one."""
+        if self._batch is None:
+            self._batch = self._lay_out()
+        stop = self._batch.size if most is None else min(self._told + most, self._batch.size)
+        self._asked = self._draw(np.arange(self._told, stop))
+        return self._asked.points
+
+    def tell(
+        self,
+        values: Float[np.ndarray, "count outputs"],
+        tolerance: Tolerance | None,
+        must_go_on: bool = False,
+    ) -> None:
+        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it."""
+        assert self._asked is not None
+        nodes, self._asked, values = self._asked, None, np.asarray(values, float)
+        self.tally = self.tally.with_values(nodes.points, values)
+        if self.tally.failed:
+            return
+        if not self._told:
+            self.state = self.state.begin(self._batch)
+        self.state = self.state.add(nodes, values.T)
+        self._told += len(values)
+        if self._told < self._batch.size:
+            return
+        self._batch, self._told = None, 0
+        if self._closed_round.concludes:
+            self.checked = self._conclude()
+            if tolerance is not None:
+                self._review(tolerance, must_go_on)
+
+    def outcome(self) -> Outcome:
+        """Return it as it stood at the latest estimate, in the run's precision."""
+        record = self._narrowed(self.plan.method.record(self.plan, self))
+        tally, converged = self._narrowed((self.tally, self.converged))
+        return self._narrowed(outcome_of(self.plan, self._conclusion(), record, tally, converged))
+
+    @property
+    def _closed_round(self) -> Round:
+        """A schedule says only where a new round ends, so any release may have laid the last."""
+        ended = (each for each in self.plan.rounds[::-1] if each.end <= self.state.spent)
+        return next(ended, Round(self.state.spent, self.plan.evaluations))
+
+    def _lay_out(self) -> Any:
+        round_ = next(each for each in self.plan.rounds if each.end > self.state.spent)
+        return self.plan.method.lay_out(self.state, round_, self.shortfall)
+
+    def _draw(self, index: np.ndarray) -> Nodes:
+        return self._batch.draw(self.state.key, index, self.state.precision)
+
+    def _conclude(self) -> CheckedEstimate:
+        return self.plan.method.conclude(self.state, self.checked, self.shortfall)
+
+    def _conclusion(self) -> Conclusion:
+        varies = self.tally.varies | self.plan.is_probability
+        return Conclusion.of_one_level(self._narrowed(self.checked.estimate), varies)
+
+    def _review(self, tolerance: Tolerance, must_go_on: bool) -> None:
+        estimate, tally = self._conclusion().estimate, self.tally
+        passed = tolerance.check(estimate, tally.varies, 1, tally.evaluations, least_dof=0)
+        self.converged = bool(passed == CHECKS_TO_STOP) and not must_go_on
+        self.shortfall = float(tolerance.shortfall(estimate)) if tally.varies.any() else np.inf
+
+    def _narrowed(self, tree: Any) -> Any:
+        return narrowed(tree, self.state.precision)

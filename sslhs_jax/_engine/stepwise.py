@@ -1,0 +1,133 @@
+"""One run of a compiled plan, whose values come from outside: it is asked, and then told."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._arguments import Key
+from .._workarounds.memory_maps import make_room_to_compile
+from . import programs
+from .outcome import Outcome
+from .placement import Placement
+from .plan import Cell, CompiledPlan
+from .rounds import Kernel
+from .run import Run
+from .tolerance import CHECKS_TO_STOP, Tolerance
+
+ONE_CPU = Placement(is_cpu=True, memory=0)
+
+
+class StepwiseRun:
+    """A file holds none of its state, so a resumed run repeats the same arithmetic.
+
+    Its rounds have no padding and no compiler options, either of which could round a near tie the
+    other way, and so part from the points of a saved study.
+    """
+
+    def __init__(self, plans: list[CompiledPlan[Any]], key: Key, replication: int) -> None:
+        """`plans` has one for each budget in turn."""
+        self._plan, *self._later_plans = plans
+        self._key, self._replication, self._number = key, replication, 0
+        _make_room(tuple(plans))
+        # The first points do not depend on the number of outputs, which is not known yet.
+        self._run = self._start(outputs=1)
+        self._asked: tuple[Cell, Bool[np.ndarray, "cells samples"]] | None = None
+        self._concluded: tuple[CompiledPlan[Any], Run] | None = None
+
+    @property
+    def done(self) -> bool:
+        return bool(self._run.ended) or self._number == len(self._plan.schedule)
+
+    @property
+    def spent(self) -> int:
+        return int(self._run.tally.evaluations)
+
+    def ask(self) -> Float[np.ndarray, "count dim"]:
+        """Return the points of the next round."""
+        cells, _ = programs.propose.plain(self._kernel, 0, _stacked(self._run), self._row)
+        is_asked = np.array(cells.live)[0]
+        is_asked[self._plan.schedule[self._number].cells :] = False
+        self._asked = cells, is_asked
+        return np.asarray(cells.points)[0][is_asked]
+
+    def tell(
+        self,
+        values: Float[np.ndarray, "count outputs"],
+        tolerance: Tolerance | None,
+        must_go_on: bool,
+    ) -> None:
+        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it."""
+        assert self._asked is not None
+        (cells, is_asked), outputs = self._asked, values.shape[1]
+        run = self._run if self._run.rounds else self._start(outputs)
+        padded = np.zeros((1, is_asked.size, outputs), jnp.result_type(float))
+        padded[0, is_asked.ravel()] = values
+        runs = programs.absorb.plain(self._kernel, _stacked(run), self._row, cells, padded)
+        round_ = self._plan.schedule[self._number]
+        if tolerance is not None and round_.concludes:
+            runs = programs.review.plain(
+                self._plan, ONE_CPU, tolerance, np.int32(self._number), runs
+            )
+        self._run = only(runs)
+        if must_go_on:
+            passed = self._run.checks_passed.clip(max=CHECKS_TO_STOP - 1)
+            self._run = self._run._replace(checks_passed=passed)
+        if round_.concludes or self._run.failed:
+            self._concluded = self._plan, self._run
+        self._move_to(self._next_number(tolerance))
+
+    def latest(self) -> tuple[CompiledPlan[Any], Outcome] | None:
+        """Return the run as it stood at its latest estimate."""
+        if self._concluded is None:
+            return None
+        plan, run = self._concluded
+        return plan, only(programs.finish(plan, ONE_CPU, _stacked(run), hasty=True))
+
+    def _next_number(self, tolerance: Tolerance | None) -> int:
+        return self._number + 1
+
+    def _move_to(self, number: int) -> None:
+        """At the end of a budget, the state moves into the larger arrays of the next plan."""
+        self._number = number
+        while not self._run.ended and number == len(self._plan.schedule) and self._later_plans:
+            self._plan = self._later_plans.pop(0)
+            self._run = jax.tree.map(_in_corner, self._run, self._start(len(self._run.tally.least)))
+
+    def _start(self, outputs: int) -> Run:
+        numbers = np.array([self._replication], np.int32)
+        return only(programs.start(self._plan, outputs, ONE_CPU, self._key, numbers, hasty=True))
+
+    @property
+    def _row(self) -> np.ndarray:
+        return self._plan.rows[self._number]
+
+    @property
+    def _kernel(self) -> Kernel:
+        phase = self._plan.phases[self._plan.schedule[self._number].phase]
+        return Kernel(phase, self._plan.scratch, block=phase.max_cells)
+
+
+def only(stacked: Any) -> Any:
+    """Take the one item of a stack, as NumPy arrays."""
+    return jax.tree.map(lambda field: np.asarray(field)[0, ...], stacked)
+
+
+def _stacked(run: Run) -> Run:
+    return jax.tree.map(lambda field: field[None], run)
+
+
+def _in_corner(array: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """Copy what fits of an array into its counterpart in a plan of another size."""
+    corner = tuple(map(slice, map(min, array.shape, np.shape(blank))))
+    whole = np.array(blank, array.dtype)
+    whole[corner] = array[corner]
+    return whole
+
+
+@functools.lru_cache(maxsize=256)
+def _make_room(plans: tuple[CompiledPlan[Any], ...]) -> None:
+    make_room_to_compile(_make_room)

@@ -1,0 +1,170 @@
+"""The loop of format 2: a compiled plan whose runs stop to learn, and choose their next round."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import Key
+from .._engine.plan import CompiledPlan, State, Turn
+from .._engine.run import Run, start_run
+from .._engine.stepwise import StepwiseRun
+from .._engine.tolerance import Tolerance
+from .._inputs import Inputs
+from .._quadrature.record import Index
+from .._workarounds.compiling import compiled
+
+Numbers = Float[np.ndarray, " numbers"]
+
+
+class MustLearn(Exception):
+    """The file lacks a lesson that only the old release could have learned."""
+
+
+class DamagedLesson(Exception):
+    """A stored lesson has another size than its plan gives it."""
+
+
+class Lessons(Protocol):
+    def stored(self, number: int) -> Numbers:
+        """Return a round's lesson, or raise `MustLearn`."""
+
+    def learned(self, number: int, learn: Callable[[], Numbers]) -> Numbers:
+        """Return a round's lesson. Only if none is stored, `learn` and store it."""
+
+
+class Round(NamedTuple):
+    """The engine's round, and one more field. One without cells is a `LessonStep`."""
+
+    phase: int
+    """A place in the plan's phases, which its `lesson_steps` follow."""
+    cells: int
+    evaluations: int
+    concludes: bool
+    stage: tuple[int, ...]
+    branches: bool = False
+    """Whether `next_round` chooses what follows. Otherwise it is the next in the schedule."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LessonStep(abc.ABC, Generic[State]):
+    """A round without points, in which a run takes in what it learned from its values."""
+
+    can_learn = False
+    """If not, `learn` gives only the form of a lesson, whose numbers must be in the file."""
+
+    @abc.abstractmethod
+    def learn(self, state: State, turn: Turn) -> Any:
+        """Return a pytree of arrays. Their order is part of the saved format."""
+
+    @abc.abstractmethod
+    def update(self, state: State, turn: Turn, learned: Any) -> State: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class OldPlan(CompiledPlan[State]):
+    @property
+    def lesson_steps(self) -> tuple[LessonStep[State], ...]:
+        return ()
+
+    def examine(self, view: Inputs) -> Any:
+        """Return what the plan wants to know of the inputs."""
+        return None
+
+    @abc.abstractmethod
+    def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
+        """`earlier` has the leaves of a reused design."""
+
+    def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
+        """Choose a later round to follow one that branches, or the schedule's length to end."""
+        return number + 1
+
+
+class Replay(StepwiseRun):
+    _plan: OldPlan[Any]
+
+    def __init__(
+        self,
+        plans: list[Any],
+        key: Key,
+        replication: int,
+        view: Inputs,
+        earlier: list[np.ndarray] | None,
+        lessons: Lessons,
+    ) -> None:
+        self._of_inputs, self._lessons = plans[-1].examine(view), lessons
+        self._earlier = earlier and [each[replication % len(each)] for each in earlier]
+        self._tolerance: Tolerance | None = None
+        super().__init__(plans, key, replication)
+
+    def ask(self) -> Float[np.ndarray, "count dim"]:
+        while not (round_ := self._plan.schedule[self._number]).cells:
+            self._take_in(self._plan.lesson_steps[round_.phase - len(self._plan.phases)])
+            self._move_to(self._next_number(self._tolerance))
+        return super().ask()
+
+    def _take_in(self, step: LessonStep[Any]) -> None:
+        arguments = step, self._run.state, self._row
+        forms, tree = jax.tree.flatten(_learn.quick.trace(*arguments).out_info)
+
+        def learn() -> Numbers:
+            leaves = jax.tree.leaves(_learn(*arguments))
+            return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in leaves])
+
+        if step.can_learn:
+            numbers = self._lessons.learned(self._number, learn)
+        else:
+            numbers = self._lessons.stored(self._number)
+        ends = np.cumsum([form.size for form in forms])
+        if len(numbers) != ends[-1]:
+            raise DamagedLesson
+        parts = zip(np.split(numbers, ends[:-1]), forms, strict=True)
+        lesson = jax.tree.unflatten(tree, [a.reshape(to.shape).astype(to.dtype) for a, to in parts])
+        state = jax.device_get(_update(*arguments, lesson, hasty=True))
+        self._run = self._run._replace(state=state, rounds=jnp.int32(self._number + 1))
+
+    def _next_number(self, tolerance: Tolerance | None) -> int:
+        self._tolerance, round_ = tolerance, cast(Round, self._plan.schedule[self._number])
+        if self._run.ended or not round_.branches:
+            return self._number + 1
+
+        def chosen() -> Numbers:
+            return np.array([_next_round(self._plan, tolerance, np.int32(self._number), self._run)])
+
+        # The choice after a missed tolerance is stored, since a later tolerance might differ.
+        is_stored = tolerance is not None and round_.concludes
+        return int((self._lessons.learned(self._number, chosen) if is_stored else chosen())[0])
+
+    def _start(self, outputs: int) -> Run:
+        given = self._key, np.int32(self._replication), self._of_inputs, self._earlier
+        return jax.device_get(_start(self._plan, outputs, *given, hasty=True))
+
+
+@compiled(static=2)
+def _start(plan: OldPlan[Any], outputs: int, key: Key, replication: Index, *known: Any) -> Run:
+    return start_run(plan, outputs, key, replication)._replace(state=plan.init(outputs, *known))
+
+
+@compiled(static=1)
+def _learn(step: LessonStep[Any], state: Any, row: Array) -> Any:
+    return step.learn(state, Turn.of(row))
+
+
+@compiled(static=1)
+def _update(step: LessonStep[Any], state: Any, row: Array, lesson: Any) -> Any:
+    return step.update(state, Turn.of(row), lesson)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _next_round(plan: OldPlan[Any], tolerance: Tolerance | None, number: Index, run: Run) -> Index:
+    shortfall = jnp.array(jnp.inf)
+    if tolerance is not None:
+        estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
+        shortfall = jnp.where(run.varies.any(), tolerance.shortfall(estimate), shortfall)
+    return plan.next_round(run.state, number, run.tally.evaluations, shortfall)

@@ -1,0 +1,101 @@
+"""What the methods share that learn where to put Sobol nets, and what to take off the model."""
+
+import abc
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arguments import Key
+from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
+from .._learners.basis import RANKS, basis_for
+from .._quadrature.control_variate import ControlVariate
+from .._quadrature.design import Batch, Design
+from .._quadrature.estimate import CheckedEstimate, conclude, deviation_of, steadied
+from .._quadrature.prior import Prior
+from .._quadrature.rule import Block, Rule
+from .._quadrature.rule_record import RuleRecord
+from .._sampling.sample import Sample
+
+MIN_BUDGET = 16
+
+_FIRST_CHECK = 64  # An error bar from fewer points is too rough to stop a run.
+
+
+class NetMethod(LearningMethod):
+    """A schedule of rounds, the design of each, and perhaps a control variate."""
+
+    knots = RANKS
+
+    @abc.abstractmethod
+    def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
+        """Return a new design, which starts a block, or `rule.block.design` to go on in it."""
+
+    def control(self, rule: Rule) -> ControlVariate | None:
+        """Fit the control variate. It must be a pure function of the rule."""
+        return None
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether `control` may return one."""
+        return False
+
+    @property
+    def name(self) -> str:
+        """For a printed result."""
+        return type(self).__name__
+
+    @property
+    def source(self) -> str | None:
+        """The method whose design a later run can take over, if there is one."""
+        return None
+
+    def start(self, key: Key, context: Context, outputs: int) -> Rule:
+        at_ranks, arrays = context.quantiles, context.prior
+        dim, prior = at_ranks.shape[1], Prior.from_arrays(arrays, outputs) if arrays else None
+        basis, nothing = basis_for(at_ranks, context.are_independent), Sample.empty(dim, outputs)
+        block = Block.empty(Design.whole_cube(dim)._replace(stream=0), outputs)
+        pilot = prior.sample.unpadded() if prior else nothing
+        return Rule(key, at_ranks.dtype, at_ranks, basis, block, pilot, nothing, prior)
+
+    def lay_out(self, state: Rule, round_: Round, shortfall: float) -> Batch:
+        design = (
+            state.block.design if round_.step is None else self.design(state, round_, shortfall)
+        )
+        return state.next_batch(design, round_.end, round_.probes)
+
+    def read_batch(self, arrays: dict[str, np.ndarray]) -> Batch:
+        return Batch.from_arrays(arrays)
+
+    def conclude(self, state: Rule, previous: CheckedEstimate, shortfall: float) -> CheckedEstimate:
+        checked = conclude(state, self.control(state))
+        # A new block owes nothing to the error of the last.
+        if np.isinf(shortfall) or state.block.design.stream == state.before:
+            return checked
+        since = deviation_of(state.block.sample), state.before, state.spent
+        return checked._replace(estimate=steadied(checked.estimate, previous.estimate, *since))
+
+    def record(self, plan: LearningPlan, run: Replication) -> RuleRecord:
+        starts = zip((0, *(each.end for each in plan.rounds)), plan.rounds, strict=False)
+        most_pilot = plan.known + max(start for start, round_ in starts if round_.step)
+        sizes = plan.evaluations, plan.most_nets, most_pilot
+        return RuleRecord.of(self, run.state, run.checked, run.are_independent, *sizes)
+
+
+def check_budgets(name: str, budgets: tuple[int, ...]) -> None:
+    if budgets[0] < MIN_BUDGET:
+        raise ValueError(
+            f"{name} needs at least {MIN_BUDGET} evaluations. "
+            f"Raise `budget` to {MIN_BUDGET}, or use `sj.LatinHypercube()`."
+        )
+
+
+def checkpoints(problem: Problem, per_doubling: int) -> Iterator[tuple[int, int]]:
+    """Yield each total of evaluations at which a run brings an estimate, with its budget then."""
+    ladder = [
+        _FIRST_CHECK * (4 + step) // 4 << k for k in range(26) for step in range(per_doubling)
+    ]
+    for before, budget in itertools.pairwise((0, *problem.budgets)):
+        if problem.may_stop:
+            yield from ((end, budget) for end in ladder if 1.1 * before < end < budget / 1.1)
+        yield budget, budget

@@ -1,0 +1,124 @@
+"""Running NumPy on the host, from plain Python or from inside a JAX transformation."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import threadpoolctl
+from jaxtyping import PyTree
+
+from .deadlocks import call_host, cores
+from .staging import frozen, holds_tracer, is_staged
+
+_Item = TypeVar("_Item")
+_Answer = TypeVar("_Answer")
+
+
+class _OneBlasThread:
+    """Small matrices are slower on several threads, and their last bits depend on how many.
+
+    The limit holds for the whole process, so it is set by the first to enter, and lifted by the
+    last to leave.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+@contextlib.contextmanager
+def host_arithmetic() -> Iterator[None]:
+    """Use one BLAS thread, and let infinities and NaN arise in silence, as they do in JAX."""
+    with _one_blas_thread, np.errstate(all="ignore"):
+        yield
+
+
+def side_by_side_if(
+    pays: bool, function: Callable[[_Item], _Answer], items: Iterable[_Item]
+) -> list[_Answer]:
+    """Map on a thread for each item. Each has one BLAS thread, so no bit depends on the cores."""
+    items = list(items)
+    if not pays or min(cores(), len(items)) == 1:
+        return [*map(function, items)]
+    with ThreadPoolExecutor(len(items)) as pool:
+        return [*pool.map(host_arithmetic()(function), items)]
+
+
+def narrowed(tree: PyTree, precision: np.dtype) -> PyTree:
+    """Give the host's arrays the types that JAX has for them."""
+    types = {np.dtype(float): precision, np.dtype(int): np.int32}
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: a.astype(types.get(a.dtype, a.dtype), copy=False), arrays)
+
+
+def stack_trees(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def for_each_on_host(function: Callable[[Any], PyTree], like: PyTree, items: PyTree) -> PyTree:
+    """Map a NumPy function over the first axis of `items`. `like` has the shapes of one answer.
+
+    Under a transformation that is one callback, for the items of every `vmap` together. JAX may
+    drop or repeat it, so the function must be pure. It must call no JAX, which could deadlock.
+    """
+
+    @host_arithmetic()
+    def on_host(items: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(items)
+        answers = [function(jax.tree.unflatten(tree, each)) for each in zip(*leaves, strict=True)]
+        return jax.tree.map(lambda to, *each: np.array(each, to.dtype), like, *answers)
+
+    if not (holds_tracer(items) or (_holds_jax(items) and is_staged())):
+        return on_host(jax.tree.map(np.asarray, items))
+
+    @jax.custom_batching.custom_vmap
+    def call(items: PyTree) -> PyTree:
+        count = len(jax.tree.leaves(items)[0])
+        shapes = jax.tree.map(lambda to: jax.ShapeDtypeStruct((count, *to.shape), to.dtype), like)
+        return call_host(on_host, shapes, items)
+
+    @call.def_vmap
+    def as_more_items(size: int, is_batched: list[PyTree], items: PyTree) -> tuple[PyTree, PyTree]:
+        def merged(leaf: Any, has_axis: bool) -> Any:
+            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
+
+        answers = call(jax.tree.map(merged, items, is_batched[0]))
+        answers = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), answers)
+        return answers, jax.tree.map(lambda _: True, answers)
+
+    return call(frozen(jax.tree.map(jnp.asarray, items)))
+
+
+def on_host(function: Callable[[Any], PyTree], like: PyTree, item: PyTree) -> PyTree:
+    """The same for one item."""
+    answers = for_each_on_host(function, like, jax.tree.map(lambda leaf: leaf[None], item))
+    return jax.tree.map(lambda leaf: leaf[0], answers)
+
+
+def _holds_jax(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
