@@ -103,7 +103,10 @@ def test_a_fit_sharpens_the_quantile():
 
     is_odd = jnp.arange(16) % 2 == 1
     plain, mixed = quantile_without(jnp.ones(16, bool)), quantile_without(is_odd)
-    assert (plain.stderr != quantile.stderr).all()
+    has_fit = ~runs._record.is_contradicted[:, 0]
+    assert has_fit[::2].any()
+    assert has_fit[1::2].any()
+    np.testing.assert_array_equal(plain.stderr != quantile.stderr, has_fit)
     np.testing.assert_allclose(mixed.stderr, jnp.where(is_odd, plain.stderr, quantile.stderr))
 
 
