@@ -22,7 +22,7 @@ Values = Float[np.ndarray, "outputs samples"]
 Learner = Process | Polynomial
 
 # The process wins on few points, and its cost grows as their cube, and with each input.
-_MAX_CENTRES, _MAX_PROCESS_DIM = 1_024, 128
+MAX_CENTRES, _MAX_PROCESS_DIM = 1_024, 128
 _LEAST_POLYNOMIAL_POINTS = 96
 _LEAST_POINTS = 4  # With fewer, no point can be left out to judge a fit.
 _LEAST_SHARE = 0.01  # A learner with less is not worth evaluating.
@@ -85,7 +85,7 @@ def fit_surrogate(basis: Basis, sample: Sample, for_variances: bool = False) -> 
     sample, mean, scale = sample.standardised()
     sketch, fits = sample.sketch().values, list[tuple[Learner, Values]]()
     if sample.size >= _LEAST_POINTS and scale.any():
-        has_process = sample.size <= _MAX_CENTRES and basis.dim <= _MAX_PROCESS_DIM
+        has_process = sample.size <= MAX_CENTRES and basis.dim <= _MAX_PROCESS_DIM
         if has_process:
             fits.append(fit_process(basis, sample, sketch, for_variances))
         if sample.size >= _LEAST_POLYNOMIAL_POINTS or not has_process:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._learners.gaussian_process import Process
-from .._learners.surrogate import MAX_SAMPLES, Surrogate, Values, fit_surrogate
+from .._learners.surrogate import MAX_CENTRES, MAX_SAMPLES, Surrogate, Values, fit_surrogate
 from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
@@ -113,7 +113,14 @@ def cross_fit(rule: Rule) -> ControlVariate | None:
         surrogate = fit_surrogate(rule.basis, rule.trainable.take(chosen))
         return Fold(surrogate.shrunk(_trust(rule, surrogate, chosen)), chosen)
 
-    return ControlVariate(tuple(side_by_side_if(len(outside[0]) >= _LARGE_FIT, fit, outside)))
+    def score(fold: Fold) -> float:
+        return np.log(fold.surrogate.unexplained + np.finfo(float).tiny).sum()
+
+    folds = side_by_side_if(len(outside[0]) >= _LARGE_FIT, fit, outside)
+    # Too many points for a process leave only the polynomial, and the pilot's fit may beat that.
+    if rule.pilot.size <= MAX_CENTRES < len(outside[0]) and (of_pilot := fit_to_pilot(rule)):
+        folds = [min(fold, *of_pilot.folds, key=score) for fold in folds]
+    return ControlVariate(tuple(folds))
 
 
 def fit_to_pilot(rule: Rule) -> ControlVariate | None:

@@ -261,3 +261,11 @@ def test_threads_may_fit_at_once():
         for means in pool.map(lambda _: auto(smooth, CUBE, replications=4).mean, range(16)):
             assert_array_equal(means, alone)
     assert threadpoolctl.threadpool_info() == limits
+
+
+@pytest.mark.slow
+def test_the_pilots_process_serves_where_a_net_has_too_many_points_for_one():
+    """Hermite's polynomials cannot follow a model that levels off, and the process can."""
+    result = auto(lambda z: jnp.tanh(2 * z[0] + z[1]), NORMALS[:2], budget=4_096)
+    assert "Gaussian process" in str(result)
+    assert_within_errors(result, 0)
