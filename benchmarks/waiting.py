@@ -6,13 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-
 from . import calls
 from .reporting import figure, machine, publish, seconds, table
 
 ROOT = Path(__file__).parent.parent
-REPEATS = 3
 README = "The README's example, whole process"
 
 
@@ -34,12 +31,8 @@ def time_example(library: Path, readme: Path) -> float:
 
 
 def main() -> None:
-    rows = []
-    for name in calls.CALLS:
-        times = np.median([time_call(ROOT, name) for _ in range(REPEATS)], axis=0)
-        rows.append([name, *map(figure, times)])
-    whole = np.median([time_example(ROOT, ROOT / "README.md") for _ in range(REPEATS)])
-    rows.append([README, figure(whole), ""])
+    rows = [[name, *map(figure, time_call(ROOT, name))] for name in calls.CALLS]
+    rows.append([README, figure(time_example(ROOT, ROOT / "README.md")), ""])
     text = table(["seconds", "first", "warm"], rows)
     publish("speed.md", "waiting", f"{text}\n\n{machine('float32')}")
 
