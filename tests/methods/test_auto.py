@@ -266,6 +266,7 @@ def test_threads_may_fit_at_once():
 @pytest.mark.slow
 def test_the_pilots_process_serves_where_a_net_has_too_many_points_for_one():
     """Hermite's polynomials cannot follow a model that levels off, and the process can."""
-    result = auto(lambda z: jnp.tanh(2 * z[0] + z[1]), NORMALS[:2], budget=4_096)
+    inputs = [sj.Normal(0.0, 0.6), (1.5, 4)]
+    result = auto(lambda y: jax.nn.sigmoid(y[0] * y[1]), inputs, budget=4_096)
     assert "Gaussian process" in str(result)
-    assert_within_errors(result, 0)
+    assert_within_errors(result, 0.5)
