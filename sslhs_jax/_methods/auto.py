@@ -19,7 +19,7 @@ from .._quadrature.rule import MAX_PILOT, PROBES, Block, Rule
 from .._sampling.sample import SKETCH_SIZE
 from . import candidates
 from .base import read_max_rounds
-from .candidates import NETS, most_strata
+from .candidates import LEAST_NET, NETS, most_strata
 from .nets import NetMethod, check_budgets, checkpoints
 
 MAX_DIM = 1_000
@@ -30,7 +30,7 @@ _EXPLORATIONS = 4
 _LEAST_FIRST_NET, _LEAST_EXPLORATION = 128, 64
 _LEAST_TO_REDESIGN = 256
 _LEAST_PROBED = 96  # A smaller net loses too much with the point that it would give to a probe.
-_LEAST_NET, _LEAST_EXPLORING_NET = 4, 2
+_LEAST_EXPLORING_NET = 2
 _AMPLE_PILOT = 8_192  # From here the pilot alone gives a fit all the even points that it can take.
 _FALL_WITH_BUDGET = 1.75  # The power at which the variance is expected to fall, redesigns and all.
 _CONTROL_IN_STRATA = 1e-3
@@ -148,7 +148,7 @@ def _best_design(rule: Rule, round_: Round, points: float) -> Design:
     if control is None:
         return Design.whole_cube(rule.dim, NETS)
     whole = candidates.over_the_cube(rule, rule.everything.sketch(), control, points)
-    split = _strata(rule, round_, points, _LEAST_NET)
+    split = _strata(rule, round_, points, LEAST_NET)
     # One rough output may need strata, in which a smooth one still has its control.
     leverage = candidates.leverage(split.design, split.design.allocation).sum()
     controlled = candidates.by_mixture(control.average("unexplained")) * leverage / points

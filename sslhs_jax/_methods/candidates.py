@@ -13,7 +13,7 @@ from .._learners.partition import grow_partition, influence
 from .._learners.ridge import fit_ridge
 from .._learners.surrogate import MAX_SAMPLES
 from .._numerics.ordering import ranks
-from .._numerics.scaling import ratio_or_zero, shares, variance_shares
+from .._numerics.scaling import log_product, ratio_or_zero, shares, variance_shares
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Design
 from .._quadrature.estimate import MISS_SHARE, RATE
@@ -26,6 +26,9 @@ Variance = Float[np.ndarray, " sketch"]
 NETS = 3
 """Over the whole cube after a pilot. Each is corrected by a fit to the pilot and the other two."""
 
+LEAST_NET = 4
+"""From this size, a net gains on independent points."""
+
 _MAX_STRATA = 4_096
 # Gains change little between a third of these two and three times them.
 _EVEN_SHARE = 0.1  # Of the points, which go by volume alone in case the pilot missed something.
@@ -34,7 +37,6 @@ _RARE_EVEN_SHARE, _FEW_POINTS = 0.6, 6  # The even share, where so few points ca
 
 _FEW_INPUTS = 2  # In more, boxes no longer isolate a feature, and fewer strata do better.
 _ROTATED_STRATA = 0.33  # Times the root of the points. What a ridge leaves needs large nets.
-_SMALLEST_NET = 4  # From this size, a net gains on independent points.
 _ROTATED_RATE = 0.2  # The power of its size at which it does, on what is spread over many inputs.
 _MARGIN_RISK = 0.3  # The share of the margin for unseen slivers that is expected to be real.
 _CAUTION = 3  # By so much, on the whole, these predictions overstate the variance of strata.
@@ -47,8 +49,7 @@ class Candidate(NamedTuple):
 
     @property
     def score(self) -> float:
-        """Outputs are compared in geometric mean. Constant ones add the same to every score."""
-        return float(np.log(self.variance + np.finfo(float).tiny).sum())
+        return log_product(self.variance)
 
 
 def most_strata(points: float) -> int:
@@ -103,7 +104,7 @@ def grown(rule: Rule, sketch: Sample, rotation: Reflections, points: float, most
 
     counts = np.maximum(points * allocation, 1)[:, None]
     rate = _ROTATED_RATE if is_rotated else min(2 / partition.active_inputs, 1)
-    gain = np.maximum(counts / _SMALLEST_NET, 1) ** rate
+    gain = np.maximum(counts / LEAST_NET, 1) ** rate
     by_point = (residual + _MARGIN_RISK * margin) / gain + trend / counts**2
     spread = partition.spread[:, np.arange(SKETCH_SIZE) % len(sizes)]
     design = Design.in_strata(partition.strata, allocation)

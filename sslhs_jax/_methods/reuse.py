@@ -14,8 +14,6 @@ from .._quadrature.rule import Rule
 from . import candidates
 from .nets import NetMethod, check_budgets, checkpoints
 
-_LEAST_NET = 4
-
 
 class Reuse(NetMethod):
     """The method behind `reuse=result`. Its fields are part of the saved format."""
@@ -27,7 +25,7 @@ class Reuse(NetMethod):
         check_budgets("`reuse`", problem.budgets)
         problem = problem._replace(may_stop=problem.may_stop and self.max_rounds is None)
         nets = candidates.most_strata(problem.budgets[0])
-        least = min(2 * _LEAST_NET * nets, problem.budgets[0])
+        least = min(2 * candidates.LEAST_NET * nets, problem.budgets[0])
         ends = [each for each in checkpoints(problem, per_doubling=2) if each[0] >= least]
         for number, (end, budget) in enumerate(ends):
             yield Round(end, budget, None if number else "grow", nets, concludes=True)
@@ -44,7 +42,7 @@ class Reuse(NetMethod):
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
         """Keep the earlier choice of strata or none, and its rotation. Size them anew."""
         assert rule.prior is not None
-        most = min(round_.end // _LEAST_NET, round_.nets) if rule.prior.is_split else 1
+        most = min(round_.end // candidates.LEAST_NET, round_.nets) if rule.prior.is_split else 1
         sketch, rotation = rule.pilot.sketch(), rule.prior.reflections
         design = candidates.grown(rule, sketch, rotation, round_.budget, most).design
         return design if design.is_split else Design.whole_cube(rule.dim, 1, design.axes[0])

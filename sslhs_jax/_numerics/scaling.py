@@ -54,6 +54,11 @@ def shares(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
     return ratio_or_zero(values, values.sum(axis, keepdims=True))
 
 
+def log_product(variances: Float[np.ndarray, " outputs"]) -> float:
+    """Rank variances of several outputs by their geometric mean. Zeros add the same to each."""
+    return float(np.log(variances + np.finfo(float).tiny).sum())
+
+
 def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
     """Return each part's share of an output's variance, summed over the outputs.
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._learners.gaussian_process import Process
 from .._learners.surrogate import MAX_CENTRES, MAX_SAMPLES, Surrogate, Values, fit_surrogate
-from .._numerics.scaling import ratio_or_zero, shares
+from .._numerics.scaling import log_product, ratio_or_zero, shares
 from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
 from .design import Design, Nodes
@@ -53,6 +53,10 @@ class Fold(NamedTuple):
     surrogate: Surrogate
     trained_on: Int[np.ndarray, " chosen"] | None
     """Places in `rule.trainable`. A fit from another run has none, and is a fixed function."""
+
+    @property
+    def score(self) -> float:
+        return log_product(self.surrogate.unexplained)
 
 
 class ControlVariate(NamedTuple):
@@ -113,13 +117,10 @@ def cross_fit(rule: Rule) -> ControlVariate | None:
         surrogate = fit_surrogate(rule.basis, rule.trainable.take(chosen))
         return Fold(surrogate.shrunk(_trust(rule, surrogate, chosen)), chosen)
 
-    def score(fold: Fold) -> float:
-        return np.log(fold.surrogate.unexplained + np.finfo(float).tiny).sum()
-
     folds = side_by_side_if(len(outside[0]) >= _LARGE_FIT, fit, outside)
     # Too many points for a process leave only the polynomial, and the pilot's fit may beat that.
     if rule.pilot.size <= MAX_CENTRES < len(outside[0]) and (of_pilot := fit_to_pilot(rule)):
-        folds = [min(fold, *of_pilot.folds, key=score) for fold in folds]
+        folds = [min(fold, *of_pilot.folds, key=lambda each: each.score) for fold in folds]
     return ControlVariate(tuple(folds))
 
 
