@@ -185,7 +185,8 @@ def _forward_selection(
     true_sizes = true_gram.diagonal().copy()
     for _ in range(min(most, len(gram))):
         sizes = gram.diagonal()
-        gains = np.vecdot(matches, matches) / (sizes + _CAUTION * true_sizes) * (sizes > least)
+        gains = np.vecdot(matches, matches) / (sizes + _CAUTION * true_sizes)
+        gains[sizes <= least] = 0  # Those already chosen have no size left, and a gain of 0 / 0.
         if not gains[best := gains.argmax()] > 0:
             break
         scale = sizes[best] ** -0.5

@@ -18,7 +18,7 @@ from sslhs_jax._learners import gaussian_process as process
 from sslhs_jax._learners.basis import RANKS, basis_for
 from sslhs_jax._learners.partition import grow_partition
 from sslhs_jax._learners.ridge import fit_ridge
-from sslhs_jax._learners.sparse_polynomial import fit_polynomial
+from sslhs_jax._learners.sparse_polynomial import _forward_selection, fit_polynomial
 from sslhs_jax._learners.surrogate import fit_surrogate
 from sslhs_jax._sampling.rotation import no_rotation, reflections_onto, rotate
 from sslhs_jax._sampling.sample import Sample
@@ -122,6 +122,12 @@ def test_a_sparse_polynomial_is_recovered_exactly():
     assert abs(held_out).max() < 1e-10
     used = fit.degrees[abs(fit.coefficients[0]) > 1e-8].any(0)
     assert np.flatnonzero(used).tolist() == [0, 4, 7, 11]
+
+
+def test_selection_goes_on_after_a_candidate_is_used_up_exactly():
+    matches = np.array([[1.0], [3.0], [0.0], [2.0]])
+    chosen, _ = _forward_selection(np.eye(4), np.eye(4), matches, np.full(4, 1e-3), most=4)
+    assert chosen == [1, 3, 0]
 
 
 @pytest.mark.parametrize("profile", [lambda t: t > 0.5, np.abs], ids=["jump", "even"])
