@@ -22,7 +22,7 @@ test-optimised:
 	OPTIMISED=1 $(MAKE) test-all
 
 test-oldest test-newest: test-%: .venv/.dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" bash .ci/test-versions $*
+	PATH="$(CURDIR)/$(BIN):$$PATH" bash .ci/test-versions $* $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -15,8 +15,8 @@ from ._engine.outcome import Outcome
 from ._engine.plan import Method
 from ._engine.tolerance import Tolerance
 from ._estimate import build_result, check_and_plan, run_job
-from ._gradients.error_bars import Parameters, derivative_of, has_jumps, is_constant, with_the_flow
-from ._gradients.jumps import warn_of
+from ._gradients.doubts import warn_of, warn_of_unread
+from ._gradients.error_bars import Parameters, derivative_of, guarded_by, is_constant, with_the_flow
 from ._inputs import Inputs, read_inputs
 from ._methods import SSLHS, Sobol
 from ._methods.nets import MIN_BUDGET
@@ -26,7 +26,7 @@ from ._model.integrand import Integrand
 from ._model.order import key_orders, reordered
 from ._results.result import Result
 from ._studies import BlackBox
-from ._tracing.program import Program
+from ._tracing.program import Program, with_derivative_rules
 from ._workarounds.custom_rules import refuse_derivatives
 from ._workarounds.staging import frozen, holds_tracer
 
@@ -87,10 +87,12 @@ def estimate_gradient(
     request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, replications, reuse)
     job = check_and_plan(lambda _: slopes, request, chunk_size, read)
     zero = refuse_derivatives((read, program), _ONLY_ONCE)
-    job, program = frozen((job, program))
+    job, program = frozen((job, with_derivative_rules(program)))
     tolerance, budget = job.tolerance, job.plan.evaluations
 
-    if tolerance is not None and has_jumps(Integrand(frozen(read), program), parameters):
+    guarded = guarded_by(Integrand(frozen(read), program), parameters)
+    warn_of_unread(guarded.integrand, guarded.places)
+    if tolerance is not None and guarded.count:
         job = dataclasses.replace(job, tolerance=tolerance.of_one_of_two())
         if is_constant(slopes):  # Equal values would never stop its run.
             least = Request(inputs, key, MIN_BUDGET, Sobol(), None, None, 0, replications)
@@ -98,9 +100,11 @@ def estimate_gradient(
 
     def attempt(job: Job) -> tuple[Outcome, Outcome]:
         runs = run_job(job, devices, progress, throw)
+        if not guarded.count:
+            return runs, runs
         whole, doubts = with_the_flow(job, runs, program, parameters, tolerance, budget)
         warn_of(doubts, callbacks=throw)
-        return runs, runs if whole is None else whole
+        return runs, whole
 
     runs, whole = attempt(job)
     if tolerance and not holds_tracer(whole) and (runs.converged & ~whole.converged).any():

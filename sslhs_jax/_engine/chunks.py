@@ -1,7 +1,6 @@
 """How much work goes into one compiled step."""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from .._workarounds.batching import in_batches
 from .job import Job
 from .learning import LearningPlan
 from .placement import Placement, within_transformation
-from .plan import CompiledPlan, Phase, Plan
+from .plan import CompiledPlan, Plan
 from .rounds import Kernel
 
 MAX_ARRAY_SIZE = 500_000_000
@@ -27,7 +26,6 @@ _CPU_NUMBERS = 2**19  # Few enough to stay in the cache.
 _CPU_STORED_NUMBERS = 2**21  # Larger arrays are mapped afresh by the system at every call.
 _MOST_PADDING = 0.2
 _SMALL_JOB = 2**21  # Evaluations.
-_TINY = 2**19  # Numbers.
 _FEW_ROUNDS = 32
 _FEW_EVALUATIONS = 2**14  # Blocks for a run that stops sooner would be slow for a long one.
 _CPU_MODEL_NUMBERS = 2**24  # In the model's own arrays, for each core. Most are never all held.
@@ -45,8 +43,6 @@ class Chunking(NamedTuple):
     placement: Placement
     apart: int = 0
     """If the model is compiled apart from the method, the points that it takes at a time."""
-    hasty: tuple[tuple[bool, bool], ...] = ()
-    """For each phase, whether proposing, and absorbing, are too little work to optimise."""
     points: int | None = None
     """The points that a large model takes at a time, if they are fewer than a cell has."""
 
@@ -135,22 +131,11 @@ def choose_chunking(
     return chunking._replace(blocks=blocks)
 
 
-def is_hasty_work(numbers: int) -> bool:
-    """Tell whether code for so many numbers takes longer to optimise than to run."""
-    return bool(numbers <= _TINY)
-
-
 def _with_the_model_apart(
     chunking: Chunking, plan: CompiledPlan[Any], outputs: int, may_stop: bool, at_once: int
 ) -> Chunking:
     phases = plan.phases
-    kinds = np.array([round_.phase for round_ in plan.schedule])
     points = np.array([round_.evaluations for round_ in plan.schedule], np.int64)
-
-    def hasty(kind: int, phase: Phase[Any]) -> tuple[bool, bool]:
-        count = chunking.replications * min(points[kinds == kind].sum(), plan.evaluations)
-        draws, absorbs = (plan.dim + outputs + work for work in (phase.drawing_work, phase.work))
-        return is_hasty_work(count * draws), is_hasty_work(count * absorbs)
 
     most = _cells_at_once(1, plan.dim + outputs, chunking.placement, at_once)
     most = max(1, most // chunking.size)
@@ -159,7 +144,6 @@ def _with_the_model_apart(
         blocks=tuple(min(block, _few_of(phase.max_cells)) for block, phase in pairs),
         apart=_thrifty_block(plan, points, most, may_stop),
         points=None,
-        hasty=tuple(itertools.starmap(hasty, enumerate(phases))),
     )
 
 

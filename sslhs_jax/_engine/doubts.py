@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import AnyArray, namespace
+from .._numerics.ordering import sorted_together
 from .._numerics.scaling import binary_scale, ratio_or_zero
 from .._quadrature.record import StratifiedSample
 from .._workarounds.batching import only_if
@@ -69,10 +70,7 @@ def _has_heavy_tail(
     be there at every depth: that of a peak flattens at its top, and that of a lognormal fades.
     """
     xp, last = namespace(values), _RANKS[-1]
-    if xp is np:
-        values, weights = np.stack([values, weights])[:, values.argsort()]
-    else:
-        values, weights = lax.sort((values, weights), num_keys=1)
+    values, weights = sorted_together(values, weights)
     quartiles = xp.array([0.25, 0.5, 0.75])
     low, median, high = values[(weights.cumsum()[None] < quartiles[:, None]).sum(1)]
     distances = xp.where(weights > 0, xp.abs(values - median), 0)

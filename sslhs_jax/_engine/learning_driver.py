@@ -4,6 +4,7 @@ Replications go in step, so that the model gets all their points in one batch. U
 transformation each step is a callback to the host, and then the model.
 """
 
+import functools
 import itertools
 import pickle
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,6 @@ from .._model.integrand import Integrand
 from .._numerics.arrays import padded
 from .._tracing.program import Program
 from .._workarounds.batching import any_in_batch
-from .._workarounds.compiling import compiled
 from .._workarounds.deadlocks import may_block
 from .._workarounds.host import for_each_on_host, host_arithmetic, stack_trees
 from .._workarounds.staging import at_hand
@@ -102,7 +102,7 @@ class _Model:
         return np.where(is_valid, np.concatenate(values)[: len(points)], np.nan)
 
 
-@compiled(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
     placement: Placement, model: Program, points: Float[Array, "count dim"]
 ) -> Float[Array, "count outputs"]:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int
 from .._arguments import Key
 from .._quadrature.record import Index
 from .._workarounds.batching import for_each
-from .._workarounds.compiling import compiled
 from . import outcome, rounds, run
 from .chunks import Chunking
 from .job import Job
@@ -21,12 +20,12 @@ from .plan import CompiledPlan, Turn
 from .run import Run
 from .tolerance import Tolerance
 
-propose = compiled(static=2)(rounds.propose)
-evaluate = compiled(static=1)(rounds.evaluate)
-absorb = compiled(static=1)(rounds.absorb)
+propose = jax.jit(rounds.propose, static_argnums=(0, 1))
+evaluate = jax.jit(rounds.evaluate, static_argnums=0)
+absorb = jax.jit(rounds.absorb, static_argnums=0)
 
 
-@compiled(static=3)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def start(
     plan: CompiledPlan[Any],
     outputs: int,
@@ -40,7 +39,7 @@ def start(
     return placement.spread(start_all)(key, numbers)
 
 
-@compiled(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def take_rounds(chunking: Chunking, phase: int, job: Job, runs: Run, span: Int[Array, " 2"]) -> Run:
     """Take the rounds from `span[0]` to `span[1]`. On a GPU, they are one and the same."""
     advance = functools.partial(_take_round, chunking, phase, True, job)
@@ -49,7 +48,7 @@ def take_rounds(chunking: Chunking, phase: int, job: Job, runs: Run, span: Int[A
     return lax.fori_loop(span[0], span[1] + 1, lambda number, runs: advance(runs, number), runs)
 
 
-@compiled(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def review(
     plan: CompiledPlan[Any], placement: Placement, tolerance: Tolerance, number: Index, runs: Run
 ) -> Run:
@@ -60,7 +59,7 @@ def review(
     return placement.spread(review_all)((tolerance, number), runs)
 
 
-@compiled(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def finish(plan: CompiledPlan[Any], placement: Placement, runs: Run) -> Outcome:
     finish_one = functools.partial(outcome.finish, plan)
     return placement.spread(lambda _, runs: for_each(finish_one, runs))((), runs)

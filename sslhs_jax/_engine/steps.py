@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._workarounds.compiling import Ahead, Compiled
+from .._workarounds.compiling import Ahead
 from .._workarounds.deadlocks import cores
 from .._workarounds.memory_maps import make_room_to_compile
 from . import programs
@@ -30,9 +30,8 @@ def _run(program: Any, *arguments: Any) -> Any:
 
 
 def start(chunking: Chunking, job: Job, chunk: int, call: Call = _run) -> Run:
-    program, outputs = _for_whole_runs(chunking, programs.start), job.integrand.outputs
-    numbers = chunking.numbers(chunk)
-    return call(program, job.plan, outputs, chunking.placement, job.key, numbers)
+    outputs, numbers = job.integrand.outputs, chunking.numbers(chunk)
+    return call(programs.start, job.plan, outputs, chunking.placement, job.key, numbers)
 
 
 def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call = _run) -> Run:
@@ -41,22 +40,20 @@ def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call =
     last, row = plan.schedule[rounds[-1]], plan.rows[rounds[-1]]
     if chunking.apart:
         kernel = chunking.kernel(plan, last.phase)
-        draws, absorbs = chunking.hasty[last.phase]
-        cells, points = call(programs.propose.form(draws), kernel, plan.width, runs, row)
+        cells, points = call(programs.propose, kernel, plan.width, runs, row)
         count = np.int32(last.cells * kernel.phase.samples)
-        values = call(programs.evaluate.quick, chunking.apart, job.integrand, points, count)
-        runs = call(programs.absorb.form(absorbs), kernel, runs, row, cells, values)
+        values = call(programs.evaluate, chunking.apart, job.integrand, points, count)
+        runs = call(programs.absorb, kernel, runs, row, cells, values)
     else:
         span = np.array([rounds[0], rounds[-1]], np.int32)
-        runs = call(programs.take_rounds.plain, chunking, last.phase, job, runs, span)
+        runs = call(programs.take_rounds, chunking, last.phase, job, runs, span)
     if is_reviewed_after(job, last):
-        review = _for_whole_runs(chunking, programs.review)
-        runs = call(review, plan, placement, job.tolerance, np.int32(rounds[-1]), runs)
+        runs = call(programs.review, plan, placement, job.tolerance, np.int32(rounds[-1]), runs)
     return runs
 
 
 def finish(chunking: Chunking, job: Job, runs: Run, call: Call = _run) -> Outcome:
-    return call(_for_whole_runs(chunking, programs.finish), job.plan, chunking.placement, runs)
+    return call(programs.finish, job.plan, chunking.placement, runs)
 
 
 def compile_ahead(chunking: Chunking, job: Job) -> bool:
@@ -91,9 +88,3 @@ def _compile(chunking: Chunking, job: Job) -> bool:
             advance(chunking, job, runs, rounds, ahead.add)
         finish(chunking, job, runs, ahead.add)
     return ahead.may_block
-
-
-def _for_whole_runs(chunking: Chunking, program: Compiled) -> Any:
-    """Pick the form of a program that reads states, and no points."""
-    is_little = chunking.replications == 1 or chunking.apart > 0
-    return program.form(hasty=is_little and chunking.placement.is_cpu)

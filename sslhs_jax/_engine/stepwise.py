@@ -24,8 +24,8 @@ ONE_CPU = Placement(is_cpu=True, memory=0)
 class StepwiseRun:
     """A file holds none of its state, so a resumed run repeats the same arithmetic.
 
-    Its rounds have no padding and no compiler options, either of which could round a near tie the
-    other way, and so part from the points of a saved study.
+    Its rounds have no padding, which could round a near tie the other way, and so part from the
+    points of a saved study.
     """
 
     def __init__(self, plans: list[CompiledPlan[Any]], key: Key, replication: int) -> None:
@@ -48,7 +48,7 @@ class StepwiseRun:
 
     def ask(self) -> Float[np.ndarray, "count dim"]:
         """Return the points of the next round."""
-        cells, _ = programs.propose.plain(self._kernel, 0, _stacked(self._run), self._row)
+        cells, _ = programs.propose(self._kernel, 0, _stacked(self._run), self._row)
         is_asked = np.array(cells.live)[0]
         is_asked[self._plan.schedule[self._number].cells :] = False
         self._asked = cells, is_asked
@@ -66,12 +66,10 @@ class StepwiseRun:
         run = self._run if self._run.rounds else self._start(outputs)
         padded = np.zeros((1, is_asked.size, outputs), jnp.result_type(float))
         padded[0, is_asked.ravel()] = values
-        runs = programs.absorb.plain(self._kernel, _stacked(run), self._row, cells, padded)
+        runs = programs.absorb(self._kernel, _stacked(run), self._row, cells, padded)
         round_ = self._plan.schedule[self._number]
         if tolerance is not None and round_.concludes:
-            runs = programs.review.plain(
-                self._plan, ONE_CPU, tolerance, np.int32(self._number), runs
-            )
+            runs = programs.review(self._plan, ONE_CPU, tolerance, np.int32(self._number), runs)
         self._run = only(runs)
         if must_go_on:
             passed = self._run.checks_passed.clip(max=CHECKS_TO_STOP - 1)
@@ -85,7 +83,7 @@ class StepwiseRun:
         if self._concluded is None:
             return None
         plan, run = self._concluded
-        return plan, only(programs.finish(plan, ONE_CPU, _stacked(run), hasty=True))
+        return plan, only(programs.finish(plan, ONE_CPU, _stacked(run)))
 
     def _next_number(self, tolerance: Tolerance | None) -> int:
         return self._number + 1
@@ -99,7 +97,7 @@ class StepwiseRun:
 
     def _start(self, outputs: int) -> Run:
         numbers = np.array([self._replication], np.int32)
-        return only(programs.start(self._plan, outputs, ONE_CPU, self._key, numbers, hasty=True))
+        return only(programs.start(self._plan, outputs, ONE_CPU, self._key, numbers))
 
     @property
     def _row(self) -> np.ndarray:

@@ -1,41 +1,52 @@
 """The default rule: the pathwise derivative, plus the flow across every jump that moves."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._arguments import Key
 from .._engine.chunks import over_runs
 from .._engine.job import Job
+from .._engine.learning import LearningPlan
 from .._engine.outcome import Outcome
+from .._inputs import Inputs
+from .._inputs.scores import InScores
 from .._model.integrand import Integrand
-from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, refuse_derivatives
-from .flow import flow_along
+from .._workarounds.host import host_arithmetic
+from .._workarounds.staging import holds_tracer, is_staged
+from .doubts import DIFFERENCES, Doubts, warn_of, warn_of_unread
+from .flow import Flow, flow_along
 from .guarded import Guarded
-from .jumps import Doubts, Seen, warn_of
 from .kinks import zero_with_kinks
 from .replay import Pathwise, ScoreFunction, replayed_slope
 from .rule import Gradient, Slopes
-from .sources import Sources, doubts_about, flow_of_run
+from .sources import Sources, flow_of_run
+from .spotting import nudge, spot_jumps
 
 _ONLY_ONCE = "`sj.probability` has first derivatives only. Take differences of its gradient."
+_GAP = (
+    "The quantile function of an input has a jump that moves with a parameter, as between the "
+    f"parts of a mixture. The derivative cannot read it, and leaves it out. Pass {DIFFERENCES}."
+)
 
 
 class AcrossJumps(Gradient):
     """Differentiate at each point, and add the flow across each jump that moves. The default.
 
-    It is unbiased, and has no step to choose. It reads the traced model for comparisons, `sign`,
-    `floor`, `argmax` and their kin, also inside `scan`, `cond` and `jit`. A model with none that
-    moves costs one more pass. Otherwise random lines find the jumps, and the derivative takes about
-    four times the run's evaluations. A discrete input's parameters use the score function.
+    It is unbiased, and has no step to choose. It follows comparisons, `sign`, `floor`, `argmax` and
+    their kin, also inside `scan`, `cond` and `jit`. A model with none that moves costs one more
+    pass. Otherwise random lines find the jumps, and the derivative takes about four times the run's
+    evaluations. A discrete input's parameters use the score function.
 
-    Second derivatives include the flow across kinks. Across a moving jump they are NaN, with a
-    `sj.GradientWarning`. That warning also tells of a jump that is found in a part that cannot be
-    read, such as a callback or a `while_loop`.
+    A step that it can neither follow nor knows to be continuous draws a `sj.GradientWarning`, which
+    names it and its line. Second derivatives include the flow across kinks. Across a moving jump
+    they are NaN, with a warning.
 
     >>> def area(radius):
     ...     return sj.estimate(lambda y: y @ y < radius**2, 2, key=0, budget=1_000).mean
@@ -44,9 +55,16 @@ class AcrossJumps(Gradient):
     """
 
     def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
-        job = with_derivative_rules(job)
-        slopes, doubts = _of_runs(job, runs, directions)
+        integrand, places = _averaged(job), tuple(directions)
+        smooth = Sources.of(integrand, places).smooth
+        warn_of_unread(integrand, smooth)
+        slopes, doubts = _of_runs(job, runs, directions, _found_on_the_host(job, runs, smooth))
         warn_of(doubts, callbacks=callbacks)
+        return slopes
+
+    def _with_kinks(
+        self, slopes: Slopes, job: Job, runs: Outcome, directions: Directions, callbacks: bool
+    ) -> Slopes:
         if job.plan.is_probability:
             return slopes * (1 + refuse_derivatives(job.integrand, _ONLY_ONCE))
         return slopes + zero_with_kinks(job, runs, directions, callbacks)
@@ -54,10 +72,6 @@ class AcrossJumps(Gradient):
 
 class Failure(Integrand):
     """A limit state as the indicator of its event."""
-
-    @property
-    def is_flat(self) -> bool:
-        return True
 
     def at(self, point: Float[Array, " dim"]) -> Float[Array, " 1"]:
         return (self.model(point) <= 0).astype(float)
@@ -69,11 +83,21 @@ class Linearised(NamedTuple):
     doubts: Doubts
 
 
-def linearise(job: Job, run: Outcome, integrand: Integrand, places: tuple[int, ...]) -> Linearised:
+def linearise(
+    job: Job,
+    run: Outcome,
+    integrand: Integrand,
+    places: tuple[int, ...],
+    found: tuple[Flow, Doubts] | None = None,
+) -> Linearised:
     """Prepare derivatives in the leaves at `places`, of any integrand of one run's inputs."""
     sources = Sources.of(integrand, places)
-    guarded = Guarded(integrand, sources.smooth) if sources.smooth else None
-    flow = flow_of_run(guarded, job, run) if guarded and guarded.count else None
+    guarded = Guarded.of(integrand, sources.smooth) if sources.smooth else None
+    if guarded and guarded.count and not found:
+        found = flow_of_run(guarded, job, run)
+    flow, doubts = found or (None, {})
+    if sources.with_gaps:
+        doubts = doubts | {_GAP: _has_moving_gap(integrand.inputs, sources.with_gaps, job.key)}
 
     def along(directions: Directions) -> Float[Array, " outputs"]:
         scored = {place: each for place, each in directions.items() if place in sources.scored}
@@ -81,29 +105,46 @@ def linearise(job: Job, run: Outcome, integrand: Integrand, places: tuple[int, .
         slope = jnp.zeros(integrand.outputs)
         if scored:
             slope += replayed_slope(ScoreFunction(), job, run, integrand, scored)
-        if smooth and not integrand.is_flat:
+        if smooth and guarded and guarded.reading.jumps.has_slope:
             slope += replayed_slope(Pathwise(), job, run, integrand, smooth)
         if smooth and guarded and flow:
-            slope += flow_along(guarded, flow, integrand, smooth)
+            slope += flow_along(dataclasses.replace(guarded, integrand=integrand), flow, smooth)
         return slope
 
-    model = job.integrand
-    assert isinstance(model, Integrand)
-    doubts = guarded and doubts_about(guarded, sources, flow, model, lambda: Seen.in_run(run))
-    return Linearised(along, doubts or {})
+    return Linearised(along, doubts)
+
+
+def _averaged(job: Job) -> Integrand:
+    integrand = job.integrand
+    assert isinstance(integrand, Integrand)
+    return Failure(integrand.inputs, integrand.model) if job.plan.is_probability else integrand
+
+
+def _found_on_the_host(
+    job: Job, runs: Outcome, places: tuple[int, ...]
+) -> tuple[Flow, Doubts] | None:
+    """Search in NumPy after a lone run that has learned there. Compiling would take longer."""
+    is_lone = isinstance(job.plan, LearningPlan) and job.replications == 1
+    if not (is_lone and places) or is_staged() or holds_tracer((job, runs)):
+        return None
+    if not (guarded := Guarded.of(_averaged(job), places)).count:
+        return None
+    with host_arithmetic():
+        return flow_of_run(guarded, job, jax.tree.map(lambda field: np.asarray(field)[0], runs))
+
+
+def _has_moving_gap(view: Inputs, places: tuple[int, ...], key: Key) -> Bool[Array, ""]:
+    inputs = jax.lax.stop_gradient(view.inputs if isinstance(view, InScores) else view)
+    gaps = spot_jumps(inputs.quantile, inputs.dim, key)
+    return gaps.moved_in(nudge(inputs, places).quantile).any()
 
 
 @jax.jit
 def _of_runs(
-    job: Job, runs: Outcome, directions: Directions
-) -> tuple[Slopes, dict[str, Bool[Array, " runs"]]]:
-    integrand = job.integrand
-    assert isinstance(integrand, Integrand)
-    if job.plan.is_probability:
-        integrand = Failure(integrand.inputs, integrand.model)
-
-    def of_run(integrand: Integrand, run: Outcome) -> tuple[Float[Array, " outputs"], Doubts]:
-        along, doubts = linearise(job, run, integrand, tuple(directions))
+    job: Job, runs: Outcome, directions: Directions, found: tuple[Flow, Doubts] | None
+) -> tuple[Slopes, Doubts]:
+    def of_run(run: Outcome) -> tuple[Float[Array, " outputs"], Doubts]:
+        along, doubts = linearise(job, run, _averaged(job), tuple(directions), found)
         return along(directions), doubts
 
-    return over_runs(job, functools.partial(of_run, integrand), runs)
+    return over_runs(job, of_run, runs)

@@ -1,16 +1,19 @@
-"""What two probes tell of the piece of a line between them."""
+"""What two probes tell of the piece of a line between them. Arrays have a row for each bracket."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._numerics.arrays import AnyArray, matmul, namespace, repeated, run_eps
 from .._numerics.scaling import ratio_or_zero
-from .guarded import Probe
 from .lines import Lines
 
-ByGuard = Float[Array, " guards"]
+ByBracket = Float[AnyArray, " brackets"]
+Column = Float[AnyArray, "brackets 1"]
+ByGuard = Float[AnyArray, "brackets guards"]
+ByOutput = Float[AnyArray, "brackets outputs"]
 AtIntegers = Bool[np.ndarray, " guards"]
 
 # These guesses move only the cost and the variance. Sizes are in an output's typical changes.
@@ -20,15 +23,26 @@ _LARGEST = 4.0  # Far out in a tail, the smooth part passes for more.
 _LIKELY, _UNLIKELY = 0.5, 0.15  # The chance given to a guard that turns, of crossing twice.
 _TRUSTED = 0.6  # The width under which slopes rule that out.
 _GRID = 6
+_NEWTON_STEPS = 3
 _PATIENCE = 3  # Newton steps that may leave a bracket wide, before one bisection.
+_BLUR = 50  # In closed widths: how far rounding may put a guard's root from its bracket.
+
+
+class Probe(NamedTuple):
+    """What one evaluation tells of a line. Slopes and rates are derivatives along it."""
+
+    time: Column
+    values: ByOutput
+    guards: ByGuard
+    slopes: ByOutput
+    rates: ByGuard
 
 
 class Outlook(NamedTuple):
-    importance: Float[Array, "*brackets"]
+    importance: ByBracket
     """A guess at its part of the flow. It is 0 only if no guard seems to cross."""
-    split: Float[Array, "*brackets"]
-    """The time of its next probe."""
-    is_closed: Bool[Array, "*brackets"]
+    split: ByBracket
+    """The time of its next probe, or NaN if it is closed."""
 
 
 def closed_width() -> float:
@@ -36,132 +50,183 @@ def closed_width() -> float:
     return 1e-5 if jnp.result_type(float) == jnp.float64 else 1e-3
 
 
-def flips(ends: Probe, at_integers: AtIntegers) -> Bool[Array, " guards"]:
-    """Mark the guards that lie on unlike sides of a threshold, or have a value at one end only."""
-    is_blank = jnp.isnan(ends.guards)
-    side = jnp.where(at_integers[None], jnp.floor(ends.guards), ends.guards > 0)
-    return jnp.where(is_blank.any(0), ~is_blank.all(0), side[0] != side[1])
+class Brackets(NamedTuple):
+    line: Int[AnyArray, " brackets"]
+    weight: ByBracket
+    stalls: ByBracket
+    """The probes since it last shrank by half."""
+    before: Probe
+    after: Probe
+
+    @property
+    def width(self) -> Column:
+        return self.after.time - self.before.time
+
+    def mass_and_middle(self, lines: Lines, ceiling: AnyArray) -> tuple[Column, Column]:
+        """Return the mean density, and the time of its centre of mass."""
+        xp, start = namespace(self.weight), self.before.time
+        places = (xp.arange(_GRID, dtype=float) + 0.5) / _GRID
+        masses = xp.minimum(lines.density(self.line, start + self.width * places[None]), ceiling)
+        mass, moment = matmul(masses, places[:, None] ** xp.arange(2)[None] / _GRID).T[..., None]
+        return mass, start + self.width * xp.where(mass > 0, ratio_or_zero(moment, mass), 0.5)
+
+    @property
+    def heights(self) -> ByOutput:
+        """The change that the slopes leave unexplained. A kink or rounding gives exactly 0."""
+        xp, width, before, after = namespace(self.weight), self.width, self.before, self.after
+        height = after.values - before.values - width * (before.slopes + after.slopes) / 2
+        rounding = 16 * run_eps() * xp.maximum(abs(before.values), abs(after.values))
+        slack = 0.6 * abs(self.bends) + width * xp.maximum(abs(before.slopes), abs(after.slopes))
+        slack = xp.where(width <= closed_width(), width * slack, 0)
+        return xp.where(abs(height) <= slack + rounding, 0, height)
+
+    @property
+    def bends(self) -> ByOutput:
+        return self.after.slopes - self.before.slopes
+
+    def sizes(self, typical: Float[AnyArray, " outputs"], with_kinks: bool) -> Column:
+        change = abs(self.heights) + with_kinks * abs(self.bends)
+        relative = ratio_or_zero(change, typical[None])
+        return namespace(change).fmin(relative, _LARGEST).max(1, keepdims=True)
+
+    def flips(self, at_integers: AtIntegers) -> Bool[AnyArray, "brackets guards"]:
+        """Mark the guards on unlike sides of a threshold, or with a value at one end only."""
+        xp, ends = namespace(self.weight), (self.before.guards, self.after.guards)
+        early, late = (xp.where(at_integers[None], xp.floor(each), each > 0) for each in ends)
+        return xp.where(xp.isnan(ends[0]), ~xp.isnan(ends[1]), xp.isnan(ends[1]) | (early != late))
+
+    def levels(self, at_integers: AtIntegers) -> tuple[ByGuard, ByGuard]:
+        """Return the guards less the threshold that matters: the middle one, if several are met."""
+        xp, before, after = namespace(self.weight), self.before, self.after
+        early, late = xp.floor(before.guards), xp.floor(after.guards)
+        bulges_up = before.rates > after.rates
+        integer = xp.where(early == late, early + bulges_up, (early + late + 1) / 2)
+        threshold = xp.where(at_integers[None], integer, 0)
+        return before.guards - threshold, after.guards - threshold
+
+    def roots(self, at_integers: AtIntegers) -> tuple[AnyArray, ByBracket, ByBracket, ByBracket]:
+        """Name the guard that passes through its threshold. Others may leap because it does.
+
+        Return too the time of the end that is nearer to that root, the guard's rate there, and the
+        time of the root itself, which is NaN if every guard leapt.
+        """
+        xp, flips = namespace(self.weight), self.flips(at_integers)
+        rates = xp.hstack([self.before.rates, self.after.rates])
+        steps = -xp.hstack(self.levels(at_integers)) / rates
+        distances = xp.where(xp.hstack([flips, flips]) & xp.isfinite(steps), abs(steps), np.inf)
+        best, guards = distances.argmin(1, keepdims=True), len(at_integers)
+        step, rate, distance = (xp.take_along_axis(a, best, 1) for a in (steps, rates, distances))
+        time = xp.where(best < guards, self.before.time, self.after.time)
+        root = xp.clip(time + step, self.before.time, self.after.time)
+        root = xp.where(distance <= _BLUR * closed_width(), root, np.nan)
+        return best[:, 0] % guards, time[:, 0], rate[:, 0], root[:, 0]
 
 
-def offsets(ends: Probe, at_integers: AtIntegers) -> Float[Array, "2 guards"]:
-    """Return the guards less the threshold that matters: the middle one, if several are crossed."""
-    floors, bulges_up = jnp.floor(ends.guards), ends.rates[0] > ends.rates[1]
-    integer = jnp.where(floors[0] == floors[1], floors[0] + bulges_up, (floors.sum(0) + 1) / 2)
-    return ends.guards - jnp.where(at_integers, integer, 0)[None]
-
-
-def heights(ends: Probe) -> Float[Array, " outputs"]:
-    """Return the change that the slopes leave unexplained. A kink or rounding gives exactly 0."""
-    width, (before, after) = ends.time[1] - ends.time[0], ends.values
-    height = after - before - width * ends.slopes.mean(0)
-    rounding = 16 * jnp.finfo(height.dtype).eps * jnp.abs(ends.values).max(0)
-    slack = 0.6 * jnp.ptp(ends.slopes, axis=0) + width * jnp.abs(ends.slopes).max(0)
-    slack = jnp.where(width <= closed_width(), width * slack, 0)
-    return jnp.where(jnp.abs(height) <= slack + rounding, 0, height)
+def assess_blindly(
+    brackets: Brackets, lines: Lines, typical: Float[AnyArray, " outputs"], width: float
+) -> Outlook:
+    """Without guards, halve the brackets whose change is least explained, down to this `width`."""
+    xp, middle = namespace(typical), brackets.before.time + brackets.width / 2
+    mass, _ = brackets.mass_and_middle(lines, np.inf)
+    importance = (mass * brackets.sizes(typical, with_kinks=False))[:, 0]
+    return Outlook(importance, xp.where(brackets.width > width, middle, np.nan)[:, 0])
 
 
 def assess(
-    ends: Probe,
-    line: Lines,
-    stalls: Int[Array, ""],
-    typical: Float[Array, " outputs"],
-    ceiling: Float[Array, ""],
-    is_wavy: Bool[Array, " guards"],
+    brackets: Brackets,
+    lines: Lines,
+    typical: Float[AnyArray, " outputs"],
+    is_wavy: Bool[AnyArray, " guards"],
+    ceiling: AnyArray,
     at_integers: AtIntegers,
     with_kinks: bool,
 ) -> Outlook:
     """`typical` is each output's change over a line's bulk. No density counts above `ceiling`."""
-    start, width = ends.time[0], ends.time[1] - ends.time[0]
-    is_closed, crosses = width <= closed_width(), flips(ends, at_integers)
-    levels, rates = offsets(ends, at_integers), width * ends.rates
+    xp, (line, _, stalls, before, after) = namespace(typical), brackets
+    start, end, width = before.time, after.time, brackets.width
+    is_closed, crosses = width <= closed_width(), brackets.flips(at_integers)
+    levels, rates = brackets.levels(at_integers), (width * before.rates, width * after.rates)
+
     # Where crossings are many or unplaced, the bracket's own mass stands for them.
-    grid = start + width * (jnp.arange(_GRID) + 0.5) / _GRID
-    masses = jnp.minimum(line.density(grid), ceiling)
-    middle = jnp.clip(ratio_or_zero((masses * grid).sum(), masses.sum()), grid[0], grid[-1])
-    is_many = at_integers & (jnp.ptp(jnp.floor(ends.guards), axis=0) > 2)
-    times = jnp.where(is_many, middle, start + width * _root_of_the_cubic(levels, rates))
-    densities = jnp.where(crosses, jnp.where(is_many, masses.mean(), line.density(times)), 0)
-    densities = jnp.minimum(densities, ceiling)
-    density = ratio_or_zero(densities.sum(), crosses.sum(dtype=float))
-    chances = jnp.where(crosses | is_closed, 0, _chance_of_two(levels, rates, width, is_wavy))
-    change = jnp.abs(heights(ends)) + with_kinks * jnp.ptp(ends.slopes, axis=0)
-    size = jnp.fmin(ratio_or_zero(change, typical), _LARGEST).max()
+    mass, middle = brackets.mass_and_middle(lines, ceiling)
+    is_many = at_integers[None] & (abs(xp.floor(after.guards) - xp.floor(before.guards)) > 2)
+    times = xp.where(is_many, middle, start + width * _root_of_the_cubic(*levels, *rates))
+    densities = xp.where(is_many, mass, xp.minimum(lines.density(line, times), ceiling))
+    densities, crossings = xp.where(crosses, densities, 0), crosses.sum(1, keepdims=True)
+    density = densities.sum(1, keepdims=True) / xp.maximum(crossings, 1)
+    chances = _chance_of_two(*levels, *rates, width, is_wavy[None])
+    chances = xp.where(crosses | is_closed, 0, chances)
+    chance, size = chances.max(1, keepdims=True), brackets.sizes(typical, with_kinks)
 
     # An output may rise between an end and the nearest crossing, and drop back unseen.
-    first = times.min(where=crosses, initial=ends.time[1])
-    last = times.max(where=crosses, initial=start)
-    gaps = jnp.stack([first - start, ends.time[1] - last])
-    hidden = jnp.where(is_closed, 0, _HIDDEN * jnp.minimum(gaps.max(), 1) ** 2 + _FAINT)
-    importance = density * (size + hidden) + chances.max() * masses.mean() * jnp.maximum(size, 1)
+    first, last = _least(times, crosses, end), -_least(-times, crosses, -start)
+    gap = xp.maximum(first - start, end - last)
+    hidden = xp.where(is_closed, 0, _HIDDEN * xp.minimum(gap, 1) ** 2 + _FAINT)
+    importance = density * (size + hidden) + chance * mass * xp.maximum(size, 1)
 
-    split = _split(times, crosses, densities, ends.time)
-    trims = (size == 0) & (crosses.sum() >= _CROWD) & (gaps.max() > 2 * _TRIM)
-    split = jnp.where(trims, jnp.where(gaps[0] > gaps[1], first - _TRIM, last + _TRIM), split)
-    turn = start + width * _meeting_of_tangents(*(a[:, chances.argmax()] for a in (levels, rates)))
-    split = jnp.where(crosses.any(), split, turn)
-    return Outlook(importance, jnp.where(stalls < _PATIENCE, split, ends.time.mean()), is_closed)
-
-
-def _meeting_of_tangents(levels: Float[Array, " 2"], rates: Float[Array, " 2"]) -> Float[Array, ""]:
-    """Return where in 0 to 1 a guard is likely to turn."""
-    place = (levels[1] - levels[0] - rates[1]) / (rates[0] - rates[1])
-    return jnp.where((place > 0.1) & (place < 0.9), place, 0.5)
-
-
-def _split(
-    times: ByGuard, crosses: Bool[Array, " guards"], densities: ByGuard, ends: Float[Array, " 2"]
-) -> Float[Array, ""]:
-    """Part the crossings in the middle. If they are one, step just past it, to close in on it."""
+    # Part the crossings in the middle. If they are one, step just past it, to close in on it.
+    # No probe aims at a root itself, where a model such as `x / abs(x)` is NaN.
     nudge = closed_width() / 3
-    first, last = (
-        times.min(where=crosses, initial=ends[1]),
-        times.max(where=crosses, initial=ends[0]),
-    )
-    centre = jnp.clip(
-        ratio_or_zero((densities * times).sum(), densities.sum()), first, last - nudge
-    )
-    before = times.max(where=crosses & (times <= centre), initial=first)
-    after = times.min(where=crosses & (times > centre), initial=last)
-    past = first + jnp.where(first < ends.mean(), nudge, -nudge)
-    split = jnp.where(last - first > nudge, (before + after) / 2, past)
-    return jnp.clip(split, ends[0] + nudge, ends[1] - nudge)
+    centre = ratio_or_zero((densities * times).sum(1, keepdims=True), density * crossings)
+    centre = xp.clip(centre, first, last - nudge)
+    below = -_least(-times, crosses & (times <= centre), -first)
+    above = _least(times, crosses & (times > centre), last)
+    past = first + xp.where(2 * first < start + end, nudge, -nudge)
+    split = xp.where(last - first > nudge, (below + above + nudge / 2) / 2, past)
+    split = xp.clip(split, start + nudge, end - nudge)
+    trims = (size == 0) & (crossings >= _CROWD) & (gap > 2 * _TRIM)
+    split = xp.where(trims, xp.where(first - start < gap, last + _TRIM, first - _TRIM), split)
+    # With no crossing in sight, look where the likeliest guard turns.
+    turns = _meeting_of_tangents(*levels, *rates)
+    turn = start + width * xp.take_along_axis(turns, chances.argmax(1, keepdims=True), 1)
+    split = xp.where(crossings > 0, split, turn)
+    split = xp.where(stalls[:, None] < _PATIENCE, split, (start + end) / 2)
+    return Outlook(importance[:, 0], xp.where(is_closed, np.nan, split)[:, 0])
 
 
-def _root_of_the_cubic(
-    levels: Float[Array, "2 guards"], rates: Float[Array, "2 guards"]
-) -> ByGuard:
+def _least(values: ByGuard, counts: Bool[AnyArray, "brackets guards"], most: Column) -> Column:
+    return namespace(values).where(counts, values, most).min(1, keepdims=True)
+
+
+def _meeting_of_tangents(before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard) -> ByGuard:
+    """Return where in 0 to 1 a guard is likely to turn, from its levels and rates at the ends."""
+    place = (after - before - late) / (early - late)
+    return namespace(place).where((place > 0.1) & (place < 0.9), place, 0.5)
+
+
+def _root_of_the_cubic(before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard) -> ByGuard:
     """Return where in 0 to 1 Hermite's interpolant is 0, by Newton's method from the chord's."""
-    (before, after), (early, late) = levels, rates
-    rise = after - before
+    xp, rise = namespace(before), after - before
     square, cube = 3 * rise - 2 * early - late, early + late - 2 * rise
-    chord = root = -before / rise
-    for _ in range(3):
+
+    def newton_step(root: ByGuard) -> ByGuard:
         # A step from near a turn lands far outside. A root that stays too far out in a tail is
         # nearly always lost in the roulette, and then a derivative is nearly always too small.
-        root = jnp.clip(root, 0, 1)
+        root = xp.clip(root, 0, 1)
         value = before + root * (early + root * (square + root * cube))
-        root -= value / (early + root * (2 * square + 3 * root * cube))
-    root = jnp.where((root >= 0) & (root <= 1), root, jnp.clip(chord, 0.1, 0.9))
-    return jnp.where(jnp.isnan(root), 0.5, root)
+        return root - value / (early + root * (2 * square + 3 * root * cube))
+
+    chord = -before / rise
+    root = repeated(newton_step, chord, _NEWTON_STEPS)
+    root = xp.where((root >= 0) & (root <= 1), root, xp.clip(chord, 0.1, 0.9))
+    return xp.where(xp.isnan(root), 0.5, root)
 
 
 def _chance_of_two(
-    levels: Float[Array, "2 guards"],
-    rates: Float[Array, "2 guards"],
-    width: Float[Array, ""],
-    is_wavy: Bool[Array, " guards"],
+    before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard, width: Column, is_wavy: AnyArray
 ) -> ByGuard:
     """Guess whether a guard that ends on the side where it began has crossed and come back."""
-    side = jnp.where(levels[0] > 0, 1, -1)
-    (early, late), rise = side[None] * rates, side * (levels[1] - levels[0])
+    xp = namespace(before)
+    side = xp.where(before > 0, 1.0, -1.0)
+    early, late, rise = side * early, side * late, side * (after - before)
     is_valley, is_hill = (early < 0) & (late > 0), (early > 0) & (late < 0)
     # Fritsch and Carlson: a cubic may turn if a slope at an end is over three times its chord's.
     is_zigzag = ~is_hill & ((3 * rise * early < early**2) | (3 * rise * late < late**2))
-    is_near = jnp.abs(levels).min(0) < jnp.abs(rates).max(0)
+    is_near = xp.minimum(abs(before), abs(after)) < xp.maximum(abs(early), abs(late))
     is_wide = (width > _TRUSTED) & (is_near | is_valley)
-    chance = jnp.where(is_near & is_valley, _LIKELY, _UNLIKELY * is_wide)
-    chance = jnp.where(is_valley | is_hill | is_zigzag, chance, 0)
+    chance = xp.where(is_near & is_valley, _LIKELY, _UNLIKELY * is_wide)
+    chance = xp.where(is_valley | is_hill | is_zigzag, chance, 0)
     # The slopes of a guard that oscillates are believed only where it is nearly straight.
-    is_bent = jnp.maximum(abs(early - rise), abs(late - rise)) > jnp.minimum(abs(early), abs(late))
-    chance = jnp.where(is_wavy & is_bent & (is_near | (width > _TRUSTED)), _LIKELY, chance)
-    return jnp.where(jnp.isfinite(rise), chance, 0)
+    is_bent = xp.maximum(abs(early - rise), abs(late - rise)) > xp.minimum(abs(early), abs(late))
+    chance = xp.where(is_wavy & is_bent & (is_near | (width > _TRUSTED)), _LIKELY, chance)
+    return xp.where(xp.isfinite(rise), chance, 0)

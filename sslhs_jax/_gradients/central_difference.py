@@ -18,8 +18,9 @@ from .._engine.outcome import Outcome
 from .._model.integrand import Evaluable
 from .._workarounds.custom_rules import Directions, guarded, leaves_at, moved_leaves, with_leaves
 from .._workarounds.staging import holds_tracer
-from .jumps import Seen, moving_jumps, warn_of
+from .doubts import warn_of
 from .rule import Gradient, Slopes
+from .spotting import Spotted, spot_jumps, visible_share
 
 MAX_PARAMETERS = 1_000
 _TELLING_SHARE = 0.08
@@ -184,17 +185,19 @@ def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Diffe
     flat, unflatten = ravel_pytree(leaves)
     eps, flat_steps = jnp.finfo(flat.dtype).eps, jnp.asarray(_flat_steps(steps, leaves), float)
 
+    jumps = spot_jumps(job.integrand, job.plan.dim, job.key) if len(orders) == 1 else None
+
     def column(parameter: Array) -> Differences:
         size, step = jnp.abs(flat[parameter]), flat_steps[parameter]
         shift = unflatten(
             jnp.zeros(flat.shape, flat.dtype).at[parameter].set(step.astype(flat.dtype))
         )
         paired = dataclasses.replace(job, integrand=BothSides(job.integrand, shift))
-        if len(orders) > 1:
+        if jumps is None:
             both, missed, seen = _nested_differences(steps, orders[1:], paired)
         else:
-            visible_move = eps ** (1 / 3) * jnp.where(size > 0, size, 1)
-            both, missed, seen = _means(paired, visible_move / step)
+            visible_move = visible_share() * jnp.where(size > 0, size, 1)
+            both, missed, seen = _means(paired, jumps, visible_move / step)
         above, below = jnp.split(both, 2, axis=1)
         # A step lost in rounding would pass for a derivative of zero.
         resolved = step > 16 * eps * size
@@ -205,7 +208,7 @@ def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Diffe
     return Differences(jnp.moveaxis(columns, 0, 2), missed.sum(), seen.sum())
 
 
-def _means(paired: Job, visible_steps: Float[Array, ""]) -> Differences:
+def _means(paired: Job, jumps: Spotted, visible_steps: Float[Array, ""]) -> Differences:
     """Run both sides, and count the runs in which the step may have missed a jump.
 
     A move of `visible_steps` steps is one that the search for jumps can resolve.
@@ -222,10 +225,7 @@ def _means(paired: Job, visible_steps: Float[Array, ""]) -> Differences:
     samples = jax.vmap(lambda record: record.sample())(runs.record)
     if samples.values.shape[2]:
         above, below = jnp.split(samples.values, 2, axis=2)
-        whole = Seen.in_run(jax.tree.map(lambda field: field[0], runs))
-        first = whole._replace(values=above[0], full_range=whole.full_range[:outputs])
-        nudged = sides.side(1 - jnp.maximum(visible_steps, 2))
-        heights = moving_jumps(sides.side(1.0), nudged, first)[None]
+        heights = jumps.moved_in(sides.side(-jnp.maximum(visible_steps, 1)))[None]
         gaps = jnp.where(samples.live[:, :, None], jnp.abs(above - below), 0).max((1, 3))
         # Where a run kept few of its values, their silence says little.
         is_telling = samples.live.sum((1, 2)) > _TELLING_SHARE * runs.tally.evaluations

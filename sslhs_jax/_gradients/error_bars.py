@@ -19,17 +19,17 @@ from .._model.outputs import Layout, flatten_output
 from .._numerics.arrays import matmul
 from .._numerics.error_bars import Estimate, weighted_sum
 from .._numerics.scaling import norm
-from .._tracing.dependence import dependence, joined, only_on_point
+from .._tracing.dependence import Graph
 from .._tracing.program import Program, trace
+from .._tracing.steps import inlined
 from .._workarounds.custom_rules import leaves_at, with_leaves
 from .._workarounds.meshes import with_plain_types
 from .._workarounds.staging import zeros_from
 from .brackets import closed_width
-from .crossings import Crossings
-from .flow import MOST_GROUPS, Flow, find_flow, speeds, sum_over_chunks, weighed
+from .doubts import Doubts, doubts_about
+from .flow import MOST_GROUPS, Crossings, Flow, find_flow, speeds, sum_over_chunks, weighed
 from .guarded import Guarded
-from .jumps import Doubts, Seen
-from .sources import PASSES, Sources, doubts_about
+from .sources import PASSES
 
 _GROWTH = 2.0, 16.0  # The least and most by which a try at a tolerance outspends the one before.
 
@@ -67,18 +67,13 @@ def derivative_of(
 
 
 def is_constant(program: Program) -> bool:
-    jaxpr = program.code.jaxpr
-    of = only_on_point(jaxpr, len(program.arrays))
-    return not joined([*map(dependence(jaxpr, of), jaxpr.outvars)])
+    body = inlined(program.code.jaxpr)
+    return Graph(body).depending_on([body.arguments[len(program.arrays)]]).isdisjoint(body.answers)
 
 
-def has_jumps(integrand: Integrand, parameters: Parameters) -> bool:
-    return _guarded(integrand, parameters).count > 0
-
-
-def _guarded(integrand: Integrand, parameters: Parameters) -> Guarded:
+def guarded_by(integrand: Integrand, parameters: Parameters) -> Guarded:
     first = len(jax.tree.leaves(integrand.inputs))
-    return Guarded(integrand, tuple(first + place for place in parameters.places))
+    return Guarded.of(integrand, tuple(first + place for place in parameters.places))
 
 
 class Completed(NamedTuple):
@@ -96,14 +91,13 @@ def with_the_flow(
     parameters: Parameters,
     tolerance: Tolerance | None,
     budget: int,
-) -> tuple[Outcome | None, Doubts]:
-    """Add the flow across the `model`'s jumps, if it has any, to the runs of its derivative."""
+) -> tuple[Outcome, Doubts]:
+    """Add the flow across the `model`'s jumps to the runs of its derivative."""
     assert isinstance(job.integrand, Integrand)
     integrand = Integrand(job.integrand.inputs, model)
-    guarded, most = _guarded(integrand, parameters), (PASSES - 1) * budget
-    sources = Sources((), guarded.places, False)
+    guarded, most = guarded_by(integrand, parameters), (PASSES - 1) * budget
 
-    def of_run(run: Outcome) -> tuple[Outcome | None, Doubts]:
+    def of_run(run: Outcome) -> tuple[Outcome, Doubts]:
         def attempt(allowance: Float[Array, ""]) -> tuple[Completed, Flow]:
             flow = find_flow(guarded, None, run.record.key, allowance, most)
             parts = run.conclusion.estimate, _estimate_flow(guarded, flow, parameters)
@@ -111,16 +105,14 @@ def with_the_flow(
             total = Estimate(2 * halves.mean, 2 * halves.stderr, halves.inverse_dof)
             return Completed(total, flow.evaluations), flow
 
-        whole, flow = None, None
-        if guarded.count and tolerance is None:
+        if tolerance is None:
             completed, flow = attempt(jnp.asarray(most, float))
             whole = _completed(run, completed, run.converged)
-        elif guarded.count and tolerance is not None:
+        else:
             first = jnp.maximum(run.tally.evaluations, tolerance.min_evaluations).astype(float)
             completed, flow = _until_met(attempt, tolerance, most)((PASSES - 1) * first)
             whole = _completed(run, completed, tolerance.shortfall(completed.estimate) <= 1)
-        seen = functools.partial(Seen.afresh, integrand, run.record.key)
-        return whole, doubts_about(guarded, sources, flow, integrand, seen)
+        return whole, doubts_about(flow, guarded)
 
     return over_runs(job, of_run, runs)
 
@@ -159,11 +151,7 @@ def _until_met(
 
 def _estimate_flow(guarded: Guarded, flow: Flow, parameters: Parameters) -> Estimate:
     """The error is the spread between groups of lines. They cancel in part, so it errs safely."""
-    inputs, model, numbers = (
-        guarded.integrand.inputs,
-        guarded.integrand.model,
-        jnp.arange(MOST_GROUPS),
-    )
+    model, numbers = guarded.integrand.model, jnp.arange(MOST_GROUPS)
 
     def of_chunk(chunk: Crossings) -> Float[Array, "groups slopes"]:
         terms, groups = weighed(chunk, chunk.height), chunk.line // flow.group_size
@@ -171,7 +159,9 @@ def _estimate_flow(guarded: Guarded, flow: Flow, parameters: Parameters) -> Esti
         def of_group(number: Int[Array, ""]) -> Float[Array, " slopes"]:
             def total(moved: Program) -> Float[Array, " outputs"]:
                 own = jnp.where((groups == number)[:, None], terms, 0)
-                return matmul(speeds(guarded, Integrand(inputs, moved), chunk), own)
+                return matmul(
+                    speeds(eqx.tree_at(lambda a: a.integrand.model, guarded, moved), chunk), own
+                )
 
             return flatten_output(parameters.jacobian(total, model))[0]
 
@@ -182,8 +172,8 @@ def _estimate_flow(guarded: Guarded, flow: Flow, parameters: Parameters) -> Esti
         zeros = jnp.zeros((MOST_GROUPS, len(jax.eval_shape(of_group, groups[0]))))
         return lax.fori_loop(groups.min(), groups.max() + 1, add, zeros)
 
-    sums, count = sum_over_chunks(of_chunk, flow), (flow.lines // flow.group_size).astype(float)
-    mean = sums.sum(0)
+    sums = sum_over_chunks(of_chunk, guarded, flow)
+    mean, count = sums.sum(0), (flow.lines // flow.group_size).astype(float)
     deviations = jnp.where((numbers < count)[:, None], sums - mean[None] / count, 0)
     stderr = norm(deviations, 0) * jnp.sqrt(count / (count - 1))
     estimate = Estimate(mean, stderr, jnp.full_like(mean, 1 / (count - 1)))

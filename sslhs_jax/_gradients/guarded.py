@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,123 +12,163 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.scores import InScores
 from .._model.integrand import Integrand
-from .._tracing.dependence import Depends
-from .._tracing.guards import MAX_GUARDS, Guards, Reading
+from .._numerics.arrays import run_eps
+from .._tracing.continuity import MAX_GUARDS
+from .._tracing.guards import run_with_guards
+from .._tracing.jumps import Jumps
+from .._tracing.steps import inlined
 from .._workarounds.staging import all_steps
 
 Scores = Float[Array, " dim"]
+Rows = Float[Array, "count dim"]
+
+_FEW_INPUTS = 8
 
 
-class Probe(NamedTuple):
-    """What one evaluation tells of a line. Slopes and rates are derivatives along it."""
+class Reading:
+    """What the steps of a traced integrand show. Its arguments are its leaves and the point."""
 
-    time: Float[Array, "*probes"]
-    values: Float[Array, "*probes outputs"]
-    slopes: Float[Array, "*probes outputs"]
-    guards: Float[Array, "*probes guards"]
-    rates: Float[Array, "*probes guards"]
-
-
-class Guarded:
-    """The guards that the leaves at `places` move. It lives for one trace."""
-
-    def __init__(
-        self, integrand: Integrand, places: tuple[int, ...], *, with_kinks: bool = False
-    ) -> None:
-        self.integrand, self.places = jax.lax.stop_gradient(integrand), places
-        self.reading = Reading(with_kinks)
-        self.is_free: Bool[np.ndarray, " dim"] = ~np.array(integrand.inputs.is_discrete)
-        """Lines keep the other inputs fixed, since those have only steps."""
-        self._origin = jnp.zeros(integrand.inputs.dim)
-        self._run = jax.jit(self._interpreted())
-        signs, floors = map(len, jax.eval_shape(self._run, integrand, self._origin)[1])
-        self.reading.is_opaque |= signs + floors > MAX_GUARDS
-        self.count = (signs + floors) * int(signs + floors <= MAX_GUARDS and self.is_free.any())
+    def __init__(self, program: Any, moved: tuple[int, ...], with_kinks: bool) -> None:
+        body, self.with_kinks = inlined(program), with_kinks
+        self.jumps, self._arguments = Jumps(body, moved, with_kinks), program.in_avals
+        self.run = jax.jit(functools.partial(run_with_guards, self.jumps, body))
+        signs = floors = 0
+        if self.jumps.followed:
+            signs, floors = map(len, jax.eval_shape(self.run, self._arguments)[1])
+        if signs + floors > MAX_GUARDS:
+            self.jumps.unread += self.jumps.followed
+            signs = floors = 0
         self.at_integers: Bool[np.ndarray, " guards"] = np.arange(signs + floors) >= signs
-
-    def __call__(
-        self, integrand: Integrand, scores: Scores
-    ) -> tuple[Float[Array, " outputs"], Float[Array, " guards"]]:
-        values, guards = self._run(integrand, scores)
-        return values, jnp.concatenate(guards)
-
-    def probe(self, origin: Scores, direction: Scores, time: Float[Array, ""]) -> Probe:
-        def along(time: Float[Array, ""]) -> tuple[Array, Array]:
-            return self(self.integrand, origin + time * direction)
-
-        if self.has_forward_mode:
-            (values, guards), slopes = jax.jvp(along, (time,), (jnp.ones_like(time),))
-        else:
-            three = jax.vmap(along)(time + _step() * jnp.arange(-1, 2))
-            values, guards = (each[1] for each in three)
-            slopes = tuple(_gentler(*jnp.diff(each, axis=0)) / _step() for each in three)
-        slopes, rates = (jnp.where(jnp.isfinite(each), each, 0) for each in slopes)
-        return Probe(time, values, slopes, guards, rates)
-
-    def normal(self, scores: Scores, guard: Int[Array, ""]) -> Scores:
-        """Return the gradient of one guard in the free inputs."""
-
-        def picked(scores: Scores) -> Float[Array, ""]:
-            return self(self.integrand, scores)[1][guard]
-
-        if self._has_reverse_mode:
-            return jnp.where(self.is_free, jax.grad(picked)(scores), 0)
-        steps = _step() * np.eye(len(scores) + 1, len(scores))
-        values = jax.lax.map(picked, scores[None] + steps)
-        return jnp.where(self.is_free, values[:-1] - values[-1], 0) / _step()
-
-    @property
-    def costs(self) -> tuple[int, int]:
-        """The evaluations that a probe takes, and those that a normal takes."""
-        return 3 - 2 * self.has_forward_mode, 1 + len(self.is_free) * (not self._has_reverse_mode)
+        self.step_names = {step.name for step in body.all_steps()}
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
         """A `custom_vjp` has none, as in most solvers of differential equations."""
-        return self._works(lambda f, scores: jax.jvp(f, (scores,), (scores,)))
+        if "custom_vjp_call" in self.step_names:
+            return False
+        return self._works(lambda f, point: jax.jvp(f, (point,), (point,)))
 
     @functools.cached_property
-    def _has_reverse_mode(self) -> bool:
+    def has_reverse_mode(self) -> bool:
         """A `while_loop` has none, and a callback has neither."""
-        return self._works(lambda f, scores: jax.grad(lambda z: f(z)[1].sum())(scores))
+        return self._works(lambda f, point: jax.grad(lambda y: sum(map(jnp.sum, f(y)[1])))(point))
 
-    def _works(self, differentiate: Callable[[Any, Scores], Any]) -> bool:
-        function = functools.partial(self, self.integrand)
+    def _works(self, differentiate: Callable[[Any, Array], Any]) -> bool:
+        def attempt(*arguments: Array) -> Any:
+            return differentiate(lambda point: self.run([*arguments[:-1], point]), arguments[-1])
+
         try:
-            traced = jax.make_jaxpr(functools.partial(differentiate, function))(self._origin)
+            traced = jax.make_jaxpr(attempt)(*self._arguments)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return not any(step.primitive.name == "custom_lin" for step in all_steps(traced.jaxpr))
 
-    def _interpreted(self) -> Callable[[Integrand, Scores], tuple[Array, Guards]]:
-        traced = jax.make_jaxpr(type(self.integrand).at)(self.integrand, self._origin)
-        moves_point = min(self.places) < len(jax.tree.leaves(self.integrand.inputs))
-        of = [
-            Depends.MOVES if place in self.places else Depends.NOTHING
-            for place in range(len(traced.jaxpr.invars) - 1)
-        ]
-        of.append(Depends.ON_POINT | Depends.VARIES | Depends(Depends.MOVES.value * moves_point))
 
-        def run(integrand: Integrand, scores: Scores) -> tuple[Array, Guards]:
-            inputs = integrand.inputs
-            point = (inputs if isinstance(inputs, InScores) else InScores.of(inputs)).quantile(
-                scores
-            )
-            given = [*jax.tree.leaves(integrand), point]
-            (values,), guards = self.reading.run(traced.jaxpr, traced.consts, given, of)
-            return values, guards
-
-        return run
+def read(
+    integrand: Integrand, places: tuple[int, ...], with_kinks: bool = False, afresh: bool = False
+) -> Reading:
+    """Equal programs share a reading. One made `afresh` has this very model's lines of code."""
+    point = jax.ShapeDtypeStruct((integrand.inputs.dim,), jnp.result_type(float))
+    moves_point = min(places) < len(jax.tree.leaves(integrand.inputs))
+    moved = (*places, -1) if moves_point else places
+    if afresh:
+        return Reading(jax.make_jaxpr(lambda *a: _at(*a))(integrand, point), moved, with_kinks)
+    return _shared_reading(jax.jit(_at).trace(integrand, point).jaxpr, moved, with_kinks)
 
 
-def _gentler(before: Array, after: Array) -> Array:
+def _at(integrand: Integrand, point: Float[Array, " dim"]) -> Float[Array, " outputs"]:
+    return integrand.at(point)
+
+
+_shared_reading = functools.lru_cache(maxsize=64)(Reading)
+
+
+class Guarded(eqx.Module):
+    """Its leaves are the integrand's, and its guards are those that the leaves at `places` move."""
+
+    integrand: Integrand
+    places: tuple[int, ...] = eqx.field(static=True)
+    reading: Reading = eqx.field(static=True)
+
+    @staticmethod
+    def of(integrand: Integrand, places: tuple[int, ...], with_kinks: bool = False) -> "Guarded":
+        reading = read(integrand, places, with_kinks)
+        return Guarded(jax.lax.stop_gradient(integrand), places, reading)
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, " dim"]:
+        """Lines keep the other inputs fixed, since those have only steps."""
+        return ~np.array(self.integrand.inputs.is_discrete)
+
+    @property
+    def count(self) -> int:
+        return len(self.reading.at_integers) * int(self.is_free.any())
+
+    @property
+    def costs(self) -> tuple[int, int]:
+        """The evaluations that a probe takes, and those that a normal takes."""
+        per_normal = 1 + len(self.is_free) if self.has_normals_by_differences else 1
+        return 1 if self.reading.has_forward_mode else 3, per_normal
+
+    @property
+    def has_normals_by_differences(self) -> bool:
+        """A solver's reverse mode costs several solves, and takes far longer to compile."""
+        is_small_solver = not self.reading.has_forward_mode and len(self.is_free) <= _FEW_INPUTS
+        return is_small_solver or not self.reading.has_reverse_mode
+
+
+@jax.jit
+def values_and_guards(
+    guarded: Guarded, scores: Scores
+) -> tuple[Float[Array, " outputs"], Float[Array, " guards"]]:
+    inputs = guarded.integrand.inputs
+    point = (inputs if isinstance(inputs, InScores) else InScores.of(inputs)).quantile(scores)
+    (values,), guards = guarded.reading.run([*jax.tree.leaves(guarded), point])
+    return values, jnp.concatenate(guards)
+
+
+@jax.jit
+def probes(guarded: Guarded, points: Rows, directions: Rows) -> Float[Array, "count columns"]:
+    """Return rows of values and guards, and then the derivatives of both along the directions."""
+
+    def both(scores: Scores) -> Float[Array, " outputs+guards"]:
+        return jnp.concatenate(values_and_guards(guarded, scores))
+
+    if not guarded.reading.has_forward_mode:
+        return probes_by_differences(both, points, directions)
+    found, slopes = jax.vmap(functools.partial(jax.jvp, both))((points,), (directions,))
+    return jnp.hstack([found, jnp.where(jnp.isfinite(slopes), slopes, 0)])
+
+
+def probes_by_differences(
+    function: Callable[[Scores], Array], points: Rows, directions: Rows
+) -> Float[Array, "count columns"]:
     """Average two differences, unless one is far larger, and so may span a jump."""
-    agree = jnp.abs(after - before) <= jnp.minimum(jnp.abs(before), jnp.abs(after)) / 4
-    return jnp.where(
-        agree, (before + after) / 2, jnp.where(abs(after) < abs(before), after, before)
-    )
+    shifts = _step() * jnp.arange(-1, 2)[:, None, None] * directions[None]
+    lower, found, upper = jax.vmap(jax.vmap(function))(points[None] + shifts)
+    before, after = found - lower, upper - found
+    agree = abs(after - before) <= jnp.minimum(abs(before), abs(after)) / 4
+    gentler = jnp.where(abs(after) < abs(before), after, before)
+    slopes = jnp.where(agree, (before + after) / 2, gentler) / _step()
+    return jnp.hstack([found, jnp.where(jnp.isfinite(slopes), slopes, 0)])
+
+
+def one_guard(guarded: Guarded, scores: Scores, guard: Int[Array, ""]) -> Float[Array, ""]:
+    every = values_and_guards(guarded, scores)[1]
+    return jnp.where(guard == jnp.arange(len(every)), every, 0).sum()
+
+
+@jax.jit
+def normals(guarded: Guarded, points: Rows, guards: Int[Array, " count"]) -> Rows:
+    """Return the gradient of one guard at each point."""
+    guard_at = functools.partial(one_guard, guarded)
+    if not guarded.has_normals_by_differences:
+        return jax.vmap(jax.grad(guard_at))(points, guards)
+    steps = _step() * jnp.eye(points.shape[1] + 1, points.shape[1])
+    found = jax.lax.map(lambda step: jax.vmap(guard_at)(points + step[None], guards), steps)
+    return (found[:-1] - found[-1:]).T / _step()
 
 
 def _step() -> float:
     """For a difference in normal scores. It leaves room for a solver's own error."""
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+    return run_eps() ** (1 / 3)

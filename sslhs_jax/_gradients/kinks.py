@@ -27,12 +27,12 @@ from .._workarounds.custom_rules import (
     with_leaves,
     zeros_tied_to,
 )
-from .crossings import Crossings
-from .flow import speeds, sum_over_chunks, weighed
+from .doubts import Doubts, warn_of, warn_of_unread
+from .flow import Crossings, speeds, sum_over_chunks, weighed
 from .guarded import Guarded
-from .jumps import Doubts, nudge, warn_of
 from .rule import Slopes
 from .sources import Sources, flow_of_run
+from .spotting import nudge
 
 MAX_ENTRIES = 2**24
 """Of the first derivative: replications, times outputs, times parameters."""
@@ -41,10 +41,6 @@ _REMEDY = "Pass `gradient=sj.CentralDifference(step)`"
 _ACROSS_A_JUMP = (
     "A second derivative across a jump that moves is not available, and is given as NaN. "
     f"{_REMEDY}, or take differences of the gradient with one key."
-)
-_UNREAD = (
-    "The model has a part that a second derivative cannot read, such as a callback, a `while_loop` "
-    f"or an order of many numbers. A kink that moves there is left out. {_REMEDY} if it has one."
 )
 
 
@@ -90,7 +86,12 @@ def _jvp(
 ) -> tuple[Any, Any]:
     zeros = _jacobians(places, fits, callbacks, *primals)
     directions = moved_leaves(tangents[0].integrand)
-    changes, doubts = _of_runs(places, fits, *primals, directions) if directions else (None, {})
+    if not directions:
+        return zeros, jax.tree.map(jnp.zeros_like, zeros)
+    changes, doubts = _of_runs(places, fits, *primals, directions)
+    integrand = primals[0].integrand
+    assert isinstance(integrand, Integrand)
+    warn_of_unread(integrand, tuple(sorted({*places, *directions})), with_kinks=True)
     warn_of(doubts, callbacks=callbacks)
     return zeros, jax.tree.map(jnp.zeros_like, zeros) if changes is None else changes
 
@@ -106,11 +107,9 @@ def _of_runs(
             "The default rule has no second derivatives in the parameters of a discrete input. "
             "Pass `gradient=sj.ScoreFunction()`."
         )
-    guarded = Guarded(integrand, both, with_kinks=True)
-    is_unread = guarded.reading.is_opaque or guarded.reading.moves_in_noise
-    doubts = {_UNREAD: jnp.array(True)} if is_unread else {}
+    guarded = Guarded.of(integrand, both, with_kinks=True)
     if not guarded.count:
-        return None, doubts
+        return None, {}
     if not fits:
         raise ValueError(
             f"A second derivative across kinks takes up to {MAX_ENTRIES:,} entries in the first. "
@@ -120,14 +119,14 @@ def _of_runs(
     one = 1 + refuse_derivatives(integrand, message)
 
     def of_run(run: Outcome) -> tuple[Directions, Bool[Array, ""]]:
-        flow = flow_of_run(guarded, job, run)
-        jumps = sum_over_chunks(functools.partial(_moving_jumps, guarded), flow) > 0
+        flow, _ = flow_of_run(guarded, job, run)
+        jumps = sum_over_chunks(functools.partial(_moving_jumps, guarded), guarded, flow) > 0
         spoilt = jnp.where(jumps, jnp.nan, one)
         of_chunk = functools.partial(_of_chunk, guarded, places, directions, spoilt)
-        return sum_over_chunks(of_chunk, flow), jumps.any()  # type: ignore[return-value]
+        return sum_over_chunks(of_chunk, guarded, flow), jumps.any()  # type: ignore[return-value]
 
     changes, jumps = over_runs(job, of_run, runs)
-    return changes, doubts | {_ACROSS_A_JUMP: jumps}
+    return changes, {_ACROSS_A_JUMP: jumps}
 
 
 def _of_chunk(
@@ -137,12 +136,11 @@ def _of_chunk(
     factor: Float[Array, " outputs"],
     chunk: Crossings,
 ) -> Any:
-    integrand = guarded.integrand
-    moves = derivative(lambda moved: speeds(guarded, moved, chunk), integrand, directions)
-    leaves = leaves_at(integrand, places)
+    moves = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
+    leaves = leaves_at(guarded, places)
     has_few = sum(each.size for each in leaves.values()) <= len(moves)
-    differentiate = jax.jacfwd if has_few and guarded.has_forward_mode else jax.jacrev
-    others = differentiate(lambda new: speeds(guarded, with_leaves(integrand, new), chunk))(leaves)
+    differentiate = jax.jacfwd if has_few and guarded.reading.has_forward_mode else jax.jacrev
+    others = differentiate(lambda new: speeds(with_leaves(guarded, new), chunk))(leaves)
     terms = (weighed(chunk, chunk.bend) * factor[None] * moves[:, None]).T
     return jax.tree.map(
         lambda each: jnp.tensordot(terms, each, 1, precision=lax.Precision.HIGHEST).astype(
@@ -154,7 +152,5 @@ def _of_chunk(
 
 def _moving_jumps(guarded: Guarded, chunk: Crossings) -> Float[Array, " outputs"]:
     """Count the crossings at which an output jumps, and that some parameter moves."""
-    nudged = nudge(guarded.integrand, guarded.places)
-    assert isinstance(nudged, Integrand)
-    moves = speeds(guarded, nudged, chunk) != speeds(guarded, guarded.integrand, chunk)
+    moves = speeds(nudge(guarded, guarded.places), chunk) != speeds(guarded, chunk)
     return (moves[:, None] & (weighed(chunk, chunk.height) != 0)).sum(0, dtype=float)

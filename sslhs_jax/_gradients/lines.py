@@ -6,32 +6,33 @@ piece of a jump by how squarely they cross it, which is multiple importance samp
 Guibas, 1995). Any directions and shares are unbiased.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import logsumexp, ndtri
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs.scores import REACH
-from .._numerics.arrays import matmul
+from .._numerics.arrays import AnyArray, matmul, namespace, repeated, special
 from .._numerics.scaling import ratio_or_zero, shares
-from .._sampling.mixture import Mixture
+from .._sampling.mixture import Mixture, log_sum_exp
 from .._sampling.nets import net_points
-from .._sampling.rotation import MAX_DIRECTIONS, reflections_onto, rotate
-from .._sampling.streams import quick_uniform
+from .._sampling.rotation import MAX_DIRECTIONS
 
-Rows = Float[Array, "lines dim"]
+Rows = Float[AnyArray, "lines dim"]
+ByLine = Float[AnyArray, " lines"]
+IsFree = Bool[np.ndarray, " dim"]
 
 SLOTS = 16
 """Shares are multiples of one in so many, so that a net gives each family its exact count."""
+NODES = 5
+"""The first probes of a line: its two ends, and three points between."""
 
 _REACH = 5.5  # A standard normal has 4e-8 of its mass farther out.
-_INNER_NODES = np.array([-1.7, 0, 1.7])  # About the start, which shifts them at random.
+_NODE_OFFSETS = (-np.inf, -1.7, 0, 1.7, np.inf)  # About a random point on the line.
+_NODE_INSETS = (0, 0.1, 0.1, 0.1, 0)  # These keep the inner nodes off the ends.
 _SHARING_ROUNDS = 8
 _RESERVE = 0.05  # Random directions claim so much less than their due, since they are noisy.
 
@@ -41,159 +42,155 @@ class Lines(NamedTuple):
 
     origin: Rows
     direction: Rows
-    nodes: Float[Array, "lines nodes"]
+    nodes: Float[AnyArray, "lines nodes"]
     """The times of the first probes."""
-    family: Int[Array, " lines"]
-    log_scale: Float[Array, " lines"]
-    power: Float[Array, " lines"]
+    family: Int[AnyArray, " lines"]
+    log_scale: ByLine
+    power: ByLine
 
-    def density(self, time: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Of one line: the inputs' density at a time, over the density of drawing the line."""
-        spread = self.power * jnp.log(jnp.where(self.power > 0, time, 1))
-        return jnp.exp(self.log_scale + spread - time**2 / 2)
+    def at(self, line: Int[AnyArray, " count"], time: Float[AnyArray, " count"]) -> Rows:
+        return self.origin[line] + time[:, None] * self.direction[line]
+
+    def density(
+        self, line: Int[AnyArray, " count"], times: Float[AnyArray, "count times"]
+    ) -> Float[AnyArray, "count times"]:
+        """Return the inputs' density at some times of a line, over the density of drawing it."""
+        xp, log_scale, power = namespace(times), self.log_scale[line, None], self.power[line, None]
+        return xp.exp(log_scale + power * xp.log(xp.where(power > 0, times, 1)) - times**2 / 2)
 
 
 class Bundle(NamedTuple):
-    """The families: the `directions`, then rays, then random directions."""
+    """The families: the orthonormal `directions`, then rays, then random directions."""
 
-    directions: Float[Array, "directions dim"]
-    share: Float[Array, " directions+2"]
+    directions: Float[AnyArray, "directions dim"]
+    share: Float[AnyArray, " directions+2"]
 
     @staticmethod
-    def blank(dim: int) -> "Bundle":
-        count = min(dim, MAX_DIRECTIONS)
-        return Bundle(jnp.eye(count, dim), jnp.zeros(count + 2).at[-1].set(1))
+    def blank(is_free: IsFree, share_of_rays: float = 0.0) -> "Bundle":
+        directions = np.eye(len(is_free))[np.flatnonzero(is_free)[:MAX_DIRECTIONS]]
+        return Bundle(directions, np.r_[0 * directions[:, 0], share_of_rays, 1 - share_of_rays])
 
-    def part(
-        self,
-        line: Lines,
-        point: Float[Array, " dim"],
-        normal: Float[Array, " dim"],
-        is_free: Bool[np.ndarray, " dim"],
-    ) -> Float[Array, ""]:
-        """Return the factor on a crossing of one line, at a jump with that unit `normal`."""
-        own = self._claims(_squared_cosines(self.directions, point, normal, is_free))[line.family]
+    def factors(
+        self, family: Int[AnyArray, " lines"], along: Rows, at: Rows, normals: Rows, is_free: IsFree
+    ) -> ByLine:
+        """Weight the crossings, `at` jumps with those unit `normals`, of lines that run `along`."""
+        xp, cosines = namespace(normals), _squared_cosines(self.directions, at, normals, is_free)
+        is_own = family[:, None] == xp.arange(len(self.share))[None]
         # Among random directions, the squared cosine shares it out again. Its mean is 1 / dim.
-        among = is_free.sum() * (line.direction * normal).sum() ** 2
-        is_random = line.family == len(self.share) - 1
-        return ratio_or_zero(own, self.share[line.family]) * jnp.where(is_random, among, 1)
-
-    def _claims(self, squared_cosines: Float[Array, "*rows families"]) -> Array:
-        """The balance heuristic."""
-        share = jnp.broadcast_to(self.share, squared_cosines.shape)
-        return shares(share * squared_cosines, -1)
+        among = is_free.sum() * (along * normals).sum(1) ** 2
+        own = (is_own * cosines).sum(1) * xp.where(is_own[:, -1], among, 1)
+        return ratio_or_zero(own, matmul(cosines, self.share))  # The balance heuristic.
 
 
 def fit_bundle(
-    points: Rows,
-    normals: Rows,
-    weights: Float[Array, " lines"],
-    is_free: Bool[np.ndarray, " dim"],
-    has_rays: bool,
+    points: Rows, normals: Rows, weights: ByLine, is_free: IsFree, has_rays: bool
 ) -> Bundle:
     """Take the principal axes of some unit normals, and give each family what it would claim."""
-    blank, weights = Bundle.blank(len(is_free)), shares(weights, 0)
-    axes = jnp.linalg.svd(jnp.sqrt(weights)[:, None] * normals, full_matrices=False)[2]
-    directions = unit_rows(jnp.where(is_free[None], axes[: len(blank.directions)], 0))
-    cosines = jnp.vectorize(
-        functools.partial(_squared_cosines, directions, is_free=is_free), signature="(d),(d)->(f)"
-    )(points, normals)
+    xp, count = namespace(normals), min(is_free.sum(), MAX_DIRECTIONS)
+    weighted = (xp.sqrt(weights)[:, None] * normals)[:, is_free]
+    axes = xp.linalg.svd(weighted, full_matrices=False)[2][:count]
+    directions = xp.where(is_free[None], axes[:, is_free.cumsum() - 1], 0)
+    cosines = _squared_cosines(directions, points, normals, is_free)
 
-    def share_again(_: int, share: Array) -> Array:
-        return matmul(weights, Bundle(directions, share)._claims(cosines))
+    def share_again(share: AnyArray) -> AnyArray:
+        return share * matmul(ratio_or_zero(weights, matmul(cosines, share)), cosines)
 
-    equal = jnp.ones_like(blank.share).at[-2].set(has_rays)
-    share = lax.fori_loop(0, _SHARING_ROUNDS, share_again, equal)
+    share = repeated(share_again, xp.asarray([1.0] * count + [has_rays, 1], float), _SHARING_ROUNDS)
     # Random directions keep a slot, so that no jump is out of every line's reach.
-    ends = jnp.round((SLOTS - 1) * share.cumsum()).at[-1].set(SLOTS)
-    return Bundle(directions, jnp.diff(ends, prepend=0) / SLOTS)
+    ends = xp.round((SLOTS - 1) * shares(share, 0).cumsum()[:-1]) / SLOTS
+    return Bundle(directions, xp.diff(ends, prepend=0, append=1))
 
 
-def draw_starts(
-    bundle: Bundle, mixture: Mixture | None, key: Key, stream: Array, numbers: Int[Array, " lines"]
-) -> tuple[Rows, Int[Array, " lines"]]:
-    """Return a point on each line, and its family, from one scrambled Sobol sequence."""
-    count, dim = bundle.directions.shape
-    # The place along the first direction hardly matters, so the others take Sobol's best axes.
-    axes = jnp.arange(dim).at[:count].set(jnp.roll(jnp.arange(count), 1))
-    axes = jnp.append(1 + (axes if mixture is None else mixture.axes), 0)
-    unit = net_points(
-        key, stream, axes[None], jnp.zeros_like(numbers), numbers, jnp.result_type(float)
-    )
-    family = (unit[:, -1:] > bundle.share.cumsum()[None, :-1]).sum(1, dtype=jnp.int32)
-    if mixture is None:
-        return rotate(ndtri(unit[:, :-1]), reflections_onto(bundle.directions)), family
-    return mixture.from_cube(unit[:, :-1])[0], family
-
-
-def headings(
-    bundle: Bundle,
-    starts: Rows,
-    family: Int[Array, " lines"],
-    key: Key,
-    stream: Array,
-    is_free: Bool[np.ndarray, " dim"],
-) -> Rows:
-    """Return the direction that each line's family gives it."""
-    count, family_ = len(bundle.directions), family[:, None]
-    scattered = ndtri(quick_uniform(key, stream, *starts.shape))
-    others = jnp.where(family_ == count, starts, scattered)
-    chosen = jnp.where(family_ < count, bundle.directions[jnp.minimum(family, count - 1)], others)
-    return unit_rows(jnp.where(is_free[None], chosen, 0))
-
-
-def lines_through(
+def draw_lines(
     bundle: Bundle,
     mixture: Mixture | None,
-    starts: Rows,
-    directions: Rows,
-    family: Int[Array, " lines"],
-    free: int,
-) -> Lines:
-    """Starts are drawn from the `mixture`, or else are standard normal. `free` inputs may move."""
-    time = (starts * directions).sum(1)
-    origin, is_ray = starts - time[:, None] * directions, family == len(bundle.directions)
+    key: Key,
+    stream: AnyArray,
+    numbers: Int[AnyArray, " lines"],
+    scatter: Rows,
+    is_free: IsFree,
+) -> tuple[Lines, Rows]:
+    """Return too the random point that each line was drawn through.
+
+    Those points come from the `mixture`, or else are standard normal. With the families, they
+    follow one scrambled Sobol sequence. The uniform numbers in `scatter` give random directions.
+    """
+    xp, count = namespace(key, numbers), len(bundle.directions)
+    starts, family = _draw_starts(bundle, mixture, key, stream, numbers)
+    is_learned, is_ray = family[:, None] < count, family == count
+    others = xp.where(is_ray[:, None], starts, _normal_scores(scatter)) * is_free[None]
+    others /= xp.sqrt((others**2).sum(1, keepdims=True))
+    directions = xp.where(is_learned, bundle.directions[xp.minimum(family, count - 1)], others)
+
+    time, free = (starts * directions).sum(1), int(is_free.sum())
+    origin = starts - time[:, None] * directions
     if mixture is None:
-        middle, reach = jnp.where(is_ray, free**0.5, 0), _REACH
+        middle, reach = xp.where(is_ray, free**0.5, 0), _REACH
         centre = (middle + time) / 2
         of_chi = (1 - free / 2) * math.log(2) - math.lgamma(free / 2)
-        log_scale = jnp.where(is_ray, of_chi, -math.log(2 * math.pi) / 2)
+        log_scale = xp.where(is_ray, of_chi, -math.log(2 * math.pi) / 2)
     else:
-        middle, reach, centre = jnp.zeros_like(time), REACH, time
+        middle, reach, centre = xp.zeros_like(time), REACH, time
         log_scale = -_log_integral(mixture, origin, directions)
-    first, last = jnp.where(is_ray, jnp.maximum(middle - reach, 0), -reach), middle + reach
-    inner = centre[:, None] + jnp.where(is_ray, 0.6, 1)[:, None] * _INNER_NODES[None]
-    inner = jnp.clip(inner, first[:, None] + 0.1, last[:, None] - 0.1)
-    nodes = jnp.column_stack([first, inner, last])
-    return Lines(origin, directions, nodes, family, log_scale, jnp.where(is_ray, free - 1.0, 0))
+    first, last = xp.where(is_ray, xp.maximum(middle - reach, 0), -reach), middle + reach
+    offsets, insets = xp.array([[_NODE_OFFSETS], [_NODE_INSETS]])
+    nodes = centre[:, None] + xp.where(is_ray, 0.6, 1)[:, None] * offsets
+    nodes = xp.clip(nodes, first[:, None] + insets, last[:, None] - insets)
+    power = xp.where(is_ray, free - 1.0, 0)
+    return Lines(origin, directions, nodes, family, log_scale, power), starts
 
 
-def unit_rows(rows: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:
+def unit_rows(rows: Rows) -> Rows:
     """Scale each to length 1, whatever its size. One that is 0 or not finite becomes 0."""
-    rows = jnp.where(jnp.isfinite(rows).all(-1, keepdims=True), rows, 0)
-    rows = ratio_or_zero(rows, jnp.abs(rows).max(-1, keepdims=True))
-    return ratio_or_zero(rows, jnp.sqrt((rows**2).sum(-1, keepdims=True)))
+    xp = namespace(rows)
+    largest = xp.where(xp.isnan(rows), np.inf, abs(rows)).max(1, keepdims=True)
+    rows = xp.where(largest < np.inf, ratio_or_zero(rows, largest), 0)
+    return ratio_or_zero(rows, xp.sqrt((rows**2).sum(1, keepdims=True)))
+
+
+def _draw_starts(
+    bundle: Bundle, mixture: Mixture | None, key: Key, stream: AnyArray, numbers: AnyArray
+) -> tuple[Rows, Int[AnyArray, " lines"]]:
+    xp, (count, dim) = namespace(key, numbers), bundle.directions.shape
+    if mixture is None:
+        # The place along the first direction hardly matters, so the others take Sobol's best axes.
+        axes = np.r_[np.roll(np.arange(count), 1), count : count + dim * (count < dim)]
+    else:
+        axes = mixture.axes
+    axes = xp.append(1 + axes, 0)[None]
+    unit = net_points(key, stream, axes, 0 * numbers, numbers, jnp.result_type(float))
+    family = (unit[:, -1:] > bundle.share.cumsum()[None, :-1]).sum(1, dtype=np.int32)
+    if mixture is not None:
+        return mixture.from_cube(unit[:, :-1])[0], family
+    along, anywhere = xp.split(_normal_scores(unit[:, :-1]), [count], axis=1)
+    if count == dim:
+        return matmul(along, bundle.directions), family
+    along -= matmul(anywhere, bundle.directions.T)
+    return anywhere + matmul(along, bundle.directions), family
+
+
+def _normal_scores(unit: Rows) -> Rows:
+    """In JAX this is one step, where `ndtri` is ninety."""
+    return 2**0.5 * special(unit).erfinv(2 * unit - 1)
 
 
 def _squared_cosines(
-    directions: Float[Array, "directions dim"],
-    point: Float[Array, " dim"],
-    normal: Float[Array, " dim"],
-    is_free: Bool[np.ndarray, " dim"],
-) -> Float[Array, " families"]:
-    outward = unit_rows(jnp.where(is_free, point, 0))
-    return jnp.append(
-        matmul(jnp.vstack([directions, outward]), normal) ** 2, _RESERVE / is_free.sum()
-    )
+    directions: Float[AnyArray, "directions dim"], points: Rows, normals: Rows, is_free: IsFree
+) -> Float[AnyArray, "lines families"]:
+    xp, points = namespace(normals), points * is_free[None]
+    of_rays = ratio_or_zero((points * normals).sum(1) ** 2, (points**2).sum(1))
+    of_random = xp.full(len(points), _RESERVE / is_free.sum(), float)
+    return xp.column_stack([matmul(normals, directions.T) ** 2, of_rays, of_random])
 
 
-def _log_integral(mixture: Mixture, origin: Rows, direction: Rows) -> Float[Array, " lines"]:
+def _log_integral(mixture: Mixture, origin: Rows, direction: Rows) -> ByLine:
     """Of the mixture along each line, over the inputs' density at its origin.
 
     Each component's logarithm is a parabola in time, which three points fix.
     """
-    before, at, after = (mixture.log_ratios(origin + time * direction) for time in (-1, 0, 1))
+    xp, points = namespace(origin), [origin + time * direction for time in (-1, 0, 1)]
+    before, at, after = xp.split(mixture.log_ratios(xp.vstack(points)), 3, axis=1)
     slope, curvature = (after - before) / 2, 1 - (before - 2 * at + after)
-    each = at + slope**2 / (2 * curvature) + jnp.log(2 * jnp.pi / curvature) / 2
+    each = at + slope**2 / (2 * curvature) + xp.log(2 * np.pi / curvature) / 2
     share = mixture.share[:, None]
-    return logsumexp(jnp.where(share > 0, each + jnp.log(share), -jnp.inf), axis=0)
+    return log_sum_exp(xp.where(share > 0, each + xp.log(share), -np.inf))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._engine.chunks import over_runs, replay_block
@@ -18,15 +18,23 @@ from .._model.integrand import Integrand
 from .._numerics.arrays import matmul
 from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
-from .._tracing.program import with_derivative_rules
 from .._workarounds.batching import any_in_batch, in_batches
 from .._workarounds.custom_rules import Directions, derivative
+from .doubts import warn_of
+from .guarded import read
 from .rule import Gradient, Slopes
+from .sources import Sources
+from .spotting import nudge, spot_jumps
 
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
 
 _PILOT_POINTS = 15
 _PILOT_STREAM = 2**31 - 1  # No cell has this number.
+_MISSED = (
+    "An output of the model has a jump that moves with a parameter being differentiated. "
+    "This rule misses it, and so is wrong for that output. Leave `gradient` at its default, or "
+    "pass `gradient=sj.CentralDifference(step)` if that warns too."
+)
 
 
 class Replayed(Gradient):
@@ -34,8 +42,17 @@ class Replayed(Gradient):
     def _term(self, frozen: Any, key: Key) -> Term:
         """Return a function of a point, whose derivatives average to those of the mean."""
 
+    @abc.abstractmethod
+    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
+        """Pick those of the integrand's leaves for which a moving jump would go unseen."""
+
     def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
-        return _replay(self, with_derivative_rules(job), runs, directions)
+        assert isinstance(job.integrand, Integrand)
+        places = self._blind_to_jumps(job.integrand, tuple(directions))
+        if places and _may_jump(job.integrand, places):
+            found = _has_moving_jump(*lax.stop_gradient((job.integrand, job.key)), places)
+            warn_of({_MISSED: found & ~runs.tally.failed[0]}, callbacks=callbacks)
+        return _replay(self, job, runs, directions)
 
 
 class Pathwise(Replayed):
@@ -54,7 +71,7 @@ class Pathwise(Replayed):
     def _term(self, frozen: Integrand, key: Key) -> Term:
         return Integrand.__call__
 
-    def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
+    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
         return places
 
 
@@ -78,10 +95,19 @@ class ScoreFunction(Replayed):
 
         return term
 
-    def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
-        assert isinstance(job.integrand, Integrand)
-        first_of_model = len(jax.tree.leaves(job.integrand.inputs))
+    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
+        first_of_model = len(jax.tree.leaves(integrand.inputs))
         return tuple(place for place in places if place >= first_of_model)
+
+
+def _may_jump(integrand: Integrand, places: tuple[int, ...]) -> bool:
+    sources, jumps = Sources.of(integrand, places), read(integrand, places).jumps
+    return any([sources.scored, sources.with_gaps, jumps.followed, jumps.unread, jumps.in_noise])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _has_moving_jump(integrand: Integrand, key: Key, places: tuple[int, ...]) -> Bool[Array, ""]:
+    return spot_jumps(integrand, integrand.inputs.dim, key).moved_in(nudge(integrand, places)).any()
 
 
 @functools.partial(jax.jit, static_argnums=0)

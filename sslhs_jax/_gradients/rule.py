@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from .._engine.job import Job
 from .._engine.outcome import Outcome
+from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, moved_leaves, zeros_tied_to
-from .jumps import warn_of_moving_jump
+from .doubts import watched
 
 Slopes = Float[Array, "replications outputs"]
 
@@ -24,13 +25,15 @@ class Gradient(eqx.Module):
     def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
         """Return the derivative along `directions`, which are tangents of the job's integrand."""
 
+    def _with_kinks(
+        self, slopes: Slopes, job: Job, runs: Outcome, directions: Directions, callbacks: bool
+    ) -> Slopes:
+        """Return the same `slopes`, with what their own derivatives need beyond autodiff."""
+        return slopes
+
     def _with_args(self, args: Any, job: Job) -> "Gradient":
         """Return the rule for a job whose model was traced with these `args`."""
         return self
-
-    def _blind_to_jumps(self, job: Job, places: tuple[int, ...]) -> tuple[int, ...]:
-        """Pick those of the integrand's leaves for which a moving jump would go unseen."""
-        return ()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -49,7 +52,7 @@ def _jvp(
     directions = moved_leaves(tangents[0].integrand)
     if not directions:
         return zeros, jnp.zeros_like(zeros)
-    if places := gradient._blind_to_jumps(job, tuple(directions)):
-        warn_of_moving_jump(jax.lax.stop_gradient(job), runs, places, callbacks=callbacks)
-    slope = gradient._slope(job, runs, directions, callbacks)
-    return zeros, slope * jnp.where(runs.tally.failed, jnp.nan, 1)[:, None]
+    job = with_derivative_rules(job)
+    along = functools.partial(gradient._slope, job, runs, callbacks=callbacks)
+    slope = watched(along, directions, runs.tally.failed, callbacks)
+    return zeros, gradient._with_kinks(slope, job, runs, directions, callbacks)

@@ -24,7 +24,8 @@ from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, moved_leaves, refuse_derivatives, zeros_tied_to
 from .._workarounds.staging import frozen
 from .across_jumps import linearise
-from .jumps import Doubts, warn_of
+from .doubts import Doubts, warn_of, warn_of_unread, watched
+from .sources import Sources
 
 Table = Float[Array, "*runs arguments outputs"]
 Anchor = tuple[Table, Table, Table]
@@ -44,10 +45,6 @@ class Terms(Integrand):
     def outputs(self) -> int:
         return self.edge.size * (1 + self.kind.endswith("tail"))
 
-    @property
-    def is_flat(self) -> bool:
-        return self.kind == "cdf" and not has_noise(self.inputs)
-
     def at(self, point: Float[Array, " dim"]) -> Float[Array, " terms"]:
         above = self.model(point)[None] - self.edge
         if self.kind == "std":
@@ -58,6 +55,8 @@ class Terms(Integrand):
             return jnp.stack([excess, ramp]).ravel()
         if has_noise(self.inputs):  # No line can cross it.
             return ramp.ravel()
+        if self.kind == "cdf":
+            return (above <= 0).astype(float).ravel()
         return jnp.where(self.width > 0, ramp, above <= 0).ravel()
 
 
@@ -78,11 +77,16 @@ def _jvp(callbacks: bool, kind: str, primals: Any, tangents: Any) -> tuple[Table
     directions, of_argument = moved_leaves(tangents[0].integrand), moved_leaves(tangents[3])
     if not directions and not of_argument:
         return zeros, jnp.zeros_like(zeros)
-    change = of_argument.get(0, jnp.zeros_like(zeros))
     job = with_derivative_rules(job)
-    slopes, doubts = _of_runs(kind, job, directions, runs, anchor, argument, change)
-    warn_of(doubts, callbacks=callbacks)
-    return zeros, slopes * (1 + zeros) * jnp.where(runs.tally.failed, jnp.nan, 1)[:, None, None]
+    warn_of_unread(job.integrand, Sources.of(job.integrand, tuple(directions)).smooth)
+
+    def along(directions: Directions) -> Table:
+        change = of_argument.get(0, jnp.zeros_like(zeros))
+        slopes, doubts = _of_runs(kind, job, directions, runs, anchor, argument, change)
+        warn_of(doubts, callbacks=callbacks)
+        return slopes
+
+    return zeros, (1 + zeros) * watched(along, directions, runs.tally.failed, callbacks)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,6 +1,7 @@
 """The maps behind the built-in distributions."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float
 from .._numerics.arrays import matmul
 from .base import Inputs, Product, Vector, refuse_score, strictly_inside
 from .scores import REACH
+
+_ndtri = jax.jit(ndtri)  # Its ninety steps are then traced once, for all its uses.
 
 _BOUNDS = "the bounds of a uniform input, since they move its support"
 
@@ -44,7 +47,7 @@ class Normals(Inputs):
     exponential: bool = eqx.field(static=True)
 
     def quantile(self, unit: Vector) -> Vector:
-        return self.from_scores(ndtri(unit))
+        return self.from_scores(_ndtri(unit))
 
     def from_scores(self, scores: Vector) -> Vector:
         normal = jnp.where(self.scale >= 0, self.loc + self.scale * scores, jnp.nan)

@@ -6,7 +6,6 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from .._workarounds.compiling import compiled
 from .base import Inputs, strictly_inside
 
 Points = Float[Array, "samples dim"]
@@ -15,7 +14,7 @@ _DEEPEST_SCORE = 7.0
 _SLACK = 1e-3  # Of an input's spread, by which a point in a file may have been rounded.
 
 
-@compiled(static=0)
+@jax.jit
 def to_cube(inputs: Inputs, points: Points) -> tuple[Points, Bool[Array, "samples dim"]]:
     """Invert the quantile map by bisection. Tell too which coordinates the inputs can take.
 

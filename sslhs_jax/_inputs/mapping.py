@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import padded
-from .._workarounds.compiling import compiled
 from .._workarounds.staging import holds_tracer, is_staged
 from .base import Inputs
 
@@ -24,7 +23,7 @@ def in_units(inputs: Inputs, unit: Float[Any, "*points dim"]) -> Float[Any, "*po
     rows = np.asarray(rows, jnp.result_type(float))
     size = _SMALL_BATCH if len(rows) < 2 * _LARGE_BATCH else _LARGE_BATCH
     batches = (padded(rows[at : at + size], size, rows[0]) for at in range(0, len(rows), size))
-    points = [_quantiles(inputs, batch, hasty=size == _SMALL_BATCH) for batch in batches]
+    points = [_quantiles(inputs, batch) for batch in batches]
     return np.concatenate([rows[:0], *points])[: len(rows)].reshape(unit.shape)
 
 
@@ -33,6 +32,6 @@ def tabulate(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any, "
     return in_units(inputs, np.repeat(knots[:, None], inputs.dim, axis=1))
 
 
-@compiled(static=0)
+@jax.jit
 def _quantiles(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
     return jax.vmap(inputs.quantile)(unit)

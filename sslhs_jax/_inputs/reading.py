@@ -15,10 +15,12 @@ from .base import Inputs, Product, UnitCube
 from .built_in import Box, Copula, CorrelatedNormals, Normals
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .foreign.host import OnHost
-from .foreign.reading import is_foreign, read_foreign
+from .foreign.reading import Compiled, is_foreign, read_foreign
 from .names import NOISE, Form, Names, Place
 from .noise import Seed
 from .numpyro.laws import is_distribution as is_numpyro
+from .numpyro.laws import parts
+from .numpyro.maps import ByCdf
 from .numpyro.reading import read_numpyro
 from .resolution import warn_if_unresolved
 from .salib import unless_salib
@@ -240,3 +242,12 @@ def _merge(before: Inputs, after: Inputs) -> Inputs:
     if isinstance(before, Normals):
         return Normals(len(first), first, second, before.exponential)  # type: ignore[arg-type]
     return Box(len(first), first, second)  # type: ignore[arg-type]
+
+
+def may_have_gaps(inputs: Inputs) -> bool:
+    """Tell whether a quantile function may jump: that of a mixture, a count, or the user's own."""
+    nodes = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Compiled | ByCdf))
+    return any(inputs.is_discrete) or any(
+        isinstance(node, Compiled) or (isinstance(node, ByCdf) and parts(node.packed.unpack()))
+        for node in nodes
+    )

@@ -26,7 +26,8 @@ KNOTS = np.linspace(-REACH, REACH, 257)
 _FARTHEST = 40  # In spreads. A heavy tail would otherwise drown the rest of its input.
 _LARGEST = 1e15  # Of a margin over the typical one. Infinity is a valid margin.
 _UNIT_POINTS = 16  # The first set the typical margin, so that it stays from round to round.
-_LEAST_SHARE = 0.03  # Of the largest failure. A smaller value may belong to another plane.
+_LEAST_SHARES = (0.03, 0.15)
+"""Of the largest failure: a smaller value may belong to another plane. One try may go astray."""
 _LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must not decide it.
 _UNLIKE = 10
 """Large values are in other units if their mean is so many times the largest small one."""
@@ -100,6 +101,9 @@ def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Bou
         parts, standardised = fit_planes(points, side * margins, is_own, least_share)
         return Fit([*parts], side, side * standardised)
 
+    def best_of(fits: list[Fit]) -> Fit:
+        return min(fits, key=lambda fit: fit.loss(margins))
+
     # A single Gaussian process can explain a second margin away as noise. So it wins over classes
     # only if it predicts their signs clearly.
     smooth = process(everything, 0)
@@ -120,11 +124,16 @@ def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Bou
             is_scarce |= is_own & is_few & (sign * of_smallest.standardised_margins > 0)
         candidates.append(by_class)
 
-    best = min(candidates, key=lambda fit: fit.loss(margins))
+    best = best_of(candidates)
     if (to_beat := best.loss(margins) - _HANDICAP) > 0:
-        systems = [planes(everything, side, _LEAST_SHARE) for side in (1, -1)]
-        system = min(systems, key=lambda fit: fit.loss(margins))
-        best = system if system.loss(margins) < to_beat else best
+        in_series, in_parallel = (
+            best_of([planes(everything, side, share) for share in _LEAST_SHARES])
+            for side in (1, -1)
+        )
+        # A process in series with the planes follows a branch that is curved.
+        systems = [in_series, in_parallel, smooth.beside(in_series)]
+        handicapped = np.add([each.loss(margins) for each in systems], [0, 0, _HANDICAP / 2])
+        best = systems[handicapped.argmin()] if handicapped.min() < to_beat else best
     return Boundary(quantiles, best, positions, is_scarce)
 
 

@@ -18,7 +18,6 @@ from .._engine.stepwise import StepwiseRun
 from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
 from .._quadrature.record import Index
-from .._workarounds.compiling import compiled
 
 Numbers = Float[np.ndarray, " numbers"]
 
@@ -111,7 +110,7 @@ class Replay(StepwiseRun):
 
     def _take_in(self, step: LessonStep[Any]) -> None:
         arguments = step, self._run.state, self._row
-        forms, tree = jax.tree.flatten(_learn.quick.trace(*arguments).out_info)
+        forms, tree = jax.tree.flatten(_learn.trace(*arguments).out_info)
 
         def learn() -> Numbers:
             leaves = jax.tree.leaves(_learn(*arguments))
@@ -126,7 +125,7 @@ class Replay(StepwiseRun):
             raise DamagedLesson
         parts = zip(np.split(numbers, ends[:-1]), forms, strict=True)
         lesson = jax.tree.unflatten(tree, [a.reshape(to.shape).astype(to.dtype) for a, to in parts])
-        state = jax.device_get(_update(*arguments, lesson, hasty=True))
+        state = jax.device_get(_update(*arguments, lesson))
         self._run = self._run._replace(state=state, rounds=jnp.int32(self._number + 1))
 
     def _next_number(self, tolerance: Tolerance | None) -> int:
@@ -143,20 +142,20 @@ class Replay(StepwiseRun):
 
     def _start(self, outputs: int) -> Run:
         given = self._key, np.int32(self._replication), self._of_inputs, self._earlier
-        return jax.device_get(_start(self._plan, outputs, *given, hasty=True))
+        return jax.device_get(_start(self._plan, outputs, *given))
 
 
-@compiled(static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _start(plan: OldPlan[Any], outputs: int, key: Key, replication: Index, *known: Any) -> Run:
     return start_run(plan, outputs, key, replication)._replace(state=plan.init(outputs, *known))
 
 
-@compiled(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _learn(step: LessonStep[Any], state: Any, row: Array) -> Any:
     return step.learn(state, Turn.of(row))
 
 
-@compiled(static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _update(step: LessonStep[Any], state: Any, row: Array, lesson: Any) -> Any:
     return step.update(state, Turn.of(row), lesson)
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._inputs.names import Names, by_name, in_order_of, needs_a_plain_dict, warn_of_a_plain_dict
 from .._inputs.noise import key_of
-from .._tracing.dependence import draws_from_a_fixed_key, only_on_point
+from .._tracing.dependence import draws_from_a_fixed_key
 from .._tracing.program import Code, Program, trace
+from .._tracing.steps import inlined
 from .._workarounds.indexing import checked_indices
 from .order import Orders, as_plain, key_orders, reordered
 from .outputs import Layout, flatten_output
@@ -42,7 +43,7 @@ def trace_model(
 
 @functools.lru_cache(maxsize=512)
 def _has_frozen_draws(code: Code, place_of_point: int) -> bool:
-    return draws_from_a_fixed_key(code.jaxpr, only_on_point(code.jaxpr, place_of_point))
+    return draws_from_a_fixed_key(inlined(code.jaxpr), place_of_point)
 
 
 def _traced(

@@ -31,11 +31,6 @@ class Integrand(Evaluable):
     model: Program
 
     @property
-    def is_flat(self) -> bool:
-        """Whether it is known to be constant between its jumps."""
-        return False
-
-    @property
     def outputs(self) -> int:
         return self.model.code.description.size
 

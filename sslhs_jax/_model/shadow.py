@@ -1,24 +1,24 @@
 """A float32 model's own steps, taken again in float64, to see what rounding does to its values."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, Float
 
+from .._tracing.continuity import COMPARISONS
 from .._tracing.program import Program
-from .._workarounds.compiling import compiled
+from .._tracing.steps import Body, Step, inlined
 from .._workarounds.float64 import through_float64
 from .._workarounds.platforms import default_platform
+from .._workarounds.staging import all_steps
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "ffi_call", "pallas_call", "while"}
 """These stay in float32. A loop's condition might never be met in other arithmetic."""
-_COMPARISONS = {"lt", "le", "gt", "ge"}
 _MOST_MARGINS = 64
 """Only so many comparisons are watched, and so many elements of each, to bound the cost."""
 _SPARE_BITS = 0xFF
@@ -36,21 +36,23 @@ def values_and_errors(
     callback may be costly or count its calls, and not every device has float64.
     """
     jaxpr = model.code.jaxpr
-    is_pure = not jaxpr.effects and not any("callback" in name for name in _primitives(jaxpr))
+    is_pure = not jaxpr.effects and not any(
+        "callback" in step.primitive.name for step in all_steps(jaxpr)
+    )
     if is_pure and default_platform() in ("cpu", "gpu"):
         with contextlib.suppress(Exception):  # A finished estimate must not be lost to its check.
             return _compare(model, points)
     return np.zeros((len(points), 3, model.code.description.size), np.float32)  # type: ignore[return-value]
 
 
-@compiled(static=0)
+@jax.jit
 def _compare(model: Program, points: Float[Array, "count dim"]) -> Float[Array, "count 3 columns"]:
+    body = inlined(model.code.jaxpr)
+
     def columns(model: Program, point: Array, is_wide: bool) -> Float[Array, " columns"]:
-        jaxpr, margins = model.code.jaxpr, list[Array]()
-        given = _as_traced([*model.arrays, point, *model.scalars], jaxpr.invars)
-        outputs = _evaluate(
-            jaxpr, [*map(_unrounded, given)] if is_wide else given, margins, is_wide
-        )
+        margins: list[Array] = []
+        given = _as_traced([*model.arrays, point, *model.scalars], body.arguments)
+        outputs = _evaluate(body, [*map(_unrounded, given)] if is_wide else given, margins, is_wide)
         return jnp.concatenate([*outputs, *margins[:_MOST_MARGINS]])
 
     def compare(model: Program, point: Array, rounded: Array) -> Array:
@@ -65,45 +67,31 @@ def _compare(model: Program, points: Float[Array, "count dim"]) -> Float[Array, 
 
 
 def _evaluate(
-    jaxpr: Jaxpr, arguments: list[Any], margins: list[Array], is_wide: bool = True
+    body: Body, arguments: list[Any], margins: list[Array], is_wide: bool = True
 ) -> list[Any]:
     """Take its steps, and add to `margins` the differences between the floats that it compares."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
 
-    def constant(value: Any) -> Any:
-        return _unrounded(value) if is_wide else value
-
-    def read(atom: Any) -> Any:
-        is_literal = isinstance(atom, Literal)
-        return constant(np.asarray(atom.val, atom.aval.dtype)) if is_literal else values[atom]
-
-    names = jaxpr.debug_info.with_unknown_names()
-    for step in jaxpr.eqns:
-        operands = [*map(read, step.invars)]
-        if step.primitive.name in _COMPARISONS and operands[0].dtype.kind == "f":
+    def take(step: Step, values: dict[Any, Any]) -> list[Any]:
+        operands = [values[each] for each in step.operands]
+        if step.name in COMPARISONS and jnp.issubdtype(step.operands[0].aval.dtype, jnp.floating):
             margins.append(jnp.subtract(*operands).ravel()[:_MOST_MARGINS])
-        if step.primitive.name == "jit":
-            inner = step.params["jaxpr"]
-            given = [*map(constant, inner.consts), *operands]
-            answers = _evaluate(inner.jaxpr, given, margins, is_wide)
-        else:
-            answers = _take(step, operands, names, is_wide)
-        values.update(zip(step.outvars, answers, strict=True))
-    return [*map(read, jaxpr.outvars)]
+        return [*map(_widened, _in_float64(step, operands))] if is_wide else step(operands)
+
+    if is_wide:
+        body = body._replace(constants={a: _constant(a, b) for a, b in body.constants.items()})
+    return body.evaluate(arguments, take)
 
 
-def _take(step: JaxprEqn, operands: list[Any], names: Any, is_wide: bool) -> list[Any]:
-    def bind(operands: list[Any], parameters: dict[str, Any]) -> list[Any]:
-        steps = [step.replace(invars=inputs, params=parameters)]
-        alone = Jaxpr([], inputs, step.outvars, steps, debug_info=names)
-        answers = jax.core.eval_jaxpr(alone, [], *operands)
-        return [*map(_widened, answers)] if is_wide else answers
+def _constant(variable: Any, value: Any) -> Any:
+    is_array = isinstance(value, jax.Array)
+    return _unrounded(value if is_array else np.asarray(value, variable.aval.dtype))
 
-    inputs: list[Any] = [Var(atom.aval) for atom in step.invars]
-    if is_wide and step.primitive.name not in _TIED_TO_FLOAT32:
+
+def _in_float64(step: Step, operands: list[Any]) -> list[Any]:
+    if step.name not in _TIED_TO_FLOAT32:
         with contextlib.suppress(Exception):  # Another library's primitive may refuse float64.
-            return bind(operands, jax.tree.map(_widened_parameter, step.params))
-    return bind(_as_traced(operands, inputs), step.params)
+            return step(operands, **jax.tree.map(_widened_parameter, step.params))
+    return step(_as_traced(operands, step.operands))
 
 
 def _widened_parameter(value: Any) -> Any:
@@ -111,11 +99,10 @@ def _widened_parameter(value: Any) -> Any:
         return _WIDER.get(value, value)
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
-    jaxpr, constants = (value, []) if isinstance(value, Jaxpr) else (value.jaxpr, value.consts)
-    forms: list[Any] = [each.aval for each in jaxpr.invars]
+    body = inlined(value)
+    forms = [each.aval for each in body.arguments]
     shapes = [jax.ShapeDtypeStruct(a.shape, _WIDER.get(a.dtype, a.dtype)) for a in forms]
-    constants = [_unrounded(each) for each in constants]
-    closed = jax.make_jaxpr(lambda *given: _evaluate(jaxpr, [*constants, *given], []))(*shapes)
+    closed = jax.make_jaxpr(lambda *given: _evaluate(body, [*given], []))(*shapes)
     return closed.jaxpr if isinstance(value, Jaxpr) else closed
 
 
@@ -141,10 +128,3 @@ def _widened(value: Any) -> Any:
 def _as_traced(values: list[Any], variables: list[Any]) -> list[Any]:
     pairs = zip(values, (each.aval.dtype for each in variables), strict=True)
     return [value.astype(dtype) if dtype in _WIDER else value for value, dtype in pairs]
-
-
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    for step in jaxpr.eqns:
-        yield step.primitive.name
-        for inner in jaxprs_in_params(step.params):
-            yield from _primitives(inner)

@@ -4,7 +4,8 @@ Such code takes its array module from `namespace`. Given NumPy arrays it then ca
 compiles nothing, and is safe inside a callback.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ import scipy.sparse
 import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+_State = TypeVar("_State")
 
 AnyArray = Any
 """An array of either module. The two have no common type."""
@@ -26,6 +29,11 @@ def namespace(*arrays: Any) -> Any:
 def special(*arrays: Any) -> Any:
     """Return the special functions that go with `namespace`."""
     return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def run_eps() -> float:
+    """Return the spacing of the run's floats at 1. NumPy's own may be finer."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -50,6 +58,56 @@ def membership(segment: Int[np.ndarray, " rows"], segments: int) -> scipy.sparse
     """Return the matrix that adds up the rows of each segment."""
     entries = np.ones(len(segment)), segment, np.arange(len(segment) + 1, dtype=segment.dtype)
     return scipy.sparse.csc_array(entries, shape=(segments, len(segment)))
+
+
+def while_loop(
+    goes_on: Callable[[_State], Any], step: Callable[[_State], _State], state: _State
+) -> _State:
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def repeated(step: Callable[[AnyArray], AnyArray], start: AnyArray, times: int) -> AnyArray:
+    """In JAX this is a loop, so the step is compiled once."""
+    return while_loop(lambda a: a[0] < times, lambda a: (a[0] + 1, step(a[1])), (0, start))[1]
+
+
+def mapped(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """Map over the first axis of every array in `stacked`, one item at a time."""
+    leaves, tree = jax.tree.flatten(stacked)
+    if namespace(*leaves) is jnp:
+        return lax.map(function, stacked)
+    answers = [function(jax.tree.unflatten(tree, item)) for item in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *each: np.stack(each), *answers)
+
+
+def overwritten(table: AnyArray, first: AnyArray, rows: AnyArray) -> AnyArray:
+    """Put in `rows`, from the row `first` on. A NumPy table is changed in place."""
+    if namespace(table) is jnp:
+        return lax.dynamic_update_slice_in_dim(table, rows.astype(table.dtype), first, 0)
+    table[first : first + len(rows)] = rows
+    return table
+
+
+def for_first(
+    count: Int[AnyArray, ""], most: int, columns: int, function: Callable[[AnyArray], AnyArray]
+) -> Float[AnyArray, "most columns"]:
+    """Fill the first `count` rows of a table, from a function of their indices.
+
+    It takes blocks of one size, and the last repeats an index. So little is paid for the rest.
+    """
+    xp, block = namespace(count), max(4, most // 10)
+
+    def fill(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        first, table = state
+        index = xp.minimum(first + xp.arange(block, dtype=np.int32), count - 1)
+        return first + block, overwritten(table, first, function(index))
+
+    start = xp.int32(0), xp.zeros((-(-most // block) * block, columns))
+    return while_loop(lambda state: state[0] < count, fill, start)[1][:most]
 
 
 def padded(array: np.ndarray, length: int, fill: Any = 0, axis: int = 0) -> np.ndarray:

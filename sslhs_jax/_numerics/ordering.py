@@ -47,3 +47,11 @@ def ranks(scores: Float[AnyArray, "*rows count"]) -> Int[AnyArray, "*rows count"
     mine, other, places = scores[None], scores[:, None], jnp.arange(len(scores))
     ahead = (other > mine) | ((other == mine) & (places[:, None] < places[None]))
     return ahead.sum(0, dtype=jnp.int32)
+
+
+def sorted_together(keys: AnyArray, others: AnyArray) -> tuple[AnyArray, ...]:
+    """Sort two vectors by the first. Equal keys keep their order."""
+    if namespace(keys, others) is jnp:
+        return lax.sort((keys, others), num_keys=1)
+    order = np.argsort(keys, stable=True)
+    return keys[order], others[order]

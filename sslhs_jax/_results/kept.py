@@ -2,22 +2,21 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._engine.placement import within_transformation
 from .._model.outputs import Layout
-from .._numerics.arrays import namespace
-from .._quadrature.record import MAX_KEPT_VALUES, StratifiedSample
+from .._numerics.arrays import mapped, namespace
+from .._quadrature.record import MAX_KEPT_VALUES, Control, Record, StratifiedSample
 from .._workarounds.batching import in_batches
-from .._workarounds.compiling import compiled
-from .._workarounds.host import host_arithmetic, narrowed, stack_trees
+from .._workarounds.host import host_arithmetic, narrowed
 from .._workarounds.meshes import with_plain_types
 from .._workarounds.staging import as_jax, at_hand, holds_tracer
 
@@ -41,7 +40,7 @@ def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        in_jax = with_plain_types(compiled(static)(function))
+        in_jax = with_plain_types(jax.jit(function, static_argnums=range(static)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -56,14 +55,44 @@ def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any
     return decorate
 
 
+class _ReadOut(eqx.Module):
+    """All that a statistic needs of a record, as plain arrays."""
+
+    sample: StratifiedSample
+    control: tuple[Any, Any] | None
+    reads_in_numpy: ClassVar[bool] = True
+
+    def whole_sample(self) -> StratifiedSample:
+        return self.sample
+
+    def surrogate(self) -> Control | None:
+        control = self.control
+        return control and Control(lambda: control[0], control[1])
+
+
+def read_out(records: Record, failed: Bool[Array, "*runs"]) -> Any:
+    """Let NumPy take a compiled method's records, unless they are traced."""
+    is_as_is = records.reads_in_numpy or holds_tracer(records)
+    return records if is_as_is else _read_out(records, failed)
+
+
+@with_plain_types
+@jax.jit
+def _read_out(records: Record, failed: Bool[Array, "*runs"]) -> _ReadOut:
+    def of_run(record: Record) -> _ReadOut:
+        control = record.surrogate()
+        return _ReadOut(record.whole_sample(), control and (control.values(), control.applies))
+
+    return over_records(of_run, failed.shape, records)
+
+
 def over_records(
     function: Callable[..., PyTree], runs: tuple[int, ...], *stacked: PyTree
 ) -> PyTree:
     """Map over leading axes of the shape `runs`, in batches for which the device has room."""
     flat = jax.tree.map(lambda a: a.reshape(math.prod(runs), *a.shape[len(runs) :]), stacked)
     if namespace(*jax.tree.leaves(flat)) is np:
-        by_run = (jax.tree.map(operator.itemgetter(i), flat) for i in range(math.prod(runs)))
-        answers = stack_trees([function(*run) for run in by_run])
+        answers = mapped(lambda run: function(*run), flat)
         return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
     kept = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
     most = within_transformation().runs_at_once(max(_LEAST_WORK, _WORK_A_NUMBER * kept))

@@ -177,7 +177,7 @@ class Result(eqx.Module, Tabular):
         self._refuse_a_probability("distribution")
         if any(setting.layout.is_complex):
             raise ValueError("Complex numbers have no order. Return their parts, or their size.")
-        failed = self.status == Status.NON_FINITE
+        failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
         has_noise = setting.names is not None and setting.names.has_noise
         return Distribution(
             self._full_record, failed, self.mean, self._differentiator, setting.layout, has_noise
@@ -209,7 +209,7 @@ class Result(eqx.Module, Tabular):
                 "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
                 "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
             )
-        failed = self.status == Status.NON_FINITE
+        failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
         indices = sensitivity_of_runs(
             setting.layout, setting.names, groups, self._full_record, failed
         )

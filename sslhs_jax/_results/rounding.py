@@ -78,7 +78,9 @@ def rounding_in_values(
         # The count takes the eight steps beside 0, since a clipped margin piles up at 0 itself.
         half_a_step = ((abs(values) < 9 * bias[None]) & (values != 0)).sum(0) / 16
         bias = _probability(result) * _ratio(flipped + half_a_step, (values < tiny).sum(0))
-    return _judge(result, view, _probes(result, view), values, bias)
+    rounding = _judge(result, view, _probes(result, view), values, bias)
+    has_ended = np.asarray(result.status) != Status.IN_PROGRESS
+    return rounding._replace(is_harmful=rounding.is_harmful & has_ended)
 
 
 def _judge(
@@ -121,7 +123,6 @@ def _judge(
             bias - xp.where(piles <= stderr, piles, 0).max(1)[:, None] > _HARMLESS * stderr
         )
         is_harmful |= ends_with_the_ranks(view) & (status.reshape(-1, 1) == Status.NO_FAILURE)
-    is_harmful &= status.reshape(-1, 1) != Status.IN_PROGRESS
     blames_input = (is_harmful & (by_inputs > _HARMLESS * stderr)).any()
     return Rounding(
         is_harmful.any(1).reshape(status.shape),

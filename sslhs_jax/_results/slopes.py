@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._workarounds.unknown_slopes import GradientWarning, without_slopes
@@ -37,7 +36,7 @@ def as_constants(fields: PyTree, mean: PyTree) -> PyTree:
 
 
 def refusing_derivatives(indices: PyTree, mean: PyTree) -> PyTree:
-    return without_slopes(indices, mean, _refuse_an_index, jnp.nan)
+    return without_slopes(indices, mean, _refuse_an_index)
 
 
 def _warn_of_a_constant() -> None:

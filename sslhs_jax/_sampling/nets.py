@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from .._arguments import Key
 from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
-from .streams import Words, random_words, rotate, to_unit_interval
+from .streams import Words, once, random_words, rotate, to_unit_interval
 
 _BITS = 32
 _LANES = 8  # Words in a vector register. A CPU draws a whole register faster than a part.
@@ -70,19 +70,18 @@ def net_points(
     directions = _reversed_directions(dim)
     addresses = xp.arange(axes.size).reshape(axes.shape)
     later_addresses = addresses + dim * (len(axes) if nets is None else nets)
-    once = operator.call if xp is np else computed_once
     both = xp.stack([addresses, later_addresses])
-    (offset, last_digits), (factor, _) = once(lambda: random_words(key, stream, both))
+    (offset, last_digits), (factor, _) = once(xp, lambda: random_words(key, stream, both))
 
     def sobol_words() -> Words:
-        words = xp.zeros((len(place), dim), np.uint32)
-        for bit in range(int(place.max(initial=0)).bit_length() if xp is np else _BITS - 1):
-            words ^= ((place[:, None] >> bit) & 1).astype(np.uint32) * directions[None, :, bit]
-        return words
+        bits = int(place.max(initial=0)).bit_length() if xp is np else _BITS - 1
+        is_set = (place[None] >> xp.arange(bits, dtype=place.dtype)[:, None]) & 1
+        terms = is_set.astype(np.uint32)[..., None] * directions.T[:bits, None]
+        return xp.bitwise_xor.reduce(terms, axis=0)
 
-    words = xp.take_along_axis(once(sobol_words), axes[net].astype(np.int32), axis=1)
+    words = xp.take_along_axis(once(xp, sobol_words), axes[net].astype(np.int32), axis=1)
     scrambled = _scramble(words, offset[net], factor[net])
-    return once(lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))
+    return once(xp, lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))
 
 
 def _scramble(word: Words, offset: Words, factor: Words) -> Words:

@@ -1,8 +1,10 @@
 """Random permutations without a sort, which is slow on a CPU."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
@@ -19,13 +21,14 @@ def insertion_shuffle(places: Int[Array, "dim width"], size: int) -> Int[Array, 
 
     Uniform places give a uniform permutation of the first `size` items. The rest are padding.
     """
-    items = jnp.arange(places.shape[1], dtype=jnp.int8)[None]
+    is_earlier = np.arange(places.shape[1])[None] < np.arange(1, size)[:, None]
 
-    def insert(item: Int[Array, ""], ranks: Int[Array, "dim width"]) -> Array:
-        place = lax.dynamic_index_in_dim(places, item, axis=1, allow_negative_indices=False)
-        return ranks + ((ranks >= place) & (items < item.astype(jnp.int8))).astype(jnp.int8)
+    def insert(ranks: Int[Array, "dim width"], item: tuple[Array, Any]) -> tuple[Array, None]:
+        place, is_earlier = item
+        return ranks + ((ranks >= place[:, None]) & is_earlier[None]).astype(jnp.int8), None
 
-    return lax.fori_loop(1, size, insert, places, unroll=size)  # XLA then fuses all the steps.
+    # XLA then fuses all the steps into one kernel.
+    return lax.scan(insert, places, (places[:, 1:size].T, is_earlier), unroll=True)[0]
 
 
 def permute_indices(

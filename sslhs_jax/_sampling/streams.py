@@ -4,6 +4,9 @@ The generator is JAX's own, Threefry. It is written out here because on a CPU JA
 as a loop that copies whole arrays, and so that no setting of `jax.random` changes a saved study.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,9 +39,15 @@ def quick_uniform(
     For any one place, the row's two words and the number's two words determine each other. So
     every number is exactly uniform, whatever the quality of the hash.
     """
-    first, second = computed_once(lambda: random_words(key, stream, jnp.arange(rows)[:, None]))
-    trailing = mix(first + jnp.arange(columns, dtype=jnp.uint32)[None] * _GOLDEN_RATIO)
+    xp = namespace(key)
+    first, second = once(xp, lambda: random_words(key, stream, xp.arange(rows)[:, None]))
+    trailing = mix(first + xp.arange(columns, dtype=np.uint32)[None] * _GOLDEN_RATIO)
     return to_unit_interval(mix(trailing ^ second), trailing)
+
+
+def once(xp: Any, draw: Callable[[], Any]) -> Any:
+    """Keep XLA from drawing the same numbers again for each of their uses."""
+    return draw() if xp is np else computed_once(draw)
 
 
 def mix(word: Words) -> Words:

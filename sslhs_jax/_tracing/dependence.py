@@ -1,119 +1,116 @@
 """What each value of a traced program depends on, found without running it."""
 
-import enum
-import functools
-import operator
-from collections.abc import Callable, Sequence
+import collections
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
-
-from .._workarounds.staging import all_steps
-
-CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}
-"""Primitives that only run the program inside them."""
+from .steps import Body, Step, is_inexact, scan_sizes
 
 _FLAT = {"floor", "ceil", "round", "sign"}
-_DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "random_gamma"}
+_DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "random_gamma", "random_poisson"}
+
+Variables = set[Any]
 
 
-class Depends(enum.Flag):
-    NOTHING = 0
-    ON_POINT = enum.auto()
-    ON_DRAWS = enum.auto()
-    """On numbers drawn from a key that comes with the point."""
-    VARIES = enum.auto()
-    """On the point, and not through steps alone."""
-    MOVES = enum.auto()
-    """On a parameter that is differentiated, and not through steps alone."""
+class Graph:
+    """The flow of values between a program's variables, those in loops and branches included."""
+
+    def __init__(self, body: Body) -> None:
+        self.steps = [*body.all_steps()]
+        self.maker = {answer: step for step in self.steps for answer in step.answers}
+        self.around: dict[Step, Step] = {
+            inner: step for step in self.steps for each in step.bodies for inner in each.steps
+        }
+        """The step in whose body each lies, if any."""
+        self._sources, self._targets = collections.defaultdict(list), collections.defaultdict(list)
+        for step in self.steps:
+            for source, target in _links(step):
+                self._sources[target].append(source)
+                self._targets[source].append(target)
+
+    def depending_on(self, start: Iterable[Any]) -> Variables:
+        return _reach(start, self._targets.__getitem__)
+
+    def varying_with(self, start: Iterable[Any], stops: Iterable[str] = ()) -> Variables:
+        """Leave out what depends on `start` only in steps, or only through any of the `stops`."""
+        stops = _FLAT | set(stops)
+
+        def varies(variable: Any) -> bool:
+            maker = self.maker.get(variable)
+            return is_inexact(variable) and not (maker and maker.name in stops)
+
+        return _reach(start, lambda variable: filter(varies, self._targets[variable]))
+
+    def behind(self, start: Iterable[Any], passes: Callable[[Step], bool]) -> Variables:
+        """Go back from `start` to its sources, through the steps that `passes` allows."""
+
+        def sources(variable: Any) -> list[Any]:
+            maker = self.maker.get(variable)
+            return self._sources[variable] if maker is None or passes(maker) else []
+
+        return _reach(start, sources)
+
+    def drawn_at(self, point: Any) -> Variables:
+        """Return what depends on numbers that are drawn from a key that comes with the point."""
+        on_point = self.depending_on([point])
+        draws = (answer for step in self.steps if step.name in _DRAWS for answer in step.answers)
+        return self.depending_on(on_point.intersection(draws))
 
 
-Reader = Callable[[Any], Depends]
-
-
-def dependence(jaxpr: Jaxpr, arguments: Sequence[Depends]) -> Reader:
-    """Return a function from any variable of the program to what it may depend on."""
-    found = dict(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Depends:
-        return Depends.NOTHING if isinstance(atom, Literal) else found.get(atom, Depends.NOTHING)
-
-    for step in jaxpr.eqns:
-        found.update(zip(step.outvars, _of_answers(step, [*map(read, step.invars)]), strict=True))
-    return read
-
-
-def only_on_point(jaxpr: Jaxpr, place: int) -> list[Depends]:
-    """Describe the arguments of a program, of which the one at `place` is the point."""
-    return [Depends.ON_POINT if i == place else Depends.NOTHING for i in range(len(jaxpr.invars))]
-
-
-def numbers_at_a_point(jaxpr: Jaxpr, arguments: Sequence[Depends]) -> int:
+def numbers_at_a_point(body: Body, place_of_point: int) -> int:
     """Count the numbers that depend on the point. A loop's body counts once."""
-    read, total = dependence(jaxpr, arguments), 0
-    for step in jaxpr.eqns:
-        operands, name = [*map(read, step.invars)], step.primitive.name
-        total += sum(getattr(each.aval, "size", 0) for each in step.outvars if read(each))
-        for inner in jaxprs_in_params(step.params) if joined(operands) else ():
-            count = len(inner.invars)
-            given = in_a_scan(step, operands) if name == "scan" else operands[-count:]
-            if name == "while":  # Its constants come first, and anything may reach its carry.
-                part = "body" if inner is step.params["body_jaxpr"].jaxpr else "cond"
-                first = step.params["cond_nconsts"] if part == "body" else 0
-                given = operands[first : first + step.params[f"{part}_nconsts"]]
-            if count:
-                total += numbers_at_a_point(inner, [*given, *[Depends.ON_POINT] * count][:count])
-    return total
+    graph = Graph(body)
+    computed = graph.depending_on([body.arguments[place_of_point]]) & graph.maker.keys()
+    return sum(getattr(variable.aval, "size", 0) for variable in computed)
 
 
-def joined(each: Sequence[Depends]) -> Depends:
-    return functools.reduce(operator.or_, each, Depends.NOTHING)
-
-
-def scan_sizes(step: JaxprEqn) -> tuple[int, int]:
-    """Count a scan's constants and its carries. JAX 0.12 holds them in a tree."""
-    if "ft_in" in step.params:
-        constants, carries, _ = map(len, step.params["ft_in"].unpack())
-        return constants, carries
-    return step.params["num_consts"], step.params["num_carry"]
-
-
-def in_a_scan(step: JaxprEqn, operands: Sequence[Depends]) -> list[Depends]:
-    """Return what the body's arguments depend on, in any pass of the loop."""
-    (body,), (first, carries) = jaxprs_in_params(step.params), scan_sizes(step)
-    before: list[Depends] = []
-    now = [*operands]
-    while now != before:
-        before, read = [*now], dependence(body, now)
-        for place, carried in enumerate(body.outvars[:carries], first):
-            now[place] |= read(carried)
-    return now
-
-
-def draws_from_a_fixed_key(jaxpr: Jaxpr, arguments: Sequence[Depends]) -> bool:
+def draws_from_a_fixed_key(body: Body, place_of_point: int) -> bool:
     """Tell whether it draws random numbers, and all of them are the same at every point."""
-    if not any(step.primitive.name in _DRAWS for step in all_steps(jaxpr)):
+    if not any(step.name in _DRAWS for step in body.all_steps()):
         return False
-    return Depends.ON_DRAWS not in joined([*map(dependence(jaxpr, arguments), jaxpr.outvars)])
+    return Graph(body).drawn_at(body.arguments[place_of_point]).isdisjoint(body.answers)
 
 
-def _of_answers(step: JaxprEqn, operands: list[Depends]) -> list[Depends]:
-    name, inner = step.primitive.name, [*jaxprs_in_params(step.params)]
-    if name in CALLS:
-        return [*map(dependence(inner[0], operands), inner[0].outvars)]
-    if name == "scan":
-        return [*map(dependence(inner[0], in_a_scan(step, operands)), inner[0].outvars)]
-    if name == "cond":
-        branches = (map(dependence(each, operands[1:]), each.outvars) for each in inner)
-        return [joined([operands[0], *each]) for each in zip(*branches, strict=True)]
+def _reach(start: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> Variables:
+    reached = set(start)
+    waiting = [*reached]
+    while waiting:
+        new = set(neighbours(waiting.pop())) - reached
+        reached |= new
+        waiting += new
+    return reached
 
-    found = joined(operands)
-    names = {name, *(each.primitive.name for jaxpr in inner for each in all_steps(jaxpr))}
-    if Depends.ON_POINT in found and names & _DRAWS:
-        found |= Depends.ON_DRAWS
-    if name == "stop_gradient":
-        found &= ~Depends.MOVES
-    stepped = found & ~(Depends.VARIES | Depends.MOVES)
-    is_float = (jnp.issubdtype(getattr(a.aval, "dtype", bool), jnp.inexact) for a in step.outvars)
-    return [found if each and name not in _FLAT else stepped for each in is_float]
+
+def _links(step: Step) -> Iterator[tuple[Any, Any]]:
+    """Yield pairs of variables, of which the second is computed from the first."""
+    operands, answers = step.operands, step.answers
+    if step.name == "scan":
+        (body,), (constants, carries) = step.bodies, scan_sizes(step)
+        yield from zip(operands, body.arguments, strict=True)
+        yield from zip(body.answers[:carries], body.arguments[constants:], strict=False)
+        yield from zip(body.answers, answers, strict=True)
+    elif step.name == "while":
+        (condition, body), first = step.bodies, step.params["cond_nconsts"]
+        carried = body.arguments[step.params["body_nconsts"] :]
+        yield from zip(operands[first:], body.arguments, strict=True)
+        yield from zip(body.answers, carried, strict=True)
+        yield from zip(operands[:first] + carried, condition.arguments, strict=True)
+        yield from zip(carried, answers, strict=True)
+        yield from ((condition.answers[0], answer) for answer in answers)
+    elif step.name == "cond":
+        for branch in step.bodies:
+            yield from zip(operands[1:], branch.arguments, strict=True)
+            yield from zip(branch.answers, answers, strict=True)
+        yield from ((operands[0], answer) for answer in answers)
+    else:
+        # A custom rule may move any answer with any operand, whatever its body does.
+        yield from _all_to_all(operands, answers)
+        for body in step.bodies:
+            is_plain_call = len(step.bodies) == 1 and len(body.arguments) == len(operands)
+            link = zip if is_plain_call else _all_to_all
+            yield from link(operands, body.arguments)
+            yield from link(body.answers, answers)
+
+
+def _all_to_all(sources: list[Any], targets: list[Any]) -> Iterator[tuple[Any, Any]]:
+    return ((source, target) for source in sources for target in targets)

@@ -14,7 +14,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .steps import Step
 
 # The parameters that hold derivative rules. They are made anew by every trace.
 _RULES = {
@@ -103,12 +105,12 @@ def _trace_derivative(step: JaxprEqn) -> ClosedJaxpr:
     shapes: list[Any] = [atom.aval for atom in step.invars]
     places = range(step.params["num_consts"], len(shapes))
     moving = [place for place in places if jnp.issubdtype(shapes[place].dtype, jnp.inexact)]
-    alone = _as_function(step)
+    alone = Step(step, [*step.invars], [*step.outvars], ())
 
     def derivative(*operands: Any) -> Any:
         def move(*moved: Any) -> Any:
             new = dict(zip(moving, moved, strict=True))
-            results = alone(*(new.get(place, each) for place, each in enumerate(operands)))
+            results = alone([new.get(place, each) for place, each in enumerate(operands)])
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
         start = tuple(operands[place] for place in moving)
@@ -118,15 +120,6 @@ def _trace_derivative(step: JaxprEqn) -> ClosedJaxpr:
         return results, pull_back(results)
 
     return jax.make_jaxpr(derivative)(*shapes)
-
-
-def _as_function(step: JaxprEqn) -> Any:
-    operands = [Var(atom.aval) for atom in step.invars]
-    results = [Var(each.aval) for each in step.outvars]
-    names = step.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
-    only_step = step.replace(invars=[*operands], outvars=results)
-    jaxpr = Jaxpr([], operands, results, [only_step], step.effects, names)
-    return functools.partial(jax.core.eval_jaxpr, jaxpr, [])
 
 
 def _behaviour(value: Any, depth: int = _DEEPEST_PART) -> Hashable:

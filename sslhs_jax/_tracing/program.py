@@ -18,9 +18,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._workarounds.mesh_programs import on_this_mesh, without_a_mesh
 from .._workarounds.refs import without_inner_refs
-from .dependence import numbers_at_a_point, only_on_point
+from .continuity import COMPARISONS
+from .dependence import numbers_at_a_point
 from .fingerprint import fingerprint
 from .frozen_draws import Repeats
+from .steps import inlined
 
 _MAX_SCALARS = 256  # More would slow the compilation, so they stay in the code.
 
@@ -57,7 +59,7 @@ class Program(eqx.Module):
 
 @functools.lru_cache(maxsize=512)
 def _work(code: Code, place_of_point: int) -> int:
-    return numbers_at_a_point(code.jaxpr, only_on_point(code.jaxpr, place_of_point))
+    return numbers_at_a_point(inlined(code.jaxpr), place_of_point)
 
 
 def trace(function: PointFunction, objects: PyTree, dim: int) -> Program:
@@ -155,10 +157,17 @@ def _lift_scalars(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, Float[np.ndarray, " 
     def lift_operands(step: JaxprEqn) -> JaxprEqn:
         if step.primitive is jax.lax.pow_p:  # XLA has much faster code for some known exponents.
             return step.replace(invars=[lift(step.invars[0]), step.invars[1]])
-        return step.replace(invars=[*map(lift, step.invars)])
+        # A seam is recognised by the zeros that a comparison and its `where` take.
+        keeps_zeros = step.primitive.name in COMPARISONS or step.params.get("name") == "_where"
+        operands = (a if keeps_zeros and _is_zero(a) else lift(a) for a in step.invars)
+        return step.replace(invars=[*operands])
 
     steps = [*map(lift_operands, jaxpr.eqns)]
     names = jaxpr.debug_info.with_unknown_names()
     arguments = [*jaxpr.constvars, *jaxpr.invars, *lifted]
     jaxpr = Jaxpr([], arguments, jaxpr.outvars, steps, jaxpr.effects, names)
     return jaxpr, np.array([*lifted.values()], dtype)
+
+
+def _is_zero(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.any(atom.val)

@@ -75,6 +75,7 @@ def _refuse_if_moved(message: str, parameters: PyTree, tangents: PyTree) -> tupl
     return jnp.zeros(()), jnp.zeros(())
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def zeros_tied_to(tree: PyTree, shape: tuple[int, ...]) -> Array:
     """Return zeros for a custom rule to give a derivative, which depends on the floats of `tree`.
 

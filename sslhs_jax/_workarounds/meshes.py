@@ -33,14 +33,13 @@ def with_plain_types(function: _Function) -> _Function:
     """Let the function take arrays on a mesh. It must close over none.
 
     Outside a transformation they are gathered, so it is free to use the devices in its own way.
-    Keywords are hints on how to compile, and are dropped on a mesh.
     """
     staged = eqx.filter_jit(functools.partial(_in_a_transformation, function))
 
     @functools.wraps(function)
-    def call(*arguments: Any, **hints: Any) -> Any:
+    def call(*arguments: Any) -> Any:
         if _mesh_of(arguments).empty:
-            return function(*arguments, **hints)
+            return function(*arguments)
         with contextlib.ExitStack() as context:
             if is_staged() or holds_tracer(arguments) or not _leave_the_mesh(context):
                 return staged(arguments)

@@ -1,7 +1,5 @@
 """What compiles again, and what does not."""
 
-import gc
-
 import jax
 import jax.numpy as jnp
 import pytest
@@ -10,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
 from sslhs_jax._engine import chunks
-from sslhs_jax._workarounds.compiling import Ahead
 
 
 def ball(y):
@@ -31,20 +28,6 @@ def test_a_new_model_compiles_only_itself_and_a_near_budget_no_round(compilation
     assert compiled(compilations) == {"jit(evaluate)"}
     sj.estimate(jnp.prod, 3, budget=24_000, **options)
     assert compiled(compilations) == {"jit(start)", "jit(evaluate)"}
-
-
-@pytest.mark.parametrize("collects", [True, False])
-def test_compiling_leaves_the_garbage_collector_as_it_was_even_after_an_error(collects):
-    (gc.enable if collects else gc.disable)()
-    try:
-        with Ahead(1) as ahead:
-            ahead.add(jax.jit(ball), jnp.ones(2))
-        assert gc.isenabled() == collects
-        with pytest.raises(ValueError, match="matmul"), Ahead(1) as ahead:
-            ahead.add(jax.jit(ball), jnp.ones(()))
-        assert gc.isenabled() == collects
-    finally:
-        gc.enable()
 
 
 def test_a_method_that_learns_compiles_only_the_model_and_its_inputs(compilations):

@@ -25,7 +25,6 @@ from sslhs_jax._engine.chunks import choose_chunking
 from sslhs_jax._engine.job import Job
 from sslhs_jax._engine.placement import Placement
 from sslhs_jax._workarounds import deadlocks
-from sslhs_jax._workarounds.compiling import compiled
 
 RIDGE = sj.problems.P1()
 GPU = Placement(is_cpu=False, memory=2**31)
@@ -253,14 +252,6 @@ def test_a_device_holds_half_as_many_numbers_in_float64():
     double = placement.within_transformation()
     with jax.enable_x64(False):
         assert placement.within_transformation().room == 2 * double.room
-
-
-def test_only_a_cpu_skips_the_optimiser():
-    program = compiled(static=0)(jnp.sin)
-    with jax.default_device("gpu"):
-        assert program.form(hasty=True) is program.quick
-    with jax.default_device("cpu"):
-        assert program.form(hasty=True) is not program.quick
 
 
 def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):

@@ -56,6 +56,7 @@ def test_every_style_of_key_gives_the_same_run():
         assert run(key).mean == run(7).mean != run(8).mean
 
 
+@pytest.mark.newest
 def test_jit_and_vmap_match_plain_calls():
     seeds, radii = jnp.arange(2), jnp.array([0.5, 0.8])
     batched = jax.jit(jax.vmap(run))(seeds, radii)

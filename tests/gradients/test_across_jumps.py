@@ -12,11 +12,12 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._gradients.brackets import _root_of_the_cubic
-from sslhs_jax._gradients.crossings import _roulette
 from sslhs_jax._gradients.guarded import Guarded
+from sslhs_jax._gradients.search import _roulette
 from sslhs_jax._inputs import read_inputs
 from sslhs_jax._model.calling import trace_model
 from sslhs_jax._model.integrand import Integrand
+from sslhs_jax._workarounds.staging import all_steps
 
 PLANE, PDF = sj.Normal(np.zeros(2)), stats.norm.pdf
 
@@ -82,8 +83,9 @@ def test_each_kind_of_jump_is_unbiased(kinds):
     assert np.all(found.std(0) < 0.3 * abs(exact))
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(
-    ("model", "count", "is_opaque"),
+    ("model", "count", "is_unread"),
     [
         (lambda y, a: jnp.maximum(y[0], a) + jax.nn.softplus(a * y[1]), 0, False),
         (lambda y, a: a * (y[0] > 0) + (a > 0) * y[1], 0, False),
@@ -93,20 +95,24 @@ def test_each_kind_of_jump_is_unbiased(kinds):
         (lambda y, a: jnp.minimum(a - y[0], jnp.maximum(y[1], 0)) < 0, 1, False),
         (lambda y, a: y.max() > a, 2, False),
         (lambda y, a: jnp.argsort(a * jnp.append(y, 1))[0], 3, False),
+        (lambda y, a: jnp.where(y[0] > a, y[0] - a, 0), 0, False),
+        (lambda y, a: jnp.where(y[0] > a, y[1] - a, 0), 1, False),
+        (lambda y, a: jnp.where((y > a)[:, None], y[None] - a, 0), 2, False),
+        (lambda y, a: lax.stop_gradient(jnp.round(y + a)), 0, False),
         (solved, 0, True),
-        (lambda y, a: jnp.isnan(jnp.log(y[0] - a)), 0, True),
+        (lambda y, a: jnp.isnan(jnp.log(y[0] - a)), 1, False),
     ],
 )
-def test_only_guards_that_move_are_read(model, count, is_opaque):
+def test_only_guards_that_move_are_read(model, count, is_unread):
     integrand = Integrand(read_inputs(PLANE), trace_model(model, jnp.array(0.3), 2))
-    guarded = Guarded(integrand, (len(jax.tree.leaves(integrand)) - 1,))
-    assert (guarded.count, guarded.reading.is_opaque) == (count, is_opaque)
+    guarded = Guarded.of(integrand, (len(jax.tree.leaves(integrand)) - 1,))
+    assert (guarded.count, bool(guarded.reading.jumps.unread)) == (count, is_unread)
 
 
 def test_the_roulette_keeps_each_bracket_with_its_stated_chance():
     importance = jnp.array(np.random.default_rng(0).lognormal(0, 2, 40)).at[3].set(0)
     draws = (jnp.arange(4_000) + 0.5) / 4_000
-    chances = jax.vmap(lambda draw: _roulette(importance, 0.1, 12, draw))(draws)
+    chances = jax.vmap(lambda draw: _roulette(importance, importance.sum(), 0.1, 12, draw))(draws)
     assert (chances > 0).sum(1).max() <= 12
     assert_allclose((chances > 0).mean(0), chances.max(0), atol=2 / 4_000)
     assert_allclose(chances.max(0) > 0, importance > 0)
@@ -181,17 +187,18 @@ def test_what_has_no_derivative_says_so_only_when_it_is_asked():
     assert_allclose(jax.grad(with_the_rest, has_aux=True)(1.0)[0], 0.5, atol=4 / 1_200**0.5)
     with pytest.warns(sj.GradientWarning, match="stderr"):
         jax.grad(lambda a: run(a).stderr)(1.0)
+    assert np.isnan(slopes(lambda a: run(a).stderr, 1.0))
     with pytest.raises(ValueError, match="Sobol indices have no"):
         jax.grad(lambda a: run(a).sensitivity().total[0])(1.0)
     assert np.isnan(slopes(lambda a: run(a).sensitivity().total[0], 1.0))
 
 
-def test_a_batch_of_gradients_holds_one_call_to_the_host():
+def test_a_batch_of_gradients_calls_the_host_once_for_values_and_once_for_slopes():
     def mean(design):
         return means(lambda y: jnp.exp(design * y[0]), 1, 16, None, method=sj.MonteCarlo())
 
     lowered = jax.jit(jax.vmap(jax.value_and_grad(mean))).lower(jnp.ones(50))
-    assert lowered.as_text().count("python_cpu_callback") == 1
+    assert lowered.as_text().count("python_cpu_callback") == 2
 
 
 @pytest.mark.slow
@@ -238,5 +245,64 @@ def test_the_far_side_of_a_ring_is_not_placed_out_in_the_tail():
     root, last = (each.ravel() for each in np.meshgrid(np.linspace(1, 5), np.linspace(-0.9, 0.9)))
     times = np.stack([np.full_like(root, -7.9), last * root])
     width = times[1] - times[0]
-    guess = times[0] + width * _root_of_the_cubic(root**2 - times**2, -2 * times * width)
+    guess = times[0] + width * _root_of_the_cubic(*(root**2 - times**2), *(-2 * times * width))
     assert (np.exp((root**2 - guess**2) / 2) > 0.05).all()
+
+
+def test_a_straight_through_rounding_counts_once():
+    def model(y, shift):
+        x = y[0] + shift
+        return x + lax.stop_gradient(jnp.round(x) - x)
+
+    assert_allclose(slopes(lambda a: means(model, args=a, runs=None), 0.1), 1, rtol=1e-12)
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad, lambda f: jax.jit(jax.grad(f))])
+def test_a_derivative_that_is_nan_warns(mode):
+    def mean(variance):
+        return means(lambda y: jnp.sqrt(jnp.maximum(variance + y[0], 0)), runs=None)
+
+    with pytest.warns(sj.GradientWarning, match="NaN or infinite"):
+        assert np.isnan(mode(mean)(0.5))
+
+
+@pytest.mark.newest
+def test_a_probability_beyond_the_reach_of_the_lines_warns():
+    def chance(limit):
+        return sj.probability(lambda y: limit - y.sum() / 2**0.5, PLANE, key=0, budget=128).mean
+
+    assert_allclose(jax.grad(chance)(6.0), -PDF(6), rtol=0.1)  # Its error is about 2%.
+    with pytest.warns(sj.GradientWarning, match="beyond the lines"):
+        jax.grad(chance)(9.0)
+
+
+@pytest.mark.slow
+def test_the_search_on_the_host_is_the_compiled_one():
+    def chance(radius):
+        options = {"runs": None, "method": sj.Auto()}
+        return means(lambda y: ((y - 0.5) ** 2).sum() < radius, budget=128, **options)
+
+    assert_allclose(jax.grad(chance)(1.0), jax.jit(jax.grad(chance))(1.0), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_gap_in_a_mixture_that_moves_warns():
+    def mean(weight):
+        choice = dist.Categorical(jnp.array([weight, 1 - weight]))
+        parts = [dist.Uniform(0.0, 1.0), dist.Uniform(2.0, 3.0)]
+        mixture = dist.MixtureGeneral(choice, parts, support=dist.constraints.real)
+        return means(jnp.sum, mixture, 64, None)
+
+    with pytest.warns(sj.GradientWarning, match="mixture"):
+        slopes(mean, 0.4)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    ("model", "most"), [(lambda y, a: a * y[0], 3_600), (lambda y, a: y[0] > a, 5_600)]
+)
+def test_a_gradient_traces_to_few_equations(model, most):
+    """The time to trace and compile it follows their count."""
+    traced = jax.make_jaxpr(jax.grad(lambda a: means(model, args=a, budget=1_024, runs=None)))(0.3)
+    assert sum(1 for _ in all_steps(traced.jaxpr)) <= most

@@ -272,13 +272,14 @@ def test_central_difference_refuses():
     "function",
     [
         lambda a: mean(disc, 2, args=a, gradient=sj.Pathwise()),
+        lambda a: pathwise(lambda y: jax.lax.while_loop(lambda x: x > a, lambda x: x / 2, y[0]), 1),
         lambda a: mean(disc, 2, args=a, gradient=sj.ScoreFunction()),
         lambda a: mean(jnp.sum, dist.Bernoulli(a), method=sj.MonteCarlo(), gradient=sj.Pathwise()),
     ],
 )
 def test_a_moving_jump_warns(function):
     with pytest.warns(sj.GradientWarning, match="jump that moves"):
-        jax.grad(function)(0.6)
+        jax.jacfwd(function)(0.6)
 
 
 @pytest.mark.usefixtures("float32")

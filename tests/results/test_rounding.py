@@ -125,6 +125,7 @@ def test_the_status_is_set_under_jit():
 
 
 @pytest.mark.filterwarnings("ignore:The model draws random numbers")
+@pytest.mark.newest
 def test_the_float64_twin_follows_loops_branches_and_solvers():
     def model(y):
         total = lax.scan(lambda total, _: (total + y[0] / 64, None), 2.0**20, length=64)[0]

@@ -195,8 +195,8 @@ def test_saving_writes_only_what_is_new_and_never_loses_values(path, monkeypatch
 
 def test_data_outlive_a_change_in_the_random_numbers(path, monkeypatch):
     run(path)
-    start = programs.start._hasty
-    monkeypatch.setattr(programs.start, "_hasty", lambda *a: start(*a[:3], a[3] + 1, *a[4:]))
+    start = programs.start
+    monkeypatch.setattr(programs, "start", lambda *a: start(*a[:3], a[3] + 1, *a[4:]))
     study = sj.Study.load(path)
     assert_array_equal(study.values, [wave(y) for y in study.points])
     assert len(study.values) == 500

@@ -10,13 +10,12 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Inputs
-from ..._workarounds.compiling import compiled
 
 _DEPTHS = (1e-5, 1e-3, 0.1)
 _STEEPENING = 5
 
 
-@compiled(static=0)
+@jax.jit
 def unbounded_inputs(inputs: Inputs) -> Bool[Array, " dim"]:
     """Mark those whose quantile function grows steep at an end, as a normal one's does."""
     depths = jnp.array(_DEPTHS)

@@ -138,7 +138,7 @@ class AutoPlan(OldPlan[State]):
         return "Auto", "Auto"
 
     def examine(self, view: Inputs) -> Bool[Array, " dim"] | None:
-        return unbounded_inputs(view, hasty=True)
+        return unbounded_inputs(view)
 
     def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
         is_unbounded = jnp.zeros(self.dim, bool) if of_inputs is None else of_inputs

@@ -1,6 +1,7 @@
 """What `result.distribution()` returns."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,12 @@ from scipy.special import ndtri
 from ..._inputs.base import strictly_inside
 from ..._model.order import key_orders, reordered
 from ..._model.outputs import Layout
+from ..._numerics.arrays import mapped, namespace
 from ..._numerics.student import check_confidence
 from ..._quadrature.record import Control, Record
-from ..._workarounds.compiling import compiled
 from ..._workarounds.custom_rules import refuse_derivatives
-from ..._workarounds.meshes import with_plain_types
-from ..._workarounds.staging import frozen, holds_tracer
-from ..kept import over_records, require_values
+from ..._workarounds.staging import as_jax, at_hand, frozen, holds_tracer
+from ..kept import for_records, over_records, read_out, require_values
 from ..printing import format_statistic, is_concrete
 from ..slopes import Differentiator, as_constants
 from . import anchors, statistics
@@ -38,7 +38,7 @@ _FORMULAS: dict[str, Callable[[Ordered, Float[Array, ""]], Bounded]] = {
     "upper tail": statistics.tail_mean,
     "lower tail": statistics.tail_mean,
 }
-_FEW = 16  # So many statistics take less time than optimising their code does.
+_FEW = 32  # NumPy finds so many statistics about as soon as code that is already compiled.
 _NO_DERIVATIVE = (
     "This statistic has no derivative: its result has lost the model. Call `sj.estimate` with "
     "a JAX model, and `distribution()` on its result, in the one function that is differentiated, "
@@ -70,10 +70,15 @@ class Statistic(eqx.Module):
         place = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))
 
         def between(bounds: Float[Array, "... confidences"]) -> Array:
-            inner, outer = bounds[..., int(place)], bounds[..., int(np.ceil(place))]
-            return jnp.where(jnp.isinf(outer), outer, inner + place % 1 * (outer - inner))
+            xp, inner, outer = (
+                namespace(bounds),
+                *(bounds[..., f(place)] for f in (math.floor, math.ceil)),
+            )
+            return xp.where(xp.isinf(outer), outer, inner + place % 1 * (outer - inner))
 
-        return reordered(jax.tree.map(between, self._bounds), key_orders(self.value))
+        with np.errstate(invalid="ignore"):
+            ends = as_jax(jax.tree.map(between, at_hand(self._bounds)))
+        return reordered(ends, key_orders(self.value))
 
     def __float__(self) -> float:
         if not (eqx.is_array(self.value) and self.value.size == 1):
@@ -150,38 +155,33 @@ class Distribution(eqx.Module):
         """Each leaf's arguments go on a new first axis, which is padded to the longest."""
         (means, tree), (parts, own_tree) = map(jax.tree.flatten, (self._mean, argument))
         parts = parts if len({tree, own_tree}) == 1 else [argument] * len(means)
-        spread = [
-            _broadcast(jnp.asarray(part, float), mean)
-            for part, mean in zip(parts, means, strict=True)
-        ]
+        xp = jnp if holds_tracer(argument) else np
+        parts = [xp.asarray(part, jnp.result_type(float)) for part in parts]
+        spread = [_broadcast(part, mean) for part, mean in zip(parts, means, strict=True)]
         counts = [part.size // mean.size for part, mean in zip(spread, means, strict=True)]
         rows = [
             part.reshape(count, *self._failed.shape, -1)[np.arange(max(counts)) % count]
             for part, count in zip(spread, counts, strict=True)
         ]
-        arguments = jnp.concatenate(rows, -1)
-        if self._differentiator.zero_with_slope is None:
+        arguments, is_traced = xp.concatenate(rows, -1), bool(self._differentiator.zero_with_slope)
+        if not is_traced and holds_tracer((means, parts)):
             arguments += refuse_derivatives((means, parts), _NO_DERIVATIVE)
-        runs = self._record, self._failed, frozen(arguments)
-        is_traced = self._differentiator.zero_with_slope is not None
-        form = kind, self._layout, is_traced, self._has_noise, self._uses_of_controls()
-        found, anchor = _of_runs(*form, *runs, hasty=arguments.size <= _FEW)
+        records = self._record
+        if arguments.size <= _FEW:
+            records = read_out(records, self._failed)
+        form = kind, self._layout, is_traced, self._has_noise
+        found, anchor = at_hand(_of_runs(*form, records, self._failed, frozen(arguments)))
         if is_traced:
             found = self._with_slopes(kind, found, anchor, arguments)
 
         def unpadded(field: PyTree, *last_axis: int) -> PyTree:
             leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
-            cut = (a[:count].reshape(*to.shape, *last_axis) for a, count, to in leaves)
+            cut = (a[:count].reshape(to.shape + last_axis) for a, count, to in leaves)
             return jax.tree.unflatten(tree, cut)
 
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
         statistic = Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
-        return self._layout.in_order(statistic)
-
-    def _uses_of_controls(self) -> frozenset[bool]:
-        """Tell whether some runs use a surrogate, and some none. Each kind takes its own code."""
-        applies = _have_controls(self._record, self._failed, hasty=True)
-        return frozenset(np.unique(applies).tolist() if is_concrete(applies) else (False, True))
+        return self._layout.in_order(as_jax(statistic))
 
     def _with_slopes(
         self,
@@ -212,7 +212,7 @@ def _is_near_one(level: PyTree[ArrayLike]) -> bool:
 
 def _broadcast(argument: Array, mean: Array) -> Array:
     try:
-        return jnp.broadcast_to(
+        return namespace(argument).broadcast_to(
             argument, argument.shape[: max(0, argument.ndim - mean.ndim)] + mean.shape
         )
     except (ValueError, TypeError) as error:
@@ -222,38 +222,28 @@ def _broadcast(argument: Array, mean: Array) -> Array:
         ) from error
 
 
-@with_plain_types
-@compiled(static=0)
-def _have_controls(records: Record, failed: Bool[Array, "*runs"]) -> Bool[Array, "*runs"]:
-    def of_run(record: Record) -> Bool[Array, ""]:
-        control = record.surrogate()
-        return jnp.array(False) if control is None else control.applies.any()
-
-    return over_records(of_run, failed.shape, records)
-
-
-@with_plain_types
-@compiled(static=5)
+@for_records(static=4)
 def _of_runs(
     kind: str,
     layout: Layout,
     with_anchor: bool,
     has_noise: bool,
-    uses_of_controls: frozenset[bool],
     records: Record,
     failed: Bool[Array, "*runs"],
     arguments: Float[Array, "arguments *runs outputs"],
 ) -> tuple[Statistic, Anchor | None]:
-    of_run = functools.partial(_of_run, kind, layout, with_anchor, has_noise, uses_of_controls)
-    by_run = jnp.moveaxis(arguments, 0, -1)
+    of_run = functools.partial(_of_run, kind, layout, with_anchor, has_noise)
+    xp = namespace(arguments)
+    by_run = xp.moveaxis(arguments, 0, -1)
     found, anchor = over_records(of_run, failed.shape, records, failed, by_run)
 
     def laid_out(field: Float[Array, "*runs outputs arguments"]) -> PyTree:
-        return layout.unflatten(jnp.moveaxis(field, -1, 0))
+        return layout.unflatten(xp.moveaxis(field, -1, 0))
 
-    bounds = tuple(jax.vmap(laid_out, -1, -1)(each) for each in (found.low, found.high))
+    ends = (layout.unflatten(xp.moveaxis(a, (-1, -2), (0, 1))) for a in (found.low, found.high))
+    bounds = jax.tree.map(lambda end: xp.moveaxis(end, 0, -1), tuple(ends))
     statistic = Statistic(laid_out(found.value), laid_out(found.stderr), bounds)
-    return statistic, jax.tree.map(lambda table: jnp.moveaxis(table, -1, 0), anchor)
+    return statistic, jax.tree.map(lambda table: xp.moveaxis(table, -1, 0), anchor)
 
 
 def _of_run(
@@ -261,12 +251,12 @@ def _of_run(
     layout: Layout,
     with_anchor: bool,
     has_noise: bool,
-    uses_of_controls: frozenset[bool],
     record: Record,
     failed: Bool[Array, ""],
     arguments: Float[Array, "outputs arguments"],
 ) -> tuple[Bounded, Anchor | None]:
     sample, control = require_values(layout, record.whole_sample()), record.surrogate()
+    xp = namespace(sample.values, arguments)
 
     def of_output(strands: Strands, output: tuple[Array, ...]) -> tuple[Bounded, Anchor | None]:
         values, twins, is_controlled, unit, arguments = output
@@ -274,21 +264,21 @@ def _of_run(
             values, twins, unit, arguments = -values, -twins, -unit, 1 - arguments
         ordered, scale = Ordered.of(Weighted(values, twins, is_controlled, strands)), unit
         if kind == "cdf":
-            arguments, scale = arguments / unit, jnp.ones(())
+            arguments, scale = arguments / unit, xp.ones(())
         elif kind != "std":  # A traced level could not be checked.
             inside = strictly_inside(arguments)
             # Float32 rounds a valid level to 0 or 1, which is then merely out of reach.
             is_valid = (
                 (arguments >= 0) & (arguments <= 1) if _is_single(unit) else arguments == inside
             )
-            arguments, scale = inside, jnp.where(is_valid.all(), unit, jnp.nan)
-        found = jax.lax.map(functools.partial(_FORMULAS[kind], ordered), arguments)
+            arguments, scale = inside, xp.where(is_valid.all(), unit, np.nan)
+        found = mapped(functools.partial(_FORMULAS[kind], ordered), arguments)
         anchor = None
         if with_anchor:
             place = functools.partial(anchors.locate, kind, has_noise, ordered)
-            edge, width = jax.lax.map(lambda each: place(*each), (arguments, found.value))
-            anchor = scale * found.value, unit * edge, jnp.abs(unit) * width
-        found = jax.tree.map(lambda field: jnp.where(failed, jnp.nan, scale * field), found)
+            edge, width = mapped(lambda each: place(*each), (arguments, found.value))
+            anchor = scale * found.value, unit * edge, abs(unit) * width
+        found = jax.tree.map(lambda field: xp.where(failed, np.nan, scale * field), found)
         if kind == "lower tail":
             found = Bounded(found.value, -found.stderr, found.high, found.low)
         return found, anchor
@@ -296,10 +286,10 @@ def _of_run(
     def with_(control: Control | None) -> tuple[Bounded, Anchor | None]:
         weighted, units = weigh(sample, control)
         outputs = (*weighted[:3], units, arguments)
-        return jax.lax.map(functools.partial(of_output, weighted.strands), outputs)
+        return mapped(functools.partial(of_output, weighted.strands), outputs)
 
-    if control is None or True not in uses_of_controls:
+    if control is None:
         return with_(None)
-    if False not in uses_of_controls:
-        return with_(control)
+    if xp is np:
+        return with_(control if control.applies.any() else None)
     return jax.lax.cond(control.applies.any(), lambda: with_(control), lambda: with_(None))

@@ -1,0 +1,171 @@
+"""What is known of each kind of step: that it is continuous, or where it may jump.
+
+A step's guards are the numbers whose crossing of a threshold may make it jump. The guard of `a > b`
+is a - b, with a threshold at 0. That of `floor(x)` is x, with a threshold at every integer. A step
+that no table here names counts as a jump that cannot be followed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .steps import HIGH_LEVEL, Step
+
+MAX_GUARDS = 2**16
+"""A search holds them all for each of its points."""
+
+
+class Guards(NamedTuple):
+    at_zero: Float[Array, "*rows signs"]
+    at_integers: Float[Array, "*rows floors"]
+
+    @staticmethod
+    def of(at_zero: Any = (), at_integers: Any = ()) -> "Guards":
+        return Guards(*(jnp.asarray(each, float).ravel() for each in (at_zero, at_integers)))
+
+    @staticmethod
+    def join(parts: Sequence["Guards"]) -> "Guards":
+        return Guards(*map(jnp.concatenate, zip(Guards.of(), *parts, strict=True)))
+
+
+Rule = Callable[..., Guards]
+"""Takes a step's operands and parameters."""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+REARRANGING = _names("""
+    broadcast_in_dim broadcast_to concatenate convert_element_type copy device_put dynamic_slice
+    dynamic_update_slice gather name optimization_barrier pad reshape rev scatter select_n slice
+    split squeeze stack stage tile transpose unstack
+""")
+PRODUCTS = _names("abs cbrt div integer_pow mul neg pow rsqrt sqrt square")
+SUMS = _names("add add_any sub cumsum dot_general reduce_sum")
+CUSTOM_RULES = _names(f"custom_jvp_call custom_vjp_call {HIGH_LEVEL}")
+
+_HOLDING_A_BODY = CUSTOM_RULES | _names("""
+    cond custom_linear_solve custom_vmap_call linear_call reduce reduce_window scan scatter-add
+    scatter-max scatter-min scatter-mul scatter-sub while
+""")
+"""These are as continuous as the steps inside them."""
+_WITH_A_BRANCH_CUT = _names("""
+    acos acosh acospi asin asinh asinpi atan atanh atanpi cbrt log log1p log2 log2p1 pow rsqrt sqrt
+""")
+"""These are continuous on real numbers only."""
+_SMOOTH = _names("""
+    bessel_i0e bessel_i1e cholesky cholesky_update complex conj conv_general_dilated cos cosh cospi
+    cumlogsumexp cumprod digamma erf erf_inv erfc exp exp2 exp2m1 expm1 fft fma fmuladd igamma
+    igamma_grad_a igammac imag lgamma logistic nextafter one_minus_square polygamma polynomial
+    ragged_dot_general random_gamma real reduce_prod reduce_window_sum regularized_incomplete_beta
+    sin sinh sinpi stop_gradient symmetric_product tan tanh tanpi triangular_solve tridiagonal_solve
+    zeta
+""")
+UNPLACED_KINKS = _names("reduce_window_max reduce_window_min")
+_CONTINUOUS = REARRANGING | PRODUCTS | SUMS | _HOLDING_A_BODY | _SMOOTH | UNPLACED_KINKS
+_CONTINUOUS_ANSWER = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}
+"""Sorted values are continuous. Their indices are not, and neither are eigenvectors."""
+
+
+def _above(left: Array, right: Array, **_: Any) -> Guards:
+    return Guards.of(left - right)
+
+
+def _below(left: Array, right: Array, **_: Any) -> Guards:
+    return Guards.of(right - left)
+
+
+def _at_zero(x: Array, *_: Any, **__: Any) -> Guards:
+    return Guards.of(x)
+
+
+def _pairs(values: Array, axes: Sequence[int]) -> Guards:
+    """An order changes where two of its members meet."""
+    count = int(np.prod([values.shape[axis] for axis in axes]))
+    if values.size * (count - 1) > 2 * MAX_GUARDS:
+        return Guards.of(jnp.zeros(MAX_GUARDS + 1))  # So many are refused, and never computed.
+    rows = jnp.moveaxis(values, axes, range(len(axes))).reshape(count, -1)
+    first, second = np.triu_indices(count, 1)
+    return Guards.of(rows[first] - rows[second])
+
+
+# Each guard is above 0 on one side of a tie and not on the other, just as its outcome is.
+COMPARISONS: dict[str, Rule] = {
+    **dict.fromkeys(["gt", "le", "le_to"], _above),
+    **dict.fromkeys(["lt", "ge", "lt_to"], _below),
+}
+_ORDERS: dict[str, Rule] = {
+    "sort": lambda x, *_, dimension, **__: _pairs(x, [dimension]),
+    "top_k": lambda x, axis=-1, **_: _pairs(x, [axis]),
+}
+JUMPS: dict[str, Rule] = {
+    **COMPARISONS,
+    **_ORDERS,
+    "sign": lambda x: Guards.of(jnp.stack([x, -x])),
+    "floor": lambda x: Guards.of((), x),
+    "ceil": lambda x: Guards.of((), -x),
+    "round": lambda x, **_: Guards.of((), x + 0.5),
+    "convert_element_type": lambda x, **_: Guards.of((), x),
+    "rem": lambda x, y: Guards.of((), x / y),
+    **dict.fromkeys(["argmax", "argmin"], lambda x, axes, **_: _pairs(x, axes)),
+    **dict.fromkeys(["atan2", "atan2pi"], _at_zero),
+}
+KINKS: dict[str, Rule] = {
+    **_ORDERS,
+    "max": _above,
+    "min": _above,
+    "abs": _at_zero,
+    "clamp": lambda low, x, high: Guards.of(jnp.stack([x - low, high - x])),
+    **dict.fromkeys(["reduce_max", "reduce_min"], lambda x, axes, **_: _pairs(x, axes)),
+    **dict.fromkeys(["cummax", "cummin"], lambda x, axis, **_: _pairs(x, [axis])),
+}
+"""These are continuous, and their derivatives jump."""
+EDGES: dict[str, Rule] = {
+    **dict.fromkeys(["log", "log2", "pow", "rsqrt", "sqrt"], _at_zero),
+    **dict.fromkeys(["log1p", "log2p1"], lambda x, **_: Guards.of(1 + x)),
+    **dict.fromkeys(["acos", "acosh", "asin", "atanh"], lambda x, **_: Guards.of(1 - x**2)),
+}
+"""These turn NaN at the edge of their domain."""
+POLES: dict[str, Rule] = {
+    "div": lambda _, x: Guards.of(x),
+    "integer_pow": _at_zero,
+    "tan": lambda x, **_: Guards.of((), x / np.pi + 0.5),
+}
+"""These may leap from one infinity to the other."""
+EQUALITIES = _names("eq eq_to ne")
+BOUNDED = _names("atan erf erfc logistic tanh")
+
+
+def is_equality(step: Step) -> bool:
+    """A cast to a boolean compares with 0."""
+    is_cast = step.name == "convert_element_type" and step.params["new_dtype"] == np.bool_
+    return is_cast or step.name in EQUALITIES
+
+
+def discontinuous_answers(step: Step) -> list[Any]:
+    """Return those that may jump while the step's operands vary without a jump or a kink."""
+    name = step.name
+    if name in _CONTINUOUS_ANSWER:
+        return [each for i, each in enumerate(step.answers) if i != _CONTINUOUS_ANSWER[name]]
+    if name in _WITH_A_BRANCH_CUT:
+        return step.answers if is_complex(step) else []
+    if name == "convert_element_type" and step.params["new_dtype"].kind in "iu":
+        return step.answers
+    is_known = name in _CONTINUOUS or name in KINKS or name == "is_finite" or is_equality(step)
+    return [] if is_known else step.answers
+
+
+def is_complex(step: Step) -> bool:
+    return any(jnp.issubdtype(each.aval.dtype, jnp.complexfloating) for each in step.operands)
+
+
+def jump_rule(step: Step) -> Rule | None:
+    """A sort by several keys has none."""
+    # `signbit` is a cast of the float's bits, of which only the sign is then read.
+    if step.callers and step.callers[0].params.get("name") == "signbit":
+        return _at_zero
+    return None if step.params.get("num_keys", 1) > 1 else JUMPS.get(step.name)

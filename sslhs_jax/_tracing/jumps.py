@@ -1,0 +1,176 @@
+"""Which steps of a program may make its answers jump, at a place that a parameter moves."""
+
+import collections
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from . import continuity as known
+from .continuity import Rule
+from .dependence import Graph
+from .origins import is_known_to_be_continuous
+from .seams import is_seam, may_be_seam
+from .steps import Body, Step
+
+_PICKS_A_MEMBER = {"min", "max", "reduce_min", "reduce_max", "reshape", "squeeze"}
+_MOST_MEMBERS = 10  # Among more, as along a path, most crossings change nothing, and cost probes.
+_ROOTS = {"sqrt", "rsqrt", "pow"}
+
+
+class Jumps:
+    """The jumps of a program whose last argument is the point, and whose `moved` ones move.
+
+    `with_kinks` adds the jumps of its first derivative, such as those of `max` and `abs`.
+    """
+
+    def __init__(self, body: Body, moved: Iterable[int], with_kinks: bool = False) -> None:
+        self._graph = graph = Graph(body)
+        self._varying = graph.varying_with(body.arguments[-1:])
+        self._moving = graph.varying_with([body.arguments[i] for i in moved], ["stop_gradient"])
+        self._live = graph.behind(body.answers, lambda step: step.name != "stop_gradient")
+        self._bodies = {
+            step: each
+            for each in (body, *(inner for outer in graph.steps for inner in outer.bodies))
+            for step in each.steps
+        }
+        self._users = collections.defaultdict(list)
+        for step in graph.steps:
+            for operand in step.operands:
+                self._users[operand].append(step)
+
+        self.followed: dict[Step, list[tuple[Rule, list[Any]]]] = {}
+        """The rules for each step's guards, with the variables that they take."""
+        self.unread: list[Step] = []
+        """Steps that may jump, and have no guards or lie where those cannot be reached."""
+        self.in_noise: list[Step] = []
+        """Steps whose jumps only numbers drawn from a key can cross."""
+        self.has_fixed_steps = False
+        """Whether it also jumps at places that no parameter moves."""
+        self.has_slope = not self._moving.isdisjoint(body.answers)
+        """Whether an answer moves between its jumps."""
+
+        drawn, kinks = graph.drawn_at(body.arguments[-1]), dict[Step, Rule | None]()
+        for step in graph.steps:
+            if self._varying.isdisjoint(step.operands) and drawn.isdisjoint(step.operands):
+                continue
+            if step.name in known.KINKS or step.name in known.UNPLACED_KINKS:
+                kinks[step] = known.KINKS.get(step.name)
+            answers = known.discontinuous_answers(step)
+            if answers and (self._is_seam(step) or is_known_to_be_continuous(step)):
+                kinks[step] = known.jump_rule(step)
+            elif answers:
+                is_live = not self._live.isdisjoint(answers)
+                self._add(step, known.jump_rule(step), is_live, is_continuous=False)
+            elif self._moves(step.operands) and not self._live.isdisjoint(step.answers):
+                self._add_magnified(step)
+        for step, rule in kinks.items() if with_kinks else ():
+            if not self._live.isdisjoint(step.answers) and not known.is_complex(step):
+                self._add(step, rule, is_live=True, is_continuous=True)
+
+    def _add(self, step: Step, rule: Rule | None, is_live: bool, is_continuous: bool) -> None:
+        """A custom rule may stand in for a jump on purpose, so only a kink is followed there."""
+        around = {each.name for each in self._around(step)} - {"scan", "cond"}
+        is_within_reach = not (around - known.CUSTOM_RULES if is_continuous else around)
+        varies = not self._varying.isdisjoint(step.operands)
+        if not is_live or self._moving.isdisjoint(step.operands):
+            self.has_fixed_steps |= varies
+        elif not varies:
+            self.in_noise.append(step)
+        elif rule is None or not is_within_reach or known.is_complex(step):
+            self.unread.append(step)
+        else:
+            members = self._compared_members(step)
+            self.followed[step] = [(rule, each) for each in members if self._moves(each)]
+            fixed = (variable for each in members if not self._moves(each) for variable in each)
+            self.has_fixed_steps |= not self._varying.isdisjoint(fixed)
+
+    def _add_magnified(self, step: Step) -> None:
+        magnified = [each for each in self._magnified_by(step) if self._moves(each[0].operands)]
+        if magnified and not self._is_seam(step) and not is_known_to_be_continuous(step):
+            for source, rule in magnified:
+                if not is_known_to_be_continuous(source):
+                    self._add(source, rule, is_live=True, is_continuous=True)
+
+    def _magnified_by(self, step: Step) -> Iterator[tuple[Step, Rule | None]]:
+        """Yield the earlier steps whose kink, edge or pole this one turns into a jump."""
+        products = known.REARRANGING | known.PRODUCTS | known.CUSTOM_RULES
+        if self._tests_for_nan(step):  # As in `nan_to_num(sqrt(x))`.
+            yield from _named(known.EDGES, self._makers(step.operands))
+        elif known.is_equality(step):  # As in `maximum(x, 0) == 0`.
+            yield from _named(known.KINKS, self._makers(step.operands))
+        elif self._divides(step):  # As in `x / abs(x)`, or `x / sqrt(x**2)`.
+            factors = self._makers(step.operands, products)
+            yield from _named(known.KINKS, factors)
+            for root in (each for each in (step, *factors) if each.name in _ROOTS):
+                squares = filter(_is_square, self._makers(root.operands[:1], known.REARRANGING))
+                yield from ((square, known.EDGES["sqrt"]) for square in squares)
+        elif step.name in known.BOUNDED:  # As in `arctan(y / x)`.
+            terms = self._makers(step.operands, products | known.SUMS)
+            yield from _named(
+                known.POLES, (a for a in terms if a.name == "tan" or self._divides(a))
+            )
+
+    def _divides(self, step: Step) -> bool:
+        """Tell whether it may divide by a number that moves."""
+        if step.name == "div":
+            return self._moves(step.operands[1:])
+        return step.name in ("rsqrt", "pow") or (
+            step.name == "integer_pow" and step.params["y"] < 0
+        )
+
+    def _tests_for_nan(self, step: Step) -> bool:
+        """Infinities count too."""
+        if step.name not in known.EQUALITIES:
+            return step.name == "is_finite"
+        left, right = step.operands
+        constant = self._bodies[step].constants.get(right, 0)
+        return left is right or not np.isfinite(constant).all()
+
+    def _makers(self, variables: list[Any], through: frozenset[str] | None = None) -> list[Step]:
+        """Return the steps that the variables come from, `through` those kinds of step or all."""
+
+        def passes(step: Step) -> bool:
+            return step.name != "stop_gradient" if through is None else step.name in through
+
+        behind = self._graph.behind(variables, passes) & self._graph.maker.keys()
+        return [*{self._graph.maker[each] for each in behind}]
+
+    def _moves(self, variables: Iterable[Any]) -> bool:
+        return not (self._varying.isdisjoint(variables) or self._moving.isdisjoint(variables))
+
+    def _is_seam(self, step: Step) -> bool:
+        return may_be_seam(step) and is_seam(step, self._bodies[step], self._users)
+
+    def _around(self, step: Step) -> Iterator[Step]:
+        while step in self._graph.around:
+            yield (step := self._graph.around[step])
+
+    def _compared_members(self, step: Step) -> list[list[Any]]:
+        """Take a comparison of the least or greatest of a few numbers as one comparison for each.
+
+        Their own guards are smooth, where that of the whole has kinks, and perhaps unlike units.
+        """
+
+        def members(variable: Any) -> list[Any]:
+            maker = self._graph.maker.get(variable)
+            if maker is None or variable.aval.size > 1 or maker.name not in _PICKS_A_MEMBER:
+                return [variable]
+            return [member for operand in maker.operands for member in members(operand)]
+
+        if step.name not in known.COMPARISONS or step.answers[0].aval.size != 1:
+            return [step.operands]
+        pairs = [[*pair] for pair in itertools.product(*map(members, step.operands))]
+        count = sum(left.aval.size * right.aval.size for left, right in pairs)
+        are_apart = any(min(left.aval.size, right.aval.size) > 1 for left, right in pairs)
+        return [step.operands] if count > _MOST_MEMBERS or are_apart else pairs
+
+
+def _named(rules: dict[str, Rule], steps: Iterable[Step]) -> Iterator[tuple[Step, Rule | None]]:
+    return ((step, rules[step.name]) for step in steps if step.name in rules)
+
+
+def _is_square(step: Step) -> bool:
+    is_self_product = step.name == "mul" and step.operands[0] is step.operands[1]
+    return is_self_product or step.name in ("square", "integer_pow")

@@ -1,0 +1,145 @@
+"""A traced program as plain lists of steps, and the one evaluator of such lists.
+
+Calls are inlined, and every constant is a variable. So whoever reads a program need only know the
+steps that compute, and those that hold a body of their own, such as a loop or a custom rule.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+_CALLS = {"jit", "closed_call", "eval_jaxpr", "composite", "remat2"}
+HIGH_LEVEL = "call_hi_primitive"
+"""JAX's name for any step that it expands into others only when it compiles."""
+
+
+@dataclasses.dataclass(eq=False)
+class Step:
+    equation: JaxprEqn
+    operands: list[Any]
+    answers: list[Any]
+    """The variables that it reads and writes. No other copy of its body has the same ones."""
+    callers: tuple[JaxprEqn, ...]
+    """The calls and loops that it lies in, from the innermost out."""
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @functools.cached_property
+    def bodies(self) -> list["Body"]:
+        """A `while_loop` has its condition first."""
+        callers = self.equation, *self.callers
+        return [inlined(program, callers) for program in _programs_in(self.equation)]
+
+    def __call__(self, operands: Sequence[Any], **new_params: Any) -> list[Any]:
+        inputs: list[Any] = [Var(each.aval) for each in self.operands]
+        equation = self.equation.replace(invars=inputs, params=self.params | new_params)
+        alone = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, _no_names())
+        return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+class Body(NamedTuple):
+    arguments: list[Any]
+    constants: dict[Any, Any]
+    steps: list[Step]
+    answers: list[Any]
+
+    def all_steps(self) -> Iterator[Step]:
+        for step in self.steps:
+            yield step
+            for body in step.bodies:
+                yield from body.all_steps()
+
+    def evaluate(
+        self, arguments: Sequence[Any], take: Callable[[Step, dict[Any, Any]], list[Any]]
+    ) -> list[Any]:
+        """`take` returns a step's answers, given the values of all variables so far."""
+        values = self.constants | dict(zip(self.arguments, arguments, strict=True))
+        for step in self.steps:
+            values.update(zip(step.answers, take(step, values), strict=True))
+        return [values[each] for each in self.answers]
+
+
+def inlined(program: Any, callers: tuple[JaxprEqn, ...] = ()) -> Body:
+    """Take a jaxpr, with or without constants."""
+    constants, steps = dict[Any, Any](), list[Step]()
+
+    def constant(kind: Any, value: Any) -> Var:
+        constants[variable := Var(kind)] = value
+        return variable
+
+    def inline(program: Any, arguments: list[Any], callers: tuple[JaxprEqn, ...]) -> list[Any]:
+        jaxpr = getattr(program, "jaxpr", program)
+        own = dict(zip(_parameters(program), arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
+            own[variable] = constant(variable.aval, value)
+
+        def renamed(atom: Any) -> Any:
+            return constant(atom.aval, atom.val) if isinstance(atom, Literal) else own[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [*map(renamed, equation.invars)]
+            if _is_call(equation):
+                answers = inline(_programs_in(equation)[0], operands, (equation, *callers))
+            else:
+                answers = [Var(each.aval) for each in equation.outvars]
+                steps.append(Step(equation, operands, answers, callers))
+            own.update(zip(equation.outvars, answers, strict=True))
+        return [*map(renamed, jaxpr.outvars)]
+
+    arguments = [Var(each.aval) for each in _parameters(program)]
+    return Body(arguments, constants, steps, inline(program, arguments, callers))
+
+
+def is_inexact(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", np.bool_), jnp.inexact)
+
+
+def scan_sizes(step: Step) -> tuple[int, int]:
+    """Count a scan's constants and its carries. JAX 0.12 holds them in a tree."""
+    if "ft_in" in step.params:
+        constants, carries, _ = map(len, step.params["ft_in"].unpack())
+        return constants, carries
+    return step.params["num_consts"], step.params["num_carry"]
+
+
+def _parameters(program: Any) -> list[Var]:
+    """A jaxpr that does not hold its constants takes them first."""
+    if hasattr(program, "consts"):
+        return getattr(program, "jaxpr", program).invars
+    return [*program.constvars, *program.invars]
+
+
+def _is_call(equation: JaxprEqn) -> bool:
+    """A high-level step counts as one, unless it may have a derivative rule of its own."""
+    if equation.primitive.name != HIGH_LEVEL:
+        return equation.primitive.name in _CALLS
+    is_checkpoint = type(equation.params["_prim"]).__name__.startswith("Remat")
+    return is_checkpoint or not any(map(is_inexact, equation.outvars))
+
+
+def _programs_in(equation: JaxprEqn) -> list[Any]:
+    primitive, params = equation.primitive, equation.params
+    if primitive.name == HIGH_LEVEL:
+        expand = functools.partial(primitive.to_lojax, **params)
+        return [jax.make_jaxpr(expand)(*(each.aval for each in equation.invars))]
+    if primitive.name == "while":
+        return [params["cond_jaxpr"], params["body_jaxpr"]]
+    values = (each for a in params.values() for each in (a if isinstance(a, tuple) else [a]))
+    return [each for each in values if any(jaxprs_in_params({"": each}))]
+
+
+@functools.cache
+def _no_names() -> Any:
+    return jax.make_jaxpr(lambda: None)().jaxpr.debug_info.with_unknown_names()
