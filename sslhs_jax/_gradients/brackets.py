@@ -165,14 +165,13 @@ def assess(
     importance = density * (size + hidden) + chance * mass * xp.maximum(size, 1)
 
     # Part the crossings in the middle. If they are one, step just past it, to close in on it.
-    # No probe aims at a root itself, where a model such as `x / abs(x)` is NaN.
     nudge = closed_width() / 3
     centre = ratio_or_zero((densities * times).sum(1, keepdims=True), density * crossings)
     centre = xp.clip(centre, first, last - nudge)
     below = -_least(-times, crosses & (times <= centre), -first)
     above = _least(times, crosses & (times > centre), last)
     past = first + xp.where(2 * first < start + end, nudge, -nudge)
-    split = xp.where(last - first > nudge, (below + above + nudge / 2) / 2, past)
+    split = xp.where(last - first > nudge, (below + above) / 2, past)
     split = xp.clip(split, start + nudge, end - nudge)
     trims = (size == 0) & (crossings >= _CROWD) & (gap > 2 * _TRIM)
     split = xp.where(trims, xp.where(first - start < gap, last + _TRIM, first - _TRIM), split)
@@ -181,6 +180,7 @@ def assess(
     turn = start + width * xp.take_along_axis(turns, chances.argmax(1, keepdims=True), 1)
     split = xp.where(crossings > 0, split, turn)
     split = xp.where(stalls[:, None] < _PATIENCE, split, (start + end) / 2)
+    split += nudge / 100  # At a root itself, a model such as `x / abs(x)` is NaN.
     return Outlook(importance[:, 0], xp.where(is_closed, np.nan, split)[:, 0])
 
 

@@ -32,7 +32,7 @@ def seed_count() -> int:
 
 
 def key_of(seed: Float[Array, ""]) -> PRNGKeyArray:
-    """It takes the seed's bits, since a cast would read as a step that a derivative must follow."""
+    """It takes the seed's bits. A derivative knows this function by its name, as one to ignore."""
     words = lax.bitcast_convert_type(seed, jnp.uint32).ravel()
     return jax.random.wrap_key_data(jnp.pad(words, (0, 2 - len(words))), impl="threefry2x32")
 

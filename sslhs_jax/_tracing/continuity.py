@@ -41,8 +41,8 @@ def _names(text: str) -> frozenset[str]:
 
 REARRANGING = _names("""
     broadcast_in_dim broadcast_to concatenate convert_element_type copy device_put dynamic_slice
-    dynamic_update_slice gather name optimization_barrier pad reshape rev scatter select_n slice
-    split squeeze stack stage tile transpose unstack
+    dynamic_update_slice gather name optimization_barrier pad reshape rev scatter select_n
+    sharding_constraint slice split squeeze stack stage tile transpose unstack
 """)
 PRODUCTS = _names("abs cbrt div integer_pow mul neg pow rsqrt sqrt square")
 SUMS = _names("add add_any sub cumsum dot_general reduce_sum")

@@ -4,6 +4,8 @@ import collections
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
+
 from .steps import Body, Step, is_inexact, scan_sizes
 
 _FLAT = {"floor", "ceil", "round", "sign"}
@@ -84,6 +86,8 @@ def _reach(start: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> 
 def _links(step: Step) -> Iterator[tuple[Any, Any]]:
     """Yield pairs of variables, of which the second is computed from the first."""
     operands, answers = step.operands, step.answers
+    refs = [each for each in operands if isinstance(each.aval, jax.ref.AbstractRef)]
+    yield from _all_to_all(operands, refs)  # A step may write to a mutable array.
     if step.name == "scan":
         (body,), (constants, carries) = step.bodies, scan_sizes(step)
         yield from zip(operands, body.arguments, strict=True)

@@ -16,6 +16,7 @@ from .steps import Body, Step
 
 _PICKS_A_MEMBER = {"min", "max", "reduce_min", "reduce_max", "reshape", "squeeze"}
 _MOST_MEMBERS = 10  # Among more, as along a path, most crossings change nothing, and cost probes.
+_MAY_VANISH = {"abs", "clamp", "max", "min"}  # The kinks at which a factor may turn 0.
 _ROOTS = {"sqrt", "rsqrt", "pow"}
 
 
@@ -102,7 +103,7 @@ class Jumps:
             yield from _named(known.KINKS, self._makers(step.operands))
         elif self._divides(step):  # As in `x / abs(x)`, or `x / sqrt(x**2)`.
             factors = self._makers(step.operands, products)
-            yield from _named(known.KINKS, factors)
+            yield from _named(known.KINKS, (a for a in factors if a.name in _MAY_VANISH))
             for root in (each for each in (step, *factors) if each.name in _ROOTS):
                 squares = filter(_is_square, self._makers(root.operands[:1], known.REARRANGING))
                 yield from ((square, known.EDGES["sqrt"]) for square in squares)
@@ -116,9 +117,9 @@ class Jumps:
         """Tell whether it may divide by a number that moves."""
         if step.name == "div":
             return self._moves(step.operands[1:])
-        return step.name in ("rsqrt", "pow") or (
-            step.name == "integer_pow" and step.params["y"] < 0
-        )
+        if step.name == "pow":
+            return bool(np.any(self._bodies[step].constants.get(step.operands[1], -1) < 0))
+        return step.name == "rsqrt" or (step.name == "integer_pow" and step.params["y"] < 0)
 
     def _tests_for_nan(self, step: Step) -> bool:
         """Infinities count too."""

@@ -34,6 +34,8 @@ _CONTINUOUS_CODE = {
     "equinox/internal/*": "*",
     "lineax/*": "*",
     "optimistix/*": "*",
+    # A key is made of inputs that no parameter moves.
+    "sslhs_jax/_inputs/noise.py": "key_of",
 }
 """Files, with their functions. A name after a colon picks out one kind of step, since the sign of
 `slogdet` does jump, and so may the `sign` by which Diffrax detects an event."""

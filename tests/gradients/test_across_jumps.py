@@ -306,3 +306,11 @@ def test_a_gradient_traces_to_few_equations(model, most):
     """The time to trace and compile it follows their count."""
     traced = jax.make_jaxpr(jax.grad(lambda a: means(model, args=a, budget=1_024, runs=None)))(0.3)
     assert sum(1 for _ in all_steps(traced.jaxpr)) <= most
+
+
+def test_noise_beside_an_input_that_moves_draws_no_warning():
+    def mean(loc):
+        inputs = {"x": sj.Normal(loc), "noise": sj.Noise()}
+        return means(lambda y: y["x"] + jax.random.normal(y["noise"]), inputs, 16, None)
+
+    assert_allclose(slopes(mean, 0.3), 1, rtol=1e-12)

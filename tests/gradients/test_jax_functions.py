@@ -54,6 +54,8 @@ CONTINUOUS = {
     **named(nn.mish, nn.relu, nn.relu6, nn.selu, nn.soft_sign, nn.softplus, nn.squareplus),
     **named(special.erfc, special.log_ndtr, special.ndtr),
     "clip": lambda x: jnp.clip(x, -1, 1),
+    "a power": lambda x: abs(x) ** 1.5,
+    "over the greatest": lambda x: x / three(x).max(),
     "hypot": lambda x: jnp.hypot(x, 1.0),
     "logsumexp": lambda x: nn.logsumexp(three(x)),
     "softmax": lambda x: nn.softmax(three(x))[0],
