@@ -34,7 +34,8 @@ class Spotted(NamedTuple):
     def moved_in(self, nudged: Callable[[Array], Array]) -> Float[Array, " outputs"]:
         """Return the height of a jump in each output that `nudged` has elsewhere, or 0."""
         before, after = jax.vmap(jax.vmap(nudged))(self.ends)
-        return jnp.where(abs(after - before) < self.heights / 10, self.heights, 0).max(0)
+        # A nudge that makes a parameter invalid gives NaN, and then the jump counts as moving.
+        return jnp.where(abs(after - before) >= self.heights / 10, 0, self.heights).max(0)
 
 
 def spot_jumps(integrand: Callable[[Array], Array], dim: int, key: Key) -> Spotted:

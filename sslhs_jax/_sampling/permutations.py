@@ -1,7 +1,6 @@
 """Random permutations without a sort, which is slow on a CPU."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +20,12 @@ def insertion_shuffle(places: Int[Array, "dim width"], size: int) -> Int[Array, 
 
     Uniform places give a uniform permutation of the first `size` items. The rest are padding.
     """
-    is_earlier = np.arange(places.shape[1])[None] < np.arange(1, size)[:, None]
-
-    def insert(ranks: Int[Array, "dim width"], item: tuple[Array, Any]) -> tuple[Array, None]:
-        place, is_earlier = item
-        return ranks + ((ranks >= place[:, None]) & is_earlier[None]).astype(jnp.int8), None
-
-    # XLA then fuses all the steps into one kernel.
-    return lax.scan(insert, places, (places[:, 1:size].T, is_earlier), unroll=True)[0]
+    ranks, items = places, np.arange(places.shape[1])[None]
+    # With constant slices and masks, XLA fuses all the steps into one kernel.
+    for item in range(1, size):
+        is_pushed = (ranks >= lax.slice_in_dim(places, item, item + 1, axis=1)) & (items < item)
+        ranks += is_pushed.astype(jnp.int8)
+    return ranks
 
 
 def permute_indices(
