@@ -42,6 +42,7 @@ _MOST_KEPT = 2**24  # Numbers in all of a run's crossings.
 _DENSEST = 8
 """The density at a boundary of failure is about β times its probability. Without such a ceiling, a
 faint suspicion of a crossing in the safe bulk would outweigh every real one."""
+_SCALARS = 4  # The first fields of `Crossings`, which take one column each.
 _CHUNK = 256  # Crossings whose speeds are found at a time.
 
 
@@ -90,12 +91,7 @@ def find_flow(
     what a line costs. Neither is in any average.
     """
     xp, key, integrand = namespace(key), substream_key(key, SUBSTREAM), guarded.integrand
-    dim, outputs = integrand.inputs.dim, integrand.outputs
-    capacity = max(SLOTS, min(most // _LEAST_COST, _MOST_KEPT // (ROOM * (dim + 2 * outputs))))
-    a_line = dim + outputs + guarded.count + integrand.work // _WORK_A_NUMBER
-    size = min(capacity, max(_LEAST_LINES, capacity // _BLOCKS), _MOST_LINES)
-    size = min(size, max(SLOTS, _MOST_NUMBERS // a_line))
-    size = 1 << (size.bit_length() - 1)
+    capacity, size = _room_for_lines(guarded, most)
     in_pilot = xp.minimum(allowance / _PILOT_SHARE, min(_PILOT_LINES[1], size // _BLOCKS))
     in_pilot = xp.maximum(in_pilot, _PILOT_LINES[0]).astype(np.int32)
     blocks = xp.ceil(xp.minimum(allowance / _LEAST_COST, capacity) / size).astype(np.int32)
@@ -107,11 +103,10 @@ def find_flow(
     # All blocks share one loop, so that the search compiles once.
     def next_block(state: tuple[AnyArray, Bundle, Flow]) -> tuple[AnyArray, Bundle, Flow]:
         number, bundle, flow = state
-        first = xp.maximum(number, 0) * in_a_block(flow.lines)
+        each = in_a_block(flow.lines)
+        first = xp.maximum(number, 0) * each
         numbers = first + xp.arange(size, dtype=np.int32)
-        count = xp.where(
-            number < 0, in_pilot, xp.minimum(flow.lines - first, in_a_block(flow.lines))
-        )
+        count = xp.where(number < 0, in_pilot, xp.minimum(flow.lines - first, each))
         bundle, block = _search_block(guarded, event, key, bundle, number, numbers, count)
         spent = flow.evaluations + block.evaluations
         affordable = xp.clip((allowance / spent - 1) * in_pilot, SLOTS, capacity)
@@ -124,13 +119,15 @@ def find_flow(
         )
         return number + 1, bundle, flow
 
-    columns = 4 + dim + outputs * (1 + guarded.reading.with_kinks)
+    def has_lines_left(state: tuple[AnyArray, Bundle, Flow]) -> Bool[AnyArray, ""]:
+        number, _, flow = state
+        return number * in_a_block(flow.lines) < flow.lines
+
+    columns = _SCALARS + integrand.inputs.dim + integrand.outputs * (1 + guarded.reading.with_kinks)
     rows, none, no = -(-capacity // size) * ROOM * size, xp.int32(0), xp.array(False)
     blank = jax.tree.map(functools.partial(xp.asarray, dtype=float), Bundle.blank(guarded.is_free))
     start = xp.int32(_STEERING), blank, Flow(xp.zeros((rows, columns)), none, no, no, none)
-    _, _, flow = while_loop(
-        lambda state: state[0] * in_a_block(state[2].lines) < state[2].lines, next_block, start
-    )
+    _, _, flow = while_loop(has_lines_left, next_block, start)
 
     # An unused row repeats a real crossing, so that it brings in no derivative that is NaN.
     weights, others = flow.crossings[:, :1], flow.crossings[:, 1:]
@@ -161,7 +158,7 @@ def sum_over_chunks(function: Callable[[Crossings], Array], guarded: Guarded, fl
 
     @jax.jit  # Traced once, for its shape and for the loop.
     def of_rows(rows: Float[Array, "crossings columns"]) -> Array:
-        (weight, line, guard, rate), others = rows[:, :4].T, rows[:, 4:]
+        (weight, line, guard, rate), others = rows[:, :_SCALARS].T, rows[:, _SCALARS:]
         indices = line.astype(jnp.int32), guard.astype(jnp.int32)
         return function(
             Crossings(weight, *indices, rate, *jnp.split(others, [dim, dim + outputs], 1))
@@ -176,6 +173,17 @@ def sum_over_chunks(function: Callable[[Crossings], Array], guarded: Guarded, fl
         return jax.tree.map(jnp.add, total, more), None
 
     return lax.scan(add, zeros, flow.crossings)[0]
+
+
+def _room_for_lines(guarded: Guarded, most: int) -> tuple[int, int]:
+    """Count the lines that `most` evaluations could pay for, and those of a block."""
+    integrand = guarded.integrand
+    dim, outputs = integrand.inputs.dim, integrand.outputs
+    capacity = max(SLOTS, min(most // _LEAST_COST, _MOST_KEPT // (ROOM * (dim + 2 * outputs))))
+    a_line = dim + outputs + guarded.count + integrand.work // _WORK_A_NUMBER
+    in_the_cache = max(SLOTS, _MOST_NUMBERS // a_line)
+    size = min(capacity, max(_LEAST_LINES, capacity // _BLOCKS), _MOST_LINES, in_the_cache)
+    return capacity, 1 << (size.bit_length() - 1)
 
 
 def _search_block(

@@ -38,19 +38,17 @@ def rotate(scores: Points, reflections: Reflections) -> Points:
     return scores
 
 
-def reflections_onto(directions: Float[AnyArray, "count dim"]) -> Reflections:
+def reflections_onto(directions: Float[np.ndarray, "count dim"]) -> Reflections:
     """Return the rotation that takes axis i to what is new in direction i, or its opposite."""
-    xp, normals = namespace(directions), []
-    axes = np.arange(directions.shape[1])
+    axes, normals = np.arange(directions.shape[1]), []
     for place in range(len(directions)):
-        row = unit_vector(xp.where(axes >= place, directions[place], 0))
-        normals.append(unit_vector(row + xp.where(row[place] < 0, -1, 1) * (axes == place)))
+        row = unit_vector(np.where(axes >= place, directions[place], 0))
+        normals.append(unit_vector(row + (-1 if row[place] < 0 else 1) * (axes == place)))
         directions = rotate(directions, normals[-1][None])
-    return xp.stack(normals)
+    return np.stack(normals)
 
 
-def unit_vector(vector: Float[AnyArray, " dim"]) -> Float[AnyArray, " dim"]:
+def unit_vector(vector: Float[np.ndarray, " dim"]) -> Float[np.ndarray, " dim"]:
     """Scale it to length 1. One too short for that, or not finite, becomes 0."""
-    xp, square = namespace(vector), (vector**2).sum()
-    is_sound = xp.isfinite(square) & (square > 1e-30)
-    return xp.where(is_sound, vector / xp.sqrt(xp.where(is_sound, square, 1)), 0)
+    square = (vector**2).sum()
+    return vector / np.sqrt(square) if 1e-30 < square < np.inf else np.zeros_like(vector)

@@ -52,8 +52,12 @@ class Jumps:
         self.has_slope = not self._moving.isdisjoint(body.answers)
         """Whether an answer moves between its jumps."""
 
-        drawn, kinks = graph.drawn_at(body.arguments[-1]), dict[Step, Rule | None]()
-        for step in graph.steps:
+        self._sort_steps(graph.drawn_at(body.arguments[-1]), with_kinks)
+
+    def _sort_steps(self, drawn: set[Any], with_kinks: bool) -> None:
+        """Go through the steps on random numbers, which vary with the point or are `drawn`."""
+        kinks: dict[Step, Rule | None] = {}
+        for step in self._graph.steps:
             if self._varying.isdisjoint(step.operands) and drawn.isdisjoint(step.operands):
                 continue
             if step.name in known.KINKS or step.name in known.UNPLACED_KINKS:
@@ -109,9 +113,8 @@ class Jumps:
                 yield from ((square, known.EDGES["sqrt"]) for square in squares)
         elif step.name in known.BOUNDED:  # As in `arctan(y / x)`.
             terms = self._makers(step.operands, products | known.SUMS)
-            yield from _named(
-                known.POLES, (a for a in terms if a.name == "tan" or self._divides(a))
-            )
+            poles = (each for each in terms if each.name == "tan" or self._divides(each))
+            yield from _named(known.POLES, poles)
 
     def _divides(self, step: Step) -> bool:
         """Tell whether it may divide by a number that moves."""

@@ -77,12 +77,10 @@ def _originals(window: list[Step], body: Body) -> dict[Any, Any]:
 
 def _number_or_variable(variable: Any, body: Body) -> Term:
     value = body.constants.get(variable)
-    is_number = (
-        value is not None
-        and variable.aval.ndim == 0
-        and getattr(variable.aval.dtype, "kind", "O") in "biuf"
-    )
-    return float(np.asarray(value)) if is_number else variable
+    if value is None or variable.aval.ndim:
+        return variable
+    is_real = getattr(variable.aval.dtype, "kind", "key") in tuple("biuf")
+    return float(np.asarray(value)) if is_real else variable
 
 
 def _is_copy(step: Step) -> bool:

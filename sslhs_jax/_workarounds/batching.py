@@ -3,7 +3,6 @@
 It traces every loop and branch again, even for a batch of one. And it runs both sides of a `cond`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 
 def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
@@ -20,12 +19,6 @@ def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
         return jax.vmap(function)(*stacked)
     only = jax.tree.map(lambda field: lax.squeeze(field, [0]), stacked)
     return jax.tree.map(lambda field: lax.expand_dims(field, [0]), function(*only))
-
-
-def item(stacked: Any, index: int | Int[Array, ""]) -> Any:
-    """Index each leaf's first axis. Plain indexing takes eight operations a leaf, and this two."""
-    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(lambda field: take(field, index), stacked)
 
 
 def in_batches(function: Callable[[Any], Any], stacked: Any, most: int | None) -> Any:

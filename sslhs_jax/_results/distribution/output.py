@@ -70,10 +70,8 @@ class Statistic(eqx.Module):
         place = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))
 
         def between(bounds: Float[Array, "... confidences"]) -> Array:
-            xp, inner, outer = (
-                namespace(bounds),
-                *(bounds[..., f(place)] for f in (math.floor, math.ceil)),
-            )
+            xp = namespace(bounds)
+            inner, outer = bounds[..., math.floor(place)], bounds[..., math.ceil(place)]
             return xp.where(xp.isinf(outer), outer, inner + place % 1 * (outer - inner))
 
         with np.errstate(invalid="ignore"):
@@ -163,7 +161,8 @@ class Distribution(eqx.Module):
             part.reshape(count, *self._failed.shape, -1)[np.arange(max(counts)) % count]
             for part, count in zip(spread, counts, strict=True)
         ]
-        arguments, is_traced = xp.concatenate(rows, -1), bool(self._differentiator.zero_with_slope)
+        arguments = xp.concatenate(rows, -1)
+        is_traced = self._differentiator.zero_with_slope is not None
         if not is_traced and holds_tracer((means, parts)):
             arguments += refuse_derivatives((means, parts), _NO_DERIVATIVE)
         records = self._record
