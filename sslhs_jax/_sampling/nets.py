@@ -67,21 +67,27 @@ def net_points(
     If `axes` is padded, `nets` counts the rows in use. A lone net is that of `scrambled_net`.
     """
     xp, dim = namespace(key, axes, place), axes.shape[1]
-    directions = _reversed_directions(dim)
     addresses = xp.arange(axes.size).reshape(axes.shape)
     later_addresses = addresses + dim * (len(axes) if nets is None else nets)
     both = xp.stack([addresses, later_addresses])
     (offset, last_digits), (factor, _) = once(xp, lambda: random_words(key, stream, both))
 
-    def sobol_words() -> Words:
-        bits = int(place.max(initial=0)).bit_length() if xp is np else _BITS - 1
-        is_set = (place[None] >> xp.arange(bits, dtype=place.dtype)[:, None]) & 1
-        terms = is_set.astype(np.uint32)[..., None] * directions.T[:bits, None]
-        return xp.bitwise_xor.reduce(terms, axis=0)
-
-    words = xp.take_along_axis(once(xp, sobol_words), axes[net].astype(np.int32), axis=1)
+    words = once(xp, lambda: _sobol_words(place, dim))
+    words = xp.take_along_axis(words, axes[net].astype(np.int32), axis=1)
     scrambled = _scramble(words, offset[net], factor[net])
     return once(xp, lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))
+
+
+def _sobol_words(place: Int[AnyArray, " samples"], dim: int) -> Words:
+    """JAX takes all bits in one step. NumPy takes them in turn, so that it holds one array."""
+    directions = _reversed_directions(dim).T
+    if namespace(place) is jnp:
+        is_set = (place[None] >> jnp.arange(_BITS - 1, dtype=np.int32)[:, None]) & 1
+        return jnp.bitwise_xor.reduce(is_set.astype(np.uint32)[..., None] * directions[:-1, None])
+    words = np.zeros((len(place), dim), np.uint32)
+    for bit in range(int(place.max(initial=0)).bit_length()):
+        words ^= ((place[:, None] >> bit) & 1).astype(np.uint32) * directions[bit]
+    return words
 
 
 def _scramble(word: Words, offset: Words, factor: Words) -> Words:
