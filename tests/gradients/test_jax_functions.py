@@ -55,7 +55,6 @@ CONTINUOUS = {
     **named(special.erfc, special.log_ndtr, special.ndtr),
     "clip": lambda x: jnp.clip(x, -1, 1),
     "a power": lambda x: abs(x) ** 1.5,
-    "over the greatest": lambda x: x / three(x).max(),
     "hypot": lambda x: jnp.hypot(x, 1.0),
     "logsumexp": lambda x: nn.logsumexp(three(x)),
     "softmax": lambda x: nn.softmax(three(x))[0],
@@ -69,7 +68,8 @@ CONTINUOUS = {
     "where, leaky": lambda x: jnp.where(x > 0, x, 0.1 * x),
     "a mask": lambda x: x * (x >= 0),
 }
-SOLVED = {
+ONLY_READ = {
+    "over the greatest": lambda x: x / three(x).max(),
     "expm": lambda x: linalg.expm(-matrix(x))[0, 0],
     "cg": lambda x: jax.scipy.sparse.linalg.cg(matrix(x), jnp.ones(2))[0][0],
     "root_find": lambda x: (
@@ -141,9 +141,9 @@ def read(function):
     return Guarded.of(integrand, places).count, [str(each.message) for each in caught]
 
 
-@pytest.mark.parametrize("name", CONTINUOUS | SOLVED)
+@pytest.mark.parametrize("name", CONTINUOUS | ONLY_READ)
 def test_a_continuous_function_needs_no_search_and_draws_no_warning(name):
-    assert read((CONTINUOUS | SOLVED)[name]) == (0, [])
+    assert read((CONTINUOUS | ONLY_READ)[name]) == (0, [])
 
 
 @pytest.mark.parametrize("name", UNREAD)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_covers
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import sslhs_jax as sj
@@ -160,3 +161,10 @@ def test_the_plot_draws_the_curve_inside_its_band():
     x, curve = ax.lines[0].get_data()
     assert np.abs(curve - np.clip(x / 10, 0, 1)).max() < 0.1
     assert len(ax.collections) == 1
+
+
+@pytest.mark.parametrize("budget", [300, 1_000, 7_000])
+def test_a_level_that_the_weights_reach_exactly_is_not_passed_by_rounding(budget):
+    law = sj.estimate(jnp.sum, 1, key=0, budget=budget, method=sj.MonteCarlo()).distribution()
+    levels = np.arange(1, 10) / 10
+    assert_allclose(law.cdf(law.quantile(levels).value).value, levels, rtol=1e-12)

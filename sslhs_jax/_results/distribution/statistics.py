@@ -44,7 +44,7 @@ class Ordered(NamedTuple):
         values = xp.concatenate([sample.values, sample.twins])
         weights = xp.concatenate([sample.weights, -sample.weights * sample.has_twin])
         values, weights = sorted_together(values, weights)
-        return Ordered(sample, values, weights, weights.cumsum())
+        return Ordered(sample, values, weights, _running_sum(weights))
 
     def inverse(self, level: Scalar) -> Scalar:
         """Return the least value that reaches `level`, moved up by the length of any later dips."""
@@ -127,6 +127,14 @@ def tail_mean(ordered: Ordered, level: Scalar) -> Bounded:
     bounded, is_open = _bounded(estimate, largest), xp.isinf(edge.high[_USUAL])
     stderr, high = (xp.where(is_open, np.inf, a) for a in (bounded.stderr, bounded.high))
     return _with_rounding(bounded._replace(stderr=stderr, high=high), bounded.value)
+
+
+def _running_sum(weights: Values) -> Values:
+    """NumPy's own adds up its rounding errors. The weights' leading digits add exactly."""
+    if namespace(weights) is not np:
+        return weights.cumsum()
+    leading = np.round(weights.astype(float) * 2.0**40) / 2.0**40
+    return leading.cumsum() + (weights - leading).cumsum()
 
 
 def _bounded(estimate: Estimate, largest: Scalar | float) -> Bounded:

@@ -123,7 +123,7 @@ def _of_hypercubes(
     noise = xp.sqrt((variances**2).sum() / samples * math.log(axes))
     left = variances.sum() - xp.where(effects > noise, effects, 0).sum()
     # Two effects cannot share out more than the whole, but their estimates may.
-    least = _LEAST_LEFT * (variances.sum() - xp.maximum(effects.max(), 0))
+    least = _LEAST_LEFT * (variances.sum() - xp.clip(effects.max(), 0, variances.sum()))
     return variances * ratio_or_zero(xp.maximum(left, least), variances.sum())
 
 
