@@ -163,6 +163,7 @@ def test_an_equal_model_on_another_line_is_told_its_own():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("table", [CONTINUOUS, FOLLOWED], ids=["continuous", "followed"])
 def test_each_derivative_is_right(table):
     def outputs(x):
