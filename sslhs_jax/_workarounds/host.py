@@ -38,6 +38,7 @@ class _OneBlasThread:
         with self._lock:
             if not self._inside:
                 self._limit = self._libraries.limit(limits=1)
+                self._let_go()
             self._inside += 1
 
     def __exit__(self, *details: object) -> None:
@@ -45,6 +46,15 @@ class _OneBlasThread:
             self._inside -= 1
             if not self._inside:
                 self._limit.restore_original_limits()
+                self._let_go()
+
+    def _let_go(self) -> None:
+        """Let another thread set the limit next, such as that of a callback.
+
+        threadpoolctl 3.8 heeds only the thread that last set it, until that leaves a `with`.
+        """
+        with self._libraries.limit():
+            pass
 
 
 _one_blas_thread = _OneBlasThread()

@@ -1,5 +1,10 @@
 """What compiles again, and what does not."""
 
+import os
+import subprocess
+import sys
+import textwrap
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -79,3 +84,22 @@ def test_the_persistent_cache_holds_our_programs(replications, tmp_path):
     stored = {path.name.split("-")[0] for path in tmp_path.iterdir()}
     rounds = {"jit_take_rounds"} if replications else {"jit_propose", "jit_evaluate", "jit_absorb"}
     assert stored >= {"jit_start", "jit_finish", *rounds}
+
+
+@pytest.mark.slow
+def test_blas_is_held_to_one_thread_from_any_thread_and_then_let_go():
+    """The tests' own process has one BLAS thread throughout, so this needs another."""
+    script = """
+        import concurrent.futures, threadpoolctl
+        from sslhs_jax._workarounds.host import host_arithmetic
+
+        def threads():
+            return {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+
+        before, held = threads(), host_arithmetic()(threads)
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            assert [held(), pool.submit(held).result(), held()] == [{1}] * 3
+        assert threads() == before
+    """
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], env=environment, check=True)
