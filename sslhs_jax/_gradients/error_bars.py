@@ -159,9 +159,8 @@ def _estimate_flow(guarded: Guarded, flow: Flow, parameters: Parameters) -> Esti
         def of_group(number: Int[Array, ""]) -> Float[Array, " slopes"]:
             def total(moved: Program) -> Float[Array, " outputs"]:
                 own = jnp.where((groups == number)[:, None], terms, 0)
-                return matmul(
-                    speeds(eqx.tree_at(lambda a: a.integrand.model, guarded, moved), chunk), own
-                )
+                with_moved = eqx.tree_at(lambda each: each.integrand.model, guarded, moved)
+                return matmul(speeds(with_moved, chunk), own)
 
             return flatten_output(parameters.jacobian(total, model))[0]
 

@@ -22,7 +22,7 @@ from .._workarounds.staging import all_steps
 Scores = Float[Array, " dim"]
 Rows = Float[Array, "count dim"]
 
-_FEW_INPUTS = 8
+_FEW_INPUTS = 8  # Up to here, a difference in each input costs about one reverse pass of a solver.
 
 
 class Reading:

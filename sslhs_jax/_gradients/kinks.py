@@ -27,7 +27,7 @@ from .._workarounds.custom_rules import (
     with_leaves,
     zeros_tied_to,
 )
-from .doubts import Doubts, warn_of, warn_of_unread
+from .doubts import DIFFERENCES, Doubts, warn_of, warn_of_unread
 from .flow import Crossings, speeds, sum_over_chunks, weighed
 from .guarded import Guarded
 from .rule import Slopes
@@ -37,7 +37,7 @@ from .spotting import nudge
 MAX_ENTRIES = 2**24
 """Of the first derivative: replications, times outputs, times parameters."""
 
-_REMEDY = "Pass `gradient=sj.CentralDifference(step)`"
+_REMEDY = f"Pass {DIFFERENCES}"
 _ACROSS_A_JUMP = (
     "A second derivative across a jump that moves is not available, and is given as NaN. "
     f"{_REMEDY}, or take differences of the gradient with one key."

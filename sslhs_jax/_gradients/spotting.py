@@ -19,7 +19,7 @@ from .guarded import probes_by_differences
 from .lines import Bundle, draw_lines
 from .search import SUBSTREAM, Survey, random_numbers, search_lines
 
-_LINES = 32  # Half are rays, of which a quarter meet a plane at 3 deviations in 16 inputs.
+_LINES = 32  # Few, so that a warning costs little. Half are rays, which reach far into the tails.
 _LEAST_JUMP = 0.01  # As a share of an output's typical change. Adaptive solvers make smaller ones.
 _NUDGE = 30
 """Parameters move by so many closed widths, and brackets are as many times narrower than one."""

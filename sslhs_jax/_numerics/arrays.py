@@ -15,6 +15,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._workarounds.host import stack_trees
+
 _State = TypeVar("_State")
 
 AnyArray = Any
@@ -80,8 +82,8 @@ def mapped(function: Callable[[Any], Any], stacked: Any) -> Any:
     leaves, tree = jax.tree.flatten(stacked)
     if namespace(*leaves) is jnp:
         return lax.map(function, stacked)
-    answers = [function(jax.tree.unflatten(tree, item)) for item in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *each: np.stack(each), *answers)
+    items = (jax.tree.unflatten(tree, item) for item in zip(*leaves, strict=True))
+    return stack_trees([*map(function, items)])
 
 
 def overwritten(table: AnyArray, first: AnyArray, rows: AnyArray) -> AnyArray:
