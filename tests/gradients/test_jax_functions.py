@@ -171,11 +171,14 @@ def test_each_derivative_is_right(table):
 
     def means(shift):
         options = {"key": 0, "budget": 4_096, "method": sj.Sobol(), "replications": 32}
+        options["chunk_size"] = 1  # Small batches, for the reason below.
         return sj.estimate(lambda y: outputs(y[0] + shift), sj.Normal(), **options).mean
 
     step = 1e-4  # Every threshold is a multiple of it, or costs about this much.
     scores = step * (np.arange(-75_000, 75_000) + 0.5)
-    exact = step * scores * stats.norm.pdf(scores) @ jax.jit(jax.vmap(outputs))(scores + SHIFT)
+    # LAPACK spreads a large batch over XLA's threads, and two such calls at once can deadlock.
+    values = lax.map(outputs, scores + SHIFT, batch_size=500)
+    exact = step * scores * stats.norm.pdf(scores) @ values
     found = jax.jvp(means, (SHIFT,), (1.0,))[1]
     for name, slopes, slope in zip(table, found.T, exact, strict=True):
         assert slopes.std() < 0.1 * max(abs(slope), 1), name
