@@ -11,6 +11,7 @@ from ._results.distribution import Distribution, Statistic
 from ._results.result import Levels, Result
 from ._results.sensitivity import Sensitivity
 from ._results.status import EvaluationError, NonFiniteError, Status
+from ._results.surrogate.value import Surrogate
 from ._sampling.strata import Strata
 from ._studies import BlackBox, Study, StudyFileError
 
@@ -45,6 +46,7 @@ __all__ = [
     "Strata",
     "Study",
     "StudyFileError",
+    "Surrogate",
     "Uniform",
     "blocks",
     "estimate",

@@ -27,6 +27,7 @@ from ._model.integrand import Integrand
 from ._model.limit_states import as_margin
 from ._results.result import Result, Setting, assemble
 from ._results.rounding import rounding_in_model
+from ._results.slopes import Origin
 from ._results.status import report
 from ._reuse import known_points, prior_arrays, with_reuse
 from ._studies import BlackBox, estimate_black_box
@@ -146,7 +147,9 @@ def carry_out(
     # A run is never differentiated. The gradient rule supplies its slope afterwards.
     outcomes = run_job(frozen(job), devices, progress, throw)
     replicated = request.replications is not None
-    return build_result(job, outcomes, gradient, replicated=replicated, throw=throw)
+    result = build_result(job, outcomes, gradient, replicated=replicated, throw=throw)
+    assert isinstance(job.integrand, Integrand)
+    return result._from(Origin(job.integrand.inputs))
 
 
 def check_and_plan(

@@ -26,7 +26,7 @@ def probability(
     atol: PyTree = None,
     min_evaluations: int | float = 0,
     max_rounds: int | None = None,
-    reuse: Result | None = None,
+    reuse: Result | tuple[Any, Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     throw: bool = True,
@@ -46,12 +46,14 @@ def probability(
         limit_state: A model that returns one number: a margin, such as strength less load. Its
             values lead the search to failure, so do not pass an indicator.
         max_rounds: The most batches of evaluations, each of which may mean a wait in a queue.
+        reuse: An earlier probability, whose density then gets the whole budget. Or `(points,
+            values)`, margins that you already have. They train the surrogate, and are in no sum.
 
     Returns:
         A result whose `mean` is the probability. Its `status` says if that is in doubt.
 
     Raises:
-        NonFiniteError: If the limit state returns NaN, and `throw` is set.
+        NonFiniteError: If the limit state returns NaN where that may matter, and `throw` is set.
         ValueError: For a budget under 64, or over 1,000 inputs.
 
     >>> result = sj.probability(lambda y: 6 - y[0], [sj.Normal()], key=0, budget=128)

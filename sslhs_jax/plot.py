@@ -18,6 +18,7 @@ from ._results.distribution import Distribution
 from ._results.picking import Output, picker
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
+from ._results.surrogate.value import Surrogate
 from ._workarounds.host import host_arithmetic
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ __all__ = [
     "sensitivity",
     "sensitivity_along",
     "strata",
+    "surrogate",
 ]
 
 _PIXELS = 300
@@ -236,7 +238,7 @@ def distribution(
     """
     values = values.distribution() if isinstance(values, Result) else values
     pick = picker(output, values._mean)
-    low, high = (float(pick(end)) for end in _ends(values))
+    low, high = (float(pick(values._apply("quantile", level).value)) for level in _SHOWN_LEVELS)
     if np.isnan(low):
         raise ValueError("The run failed, so it has no distribution.")
     margin = 0.05 * (high - low or abs(high) or 1)
@@ -333,17 +335,39 @@ def sensitivity_along(
     return ax
 
 
+def surrogate(fit: Result | Surrogate, *, output: Output = (), ax: "Axes | None" = None) -> "Axes":
+    """Draw each run's true value against its prediction by a fit that left it out.
+
+    Args:
+        fit: An `sj.Surrogate`, or a result of `sj.estimate`.
+        output: Picks one of several outputs, as in `sj.plot.sensitivity`.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: Unless `output` picks one real number.
+    """
+    fit = fit.surrogate() if isinstance(fit, Result) else fit
+    pick = picker(output, fit.unexplained)
+    true, predicted = (jax.vmap(pick)(each) for each in fit._left_out())
+    if np.iscomplexobj(true):
+        raise ValueError("A complex output cannot be drawn. Return its parts, or its size.")
+
+    ax, ends = _axes(ax), [true.min(), true.max()]
+    ax.plot(ends, ends, color="grey", linewidth=0.8)
+    ax.plot(true, predicted, ".", markersize=5)
+    title = f"{len(true):,} runs, {float(pick(fit.unexplained)):.1e} of the variance unexplained"
+    ax.set(xlabel="true value", ylabel="prediction with the run left out", title=title)
+    return ax
+
+
 def _places(x: ArrayLike | None, count: int) -> np.ndarray:
     places = np.arange(count) if x is None else np.asarray(x)
     if places.shape != (count,):
         raise ValueError(f"The series has {count} outputs, but `x` has the shape {places.shape}.")
     return places
-
-
-@jax.jit
-def _ends(values: Distribution) -> list[PyTree[Array]]:
-    """These only set the axis. Under `jit`, a level beyond the samples' reach does not warn."""
-    return [values.quantile(level).value for level in _SHOWN_LEVELS]
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
-from .._learners.surrogate import MAX_SAMPLES
+from .._learners.blend import MAX_SAMPLES
 from .._model.integrand import Evaluable
 from .._quadrature.rule import MAX_KEPT
 from .._workarounds.batching import in_batches

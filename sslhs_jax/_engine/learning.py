@@ -13,11 +13,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._arguments import Key
 from .._inputs import Inputs
-from .._inputs.mapping import tabulate
+from .._inputs.base import dependent
 from .._quadrature.design import Nodes
 from .._quadrature.estimate import CheckedEstimate
 from .._quadrature.record import Record
@@ -63,31 +63,39 @@ class Context(eqx.Module):
     """What a run knows before its first point."""
 
     quantiles: Float[Any, "knots dim"]
-    """The inputs at the method's `knots`, in the run's precision."""
-    are_independent: bool = eqx.field(static=True)
+    """What the method's `tabulate` gives, in the run's precision."""
+    is_dependent: tuple[bool, ...] = eqx.field(static=True)
     prior: list[Any] | None = None
     """The leaves of what an earlier run learned, or of the runs that the user brought."""
 
     @staticmethod
     def of(plan: "LearningPlan", view: Inputs, prior: list[Any] | None) -> "Context":
         """The prior comes stacked: one for each replication, or one for all."""
-        return Context(tabulate(view, plan.method.knots), view.independent, prior)
+        return Context(plan.method.tabulate(view), dependent(view.blocks), prior)
 
     def for_replication(self, number: Any) -> "Context":
         prior = jax.tree.map(lambda leaf: leaf[number % len(leaf)], self.prior)
-        return Context(self.quantiles, self.are_independent, prior)
+        return Context(self.quantiles, self.is_dependent, prior)
 
 
 class LearningMethod(Method):
     """It holds only settings. What a run has measured is a state, which is never changed in place.
 
     A state has `spent`, `key` and `precision`. Its `begin(batch)` and `add(nodes, values)` return
-    the next state. A batch has `size`, `draw(key, index, precision)` and `to_arrays()`.
+    the next state. A batch has `size`, `draw(key, index, precision)` and `to_arrays()`. Its
+    `can_spare(nodes)` marks the points whose values may be NaN.
     """
 
     is_probability: ClassVar[bool] = False
-    knots: ClassVar[np.ndarray]
-    """The coordinates at which the method wants to know the inputs."""
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether it fits the whole model, and so can fill in for runs that failed."""
+        return False
+
+    @abc.abstractmethod
+    def tabulate(self, view: Inputs) -> Float[Any, "knots dim"]:
+        """Return all that the method wants to know of the inputs, which may be traced."""
 
     @abc.abstractmethod
     def schedule(self, problem: Problem) -> Iterable[Round]:
@@ -154,7 +162,7 @@ class Replication:
     def __init__(
         self, plan: LearningPlan, key: Key, number: int, context: Context, outputs: int
     ) -> None:
-        self.plan, self.are_independent = plan, context.are_independent
+        self.plan, self.is_dependent = plan, context.is_dependent
         self.state = plan.method.start(substream_key(key, np.uint32(number)), context, outputs)
         self.tally = Tally.empty(plan.dim, outputs, np)
         self.checked = CheckedEstimate.blank(outputs)
@@ -176,21 +184,34 @@ class Replication:
         self._asked = self._draw(np.arange(self._told, stop))
         return self._asked.points
 
+    def can_spare(self) -> Bool[np.ndarray, " count"]:
+        """Mark the points of `ask` at which the model may fail."""
+        return self._batch.can_spare(self._asked)
+
     def tell(
         self,
         values: Float[np.ndarray, "count outputs"],
         tolerance: Tolerance | None,
         must_go_on: bool = False,
+        may_fill: Bool[np.ndarray, " count"] | bool = False,
     ) -> None:
-        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it."""
+        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it.
+
+        A failure stops the run, unless the method can spare that point, or `may_fill` it.
+        """
         assert self._asked is not None
-        nodes, self._asked, values = self._asked, None, np.asarray(values, float)
-        self.tally = self.tally.with_values(nodes.points, values)
+        values = np.asarray(values, float)
+        is_excused = ~np.isfinite(values).all(1)
+        if is_excused.any():
+            has_a_value = not is_excused.all() or np.isfinite(self.tally.least).all()
+            is_excused &= (self.can_spare() | may_fill) & has_a_value
+        nodes, self._asked = self._asked, None
+        self.tally = self.tally.with_values(nodes.points, values, is_excused)
         if self.tally.failed:
             return
         if not self._told:
             self.state = self.state.begin(self._batch)
-        self.state = self.state.add(nodes, values.T)
+        self.state = self.state.add(nodes, np.where(is_excused, np.nan, values.T))
         self._told += len(values)
         if self._told < self._batch.size:
             return

@@ -30,16 +30,16 @@ class Tally(NamedTuple):
         return Tally(none, none, xp.zeros(dim), unseen, -unseen)
 
     def with_values(
-        self, points: np.ndarray, values: Float[np.ndarray, "count outputs"]
+        self, points: np.ndarray, values: Float[np.ndarray, "count outputs"], is_excused: np.ndarray
     ) -> "Tally":
-        """Count more evaluations, on the host."""
-        failed = ~np.isfinite(values).all(1)
+        """Count more evaluations, on the host. A failure that `is_excused` stops no run."""
+        failed, counted = ~np.isfinite(values).all(1) & ~is_excused, values[~is_excused]
         fields: tuple[Any, ...] = (
             self.evaluations + len(values),
             self.failures + failed.sum(),
             points[failed.argmax()] if failed.any() else self.failing_point,
-            np.minimum(self.least, values.min(0)),
-            np.maximum(self.greatest, values.max(0)),
+            np.minimum(self.least, counted.min(0, initial=np.inf)),
+            np.maximum(self.greatest, counted.max(0, initial=-np.inf)),
         )
         return Tally(*fields)
 

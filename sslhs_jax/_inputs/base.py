@@ -1,6 +1,7 @@
 """What the rest of the package knows of random inputs."""
 
 import abc
+import collections
 import itertools
 from collections.abc import Iterator
 
@@ -25,6 +26,11 @@ class Inputs(eqx.Module):
     @property
     def independent(self) -> bool:
         return True
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """Label each input by the first of its block. Blocks are independent of each other."""
+        return tuple(range(self.dim)) if self.independent else (0,) * self.dim
 
     @property
     def is_discrete(self) -> tuple[bool, ...]:
@@ -78,6 +84,10 @@ class Product(Inputs):
         return all(group.independent for group in self.groups)
 
     @property
+    def blocks(self) -> tuple[int, ...]:
+        return tuple(part.start + each for group, part in self._parts() for each in group.blocks)
+
+    @property
     def is_discrete(self) -> tuple[bool, ...]:
         return tuple(each for group in self.groups for each in group.is_discrete)
 
@@ -99,6 +109,12 @@ class Product(Inputs):
         ends = itertools.accumulate(group.dim for group in self.groups)
         pairs = zip(self.groups, ends, strict=True)
         return ((group, slice(end - group.dim, end)) for group, end in pairs)
+
+
+def dependent(blocks: tuple[int, ...]) -> tuple[bool, ...]:
+    """Mark the inputs that share their block with another."""
+    sizes = collections.Counter(blocks)
+    return tuple(sizes[block] > 1 for block in blocks)
 
 
 def strictly_inside(unit: Vector) -> Vector:

@@ -1,13 +1,18 @@
 """The maps behind the built-in distributions."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
+from scipy.linalg import block_diag
 
 from .._numerics.arrays import matmul
 from .base import Inputs, Product, Vector, refuse_score, strictly_inside
@@ -66,11 +71,16 @@ class Normals(Inputs):
 class Correlated(Inputs):
     factor: Float[Array, "dim dim"]
     """The lower Cholesky factor of the normals' covariance."""
-    diagonal: bool = eqx.field(static=True)
+    known_blocks: tuple[int, ...] = eqx.field(static=True)
+    """A factor that is traced counts as one block."""
 
     @property
     def independent(self) -> bool:
-        return self.diagonal
+        return len({*self.known_blocks}) == self.dim
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.known_blocks
 
 
 class CorrelatedNormals(Correlated):
@@ -110,6 +120,28 @@ class Copula(Correlated):
         normal += moved - lax.stop_gradient(moved)
         dependence = _log_density(normal, self.factor) - norm.logpdf(normal).sum()
         return dependence + self.marginals.log_density(ranks, point)
+
+
+def uncorrelated(inputs: Inputs) -> Inputs:
+    """Return the same marginals, without the correlations between normals."""
+
+    def alone(node: Any) -> Any:
+        if not isinstance(node, Correlated):
+            return node
+        factor: Any = np.diag(np.linalg.norm(np.asarray(node.factor), axis=1))
+        return dataclasses.replace(node, factor=factor, known_blocks=tuple(range(node.dim)))
+
+    return jax.tree.map(alone, inputs, is_leaf=lambda node: isinstance(node, Correlated))
+
+
+def latent_factor(inputs: Inputs) -> Float[np.ndarray, "dim dim"]:
+    """Return the Cholesky factor of the correlations between the inputs' normal scores."""
+    if isinstance(inputs, Product):
+        return block_diag(*map(latent_factor, inputs.groups))
+    factor = (
+        np.asarray(inputs.factor, float) if isinstance(inputs, Correlated) else np.eye(inputs.dim)
+    )
+    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
 
 
 def _log_density(centred: Vector, factor: Float[Array, "dim dim"]) -> Float[Array, ""]:

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import padded
+from .._numerics.arrays import namespace, padded, repeated
 from .._workarounds.staging import holds_tracer, is_staged
-from .base import Inputs
+from .base import Inputs, dependent
 
 # Points go in batches of one of two sizes, so that a new number of them compiles nothing.
 _SMALL_BATCH, _LARGE_BATCH = 512, 8_192
+_HALVINGS = 24  # They place a step as finely as float32 can.
+
+MAX_LEVELS = 12
+"""A discrete input with more is taken for a count, in which a model is smooth."""
 
 
 def in_units(inputs: Inputs, unit: Float[Any, "*points dim"]) -> Float[Any, "*points dim"]:
@@ -30,6 +34,38 @@ def in_units(inputs: Inputs, unit: Float[Any, "*points dim"]) -> Float[Any, "*po
 def tabulate(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any, "knots dim"]:
     """Map points whose coordinates are all equal. Each column is an input's quantile function."""
     return in_units(inputs, np.repeat(knots[:, None], inputs.dim, axis=1))
+
+
+def with_steps(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any, "rows dim"]:
+    """Tabulate the inputs, and add the ranks at which those with a few levels take their steps.
+
+    An input's unused steps are 1. All are 0 unless it is discrete, independent, and of few levels.
+    """
+    table = tabulate(inputs, knots)
+    xp, is_discrete = namespace(table), np.array(inputs.is_discrete)
+    is_discrete &= ~np.array(dependent(inputs.blocks))
+    steps = xp.zeros((MAX_LEVELS - 1, inputs.dim), table.dtype)
+    if is_discrete.any():
+        levels = levels_of(table)
+
+        def halve(ends: Float[Any, "2 steps dim"]) -> Float[Any, "2 steps dim"]:
+            middle = ends.mean(0)
+            is_past = in_units(inputs, middle) >= levels[1:-1]
+            return xp.stack(
+                [xp.where(is_past, ends[0], middle), xp.where(is_past, middle, ends[1])]
+            )
+
+        ranks = repeated(halve, xp.stack([steps, steps + 1]), _HALVINGS)[1]
+        steps = xp.where((is_discrete & xp.isinf(levels[-1]))[None], ranks, 0)
+    return xp.concatenate([table, steps])
+
+
+def levels_of(table: Float[Any, "rows dim"]) -> Float[Any, "levels dim"]:
+    """List each column's least values, one more than `MAX_LEVELS`, and infinity when they end."""
+    xp, levels = namespace(table), [table.min(0)]
+    for _ in range(MAX_LEVELS):
+        levels.append(xp.where(table > levels[-1][None], table, np.inf).min(0))
+    return xp.stack(levels)
 
 
 @jax.jit

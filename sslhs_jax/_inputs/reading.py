@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse.csgraph import connected_components
 
 from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
@@ -136,12 +137,12 @@ def _read_copula(copula: GaussianCopula, first: Place) -> Copula:
     marginals = _read_product(copula.marginals, first)
     if not marginals.independent:
         raise ValueError(f"Input {first}: a copula's marginals must not be joint distributions.")
-    factor, diagonal = _factor(copula.correlation, "correlation", first, marginals.dim)
+    factor, blocks = _factor(copula.correlation, "correlation", first, marginals.dim)
     is_one = abs((factor**2).sum(1) - 1) < 1e-5
     _require(is_one, first, "`correlation` must have ones on its diagonal. Is it a covariance?")
     if isinstance(factor, jax.core.Tracer):
         factor = jnp.where(is_one.all(), factor, jnp.nan)
-    return Copula(marginals.dim, factor, diagonal, marginals)
+    return Copula(marginals.dim, factor, blocks, marginals)
 
 
 def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
@@ -153,8 +154,10 @@ def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
     return item if isinstance(item, MultivariateNormal) else None
 
 
-def _factor(given: Any, name: str, first: Place, dim: int) -> tuple[Float[Array, "dim dim"], bool]:
-    """Return a matrix's Cholesky factor, and whether it is known to be diagonal."""
+def _factor(
+    given: Any, name: str, first: Place, dim: int
+) -> tuple[Float[Array, "dim dim"], tuple[int, ...]]:
+    """Return a matrix's Cholesky factor, and its `Inputs.blocks`."""
     matrix = _floats(given, name, first)
     inputs = f"Inputs {first} to {first + (dim - 1)}"
     if matrix.shape != (dim, dim):
@@ -164,13 +167,15 @@ def _factor(given: Any, name: str, first: Place, dim: int) -> tuple[Float[Array,
         abs(matrix - matrix.T) <= 1e-5 * (variances[None] * variances[:, None]) ** 0.5
     ).all()
     if isinstance(matrix, jax.core.Tracer):
-        return jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan), False
+        return jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan), (0,) * dim
     if not (np.isfinite(matrix).all() and symmetric and _is_positive_definite(matrix)):
         raise ValueError(
             f"{inputs}: `{name}` must be finite, symmetric and positive definite. "
             "If an input is constant or follows from the others, compute it in the model."
         )
-    return np.linalg.cholesky((matrix + matrix.T) / 2), not np.tril(matrix, -1).any()  # type: ignore[return-value]
+    labels = connected_components(matrix != 0, directed=False)[1]
+    blocks = np.unique(labels, return_index=True)[1][labels]
+    return np.linalg.cholesky((matrix + matrix.T) / 2), tuple(blocks.tolist())  # type: ignore[return-value]
 
 
 def _is_positive_definite(matrix: Float[np.ndarray, "dim dim"]) -> bool:

@@ -23,6 +23,10 @@ class InScores(Inputs):
         return self.inputs.independent
 
     @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.inputs.blocks
+
+    @property
     def is_discrete(self) -> tuple[bool, ...]:
         return self.inputs.is_discrete
 

@@ -1,19 +1,23 @@
-"""Orthonormal polynomials of each input, from which both surrogates are built.
+"""Orthonormal polynomials of each input, from which the surrogates are built.
 
 Every one has mean 0 under the uniform law of the cube. That makes a surrogate's mean exactly known.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from .._numerics import arrays
+from .._numerics.arrays import AnyArray, namespace, scan
+from .._sampling.sample import Sample
 from .cache import remembered
 
 Points = Float[np.ndarray, "samples dim"]
-Table = Float[np.ndarray, "degree dim samples"]
+Variables = Float[AnyArray, "samples dim"]
+"""What the polynomials are in: a normal score, a value from -1 to 1, or the number of a level."""
+Table = Float[AnyArray, "degree dim samples"]
 """The polynomials of degree 1 and up."""
 Recurrence = Float[np.ndarray, "degree 2 #dim"]
 """Each a[k] and b[k + 1], where t p[k] = b[k + 1] p[k + 1] + a[k] p[k] + b[k] p[k - 1]."""
@@ -24,7 +28,7 @@ _TAIL_SCORES = np.array([0, 0.75, 4, 4.75])
 RANKS = np.r_[
     special.ndtr(np.r_[_TAIL_SCORES, -_TAIL_SCORES]), _KNOTS[1] / 2, _KNOTS[1:-1], 1 - _KNOTS[1] / 2
 ]
-"""A basis is built from the inputs' quantiles at these."""
+"""A basis is built from the inputs' quantiles at these, and from the steps between any levels."""
 
 _OPEN_TAIL, _LONG_TAIL = 0.2, 1.5
 """How far an input moves in a tail, over how far it does in its middle, for each unit of score.
@@ -34,17 +38,21 @@ With two open tails, or one long one, it counts as unbounded.
 _STRAIGHT = 1e-3  # A quantile function this near a line is a uniform input's, with rounding.
 _MOST_MIXED_ROWS = 16
 _MOST_HERMITE_ROWS = 6  # Higher ones fit the middle a little better, and the tails far worse.
-_GRAM_NODES = 300  # Gauss's rule then has 12 digits.
 
 
 class Basis(NamedTuple):
     """An unbounded input has Hermite's polynomials in its normal score.
 
     A bounded one has polynomials in its own value, in which a model is smoothest. That value is
-    interpolated linearly between quantiles, so that Gauss's rule gives its moments exactly.
+    interpolated linearly between quantiles, so that Gauss's rule gives its moments exactly. The
+    polynomials of an input with a few levels span every function of the level.
     """
 
     is_unbounded: Bool[np.ndarray, " dim"]
+    levels: Int[np.ndarray, " dim"]
+    """How many an input has, or 0 unless it has only a few."""
+    steps: Float[np.ndarray, "steps dim"]
+    """The ranks at which the next level starts."""
     quantiles: Float[np.ndarray, "knots dim"]
     """Scaled to run from -1 to 1."""
     recurrence: Recurrence
@@ -55,30 +63,43 @@ class Basis(NamedTuple):
     def dim(self) -> int:
         return len(self.is_unbounded)
 
-    def table(self, points: Points, degree: int | None = None) -> Table:
-        variable = np.empty(points.T.shape)
+    def variables(self, points: Points) -> Variables:
+        """Take points of the unit cube."""
+        variables = np.empty(points.T.shape)
         for axis, unit in enumerate(points.T):
-            if self.is_unbounded[axis]:
-                variable[axis] = special.ndtri(unit)
+            if self.levels[axis]:
+                variables[axis] = np.searchsorted(self.steps[:, axis], unit, "right")
+            elif self.is_unbounded[axis]:
+                variables[axis] = special.ndtri(unit)
             else:
-                variable[axis] = np.interp(unit, _KNOTS, self.quantiles[:, axis])
-        return _by_recurrence(variable, self.recurrence[:degree])
+                variables[axis] = np.interp(unit, _KNOTS, self.quantiles[:, axis])
+        return variables.T
 
-    def mixed_table(self, points: Points) -> Table:
+    def in_variables(self, sample: Sample) -> Sample:
+        return sample._replace(points=self.variables(sample.points))
+
+    def table(self, variables: Variables, degree: int | None = None) -> Table:
+        table = _by_recurrence(variables.T, self.recurrence[:degree])
+        if not self.levels.any():
+            return table
+        exists = (self.levels == 0) | (np.arange(1, len(table) + 1)[:, None] < self.levels)
+        return table * exists[..., None]
+
+    def mixed_table(self, variables: Variables) -> Table:
         """Give an unbounded input a few of Hermite's polynomials, and then Legendre's in its rank.
 
         The first follow a model that grows in the tails, and the second one that levels off.
         """
-        rows, hermite = mixed_rows(self.dim)
-        table = self.table(points, rows)
-        table[hermite:, self.is_unbounded] = legendre(points.T[self.is_unbounded], rows - hermite)
-        return table
-
-    @property
-    def mixed_gram(self) -> Float[np.ndarray, "dim degree degree"]:
-        """The covariances between the rows of `mixed_table`."""
-        gram = _gram_of_an_unbounded_input(*mixed_rows(self.dim))
-        return np.where(self.is_unbounded[:, None, None], gram, np.eye(len(gram)))
+        xp, (rows, hermite) = namespace(variables), mixed_rows(self.dim)
+        table = self.table(variables, rows)
+        if not self.is_unbounded.any():
+            return table
+        ranks = arrays.special(variables).ndtr(variables.T[self.is_unbounded])
+        both = xp.concatenate([table[hermite:], legendre(ranks, rows - hermite)], axis=1)
+        own = np.where(
+            self.is_unbounded, self.dim + self.is_unbounded.cumsum() - 1, range(self.dim)
+        )
+        return xp.concatenate([table[:hermite], both[:, own]])
 
 
 def mixed_rows(dim: int) -> tuple[int, int]:
@@ -95,16 +116,17 @@ def legendre(unit: Float[np.ndarray, "dim samples"], degree: int) -> Table:
 
 
 @remembered
-def basis_for(at_ranks: Float[np.ndarray, "ranks dim"], are_independent: bool) -> Basis:
-    """Take the inputs at the `RANKS`, in the run's precision."""
-    eps, at_ranks = float(np.finfo(at_ranks.dtype).eps), at_ranks.astype(float)
-    dim, degree = at_ranks.shape[1], _highest_degree(at_ranks.shape[1])
+def basis_for(summary: Float[np.ndarray, "rows dim"], is_dependent: tuple[bool, ...]) -> Basis:
+    """Take the inputs at the `RANKS`, and then the ranks of their steps, in the run's precision."""
+    eps, dim = float(np.finfo(summary.dtype).eps), summary.shape[1]
+    (at_ranks, steps), degree = np.split(summary.astype(float), [len(RANKS)]), _highest_degree(dim)
     at_scores, at_knots = np.split(at_ranks, [2 * len(_TAIL_SCORES)])
 
     moves = abs(np.diff(at_scores.reshape(2, 2, 2, dim), axis=2))[:, :, 0]
     tails, middle = moves[:, 1], moves[:, 0].mean(0)
     is_unbounded = (tails > _OPEN_TAIL * middle).all(0) | (tails > _LONG_TAIL * middle).any(0)
-    is_unbounded |= not are_independent  # A copula is smooth in the scores.
+    levels = np.where(steps[0] > 0, 1 + (steps < 1).sum(0), 0)
+    is_unbounded = (is_unbounded & (levels == 0)) | is_dependent  # A copula is smooth in scores.
 
     quantiles = at_knots - at_knots[0]
     quantiles[[0, -1]] = 2 * quantiles[[0, -1]] - quantiles[[1, -2]]
@@ -115,29 +137,44 @@ def basis_for(at_ranks: Float[np.ndarray, "ranks dim"], are_independent: bool) -
     is_curved = abs(quantiles - line).max(0) > _STRAIGHT
     quantiles = np.where(has_no_atoms & is_curved & ~is_unbounded, quantiles, line)
 
-    recurrence = np.where(is_unbounded, _hermite_recurrence(degree), _stieltjes(quantiles, degree))
-    return Basis(is_unbounded, quantiles, recurrence, eps)
+    recurrence = _stieltjes(*_gauss_rule(quantiles, degree), degree)
+    recurrence = np.where(is_unbounded, _hermite_recurrence(degree), recurrence)
+    for axis in np.flatnonzero(levels):
+        masses, own = np.diff(np.r_[0, steps[: levels[axis] - 1, axis], 1]), levels[axis] - 1
+        recurrence[..., axis] = 0, 1  # No polynomial exists from the degree `levels` on.
+        of_levels = _stieltjes(np.arange(own + 1.0)[:, None], masses, min(own, degree))
+        recurrence[:own, :, axis] = of_levels.reshape(-1, 2)
+    return Basis(is_unbounded, levels, steps, quantiles, recurrence, eps)
 
 
-def _by_recurrence(variable: Float[np.ndarray, "dim samples"], recurrence: Recurrence) -> Table:
-    table = np.empty((len(recurrence), *variable.shape))
-    lower_term, polynomial = 0.0, 1.0
-    for raised, (a, b) in zip(table, recurrence[..., None], strict=True):
-        np.divide((variable - a) * polynomial - lower_term, b, out=raised)
-        lower_term, polynomial = b * polynomial, raised
-    return table
+def _by_recurrence(variable: Float[AnyArray, "dim samples"], recurrence: Recurrence) -> Table:
+    def raised(last: tuple[AnyArray, AnyArray], step: AnyArray) -> tuple[Any, AnyArray]:
+        (lower_term, polynomial), (a, b) = last, step[..., None]
+        row = ((variable - a) * polynomial - lower_term) / b
+        return (b * polynomial, row), row
+
+    xp = namespace(variable)
+    return scan(raised, (xp.zeros_like(variable), xp.ones_like(variable)), recurrence)
 
 
 def _hermite_recurrence(degree: int) -> Recurrence:
     return np.stack([np.zeros(degree), np.sqrt(np.arange(1, degree + 1))], axis=1)[..., None]
 
 
-def _stieltjes(quantiles: Float[np.ndarray, "knots dim"], degree: int) -> Recurrence:
-    """The paper's Algorithm 2, for a density that is constant between the quantiles."""
+def _gauss_rule(
+    quantiles: Float[np.ndarray, "knots dim"], degree: int
+) -> tuple[Float[np.ndarray, "nodes dim"], Float[np.ndarray, " nodes"]]:
+    """Return nodes and weights for a density that is constant between the quantiles."""
     nodes, weights = special.roots_sh_legendre(degree // 2 + 1)
     weights = np.outer(np.diff(_KNOTS), weights).ravel()
     variable = quantiles[:-1, None] + nodes[:, None] * np.diff(quantiles, axis=0)[:, None]
-    variable = variable.reshape(len(weights), -1)
+    return variable.reshape(len(weights), -1), weights
+
+
+def _stieltjes(
+    variable: Float[np.ndarray, "nodes dim"], weights: Float[np.ndarray, " nodes"], degree: int
+) -> Recurrence:
+    """The paper's Algorithm 2."""
     recurrence, lower_term, polynomial = [], 0.0, np.ones_like(variable)
     for _ in range(degree):
         a = weights @ (variable * polynomial**2)
@@ -146,14 +183,6 @@ def _stieltjes(quantiles: Float[np.ndarray, "knots dim"], degree: int) -> Recurr
         recurrence.append((a, b))
         lower_term, polynomial = b * polynomial, raised / b
     return np.array(recurrence)
-
-
-@functools.cache
-def _gram_of_an_unbounded_input(rows: int, hermite: int) -> Float[np.ndarray, "rows rows"]:
-    scores, weights = special.roots_hermitenorm(_GRAM_NODES)
-    growing = _by_recurrence(scores[None], _hermite_recurrence(hermite))
-    by_node = np.concatenate([growing, legendre(special.ndtr(scores)[None], rows - hermite)])[:, 0]
-    return by_node * weights / weights.sum() @ by_node.T
 
 
 def _highest_degree(dim: int) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas
 
-from .posterior import LEAST_NUGGET, Matrix, Position, inverse_root, rprop
+from .gaussian_process import LEAST_NUGGET, Matrix, Position, inverse_root, rprop
 
 ByPoint = Float[np.ndarray, " samples"]
 Rows = Float[np.ndarray, "samples dim"]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .gaussian_process import inverse_root
 from .kriging import ByPoint, Points, Prediction
-from .posterior import inverse_root
 
 MAX_PLANES = 8
 

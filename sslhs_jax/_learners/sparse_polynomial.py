@@ -8,15 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.linalg import blas
 
+from .._numerics.arrays import namespace
 from .._numerics.scaling import ratio_or_zero, shares
 from .._sampling.sample import Sample, random_signs
-from .basis import Basis, Points, Table
-from .posterior import inverse_root
+from .basis import Basis, Table, Variables
+from .gaussian_process import Values, inverse_root
 
-Values = Float[np.ndarray, "outputs samples"]
 Columns = Float[np.ndarray, "terms samples"]
 Term = tuple[tuple[int, int], ...]
 """Its inputs in rising order, each with its degree. The constant has none."""
@@ -37,26 +37,43 @@ class Polynomial(NamedTuple):
     """The constant is no term, so the polynomial has mean 0."""
     coefficients: Float[np.ndarray, "outputs terms"]
 
-    def features(self, basis: Basis, points: Points) -> Columns:
-        return columns_of(basis.table(points, self.degrees.max(initial=0)), self.degrees)
+    def features(self, basis: Basis, variables: Variables) -> Columns:
+        return columns_of(basis.table(variables, self.degrees.max(initial=1)), self.degrees)
 
     def training_weights(
-        self, basis: Basis, sample: Sample, functional: Float[np.ndarray, " terms"]
-    ) -> Float[np.ndarray, " samples"]:
-        """Write `coefficients @ functional` as a weighted sum of the training values."""
+        self, basis: Basis, sample: Sample, functionals: Float[np.ndarray, "rows terms"]
+    ) -> Float[np.ndarray, "rows samples"]:
+        """Write each `coefficients @ functional` as a weighted sum of the training values."""
         columns = _centred(self.features(basis, sample.points), sample)
-        root = _inverse_root_of(columns)
-        return root @ functional @ root @ columns * np.sqrt(shares(sample.weights, 0))
+        root = _inverse_root_of(columns @ columns.T)
+        return functionals @ root.T @ root @ columns * np.sqrt(shares(sample.weights, 0))
+
+    def without(
+        self, basis: Basis, sample: Sample, groups: Bool[np.ndarray, "groups samples"]
+    ) -> Float[np.ndarray, "groups outputs terms"]:
+        """Return the coefficients when each group is left out."""
+        columns = _centred(self.features(basis, sample.points), sample)
+        residuals = _centred(sample.values, sample) - self.coefficients @ columns
+        columns = np.vstack(
+            [columns, np.sqrt(shares(sample.weights, 0))]
+        )  # The constant moves too.
+        gram, found = columns @ columns.T, []
+        for out in groups:
+            own = columns[:, out]
+            root = inverse_root(gram - own @ own.T, _RIDGE * gram.diagonal())
+            found.append(self.coefficients - residuals[:, out] @ own.T @ root.T @ root[:, :-1])
+        return np.stack(found)
 
 
-def fit_polynomial(basis: Basis, sample: Sample, sketch: Values) -> tuple[Polynomial, Values]:
-    """Return too each point's residual when it is left out. The `sketch` chooses the terms."""
+def fit_polynomial(basis: Basis, sample: Sample) -> tuple[Polynomial, Values, Values]:
+    """Return too its values at the points, less its constant, and the leave-one-out residuals."""
     table, share = basis.table(sample.points), shares(sample.weights, 0)
-    degrees, columns, honest_errors = select_terms(table, sample.size * share, sketch, basis.eps)
+    sketch = sample.sketch().values
+    degrees, features, honest_errors = select_terms(table, sample.size * share, sketch, basis.eps)
 
-    columns = _centred(columns, sample)
+    columns = _centred(features, sample)
     values = _centred(np.concatenate([sketch, sample.values]), sample)
-    root = _inverse_root_of(columns)
+    root = _inverse_root_of(columns @ columns.T)
     coefficients, residuals = 0.0, values
     for _ in range(2):  # The second pass repairs the rounding of the normal equations.
         coefficients += residuals @ columns.T @ root.T @ root
@@ -69,7 +86,8 @@ def fit_polynomial(basis: Basis, sample: Sample, sketch: Values) -> tuple[Polyno
     of_sketch, left_out = np.split(left_out, [len(sketch)])
     optimism = np.maximum(ratio_or_zero(honest_errors, sample.mean_of(of_sketch**2)), 1)
     left_out *= np.sqrt(np.resize(optimism, len(left_out)))[:, None]
-    return Polynomial(degrees, np.asarray(coefficients)[len(sketch) :]), left_out
+    fit = Polynomial(degrees, np.asarray(coefficients)[len(sketch) :])
+    return fit, fit.coefficients @ features, left_out
 
 
 def select_terms(
@@ -210,6 +228,10 @@ def _degrees(terms: list[Term], dim: int) -> Int[np.ndarray, "terms dim"]:
 
 
 def columns_of(table: Table, degrees: Int[np.ndarray, "terms dim"]) -> Columns:
+    if (xp := namespace(table)) is not np:  # One gather compiles sooner than a step for each term.
+        axes = np.argsort(degrees == 0, stable=True)[:, :_MOST_FACTORS]
+        with_constant = xp.concatenate([xp.ones_like(table[:1]), table])
+        return with_constant[np.take_along_axis(degrees, axes, 1).astype(int), axes].prod(1)
     columns = np.ones((len(degrees), table.shape[2]))
     terms, axes = np.nonzero(degrees)
     for term, axis, degree in np.stack([terms, axes, degrees[terms, axes]], 1).tolist():
@@ -222,6 +244,5 @@ def _centred(rows: Values, sample: Sample) -> Values:
     return (rows - sample.mean_of(rows)[:, None]) * np.sqrt(shares(sample.weights, 0))
 
 
-def _inverse_root_of(columns: Columns) -> Float[np.ndarray, "terms terms"]:
-    gram = columns @ columns.T
+def _inverse_root_of(gram: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
     return inverse_root(gram, _RIDGE * gram.diagonal()) if len(gram) else gram

@@ -98,11 +98,13 @@ class Auto(NetMethod):
 
     def control(self, rule: Rule) -> ControlVariate | None:
         if rule.block.design.is_split:
-            control = fit_to_pilot(rule)
+            control = fit_to_pilot(rule, np.inf)  # Strata err far less than a large net does.
             return control and control.only_for(_helps_in_strata(control, rule.block))
         if not self.unbiased:
             return fit_in_sample(rule)
-        return fit_to_pilot(rule) if rule.pilot.size >= _AMPLE_PILOT else cross_fit(rule)
+        if rule.pilot.size >= _AMPLE_PILOT:
+            return fit_to_pilot(rule, rule.block.size)
+        return cross_fit(rule)
 
     def schedule(self, problem: Problem) -> Iterator[Round]:
         """The probes go with the first round that follows some values."""
@@ -144,7 +146,7 @@ def _strata(rule: Rule, round_: Round, points: float, least: int) -> candidates.
 def _best_design(rule: Rule, round_: Round, points: float) -> Design:
     """Choose by the variance that all points so far predict. They then become the pilot."""
     nothing = Block.empty(rule.block.design, len(rule.block.values))
-    control = fit_to_pilot(rule._replace(pilot=rule.everything, block=nothing))
+    control = fit_to_pilot(rule._replace(pilot=rule.everything, block=nothing), points)
     if control is None:
         return Design.whole_cube(rule.dim, NETS)
     whole = candidates.over_the_cube(rule, rule.everything.sketch(), control, points)

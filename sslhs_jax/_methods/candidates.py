@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._learners.blend import MAX_SAMPLES
 from .._learners.partition import grow_partition, influence
 from .._learners.ridge import fit_ridge
-from .._learners.surrogate import MAX_SAMPLES
 from .._numerics.ordering import ranks
 from .._numerics.scaling import log_product, ratio_or_zero, shares, variance_shares
 from .._quadrature.control_variate import ControlVariate
@@ -66,7 +66,7 @@ def over_the_cube(rule: Rule, sketch: Sample, control: ControlVariate, points: f
     variance = by_mixture(control.average("unexplained")) ** progress / points
 
     # A singularity that the fit cannot follow shows only at a probe.
-    scale, miss = control.average("scale"), control.worst_miss(rule, control.average("constant"))
+    scale, miss = control.average("scale"), control.worst_miss(rule)
     variance += by_mixture(ratio_or_zero(MISS_SHARE * miss, scale * points) ** 2)
     if net := rule.plain_net:
         plain = by_mixture(ratio_or_zero(net.stderr_at(points / NETS), scale) ** 2)

@@ -3,11 +3,15 @@
 import abc
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arguments import Key
 from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
+from .._inputs import Inputs
+from .._inputs.mapping import with_steps
 from .._learners.basis import RANKS, basis_for
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Batch, Design
@@ -25,7 +29,8 @@ _FIRST_CHECK = 64  # An error bar from fewer points is too rough to stop a run.
 class NetMethod(LearningMethod):
     """A schedule of rounds, the design of each, and perhaps a control variate."""
 
-    knots = RANKS
+    def tabulate(self, view: Inputs) -> Float[Any, "rows dim"]:
+        return with_steps(view, RANKS)
 
     @abc.abstractmethod
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
@@ -34,11 +39,6 @@ class NetMethod(LearningMethod):
     def control(self, rule: Rule) -> ControlVariate | None:
         """Fit the control variate. It must be a pure function of the rule."""
         return None
-
-    @property
-    def has_surrogate(self) -> bool:
-        """Whether `control` may return one."""
-        return False
 
     @property
     def name(self) -> str:
@@ -53,7 +53,7 @@ class NetMethod(LearningMethod):
     def start(self, key: Key, context: Context, outputs: int) -> Rule:
         at_ranks, arrays = context.quantiles, context.prior
         dim, prior = at_ranks.shape[1], Prior.from_arrays(arrays, outputs) if arrays else None
-        basis, nothing = basis_for(at_ranks, context.are_independent), Sample.empty(dim, outputs)
+        basis, nothing = basis_for(at_ranks, context.is_dependent), Sample.empty(dim, outputs)
         block = Block.empty(Design.whole_cube(dim)._replace(stream=0), outputs)
         pilot = prior.sample.unpadded() if prior else nothing
         return Rule(key, at_ranks.dtype, at_ranks, basis, block, pilot, nothing, prior)
@@ -79,7 +79,7 @@ class NetMethod(LearningMethod):
         starts = zip((0, *(each.end for each in plan.rounds)), plan.rounds, strict=False)
         most_pilot = plan.known + max(start for start, round_ in starts if round_.step)
         sizes = plan.evaluations, plan.most_nets, most_pilot
-        return RuleRecord.of(self, run.state, run.checked, run.are_independent, *sizes)
+        return RuleRecord.of(self, run.state, run.checked, run.is_dependent, *sizes)
 
 
 def check_budgets(name: str, budgets: tuple[int, ...]) -> None:

@@ -6,13 +6,17 @@ ignores the values, comes last.
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
 
 from .._arguments import Key
 from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
+from .._inputs import Inputs
+from .._inputs.mapping import tabulate
 from .._inputs.tails import STALL_SCORES, rounded_tails
 from .._learners.boundary import (
     KNOTS,
@@ -26,6 +30,7 @@ from .._quadrature.estimate import CheckedEstimate
 from .._quadrature.failure import conclude_failure, importance_factors
 from .._quadrature.failure_record import Density, DesignPoint, FailureFlags, FailureRecord
 from .._quadrature.importance import MAX_TRAINING, ImportanceBatch, ImportanceRule
+from .._quadrature.prior import Prior
 from .._quadrature.thinning import thin
 from .._sampling.mixture import WIDE, Mixture
 from .._sampling.sample import Sample
@@ -64,12 +69,16 @@ class Probability(LearningMethod):
     max_rounds: int | None = eqx.field(static=True, converter=read_max_rounds, default=None)
     reuses: bool = eqx.field(static=True, default=False)
     is_probability = True
-    knots = np.r_[KNOTS, STALL_SCORES]
+
+    def tabulate(self, view: Inputs) -> Float[Any, "knots dim"]:
+        return tabulate(view, np.r_[KNOTS, STALL_SCORES])
 
     def start(self, key: Key, context: Context, outputs: int) -> ImportanceRule:
         at_knots, at_stalls = np.split(context.quantiles, [len(KNOTS)])
         dim, search = at_knots.shape[1], Search.start(at_knots.shape[1])
-        if context.prior:  # An earlier release stores two more arrays between these.
+        if (
+            context.prior and self.reuses
+        ):  # An earlier release stores two more arrays between these.
             (*mixture,), (is_flipped, unaccounted) = context.prior[:5], context.prior[-2:]
             search = search._replace(
                 mixture=Mixture(*(each.astype(float) for each in mixture)),
@@ -79,7 +88,11 @@ class Probability(LearningMethod):
             )
         batch = ImportanceBatch(search, first_positions(dim), stream=0, size=0, counts=False)
         tables = standardised_quantiles(at_knots), rounded_tails(at_stalls)
-        return ImportanceRule.empty(key, at_knots.dtype, *tables, batch)
+        rule = ImportanceRule.empty(key, at_knots.dtype, *tables, batch)
+        if self.reuses or not context.prior:
+            return rule
+        known = Prior.from_arrays(context.prior, 1).sample.unpadded()
+        return rule.with_known(known._replace(points=ndtri(known.points)))
 
     def lay_out(self, state: ImportanceRule, round_: Round, shortfall: float) -> ImportanceBatch:
         rule, step, counts = state, round_.step, round_.concludes
@@ -90,7 +103,8 @@ class Probability(LearningMethod):
         if step.follows_model and not rule.weight:
             pilot = rule.pilot
             evidence = pilot.sample, pilot.log_weights, pilot.tried
-            search = search_on(search, *evidence, rule.rounds, rule.batch.size, is_last=counts)
+            number, last_size = max(rule.rounds, 1), rule.batch.size or size
+            search = search_on(search, *evidence, number, last_size, is_last=counts)
         if not step.has_surrogate or size > _MAX_THINNED or (step.follows_model and not counts):
             return batch._replace(search=search)
 
@@ -144,12 +158,14 @@ class Probability(LearningMethod):
         most = 0 if self.reuses else (self.max_rounds or _LEARNING_ROUNDS + 1) - 1
         ends = (_searching if follows_model else _learning)(size, most) if most else []
 
-        learned, step = max(ends, default=0), Step(follows_model, has_surrogate) if ends else None
+        learned = max(ends, default=0)
+        step = Step(follows_model, has_surrogate) if ends or problem.known else None
         least = _LEAST_PLAIN_BLOCK if follows_model or not learned else size - learned
         for budget in problem.budgets:
             ends += _doubling(max(ends, default=0), budget, least) if stops else [budget]
         for number, end in enumerate(ends):
-            yield Round(end, end, step if number else None, concludes=end > learned)
+            # Known runs lie in the bulk, so a first round that learns is still a wide one.
+            yield Round(end, end, step if number or not learned else None, concludes=end > learned)
 
 
 def _guided(search: Search, boundary: Boundary, rule: ImportanceRule, counts: bool) -> Search:
@@ -161,13 +177,13 @@ def _guided(search: Search, boundary: Boundary, rule: ImportanceRule, counts: bo
     counted = np.r_[np.full(seen.size, _OWN_POINT_WEIGHT), np.ones(_GUIDING_POINTS)]
     untried = np.zeros(len(counted), int)
 
-    steps = (_STEPS_BEFORE_A_BLOCK if counts else 1) + (rule.rounds == 1)
+    steps = (_STEPS_BEFORE_A_BLOCK if counts else 1) + (rule.rounds <= 1)
     for step in range(steps):
         drawn, _ = search.mixture.draw(rule.key, -1 - step - 8 * rule.rounds, places)
         scores = np.concatenate([seen.points, drawn])
         sample = Sample(scores, np.r_[seen_margins, boundary.predict(drawn)[0]][None], counted)
         log_weights = np.log(counted / _GUIDING_POINTS) - search.mixture.log_ratio(scores)
-        number, is_last = rule.rounds + step, counts and step == steps - 1
+        number, is_last = max(rule.rounds, 1) + step, counts and step == steps - 1
         search = search_on(search, sample, log_weights, untried, number, _GUIDING_POINTS, is_last)
 
     left_out = boundary.standardised_margins

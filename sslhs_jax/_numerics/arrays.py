@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._workarounds.host import stack_trees
 
@@ -38,7 +38,7 @@ def run_eps() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+def matmul(left: Float[AnyArray, "..."], right: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """Multiply at full precision. By default a GPU may round float32 factors to 10 bits."""
     if namespace(left, right) is np:
         return left @ right
@@ -75,6 +75,17 @@ def while_loop(
 def repeated(step: Callable[[AnyArray], AnyArray], start: AnyArray, times: int) -> AnyArray:
     """In JAX this is a loop, so the step is compiled once."""
     return while_loop(lambda a: a[0] < times, lambda a: (a[0] + 1, step(a[1])), (0, start))[1]
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, AnyArray]], state: Any, items: AnyArray) -> AnyArray:
+    """Carry a state along the `items`, and stack the second answer of each step."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.scan(step, state, items)[1]
+    rows = []
+    for item in items:
+        state, row = step(state, item)
+        rows.append(row)
+    return np.stack(rows)
 
 
 def mapped(function: Callable[[Any], Any], stacked: Any) -> Any:

@@ -1,18 +1,21 @@
-"""Surrogates with known means, taken off the model. With net k of weight w[k], the estimate is
+"""Surrogates less their means, taken off the model. With net k of weight w[k], the estimate is
 
     Σ_k w[k] mean over net k of (f - g_k),
 
-where g_k has mean 0. It is unbiased as long as net k had no part in fitting g_k.
+where g_k has mean 0. It is unbiased as long as net k had no part in fitting g_k. Where a
+surrogate's mean has no closed form, a large net of its own estimates it, which adds no bias either.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._learners.gaussian_process import Process
-from .._learners.surrogate import MAX_CENTRES, MAX_SAMPLES, Surrogate, Values, fit_surrogate
-from .._numerics.scaling import log_product, ratio_or_zero, shares
+from .._learners.basis import Points, Variables
+from .._learners.blend import MAX_CENTRES, MAX_SAMPLES, Blend, fit_blend
+from .._learners.gaussian_process import Process, Values
+from .._numerics.scaling import log_product, norm, ratio_or_zero, shares
 from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
 from .design import Design, Nodes
@@ -28,6 +31,11 @@ _SWING, _POOR_FIT = 2.0, 0.02
 _TRIALS, _MOST_TRIAL_POINTS = 8, 1_024
 _LEAST_TRUST = 0.01
 _LARGE_FIT = 200  # From so many points a fit spends its time in BLAS, and so gains from threads.
+_LARGE_NET, _LARGE_STREAM = (1_024, 8_192), 2**31 - 65
+_LEAST_EXCESS = 16  # The large net has so many points for each of the block, or more if it pays.
+_MOST_FOR_A_LARGE_NET = 1_024  # Against a larger block, the large net's own error would tell.
+_CLOSE = 0.01
+"""A fit of known mean that leaves less of the variance is taken off on the large net, too."""
 
 
 class FitSummary(NamedTuple):
@@ -41,69 +49,141 @@ class FitSummary(NamedTuple):
     @staticmethod
     def of(control: "ControlVariate | None", outputs: int) -> "FitSummary":
         summary = FitSummary(*np.zeros((3, outputs)))
-        for fit, _ in control.folds if control else ():
-            for learner, share in fit.in_use():
+        for blend in (fold.blend for fold in control.folds) if control else ():
+            for fit, share in blend.in_use():
                 summary.share[:] += share
-                summary.share_of_process[:] += share * isinstance(learner, Process)
-            summary.unexplained[:] += fit.unexplained
+                summary.share_of_process[:] += share * isinstance(fit.learner, Process)
+            summary.unexplained[:] += blend.unexplained
         return FitSummary(*np.divide(summary, len(control.folds) if control else 1))
 
 
 class Fold(NamedTuple):
-    surrogate: Surrogate
+    blend: Blend
     trained_on: Int[np.ndarray, " chosen"] | None
     """Places in `rule.trainable`. A fit from another run has none, and is a fixed function."""
 
     @property
     def score(self) -> float:
-        return log_product(self.surrogate.unexplained)
+        return log_product(self.blend.unexplained)
+
+    @property
+    def gain_on_known_mean(self) -> float:
+        """How many times less the blend leaves than the best fit of known mean, at the most."""
+        varies = self.blend.scale > 0
+        known = [fit.error for fit in self.blend.fits if fit.has_known_mean]
+        return (
+            np.max(np.min(known, 0) / self.blend.unexplained, where=varies, initial=1)
+            if known
+            else 1
+        )
+
+    @property
+    def of_unknown_mean(self) -> Blend:
+        """Return a blend with the same mean, and as little variance as is easily had."""
+        fits, outputs = self.blend.fits, np.arange(len(self.blend.scale))
+        is_known = np.array([fit.has_known_mean for fit in fits], bool)[:, None]
+        by_fit = self.blend.shares * ~is_known
+        if by_fit.any() and is_known.any():
+            errors = np.where(is_known, [fit.error for fit in fits], np.inf)
+            by_fit[errors.argmin(0), outputs] -= by_fit.sum(0) * (errors.min(0) < _CLOSE)
+        return self.blend._replace(shares=by_fit)
 
 
 class ControlVariate(NamedTuple):
     folds: tuple[Fold, ...]
     """One for each net, or one that all share."""
+    means: Float[np.ndarray, "folds outputs"]
+    """Those of the folds' shapes."""
+    stderr: ByOutput
+    """What the errors of those means add to that of the estimate."""
     is_in_sample: bool = False
     """Whether it was fitted to the points that it corrects, which is biased."""
 
+    @staticmethod
+    def of(rule: Rule, folds: list[Fold], is_in_sample: bool = False) -> "ControlVariate":
+        means, errors = np.zeros((2, len(folds), len(rule.block.values)))
+        for number, blend in enumerate(fold.of_unknown_mean for fold in folds):
+            if blend.shares.any():
+                sums = NetSums.of_one_net(blend.shape(rule.basis, _large_net(rule, number, folds)))
+                means[number], error, _ = sums.estimate(np.ones(1), True).estimate
+                errors[number] = blend.scale * error / len(folds)
+        return ControlVariate(tuple(folds), means, norm(errors, 0), is_in_sample)
+
     def average(self, field: str) -> ByOutput:
-        return np.mean([getattr(fold.surrogate, field) for fold in self.folds], axis=0)
+        return np.mean([getattr(fold.blend, field) for fold in self.folds], axis=0)
 
     @property
     def applies(self) -> Bool[np.ndarray, " outputs"]:
-        return np.any([fold.surrogate.blend.any(0) for fold in self.folds], axis=0)
+        return np.any([fold.blend.shares.any(0) for fold in self.folds], axis=0)
 
     def only_for(self, outputs: Bool[np.ndarray, " outputs"]) -> "ControlVariate":
-        folds = (Fold(fit.shrunk(outputs), chosen) for fit, chosen in self.folds)
-        return self._replace(folds=tuple(folds))
+        folds = tuple(Fold(blend.shrunk(outputs), chosen) for blend, chosen in self.folds)
+        return self._replace(folds=folds, means=self.means * outputs, stderr=self.stderr * outputs)
 
     def at(self, rule: Rule, nodes: Nodes) -> Values:
         """Evaluate each point's own fit, less its mean."""
         values = np.empty((len(rule.block.values), len(nodes.net)))
-        for number, (fit, _) in enumerate(self.folds):
+        for number in range(len(self.folds)):
             own = nodes.net % len(self.folds) == number
-            values[:, own] = fit.scale[:, None] * fit.shape(rule.basis, nodes.points[own])
+            values[:, own] = self.of_fold(rule, number, nodes.points[own])
         return values
 
-    def worst_miss(self, rule: Rule, mean: ByOutput) -> ByOutput:
-        """Return the fits' largest error at a probe, or at a point that they left out."""
+    def out_of_sample(self, rule: Rule) -> Values:
+        """Evaluate it at the kept points, as it would be if each had had no part in the fit."""
+        values = self.at(rule, rule.block.kept)
+        if self.is_in_sample:
+            ((blend, chosen),) = self.folds
+            slots = np.asarray(chosen) - (rule.trainable.size - values.shape[1])
+            own, shrinking = slots[slots >= 0], blend.shares.sum(0)[:, None]
+            residuals = blend.scale[:, None] * blend.residuals[:, slots >= 0]
+            level = blend.constant + blend.scale * self.means[0]
+            values[:, own] = shrinking * (rule.block.values[:, own] - residuals - level[:, None])
+        return values
 
-        def of_fit(fit: Surrogate) -> ByOutput:
-            fitted = mean[:, None] + fit.scale[:, None] * fit.shape(rule.basis, rule.probes.points)
+    def of_fold(self, rule: Rule, number: int, points: Points) -> Values:
+        blend = self.folds[number].blend
+        shape = blend.shape(rule.basis, rule.basis.variables(points))
+        return blend.scale[:, None] * (shape - self.means[number][:, None])
+
+    def worst_miss(self, rule: Rule, mean: ByOutput | None = None) -> ByOutput:
+        """Return the fits' largest error at a probe, or at a point that they left out.
+
+        The fits take the model's `mean`, if it has been estimated.
+        """
+
+        def of_fold(number: int) -> ByOutput:
+            blend = self.folds[number].blend
+            level = blend.constant + blend.scale * self.means[number] if mean is None else mean
+            fitted = level[:, None] + self.of_fold(rule, number, rule.probes.points)
             at_probes = abs(rule.probes.values - fitted).max(1, initial=0)
-            return np.maximum(at_probes, fit.scale * fit.worst_miss)
+            return np.maximum(at_probes, blend.scale * blend.worst_miss)
 
-        return np.mean([of_fit(fold.surrogate) for fold in self.folds], axis=0)
+        return np.mean([*map(of_fold, range(len(self.folds)))], axis=0)
 
     def signed_weights(self, rule: Rule) -> Float[np.ndarray, "outputs trainable"]:
         """Write the correction as a weighted sum of the model's values at `rule.trainable`."""
-        sample, by_point = rule.trainable, rule.block.design.point_weights(rule.block.counts)
-        weights = np.zeros(sample.values.shape)
-        for number, (fit, chosen) in enumerate(self.folds):
-            if chosen is not None:
-                own = (a.take(a.net % len(self.folds) == number) for a in rule.all_nodes())
-                pieces = ((nodes.points, by_point[nodes.net]) for nodes in own)
-                weights[:, chosen] -= fit.training_weights(rule.basis, sample.take(chosen), pieces)
+        weights = np.zeros(rule.trainable.values.shape)
+        for number, fold in enumerate(self.folds):
+            if fold.trained_on is not None:
+                weights[:, fold.trained_on] -= self._weights_of_fold(rule, number)
         return weights
+
+    def _weights_of_fold(self, rule: Rule, number: int) -> Values:
+        fold, (design, counts) = self.folds[number], rule.block[:2]
+        sample, by_point = _training(rule, fold.trained_on), design.point_weights(counts)
+
+        def own_points() -> Iterator[tuple[Variables, np.ndarray]]:
+            for nodes in rule.all_nodes():
+                own = nodes.take(nodes.net % len(self.folds) == number)
+                yield rule.basis.variables(own.points), by_point[own.net]
+
+        def large_net() -> Iterator[tuple[Variables, np.ndarray]]:
+            variables = _large_net(rule, number, self.folds)
+            weight = design.net_weights(counts)[number :: len(self.folds)].sum()
+            yield variables, np.full(len(variables), weight / len(variables))
+
+        of_mean = fold.of_unknown_mean.training_weights(rule.basis, sample, large_net)
+        return fold.blend.training_weights(rule.basis, sample, own_points) - of_mean
 
 
 def cross_fit(rule: Rule) -> ControlVariate | None:
@@ -114,31 +194,34 @@ def cross_fit(rule: Rule) -> ControlVariate | None:
         return None
 
     def fit(chosen: Int[np.ndarray, " chosen"]) -> Fold:
-        surrogate = fit_surrogate(rule.basis, rule.trainable.take(chosen))
-        return Fold(surrogate.shrunk(_trust(rule, surrogate, chosen)), chosen)
+        blend = _fit(rule, _training(rule, chosen), rule.block.size)
+        return Fold(blend.shrunk(_trust(rule, blend, chosen)), chosen)
 
     folds = side_by_side_if(len(outside[0]) >= _LARGE_FIT, fit, outside)
     # Too many points for a process leave only the polynomial, and the pilot's fit may beat that.
-    if rule.pilot.size <= MAX_CENTRES < len(outside[0]) and (of_pilot := fit_to_pilot(rule)):
-        folds = [min(fold, *of_pilot.folds, key=lambda each: each.score) for fold in folds]
-    return ControlVariate(tuple(folds))
+    if 0 < rule.pilot.size <= MAX_CENTRES < len(outside[0]):
+        chosen = rule.training_order(False)
+        of_pilot = Fold(_fit(rule, _training(rule, chosen), rule.block.size), chosen)
+        folds = [min(fold, of_pilot, key=lambda each: each.score) for fold in folds]
+    return ControlVariate.of(rule, folds)
 
 
-def fit_to_pilot(rule: Rule) -> ControlVariate | None:
-    """Fit one surrogate for all nets. The pilot has no weight, so that is unbiased too."""
+def fit_to_pilot(rule: Rule, points: float) -> ControlVariate | None:
+    """Fit one surrogate for a block of `points`. The pilot has no weight, so that is unbiased."""
     chosen = rule.training_order(False)
     if not len(chosen):
         return None
-    return ControlVariate((Fold(fit_surrogate(rule.basis, rule.trainable.take(chosen)), chosen),))
+    return ControlVariate.of(rule, [Fold(_fit(rule, _training(rule, chosen), points), chosen)])
 
 
 def fit_again(rule: Rule, earlier: EarlierFit) -> ControlVariate | None:
     """Fit an earlier run's surrogate to that run's points, and use as much of it as it did."""
     if not earlier.share.any():
         return None
-    fit = fit_surrogate(rule.basis, earlier.sample.unpadded().first(MAX_SAMPLES))
-    fit = fit.shrunk(np.minimum(ratio_or_zero(earlier.share, fit.blend.sum(0)), 1))
-    return ControlVariate((Fold(fit, None),))
+    sample = rule.basis.in_variables(earlier.sample.unpadded().first(MAX_SAMPLES))
+    fit = _fit(rule, sample, rule.block.size)
+    fit = fit.shrunk(np.minimum(ratio_or_zero(earlier.share, fit.shares.sum(0)), 1))
+    return ControlVariate.of(rule, [Fold(fit, None)])
 
 
 def fit_in_sample(rule: Rule) -> ControlVariate:
@@ -147,14 +230,14 @@ def fit_in_sample(rule: Rule) -> ControlVariate:
     A point that is left out of a fit has still tuned it. So further fits, each without a part of
     the first net, find how much too small such errors are.
     """
-    sample, chosen, (_, net, place) = rule.trainable, rule.training_order(True), rule.block.kept
-    fit, size = fit_surrogate(rule.basis, sample.take(chosen)), rule.block.counts[0]
+    chosen, (_, net, place) = rule.training_order(True), rule.block.kept
+    fit, size = _fit(rule, _training(rule, chosen), rule.block.size), rule.block.counts[0]
     part = np.clip(size // _CHECKED_PARTS, min(size // 4, _LEAST_CHECKED), _MOST_CHECKED)
 
     def check(number: int) -> Float[np.ndarray, "2 outputs"]:
         is_checked = (net == 0) & (place // part == number)
-        without = fit_surrogate(rule.basis, sample.take(rule.training_order(~is_checked)))
-        new = rule.block.sample.take(is_checked)
+        without = _fit(rule, _training(rule, rule.training_order(~is_checked)), rule.block.size)
+        new = rule.basis.in_variables(rule.block.sample.take(is_checked))
         values = ratio_or_zero(new.values - without.constant[:, None], without.scale[:, None])
         honest = ((values - without.shape(rule.basis, new.points)) ** 2).mean(1)
         return np.stack([honest * (without.scale > 0), without.unexplained])
@@ -164,10 +247,30 @@ def fit_in_sample(rule: Rule) -> ControlVariate:
     # The error bar of a biased fit has a floor, which shrinks with the fit.
     unexplained = np.minimum(fit.unexplained * trust**2 * optimism, 1)
     fit = fit.shrunk(trust)._replace(unexplained=unexplained)
-    return ControlVariate((Fold(fit, chosen),), is_in_sample=True)
+    return ControlVariate.of(rule, [Fold(fit, chosen)], is_in_sample=True)
 
 
-def _trust(rule: Rule, fit: Surrogate, chosen: Int[np.ndarray, " chosen"]) -> ByOutput:
+def _training(rule: Rule, chosen: Int[np.ndarray, " chosen"] | None) -> Sample:
+    return rule.basis.in_variables(rule.trainable.take(chosen))
+
+
+def _fit(rule: Rule, sample: Sample, points: float) -> Blend:
+    """Fit a control variate for a block of so many `points`."""
+    return fit_blend(
+        rule.basis, sample, points > _MOST_FOR_A_LARGE_NET or sample.size > MAX_CENTRES
+    )
+
+
+def _large_net(rule: Rule, number: int, folds: Sequence[Fold]) -> Variables:
+    """Return one fold's part of it. The folds' fits are alike, so their errors cancel in part."""
+    wanted = rule.block.size * max(_LEAST_EXCESS, *(fold.gain_on_known_mean for fold in folds))
+    size = 1 << int(np.ceil(np.log2(np.clip(wanted, *_LARGE_NET) / len(folds))))
+    places = number * size + np.arange(size)
+    design = Design.whole_cube(rule.dim)._replace(stream=_LARGE_STREAM)
+    return rule.basis.variables(design.draw(rule.key, 0 * places, places, rule.precision).points)
+
+
+def _trust(rule: Rule, fit: Blend, chosen: Int[np.ndarray, " chosen"]) -> ByOutput:
     """Return the share of a fit to use, from the errors of the nets that trained it.
 
     A net may cancel far more of a model than a fit does, and little of what the fit leaves. That is
@@ -192,9 +295,10 @@ def _trust(rule: Rule, fit: Surrogate, chosen: Int[np.ndarray, " chosen"]) -> By
     return np.where(trust > _LEAST_TRUST, trust, 0)
 
 
-def _variance_on(rule: Rule, fit: Surrogate, seen: Sample) -> ByOutput:
-    """Return that of a net's mean of the fit. That mean is 0, so trials cost no evaluations."""
+def _variance_on(rule: Rule, fit: Blend, seen: Sample) -> ByOutput:
+    """Return that of a net's mean of the fit. Such trials cost no evaluations."""
     design = Design.whole_cube(rule.dim, _TRIALS)._replace(stream=0)
     net, place = np.divmod(np.arange(_TRIALS * seen.size), seen.size)
     points = design.draw(np.zeros(2, np.uint32), net, place, rule.precision).points
-    return (fit.shape(rule.basis, points).reshape(-1, _TRIALS, seen.size).mean(2) ** 2).mean(1)
+    shape = fit.shape(rule.basis, rule.basis.variables(points))
+    return shape.reshape(-1, _TRIALS, seen.size).mean(2).var(1, ddof=1)

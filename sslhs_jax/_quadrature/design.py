@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
 from .._numerics.arrays import AnyArray, namespace, padded
@@ -154,6 +154,9 @@ class Batch(NamedTuple):
         nodes = self.design.draw(key, net, self.start[net] + offset, precision)
         of_probes = self.probes[probes], np.full(len(probes), PROBE), probes
         return Nodes(*map(np.concatenate, zip(of_probes, nodes, strict=True)))
+
+    def can_spare(self, nodes: Nodes) -> Bool[np.ndarray, " samples"]:
+        return nodes.net == PROBE
 
     def to_arrays(self) -> dict[str, Any]:
         """docs/development/format.md describes them."""

@@ -14,7 +14,7 @@ from .._numerics.scaling import norm, ratio_or_zero, shares, standardise
 from .._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
 from .._sampling.strata import grid_error
 from .control_variate import ControlVariate, FitSummary
-from .rule import Rule
+from .rule import PROBES, Rule
 from .sums import NetSums
 
 RATE = 1.5
@@ -122,6 +122,9 @@ def conclude(rule: Rule, control: ControlVariate | None) -> CheckedEstimate:
     if control is not None:
         checked = _allow_for_the_fit(estimate, rule, control, residuals)
     estimate = _allow_for_the_pilot(checked.estimate, rule, sums.is_flat)
+    # Runs often fail in one region, where the errors of their fills do not cancel.
+    of_fills = (design.point_weights(counts)[:, None] * rule.errors_of_fills).sum(0)
+    estimate = estimate._replace(stderr=np.hypot(estimate.stderr, of_fills))
     return checked._replace(estimate=estimate, fit=FitSummary.of(control, len(estimate.mean)))
 
 
@@ -137,6 +140,7 @@ def _allow_for_the_fit(
 ) -> CheckedEstimate:
     """A close fit leaves a tiny spread, which must not hide what it missed elsewhere."""
     size, scale = rule.block.size, control.average("scale")
+    estimate = estimate._replace(stderr=np.hypot(estimate.stderr, control.stderr))
     held_out = control.is_in_sample * scale * np.sqrt(control.average("unexplained"))
     rounding = control.applies * _CONTROL_ROUNDING * rule.basis.eps * scale
     estimate = estimate.no_surer_than(np.maximum(_IN_SAMPLE_SHARE * held_out / size**0.5, rounding))
@@ -154,7 +158,7 @@ def _allow_for_the_fit(
 
 def _unseen_miss(rule: Rule, control: ControlVariate) -> float:
     """Return what a fit is taken to miss where no probe has looked, in standard deviations."""
-    if rule.probes.size:
+    if rule.probes.size == PROBES:
         return 0
     in_tails = _UNPROBED_MISS * rule.basis.is_unbounded.any()
     # A fit from an earlier run was checked there, and the whole block has checked it again.

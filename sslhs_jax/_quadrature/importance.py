@@ -12,7 +12,9 @@ importance sampling.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from .._arguments import Key
 from .._learners.boundary import Positions, Quantiles
@@ -31,6 +33,8 @@ MAX_TRAINING = 384
 """Of the surrogate, whose time grows as the cube of this."""
 
 _FIRST_TRAINING = 64  # So many training points stay the first, which are wide.
+_MAX_KNOWN = 256  # Of those points. The others are for the run's own.
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 1e-3, 1e-7  # Of the probability, and before that is known.
 _POOLING_POWER = 1.5  # A later block is larger, and has learned more.
 
 
@@ -68,6 +72,18 @@ class ImportanceBatch(NamedTuple):
         place = index if self.selection is None else self.selection.places[index]
         scores, _ = self.search.mixture.draw(key, self.stream, place)
         return Nodes(scores.astype(precision).astype(float), 0 * index, index)
+
+    def can_spare(self, nodes: Nodes) -> Bool[np.ndarray, " samples"]:
+        """Mark the points so far out that the half-space behind them is negligible.
+
+        A NaN there counts as a failure. So if its region does matter, the search goes there, and
+        soon meets a NaN that cannot be spared.
+        """
+        parts, scores = self.search.mixture.take(slice(WIDE, None)), nodes.points
+        rough_probability = ndtr(-parts.offset).max(initial=0)
+        # Each of the other directions adds about 1 to a point's squared length.
+        depth = np.sqrt(np.maximum((scores**2).sum(1) - (scores.shape[1] - 1), 0))
+        return ndtr(-depth) < min(_NEGLIGIBLE_SHARE * rough_probability, _NEGLIGIBLE)
 
     def to_arrays(self) -> dict[str, Any]:
         """docs/development/format.md describes them."""
@@ -156,6 +172,17 @@ class ImportanceRule(NamedTuple):
     def dim(self) -> int:
         return self.quantiles.shape[1]
 
+    def with_known(self, sample: Sample) -> "ImportanceRule":
+        """Start from runs that the user brought, taken for a sample of the inputs.
+
+        The surrogate has room for only some: the first, and those that are nearest to failure.
+        """
+        rest = _FIRST_TRAINING + np.argsort(-abs(sample.values[0, _FIRST_TRAINING:]))
+        chosen = np.r_[: min(_FIRST_TRAINING, sample.size), rest[_FIRST_TRAINING - _MAX_KNOWN :]]
+        drawn = Mixture.on_the_origin(self.dim, np.ones(1), np.ones(1)), sample.size
+        pilot = Pilot(sample, (drawn,), np.zeros(sample.size, int))
+        return self._replace(training=sample.take(chosen), pilot=pilot)
+
     def begin(self, batch: ImportanceBatch) -> "ImportanceRule":
         """Start a round."""
         pilot = self.pilot
@@ -173,7 +200,12 @@ class ImportanceRule(NamedTuple):
         )
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "1 samples"]) -> "ImportanceRule":
-        """Take in margins of the round."""
+        """Take in margins of the round. One that is NaN fails, by as much as its neighbour's."""
+        if (is_missing := np.isnan(values[0])).any():
+            known = self.training.join(Sample.even(nodes.points, values).take(~is_missing))
+            nearest = cdist(nodes.points[is_missing], known.points).argmin(1)
+            values = values.copy()
+            values[0, is_missing] = -abs(known.values[0, nearest])
         batch, scores, new = self.batch, nodes.points, Sample.even(nodes.points, values)
         corrections = 1.0 * batch.search.is_hit(values[0])
         if (selection := batch.selection) is not None:

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
+from .._learners.blend import MAX_SAMPLES
 from .._numerics.arrays import AnyArray, namespace, segment_sum
 from .._numerics.scaling import ratio_or_zero
 from .._sampling.sample import Sample
 from .._sampling.strata import Strata
+from .._sampling.streams import mix
 from .prior import Prior
 
 Index = Int[Array, ""]
@@ -58,31 +60,19 @@ class StratifiedSample(NamedTuple):
 class Control(NamedTuple):
     """A function that is near the model but for a constant, and was fixed before the sample."""
 
-    values: Callable[[], tuple[Float[Array, "outputs points"], Float[Array, "outputs virtual"]]]
+    values: Callable[[], tuple[Float[Array, "outputs _points"], ...]]
     """Gives it at the points of the sample, each from a fit that has not seen that point, and on
-    `VIRTUAL_NETS` nets of its own."""
-    applies: Bool[Array, " outputs"]
+    `VIRTUAL_NETS` nets of its own. Then come the model and it at the probes, or zeros for both."""
+    applies: Bool[AnyArray, " outputs"]
 
 
 class Training(NamedTuple):
     """All the points that a surrogate of the whole model may be fitted to."""
 
-    at_ranks: Float[AnyArray, "ranks dim"]
-    """The quantiles that its basis is built from."""
     sample: Sample
-    has_strata: Bool[AnyArray, ""]
-    """Whether the run's strata follow the inputs, and so may tell more."""
-
-
-class Expansion(NamedTuple):
-    """Orthonormal terms of a model, whose squared coefficients are their variances."""
-
-    involves: Bool[AnyArray, "terms dim"]
-    coefficients: Float[AnyArray, "terms outputs"]
-    residual: Float[AnyArray, " outputs"]
-    """The root of the variance that they leave."""
-    applies: Bool[AnyArray, ""]
-    """If not, the run's sample and strata tell more."""
+    """Its first points cover the cube, and any padding has weight 0."""
+    is_design: Any
+    """Whether the run drew them all itself, so that their weights are known."""
 
 
 class Record(eqx.Module):
@@ -95,7 +85,7 @@ class Record(eqx.Module):
     strata: Strata
     """Those of the last estimate."""
     reads_in_numpy: ClassVar[bool] = False
-    """Whether `sample`, `sample_points`, `for_indices` and `prior` also take NumPy arrays."""
+    """Whether `sample`, `sample_points`, `for_fitting` and `prior` also take NumPy arrays."""
 
     def quadrature(self) -> Quadrature:
         """Return the points and weights behind the mean. A study's are never asked for."""
@@ -120,17 +110,26 @@ class Record(eqx.Module):
         """Return the rule with no weights but those of its design, which suit any function."""
         return self
 
-    def for_indices(self) -> Training | Expansion | None:
-        """Return what tells more of Sobol indices than `sample` does."""
+    def for_fitting(self) -> Training:
+        sample = self._weighted_sample()
+        # A fit may read only the first points, so the strata take turns, at random.
+        turn = mix(np.arange(sample.size, dtype=np.uint32)) >> 2
+        order = namespace(*sample).argsort(turn + np.uint32(2**30) * (sample.weights == 0))
+        return Training(sample.take(order[:MAX_SAMPLES]), np.True_)
+
+    def inputs_summary(self) -> Float[AnyArray, "*runs rows dim"] | None:
+        """Return what the run's basis was built from, if it had one."""
         return None
 
     def prior(self) -> Any:
         """Return what a later run can learn from this one: a `Prior`, for a mean."""
+        return Prior.of(self._weighted_sample())._replace(is_split=self.sample().mass[0] < 1)
+
+    def _weighted_sample(self) -> Sample:
         kept, points = self.sample(), self.sample_points()
         weights = kept.weights.ravel() * kept.live.sum(dtype=float)
         values = kept.values.swapaxes(0, 1).reshape(-1, len(weights))
-        prior = Prior.of(Sample(points.reshape(len(weights), -1), values, weights))
-        return prior._replace(is_split=kept.mass[0] < 1)
+        return Sample(points.reshape(len(weights), -1), values, weights)
 
     def describe(self, evaluations: int) -> str:
         """Name the method, for the printed result of a run of that many evaluations."""

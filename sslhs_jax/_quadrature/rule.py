@@ -13,7 +13,10 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import Key
 from .._learners.basis import Basis
-from .._learners.surrogate import MAX_SAMPLES
+from .._learners.blend import MAX_SAMPLES
+from .._learners.gaussian_process import Values
+from .._learners.jackknife import fit_jackknife
+from .._numerics.arrays import segment_sum
 from .._sampling.sample import ByOutput, Sample
 from .design import PROBE, Batch, Counts, Design, Nodes, locate
 from .prior import Prior
@@ -96,6 +99,8 @@ class Rule(NamedTuple):
     before: int = 0
     spent: int = 0
     """Evaluations up to the start of the latest round, and up to its end."""
+    errors_of_fills: Float[np.ndarray, "#nets #outputs"] = np.zeros((1, 1))
+    """Summed over the values of each of the block's nets that were filled in."""
 
     @property
     def dim(self) -> int:
@@ -159,15 +164,31 @@ class Rule(NamedTuple):
         if not batch.start.any():
             block = Block.empty(batch.design, len(self.block.values))
             rule = self._replace(block=block, pilot=self.everything, earlier_net=self.plain_net)
+            rule = rule._replace(errors_of_fills=np.zeros((1, 1)))
         block = rule.block._replace(counts=batch.stop)
         return rule._replace(block=block, before=self.spent, spent=self.spent + batch.size)
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Rule":
-        """Take in values of the round."""
-        is_probe = nodes.net == PROBE
-        probes = self.probes.join(Sample.even(nodes.points[is_probe], values[:, is_probe]))
-        block = self.block.add(nodes.take(~is_probe), values[:, ~is_probe])
-        return self._replace(block=block, probes=probes)
+        """Take in values of the round. A probe that is NaN is dropped, and a point filled in."""
+        is_probe, is_missing = nodes.net == PROBE, np.isnan(values[0])
+        probes = self.probes.join(Sample.even(nodes.points, values).take(is_probe & ~is_missing))
+        rule, nodes, values = self, nodes.take(~is_probe), values[:, ~is_probe]
+        if np.isnan(values[0]).any():
+            values, errors = self._filled(nodes, values)
+            by_net = segment_sum(errors.T, nodes.net, len(self.block.counts))
+            rule = self._replace(errors_of_fills=self.errors_of_fills + by_net)
+        return rule._replace(block=self.block.add(nodes, values), probes=probes)
+
+    def _filled(self, nodes: Nodes, values: Values) -> tuple[Values, Values]:
+        """Predict the missing values from all others. Return each value's error too."""
+        is_missing, errors = np.isnan(values[0]), np.zeros(values.shape)
+        new = Sample.even(nodes.points, values).take(~is_missing)
+        new = new.take(np.argsort(nodes.place[~is_missing], stable=True))
+        known = self.basis.in_variables(self.everything.join(new).first(MAX_SAMPLES))
+        fit, values = fit_jackknife(self.basis, known, np.arange(known.size)), values.copy()
+        found = fit.predict(self.basis.variables(nodes.points[is_missing]))
+        values[:, is_missing], errors[:, is_missing] = self.rounded(found[0]), found[1]
+        return values, errors
 
     def all_nodes(self) -> Iterator[Nodes]:
         """Yield every point of the block, in pieces."""

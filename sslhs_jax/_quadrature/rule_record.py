@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._learners.basis import basis_for
-from .._learners.surrogate import MAX_SAMPLES
+from .._learners.blend import MAX_SAMPLES
 from .._numerics.arrays import AnyArray, namespace, padded
 from .._sampling.sample import Sample
 from .._workarounds.host import on_host
@@ -32,13 +32,15 @@ from .record import (
     StratifiedSample,
     Training,
 )
-from .rule import Block, Rule, most_kept
+from .rule import PROBES, Block, Rule, most_kept
 from .sums import NetSums
 
 ROW = 4
 """Each net's kept values start a new row of so many, so that a row lies in one stratum."""
 CELL = 16
 """The points that a derivative draws at a time."""
+
+_PROBE_WEIGHT = 0.02  # Of one point. A probe lies where about that much of the probability does.
 
 
 class Fitter(Protocol):
@@ -56,18 +58,19 @@ class Fitter(Protocol):
 class RuleRecord(Record):
     method: Fitter = eqx.field(static=True)
     most_points: int = eqx.field(static=True)
-    are_independent: bool = eqx.field(static=True)
+    is_dependent: tuple[bool, ...] = eqx.field(static=True)
     cornerless_design: Design
     """Its corners are the `strata`."""
     counts: Int[AnyArray, " nets"]
     kept_counts: Int[AnyArray, " nets"]
     values: Float[AnyArray, "outputs slots"]
     pilot: Sample
+    probes: Sample
     at_ranks: Float[AnyArray, "ranks dim"]
     earlier_fit: EarlierFit | None
     fit: FitSummary
-    is_contradicted: Bool[AnyArray, " outputs"]
     has_signed_weights: bool = eqx.field(static=True)
+    has_known_runs: bool = eqx.field(static=True)
     reads_in_numpy = True
 
     @staticmethod
@@ -75,7 +78,7 @@ class RuleRecord(Record):
         method: Fitter,
         rule: Rule,
         checked: CheckedEstimate,
-        are_independent: bool,
+        is_dependent: tuple[bool, ...],
         most_points: int,
         most_nets: int,
         most_pilot: int,
@@ -95,17 +98,18 @@ class RuleRecord(Record):
             design.strata,
             method,
             most_points,
-            are_independent,
+            is_dependent,
             design._replace(lower=None, upper=None, axes=design.axes.astype(np.int16)),
             padded(block.counts, nets),
             padded(block.kept_counts, nets),
             values,
             pilot.padded(max(pilot.size, min(most_pilot, MAX_SAMPLES) * is_fitted_here)),
+            rule.probes.padded(PROBES),
             rule.at_ranks,
             earlier_fit,
             checked.fit or FitSummary.of(method.control(rule), len(values)),
-            checked.is_contradicted,
             has_signed_weights=is_fitted_here,
+            has_known_runs=is_fitted_here and rule.prior is not None,
         )
 
     @property
@@ -158,18 +162,24 @@ class RuleRecord(Record):
     def surrogate(self) -> Control | None:
         if not self.method.has_surrogate:
             return None
-        widths = self.values.shape[1], VIRTUAL_NETS * VIRTUAL_POINTS
+        widths = self.values.shape[1], VIRTUAL_NETS * VIRTUAL_POINTS, PROBES, PROBES
         shapes = tuple(
             jax.ShapeDtypeStruct((len(self.values), n), self.values.dtype) for n in widths
         )
-        applies = (self.fit.share > 0) & ~self.is_contradicted
+        applies = self.fit.share > 0
         return Control(lambda: on_host(RuleRecord._surrogate_values, shapes, self), applies)
 
-    def for_indices(self) -> Training | None:
+    def for_fitting(self) -> Training:
         if not self.method.has_surrogate:
-            return None
-        has_strata = self.design.is_split & ~self.design.reflections.any()
-        return Training(self.at_ranks, self._training(), has_strata)
+            return super().for_fitting()
+        probes = self.probes._replace(weights=_PROBE_WEIGHT * self.probes.weights)
+        both = zip(self._training().first(MAX_SAMPLES - PROBES), probes, (0, 1, 0), strict=True)
+        xp = namespace(self.values)
+        sample = Sample(*(xp.concatenate([own, more], axis) for own, more, axis in both))
+        return Training(sample, np.bool_(not self.has_known_runs))
+
+    def inputs_summary(self) -> Float[AnyArray, "*runs rows dim"]:
+        return self.at_ranks
 
     def prior(self) -> Prior:
         prior = super().prior()._replace(reflections=self.design.reflections)
@@ -209,7 +219,7 @@ class RuleRecord(Record):
 
     def _training(self) -> Sample:
         """Return the pilot and the kept points, in `Rule.training_order`, and then padding."""
-        xp, block = namespace(self.values), super().prior().sample
+        xp, block = namespace(self.values), self._weighted_sample()
         points, weights = (xp.concatenate([self.pilot[i], block[i]]) for i in (0, 2))
         turn = xp.concatenate([xp.arange(self.pilot.size), self._kept_places()[1]])
         chosen = xp.argsort(xp.where(weights > 0, turn, 2**30), stable=True)[:MAX_SAMPLES]
@@ -223,7 +233,7 @@ class RuleRecord(Record):
         kept = design.draw(self.key, *locate(self.kept_counts[:nets], index), precision)
         block = Block(design, self.counts[:nets], NetSums.empty(nets, outputs), kept, self.values)
         block = block._replace(values=self.values[:, _slots_of(block)].astype(float))
-        basis, nothing = basis_for(self.at_ranks, self.are_independent), block.sample.first(0)
+        basis, nothing = basis_for(self.at_ranks, self.is_dependent), block.sample.first(0)
         rule = Rule(
             self.key, precision, self.at_ranks, basis, block, self.pilot.unpadded(), nothing
         )
@@ -238,17 +248,19 @@ class RuleRecord(Record):
             weights[slots] = control.signed_weights(rule).T
         return weights
 
-    def _surrogate_values(self) -> tuple[np.ndarray, np.ndarray]:
+    def _surrogate_values(self) -> tuple[np.ndarray, ...]:
         at_kept, size = np.zeros(self.values.shape), VIRTUAL_NETS * VIRTUAL_POINTS
         rule, control = self._refitted()
         if control is None:
-            return at_kept, np.zeros((len(at_kept), size))
-        at_kept[:, _slots_of(rule.block)] = control.at(rule, rule.block.kept)
+            return at_kept, np.zeros((len(at_kept), size)), *np.zeros((2, len(at_kept), PROBES))
+        at_kept[:, _slots_of(rule.block)] = control.out_of_sample(rule)
         design = Design.whole_cube(rule.dim, VIRTUAL_NETS)._replace(stream=VIRTUAL_STREAM)
         nodes = design.draw(self.key, *np.divmod(np.arange(size), VIRTUAL_POINTS), rule.precision)
         # The fits take turns in runs of points that are nets too, so every net holds them all.
         in_turns = Nodes(nodes.points, np.arange(size) // (VIRTUAL_POINTS // 16), nodes.place)
-        return at_kept, control.at(rule, in_turns)
+        probes = self.probes.unpadded()
+        at_probes = probes.values, control.of_fold(rule, 0, probes.points)
+        return at_kept, control.at(rule, in_turns), *(padded(a, PROBES, axis=1) for a in at_probes)
 
 
 def _in_whole_rows(counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:

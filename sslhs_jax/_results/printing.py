@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 
@@ -86,9 +87,15 @@ def format_result(
     return "\n".join(lines)
 
 
-def format_statistic(value: PyTree[Array], stderr: PyTree[Array]) -> str:
-    parts = itertools.islice(components((value, stderr), 0), _MAX_COMPONENTS + 1)
-    lines = [_prefix(name) + _format_component(*numbers) for name, numbers in parts]
+def format_statistic(value: PyTree[Array], stderr: PyTree[Array], inputs: Sequence[str]) -> str:
+    """Any `inputs` label a last axis."""
+    parts = [*itertools.islice(components((value, stderr), 0), _MAX_COMPONENTS + 1)]
+    names = [name for name, _ in parts]
+    if inputs:
+        outputs = (re.sub(r"\[\d+\]$|, \d+(?=\]$)", "", name) for name in names)
+        names = [f"{a} {b}".lstrip() for a, b in zip(outputs, itertools.cycle(inputs))]
+    pairs = zip(names, parts, strict=True)
+    lines = [_prefix(name) + _format_component(*numbers) for name, (_, numbers) in pairs]
     return "\n".join([*lines[:_MAX_COMPONENTS], *["..."] * (len(lines) > _MAX_COMPONENTS)])
 
 

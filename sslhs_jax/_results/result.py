@@ -14,9 +14,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._engine.outcome import Outcome
 from .._engine.plan import Plan
-from .._inputs import Inputs, UnitCube
-from .._inputs.mapping import in_units
+from .._inputs import Inputs, UnitCube, read_inputs
+from .._inputs.mapping import in_units, with_steps
 from .._inputs.names import Names, by_name
+from .._learners.basis import RANKS
 from .._model.outputs import Layout
 from .._numerics.arrays import namespace
 from .._numerics.student import interval_factor
@@ -27,9 +28,11 @@ from .._workarounds.staging import as_jax, at_hand, frozen
 from .distribution import Distribution, Statistic
 from .distribution.statistics import CONFIDENCES
 from .printing import format_result, is_concrete
-from .sensitivity import Sensitivity, sensitivity_of_runs
-from .slopes import Differentiator, as_constants, refusing_derivatives
+from .sensitivity import Sensitivity
+from .sensitivity.indices import OfRuns, Reader, ask_for, indices_of_runs, summary_of_the_cube
+from .slopes import Differentiator, Origin, as_constants, refusing_derivatives
 from .status import Diagnosis, Status
+from .surrogate.value import Surrogate, surrogate_of_runs
 from .tables import Columns, Tabular, long_form
 
 
@@ -42,13 +45,14 @@ class Setting:
     checkpoints: tuple[int, ...]
     """The evaluations after each round that brings an estimate."""
     layout: Layout
-    independent_inputs: bool
+    blocks: tuple[int, ...]
+    """Those of `Inputs.blocks`."""
     on_unit_cube: bool
     names: Names | None = None
 
     @staticmethod
     def of(plan: Plan, layout: Layout, inputs: Inputs) -> "Setting":
-        of_inputs = inputs.independent, isinstance(inputs, UnitCube), inputs.names
+        of_inputs = inputs.blocks, isinstance(inputs, UnitCube), inputs.names
         return Setting(plan.dim, plan.is_probability, plan.checkpoints, layout, *of_inputs)
 
 
@@ -104,6 +108,7 @@ class Result(eqx.Module, Tabular):
     _setting: Setting = eqx.field(static=True)
     _design_point: Float[Array, "*replications dim"] | None = None
     _differentiator: Differentiator = eqx.field(default_factory=Differentiator)
+    _origin: Origin = eqx.field(default_factory=Origin)
 
     @property
     def design_point(self) -> Any:
@@ -191,7 +196,7 @@ class Result(eqx.Module, Tabular):
                 are then those of these sets, which may not overlap, and need not cover all inputs.
 
         Raises:
-            ValueError: If the inputs are not independent.
+            ValueError: If an input is correlated with one outside its group.
 
         >>> result = sj.estimate(lambda y: y[0] + 2 * y[1], 2, key=0, budget=1_000)
         >>> result.sensitivity().first_order.round(1).tolist() == jnp.array([0.2, 0.8]).tolist()
@@ -199,21 +204,59 @@ class Result(eqx.Module, Tabular):
         """
         setting = self._setting
         self._refuse_a_probability("sensitivity")
-        if not setting.independent_inputs:
-            raise ValueError(
-                "Sobol indices are not defined for correlated inputs. To rank the independent "
-                "variables behind them, pass those as `inputs`, and correlate them in the model."
-            )
-        if setting.names is not None and setting.names.has_noise:
-            raise ValueError(
-                "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
-                "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
-            )
+        question, labels = ask_for(groups, setting.names, setting.blocks)
         failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
-        indices = sensitivity_of_runs(
-            setting.layout, setting.names, groups, self._full_record, failed
-        )
+        runs = OfRuns(self._full_record, failed, self._inputs_summary(), setting.blocks)
+        reader = Reader(setting.layout, question, indices_of_runs, (runs,))
+        indices = Sensitivity._of(reader, labels, failed.ndim)
         return setting.layout.in_order(refusing_derivatives(indices, self.mean))
+
+    def surrogate(self, inputs: Any = None) -> Surrogate:
+        """Return a fit of the model to the run's values, without evaluating it again.
+
+        With `replications`, it is one fit to the values of all.
+
+        Args:
+            inputs: Those of the run. They are needed only if the result has been through `jit`,
+                `jax.tree.map` or `pickle`, which keep nothing but its arrays.
+
+        Raises:
+            ValueError: For a probability, a run that failed, or if the inputs are missing.
+
+        >>> result = sj.estimate(lambda y: y[0] * y[1], 2, key=0, budget=64, method=sj.Auto())
+        >>> print(f"{result.surrogate()(jnp.array([0.5, 0.4])):.3f}")
+        0.200
+        """
+        setting, origin = self._setting, self._origin
+        self._refuse_a_probability("surrogate")
+        if not is_concrete(self.status):
+            raise TypeError(
+                "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
+            )
+        if np.any(np.asarray(self.status) == Status.NON_FINITE):
+            raise ValueError("The run failed. Pass its finite values to `sj.Surrogate.fit`.")
+        if inputs is None and origin.inputs is None and not setting.on_unit_cube:
+            raise ValueError(
+                "This result has been through `jit`, `jax.tree.map` or `pickle`, and so has lost "
+                "its inputs. Pass them again, as in `result.surrogate(inputs)`."
+            )
+        checked = read_inputs(inputs) if inputs is not None else origin.inputs
+        checked = checked or UnitCube(setting.dim)
+        if (checked.dim, checked.names) != (setting.dim, setting.names):
+            raise ValueError("These are not the run's inputs. For others, use `with_inputs`.")
+        return surrogate_of_runs(checked, setting.layout, self._full_record, origin.true_runs)
+
+    def _inputs_summary(self) -> Float[Array, "*runs rows dim"]:
+        if (summary := self._record.inputs_summary()) is not None:
+            return summary
+        inputs, summary = self._origin.inputs, summary_of_the_cube(self._setting.dim)
+        if inputs is not None and not self._setting.on_unit_cube:
+            summary = with_steps(frozen(inputs), RANKS)
+        summary = summary.astype(jnp.result_type(float))
+        return namespace(summary).broadcast_to(summary, self.status.shape + summary.shape)
+
+    def _from(self, origin: Origin) -> "Result":
+        return dataclasses.replace(self, _origin=origin)
 
     def _with_slopes(self, zeros: PyTree, of_statistics: Callable[..., Array]) -> "Result":
         """Give `mean` the derivatives of `zeros`, and let a distribution ask for its own."""

@@ -1,34 +1,47 @@
-"""How the parts of a result other than its mean stand toward derivatives."""
+"""What JAX does not see of a result, and which of its parts have no derivatives."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jaxtyping import Array, PyTree
 
+from .._inputs import Inputs
+from .._sampling.sample import Sample
 from .._workarounds.unknown_slopes import GradientWarning, without_slopes
 
 
-@jax.tree_util.register_pytree_node_class
-class Differentiator:
-    """Gives a statistic its derivative, for which it must run the model.
-
-    It is no part of the result's data, so it is lost wherever JAX takes the result apart.
-    """
-
-    def __init__(self, zero_with_slope: Callable[..., Array] | None = None) -> None:
-        self.zero_with_slope = zero_with_slope
+class _Attachment:
+    """No part of a result's data, so it is lost wherever JAX or `pickle` takes the result apart."""
 
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None
 
     @classmethod
-    def tree_unflatten(cls, *_: Any) -> "Differentiator":
+    def tree_unflatten(cls, *_: Any) -> Self:
         return cls()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Differentiator, ()
+        return type(self), ()
+
+
+@jax.tree_util.register_pytree_node_class
+class Differentiator(_Attachment):
+    """Gives a statistic its derivative, for which it must run the model."""
+
+    def __init__(self, zero_with_slope: Callable[..., Array] | None = None) -> None:
+        self.zero_with_slope = zero_with_slope
+
+
+@jax.tree_util.register_pytree_node_class
+class Origin(_Attachment):
+    """The inputs of a run. As data they would keep results from sharing a loop or a stack."""
+
+    def __init__(self, inputs: Inputs | None = None, true_runs: Sample | None = None) -> None:
+        self.inputs = inputs
+        self.true_runs = true_runs
+        """If a study has substitutes: its other runs, in the inputs' own units."""
 
 
 def as_constants(fields: PyTree, mean: PyTree) -> PyTree:

@@ -2,6 +2,8 @@
 
 import functools
 import operator
+import zlib
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
@@ -14,6 +16,8 @@ from .._arguments import Key
 from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
 from .streams import Words, once, random_words, rotate, to_unit_interval
+
+Nets = Callable[[int, int, int], Float[np.ndarray, "size dim"]]
 
 _BITS = 32
 _LANES = 8  # Words in a vector register. A CPU draws a whole register faster than a part.
@@ -76,6 +80,20 @@ def net_points(
     words = xp.take_along_axis(words, axes[net].astype(np.int32), axis=1)
     scrambled = _scramble(words, offset[net], factor[net])
     return once(xp, lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))
+
+
+def nets_for(points: Float[np.ndarray, "runs dim"]) -> Nets:
+    """Return what draws a stream's net of some dimension and size, for sums over a surrogate.
+
+    The key comes from the runs. So a surrogate always gives the same answer, and two err apart.
+    """
+    key = np.array([zlib.crc32(points.astype(np.float32).tobytes()), 0], np.uint32)
+    return functools.partial(_whole_net, key)
+
+
+def _whole_net(key: Key, stream: int, dim: int, size: int) -> Float[np.ndarray, "size dim"]:
+    place = np.arange(size)
+    return net_points(key, stream, np.arange(dim)[None], 0 * place, place, np.dtype(float))
 
 
 def _sobol_words(place: Int[AnyArray, " samples"], dim: int) -> Words:

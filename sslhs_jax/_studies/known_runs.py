@@ -2,29 +2,36 @@
 
 import warnings
 import zlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._arguments import as_key
 from .._inputs import Inputs
+from .._inputs.base import dependent
 from .._inputs.inverse import to_cube
+from .._inputs.mapping import with_steps
 from .._inputs.names import labels_of
-from .._methods import SSLHS, Auto
+from .._learners.basis import RANKS, basis_for
+from .._methods import SSLHS, Auto, Probability
+from .._methods.auto import MAX_DIM
 from .._methods.request import Request
+from .._model.limit_states import BOOLEANS, check_one_number
 from .._quadrature.prior import Prior
 from .._quadrature.rule import MAX_PILOT
+from .._results.surrogate.runs import read_runs, warn_of_a_wild_value
 from .._sampling.sample import Sample
 from .._sampling.streams import substream_key
+from .._tables.containers import holds_booleans
+from .._tables.reading import is_usable
+from .._workarounds.host import host_arithmetic
 from .._workarounds.staging import holds_tracer
-from .values.reading import is_usable, read_many
 
 
 def with_known_runs(request: Request, inputs: Inputs) -> Request:
-    """If `request.reuse` is a pair of points and values, turn it into a prior for `sj.Auto`."""
+    """If `request.reuse` is a pair of points and values, turn it into a prior."""
     if not isinstance(request.reuse, tuple | list):
         return request
     if len(request.reuse) != 2 or holds_tracer(request.reuse):
@@ -32,23 +39,32 @@ def with_known_runs(request: Request, inputs: Inputs) -> Request:
             "`reuse` must be an earlier `sj.Result`, or `(points, values)`. That pair cannot be "
             "traced: close over it, and do not pass it through `jax.jit`."
         )
-    if not (request.method == SSLHS() or isinstance(request.method, Auto)):
+    if not (request.method == SSLHS() or isinstance(request.method, Auto | Probability)):
         raise ValueError(
-            "Only `sj.Auto` learns from `reuse=(points, values)`. Call `sj.estimate` with that "
-            "`method`, or leave `reuse` out."
+            "Only `sj.Auto` learns a mean from `reuse=(points, values)`. Call `sj.estimate` with "
+            "that `method`, or leave `reuse` out."
         )
-    points = _read_points(request.reuse[0], inputs)
-    try:
-        values = read_many(request.reuse[1], len(points), None)[0]
-    except (TypeError, ValueError) as error:
-        error.add_note(
-            f"These are the values of `reuse`, which needs one for each of {len(points):,} points."
-        )
-        raise
+    points, values, layout = read_runs(request.reuse[0], request.reuse[1], inputs, "`reuse`")
+    if isinstance(request.method, Probability):
+        if holds_booleans(request.reuse[1]):
+            raise TypeError(BOOLEANS)
+        check_one_number(layout)
     # If the points came from a run with this key, it must not draw them again to correct their fit.
     key = substream_key(as_key(request.key), np.uint32(zlib.crc32(points.tobytes())))
-    method = request.method if isinstance(request.method, Auto) else Auto()
-    return request._replace(method=method, key=key, reuse=prior_from(inputs, points, values))
+    method = Auto() if request.method == SSLHS() else request.method
+    prior = prior_from(inputs, points, values)
+    if not holds_tracer(prior) and inputs.dim <= MAX_DIM:
+        rows = _shuffled(len(points))[np.asarray(prior.sample.weights) > 0]
+        with host_arithmetic():
+            basis = basis_for(with_steps(inputs, RANKS), dependent(inputs.blocks))
+            sample = basis.in_variables(jax.device_get(prior.sample).unpadded())
+            warn_of_a_wild_value(basis, sample, rows, points, inputs, stacklevel=5)
+    return request._replace(method=method, key=key, reuse=prior)
+
+
+def _shuffled(count: int) -> Int[np.ndarray, " chosen"]:
+    """A fit may take only the first runs, and the user's may be sorted."""
+    return np.random.default_rng(0).permutation(count)[:MAX_PILOT]
 
 
 def prior_from(
@@ -56,8 +72,7 @@ def prior_from(
     points: Float[np.ndarray, "count dim"],
     values: Float[np.ndarray, "count outputs"],
 ) -> Prior:
-    """Shuffle the runs, since a fit may take only the first, and theirs may be sorted."""
-    order = np.random.default_rng(0).permutation(len(points))[:MAX_PILOT]
+    order = _shuffled(len(points))
     points, values = points[order], values[order]
     unit, is_possible = to_cube(jax.lax.stop_gradient(inputs), jnp.asarray(points, float))
     is_sound = is_possible.all(1) & is_usable(values)
@@ -76,30 +91,3 @@ def prior_from(
     return Prior.of(
         Sample(jnp.where(is_sound[:, None], unit, 0.5), by_output, is_sound.astype(float))
     )
-
-
-def _read_points(given: Any, inputs: Inputs) -> Float[np.ndarray, "count dim"]:
-    """Columns with names are matched by them."""
-    names, columns = (
-        inputs.names,
-        getattr(given, "columns", given if isinstance(given, dict) else None),
-    )
-    labels = labels_of(names, inputs.dim)
-    if columns is not None and (names is not None or {*labels} <= {*columns}):
-        keys = labels if names is None or {*labels} <= {*columns} else names.keys
-        if missing := [key for key in keys if key not in columns]:
-            raise ValueError(f"The points of `reuse` lack {missing}. Give a column for each input.")
-        given = np.column_stack([np.reshape(given[key], (len(given[key]), -1)) for key in keys])
-    try:
-        points = np.array(given, np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            "The points of `reuse` must be numbers, in the form of `study.points`."
-        ) from error
-    points = points[:, None] if points.ndim == 1 and inputs.dim == 1 else points
-    if points.ndim != 2 or points.shape[1] != inputs.dim or not len(points):
-        raise ValueError(
-            f"The points of `reuse` have the shape {points.shape}. Give one row for each run, and "
-            f"{inputs.dim:,} columns."
-        )
-    return points

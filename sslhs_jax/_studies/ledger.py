@@ -51,6 +51,11 @@ class Ledger:
         self.records[place] = data
         self.unsaved_records.add(place)
 
+    def void_estimates(self) -> None:
+        """Empty their records, so that they are made again from values that have changed."""
+        for place in [place for place in self.records if place[2] == "estimate"]:
+            self.record(place, b"")
+
     def learned(
         self, place: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]
     ) -> Float[np.ndarray, " numbers"]:
@@ -87,6 +92,9 @@ class Ledger:
 
     def substituted(self) -> list[int]:
         return [id_ for id_, entry in self.entries.items() if entry.substituted]
+
+    def true_runs(self) -> list[int]:
+        return [id_ for id_ in self.told() if not self.entries[id_].substituted]
 
     def holds_only_substitutes(self) -> bool:
         return all(entry.substituted or entry.value is None for entry in self.entries.values())

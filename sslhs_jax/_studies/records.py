@@ -9,7 +9,7 @@ import io
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._arguments import Key
 from .._engine.learning import Context, LearningPlan, Replication
@@ -56,13 +56,14 @@ class RecordedRun(Replication):
         values: Float[np.ndarray, "count outputs"],
         tolerance: Tolerance | None,
         must_go_on: bool = False,
+        may_fill: Bool[np.ndarray, " count"] | bool = False,
     ) -> None:
         """Take all the values of a round."""
         if values.shape[1] != len(self.tally.least):
             anew = Replication(self.plan, self._key, self._number, self._context, values.shape[1])
             self.state, self.checked = anew.state, anew.checked
             self.tally = anew.tally._replace(evaluations=self.tally.evaluations)
-        super().tell(values.astype(self.state.precision), tolerance, must_go_on)
+        super().tell(values.astype(self.state.precision), tolerance, must_go_on, may_fill)
         has_estimate = self._closed_round.concludes or bool(self.tally.failed)
         if has_estimate or self._latest is None:
             self._latest, self._has_estimate = None, has_estimate
@@ -77,6 +78,15 @@ class RecordedRun(Replication):
         if not self._has_estimate:
             run.checked = self.plan.method.conclude(run.state, run.checked, np.inf)
         return self.plan, run.outcome()
+
+    def provisional(
+        self, values: Float[np.ndarray, "count outputs"]
+    ) -> tuple[LearningPlan, Outcome] | None:
+        """Return `latest` as it would be after this round, with any NaN filled in."""
+        twin = copy.copy(self)
+        twin._ledger = self._ledger.copy()
+        twin.tell(values, None, may_fill=True)
+        return twin.latest()
 
     def _lay_out(self) -> Any:
         if (arrays := self._read("design")) is not None:
@@ -109,7 +119,7 @@ class RecordedRun(Replication):
         return checked
 
     def _read(self, kind: str) -> dict[str, np.ndarray] | None:
-        if (data := self._ledger.records.get((self._number, self._round, kind))) is None:
+        if not (data := self._ledger.records.get((self._number, self._round, kind))):
             return None
         with np.load(io.BytesIO(data), allow_pickle=False) as file:
             return dict(file)

@@ -18,15 +18,15 @@ from .._inputs import Inputs, read_inputs
 from .._inputs.mapping import in_units
 from .._inputs.names import Names
 from .._legacy import plan_of_format_2, settings_today
-from .._methods import Probability
 from .._methods.request import Request
 from .._model.limit_states import BOOLEANS, check_one_number
 from .._model.outputs import Layout
 from .._quadrature.prior import CACHE_REVISION, CORE_ARRAYS
 from .._reuse import check_outputs, known_points, outputs_of, prior_arrays, with_reuse
+from .._tables.containers import holds_booleans
+from .._tables.reading import is_surrogate
 from .encoding import decode, encode, encode_inputs
 from .known_runs import with_known_runs
-from .values.containers import holds_booleans
 
 MAX_EVALUATIONS = 50_000_000
 
@@ -88,7 +88,7 @@ class Setup:
         if request.reuse is None:
             return setup
         reused = {"outputs": outputs_of(request.reuse)}
-        if not isinstance(method, Probability):
+        if not getattr(method, "reuses", False):
             reused |= {"known": known_points(request.reuse), "revision": CACHE_REVISION}
         listed = [
             [each.dtype.name, each.tolist()] for each in prior_arrays(request.reuse, None) or ()
@@ -129,6 +129,18 @@ class Setup:
     @property
     def _method(self) -> Method:
         return _method_named(self.method)(**self.settings)
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether the method can fill in for failed runs, and take their true values later."""
+        return self.format_2 is None and getattr(self._method, "has_surrogate", False)
+
+    def check_substitute(self, substitute: Any) -> None:
+        if is_surrogate(substitute) and not self.has_surrogate:
+            raise ValueError(
+                '`substitute="surrogate"` needs a mean by `method=sj.Auto()`, begun with version '
+                "0.3.0 or later. Use that method, or give a number as the `substitute`."
+            )
 
     @property
     def version(self) -> int:

@@ -192,10 +192,15 @@ def check_same_study(path: Path, setup: Setup, saved: Setup) -> None:
 def check_can_replace(path: Path, setup: Setup, ledger: Ledger, saved: Saved) -> None:
     check_same_study(path, setup, saved.setup)
     budgets = saved.setup.budgets
-    if budgets != setup.budgets[: len(budgets)] or any(
-        entry.value is not None and entry != ledger.entries.get(id_)
-        for id_, entry in saved.ledger.entries.items()
-    ):
+
+    def is_lost(entry: Entry, own: Entry | None) -> bool:
+        if entry.value is None or entry == own:
+            return False
+        has_true_value = own is not None and own.value is not None and not own.substituted
+        return not (entry.substituted and has_true_value and setup.has_surrogate)
+
+    lost = (is_lost(entry, ledger.entries.get(id_)) for id_, entry in saved.ledger.entries.items())
+    if budgets != setup.budgets[: len(budgets)] or any(lost):
         raise StudyFileError(
             f"{path} holds values or a budget that this study lacks. Go on from "
             "`sj.Study.load(path)`, or save to another path."
@@ -294,7 +299,8 @@ def _row_checksum(place: Sequence[Any], data: bytes) -> int:
 
 def _holds(entry: Entry) -> bool:
     """A failure that `throw=False` let pass stays pending in the file, to be tried again."""
-    return entry.value is None or not np.isnan(np.frombuffer(entry.value, NUMBER, 1)[0])
+    is_settled = entry.value is None or entry.substituted
+    return is_settled or not np.isnan(np.frombuffer(entry.value or b"", NUMBER, 1)[0])
 
 
 def _checksum(id_: int, entry: Entry) -> int:

@@ -21,9 +21,24 @@ from .._model.outputs import Layout
 from .._results.printing import components
 from .._results.result import History, Result, Setting, assemble
 from .._results.rounding import rounding_in_values
+from .._results.slopes import Origin
 from .._results.status import report
 from .._results.tables import Columns, as_table
+from .._sampling.sample import Sample
+from .._tables.csv_files import Sheet, write_csv
+from .._tables.ids import Asked, read_ids
+from .._tables.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
+from .._tables.reading import (
+    SURROGATE,
+    Rows,
+    is_surrogate,
+    is_usable,
+    read_one,
+    read_substitute,
+    read_told,
+)
 from . import storage
+from .csv_results import Results, headers, read_results
 from .encoding import decode
 from .ledger import Ledger
 from .setup import (
@@ -35,11 +50,6 @@ from .setup import (
     same_points,
 )
 from .storage import StudyFileError
-from .values.csv_files import Sheet, write_csv
-from .values.csv_results import Results, headers, read_results
-from .values.ids import Asked, read_ids
-from .values.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
-from .values.reading import Rows, is_usable, read_one, read_substitute, read_told
 from .walk import Walk, joined, on_the_cpu
 
 
@@ -90,7 +100,7 @@ class Study:
         atol: PyTree = None,
         min_evaluations: int | float = 0,
         max_rounds: int | None = None,
-        reuse: Result | None = None,
+        reuse: Result | tuple[Any, Any] | None = None,
     ) -> "Study":
         """Start a study of `sj.probability`. It is told the limit state's values."""
         stopping = {"rtol": rtol, "atol": atol, "min_evaluations": min_evaluations}
@@ -145,13 +155,16 @@ class Study:
 
         Values that carry ids go to those points: `{id: value}`, a table with an `id` column, or
         an index of ids. None, NaN and infinity are refused, unless a `substitute` is given for
-        them. After any error the study is as it was.
+        them, or the method can spare that point. With `sj.Auto`, a true value may later replace a
+        substitute. After any error the study is as it was.
 
         Args:
             values: A list, an array, a dict of columns, or a column or table of a data frame.
             ids: The points that the values belong to, from `study.ids`.
-            substitute: The output to use for jobs that failed for good.
+            substitute: The output to use for jobs that failed for good. With `sj.Auto` it may be
+                "surrogate", which predicts each from the other runs.
         """
+        self._setup.check_substitute(substitute)
         ledger, asked = self._ledger, self._asked(ids)
         if ids is not None and (isinstance(ids, str) or not np.iterable(ids)):
             values = [values]
@@ -170,27 +183,48 @@ class Study:
                 f"The values at the ids {np.array(chosen)[too_large]} are infinite in "
                 f"{self._setup.precision}. {REMEDY}"
             )
-        elif failed.any():
+        elif failed.any() and (needed := failed & ~np.isin(chosen, self._can_spare())).any():
             raise ValueError(
-                f"{failed.sum():,} of these values are missing, NaN or infinite in "
-                f"{self._setup.precision}, at the ids {np.array(chosen)[failed]}. Leaving them out "
+                f"{needed.sum():,} of these values are missing, NaN or infinite in "
+                f"{self._setup.precision}, at the ids {np.array(chosen)[needed]}. Leaving them out "
                 "would bias the mean. Run those points again, or pass `substitute`."
             )
-        for id_, row in zip(chosen, rows, strict=True):
-            if id_ in ledger.pending:
-                continue
-            if (widened[id_] if widened else ledger.values([id_])[0]).tolist() != row.tolist():
-                raise ValueError(
-                    f"Id {id_} already has another value. Tell only pending points, under their "
-                    "ids in `study.ids`, which go on from round to round."
-                )
+        else:
+            rows[failed] = np.nan
+        mended = self._mended(chosen, rows, failed, widened)
         ledger.layout = layout
         for id_, row in widened.items():
             ledger.tell(id_, row, True)
             self._walks = None
         for id_, row, substituted in zip(chosen, rows, failed.tolist(), strict=True):
-            if id_ in ledger.pending:
+            if id_ in ledger.pending or id_ in mended:
                 ledger.tell(id_, row, substituted)
+        if mended:
+            ledger.void_estimates()
+            self._walks = None
+
+    def _mended(
+        self, ids: list[int], rows: Rows, failed: np.ndarray, widened: dict[int, np.ndarray]
+    ) -> set[int]:
+        """Return the ids whose substitutes get true values. Raise if any other value changes."""
+        ledger, mended = self._ledger, set()
+        for id_, row, has_failed in zip(ids, rows, failed, strict=True):
+            if id_ in ledger.pending:
+                continue
+            before = widened[id_] if widened else ledger.values([id_])[0]
+            if np.array_equal(before, row, equal_nan=True):
+                continue
+            if has_failed or not (ledger.entries[id_].substituted and self._setup.has_surrogate):
+                raise ValueError(
+                    f"Id {id_} already has another value. Tell only pending points, under their "
+                    "ids in `study.ids`, which go on from round to round."
+                )
+            mended.add(id_)
+        return mended
+
+    def _can_spare(self) -> list[int]:
+        """List the ids at which a failure needs no substitute."""
+        return [id_ for walk in self._advance() for id_ in walk.can_spare()]
 
     def ask_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the pending points to a CSV file, with a column `id` and one for each input."""
@@ -213,7 +247,8 @@ class Study:
         Args:
             path: The file. Its rows may come in any order.
             columns: The names of the outputs. One gives a bare result, and several give a dict.
-            substitute: The output to use for jobs that failed for good.
+            substitute: The output to use for jobs that failed for good. With `sj.Auto` it may be
+                "surrogate", which predicts each from the other runs.
         """
         ledger, labels = self._ledger, labels_of(self._setup.input_names, self._setup.dim)
         self._catch_up()
@@ -256,22 +291,27 @@ class Study:
                     f"and was asked with {asked[wrong][0]}. Is the file of another study, or was "
                     "one column sorted alone?"
                 )
-        rows = rows & (results.ran | (substitute is not None))
+        rows = rows & (results.ran | (substitute is not None) | self._are_spare(results))
         stand_ins = ledger.pending.intersection(np.array(results.ids)[rows & results.substituted])
         if rows.any():
             self.tell(results.values_at(rows), np.array(results.ids)[rows], substitute=substitute)
         for id_ in stand_ins:
             ledger.tell(int(id_), ledger.values([id_])[0], True)
 
+    def _are_spare(self, results: Results) -> Bool[np.ndarray, " rows"]:
+        return np.isin(results.ids, [] if results.ran.all() else self._can_spare())
+
     def result(self) -> Result:
         """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`.
+
+        With `sj.Auto`, a few jobs that are still out are filled in, and counted as substitutions.
 
         Raises:
             RuntimeError: If too few values have been told for any estimate.
         """
         walks = self._advance()
         with on_the_cpu():
-            stages = [stage for walk in walks if (stage := walk.run.latest()) is not None]
+            stages = [stage for walk in walks if (stage := walk.latest()) is not None]
         if len(stages) < len(walks):
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
@@ -282,22 +322,27 @@ class Study:
         if plan.is_probability:  # The margin may have come under a name, which is not the answer's.
             unlabelled = read_one(0.0, None)[1]
         inputs = plan.view(inputs)
-        outcomes = joined([outcome for _, outcome in stages], inputs)
+        outcomes = joined([outcome for _, outcome in stages])
         setting = Setting.of(plan, unlabelled, inputs)
-        numbers, owners = divmod(np.array(self._ledger.substituted(), int), len(walks))
+        stand_ins = [*self._ledger.substituted(), *self._ledger.pending]
+        numbers, owners = divmod(np.array(stand_ins, int), len(walks))
         is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]
         counts = np.bincount(owners[is_counted], minlength=len(walks))
         history = History(counts.astype(np.int32), np.array([not walk.done for walk in walks]))
         result, diagnosis = assemble(
             setting, inputs, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
         )
-        rounding = None
+        rounding, ids = None, self._ledger.true_runs() or self._ledger.told()
+        values = self._ledger.values(ids)
         if setup.precision == "float32":
-            rounding = rounding_in_values(result, inputs, self._ledger.values(self._ledger.told()))
+            rounding = rounding_in_values(result, inputs, values)
         result = report(result, diagnosis, inputs, rounding, throw=False)
         if setup.precision == "float32" and not (self._has_warned or plan.is_probability):
-            self._has_warned = warn_of_loss(self.values, result.mean, result.stderr)
-        return result
+            self._has_warned = warn_of_loss(_as_outputs(layout, values), result.mean, result.stderr)
+        true_runs = (
+            Sample.even(self._ledger.points(ids, setup.dim), values.T) if counts.any() else None
+        )
+        return result._from(Origin(inputs, true_runs))
 
     def extend(
         self,
@@ -363,11 +408,11 @@ class Study:
 
     @property
     def values(self) -> PyTree[np.ndarray]:
-        """The outputs at `points`, along the first axis."""
+        """The outputs at `points`, along the first axis. One that is filled in is NaN here."""
         ledger = self._ledger
         if ledger.layout is None:
             return np.zeros(0)
-        return ledger.layout.unflatten(ledger.values(ledger.told()), lambda a, b: a + 1j * b)  # type: ignore[arg-type]
+        return _as_outputs(ledger.layout, ledger.values(ledger.told()))
 
     @property
     def substituted(self) -> Bool[np.ndarray, " evaluations"]:
@@ -471,12 +516,16 @@ class Study:
             if not ledger.holds_only_substitutes():
                 raise
             earlier = {id_: ledger.values([id_])[0] for id_ in ledger.told()}
-            if not earlier or any(np.ptp(row) for row in earlier.values()):
+            if not earlier or any(np.ptp(row) > 0 for row in earlier.values()):
                 raise
             chosen, rows, layout = read_told(values, asked, None)
-            widened = {id_: read_substitute(row[0], layout) for id_, row in earlier.items()}
+            widened = {
+                id_: read_substitute(SURROGATE if np.isnan(row[0]) else row[0], layout)
+                for id_, row in earlier.items()
+            }
             return chosen, rows, layout, widened
-        if ledger.layout is None and substitute is not None and not np.isfinite(rows).any():
+        has_a_form = substitute is not None and not is_surrogate(substitute)
+        if ledger.layout is None and has_a_form and not np.isfinite(rows).any():
             whole = read_one(substitute, None)[1]
             if whole.size > layout.size:
                 return chosen, np.full((len(rows), whole.size), np.nan), whole, {}
@@ -485,3 +534,7 @@ class Study:
     def _write(self, writer: storage.Writer) -> None:
         writer.write(self._setup, self._ledger)
         self._revision = writer.revision
+
+
+def _as_outputs(layout: Layout, rows: Rows) -> PyTree[np.ndarray]:
+    return layout.unflatten(rows, lambda real, imaginary: real + 1j * imaginary)  # type: ignore[arg-type]

@@ -13,8 +13,7 @@ from .._engine.plan import Plan
 from .._engine.stepwise import StepwiseRun
 from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
-from .._inputs.mapping import in_units, tabulate
-from .._learners.basis import RANKS
+from .._inputs.mapping import in_units
 from .._legacy.mixed import as_mixed
 from .._legacy.replay import DamagedLesson, MustLearn, Replay
 from .._numerics.arrays import padded
@@ -23,6 +22,9 @@ from .ledger import NUMBER, Ledger
 from .records import RecordedRun
 from .setup import Setup, same_round
 from .storage import StudyFileError
+
+_LEAST_TOLD, _LEAST_TOLD_TO_IMPROVE = 0.5, 0.9
+"""The share of a round that gives a first estimate, and that beats the last round's."""
 
 
 class Run(Protocol):
@@ -58,8 +60,32 @@ class Walk:
             assert ledger.layout is not None
             tolerance = jax.device_get(self._setup.stopping_rule(ledger.layout))
             is_paid_for = self._ids.stop in ledger.entries  # As under a tighter tolerance.
-            self.run.tell(ledger.values(self._ids), tolerance, is_paid_for)
+            told = ledger.values(self._ids), tolerance, is_paid_for
+            if isinstance(self.run, RecordedRun):
+                self.run.tell(*told, np.array([ledger.entries[i].substituted for i in self._ids]))
+            else:
+                self.run.tell(*told)
             self._ids = None
+
+    def can_spare(self) -> list[int]:
+        """List the ids of the open round at which a failure needs no substitute."""
+        if self._ids is None or not isinstance(self.run, RecordedRun):
+            return []
+        return np.array(self._ids)[self.run.can_spare()].tolist()
+
+    def latest(self) -> tuple[Plan, Outcome] | None:
+        """Return the latest estimate. A surrogate fills in for jobs that are still out, if few."""
+        ledger, latest = self._ledger, self.run.latest()
+        if self._ids is None or not self._setup.has_surrogate:
+            return latest
+        is_told = np.array([id_ not in ledger.pending for id_ in self._ids])
+        if is_told.mean() < (_LEAST_TOLD if latest is None else _LEAST_TOLD_TO_IMPROVE):
+            return latest
+        assert isinstance(self.run, RecordedRun)
+        told = ledger.values(np.array(self._ids)[is_told])
+        values = np.full((len(is_told), told.shape[1]), np.nan)
+        values[is_told] = told
+        return self.run.provisional(values)
 
     def _start(self) -> Run:
         setup, ledger, number = self._setup, self._ledger, self._replication
@@ -136,10 +162,10 @@ class _Lessons:
         return np.frombuffer(ledger.lessons.get((own, number), b""), NUMBER)
 
 
-def joined(outcomes: list[Outcome], view: Inputs) -> Outcome:
+def joined(outcomes: list[Outcome]) -> Outcome:
     """Stack the replications. Those that an older release began may differ in size and kind."""
     if len({jax.tree.structure(each) for each in outcomes}) > 1:
-        outcomes = [as_mixed(each, tabulate(view, RANKS)) for each in outcomes]
+        outcomes = [as_mixed(each) for each in outcomes]
 
     def stacked(*fields: np.ndarray) -> np.ndarray:
         for axis, length in enumerate(map(max, zip(*map(np.shape, fields), strict=True))):

@@ -62,9 +62,10 @@ _SMOOTH = _names("""
     cumlogsumexp cumprod digamma erf erf_inv erfc exp exp2 exp2m1 expm1 fft fma fmuladd igamma
     igamma_grad_a igammac imag lgamma logistic nextafter one_minus_square polygamma polynomial
     ragged_dot_general random_gamma real reduce_prod reduce_window_sum regularized_incomplete_beta
-    sin sinh sinpi stop_gradient symmetric_product tan tanh tanpi triangular_solve tridiagonal_solve
-    zeta
+    sin sinh sinpi sslhs_jax_float64 stop_gradient symmetric_product tan tanh tanpi triangular_solve
+    tridiagonal_solve zeta
 """)
+"""Inside a model, only a surrogate uses the step that switches to float64."""
 UNPLACED_KINKS = _names("reduce_window_max reduce_window_min")
 _CONTINUOUS = REARRANGING | PRODUCTS | SUMS | _HOLDING_A_BODY | _SMOOTH | UNPLACED_KINKS
 _CONTINUOUS_ANSWER = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}

@@ -142,6 +142,14 @@ class OnHost(Inputs):
         return all(source.view.independent for source in self.sources)
 
     @property
+    def blocks(self) -> tuple[int, ...]:
+        blocks: list[int] = []
+        for view in (source.view for source in self.sources):
+            first = len(blocks)
+            blocks += (first + place * view.independent for place in range(view.dim))
+        return tuple(blocks)
+
+    @property
     def is_discrete(self) -> tuple[bool, ...]:
         views = (source.view for source in self.sources)
         return tuple(bool(each) for view in views for each in np.broadcast_to(view.whole, view.dim))

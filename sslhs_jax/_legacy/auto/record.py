@@ -12,7 +12,6 @@ from ..._quadrature.record import (
     VIRTUAL_POINTS,
     VIRTUAL_STREAM,
     Control,
-    Expansion,
     Index,
 )
 from ..._sampling.nets import scrambled_net
@@ -40,20 +39,12 @@ class LessonRecord(NetsRecord):
                 scrambled_net(self.key, stream, jnp.arange(self.axes.shape[1]), VIRTUAL_POINTS)
             )
 
-        def values() -> tuple[Array, Array]:
+        def values() -> tuple[Array, ...]:
             streams = VIRTUAL_STREAM + jnp.arange(VIRTUAL_NETS, dtype=jnp.int32)
-            return at(self.sample_points()), jnp.hstack(list(jax.lax.map(on_a_net, streams)))
+            virtual = jnp.hstack(list(jax.lax.map(on_a_net, streams)))
+            return at(self.sample_points()), virtual, *jnp.zeros((2, len(virtual), 1))
 
         return Control(values, self.lesson.subtracts)
-
-    def for_indices(self) -> Expansion | None:
-        if not self.is_fitted_here:
-            return None
-        lesson = self.lesson
-        coefficients = lesson.scale[None] * lesson.polynomial.coefficients
-        applies = (lesson.route == Route.FIT) | lesson.is_rotated
-        involves = lesson.polynomial.involves(self.axes.shape[1])
-        return Expansion(involves, coefficients, lesson.scale * lesson.residual, applies)
 
     def prior(self) -> Prior:
         return super().prior()._replace(reflections=self.lesson.mirrors)

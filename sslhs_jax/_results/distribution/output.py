@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..._workarounds.staging import as_jax, at_hand, frozen, holds_tracer
 from ..kept import for_records, over_records, read_out, require_values
 from ..printing import format_statistic, is_concrete
 from ..slopes import Differentiator, as_constants
+from ..tables import Columns, Tabular, long_form
 from . import anchors, statistics
 from .statistics import CONFIDENCES, Bounded, Ordered
 from .weighted import Strands, Weighted, weigh
@@ -38,6 +40,7 @@ _FORMULAS: dict[str, Callable[[Ordered, Float[Array, ""]], Bounded]] = {
     "upper tail": statistics.tail_mean,
     "lower tail": statistics.tail_mean,
 }
+_STAND_IN = 0.5  # It is valid both as a level and as a limit.
 _FEW = 32  # NumPy finds so many statistics about as soon as code that is already compiled.
 _NO_DERIVATIVE = (
     "This statistic has no derivative: its result has lost the model. Call `sj.estimate` with "
@@ -47,7 +50,7 @@ _NO_DERIVATIVE = (
 _LOST_LEVEL = " Within about 1e-6 of 1, float32 precision blurs a level: set `jax_enable_x64`."
 
 
-class Statistic(eqx.Module):
+class Statistic(eqx.Module, Tabular):
     """A statistic of each output, in the structure of `result.mean`.
 
     Attributes:
@@ -58,6 +61,11 @@ class Statistic(eqx.Module):
     value: PyTree[Float[Array, "..."]]
     stderr: PyTree[Float[Array, "..."]]
     _bounds: tuple[PyTree[Float[Array, "... confidences"]], ...]
+    _argument: dict[str, PyTree] | None = None
+    """The levels or limits at which it was read, in the shape of `value`, by their name."""
+    _inputs: tuple[str, ...] = eqx.field(static=True, default=())
+    """The labels of a last axis, if it runs over the inputs."""
+    _source: str = eqx.field(static=True, default="")
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`. They need not lie evenly about the value.
@@ -84,18 +92,33 @@ class Statistic(eqx.Module):
         return float(self.value.reshape(()))
 
     def __repr__(self) -> str:
-        fields = (self.value, self.stderr)
-        return format_statistic(*fields) if is_concrete(fields) else eqx.tree_pformat(self)
+        if not is_concrete((self.value, self.stderr)):
+            return eqx.tree_pformat(self)
+        lines = format_statistic(self.value, self.stderr, self._inputs)
+        return "\n".join([lines, self._source]).rstrip()
+
+    def _columns(self) -> Columns:
+        low, high = self.interval()
+        fields = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
+        fields = reordered(
+            [*(self._argument or {}).items(), *fields.items()], key_orders(self.value)
+        )
+        if not self._inputs:
+            return long_form(dict(fields), ())
+        outputs = reordered(jax.tree.map(lambda a: a[..., 0], self.value), key_orders(self.value))
+        columns = long_form({"outputs": outputs, **dict(fields)}, (), self._inputs)
+        return {name: column for name, column in columns.items() if name != "outputs"}
 
 
 class Distribution(eqx.Module):
     """The distribution of each output, from the values that the run kept.
 
-    An argument broadcasts against `result.mean`, as in NumPy, or is a pytree of that structure.
+    An argument broadcasts against `result.mean`, as in NumPy, or is a pytree of that structure. A
+    dict may leave out some outputs, and the statistic then leaves them out too.
     Each statistic's `value` has first derivatives, which follow jumps as `sj.AcrossJumps` does.
     """
 
-    _record: Record
+    _record: Record | None
     _failed: Bool[Array, "*runs"]
     _mean: PyTree[Array]
     _differentiator: Differentiator
@@ -138,6 +161,10 @@ class Distribution(eqx.Module):
                     f"pass 0.95.{_LOST_LEVEL * _is_single(part)}"
                 )
         statistic = self._apply(kind, level)
+        self._warn_if_beyond(level, statistic)
+        return statistic
+
+    def _warn_if_beyond(self, level: PyTree[ArrayLike], statistic: Statistic) -> None:
         errors = jax.tree.leaves(statistic.stderr)
         if is_concrete(errors) and any(np.isinf(each).any() for each in errors):
             warnings.warn(
@@ -145,14 +172,12 @@ class Distribution(eqx.Module):
                 "infinite. Raise `budget`, or find a far tail with `sj.probability`."
                 + _LOST_LEVEL
                 * (_is_single(errors[0]) and _is_near_one(level)),
-                stacklevel=5,  # Equinox wraps each method.
+                stacklevel=7,  # Equinox wraps each method.
             )
-        return statistic
 
     def _apply(self, kind: str, argument: PyTree[ArrayLike]) -> Statistic:
         """Each leaf's arguments go on a new first axis, which is padded to the longest."""
-        (means, tree), (parts, own_tree) = map(jax.tree.flatten, (self._mean, argument))
-        parts = parts if len({tree, own_tree}) == 1 else [argument] * len(means)
+        (means, tree), parts = jax.tree.flatten(self._mean), _for_each_output(argument, self._mean)
         xp = jnp if holds_tracer(argument) else np
         parts = [xp.asarray(part, jnp.result_type(float)) for part in parts]
         spread = [_broadcast(part, mean) for part, mean in zip(parts, means, strict=True)]
@@ -162,16 +187,7 @@ class Distribution(eqx.Module):
             for part, count in zip(spread, counts, strict=True)
         ]
         arguments = xp.concatenate(rows, -1)
-        is_traced = self._differentiator.zero_with_slope is not None
-        if not is_traced and holds_tracer((means, parts)):
-            arguments += refuse_derivatives((means, parts), _NO_DERIVATIVE)
-        records = self._record
-        if arguments.size <= _FEW:
-            records = read_out(records, self._failed)
-        form = kind, self._layout, is_traced, self._has_noise
-        found, anchor = at_hand(_of_runs(*form, records, self._failed, frozen(arguments)))
-        if is_traced:
-            found = self._with_slopes(kind, found, anchor, arguments)
+        found = self._find(kind, arguments, (means, parts))
 
         def unpadded(field: PyTree, *last_axis: int) -> PyTree:
             leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
@@ -179,8 +195,26 @@ class Distribution(eqx.Module):
             return jax.tree.unflatten(tree, cut)
 
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
-        statistic = Statistic(unpadded(found.value), unpadded(found.stderr), bounds)
-        return self._layout.in_order(as_jax(statistic))
+        fields = [unpadded(found.value), unpadded(found.stderr), *bounds]
+        fields = self._layout.in_order(as_jax([*fields, jax.tree.unflatten(tree, spread)]))
+        value, stderr, low, high, read_at = (_only_asked(argument, each) for each in fields)
+        named = None if kind in ("mean", "std") else {"x" if kind == "cdf" else "level": read_at}
+        return Statistic(value, stderr, (low, high), named, (), found._source)
+
+    def _find(
+        self, kind: str, arguments: Float[Array, "arguments *runs outputs"], given: PyTree
+    ) -> Statistic:
+        """Return it with the arguments on a first axis. A derivative may come from the `given`."""
+        is_traced = self._differentiator.zero_with_slope is not None
+        if not is_traced and holds_tracer(given):
+            arguments += refuse_derivatives(given, _NO_DERIVATIVE)
+        records = self._record
+        assert records is not None
+        if arguments.size <= _FEW:
+            records = read_out(records, self._failed)
+        form = kind, self._layout, is_traced, self._has_noise
+        found, anchor = at_hand(_of_runs(*form, records, self._failed, frozen(arguments)))
+        return self._with_slopes(kind, found, anchor, arguments) if is_traced else found
 
     def _with_slopes(
         self,
@@ -199,6 +233,27 @@ class Distribution(eqx.Module):
         ends = (jax.tree.map(lambda a, b: a + b[..., None], end, zeros) for end in found._bounds)
         value = jax.tree.map(jnp.add, found.value, zeros)
         return Statistic(value, as_constants(found.stderr, zeros), tuple(ends))
+
+
+def _for_each_output(argument: PyTree, means: PyTree) -> list[Any]:
+    """Give each leaf of the `means` its argument. One that a dict leaves out gets a stand-in."""
+    if isinstance(argument, dict):
+        if not (isinstance(means, dict) and argument and argument.keys() <= means.keys()):
+            known = f"the outputs {[*means]}" if isinstance(means, dict) else "no named outputs"
+            raise ValueError(f"The argument names {[*argument]}, but the model has {known}.")
+        order = means if isinstance(means, OrderedDict) else sorted(means)
+        parts = (_for_each_output(argument.get(key, _STAND_IN), means[key]) for key in order)
+        return [leaf for part in parts for leaf in part]
+    (leaves, tree), (parts, own_tree) = map(jax.tree.flatten, (means, argument))
+    return parts if len({tree, own_tree}) == 1 else [argument] * len(leaves)
+
+
+def _only_asked(argument: PyTree, field: PyTree) -> PyTree:
+    if not isinstance(argument, dict):
+        return field
+    return type(field)(
+        (key, _only_asked(argument[key], field[key])) for key in field if key in argument
+    )
 
 
 def _is_single(value: Any) -> bool:
@@ -258,10 +313,11 @@ def _of_run(
     xp = namespace(sample.values, arguments)
 
     def of_output(strands: Strands, output: tuple[Array, ...]) -> tuple[Bounded, Anchor | None]:
-        values, twins, is_controlled, unit, arguments = output
+        values, twins, is_controlled, probes, unit, arguments = output
         if kind == "lower tail":  # It is the upper tail of the negative.
-            values, twins, unit, arguments = -values, -twins, -unit, 1 - arguments
-        ordered, scale = Ordered.of(Weighted(values, twins, is_controlled, strands)), unit
+            values, twins, probes, unit = -values, -twins, -probes, -unit
+            arguments = 1 - arguments
+        ordered, scale = Ordered.of(Weighted(values, twins, is_controlled, probes, strands)), unit
         if kind == "cdf":
             arguments, scale = arguments / unit, xp.ones(())
         elif kind != "std":  # A traced level could not be checked.
@@ -284,7 +340,7 @@ def _of_run(
 
     def with_(control: Control | None) -> tuple[Bounded, Anchor | None]:
         weighted, units = weigh(sample, control)
-        outputs = (*weighted[:3], units, arguments)
+        outputs = (*weighted[:4], units, arguments)
         return mapped(functools.partial(of_output, weighted.strands), outputs)
 
     if control is None:

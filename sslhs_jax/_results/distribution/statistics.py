@@ -31,12 +31,15 @@ class Bounded(NamedTuple):
 
 
 class Ordered(NamedTuple):
-    """The distribution function. A surrogate's twins count against it, so it may dip."""
+    """The distribution function: it is `levels[k]` from `steps[k]` up to the next step."""
 
     sample: Weighted
     values: Values
     weights: Values
     totals: Values
+    """A surrogate's values at the real points count against this running sum, so it may dip."""
+    steps: Values
+    levels: Values
 
     @staticmethod
     def of(sample: Weighted) -> "Ordered":
@@ -44,17 +47,18 @@ class Ordered(NamedTuple):
         values = xp.concatenate([sample.values, sample.twins])
         weights = xp.concatenate([sample.weights, -sample.weights * sample.has_twin])
         values, weights = sorted_together(values, weights)
-        return Ordered(sample, values, weights, _running_sum(weights))
+        totals = _running_sum(weights)
+        rising = _rearranged(values, totals) if sample.probes.size else (values, totals)
+        return Ordered(sample, values, weights, totals, *rising)
 
     def inverse(self, level: Scalar) -> Scalar:
-        """Return the least value that reaches `level`, moved up by the length of any later dips."""
-        xp, is_short = (
-            namespace(self.totals),
-            self.totals[:-1] < level * (1 - _LEVEL_STEPS * run_eps()),
-        )
-        first = xp.append(is_short, False).argmin()
-        dips = is_short & (xp.arange(len(is_short)) > first)
-        return self.values[first] + xp.where(dips, xp.diff(self.values), 0).sum()
+        """Return the least value that reaches `level`."""
+        is_short = self.levels[:-1] < level * (1 - _LEVEL_STEPS * run_eps())
+        return self.steps[namespace(is_short).append(is_short, False).argmin()]
+
+    def share_up_to(self, x: Scalar) -> Scalar:
+        reached = (self.steps <= x).sum()
+        return namespace(self.levels).where(reached > 0, self.levels[reached - 1], 0)
 
     def share_where(self, is_counted: Bool[AnyArray, ""], x: Scalar) -> Estimate:
         """Estimate the share below `x`, with that at `x` if it `is_counted`."""
@@ -96,6 +100,9 @@ def std(ordered: Ordered, _: Scalar) -> Bounded:
 
 def cdf(ordered: Ordered, x: Scalar) -> Bounded:
     xp, share = namespace(ordered.values), ordered.share_where(np.True_, x)
+    share = share._replace(
+        mean=xp.where(ordered.sample.is_controlled, ordered.share_up_to(x), share.mean)
+    )
     bounded = _bounded(share.no_surer_than(ordered.share_of_a_float(x)), 0)
     return jax.tree.map(lambda a: xp.where(xp.isnan(x), x, xp.clip(a, 0, 1)), bounded)
 
@@ -127,6 +134,16 @@ def tail_mean(ordered: Ordered, level: Scalar) -> Bounded:
     bounded, is_open = _bounded(estimate, largest), xp.isinf(edge.high[_USUAL])
     stderr, high = (xp.where(is_open, np.inf, a) for a in (bounded.stderr, bounded.high))
     return _with_rounding(bounded._replace(stderr=stderr, high=high), bounded.value)
+
+
+def _rearranged(values: Values, totals: Values) -> tuple[Values, Values]:
+    """Sort the pieces of a step function by their height, so that it never decreases."""
+    xp = namespace(values)
+    order, lengths = xp.argsort(totals[:-1], stable=True), xp.diff(values)
+    # Where no piece has been moved past a step, that step stays exactly where it was.
+    is_moved = (order - xp.arange(len(order))).cumsum() != 0
+    ends = values[1:] + xp.where(is_moved, (lengths[order] - lengths).cumsum(), 0)
+    return xp.sort(xp.append(values[:1], ends)), xp.append(totals[order], totals[-1])
 
 
 def _running_sum(weights: Values) -> Values:

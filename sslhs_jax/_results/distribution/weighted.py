@@ -17,6 +17,7 @@ Values = Float[AnyArray, " points"]
 
 _BATCHES = VIRTUAL_NETS  # Each of a surrogate's own nets is a batch.
 _LEAST_LEFT = 0.35  # Of the variance beside the largest main effect.
+_PROBED_TAIL = 5e-4  # The probability that a probe speaks for: ten times what lies beyond it.
 _MOST_LEFT = 0.1  # The share of the variance that a useful surrogate may leave.
 
 
@@ -41,6 +42,8 @@ class Weighted(NamedTuple):
     twins: Values
     """The surrogate at the same points."""
     is_controlled: Bool[AnyArray, ""]
+    probes: Float[AnyArray, "2 probes"]
+    """The model and the surrogate at points of no weight. Without a surrogate there are none."""
     strands: Strands
 
     @property
@@ -71,7 +74,11 @@ class Weighted(NamedTuple):
         by_strata = (ratio_or_zero(variances, variances.sum()) ** 2 / freedom).sum()
         by_points = (ratio_or_zero(deviations**2, (deviations**2).sum()) ** 2).sum() / 2
         inverse_dof = xp.maximum(by_strata, by_points)
-        return Estimate(totals.sum(), xp.sqrt(variances.sum()), inverse_dof), deviations.max()
+        # What the surrogate misses at a probe, it may miss in a tail that no other point reached.
+        missed = abs(function(self.probes[0]) - function(self.probes[1]) * 1.0).max(initial=0)
+        missed *= self.is_controlled * _PROBED_TAIL
+        stderr = xp.sqrt(variances.sum() + missed**2)
+        return Estimate(totals.sum(), stderr, inverse_dof), deviations.max()
 
 
 def weigh(
@@ -84,13 +91,14 @@ def weigh(
     unit = binary_scale(values, 1)
     values /= unit[:, None]
     if control is None:
-        return Weighted(values, values, xp.zeros(len(values), bool), strands), unit
+        no_probes = xp.zeros((len(values), 2, 0), unit.dtype)
+        return Weighted(values, values, xp.zeros(len(values), bool), no_probes, strands), unit
 
     def mean(rows: Float[AnyArray, "outputs points"]) -> Float[AnyArray, "outputs 1"]:
         return (strands.weights[None] * rows).sum(1, keepdims=True)
 
     size = VIRTUAL_NETS * VIRTUAL_POINTS
-    twins, virtual = (each / unit[:, None] for each in control.values())
+    twins, virtual, probed, at_probes = (each / unit[:, None] for each in control.values())
     constant = mean(values - twins)
     left, whole = mean((values - twins - constant) ** 2), mean((values - mean(values)) ** 2)
     helps = control.applies[:, None] & (left < _MOST_LEFT * whole)
@@ -105,7 +113,8 @@ def weigh(
     )
     strands = jax.tree.map(lambda *both: xp.concatenate(both), strands, extra)
     values, twins = (xp.hstack([each, virtual]).astype(unit.dtype) for each in (values, twins))
-    return Weighted(values, twins, helps[:, 0], strands), unit
+    probes = xp.stack([probed, xp.where(probed == at_probes, probed, at_probes + constant)], 1)
+    return Weighted(values, twins, helps[:, 0], probes.astype(unit.dtype), strands), unit
 
 
 def _of_hypercubes(

@@ -2,49 +2,70 @@
 
 import dataclasses
 import functools
-import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
-from scipy.special import ndtri
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._inputs.base import dependent
+from ..._inputs.mapping import MAX_LEVELS
 from ..._inputs.names import Names, labels_of
+from ..._learners.basis import RANKS, basis_for
+from ..._learners.coverage import judged
+from ..._learners.jackknife import INVERSE_DOF
 from ..._model.outputs import Layout
 from ..._numerics.arrays import namespace
-from ..._numerics.student import check_confidence
-from ..._quadrature.record import Record
+from ..._numerics.student import interval_factor
+from ..._quadrature.record import Record, Training
+from ..._sampling.nets import nets_for
 from ..._workarounds.host import on_host
+from ..._workarounds.staging import as_jax, at_hand
 from ..kept import for_records, over_records, require_values
 from ..printing import format_sensitivity, is_concrete
 from ..tables import Columns, Tabular, long_form
 from .groups import read_groups
-from .shares import Evidence, shares_of
-from .variances import Question
+from .variances import Indices, Question, net_size, sobol_indices
 
 _KINDS = ("first_order", "total", "second_order")
-_HEAVY_RESIDUALS = 2.0
-"""A fit errs most in corners that few points reach, so its held-out error counts so often."""
+_UNEXPLAINED_SHARE = 0.6
+"""Of what is unexplained, for each standard error: it may all belong to one index, or to none."""
+_SPURIOUS = 0.5  # A fit may also give some of that to an input that has no part in it.
 _LEAST_REACH = 1e-6
 
 
-class _Source(eqx.Module):
-    """What the indices were read from. Pairs can be many, so they are read only on demand."""
+class Reader(eqx.Module):
+    """What indices are read from. Pairs can be many, so they are read only on demand."""
 
-    records: Record
-    failed: Bool[Array, "*runs"]
     layout: Layout = eqx.field(static=True)
     question: Question = eqx.field(static=True)
+    find: Callable[..., Indices] = eqx.field(static=True)
+    """Takes the layout, a question and the `evidence`. Any runs are its answer's first axes."""
+    evidence: tuple[Any, ...]
 
+    def read(self, pairs: bool) -> tuple[list[PyTree], list[PyTree], PyTree]:
+        """Return the indices of each kind, their errors, and what is unexplained."""
+        groups, question = self.question.groups, self.question._replace(pairs=pairs)
+        found = at_hand(self.find(self.layout, question, *self.evidence))
+        xp, runs = namespace(found.value), found.value.shape[:-2]
 
-class _Shares(NamedTuple):
-    first_order: PyTree
-    total: PyTree
-    second_order: PyTree
-    unexplained: PyTree
-    points: Float[Array, "*runs"]
+        def by_kind(rows: Float[Array, "*runs rows outputs"], join: Any) -> list[PyTree]:
+            parts = xp.split(rows, [groups, 2 * groups], axis=-2)
+            shapes = (groups,), (groups,), (groups * pairs, groups)
+
+            def laid_out(part: Array, shape: tuple[int, ...]) -> PyTree:
+                leaves = self.layout.unflatten(part, join)
+                last = jax.tree.map(lambda a: xp.moveaxis(a, len(runs), -1), leaves)
+                return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + shape), last)
+
+            return [*map(laid_out, parts, shapes)]
+
+        unexplained = self.layout.unflatten(found.unexplained, xp.add)
+        fields = by_kind(found.value, xp.add), by_kind(found.stderr, xp.hypot), unexplained
+        return self.layout.in_order(as_jax(fields))
 
 
 class Sensitivity(eqx.Module, Tabular):
@@ -66,8 +87,13 @@ class Sensitivity(eqx.Module, Tabular):
     unexplained: PyTree[Float[Array, "..."]]
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _run_axes: int = eqx.field(static=True, default=0)
-    _points: Float[Array, "*runs"] | None = None
-    _source: _Source | None = None
+    _stderr: list[PyTree] | None = None
+    _source: Reader | None = None
+
+    @staticmethod
+    def _of(reader: Reader, labels: tuple[str, ...] | None, run_axes: int) -> "Sensitivity":
+        (first_order, total, _), stderr, unexplained = reader.read(pairs=False)
+        return Sensitivity(first_order, total, unexplained, labels, run_axes, stderr[:2], reader)
 
     @property
     def second_order(self) -> PyTree[Float[Array, "... dim dim"]]:
@@ -75,11 +101,8 @@ class Sensitivity(eqx.Module, Tabular):
 
         It is symmetric, with 0 on the diagonal. Each use fits the surrogate again, so keep it.
         """
-        source = self._source
-        assert source is not None
-        question = source.question._replace(pairs=True)
-        shares = _of_runs(source.layout, question, source.records, source.failed)
-        return source.layout.in_order(shares.second_order)
+        assert self._source is not None
+        return self._source.read(pairs=True)[0][2]
 
     def interval(
         self,
@@ -88,8 +111,8 @@ class Sensitivity(eqx.Module, Tabular):
     ) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)` for one `kind` of index.
 
-        With a share u unexplained at n points, an index S has a standard error of about
-        2 √(S (1 - S) u / n). The interval also allows for all of u to belong to it, or none.
+        It allows for the error of the surrogate, and for all that is unexplained to belong to the
+        index, or none.
 
         Args:
             kind: Which indices to bound.
@@ -97,21 +120,24 @@ class Sensitivity(eqx.Module, Tabular):
         """
         if kind not in _KINDS:
             raise ValueError(f"`kind` must be one of {_KINDS}, not {kind!r}.")
-        check_confidence(confidence)
-        assert self._points is not None
         assert self._source is not None
-        score, points = float(ndtri((1 + confidence) / 2)), self._points
+        assert self._stderr is not None
+        factor, place = float(interval_factor(confidence, INVERSE_DOF)), _KINDS.index(kind)
+        values, errors = [self.first_order, self.total], self._stderr
+        if kind == "second_order":
+            values, errors, _ = self._source.read(pairs=True)
 
-        def bounds(index: Array, unexplained: Array) -> Float[Array, "2 ..."]:
-            left, count = (
-                a.reshape(a.shape + (1,) * (index.ndim - a.ndim)) for a in (unexplained, points)
+        def bounds(index: Array, stderr: Array, unexplained: Array) -> Float[Array, "2 ..."]:
+            left = unexplained.reshape(unexplained.shape + (1,) * (index.ndim - unexplained.ndim))
+            left *= factor * _UNEXPLAINED_SHARE
+            reach = factor * stderr + max(_LEAST_REACH, 100 * float(jnp.finfo(index.dtype).eps))
+            ends = (
+                index - jnp.minimum(left, 1) * _SPURIOUS - reach,
+                index + left + reach,
             )
-            left *= _HEAVY_RESIDUALS * score / 2
-            reach = 2 * score * jnp.sqrt(_HEAVY_RESIDUALS * left * index * (1 - index) / count)
-            reach += max(_LEAST_REACH, 100 * float(jnp.finfo(index.dtype).eps))
-            return jnp.clip(jnp.stack([index * (1 - left) - reach, index + left + reach]), 0, 1)
+            return jnp.clip(jnp.stack(ends), 0, 1)
 
-        both = jax.tree.map(bounds, getattr(self, kind), self.unexplained)
+        both = jax.tree.map(bounds, values[place], errors[place], self.unexplained)
         low, high = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))
         return self._source.layout.in_order((low, high))
 
@@ -130,47 +156,75 @@ class Sensitivity(eqx.Module, Tabular):
         return format_sensitivity(*fields, self.names)
 
 
-def sensitivity_of_runs(
-    layout: Layout,
-    names: Names | None,
-    groups: Any,
-    records: Record,
-    failed: Bool[Array, "*runs"],
-) -> Sensitivity:
-    dim = records.strata.lower.shape[-1]
-    question, labels = Question.by_input(dim), None if names is None else names.labels
+def ask_for(
+    groups: Any, names: Names | None, blocks: tuple[int, ...]
+) -> tuple[Question, tuple[str, ...] | None]:
+    """Return the question and its labels, or raise if the inputs have no such indices."""
+    if names is not None and names.has_noise:
+        raise ValueError(
+            "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
+            "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
+        )
+    question, labels = Question.by_input(len(blocks)), names.labels if names else None
     if groups is not None:
-        question, labels = read_groups(groups, names, dim), tuple(groups)
-    first_order, total, _, unexplained, points = _of_runs(layout, question, records, failed)
-    fields = layout.in_order((first_order, total, unexplained))
-    source = _Source(records, failed, layout, question)
-    return Sensitivity(fields[0], fields[1], fields[2], labels, failed.ndim, points, source)
+        question, labels = read_groups(groups, names, len(blocks)), tuple(groups)
+    for place, first in enumerate(blocks):
+        if question.group_of[place] != question.group_of[first]:
+            every = labels_of(names, len(blocks))
+            raise ValueError(
+                f"Sobol indices are not defined for correlated inputs, such as {every[first]!r} "
+                f"and {every[place]!r}. Put those in one of the `groups`, or rank each input by "
+                "the Shapley effects of `result.surrogate().shapley_effects()`."
+            )
+    return question, labels
+
+
+class OfRuns(eqx.Module):
+    """The evidence of a result: its records, and what is known of its inputs."""
+
+    records: Record
+    failed: Bool[Array, "*runs"]
+    summary: Float[Array, "*runs rows dim"]
+    """What `basis_for` takes."""
+    blocks: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def reads_in_numpy(self) -> bool:
+        return self.records.reads_in_numpy
+
+
+def summary_of_the_cube(dim: int) -> Float[np.ndarray, "rows dim"]:
+    return np.r_[RANKS, np.zeros(MAX_LEVELS - 1)][:, None] * np.ones(dim)
 
 
 @for_records(static=2)
-def _of_runs(
-    layout: Layout, question: Question, records: Record, failed: Bool[Array, "*runs"]
-) -> _Shares:
+def indices_of_runs(layout: Layout, question: Question, runs: OfRuns) -> Indices:
     """Take records with any leading axes."""
-    return over_records(lambda *run: _of_run(layout, question, *run), failed.shape, records, failed)
 
-
-def _of_run(layout: Layout, question: Question, record: Record, failed: Bool[Array, ""]) -> _Shares:
-    sample, groups = require_values(layout, record.sample()), question.groups
-    evidence = Evidence(record.strata, sample, record.sample_points(), record.for_indices(), failed)
-    rows = [(groups,), (groups,), (groups * question.pairs, groups), ()]
-    shapes = [(*each, layout.size) for each in rows] + [()]
-    like = tuple(jax.ShapeDtypeStruct(shape, sample.values.dtype) for shape in shapes)
-    *flat, points = on_host(
-        functools.partial(shares_of, layout.partners(), question), like, evidence
-    )
-
-    def laid_out(parts: Float[Array, "*rows outputs"]) -> PyTree:
-        xp = namespace(parts)
-        by_row = layout.unflatten(parts.reshape(math.prod(parts.shape[:-1]), layout.size), xp.add)
-        return jax.tree.map(
-            lambda a: xp.moveaxis(a, 0, -1).reshape(a.shape[1:] + parts.shape[:-1]), by_row
+    def of_run(record: Record, failed: Bool[Array, ""], summary: Array) -> Indices:
+        dtype, shape = (
+            require_values(layout, record.sample()).values.dtype,
+            (question.rows, layout.size),
         )
+        like = Indices._make(jax.ShapeDtypeStruct(a, dtype) for a in (shape, shape, shape[1:]))
+        find = functools.partial(_of_run, layout.partners(), question, runs.blocks)
+        return on_host(find, like, (record.for_fitting(), failed, summary))
 
-    first_order, total, second_order, unexplained = map(laid_out, flat)
-    return _Shares(first_order, total, second_order, unexplained, points)
+    return over_records(of_run, runs.failed.shape, runs.records, runs.failed, runs.summary)
+
+
+def _of_run(
+    partners: Int[np.ndarray, " outputs"],
+    question: Question,
+    blocks: tuple[int, ...],
+    evidence: tuple[Training, Any, np.ndarray],
+) -> Indices:
+    """Fit in the unit cube, since a result may have lost its inputs. A block keeps its place."""
+    (sample, is_design), failed, summary = evidence
+    if failed:
+        undefined = np.full((question.rows, len(partners)), np.nan)
+        return Indices(undefined, undefined, undefined[0])
+    basis, sample = basis_for(summary, dependent(blocks)), sample.unpadded()
+    net = basis.variables(nets_for(sample.points)(0, basis.dim, net_size(sample.size)))
+    fit = judged(basis, basis.in_variables(sample), net, bool(is_design))
+    return sobol_indices(fit, basis, net, net, partners, question)

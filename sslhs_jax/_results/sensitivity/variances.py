@@ -1,20 +1,17 @@
-"""The Sobol variances of surrogates in closed form, for groups of inputs and their pairs."""
+"""Sobol indices of a surrogate, from its expansion in orthonormal polynomials. This is NumPy."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._learners import surrogate as learned
-from ..._learners.basis import Basis, legendre
-from ..._learners.gaussian_process import Process
-from ..._learners.sparse_polynomial import columns_of
-from ..._sampling.strata import Strata
-from .surrogate import Surrogate
+from ..._learners.basis import Basis, Variables
+from ..._learners.jackknife import Jackknife, spread_of
+from ..._learners.sparse_polynomial import fit_polynomial
+from ..._numerics.scaling import ratio_or_zero
+from ..._sampling.sample import ByOutput, Sample
 
-_CACHED_NUMBERS = 2**17  # The covariances of so many pairs of terms and inputs stay in the cache.
+_LEAST_NET, _MOST_NET, _POINTS_A_RUN = 1_024, 4_096, 8
 
 
 class Question(NamedTuple):
@@ -27,115 +24,67 @@ class Question(NamedTuple):
     def by_input(dim: int) -> "Question":
         return Question(tuple(range(dim)), dim)
 
-
-class Variances(NamedTuple):
-    whole: Float[np.ndarray, " outputs"]
-    first_order: Float[np.ndarray, "groups outputs"]
-    total: Float[np.ndarray, "groups outputs"]
-    second_order: Float[np.ndarray, "pairs groups outputs"]
-    """The interaction of exactly two groups. It has no rows unless the question asks for pairs."""
-
-    def plus(self, other: "Variances") -> "Variances":
-        return Variances(*map(np.add, self, other))
+    @property
+    def rows(self) -> int:
+        """Count the first-order indices, the total ones, and those of any pairs."""
+        return self.groups * (2 + self.groups * self.pairs)
 
 
-def sobol_variances(surrogate: Surrogate, strata: Strata, question: Question) -> Variances:
-    """Add the variances of the steps, those of the polynomial, and twice their covariances."""
-    lower, upper, volume = strata.lower.T, strata.upper.T, np.asarray(strata.volume)
-    masses = volume[:, None] * (surrogate.constants - volume @ surrogate.constants)
-    overlaps = _box_means(strata, surrogate.indices) @ masses
-    by_term = surrogate.coefficients * (surrogate.coefficients + 2 * overlaps)
-
-    def covariances(some: slice) -> Float[np.ndarray, "dim some strata"]:
-        shared = np.minimum(upper[:, some, None], upper[:, None])
-        shared -= np.maximum(lower[:, some, None], lower[:, None])
-        return shared.clip(0) / (upper - lower)[:, some, None] / (upper - lower)[:, None] - 1
-
-    polynomial = of_terms(by_term, surrogate.indices > 0, question)
-    return polynomial.plus(_of_products(masses, covariances, question))
+class Indices(NamedTuple):
+    value: Float[np.ndarray, "rows outputs"]
+    stderr: Float[np.ndarray, "rows outputs"]
+    unexplained: ByOutput
 
 
-def of_learned(fit: learned.Surrogate, basis: Basis, question: Question) -> Variances:
-    """Read each output's better learner, in units of the output's variance."""
-    variances = of_terms(np.zeros((0, len(fit.scale))), np.zeros((0, basis.dim), bool), question)
-    for number, learner in enumerate(fit.learners):
-        is_best = (fit.blend.argmax(0) == number) & (fit.blend[number] > 0)
-        if not is_best.any():
-            continue
-        coefficients = learner.coefficients.T * is_best
-        if isinstance(learner, Process):
-            variances = variances.plus(_of_process(learner, coefficients, basis, question))
-        else:
-            variances = variances.plus(of_terms(coefficients**2, learner.degrees > 0, question))
-    return variances
+def net_size(runs: int) -> int:
+    """An expansion is fitted to so many values of the surrogate, and so errs far less than it."""
+    return int(np.clip(1 << (_POINTS_A_RUN * runs - 1).bit_length(), _LEAST_NET, _MOST_NET))
 
 
-def of_terms(
-    by_term: Float[np.ndarray, "terms outputs"],
-    involves: Bool[np.ndarray, "terms dim"],
-    question: Question,
-) -> Variances:
-    """For orthogonal terms, given the variance of each."""
-    members = np.arange(question.groups + 1)[:, None] == question.group_of
-    touches = 1.0 * (1.0 * members @ involves.T > 0)
-    count, touches = touches.sum(0), touches[:-1]
-    pairs = np.zeros((question.groups * question.pairs, question.groups, by_term.shape[1]))
-    for row, one in zip(pairs, touches, strict=False):
-        row[:] = touches * (count == 2) * one @ by_term
-    return Variances(by_term.sum(0), touches * (count == 1) @ by_term, touches @ by_term, pairs)
-
-
-def _of_process(
-    process: Process,
-    weights: Float[np.ndarray, "centres outputs"],
+def sobol_indices(
+    fit: Jackknife,
     basis: Basis,
+    net: Variables,
+    as_fitted: Variables,
+    partners: Int[np.ndarray, " outputs"],
     question: Question,
-) -> Variances:
-    features = process.kernel.spectrum[..., None] * process.centres
-    duals = basis.mixed_gram @ features
-    return _of_products(weights, lambda some: features[..., some].mT @ duals, question)
+) -> Indices:
+    """Expand the fit and its replicates in a `basis` that is orthonormal under the inputs.
 
-
-def _of_products(
-    weights: Float[np.ndarray, "terms outputs"],
-    covariances: Callable[[slice], Float[np.ndarray, "dim some terms"]],
-    question: Question,
-) -> Variances:
-    """For f = Σ_s weights[s] Π_j h[s, j](x_j), where every h has mean 1.
-
-    The variance due to exactly a set of inputs is Σ_st weights[s] weights[t] times the product,
-    over that set, of cov(h[s, j], h[t, j]).
+    The `net` is in the variables of that basis, and `as_fitted` has the same points in those of the
+    fit. The two `partners` of a complex output share one variance.
     """
+    fitted = Sample.even(net, fit.at(as_fitted))
+    expansion, _, truncation = fit_polynomial(basis, fitted.standardised()[0])
+    projection = expansion.training_weights(basis, fitted, np.eye(len(expansion.degrees)))
+    sums = _sums(expansion.degrees > 0, question)
 
-    def of_some(some: slice) -> Variances:
-        def total(by_pair: np.ndarray) -> Float[np.ndarray, "... outputs"]:
-            return (by_pair @ weights * weights[some]).sum(-2)
+    def variances(values: Float[np.ndarray, "... outputs points"]) -> np.ndarray:
+        return sums @ (values @ projection.T).mT ** 2
 
-        excess = np.zeros((question.groups + 1, len(weights[some]), len(weights)))
-        for group, own in zip(question.group_of, covariances(some), strict=True):
-            excess[group] += own + own * excess[group]
-        # These are the products of 1 + excess over the groups before each, and over those after.
-        before, after = np.ones((2, *excess.shape))
-        for group in range(1, len(excess)):
-            before[group] = before[group - 1] * (1 + excess[group - 1])
-            after[-1 - group] = after[-group] * (1 + excess[-group])
-        own = excess[:-1]
-        pairs = np.zeros((len(own) * question.pairs, len(own), weights.shape[1]))
-        for row, one in zip(pairs, own, strict=False):
-            row[:] = total(own * one)
-        whole = total((excess * before).sum(0))
-        return Variances(whole, total(own), total((excess * before * after)[:-1]), pairs)
+    parts = [variances(part.replicates_at(as_fitted)) for part in fit.parts(len(net))]
+    replicates, own = np.concatenate(parts, axis=-1), variances(fitted.values)
+    unexplained = np.minimum(fit.unexplained(as_fitted) + (truncation**2).mean(1), 1)
+    whole = np.where(unexplained < 1, ratio_or_zero(own[-1], 1 - unexplained), 1) * (fit.scale > 0)
+    larger = np.maximum(fit.scale, np.where(partners < 0, 0, fit.scale[partners]))
+    unit = ratio_or_zero(fit.scale, larger) ** 2
 
-    step = max(1, _CACHED_NUMBERS // (len(question.group_of) * max(weights.shape)))
-    parts = (of_some(slice(first, first + step)) for first in range(0, len(weights), step))
-    return functools.reduce(Variances.plus, parts)
+    def joint(variance: Float[np.ndarray, "... outputs"]) -> np.ndarray:
+        return unit * variance + np.where(partners < 0, 0, (unit * variance)[..., partners])
+
+    value = unit * own[:-1] * (unexplained < 1) / joint(whole)
+    left = whole * unexplained
+    stderr = spread_of(unit * replicates[:, :-1] / joint(replicates[:, -1:] + left))
+    return Indices(value, stderr, unit * left / joint(whole))
 
 
-def _box_means(
-    strata: Strata, indices: Int[np.ndarray, "terms dim"]
-) -> Float[np.ndarray, "terms strata"]:
-    """Average each polynomial over each stratum, by a Gauss rule that is exact for it."""
-    nodes, weights = np.polynomial.legendre.leggauss(indices.max() // 2 + 1)
-    lower, widths = strata.lower.T, (strata.upper - strata.lower).T
-    at_nodes = [legendre(lower + widths * (node + 1) / 2, indices.max()) for node in nodes]
-    return columns_of(np.tensordot(weights / 2, at_nodes, 1), indices)
+def _sums(involves: Bool[np.ndarray, "terms dim"], question: Question) -> np.ndarray:
+    """Mark the terms whose variances add up to each index, and last of all to the whole."""
+    members = np.arange(question.groups + 1)[:, None] == question.group_of
+    touches = 1.0 * members @ involves.T > 0
+    count, touches = touches.sum(0), touches[:-1]
+    rows = [touches & (count == 1), touches]
+    if question.pairs:
+        is_pair = ~np.eye(question.groups, dtype=bool)[..., None] & (count == 2)
+        rows += [*(is_pair & touches[:, None] & touches)]
+    return np.vstack([*rows, np.ones_like(count, bool)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import whole_number
-from ..values.reading import read_substitute
+from ..._tables.reading import read_substitute
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,8 @@ class BlackBox:
         vectorized: Whether it takes many points, of shape `(n, d)`, and returns n outputs.
         executor: Any `concurrent.futures.Executor`, on which calls run side by side.
         retries: How often to try a point again after an exception, None, NaN or infinity.
-        substitute: The output to use where the model still fails. The result counts these. Without
+        substitute: The output to use where the model still fails. With `sj.Auto` it may be
+            "surrogate", which predicts each from the other runs. The result counts these. Without
             one, or if it is the executor that fails, the run stops with `sj.EvaluationError`.
         batch_size: The most points in a vectorized call. By default a round is one call, or 32
             calls on an executor.

@@ -11,10 +11,10 @@ from ..._inputs.names import format_point, with_whole_seeds
 from ..._model.limit_states import FOR_NAN
 from ..._model.outputs import MAX_OUTPUTS, Layout
 from ..._results.status import EvaluationError, NonFiniteError
+from ..._tables.precision import warn_of_overflow
+from ..._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
 from ..ledger import Ledger
 from ..setup import Setup, current_precision
-from ..values.precision import warn_of_overflow
-from ..values.reading import is_usable, read_many, read_one, read_substitute
 from .black_box import BlackBox
 from .calls import Call, Calls, Outcome
 
@@ -44,10 +44,12 @@ class Batch:
         args: Any,
         ledger: Ledger,
         setup: Setup,
+        can_spare: set[int],
         throw: bool,
         on_progress: Callable[[int], None],
     ) -> None:
         self._box, self._ledger, self._setup = box, ledger, setup
+        self._can_spare = can_spare
         self._throw, self._on_progress = throw, on_progress
         self._calls = Calls(box, args, setup.input_names)
         self._failures: dict[int, BaseException] = {}  # The model's own.
@@ -131,6 +133,10 @@ class Batch:
     def _fail(self, call: Call, error: BaseException, is_at_every_point: bool = False) -> None:
         is_at_every_point |= len(call.ids) == 1
         has_substitute = self._box.substitute is not None
+        if is_at_every_point:
+            has_substitute |= self._can_spare.issuperset(call.ids)
+        else:
+            has_substitute |= not self._can_spare.isdisjoint(call.ids)
         if self._retry(call):
             return
         if self._throw and not has_substitute:
@@ -148,14 +154,14 @@ class Batch:
 
     def _substitute(self) -> None:
         """Wait for one success, so that a model that never works cannot give a result."""
-        ledger, failures = self._ledger, self._failures
-        is_allowed = self._box.substitute is not None and not self._must_stop
-        if failures and is_allowed and ledger.told_count:
-            substitute = read_substitute(self._box.substitute, ledger.layout)
-            for id_ in failures:
+        ledger, given = self._ledger, self._box.substitute
+        ids = [id_ for id_ in self._failures if given is not None or id_ in self._can_spare]
+        if ids and not self._must_stop and ledger.told_count:
+            substitute = read_substitute(SURROGATE if given is None else given, ledger.layout)
+            for id_ in ids:
                 ledger.tell(id_, substitute, True)
-            self._on_progress(len(failures))
-            failures.clear()
+                del self._failures[id_]
+            self._on_progress(len(ids))
 
     def _stop(self, outcome: Outcome, remedy: str) -> None:
         assert outcome.error is not None

@@ -49,6 +49,7 @@ def estimate_black_box(
     total = setup.budgets[0] * (setup.replications or 1)
     whole_number("`budget` times `replications`", total, 1, MAX_EVALUATIONS)
     setup.check()
+    setup.check_substitute(box.substitute)
     study = Study._of(setup, checked, Ledger({}, None), None)
     if checkpoint is None:
         try:
@@ -79,7 +80,8 @@ def _finish(
                     bar.show_estimate(latest[1].conclusion.estimate)
                 if study.done:
                     return study.result()
-                Batch(box, args, ledger, setup, throw, on_progress).evaluate()
+                can_spare = {*study._can_spare()}
+                Batch(box, args, ledger, setup, can_spare, throw, on_progress).evaluate()
         except BaseException as error:
             if isinstance(error, EvaluationError):
                 error.study = study

@@ -9,7 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from ..._model.outputs import Axis
+from .._model.outputs import Axis
 from .alignment import align
 
 _ID_NAMES = ("id", "ids", "point_id")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._model.outputs import Axis
+from .._model.outputs import Axis
 
 Axes = tuple[Axis, ...]
 

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._model.order import as_plain, output_orders
-from ..._model.outputs import MAX_OUTPUTS, Layout
+from .._model.order import as_plain, output_orders
+from .._model.outputs import MAX_OUTPUTS, Layout
 from .alignment import align
 from .columns import gather, place, transpose, without_blanks
 from .containers import Column, array_and_axes, is_missing, name_of_rows
 from .ids import Asked, check_for_stray_ids, check_same_order
+
+SURROGATE = "surrogate"
 
 Rows = Float[np.ndarray, "count outputs"]
 
@@ -56,8 +58,16 @@ def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int
     return ids, rows, layout
 
 
+def is_surrogate(substitute: Any) -> bool:
+    return isinstance(substitute, str) and substitute == SURROGATE
+
+
 def read_substitute(substitute: Any, layout: Layout | None) -> Float[np.ndarray, " outputs"]:
-    """Read one number for all outputs, or a whole output."""
+    """Read one number for all outputs, or a whole output. NaN is for a surrogate to fill in."""
+    if is_surrogate(substitute):
+        return np.full(layout.size if layout else 1, np.nan)
+    if isinstance(substitute, str):
+        raise TypeError(f'`substitute` must be an output, or "{SURROGATE}", not {substitute!r}.')
     rows, own = read_one(substitute, None)
     if not is_usable(rows).all():
         raise ValueError(f"`substitute` must be finite, not {substitute!r}.")

@@ -1,0 +1,192 @@
+"""A blend that knows its own error: the same fits again, each without one group of the runs.
+
+Any figure that is read from the blend is read from those replicates too. Their spread is its error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._numerics.scaling import ratio_or_zero, shares
+from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample
+from .basis import Basis, Variables
+from .blend import Fit, Logarithm, fit_blend, in_chunks, shares_by_error
+from .gaussian_process import Values
+
+GROUPS = 12
+INVERSE_DOF = np.array(1 / (GROUPS - 1))
+LEAST_CLUSTERS = 8
+"""With fewer distinct places, leaving some out says nothing of a fit."""
+
+_HELD_NUMBERS = 2**23
+_SPREAD_SHARE = 0.3  # The replicates' variance overstates a smooth fit's squared error so much.
+_SUSPECT = 6  # Times the mean squared residual. A lesser miss is not worth another fit.
+_NOTICEABLE, _WILD = 0.5, 25
+"""A value is wild if it is off by this share of the deviation, and by so many of any other miss."""
+
+
+class Jackknife(NamedTuple):
+    """Its values are standardised: the model is about `mean + scale * at(variables)`."""
+
+    basis: Basis
+    sample: Sample
+    mean: ByOutput
+    scale: ByOutput
+    groups: Bool[np.ndarray, "groups samples"]
+    """There are none if the fit cannot be judged."""
+    fits: tuple[Fit, ...]
+    replicates: tuple[Fit, ...]
+    """Each fit again, with the groups on a first axis of its coefficients and constants."""
+    shares: Float[np.ndarray, "fits outputs"]
+    residuals: Values
+    """Each run's value, less what the replicate without it predicts."""
+
+    @property
+    def offset(self) -> ByOutput:
+        return ratio_or_zero(self.mean, self.scale)
+
+    def at(self, variables: Variables) -> Values:
+        return self._blended(self.fits, variables, ())
+
+    def replicates_at(self, variables: Variables) -> Float[np.ndarray, "groups outputs samples"]:
+        return self._blended(self.replicates, variables, (len(self.groups),))
+
+    def unexplained(self, net: Variables) -> ByOutput:
+        """Return 1 - Q². The runs may miss where the `net` finds the replicates to disagree."""
+        if not len(self.groups):
+            return 1.0 * (self.scale > 0)
+        found = []
+        for part in self.parts(len(net)):
+            fitted, at_runs = part.at(net), part.sample.mean_of(part.residuals**2)
+            spread = spread_of(part.replicates_at(net)) ** 2
+            left = np.maximum(at_runs, _SPREAD_SHARE * spread.mean(1))
+            found.append(ratio_or_zero(left, fitted.var(1) + left))
+        return np.concatenate(found)
+
+    def predict(self, variables: Variables) -> tuple[Values, Values]:
+        """Return the values with their errors, in the model's units."""
+        values, errors = [], []
+        for part in self.parts(len(variables)):
+            fitted = part.at(variables)
+            nearby = np.stack([*map(part.typical_residual, range(len(fitted)), fitted)])
+            values.append(fitted)
+            errors.append(np.hypot(spread_of(part.replicates_at(variables)), nearby))
+        mean, scale = self.mean[:, None], self.scale[:, None]
+        errors = np.concatenate(errors) * scale
+        return mean + scale * np.concatenate(values), np.nan_to_num(errors, nan=np.inf)
+
+    def typical_residual(self, output: int, fitted: Float[np.ndarray, " points"]) -> np.ndarray:
+        """Return the root mean squared residual of the runs that were predicted to be alike."""
+        residuals = self.residuals[output]
+        predicted = self.sample.values[output] - residuals
+        order, window = predicted.argsort(), np.ones(2 * self.neighbours + 1)
+        sums = np.convolve(
+            np.pad(residuals[order] ** 2, self.neighbours, "symmetric"), window, "valid"
+        )
+        return np.interp(fitted, predicted[order], np.sqrt(sums / len(window)))
+
+    @property
+    def neighbours(self) -> int:
+        """So many runs on each side balance the noise of their residuals against any trend."""
+        return int(self.sample.size**0.5)
+
+    def parts(self, points: int) -> list["Jackknife"]:
+        """Split the outputs, so that the replicates of a part fit in memory at so many `points`."""
+        step = max(1, _HELD_NUMBERS // (GROUPS * max(points, 1)))
+        return [self.take(slice(at, at + step)) for at in range(0, len(self.scale), step)]
+
+    def take(self, outputs: slice) -> "Jackknife":
+        return self._replace(
+            sample=self.sample._replace(values=self.sample.values[outputs]),
+            mean=self.mean[outputs],
+            scale=self.scale[outputs],
+            fits=tuple(fit.take(outputs) for fit in self.fits),
+            replicates=tuple(fit.take(outputs) for fit in self.replicates),
+            shares=self.shares[:, outputs],
+            residuals=self.residuals[outputs],
+        )
+
+    def _blended(
+        self, fits: tuple[Fit, ...], variables: Variables, axes: tuple[int, ...]
+    ) -> Values:
+        total = np.zeros((*axes, len(self.scale), len(variables)))
+        for fit, share in zip(fits, self.shares, strict=True):
+            for some in in_chunks(len(variables)) if share.any() else ():
+                features = fit.learner.features(self.basis, variables[some])
+                total[..., some] += share[:, None] * fit.standardised(features, self.offset)
+        return total
+
+
+def spread_of(replicates: Float[np.ndarray, "groups ..."]) -> Float[np.ndarray, "..."]:
+    """Return the jackknife's standard error, which is infinite without replicates."""
+    if not len(replicates):
+        return np.full(replicates.shape[1:], np.inf)
+    return np.sqrt(len(replicates) - 1) * replicates.std(0)
+
+
+def fit_jackknife(basis: Basis, sample: Sample, clusters: Int[np.ndarray, " samples"]) -> Jackknife:
+    """Runs of one cluster are left out together. Clusters are numbered from 0, with no gap."""
+    blend, (sample, mean, scale) = fit_blend(basis, sample, False), sample.standardised()
+    offset, count = ratio_or_zero(mean, scale), clusters.max() + 1
+    # A stretch of a net is a net, so the rest stays as even as it can.
+    size = min(GROUPS, count) * (count >= LEAST_CLUSTERS)
+    groups = clusters * size // count == np.arange(size)[:, None]
+    judged = [_replicated(fit, basis, sample, offset, groups) for fit in blend.fits]
+    if not judged:
+        return Jackknife(basis, sample, mean, scale, groups, (), (), blend.shares, sample.values)
+
+    replicates, residuals = zip(*judged, strict=True)
+    by_fit = shares_by_error(np.stack([fit.error for fit in replicates])) * (scale > 0)
+    used = np.flatnonzero(by_fit.any(1))
+    blended = sum(by_fit[at, :, None] * residuals[at] for at in used) + 0 * sample.values
+    fits, replicates = (tuple(each[at] for at in used) for each in (blend.fits, replicates))
+    return Jackknife(basis, sample, mean, scale, groups, fits, replicates, by_fit[used], blended)
+
+
+def _replicated(
+    fit: Fit, basis: Basis, sample: Sample, offset: ByOutput, groups: np.ndarray
+) -> tuple[Fit, Values]:
+    """Return the replicates, and each run's residual under the one that leaves it out."""
+    if not len(groups):
+        none = fit.learner._replace(coefficients=fit.learner.coefficients[None][:0])
+        return fit._replace(learner=none, constant=fit.constant[None][:0]), sample.values
+    targets = Logarithm.of(sample.values + offset[:, None])[1] if fit.logarithm else sample.values
+    features, kept = fit.learner.features(basis, sample.points), shares(sample.weights * ~groups, 1)
+    centred = sample._replace(values=targets - sample.mean_of(targets)[:, None])
+    coefficients = fit.learner.without(basis, centred, groups)
+    constants = kept @ targets.T - np.vecdot(coefficients, (kept @ features.T)[:, None])
+
+    def with_(coefficients: np.ndarray, constants: np.ndarray) -> Fit:
+        learner = fit.learner._replace(coefficients=coefficients)
+        return fit._replace(learner=learner, constant=constants)
+
+    residuals = sample.values.copy()
+    for out, *own in zip(groups, coefficients, constants, strict=True):
+        residuals[:, out] -= with_(*own).standardised(features[:, out], offset)
+
+    # A polynomial's terms were chosen with every group in sight. Its own error allows for that.
+    error = sample.mean_of(residuals**2) + basis.eps**2
+    optimism = np.where(np.isfinite(fit.error), np.sqrt(np.maximum(fit.error / error, 1)), 0)
+    whole = fit.learner.coefficients
+    replicates = with_(
+        whole + optimism[:, None] * (coefficients - whole),
+        fit.constant + optimism * (constants - fit.constant),
+    )
+    return replicates._replace(error=np.maximum(error, fit.error)), optimism[:, None] * residuals
+
+
+def wild_run(basis: Basis, sample: Sample) -> int | None:
+    """Find a run whose value the others contradict, such as a code for a failure."""
+    if sample.size <= LEAST_CLUSTERS:
+        return None
+    sample = sample.sketch() if len(sample.values) > SKETCH_SIZE else sample
+    misses = fit_blend(basis, sample, False).residuals ** 2
+    output, run = np.unravel_index(shares(misses, 1).argmax(), misses.shape)
+    if misses[output, run] < _SUSPECT * misses[output].mean():
+        return None
+    own = sample._replace(values=sample.values[[output]])
+    others = fit_blend(basis, own.take(np.arange(sample.size) != run), False)
+    predicted = others.constant + others.scale * others.shape(basis, own.points[[run]])[:, 0]
+    allowed = others.scale * np.maximum(_NOTICEABLE, _WILD * others.worst_miss)
+    return int(run) if others.scale > 0 and abs(own.values[0, run] - predicted) > allowed else None

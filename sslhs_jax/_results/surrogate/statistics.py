@@ -1,0 +1,157 @@
+"""Statistics of a surrogate's outputs, with errors that include the surrogate's own.
+
+docs/methods/surrogate.md describes them. This is NumPy.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._learners.basis import Variables
+from ..._learners.gaussian_process import Values
+from ..._learners.jackknife import GROUPS, Jackknife, spread_of
+
+Row = Float[np.ndarray, " points"]
+Arguments = Float[np.ndarray, " arguments"]
+Net = Callable[[int, int], Variables]
+"""Draws a net over the inputs, of some size and from some stream."""
+
+SMALL_NET = 8_192
+"""The replicates are read on so many points, and the surrogate itself on at least as many."""
+
+_LARGEST_NET = 2**19
+_MOST_WORK, _WORK_OF_AN_OUTPUT = 2**24, 8  # In points times inputs. An output must be sorted.
+_POINTS_A_RUN = 16
+_MOST_KEPT = 2**21
+_BATCHES = 8  # Independent nets make up the large one, so that their spread gives its error.
+_ATOM = 4  # So many equal values are no accident of rounding.
+_RESIDUAL_SHARE = 0.5  # Of the change that the residuals make, which is taken for an error.
+_UNSEEN = 0.5  # Of one run's probability: what may lie beyond the most extreme run.
+_SLACK = 8 * np.finfo(float).eps
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over the unit interval.
+
+
+def _quantile(ordered: Row, level: Arguments) -> Arguments:
+    return ordered[np.clip(np.ceil(level * len(ordered)).astype(int) - 1, 0, len(ordered) - 1)]
+
+
+def _upper_tail(ordered: Row, level: Arguments) -> Arguments:
+    edges = _quantile(ordered, level)
+    excess = [(ordered[ordered.searchsorted(edge) :] - edge).sum() for edge in edges]
+    return edges + np.array(excess) / len(ordered) / (1 - level)
+
+
+FORMULAS: dict[str, Callable[[Row, Arguments], Arguments]] = {
+    "mean": lambda ordered, unused: ordered.mean() + 0 * unused,
+    "std": lambda ordered, unused: ordered.std() + 0 * unused,
+    "cdf": lambda ordered, x: ordered.searchsorted(x, "right") / len(ordered),
+    "quantile": _quantile,
+    "upper tail": _upper_tail,
+    "lower tail": lambda ordered, level: -_upper_tail(-ordered[::-1], 1 - level),
+}
+
+
+class Simulation(NamedTuple):
+    """Sorted samples of one output, on which any statistic is a formula."""
+
+    whole: Row
+    """The surrogate on the large net, with residuals added."""
+    without_residuals: Row
+    batches: Float[np.ndarray, "batches points"]
+    replicates: Float[np.ndarray, "groups points"]
+    runs: Row
+    mean: float
+    scale: float
+    """The samples are standardised by these two."""
+
+    def read(self, kind: str, arguments: Arguments) -> tuple[Arguments, Arguments]:
+        """Return the statistic and its error, in the output's own units."""
+        if kind != "cdf":
+            value, stderr = self._standardised(kind, arguments)
+            return (kind != "std") * self.mean + self.scale * value, self.scale * np.where(
+                self.scale, stderr, 0
+            )
+        # The slack keeps an atom that was rounded in standardising on its own side of a limit.
+        limits = arguments - self.mean + _SLACK * (abs(self.mean) + self.scale)
+        limits = limits / self.scale if self.scale else np.sign(limits)
+        value, stderr = self._standardised(kind, limits)
+        is_beyond = (limits < self.runs.min()) | (limits > self.runs.max())
+        stderr = np.maximum(
+            stderr, np.where(is_beyond, _UNSEEN / len(self.runs), 1 / len(self.whole))
+        )
+        return np.where(np.isnan(limits), np.nan, value), stderr
+
+    def _standardised(self, kind: str, arguments: Arguments) -> tuple[Arguments, Arguments]:
+        def of_each(rows: Float[np.ndarray, "rows points"]) -> np.ndarray:
+            found = [FORMULAS[kind](row, arguments) for row in rows]
+            return np.reshape(found, (len(rows), len(arguments)))
+
+        value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
+        of_net = of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
+        of_fit = np.hypot(spread_of(of_each(self.replicates)), _RESIDUAL_SHARE * (value - bare))
+        return value, np.hypot(of_fit, of_net)
+
+
+class Simulator:
+    """Runs a surrogate on a net. The more it explains, the larger the net that it deserves."""
+
+    def __init__(self, fit: Jackknife, net: Net, unexplained: float) -> None:
+        self.fit, self._net = fit, net
+        wanted = max(2 / max(unexplained, 1 / _LARGEST_NET), _POINTS_A_RUN * fit.sample.size)
+        affordable = _MOST_WORK / (fit.basis.dim + _WORK_OF_AN_OUTPUT * len(fit.scale))
+        self.size = max(SMALL_NET, 1 << int(np.log2(min(wanted, affordable, _LARGEST_NET))))
+
+    def simulations(self) -> Iterator[Simulation]:
+        """Yield one for each output. Those of a few outputs are kept for the next question."""
+        is_few = (self.size + GROUPS * SMALL_NET) * len(self.fit.scale) <= _MOST_KEPT
+        return iter(self._kept) if is_few else self._simulate()
+
+    @functools.cached_property
+    def _kept(self) -> list[Simulation]:
+        return [*self._simulate()]
+
+    def _simulate(self) -> Iterator[Simulation]:
+        small = self._net(SMALL_NET, _BATCHES)
+        for part in self.fit.parts(SMALL_NET):
+            nets = (self._net(self.size // _BATCHES, batch) for batch in range(_BATCHES))
+            fitted, replicates = np.hstack([*map(part.at, nets)]), part.replicates_at(small)
+            for output, own in enumerate(fitted):
+                yield _simulation(part.take(slice(output, output + 1)), own, replicates[:, output])
+
+
+def _simulation(fit: Jackknife, fitted: Row, replicates: Values) -> Simulation:
+    bare, whole = _completed(fit, fitted, np.ones(fit.sample.size, bool))
+    pairs = zip(replicates, fit.groups, strict=True)
+    others = np.reshape([_completed(fit, own, ~out)[1] for own, out in pairs], replicates.shape)
+    whole, bare, batches, others = map(np.sort, (whole, bare, whole.reshape(_BATCHES, -1), others))
+    return Simulation(whole, bare, batches, others, fit.sample.values[0], *fit.mean, *fit.scale)
+
+
+def _completed(
+    fit: Jackknife, fitted: Row, is_used: Bool[np.ndarray, " samples"]
+) -> tuple[Row, Row]:
+    """Return the surrogate without, and with, the residuals of runs that were predicted alike.
+
+    They restore the noise and the detail that a fit smooths away. Where the run that is most alike
+    lies on an atom, such as a 0 of an indicator, both take that value.
+    """
+    values, residuals = fit.sample.values[0, is_used], fit.residuals[0, is_used]
+    order = np.argsort(values - residuals)
+    values, residuals, weights = values[order], residuals[order], fit.sample.weights[is_used][order]
+    predicted = values - residuals
+    nearest = ((predicted[1:] + predicted[:-1]) / 2).searchsorted(fitted)
+
+    totals = np.r_[0, weights.cumsum()]
+    first = totals[np.maximum(nearest - fit.neighbours, 0)]
+    last = totals[np.minimum(nearest + fit.neighbours + 1, len(values))]
+    donor = totals[1:-1].searchsorted(
+        first + (last - first) * (np.arange(len(fitted)) * _GOLDEN % 1)
+    )
+
+    _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
+    is_atom = (counts >= _ATOM)[level][nearest]
+    bare = np.where(is_atom, values[nearest], fitted)
+    return bare, bare + np.where(is_atom, 0, residuals[donor])

@@ -1,0 +1,395 @@
+"""`sj.Surrogate`: a fit of the model, which answers questions with errors that include its own."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from scipy.special import ndtr
+
+from ..._inputs import Inputs, read_inputs
+from ..._inputs.base import dependent, strictly_inside
+from ..._inputs.built_in import latent_factor, uncorrelated
+from ..._inputs.mapping import in_units, with_steps
+from ..._inputs.names import labels_of
+from ..._learners.basis import RANKS, Variables, basis_for
+from ..._learners.blend import MAX_SAMPLES
+from ..._learners.coverage import judged, typical_distance
+from ..._learners.jackknife import INVERSE_DOF, LEAST_CLUSTERS, Jackknife
+from ..._model.outputs import Layout
+from ..._numerics.arrays import AnyArray, run_eps
+from ..._numerics.student import interval_factors
+from ..._quadrature.record import Record, Training
+from ..._sampling.nets import Nets, nets_for
+from ..._sampling.sample import ByOutput, Sample
+from ..._tables.reading import is_usable
+from ..._workarounds.float64 import through_float64
+from ..._workarounds.host import host_arithmetic, narrowed
+from ..._workarounds.staging import as_jax, holds_tracer, is_staged
+from ..distribution import Distribution, Statistic
+from ..distribution.statistics import CONFIDENCES
+from ..kept import for_records, over_records, require_values
+from ..sensitivity.indices import Reader, Sensitivity, ask_for
+from ..sensitivity.variances import Indices, Question, net_size, sobol_indices
+from ..slopes import Differentiator
+from . import shapley
+from .coordinates import Coordinates, coordinates_for
+from .runs import blind_spots, read_points, read_runs, warn_of_a_wild_value
+from .statistics import Simulator
+
+MAX_DIM, MAX_VALUES = 1_000, 2**24
+
+_JUDGING_NET = 1_024
+_FARTHER = 2  # New inputs are beyond the runs if their typical point is so many times as far off.
+_REACH = 0.5  # The runs reach a tail in which so many of them are expected.
+_ROUNDING = 4  # Steps of the run's floats, by which any figure may be off.
+
+
+class Surrogate:
+    """A cheap stand-in for the model. Make one with `result.surrogate()` or `sj.Surrogate.fit`.
+
+    Called with one point, it is a JAX model, which `jit`, `grad`, `sj.estimate` and
+    `sj.probability` take. Their error bars know nothing of the surrogate's own error. The methods
+    below return intervals that include it.
+
+    >>> points = np.random.default_rng(0).random((40, 2))
+    >>> surrogate = sj.Surrogate.fit(2, points, np.exp(points.sum(1)))
+    >>> print(f"{surrogate.mean().value:.3f}")
+    2.952
+    """
+
+    def __init__(
+        self, inputs: Inputs, layout: Layout, coordinates: Coordinates, fit: Jackknife, nets: Nets
+    ) -> None:
+        self._nets = nets
+        self._inputs, self._layout, self._coordinates, self._fit = inputs, layout, coordinates, fit
+
+    @staticmethod
+    def fit(inputs: Any, points: Any, values: Any) -> "Surrogate":
+        """Fit runs that you have, which may have been made in any way.
+
+        It warns where the runs leave out much of the inputs' probability, and names a run whose
+        value is wild. Runs that are not finite are left out, with a warning.
+
+        Args:
+            inputs: Their distributions, as for `sj.estimate`. There may be up to 1,000.
+            points: An array with a row for each run, a dict of columns, or a table.
+            values: The outputs, with the runs on their first axis. Up to 4,096 runs are used.
+
+        Raises:
+            ValueError: For under 8 usable runs, or a table that does not fit the inputs.
+        """
+        checked = read_inputs(inputs)
+        points, rows, layout = read_runs(points, values, checked, "`sj.Surrogate.fit`")
+        usable = np.flatnonzero(is_usable(rows) & np.isfinite(points).all(1))
+        if len(usable) < LEAST_CLUSTERS:
+            raise ValueError(
+                f"A surrogate needs at least {LEAST_CLUSTERS} runs with finite points and values, "
+                f"and there are {len(usable)}. Run the model more often."
+            )
+        if len(usable) < len(points):
+            warnings.warn(
+                f"{len(points) - len(usable):,} of the {len(points):,} runs are not finite, and "
+                "are left out. If they failed in one region, the surrogate only guesses there.",
+                stacklevel=2,
+            )
+        usable = np.random.default_rng(0).permutation(usable)  # A table may be sorted.
+        sample = Sample.even(points[usable], rows[usable].T)
+        surrogate = _fitted(checked, dataclasses.replace(layout, axes=()), Training(sample, False))
+        with host_arithmetic():
+            sample = sample._replace(points=surrogate._coordinates.variables(sample.points))
+            warn_of_a_wild_value(
+                surrogate._fit.basis, sample, usable, points, checked, stacklevel=2
+            )
+        return surrogate._warning_of([])
+
+    def __call__(self, y: Any) -> PyTree[Array]:
+        """Return the prediction at one point, which has the form that the model takes."""
+        names, dim = self._inputs.names, self._inputs.dim
+        if names is not None and isinstance(y, Mapping):
+            if missing := [key for key in names.keys if key not in y]:
+                raise ValueError(f"The point lacks {missing}. Give a value for each input.")
+            y = jnp.hstack(
+                [0.0 if at in names.seeds else jnp.ravel(y[key]) for key, at in names.places()]
+            )
+        y = jnp.asarray(y, float)
+        if y.shape != (dim,):
+            raise ValueError(
+                f"A surrogate takes one point of {dim:,} inputs, not the shape {y.shape}. For many "
+                "points, use `predict` or `jax.vmap`."
+            )
+        return self._layout.unflatten(self._model(y))
+
+    @property
+    def unexplained(self) -> PyTree[Array]:
+        """The share of each output's variance that it misses on points it has not seen: 1 - Q²."""
+        return self._laid_out(self._unexplained, np.maximum)
+
+    def predict(self, points: Any) -> Statistic:
+        """Return the prediction at each of many points, on a first axis.
+
+        Its interval is for the value that the model would return there, with any noise.
+
+        Args:
+            points: An array with a row for each point, a dict of columns, or a table.
+        """
+        points = read_points(points, self._inputs, "`predict`")
+        with host_arithmetic():
+            values, errors = self._fit.predict(self._coordinates.variables(points))
+        return self._statistic(values.T, errors.T)
+
+    def mean(self) -> Statistic:
+        """Return the model's mean. Unlike that of `sj.estimate`, it may have a small bias."""
+        found = self._read("mean", np.zeros((1, self._layout.size)))
+        return self._statistic(*(each[0] for each in found))
+
+    def distribution(self) -> Distribution:
+        """Return the distribution of each output, with `std`, `cdf`, `quantile` and `tail_mean`.
+
+        Raises:
+            ValueError: For complex outputs.
+        """
+        if any(self._layout.is_complex):
+            raise ValueError("Complex numbers have no order. Return their parts, or their size.")
+        mean, failed = self._laid_out(self._fit.mean), as_jax(np.zeros((), bool))
+        return _Distribution(None, failed, mean, Differentiator(), self._layout, False, self)
+
+    def sensitivity(self, groups: Mapping[str, Any] | None = None) -> Sensitivity:
+        """Return Sobol indices, as `result.sensitivity` does.
+
+        Args:
+            groups: Names for sets of inputs, each a list of their names or positions.
+
+        Raises:
+            ValueError: If an input is correlated with one outside its group.
+        """
+        question, labels = ask_for(groups, self._inputs.names, self._inputs.blocks)
+        return Sensitivity._of(Reader(self._layout, question, self._indices, ()), labels, 0)
+
+    def shapley_effects(self) -> Statistic:
+        """Return each input's fair share of the variance, on a last axis. The shares sum to 1.
+
+        The inputs may be correlated, by `sj.MultivariateNormal` or `sj.GaussianCopula`.
+
+        Raises:
+            ValueError: For over 100 inputs, another kind of dependence, or complex outputs.
+        """
+        inputs, marginals = self._inputs, uncorrelated(self._inputs)
+        if inputs.dim > shapley.MAX_DIM or any(self._layout.is_complex):
+            raise ValueError(
+                f"Shapley effects take up to {shapley.MAX_DIM} inputs, and real outputs. Use "
+                "`sensitivity`, with correlated inputs in one of its `groups`."
+            )
+        if not marginals.independent or (inputs.names and inputs.names.has_noise):
+            raise ValueError(
+                "Shapley effects need inputs that are independent, or joined by "
+                "`sj.MultivariateNormal` or `sj.GaussianCopula`, and no `sj.Noise()`."
+            )
+
+        def to_variables(scores: shapley.Scores) -> Variables:
+            return _as_variables(marginals, self._coordinates, ndtr(scores))
+
+        with host_arithmetic():
+            effects, errors = shapley.shapley_effects(
+                self._fit, self._nets, latent_factor(inputs), to_variables
+            )
+        found = self._statistic(effects, np.hypot(errors, self._unexplained / 2), limits=(0, 1))
+        value, stderr = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (found.value, found.stderr))
+        bounds = jax.tree.map(lambda end: jnp.moveaxis(end, 0, -2), found._bounds)
+        labels = labels_of(inputs.names, inputs.dim)
+        return self._layout.in_order(Statistic(value, stderr, bounds, None, labels, found._source))
+
+    def with_inputs(self, other: Any) -> "Surrogate":
+        """Return the same fit under other distributions. It warns if they reach beyond the runs.
+
+        Args:
+            other: Inputs of the same number and names, in any form that `sj.estimate` takes.
+
+        Raises:
+            ValueError: If their number or names differ.
+        """
+        old = self._inputs
+        if old.names and isinstance(other, Mapping) and other.keys() == {*old.names.keys}:
+            other = {key: other[key] for key in old.names.keys}
+        new = read_inputs(other)
+        if (new.dim, new.names) != (old.dim, old.names):
+            raise ValueError(
+                f"The surrogate has the inputs {labels_of(old.names, old.dim)}, not "
+                f"{labels_of(new.names, new.dim)}. Give them all, under the same names."
+            )
+        changed = Surrogate(new, self._layout, self._coordinates, self._fit, self._nets)
+        runs = self._fit.basis, self._fit.sample.points
+        before, after = (typical_distance(*runs, a._net(_JUDGING_NET)) for a in (self, changed))
+        is_far = after > _FARTHER * before
+        return changed._warning_of(["a typical point now lies far from every run"] * is_far)
+
+    def __repr__(self) -> str:
+        return f"<Surrogate {self._origin}>"
+
+    @property
+    def _origin(self) -> str:
+        most, left = "up to " * (self._layout.size > 1), self._unexplained.max()
+        return f"of {self._fit.sample.size:,} runs, which leaves {most}{left:.1e} of the variance"
+
+    @functools.cached_property
+    @host_arithmetic()
+    def _unexplained(self) -> ByOutput:
+        return self._fit.unexplained(self._net(_JUDGING_NET))
+
+    @functools.cached_property
+    def _simulator(self) -> Simulator:
+        least = self._unexplained.min(where=self._fit.scale > 0, initial=1)
+        return Simulator(self._fit, self._net, least)
+
+    @functools.cached_property
+    def _model(self) -> Any:
+        """A close fit has huge coefficients that cancel, so it needs float64 in any precision."""
+        fit, coordinates = self._fit, self._coordinates
+
+        def at(point: Float[Array, " dim"]) -> Float[Array, " outputs"]:
+            variables, total = coordinates.variables(point[None]), jnp.zeros((len(fit.scale), 1))
+            for each, share in zip(fit.fits, fit.shares, strict=True):
+                features = each.learner.features(fit.basis, variables)
+                total += share[:, None] * each.standardised(features, fit.offset)
+            return fit.mean + fit.scale * total[:, 0]
+
+        return jax.jit(functools.partial(through_float64, at))
+
+    def _left_out(self) -> tuple[PyTree[Array], PyTree[Array]]:
+        """Return the runs' values, and their predictions by the replicates that lack them."""
+        fit = self._fit
+        true = fit.mean + fit.scale * fit.sample.values.T
+        return self._laid_out(true), self._laid_out(true - fit.scale * fit.residuals.T)
+
+    def _net(self, size: int, stream: int = 0) -> Variables:
+        return _as_variables(
+            self._inputs, self._coordinates, self._nets(stream, self._inputs.dim, size)
+        )
+
+    def _warning_of(self, spots: list[str]) -> "Surrogate":
+        if spots := [*blind_spots(self._fit, self._net(_JUDGING_NET), self._inputs), *spots]:
+            warnings.warn(
+                f"The inputs reach beyond the runs: {'; '.join(spots)}. The surrogate only guesses "
+                "there, and its intervals may not hold. Add runs that spread over all the inputs, "
+                "as those of `sj.Auto` do.",
+                stacklevel=3,
+            )
+        return self
+
+    @host_arithmetic()
+    def _read(self, kind: str, arguments: Float[np.ndarray, "arguments outputs"]) -> np.ndarray:
+        """Return a statistic's values and errors, in the outputs' own units."""
+        found = zip(self._simulator.simulations(), arguments.T.astype(float), strict=True)
+        return np.stack([simulation.read(kind, own) for simulation, own in found], axis=-1)
+
+    @host_arithmetic()
+    def _indices(self, layout: Layout, question: Question) -> Indices:
+        inputs, size = self._inputs, net_size(self._fit.sample.size)
+        basis = basis_for(with_steps(inputs, RANKS), dependent(inputs.blocks))
+        net = basis.variables(self._nets(0, inputs.dim, size))
+        found = sobol_indices(self._fit, basis, net, self._net(size), layout.partners(), question)
+        return narrowed(found, jnp.result_type(float))
+
+    def _laid_out(self, flat: Float[AnyArray, "... outputs"], join: Any = None) -> PyTree[Array]:
+        flat = flat.astype(jnp.result_type(float))
+        return self._layout.in_order(as_jax(self._layout.unflatten(flat, join or _as_complex)))
+
+    def _statistic(
+        self,
+        value: Float[np.ndarray, "... outputs"],
+        stderr: Float[np.ndarray, "... outputs"],
+        limits: tuple[float, float] = (-np.inf, np.inf),
+    ) -> Statistic:
+        stderr = np.maximum(stderr, _ROUNDING * run_eps() * abs(value))
+        reach = np.multiply.outer(interval_factors(CONFIDENCES, INVERSE_DOF), stderr)
+        ends = (self._laid_out(np.clip(end, *limits)) for end in (value - reach, value + reach))
+        bounds = jax.tree.map(lambda end: as_jax(np.moveaxis(np.asarray(end), 0, -1)), tuple(ends))
+        source = f"From a surrogate {self._origin}. The error includes the surrogate's own."
+        value, stderr = self._laid_out(value), self._laid_out(stderr, np.hypot)
+        return Statistic(value, stderr, bounds, None, (), source)
+
+
+class _Distribution(Distribution):
+    _surrogate: Surrogate = eqx.field(static=True)
+
+    def _warn_if_beyond(self, level: PyTree, statistic: Statistic) -> None:
+        tails = (np.min(np.minimum(part, 1 - np.asarray(part))) for part in jax.tree.leaves(level))
+        if min(tails) * self._surrogate._fit.sample.size < _REACH:
+            warnings.warn(
+                "This level lies beyond the runs, so the surrogate extrapolates, and its interval "
+                "may not hold. Find a far tail with `sj.probability`, which can `reuse` the runs.",
+                stacklevel=7,  # Equinox wraps each method.
+            )
+
+    def _find(self, kind: str, arguments: Any, given: PyTree) -> Statistic:
+        if holds_tracer(given) or is_staged():
+            raise TypeError(
+                "A surrogate's statistics cannot be traced. For derivatives, pass the surrogate "
+                "to `sj.estimate` as the model."
+            )
+        surrogate = self._surrogate
+        value, stderr = surrogate._read(kind, arguments)
+        least = 0 if kind in ("std", "cdf") else -np.inf
+        return surrogate._statistic(value, stderr, (least, 1 if kind == "cdf" else np.inf))
+
+
+def surrogate_of_runs(
+    inputs: Inputs, layout: Layout, records: Record, true_runs: Sample | None
+) -> Surrogate:
+    """Fit the kept values of a result's runs, unless a study gives its `true_runs` instead."""
+    if true_runs is not None:
+        order = np.random.default_rng(0).permutation(true_runs.size)
+        return _fitted(inputs, layout, Training(true_runs.take(order), False))._warning_of([])
+    (points, values, weights), is_design = jax.device_get(_training_of(layout, records))
+    values = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, 1).reshape(layout.size, -1)
+    sample = Sample(points.reshape(-1, inputs.dim), values, weights.ravel()).unpadded()
+    sample = sample.first(MAX_SAMPLES)
+    sample = sample._replace(points=in_units(inputs, sample.points).astype(float))
+    return _fitted(inputs, layout, Training(sample, is_design.all()))._warning_of([])
+
+
+@for_records(static=1)
+def _training_of(layout: Layout, records: Record) -> Training:
+    def of_run(record: Record) -> Training:
+        require_values(layout, record.sample())
+        return record.for_fitting()
+
+    return over_records(of_run, records.key.shape[:-1], records)
+
+
+@host_arithmetic()
+def _fitted(inputs: Inputs, layout: Layout, training: Training) -> Surrogate:
+    """The points are in the inputs' own units."""
+    sample = training.sample.first(MAX_SAMPLES)
+    if holds_tracer(inputs) or is_staged():
+        raise TypeError(
+            "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
+        )
+    if inputs.dim > MAX_DIM or sample.values.size > MAX_VALUES:
+        raise ValueError(
+            f"A surrogate takes up to {MAX_DIM:,} inputs, and {MAX_VALUES:,} values in all. These "
+            f"are {inputs.dim:,} and {sample.values.size:,}. Fit fewer outputs at a time."
+        )
+    nets = nets_for(sample.points)
+    coordinates, basis = coordinates_for(inputs, nets)
+    sample = sample._replace(points=coordinates.variables(sample.points))
+    net = _as_variables(inputs, coordinates, nets(0, inputs.dim, _JUDGING_NET))
+    fit = judged(basis, sample, net, training.is_design)
+    return Surrogate(inputs, layout, coordinates, fit, nets)
+
+
+def _as_variables(inputs: Inputs, coordinates: Coordinates, unit: AnyArray) -> Variables:
+    """In float32 a rank may round to 1, where a quantile is infinite."""
+    unit = strictly_inside(unit.astype(jnp.result_type(float)))
+    # The polynomials are built along each input, which is quicker if its values lie together.
+    return np.asfortranarray(coordinates.variables(in_units(inputs, unit).astype(float)))
+
+
+def _as_complex(real: AnyArray, imaginary: AnyArray) -> AnyArray:
+    return real + 1j * imaginary
