@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-STUDIES := paper accuracy flags peers means mean_checks probability distribution batches \
+STUDIES := paper accuracy flags peers means mean_checks probability distribution surrogate batches \
 	gradients gradient_cost simulators waiting race speed pictures examples
 
 .PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint docs compare devices pystra $(STUDIES)

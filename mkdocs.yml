@@ -46,6 +46,7 @@ nav:
       - guides/replications.md
       - guides/optimising.md
       - guides/cluster.md
+      - guides/campaign.md
       - guides/models.md
       - guides/inputs.md
       - guides/error-bars.md
@@ -66,6 +67,7 @@ nav:
       - Failure probabilities: methods/probability.md
       - Derivatives: methods/derivatives.md
       - methods/statistics.md
+      - The surrogate: methods/surrogate.md
   - API:
       - api/estimating.md
       - api/methods.md
@@ -79,6 +81,7 @@ nav:
       - benchmarks/probabilities.md
       - benchmarks/derivatives.md
       - benchmarks/distributions.md
+      - benchmarks/surrogate.md
       - Jumps and ridges: benchmarks/jumps.md
       - The paper's study: benchmarks/paper.md
       - benchmarks/speed.md

@@ -40,20 +40,27 @@ def _openturns(problem: Problem, unit: np.ndarray) -> float:
         else:
             laws.append(ot.Normal() if is_normal else ot.Uniform(0, 1))
             columns.append(special.ndtri(ranks) if is_normal else ranks)
+    chaos = sparse_chaos(laws, np.transpose(columns), problem.on_cube(unit))
+    return ot.FunctionalChaosRandomVector(chaos).getMean()[0]
+
+
+def sparse_chaos(laws: list[Any], points: np.ndarray, values: np.ndarray) -> Any:
+    import openturns as ot
+
     basis = ot.OrthogonalProductPolynomialFactory(
         [ot.StandardDistributionPolynomialFactory(law) for law in laws],
         ot.HyperbolicAnisotropicEnumerateFunction(len(laws), 0.75),
     )
     selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
     chaos = ot.FunctionalChaosAlgorithm(
-        np.transpose(columns),
-        problem.on_cube(unit)[:, None],
+        points,
+        values[:, None],
         ot.JointDistribution(laws),
-        ot.FixedStrategy(basis, min(4 * len(unit), 1_000)),
+        ot.FixedStrategy(basis, min(4 * len(points), 1_000)),
         ot.LeastSquaresStrategy(selection),
     )
     chaos.run()
-    return ot.FunctionalChaosRandomVector(chaos.getResult()).getMean()[0]
+    return chaos.getResult()
 
 
 def _bayesian_quadrature(problem: Problem, unit: np.ndarray) -> float:

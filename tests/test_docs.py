@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from checks import cases
 
@@ -60,7 +61,7 @@ def test_example_runs(example, capsys):
 
 @pytest.mark.slow
 def test_docstrings():
-    names = {"sj": sj, "jax": jax, "jnp": jnp}
+    names = {"sj": sj, "np": np, "jax": jax, "jnp": jnp}
     outcomes = [
         doctest.testmod(importlib.import_module(module.name), extraglobs=names)
         for module in pkgutil.walk_packages(sj.__path__, "sslhs_jax.")

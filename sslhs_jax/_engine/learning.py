@@ -166,7 +166,7 @@ class Replication:
         self.state = plan.method.start(substream_key(key, np.uint32(number)), context, outputs)
         self.tally = Tally.empty(plan.dim, outputs, np)
         self.checked = CheckedEstimate.blank(outputs)
-        self.shortfall, self.converged = np.inf, False
+        self.shortfall, self.converged, self.spared = np.inf, False, 0
         self._batch: Any = None
         self._asked: Nodes | None = None
         self._told = 0  # Of the open round's points.
@@ -205,6 +205,7 @@ class Replication:
         if is_excused.any():
             has_a_value = not is_excused.all() or np.isfinite(self.tally.least).all()
             is_excused &= (self.can_spare() | may_fill) & has_a_value
+            self.spared += int((is_excused & self.can_spare()).sum())
         nodes, self._asked = self._asked, None
         self.tally = self.tally.with_values(nodes.points, values, is_excused)
         if self.tally.failed:
@@ -223,7 +224,8 @@ class Replication:
 
     def outcome(self) -> Outcome:
         """Return it as it stood at the latest estimate, in the run's precision."""
-        record = self._narrowed(self.plan.method.record(self.plan, self))
+        record = dataclasses.replace(self.plan.method.record(self.plan, self), spared=self.spared)
+        record = self._narrowed(record)
         tally, converged = self._narrowed((self.tally, self.converged))
         return self._narrowed(outcome_of(self.plan, self._conclusion(), record, tally, converged))
 

@@ -32,7 +32,11 @@ _LEAST_POLYNOMIAL_POINTS = 96
 LEAST_POINTS = 4  # With fewer, no point can be left out to judge a fit.
 _LEAST_SHARE = 0.01  # A fit with less is not worth evaluating.
 _CHUNK = 512  # The features of so many points stay in the cache.
-_LEAST_HEADROOM = 1.0  # A fit to the logarithm may always pass the largest value by so much.
+_HEADROOM, _LEAST_HEADROOM = 1.5, 1.0
+"""A fit to the logarithm may pass the largest by so many times its lead on the median, or by this.
+
+For a lognormal output and 64 points, the ceiling then cuts off a probability of about 1e-8.
+"""
 _PROMISING = 1.5  # Times the error of the same fit to the model itself.
 
 _fit_matern: Fitter = functools.partial(fit_process, learn_matern)
@@ -51,7 +55,7 @@ class Logarithm(NamedTuple):
     def of(values: Values) -> tuple["Logarithm", Values]:
         sign = np.sign(values[:, 0]) * (np.ptp(np.sign(values), axis=1) == 0)
         logs = np.log(np.where(sign[:, None] == 0, 1, abs(values)))
-        headroom = np.maximum(logs.max(1) - np.median(logs, 1), _LEAST_HEADROOM)
+        headroom = np.maximum(_HEADROOM * (logs.max(1) - np.median(logs, 1)), _LEAST_HEADROOM)
         return Logarithm(sign, logs.max(1) + headroom), logs
 
     def undo(self, logs: Float[AnyArray, "outputs samples"]) -> Float[AnyArray, "outputs samples"]:

@@ -8,7 +8,9 @@ from scipy.spatial.distance import cdist
 from .._sampling.sample import Sample
 from .basis import Basis, Variables
 from .blend import MAX_SAMPLES
-from .jackknife import Jackknife, fit_jackknife
+from .jackknife import Jackknife, fit_jackknife, new_levels
+
+JUDGING_NET = 1_024
 
 _LINK = 0.7  # Of the typical distance. At 1, independent runs in two inputs would start to chain.
 _CHECKED_SHARE = 1 / 6
@@ -42,14 +44,18 @@ def judged(basis: Basis, sample: Sample, net: Variables, is_design: bool) -> Jac
     return fit_jackknife(basis, sample.take(order), clusters[order])
 
 
-def wide_gaps(runs: Variables, net: Variables) -> Float[np.ndarray, " dim"]:
-    """Return each input's probability in its widest gap between runs, or 0 if that is narrow."""
+def wide_gaps(basis: Basis, runs: Variables, net: Variables) -> Float[np.ndarray, " dim"]:
+    """Return each input's probability in its widest gap between runs, or 0 if that is narrow.
+
+    A level that no run has is always a gap, since it may be a category of its own.
+    """
     gaps = []
     for seen, values in zip(np.sort(runs.T), np.sort(net.T), strict=True):
         starts, ends = values.searchsorted(seen, "right"), values.searchsorted(seen, "left")
         gaps.append((np.r_[ends, len(net)] - np.r_[0, starts]).max() / len(net))
     by_luck = 1 - np.exp(-(np.log(runs.size) + _LUCK) / len(runs))
-    return np.where(np.array(gaps) > max(_WIDE_GAP, by_luck), gaps, 0)
+    wide = np.where(np.array(gaps) > max(_WIDE_GAP, by_luck), gaps, 0)
+    return np.where(basis.levels > 0, new_levels(basis, runs, net).mean(0), wide)
 
 
 def _distances(basis: Basis, left: Variables, right: Variables) -> Float[np.ndarray, "left right"]:

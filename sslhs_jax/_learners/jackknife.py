@@ -74,7 +74,8 @@ class Jackknife(NamedTuple):
             errors.append(np.hypot(spread_of(part.replicates_at(variables)), nearby))
         mean, scale = self.mean[:, None], self.scale[:, None]
         errors = np.concatenate(errors) * scale
-        return mean + scale * np.concatenate(values), np.nan_to_num(errors, nan=np.inf)
+        errors[:, new_levels(self.basis, self.sample.points, variables).any(1)] = np.inf
+        return mean + scale * np.concatenate(values), np.where(np.isnan(errors), np.inf, errors)
 
     def typical_residual(self, output: int, fitted: Float[np.ndarray, " points"]) -> np.ndarray:
         """Return the root mean squared residual of the runs that were predicted to be alike."""
@@ -116,6 +117,14 @@ class Jackknife(NamedTuple):
                 features = fit.learner.features(self.basis, variables[some])
                 total[..., some] += share[:, None] * fit.standardised(features, self.offset)
         return total
+
+
+def new_levels(basis: Basis, runs: Variables, others: Variables) -> Bool[np.ndarray, "others dim"]:
+    """Mark the levels that no run has. Their numbers are whole, but for the rounding of a table."""
+    is_new = np.zeros(others.shape, bool)
+    for axis in np.flatnonzero(basis.levels):
+        is_new[:, axis] = ~np.isin(others[:, axis].round(3), runs[:, axis].round(3))
+    return is_new
 
 
 def spread_of(replicates: Float[np.ndarray, "groups ..."]) -> Float[np.ndarray, "..."]:

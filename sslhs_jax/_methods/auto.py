@@ -60,10 +60,11 @@ def _read_flag(unbiased: object) -> bool:
 class Auto(NetMethod):
     """The most accurate mean that we know how to get, from a budget of 16. It needs no tuning.
 
-    It averages `f - g` over independent scrambled Sobol nets. The control variate `g` blends a
-    Gaussian process and a sparse polynomial chaos, has a mean of exactly 0, and for each net is
-    fitted to all other points. From a budget of 1,024, a quarter of the points are a pilot sample.
-    If that predicts less variance from strata, perhaps in rotated inputs, the nets go there.
+    It averages `f - g` over independent scrambled Sobol nets. The control variate `g` blends
+    Gaussian processes and a sparse polynomial chaos, of the model or its logarithm. It has a mean
+    of 0, and for each net is fitted to all other points. From a budget of 1,024, a quarter of the
+    points are a pilot sample. If that predicts less variance from strata, perhaps in rotated
+    inputs, the nets go there.
 
     Args:
         max_rounds: The most batches of evaluations, each of which may mean a wait in a queue. A run

@@ -35,6 +35,7 @@ MAX_TRAINING = 384
 _FIRST_TRAINING = 64  # So many training points stay the first, which are wide.
 _MAX_KNOWN = 256  # Of those points. The others are for the run's own.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE = 1e-3, 1e-7  # Of the probability, and before that is known.
+_MOST_SPARING_DIM = 20  # In more inputs the search may not find a region that it hit far out.
 _POOLING_POWER = 1.5  # A later block is larger, and has learned more.
 
 
@@ -83,7 +84,8 @@ class ImportanceBatch(NamedTuple):
         rough_probability = ndtr(-parts.offset).max(initial=0)
         # Each of the other directions adds about 1 to a point's squared length.
         depth = np.sqrt(np.maximum((scores**2).sum(1) - (scores.shape[1] - 1), 0))
-        return ndtr(-depth) < min(_NEGLIGIBLE_SHARE * rough_probability, _NEGLIGIBLE)
+        is_far = ndtr(-depth) < min(_NEGLIGIBLE_SHARE * rough_probability, _NEGLIGIBLE)
+        return is_far & (scores.shape[1] <= _MOST_SPARING_DIM)
 
     def to_arrays(self) -> dict[str, Any]:
         """docs/development/format.md describes them."""

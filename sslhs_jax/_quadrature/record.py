@@ -84,6 +84,8 @@ class Record(eqx.Module):
     key: Key
     strata: Strata
     """Those of the last estimate."""
+    spared: Int[AnyArray, ""] | None = eqx.field(default=None, kw_only=True)
+    """Of a method that learns: how many points failed that it could do without."""
     reads_in_numpy: ClassVar[bool] = False
     """Whether `sample`, `sample_points`, `for_fitting` and `prior` also take NumPy arrays."""
 

@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 from .._arguments import Key
 from .._learners.basis import Basis
 from .._learners.blend import MAX_SAMPLES
+from .._learners.coverage import wide_gaps
 from .._learners.gaussian_process import Values
 from .._learners.jackknife import fit_jackknife
 from .._numerics.arrays import segment_sum
@@ -188,6 +189,9 @@ class Rule(NamedTuple):
         fit, values = fit_jackknife(self.basis, known, np.arange(known.size)), values.copy()
         found = fit.predict(self.basis.variables(nodes.points[is_missing]))
         values[:, is_missing], errors[:, is_missing] = self.rounded(found[0]), found[1]
+        # Where a whole region has failed, its values may be anything.
+        if wide_gaps(self.basis, known.points, self.basis.variables(nodes.points)).any():
+            errors = np.maximum(errors, fit.scale[:, None] * is_missing)
         return values, errors
 
     def all_nodes(self) -> Iterator[Nodes]:

@@ -235,6 +235,12 @@ class Result(eqx.Module, Tabular):
             )
         if np.any(np.asarray(self.status) == Status.NON_FINITE):
             raise ValueError("The run failed. Pass its finite values to `sj.Surrogate.fit`.")
+        spared = 0 if self._record.spared is None else self._record.spared
+        if origin.true_runs is None and np.any(np.asarray(self.substitutions) > spared):
+            raise ValueError(
+                "This result no longer knows which of its values are substitutes. Call "
+                "`study.result().surrogate()`, or pass the true runs to `sj.Surrogate.fit`."
+            )
         if inputs is None and origin.inputs is None and not setting.on_unit_cube:
             raise ValueError(
                 "This result has been through `jit`, `jax.tree.map` or `pickle`, and so has lost "
@@ -321,6 +327,8 @@ def assemble(
     """
     # The record of many runs is most of a result, and stays on its device.
     record, outcomes = outcomes.record, outcomes._replace(record=None)  # type: ignore[arg-type]
+    if history is None and record.spared is not None:
+        history = History(record.spared, np.zeros(record.spared.shape, bool))
     outcomes, history = at_hand((outcomes, history))
     if not replicated:
         everything = outcomes, history, at_hand(record)

@@ -12,14 +12,15 @@ from scipy.stats import qmc
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._inputs.mapping import tabulate
-from sslhs_jax._learners import cache
-from sslhs_jax._learners import gaussian_process as process
+from sslhs_jax._inputs.mapping import with_steps
+from sslhs_jax._learners import cache, matern
+from sslhs_jax._learners import product_kernel as process
 from sslhs_jax._learners.basis import RANKS, basis_for
+from sslhs_jax._learners.blend import fit_blend
+from sslhs_jax._learners.gaussian_process import fit_process
 from sslhs_jax._learners.partition import grow_partition
 from sslhs_jax._learners.ridge import fit_ridge
 from sslhs_jax._learners.sparse_polynomial import _forward_selection, fit_polynomial
-from sslhs_jax._learners.surrogate import fit_surrogate
 from sslhs_jax._sampling.rotation import no_rotation, reflections_onto, rotate
 from sslhs_jax._sampling.sample import Sample
 
@@ -35,14 +36,15 @@ def sample_of(model, dim, size):
 
 
 def basis_of(given):
-    return basis_for(tabulate(read_inputs(given), RANKS), True)
+    inputs = read_inputs(given)
+    return basis_for(with_steps(inputs, RANKS), (False,) * inputs.dim)
 
 
 def test_every_basis_is_orthonormal_and_suits_its_input():
-    given = [(2, 5), stats.triang(0.3), stats.bernoulli(0.4), sj.LogNormal(0.0, 1.0)]
+    given = [(2, 5), stats.triang(0.3), stats.randint(0, 30), sj.LogNormal(0.0, 1.0)]
     basis = basis_of(given)
     assert basis.is_unbounded.tolist() == [False, False, False, True]
-    table = basis.table(np.tile(GRID[:, None], 4), 4)
+    table = basis.table(basis.variables(np.tile(GRID[:, None], 4)), 4)
     for rows in table.swapaxes(0, 1):
         rows = np.vstack([np.ones_like(GRID), rows])
         assert_allclose(rows * WEIGHTS @ rows.T, np.eye(5), atol=1e-6)
@@ -50,11 +52,20 @@ def test_every_basis_is_orthonormal_and_suits_its_input():
     assert WEIGHTS @ (table[0, 1] - own) ** 2 < 1e-7
 
 
-def test_a_mixed_table_has_mean_0_and_its_stated_covariances():
+def test_a_mixed_table_has_mean_0():
     basis = basis_of([(2, 5), sj.Normal()])
-    table = basis.mixed_table(np.tile(GRID[:, None], 2))
+    table = basis.mixed_table(basis.variables(np.tile(GRID[:, None], 2)))
     assert_allclose(table @ WEIGHTS, 0, atol=1e-6)
-    assert_allclose(np.einsum("mjs,njs,s->jmn", table, table, WEIGHTS), basis.mixed_gram, atol=1e-4)
+
+
+def test_an_input_with_a_few_levels_gets_every_function_of_the_level():
+    law = stats.rv_discrete(values=([1, 2, 10, 500], [0.123, 0.4, 0.3, 0.177]))
+    basis = basis_of([law])
+    assert_allclose(basis.steps[:4, 0], [0.123, 0.523, 0.823, 1], atol=1e-6)
+    table = basis.table(basis.variables(np.array([[0.1], [0.2], [0.6], [0.9]])))[:, 0]
+    rows = np.vstack([np.ones(4), table[:3]])
+    assert_allclose(rows * law.pk @ rows.T, np.eye(4), atol=1e-5)
+    assert not table[3:].any()
 
 
 def test_the_process_levels_off_with_a_capped_model():
@@ -62,16 +73,16 @@ def test_the_process_levels_off_with_a_capped_model():
         return np.minimum(np.exp(stats.norm.ppf(y[:, 0])), 3)
 
     basis = basis_of([sj.Normal()] * 2)
-    fit = fit_surrogate(basis, sample_of(capped, 2, 64))
-    far, near = fit.shape(basis, stats.norm.cdf(np.array([[4.0, 0], [2.0, 0]])))[0]
+    fit = fit_blend(basis, basis.in_variables(sample_of(capped, 2, 64)), True)
+    far, near = fit.shape(basis, np.array([[4.0, 0], [2.0, 0]]))[0]
     assert fit.unexplained < 0.01
     assert abs(far - near) < 1  # In standard deviations of the model.
 
 
 def test_the_likelihood_slope_is_that_of_autodiff():
     sample = sample_of(lambda y: np.sin(3 * y[:, 0]) * y[:, 1], 2, 16)
-    table, values = process.table_of(basis_of(2), sample.points)[:, :4], sample.values
-    kernel = process.Kernel(0.3 ** np.arange(1.0, 9).reshape(2, 4), 0.01)
+    table, values = basis_of(2).table(2 * sample.points - 1, 4).swapaxes(0, 1), sample.values
+    kernel = process.ProductKernel(0.3 ** np.arange(1.0, 9).reshape(2, 4), 0.01)
 
     def likelihood(kernel):
         gram = (1 + jnp.einsum("jm,jms,jmt->jst", kernel.spectrum, table, table)).prod(0) - 1
@@ -85,8 +96,56 @@ def test_the_likelihood_slope_is_that_of_autodiff():
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-7), found, tuple(expected))
 
 
+def test_the_matern_slope_is_that_of_autodiff():
+    sample = sample_of(lambda y: np.sin(3 * y[:, 0]) * y[:, 1], 2, 16)
+    kernel = matern.Matern(np.array([1.5, 0.7]), 0.01)
+
+    def likelihood(logs):
+        table = jnp.exp(logs[0])[:, None] * sample.points.T
+        covariance = kernel.between(table, table) + jnp.exp(logs[1]) * jnp.eye(16)
+        contrasts = jnp.diff(jnp.eye(16), axis=0)
+        covariance, changes = contrasts @ covariance @ contrasts.T, contrasts @ sample.values[0]
+        misfit = changes @ jnp.linalg.solve(covariance, changes)
+        return -7.5 * jnp.log(misfit) - jnp.linalg.slogdet(covariance)[1] / 2
+
+    found = matern.likelihood_slope(kernel, sample.points.T, sample.values)
+    expected = jax.grad(likelihood)(tuple(map(np.log, kernel)))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6), found, expected)
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "process"])
+def test_leaving_a_group_out_is_fitting_the_rest(kind):
+    basis = basis_of(2)
+    sample = basis.in_variables(sample_of(lambda y: abs(y[:, 0] - y[:, 1]), 2, 64))
+    is_out = np.arange(64) < 8
+    rest = sample.take(~is_out)
+    if kind == "polynomial":
+        fit = fit_polynomial(basis, sample)[0]
+        design = np.vstack([fit.features(basis, rest.points), np.ones(56)])
+        expected = np.linalg.lstsq(design.T, rest.values[0])[0][:-1]
+    else:
+        fit = fit_process(matern.learn_matern, basis, sample)[0]
+        covariance = fit.features(basis, rest.points)[8:] + fit.kernel.nugget * np.eye(56)
+        kriging = np.block([[covariance, np.ones((56, 1))], [np.ones((1, 56)), 0]])
+        expected = np.r_[np.zeros(8), np.linalg.solve(kriging, np.r_[rest.values[0], 0])[:-1]]
+    found = fit.without(basis, sample, is_out[None])[0, 0]
+    assert_allclose(found, expected, atol=1e-6 * abs(expected).max())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_product_of_powers_is_fitted_in_logarithms(sign):
+    basis = basis_of([sj.Normal()] * 6)
+    scores = stats.norm.ppf(qmc.Sobol(6, rng=0).random(64))
+    sample = Sample.even(scores, sign * np.exp(scores.sum(1) / 2)[None])
+    assert fit_blend(basis, sample, True).unexplained > 1e-2
+    assert fit_blend(basis, sample, False).unexplained < 1e-6
+
+
 def test_the_prior_pulls_slopes_back_as_differences_do():
-    prior, rng = process.Prior(np.array([False, True])), np.random.default_rng(0)
+    prior, rng = (
+        process.Prior(np.array([False, True]), np.array([True, False])),
+        np.random.default_rng(0),
+    )
     position = rng.normal(0, 0.5, prior.size)
     kernel, pull_back = prior.kernel_at(position)
     by_spectrum = rng.normal(size=kernel.spectrum.shape) / kernel.spectrum
@@ -102,13 +161,14 @@ def test_the_prior_pulls_slopes_back_as_differences_do():
 
 def test_the_process_finds_the_input_that_matters():
     sample, basis = sample_of(lambda y: np.sin(3 * y[:, 1]), 3, 32), basis_of(3)
-    fit, _ = process.fit_process(basis, sample, sample.values, False)
+    fit, _, _ = fit_process(process.learn_product_kernel, basis, basis.in_variables(sample))
     assert fit.kernel.spectrum[1, 0] > 1e3 * fit.kernel.spectrum[::2, 0].max()
 
 
 def test_the_residuals_of_the_process_are_held_out():
     sample, basis = sample_of(lambda y: np.sin(3 * y[:, 1]) + (y[:, 1] > 0.5), 3, 32), basis_of(3)
-    fit, held_out = process.fit_process(basis, sample, sample.values, False)
+    sample = basis.in_variables(sample)
+    fit, _, held_out = fit_process(process.learn_product_kernel, basis, sample)
     gram, values = fit.features(basis, sample.points), sample.values[0]
     covariance = (gram + fit.kernel.nugget * gram.trace() / 32 * np.eye(32))[1:, 1:]
     kriging = np.block([[covariance, np.ones((31, 1))], [np.ones((1, 31)), 0]])
@@ -118,7 +178,7 @@ def test_the_residuals_of_the_process_are_held_out():
 
 def test_a_sparse_polynomial_is_recovered_exactly():
     sample = sample_of(lambda y: y[:, 0] ** 3 * y[:, 7] + y[:, 4] * y[:, 11], 12, 128)
-    fit, held_out = fit_polynomial(basis_of(12), sample, sample.values)
+    fit, _, held_out = fit_polynomial(basis_of(12), basis_of(12).in_variables(sample))
     assert abs(held_out).max() < 1e-10
     used = fit.degrees[abs(fit.coefficients[0]) > 1e-8].any(0)
     assert np.flatnonzero(used).tolist() == [0, 4, 7, 11]

@@ -202,3 +202,34 @@ def test_few_rounds_are_unbiased(max_rounds, budget):
     runs = sj.estimate(disc, 2, key=0, budget=budget, args=0.4, method=method, replications=50)
     assert_unbiased(runs.mean, np.pi * 0.04)
     assert_covers(runs, np.pi * 0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "budget", "max_rounds"), [(6, 64, None), (6, 64, 1), (50, 512, 1)])
+def test_a_campaign_starts_a_probability_without_bias(dim, budget, max_rounds):
+    def margin(y):
+        return np.exp(0.5 * 2.5) - jnp.exp(0.5 * y.sum(-1) / dim**0.5)
+
+    points, exact = np.random.default_rng(0).normal(size=(200, dim)), stats.norm.sf(2.5)
+    options = {"key": 0, "budget": budget, "max_rounds": max_rounds, "replications": 16}
+    started, cold = (
+        sj.probability(margin, sj.Normal(np.zeros(dim)), reuse=reuse, **options)
+        for reuse in ((points, margin(points)), None)
+    )
+    assert_unbiased(started.mean, exact)
+    assert np.mean((started.mean - exact) ** 2) < np.mean((cold.mean - exact) ** 2)
+
+
+def test_a_saved_probability_keeps_the_runs_that_started_it(tmp_path):
+    points = np.random.default_rng(0).normal(size=(30, 2))
+    options = {"key": 0, "budget": 64, "max_rounds": 2}
+    study = sj.Study.probability([sj.Normal()] * 2, reuse=(points, 2 - points[:, 0]), **options)
+    study.save(tmp_path / "study")
+    first, second = (
+        finish(each, lambda y: 2 - y[0]).result()
+        for each in (study, sj.Study.load(tmp_path / "study"))
+    )
+    assert first.mean == second.mean
+    assert abs(first.mean - stats.norm.sf(2)) < 4 * first.stderr
+    with pytest.raises(TypeError, match="booleans"):
+        sj.Study.probability([sj.Normal()] * 2, reuse=(points, points[:, 0] > 2), **options)

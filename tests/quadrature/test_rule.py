@@ -102,7 +102,7 @@ def test_no_net_has_a_part_in_the_fit_that_corrects_it():
     def fits(change):
         cache.forget()
         rule = rule_of(lambda y: np.exp(y.sum(1)) + change * (np.arange(32) < 16), 2, 32, 2)
-        return [fold.surrogate for fold in cross_fit(rule).folds]
+        return [fold.blend for fold in cross_fit(rule).folds]
 
     before, after = fits(0), fits(1e6 * np.sin(np.arange(32)))
     jax.tree.map(assert_array_equal, before[0], after[0])

@@ -98,16 +98,13 @@ def test_a_fit_sharpens_the_quantile():
 
     # Each run keeps its own answer, whether its neighbours use their fits or not.
     def quantile_without(dropped):
-        flags = dropped[:, None] | runs._record.is_contradicted
-        changed = eqx.tree_at(lambda each: each._record.is_contradicted, runs, flags)
+        shares = ~dropped[:, None] * runs._record.fit.share
+        changed = eqx.tree_at(lambda each: each._record.fit.share, runs, shares)
         return changed.distribution().quantile(0.95)
 
     is_odd = jnp.arange(16) % 2 == 1
     plain, mixed = quantile_without(jnp.ones(16, bool)), quantile_without(is_odd)
-    has_fit = ~runs._record.is_contradicted[:, 0]
-    assert has_fit[::2].any()
-    assert has_fit[1::2].any()
-    np.testing.assert_array_equal(plain.stderr != quantile.stderr, has_fit)
+    assert (plain.stderr != quantile.stderr).all()
     np.testing.assert_allclose(mixed.stderr, jnp.where(is_odd, plain.stderr, quantile.stderr))
 
 
@@ -168,3 +165,44 @@ def test_a_level_that_the_weights_reach_exactly_is_not_passed_by_rounding(budget
     law = sj.estimate(jnp.sum, 1, key=0, budget=budget, method=sj.MonteCarlo()).distribution()
     levels = np.arange(1, 10) / 10
     assert_allclose(law.cdf(law.quantile(levels).value).value, levels, rtol=1e-12)
+
+
+def lognormal_runs(scale, count, **settings):
+    weights = 0.6 ** np.arange(6) / np.linalg.norm(0.6 ** np.arange(6))
+
+    def model(y):  # The shift keeps a fit to the logarithm from being exact.
+        return jnp.exp(scale * y @ weights) - 1
+
+    options = {"budget": 128, "method": sj.Auto(**settings), "replications": count}
+    return sj.estimate(model, sj.Normal(np.zeros(6)), key=0, **options).distribution()
+
+
+def test_a_cdf_never_decreases_and_undoes_the_quantile():
+    output = lognormal_runs(0.7, 2)
+    assert (np.diff(output.cdf(np.linspace(-1, 6, 16)[:, None]).value, axis=0) >= 0).all()
+    levels = np.linspace(0.9, 0.93, 16)[:, None]
+    reached = output.cdf(output.quantile(levels).value).value
+    assert (np.diff(reached, axis=0) >= 0).all()
+    assert (reached >= levels - 1e-9).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unbiased", [True, False])
+def test_a_close_fit_is_used_whatever_the_probes_find_and_its_intervals_hold(unbiased):
+    output, law = lognormal_runs(0.5, 32, unbiased=unbiased), stats.lognorm(0.5, -1)
+    quantile = output.quantile(0.95)
+    plain_error = np.sqrt(0.95 * 0.05 / 128) / law.pdf(law.ppf(0.95))
+    assert np.median(abs(quantile.value - law.ppf(0.95))) < plain_error / 10
+    assert_covers(quantile, law.ppf(0.95))
+    assert_covers(output.std(), law.std())
+
+
+def test_limits_for_one_output_give_a_table_of_that_output():
+    below = small_run().distribution().cdf({"a": np.array([0.2, 0.7])})
+    assert [*below.value] == ["a"]
+    table = below.to_pandas()
+    assert [*table] == ["output", "x", "value", "stderr", "low", "high"]
+    assert_allclose(table["x"], [0.2, 0.7])
+    assert ((table["low"] < table["x"]) & (table["x"] < table["high"])).all()
+    with pytest.raises(ValueError, match=r"names \['c'\].*\['a', 'b'\]"):
+        small_run().distribution().cdf({"c": 0.5})

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 from checks import cases, each_method
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._results.sensitivity.surrogate import Surrogate, hyperbolic_indices
-from sslhs_jax._results.sensitivity.variances import Question, sobol_variances
 
 
 def ishigami(x):
@@ -67,44 +66,28 @@ def test_many_outputs_under_jit_and_vmap():
     assert "undefined" in str(found)
 
 
-def test_closed_form_variances_match_quadrature():
-    rng = np.random.default_rng(0)
-    strata = (
-        sj.Strata.whole_cube(3, 6).bisect(0, 0, 1).bisect(1, 2, 2).bisect(0, 1, 3).bisect(2, 0, 4)
+def test_independent_blocks_of_correlated_inputs_have_indices():
+    covariance = np.array([[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]])
+    result = sj.estimate(
+        jnp.sum, sj.MultivariateNormal(np.zeros(3), covariance), key=0, budget=128, method=sj.Auto()
     )
-    indices, _ = hyperbolic_indices(3, 20)
-    surrogate = Surrogate(
-        indices, rng.normal(size=(len(indices), 1)), rng.normal(size=(6, 1)), None
+    for source in (result, result.surrogate()):
+        indices = source.sensitivity(groups={"pair": [0, 2], "alone": 1})
+        assert_allclose([indices.first_order, indices.total], [[0.75, 0.25]] * 2, atol=1e-4)
+        with pytest.raises(ValueError, match=r"'y\[0\]' and 'y\[2\]'.*Shapley"):
+            source.sensitivity(groups={"some": [0, 1]})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [sj.Auto(), sj.SSLHS()], ids=["Auto", "SSLHS"])
+def test_a_category_has_its_exact_index(method):
+    gains = jnp.array([3.0, -1.0, 4.0, 0.0, 2.5])
+    inputs = [stats.randint(0, 5), (0, 1)]
+    result = sj.estimate(
+        lambda y: gains[y[0].astype(int)] + y[1], inputs, key=0, budget=500, method=method
     )
-
-    nodes, weights = np.polynomial.legendre.leggauss(indices.max() + 1)
-    nodes = ((np.arange(4)[:, None] + (nodes + 1) / 2) / 4).ravel()
-    weights = np.tile(weights, 4) / 8
-    points = np.stack(np.meshgrid(nodes, nodes, nodes, indexing="ij"), -1).reshape(-1, 3)
-    inside = (np.array(strata.lower) < points[:, None]) & (points[:, None] < np.array(strata.upper))
-    values = sj.blocks.design_matrix(points, indices) @ surrogate.coefficients
-    values = np.asarray(values + inside.all(-1) @ surrogate.constants).reshape(3 * [len(nodes)])
-
-    def mean(array):
-        return mean(array @ weights) if array.ndim else array
-
-    def variance(array):
-        return mean(array**2) - mean(array) ** 2
-
-    strata = jax.tree.map(lambda corners: np.array(corners[:5]), strata)
-    surrogate = surrogate._replace(constants=surrogate.constants[:5])
-    found = sobol_variances(surrogate, strata, Question((0, 1, 2), 3, pairs=True))
-    closed = variance(values @ weights)
-    assert found.second_order[0, 1, 0] == pytest.approx(closed - found.first_order[:2].sum())
-    grouped = sobol_variances(surrogate, strata, Question((0, 0, 1), 1))
-    assert grouped.first_order[0, 0] == pytest.approx(closed)
-    assert grouped.total[0, 0] == pytest.approx(variance(values) - found.first_order[2, 0])
-    assert found.whole[0] == pytest.approx(variance(values))
-    for axis in range(3):
-        alone = np.moveaxis(values, axis, 0) @ weights @ weights
-        others = np.moveaxis(values, axis, -1) @ weights
-        assert found.first_order[axis, 0] == pytest.approx(variance(alone))
-        assert found.total[axis, 0] == pytest.approx(variance(values) - variance(others))
+    exact = gains.var() / (gains.var() + 1 / 12)
+    assert_allclose(result.sensitivity().first_order, [exact, 1 - exact], atol=1e-4)
 
 
 RATES = np.array([1.5, 1.0, 0.6, 0.3, 0.1])

@@ -242,8 +242,8 @@ def _for_each_output(argument: PyTree, means: PyTree) -> list[Any]:
             known = f"the outputs {[*means]}" if isinstance(means, dict) else "no named outputs"
             raise ValueError(f"The argument names {[*argument]}, but the model has {known}.")
         order = means if isinstance(means, OrderedDict) else sorted(means)
-        parts = (_for_each_output(argument.get(key, _STAND_IN), means[key]) for key in order)
-        return [leaf for part in parts for leaf in part]
+        by_key = (_for_each_output(argument.get(key, _STAND_IN), means[key]) for key in order)
+        return [leaf for part in by_key for leaf in part]
     (leaves, tree), (parts, own_tree) = map(jax.tree.flatten, (means, argument))
     return parts if len({tree, own_tree}) == 1 else [argument] * len(leaves)
 

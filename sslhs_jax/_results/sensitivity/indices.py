@@ -15,7 +15,7 @@ from ..._inputs.base import dependent
 from ..._inputs.mapping import MAX_LEVELS
 from ..._inputs.names import Names, labels_of
 from ..._learners.basis import RANKS, basis_for
-from ..._learners.coverage import judged
+from ..._learners.coverage import JUDGING_NET, judged
 from ..._learners.jackknife import INVERSE_DOF
 from ..._model.outputs import Layout
 from ..._numerics.arrays import namespace
@@ -28,7 +28,7 @@ from ..kept import for_records, over_records, require_values
 from ..printing import format_sensitivity, is_concrete
 from ..tables import Columns, Tabular, long_form
 from .groups import read_groups
-from .variances import Indices, Question, net_size, sobol_indices
+from .variances import Indices, Question, sobol_indices
 
 _KINDS = ("first_order", "total", "second_order")
 _UNEXPLAINED_SHARE = 0.6
@@ -225,6 +225,7 @@ def _of_run(
         undefined = np.full((question.rows, len(partners)), np.nan)
         return Indices(undefined, undefined, undefined[0])
     basis, sample = basis_for(summary, dependent(blocks)), sample.unpadded()
-    net = basis.variables(nets_for(sample.points)(0, basis.dim, net_size(sample.size)))
+    nets = nets_for(sample.points)
+    net = basis.variables(nets(0, basis.dim, JUDGING_NET))
     fit = judged(basis, basis.in_variables(sample), net, bool(is_design))
-    return sobol_indices(fit, basis, net, net, partners, question)
+    return sobol_indices(fit, basis, nets, basis.variables, partners, question)

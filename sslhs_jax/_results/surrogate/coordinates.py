@@ -42,9 +42,13 @@ class Coordinates(NamedTuple):
     def variables(self, points: Float[AnyArray, "samples dim"]) -> Variables:
         xp = namespace(points)
         variables = self.offset + self.slope * xp.arcsinh((points - self.centre) / self.width)
-        for low, high in zip(self.levels[:-1, None], self.levels[1:, None], strict=True):
-            if (high > low).any():
-                variables += xp.clip((points - low) * ratio_or_zero(high > low, high - low), 0, 1)
+        # The first and the last step between levels go on, so that a new level is seen to be new.
+        is_last = self.levels == self.levels[-1]
+        for step in np.flatnonzero(~is_last.all(1)):
+            low, high = self.levels[step, None], self.levels[step + 1, None]
+            fraction = (points - low) * ratio_or_zero(high > low, high - low)
+            ends = 0 if step else -np.inf, np.where(is_last[step + 1, None], np.inf, 1)
+            variables += xp.clip(fraction, *ends)
         return variables
 
 
@@ -56,7 +60,8 @@ def coordinates_for(inputs: Inputs, nets: Nets) -> tuple[Coordinates, Basis]:
         points = in_units(inputs, nets(0, inputs.dim, _MOMENT_POINTS))[:, is_joint]
         summary[: len(RANKS), is_joint] = points.mean(0) + ndtri(RANKS)[:, None] * points.std(0)
     table = summary[: len(RANKS)].astype(float)
-    table[:, [*inputs.names.seeds] if inputs.names else []] = 0  # No fit can follow a seed.
+    is_seed = np.isin(range(inputs.dim), inputs.names.seeds if inputs.names else ())
+    table[:, is_seed] = 0  # No fit can follow a seed.
 
     levels = levels_of(table)
     has_levels = np.isinf(levels[MAX_LEVELS])
@@ -68,6 +73,8 @@ def coordinates_for(inputs: Inputs, nets: Nets) -> tuple[Coordinates, Basis]:
     wanted = basis.variables(np.repeat(RANKS[:, None], inputs.dim, axis=1))
     centre, width, offset, slope = np.array([*map(_best_map, table.T, wanted.T)]).T[:, None]
     levels = np.where(has_levels, np.minimum(levels[:MAX_LEVELS], table.max(0)), 0)
+    is_constant = (np.ptp(table, axis=0) == 0) & ~is_seed
+    levels[1:] += is_constant * (abs(table[0]) + (table[0] == 0))  # So it has one step too.
     return Coordinates(centre, width, offset * ~has_levels, slope * ~has_levels, levels), basis
 
 

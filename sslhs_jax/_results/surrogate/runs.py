@@ -19,6 +19,7 @@ from ..._tables.reading import Rows, read_many
 Points = Float[np.ndarray, "count dim"]
 
 _SHOWN_INPUTS = 3
+_ID = "id"
 
 
 def read_points(given: Any, inputs: Inputs, owner: str) -> Points:
@@ -49,7 +50,7 @@ def read_points(given: Any, inputs: Inputs, owner: str) -> Points:
 
 
 def read_runs(points: Any, values: Any, inputs: Inputs, owner: str) -> tuple[Points, Rows, Layout]:
-    points = read_points(points, inputs, owner)
+    points, values = read_points(points, inputs, owner), _paired(points, values, owner)
     try:
         return points, *read_many(values, len(points), None)
     except (TypeError, ValueError) as error:
@@ -57,6 +58,41 @@ def read_runs(points: Any, values: Any, inputs: Inputs, owner: str) -> tuple[Poi
             f"These are the values of {owner}, which needs one for each of {len(points):,} points."
         )
         raise
+
+
+def _paired(points: Any, values: Any, owner: str) -> Any:
+    """Where points and values both have row labels, check that they agree, and count them from 0.
+
+    Labels on the values alone are the numbers of the points' rows.
+    """
+    own = _row_labels(points)
+    if type(values) is dict and _ID not in values:
+        return {key: _paired(points, each, owner) for key, each in values.items()}
+    for kind, labels in _row_labels(values).items():
+        if kind not in own or len(labels) != len(own[kind]):
+            continue
+        if not np.array_equal(labels, own[kind]):
+            if np.array_equal(own[kind], range(len(labels))):
+                continue
+            raise ValueError(
+                f"The points and the values of {owner} differ in their {kind}, so they may be of "
+                "different runs. Cut both from one table."
+            )
+        if kind == _ID:
+            columns = getattr(values, "columns", values)
+            values = {key: np.asarray(values[key]) for key in columns} | {
+                _ID: np.arange(len(labels))
+            }
+        else:
+            values = values.reset_index(drop=True)
+    return values
+
+
+def _row_labels(table: Any) -> dict[str, np.ndarray]:
+    labels = {"index": np.asarray(table.index)} if hasattr(table, "reset_index") else {}
+    if _ID in getattr(table, "columns", table if isinstance(table, dict) else ()):
+        labels[_ID] = np.asarray(table[_ID])
+    return labels
 
 
 def warn_of_a_wild_value(
@@ -74,9 +110,12 @@ def warn_of_a_wild_value(
 
 def blind_spots(fit: Jackknife, net: Variables, inputs: Inputs) -> list[str]:
     """Say where the runs leave out much of the probability that the `net` stands for."""
-    gaps, labels = wide_gaps(fit.sample.points, net), labels_of(inputs.names, inputs.dim)
+    gaps, labels = wide_gaps(fit.basis, fit.sample.points, net), labels_of(inputs.names, inputs.dim)
     widest = [place for place in np.argsort(-gaps)[:_SHOWN_INPUTS] if gaps[place]]
-    spots = [f"no run lies in {gaps[at]:.0%} of the probability of {labels[at]!r}" for at in widest]
+    spots = [
+        f"no run lies in {100 * gaps[at]:.2g}% of the probability of {labels[at]!r}"
+        for at in widest
+    ]
     if not len(fit.groups):
         spots.append(
             f"the runs form under {LEAST_CLUSTERS} clusters, as repeats or sweeps of one input "

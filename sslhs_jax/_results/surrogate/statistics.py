@@ -79,9 +79,7 @@ class Simulation(NamedTuple):
         limits = limits / self.scale if self.scale else np.sign(limits)
         value, stderr = self._standardised(kind, limits)
         is_beyond = (limits < self.runs.min()) | (limits > self.runs.max())
-        stderr = np.maximum(
-            stderr, np.where(is_beyond, _UNSEEN / len(self.runs), 1 / len(self.whole))
-        )
+        stderr = np.maximum(stderr, is_beyond * _UNSEEN / len(self.runs))
         return np.where(np.isnan(limits), np.nan, value), stderr
 
     def _standardised(self, kind: str, arguments: Arguments) -> tuple[Arguments, Arguments]:
@@ -90,7 +88,12 @@ class Simulation(NamedTuple):
             return np.reshape(found, (len(rows), len(arguments)))
 
         value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
-        of_net = of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
+        # The nets may agree although one more point at either end would change the answer.
+        longer = np.pad(self.whole, 1, "edge")
+        of_net = np.hypot(
+            of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5,
+            abs(of_each(np.stack([longer[:-2], longer[2:]])) - value).max(0),
+        )
         of_fit = np.hypot(spread_of(of_each(self.replicates)), _RESIDUAL_SHARE * (value - bare))
         return value, np.hypot(of_fit, of_net)
 
@@ -151,7 +154,8 @@ def _completed(
         first + (last - first) * (np.arange(len(fitted)) * _GOLDEN % 1)
     )
 
-    _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
-    is_atom = (counts >= _ATOM)[level][nearest]
+    level = np.unique(values, return_inverse=True)[1]
+    # Repeats of one run share its weight, and so make no atom.
+    is_atom = (np.bincount(level, np.minimum(weights, 1)) > _ATOM - 1)[level][nearest]
     bare = np.where(is_atom, values[nearest], fitted)
     return bare, bare + np.where(is_atom, 0, residuals[donor])

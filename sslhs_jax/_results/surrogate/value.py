@@ -20,7 +20,7 @@ from ..._inputs.mapping import in_units, with_steps
 from ..._inputs.names import labels_of
 from ..._learners.basis import RANKS, Variables, basis_for
 from ..._learners.blend import MAX_SAMPLES
-from ..._learners.coverage import judged, typical_distance
+from ..._learners.coverage import JUDGING_NET, judged, typical_distance
 from ..._learners.jackknife import INVERSE_DOF, LEAST_CLUSTERS, Jackknife
 from ..._model.outputs import Layout
 from ..._numerics.arrays import AnyArray, run_eps
@@ -36,7 +36,7 @@ from ..distribution import Distribution, Statistic
 from ..distribution.statistics import CONFIDENCES
 from ..kept import for_records, over_records, require_values
 from ..sensitivity.indices import Reader, Sensitivity, ask_for
-from ..sensitivity.variances import Indices, Question, net_size, sobol_indices
+from ..sensitivity.variances import Indices, Question, sobol_indices
 from ..slopes import Differentiator
 from . import shapley
 from .coordinates import Coordinates, coordinates_for
@@ -45,7 +45,6 @@ from .statistics import Simulator
 
 MAX_DIM, MAX_VALUES = 1_000, 2**24
 
-_JUDGING_NET = 1_024
 _FARTHER = 2  # New inputs are beyond the runs if their typical point is so many times as far off.
 _REACH = 0.5  # The runs reach a tail in which so many of them are expected.
 _ROUNDING = 4  # Steps of the run's floats, by which any figure may be off.
@@ -175,7 +174,8 @@ class Surrogate:
     def shapley_effects(self) -> Statistic:
         """Return each input's fair share of the variance, on a last axis. The shares sum to 1.
 
-        The inputs may be correlated, by `sj.MultivariateNormal` or `sj.GaussianCopula`.
+        The inputs may be correlated, by `sj.MultivariateNormal` or `sj.GaussianCopula`. The effects
+        on a constant output are undefined, and are NaN.
 
         Raises:
             ValueError: For over 100 inputs, another kind of dependence, or complex outputs.
@@ -225,7 +225,7 @@ class Surrogate:
             )
         changed = Surrogate(new, self._layout, self._coordinates, self._fit, self._nets)
         runs = self._fit.basis, self._fit.sample.points
-        before, after = (typical_distance(*runs, a._net(_JUDGING_NET)) for a in (self, changed))
+        before, after = (typical_distance(*runs, a._net(JUDGING_NET)) for a in (self, changed))
         is_far = after > _FARTHER * before
         return changed._warning_of(["a typical point now lies far from every run"] * is_far)
 
@@ -240,7 +240,7 @@ class Surrogate:
     @functools.cached_property
     @host_arithmetic()
     def _unexplained(self) -> ByOutput:
-        return self._fit.unexplained(self._net(_JUDGING_NET))
+        return self._fit.unexplained(self._net(JUDGING_NET))
 
     @functools.cached_property
     def _simulator(self) -> Simulator:
@@ -273,7 +273,7 @@ class Surrogate:
         )
 
     def _warning_of(self, spots: list[str]) -> "Surrogate":
-        if spots := [*blind_spots(self._fit, self._net(_JUDGING_NET), self._inputs), *spots]:
+        if spots := [*blind_spots(self._fit, self._net(JUDGING_NET), self._inputs), *spots]:
             warnings.warn(
                 f"The inputs reach beyond the runs: {'; '.join(spots)}. The surrogate only guesses "
                 "there, and its intervals may not hold. Add runs that spread over all the inputs, "
@@ -290,10 +290,10 @@ class Surrogate:
 
     @host_arithmetic()
     def _indices(self, layout: Layout, question: Question) -> Indices:
-        inputs, size = self._inputs, net_size(self._fit.sample.size)
+        inputs = self._inputs
         basis = basis_for(with_steps(inputs, RANKS), dependent(inputs.blocks))
-        net = basis.variables(self._nets(0, inputs.dim, size))
-        found = sobol_indices(self._fit, basis, net, self._net(size), layout.partners(), question)
+        as_fitted = functools.partial(_as_variables, inputs, self._coordinates)
+        found = sobol_indices(self._fit, basis, self._nets, as_fitted, layout.partners(), question)
         return narrowed(found, jnp.result_type(float))
 
     def _laid_out(self, flat: Float[AnyArray, "... outputs"], join: Any = None) -> PyTree[Array]:
@@ -379,7 +379,7 @@ def _fitted(inputs: Inputs, layout: Layout, training: Training) -> Surrogate:
     nets = nets_for(sample.points)
     coordinates, basis = coordinates_for(inputs, nets)
     sample = sample._replace(points=coordinates.variables(sample.points))
-    net = _as_variables(inputs, coordinates, nets(0, inputs.dim, _JUDGING_NET))
+    net = _as_variables(inputs, coordinates, nets(0, inputs.dim, JUDGING_NET))
     fit = judged(basis, sample, net, training.is_design)
     return Surrogate(inputs, layout, coordinates, fit, nets)
 
