@@ -138,9 +138,10 @@ def latent_factor(inputs: Inputs) -> Float[np.ndarray, "dim dim"]:
     """Return the Cholesky factor of the correlations between the inputs' normal scores."""
     if isinstance(inputs, Product):
         return block_diag(*map(latent_factor, inputs.groups))
-    factor = (
-        np.asarray(inputs.factor, float) if isinstance(inputs, Correlated) else np.eye(inputs.dim)
-    )
+    if not isinstance(inputs, Correlated):
+        return np.eye(inputs.dim)
+    factor = np.asarray(inputs.factor, float)
+    factor = factor + np.diag(~factor.any(1))  # A constant has a score that nothing depends on.
     return factor / np.linalg.norm(factor, axis=1, keepdims=True)
 
 

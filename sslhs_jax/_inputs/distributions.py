@@ -96,7 +96,7 @@ class MultivariateNormal(eqx.Module):
 
     Args:
         mean: A vector, with one number for each input.
-        covariance: A symmetric, positive definite matrix.
+        covariance: A symmetric, positive semidefinite matrix. A table is matched by its labels.
     """
 
     mean: Float[ArrayLike, " inputs"]

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.sparse.csgraph import connected_components
 
 from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
 from .base import Inputs, Product, UnitCube
 from .built_in import Box, Copula, CorrelatedNormals, Normals
+from .covariance import cholesky_factor, independent_blocks
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .foreign.host import OnHost
 from .foreign.reading import Compiled, is_foreign, read_foreign
+from .labels import by_label
 from .names import NOISE, Form, Names, Place
 from .noise import Seed
 from .numpyro.laws import is_distribution as is_numpyro
@@ -28,6 +29,11 @@ from .salib import unless_salib
 from .shapes import as_vector
 
 _FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf` or `ppf`"
+_FOR_DATA = (
+    "For measured data, or a kernel density of them, pass "
+    '`scipy.stats.rv_histogram(numpy.histogram(data, "auto"), density=False)`, or fit a '
+    "distribution such as `scipy.stats.lognorm(*scipy.stats.lognorm.fit(data))`."
+)
 
 
 def read_inputs(inputs: Any) -> Inputs:
@@ -44,6 +50,8 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
     """A name holds one input or an array of them. A tuple of names shares a joint distribution."""
     groups: list[Inputs] = []
     entries: list[tuple[str, Form]] = []
+    dim = 0
+    _count(len(inputs))
     for key, item in inputs.items():
         names = key if isinstance(key, tuple) else (key,)
         if not all(isinstance(name, str) for name in names):
@@ -65,22 +73,30 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
         else:
             raise ValueError(f"The {len(key)} names {key} are given {group.dim} inputs.")
         groups.append(group)
+        dim = _count(dim + group.dim)
     return _join(groups, Names(tuple(entries)))
 
 
 def _read_product(items: Any, first: Place) -> Product:
     groups: list[Inputs] = []
-    dim = 0
-    for item in items if _is_sequence(items) else [items]:
+    items, dim = items if _is_sequence(items) else [items], 0
+    if len(items) and not isinstance(items[0], numbers.Number):  # Data get their own message.
+        _count(len(items))
+    for item in items:
         groups.append(_read_group(item, first + dim))
-        dim = whole_number("The number of inputs", dim + groups[-1].dim, 1, MAX_DIM)
+        dim = _count(dim + groups[-1].dim)
     return _join(groups, None)
+
+
+def _count(dim: int) -> int:
+    """Refuse too many inputs as soon as that shows, since reading each may take a while."""
+    return whole_number("The number of inputs", dim, 0, MAX_DIM)
 
 
 def _join(groups: list[Inputs], names: Names | None) -> Product:
     if not groups:
         raise ValueError("`inputs` is empty. Give at least one input.")
-    dim = whole_number("The number of inputs", sum(group.dim for group in groups), 1, MAX_DIM)
+    dim = _count(sum(group.dim for group in groups))
     merged = groups[:1]
     for group in groups[1:]:
         merged[-1:] = (
@@ -97,6 +113,7 @@ def _read_group(item: Any, first: Place) -> Inputs:
         )
     if _is_sequence(item) and len(item) == 2:
         item = Uniform(item[0], item[1])
+    item = by_label(item, first)
     if isinstance(item, Uniform):
         low, high = _vectors(first, low=item.low, high=item.high)
         _require(low <= high, first, "`low` is above `high`. Swap the bounds.")
@@ -130,7 +147,7 @@ def _read_group(item: Any, first: Place) -> Inputs:
             "marginals, and join them with `sj.GaussianCopula` or in the model."
         )
     hint = " For one input, write `[(low, high)]`." * isinstance(item, numbers.Number)
-    raise TypeError(f"{name} must be {_FORMS}, not {item!r}.{hint}")
+    raise TypeError(f"{name} must be {_FORMS}, not {item!r:.100}.{hint} {_FOR_DATA}")
 
 
 def _read_copula(copula: GaussianCopula, first: Place) -> Copula:
@@ -162,28 +179,14 @@ def _factor(
     inputs = f"Inputs {first} to {first + (dim - 1)}"
     if matrix.shape != (dim, dim):
         raise ValueError(f"{inputs}: `{name}` must have shape {(dim, dim)}, not {matrix.shape}.")
-    variances = abs(matrix.diagonal())
-    symmetric = (
-        abs(matrix - matrix.T) <= 1e-5 * (variances[None] * variances[:, None]) ** 0.5
-    ).all()
-    if isinstance(matrix, jax.core.Tracer):
-        return jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan), (0,) * dim
-    if not (np.isfinite(matrix).all() and symmetric and _is_positive_definite(matrix)):
+    is_traced = isinstance(matrix, jax.core.Tracer)
+    factor: Any = cholesky_factor(matrix) if is_traced or np.isfinite(matrix).all() else np.nan
+    if not is_traced and np.isnan(factor).any():
         raise ValueError(
-            f"{inputs}: `{name}` must be finite, symmetric and positive definite. "
-            "If an input is constant or follows from the others, compute it in the model."
+            f"{inputs}: `{name}` must be finite, symmetric and positive semidefinite. If it was "
+            "rounded or estimated pair by pair, set its negative eigenvalues to 0."
         )
-    labels = connected_components(matrix != 0, directed=False)[1]
-    blocks = np.unique(labels, return_index=True)[1][labels]
-    return np.linalg.cholesky((matrix + matrix.T) / 2), tuple(blocks.tolist())  # type: ignore[return-value]
-
-
-def _is_positive_definite(matrix: Float[np.ndarray, "dim dim"]) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return factor, independent_blocks(matrix)
 
 
 def _vectors(first: Place, **parameters: Any) -> list[Any]:

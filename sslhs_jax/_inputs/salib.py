@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._arguments import MAX_DIM, whole_number
 from .distributions import LogNormal, Normal, Uniform
 
 _PARAMETERS = {
@@ -24,6 +25,7 @@ def unless_salib(inputs: Any) -> Any:
         return inputs
     bounds, names, kinds = list(inputs["bounds"]), _names(inputs), inputs.get("dists")
     names = [*map(str, names)] or [f"x{number + 1}" for number in range(len(bounds))]
+    whole_number("The number of inputs", len(bounds), 0, MAX_DIM)
     kinds = ["unif"] * len(bounds) if kinds is None else list(kinds)
     counts = {inputs.get("num_vars", len(bounds)), *map(len, (bounds, names, set(names), kinds))}
     if len(counts) > 1:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
 from .distributions import LogNormal, Normal, Uniform
 from .names import Place
@@ -25,6 +26,7 @@ def as_vector(item: Any, first: Place) -> tuple[Any, tuple[int, ...] | None]:
         shape, item = item.batch_shape + item.event_shape, unwrapped(item)
     if len(shape) < 2 or math.prod(shape) == 0:
         return item, None
+    whole_number(f"The size of input {first}", math.prod(shape), 1, MAX_DIM)
     flat = {name: _array(each) + np.zeros(shape, np.int8) for name, each in parameters.items()}
     flat = {name: each.ravel() for name, each in flat.items()}
     try:

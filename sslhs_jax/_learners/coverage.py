@@ -13,7 +13,7 @@ from .jackknife import Jackknife, fit_jackknife, new_levels
 JUDGING_NET = 1_024
 
 _LINK = 0.7  # Of the typical distance. At 1, independent runs in two inputs would start to chain.
-_CHECKED_SHARE = 1 / 6
+_CHECKED_SHARE = 1 / 6  # A sparse polynomial checks its terms on about this share of the runs.
 _WIDE_GAP, _LUCK = 0.1, 7
 """A gap is wide from this probability, if random runs leave it less than once in exp(`_LUCK`)."""
 

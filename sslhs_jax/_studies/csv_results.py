@@ -24,7 +24,9 @@ from .._tables.ids import (
     is_label_name,
     numbers_in,
 )
+from .ledger import Ledger
 
+_ROUNDING = 0.01  # Of an input's range. A spreadsheet may save only the digits that it shows.
 _ROW_NUMBERS = ("index", "level_0", "X")
 """What pandas and R call old row numbers, which they put before the other columns."""
 
@@ -63,6 +65,7 @@ def read_results(
     pending: Asked,
     labels: Sequence[str],
     layout: Layout | None,
+    ledger: Ledger,
 ) -> Results:
     """Take the `chosen` columns for outputs, or else those that can be."""
     _, *names = (name.strip() for name in headers(labels, layout))
@@ -72,8 +75,13 @@ def read_results(
     key, ids = _ids(sheet, [*inputs.values(), *wanted], pending)
     inputs = {place: name for place, name in inputs.items() if name != key}
     if chosen is None:
-        free = [name for name in sheet.columns if name not in (key, flag, *inputs.values())]
         earlier = [layout.name] if layout and layout.name else wanted
+        absent_inputs = {
+            at: name for at, name in enumerate(names[: len(labels)]) if at not in inputs
+        }
+        taken = {key, flag, *inputs.values(), *earlier}
+        inputs |= _inputs_in_another_case(sheet, absent_inputs, taken, ids, ledger, len(labels))
+        free = [name for name in sheet.columns if name not in (key, flag, *inputs.values())]
         outputs = _outputs(sheet, free, key, earlier, pending)
     else:
         outputs = [chosen] if isinstance(chosen, str) else list(chosen)
@@ -100,6 +108,42 @@ def read_results(
 def _find(sheet: Sheet, name: str) -> str:
     """R's `read.csv` turns `y[0]` into `y.0.`."""
     return name if name in sheet.columns else re.sub(r"\W", ".", name)
+
+
+def _inputs_in_another_case(
+    sheet: Sheet, absent: dict[int, str], taken: set[Any], ids: list[int], ledger: Ledger, dim: int
+) -> dict[int, str]:
+    """Find a column such as `RATE` for the input `rate`, if it holds the points that were asked.
+
+    The name alone does not settle it, since an input `t` may well have an output `T`.
+    """
+    free = {_folded(name): name for name in sheet.columns if name not in taken}
+    is_asked = np.array([id_ in ledger.entries for id_ in ids])
+    points, found = ledger.points(np.array(ids)[is_asked], dim), {}
+    for place, label in absent.items():
+        name = free.get(_folded(label))
+        if not isinstance(name, str) or sheet.is_text(name) or not is_asked.any():
+            continue
+        if agrees_with_points(sheet.numbers([name])[name][is_asked], points[:, place]).all():
+            found[place] = name
+        else:
+            warnings.warn(
+                f"{sheet.path}: the column {name!r} does not hold the input {label!r} as it was "
+                "asked, so it counts as an output. If it is one, name the outputs in `columns`.",
+                stacklevel=4,
+            )
+    return found
+
+
+def agrees_with_points(
+    given: Float[np.ndarray, " rows"], asked: Float[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """Compare one input's column with the points that were asked. An empty cell agrees."""
+    return ~(np.abs(given - asked) > _ROUNDING * (np.ptp(asked) + np.abs(asked) / 10))
+
+
+def _folded(name: str | int) -> str:
+    return re.sub(r"\W", ".", str(name)).casefold()
 
 
 def _ids(sheet: Sheet, taken: list[str], pending: Asked) -> tuple[Any, list[int]]:

@@ -29,7 +29,10 @@ from .encoding import decode, encode, encode_inputs
 from .known_runs import with_known_runs
 
 MAX_EVALUATIONS = 50_000_000
+MAX_COORDINATES = 2_000_000_000
+"""A study holds all its points in memory, and so many coordinates take 16 GB."""
 
+_RANK_SLACK = 1e-3  # Another processor may invert a flat quantile function differently.
 _RANKS = np.array([0.01, 0.13, 0.29, 0.47, 0.61, 0.83, 0.99])
 
 
@@ -166,7 +169,16 @@ class Setup:
 
     def check(self) -> None:
         """Raise if the method cannot serve the budgets, or its arrays would be too large."""
-        check_size(self.plans[-1], 1, self.replications or 1)
+        plan, replications = self.plans[-1], self.replications or 1
+        check_size(plan, 1, replications)
+        # With a tolerance the budget is only a cap, which a run need not come near.
+        may_stop_at = max(plan.checkpoints[0], self.min_evaluations)
+        points = replications * (plan.evaluations if self.tolerance is None else may_stop_at)
+        if points * self.dim > MAX_COORDINATES:
+            raise ValueError(
+                f"The study would hold {points:,} points of {self.dim:,} inputs, over the limit of "
+                f"{MAX_COORDINATES:,} coordinates. Lower `budget`, or split it over several keys."
+            )
 
     def tolerances(self) -> tuple[Any, Any]:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
@@ -189,7 +201,19 @@ class Setup:
             found.append("the `inputs` differ")
         if (self.tolerance is None) != (other.tolerance is None):
             found.append("only one of them has `rtol` or `atol`")
+        if not self._has_the_runs_of(other):
+            found.append("the runs in `reuse` differ")
         return found
+
+    def _has_the_runs_of(self, other: "Setup") -> bool:
+        """Compare the `(points, values)` that were reused. The points are in the unit cube."""
+        counts = {(each.reused or {}).get("known", 0) for each in (self, other)}
+        if counts == {0} or len(counts) > 1:
+            return len(counts) == 1
+        (points, values, *_), (other_points, other_values, *_) = self.prior or (), other.prior or ()
+        return np.array_equal(values, other_values) and np.allclose(
+            points, other_points, rtol=0, atol=_RANK_SLACK
+        )
 
 
 def _method_named(name: str) -> type[Method]:

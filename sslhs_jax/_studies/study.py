@@ -38,7 +38,7 @@ from .._tables.reading import (
     read_told,
 )
 from . import storage
-from .csv_results import Results, headers, read_results
+from .csv_results import Results, agrees_with_points, headers, read_results
 from .encoding import decode
 from .ledger import Ledger
 from .setup import (
@@ -254,7 +254,7 @@ class Study:
         self._catch_up()
         pending = Asked(sorted(ledger.pending), "pending", ledger.entries)
         known = None if ledger.holds_only_substitutes() else ledger.layout
-        results = read_results(Sheet(path), columns, pending, labels, known)
+        results = read_results(Sheet(path), columns, pending, labels, known, ledger)
         ids = np.array(results.ids)
         left, before = np.ones(len(ids), bool), ledger.copy()
         try:
@@ -285,7 +285,7 @@ class Study:
         points = ledger.points(ids, len(labels))
         for place, column in results.inputs.items():
             given, asked = column[rows], points[:, place]
-            if (wrong := np.abs(given - asked) > 0.01 * (np.ptp(asked) + np.abs(asked) / 10)).any():
+            if (wrong := ~agrees_with_points(given, asked)).any():
                 raise ValueError(
                     f"{path}: id {ids[wrong.argmax()]} has {labels[place]} = {given[wrong][0]}, "
                     f"and was asked with {asked[wrong][0]}. Is the file of another study, or was "
@@ -498,8 +498,6 @@ class Study:
         self._catch_up()
         if ids is not None:
             return read_ids(ids, ledger.entries)
-        if not ledger.pending:
-            raise ValueError("No points are waiting for values. Call `ask` first.")
         return Asked(sorted(ledger.pending), "pending", ledger.entries)
 
     def _read(

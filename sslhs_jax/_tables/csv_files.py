@@ -1,6 +1,5 @@
 """CSV files as text, in the forms that scripts and spreadsheets write, and their numbers."""
 
-import codecs
 import contextlib
 import csv
 import io
@@ -10,12 +9,16 @@ import re
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 from jaxtyping import Shaped
 
 from .containers import is_id_name
 from .ids import is_label_name, numbers_in
 
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
+"""A spreadsheet computes a cell that starts so, unless one more apostrophe marks it as text."""
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = re.compile(r"|-?nan|<?na>?|n/a|null|none|[+-]?inf(inity)?|#[a-z/0-9]+[!?]?", re.I)
 _NUMBER = re.compile(r"[+\-\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
@@ -39,7 +42,7 @@ Cells = list[tuple[int, str]]
 def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
     with Path(path).expanduser().open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(columns)
+        writer.writerow(f"'{name}" if _FORMULA.match(name) else name for name in columns)
         writer.writerows(zip(*(each.tolist() for each in columns.values()), strict=True))
 
 
@@ -48,7 +51,7 @@ class Sheet:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
-        self._delimiter, header, lines = _table(path, _text(Path(path).expanduser().read_bytes()))
+        self._delimiter, header, lines = _table(path, _text(path))
         if not lines:
             raise ValueError(f"{path} has a header, but no rows. Have the jobs ended?")
         named = [name for name in header if name]
@@ -149,14 +152,15 @@ def _is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell.lower() in _BOOLEANS
 
 
-def _text(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    try:
-        text = data.decode("utf-8")
-    except UnicodeDecodeError:  # Numbers are ASCII in any code page, and this is the commonest.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+def _text(path: str | os.PathLike[str]) -> str:
+    # A threshold of 1 keeps the library from rejecting a table for looking unlike prose.
+    decoded = charset_normalizer.from_path(
+        Path(path).expanduser(), cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+    ).best()
+    if decoded is None:
+        raise ValueError(f"{path} is not a text file. Save it as CSV in UTF-8.")
+    # Joined files repeat their byte order mark, and the `copy` of Windows appends a Ctrl-Z.
+    return str(decoded).replace("\ufeff", "").rstrip("\x1a")
 
 
 def _table(path: Any, text: str) -> tuple[str, list[str], list[Line]]:
@@ -225,6 +229,7 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
     """Read a line as a header, which NumPy writes as a comment."""
     first, *rest = cells
     names = rest if (first, delimiter) == ("#", " ") else [first.removeprefix("# ").strip(), *rest]
+    names = [name.removeprefix("'").strip() if _FORMULA.match(name) else name for name in names]
     return ["" if _NO_NAME.fullmatch(name) else name for name in names]
 
 

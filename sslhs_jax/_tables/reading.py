@@ -227,6 +227,8 @@ def _widest(array: np.ndarray) -> np.ndarray:
 
 
 def _check_length(length: int, count: int) -> None:
+    if length and not count:
+        raise ValueError("No points are waiting for values. Call `ask` first.")
     if length != count:
         raise ValueError(
             f"There are {count:,} points, but {length:,} values. Give one for each point, along "

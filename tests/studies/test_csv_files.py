@@ -1,9 +1,11 @@
 """A results file is read as its writer meant it, or refused with its cause."""
 
+import csv
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
@@ -122,7 +124,9 @@ def test_failed_jobs_stay_pending_and_inputs_are_checked(path):
     assert_array_equal(study.values, study.points["speed"])
 
 
-@pytest.mark.parametrize("name", ["id", "ID", "run", "index", "value", "substituted", "Länge"])
+@pytest.mark.parametrize(
+    "name", ["id", "ID", "run", "index", "value", "substituted", "Länge", "=1+1", "'-x"]
+)
 def test_an_input_may_have_any_name(name, path):
     study = new_study({name: (1, 2), "OD": (3, 4)})
     study.ask_csv(path)
@@ -213,3 +217,40 @@ def test_an_empty_column_is_never_dropped_in_silence(path):
     text = "id,stress,remark\n" + "".join(f"{id_},1.5,\n" for id_ in range(16))
     with pytest.warns(UserWarning, match=r"\['remark'\] hold no numbers"):
         assert_allclose(tell_text(new_study(), path, text).values, 1.5)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "-x", "+x", "\t=1"])
+def test_a_name_that_looks_like_a_formula_is_written_as_text(name, path):
+    study = new_study({name: (1, 2)})
+    study.ask_csv(path)
+    header, *rows = csv.reader(path.read_text().splitlines())
+    assert header == ["id", f"'{name}"]
+    for saved in (header[1], name):  # A spreadsheet may keep the apostrophe, or drop it.
+        lines = [f"{id_},{point},7" for id_, point in rows]
+        told = tell_text(new_study({name: (1, 2)}), path, "\n".join([f"id,{saved},out", *lines]))
+        assert_array_equal(told.values, np.full(16, 7))
+
+
+def test_a_column_in_another_case_is_an_input_only_if_it_holds_that_input(path):
+    def text(study, time):
+        rows = zip(study.ids, study.ask()["rate"], time, strict=True)
+        return "\n".join(["ID,RATE,T,STRESS", *(f"{i},{a},{t},7" for i, a, t in rows)])
+
+    study = new_study({"rate": (0, 1), "t": (0, 1)})
+    assert_array_equal(tell_text(study, path, text(study, study.ask()["t"])).values, np.full(16, 7))
+    study = new_study({"rate": (0, 1), "t": (0, 1)})
+    with pytest.warns(UserWarning, match="'T' does not hold the input 't'"):
+        tell_text(study, path, text(study, 300 + study.ids))
+    assert [*study.values] == ["T", "STRESS"]
+
+
+@settings(max_examples=60)
+@given(
+    st.text("aeTÄäöüßéèñçå°µ²€_", min_size=1, max_size=12),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_a_name_survives_each_encoding_that_spreadsheets_save(tmp_path_factory, name, encoding):
+    text = f"id,x{name},other\n0,1.5,2\n1,2.5,3\n".encode(encoding)
+    assume(encoding != "cp1252" or "\ufffd" in text.decode(errors="replace"))
+    study = tell_text(new_study(), tmp_path_factory.mktemp("csv") / "file", text)
+    assert [*study.values] == [f"x{name}", "other"]

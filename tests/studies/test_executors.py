@@ -108,14 +108,10 @@ def test_a_run_ends_when_dask_has_no_workers_or_is_closed(monkeypatch, is_closed
             assert_stops(client.get_executor(), "None", "lost all its workers")
 
 
-def test_a_pool_that_breaks_after_a_cancellation_ends_its_workers():
-    others, start = set(multiprocessing.active_children()), SPAWN.Event()
-    with ProcessPoolExecutor(2, SPAWN, initializer=start.wait) as pool:
-        futures = [pool.submit(troubled, [1], "crash") for _ in range(50)]
-        is_cancelled = executors.cancel(futures[-2])
-        start.set()
-        assert is_cancelled
-        assert isinstance(futures[-1].exception(timeout=60), BrokenExecutor)
+def test_a_pool_whose_worker_dies_leaves_no_other_behind():
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(2, SPAWN) as pool:
+        assert_stops(pool, "crash", "executor lost")
     assert set(multiprocessing.active_children()) <= others
 
 

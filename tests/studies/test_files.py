@@ -10,6 +10,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PureWindowsPath
 
 import jax
@@ -328,3 +329,51 @@ def test_a_point_on_the_step_of_a_discrete_input_may_round_either_way():
     assert same_round(saved, one_step)
     assert not same_round(saved, all_steps)
     assert not same_round(saved, one_shift)
+
+
+def test_a_full_disk_loses_no_finished_evaluation(tmp_path):
+    resource = pytest.importorskip("resource")
+    paid, before = [], resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def simulate(y):
+        paid.append(y[0])
+        if len(paid) == 5:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1, before[1]))
+        return y[0]
+
+    def run(checkpoint):
+        with ThreadPoolExecutor(4) as pool:
+            box = sj.BlackBox(simulate, executor=pool)
+            return sj.estimate(box, 1, key=0, budget=150, checkpoint=tmp_path / checkpoint)
+
+    try:
+        with pytest.raises(OSError, match="disk") as caught:
+            run("full")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert sorted(caught.value.study.values) == sorted(paid)
+    caught.value.study.save(tmp_path / "elsewhere")
+    assert run("elsewhere").evaluations == len(paid) == len(set(paid))
+
+
+def test_a_checkpoint_refuses_other_runs_in_reuse(tmp_path):
+    points = np.random.default_rng(0).random((20, 2))
+
+    def run(*reuse):
+        box = sj.BlackBox(np.sum)
+        return sj.estimate(box, 2, key=0, budget=16, reuse=reuse, checkpoint=tmp_path / "study")
+
+    assert run(points, points.sum(1)).mean == run(points, points.sum(1)).mean
+    for other in [(points, 2 * points.sum(1)), (points**2, points.sum(1)), (points[1:], range(19))]:
+        with pytest.raises(sj.StudyFileError, match="runs in `reuse` differ"):
+            run(other[0], np.array(other[1], float))
+
+
+def test_a_study_whose_points_cannot_fit_in_memory_is_refused():
+    options = {"key": 0, "budget": 50_000_000}
+    for stopping in ({}, {"rtol": 0.01}):
+        with pytest.raises(ValueError, match="coordinates"):
+            sj.Study(1_000, method=sj.Auto(max_rounds=1), **options, **stopping)
+    with pytest.raises(ValueError, match="coordinates"):
+        sj.Study(1_000, key=0, budget=64, method=sj.MonteCarlo()).extend(50_000_000)
+    assert len(sj.Study(1_000, method=sj.MonteCarlo(), rtol=0.01, **options).ids) < 10_000

@@ -321,3 +321,23 @@ def test_another_name_is_refused(named):
 def test_a_substitute_is_matched_by_name():
     with pytest.raises(TypeError, match="same form"):
         new_study().tell([{"a": 1.0, "b": 2.0}, None], [0, 1], substitute={"a": 0.0})
+
+
+def test_values_with_ids_may_be_told_twice_even_if_they_ended_a_round():
+    for name, arguments in LABELLED.items():
+        study = new_study()
+        ids, values = study.ids, load(study.ask())
+        for _ in range(2):
+            study.tell(*arguments(ids, values))
+        assert_array_equal(told(study), values, name)
+    with pytest.raises(ValueError, match="No points are waiting"):
+        study.tell(values)
+
+
+def test_columns_of_runs_that_were_sorted_alone_are_refused():
+    runs = pd.DataFrame(np.random.default_rng(0).random((30, 3)), columns=["a", "b", "load"])
+    inputs, runs = {"a": (0, 1), "b": (0, 1)}, runs.sort_values("load")
+    with pytest.raises(ValueError, match="sorted alone"):
+        sj.Surrogate.fit(inputs, {"a": runs.a, "b": runs.b.sort_values()}, runs.load.to_numpy())
+    with pytest.raises(ValueError, match="differ in their index"):
+        sj.Surrogate.fit(inputs, {"a": runs.a, "b": runs.b}, runs.load.sort_index())

@@ -1,11 +1,9 @@
 """Views of SciPy's, chaospy's and OpenTURNS' distributions. None of the three is imported."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import sys
-import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -14,7 +12,7 @@ import numpy as np
 from ..._numerics.arrays import namespace
 from .tables import MAX_MISSING_MASS
 from .vetting import BULK
-from .view import Function, Rows, Unusable, View, quietly
+from .view import LIBRARY_LOCK, Function, Rows, Unusable, View, quietly
 
 _OPENTURNS_DIGITS = 11
 """Of a discrete value, that its cdf resolves. OpenTURNS itself blurs values by 1e-14."""
@@ -93,24 +91,30 @@ def scipy_content(distribution: Any) -> Hashable | None:
 
 def chaospy_view(distribution: Any) -> View:
     """chaospy spreads each whole number over a unit interval, and leaves rounding to its user."""
-    distribution = _without_global_draws(distribution)
     dim, independent = len(distribution), not distribution.stochastic_dependent
     whole = np.array([_is_whole(distribution, place) for place in range(dim)])
     if whole.any() and not independent:
         raise Unusable("chaospy does not round whole numbers on which other inputs may depend")
 
+    @_seeded_numpy()
     def quantile(ranks: Rows) -> Rows:
         points = distribution.inv(ranks.T).T
         return np.where(whole, np.round(points) + 0.0, points)
 
+    @_seeded_numpy()
+    def cdf(points: Rows) -> Rows:
+        return distribution.fwd((points + whole / 2).T).T
+
+    @_seeded_numpy()
     def density(points: Rows) -> Rows:
         return distribution.pdf(points.T, decompose=True).T
 
-    view = View(dim, quantile, lambda points: distribution.fwd((points + whole / 2).T).T)
+    view = View(dim, quantile, cdf)
     if not independent:
         return dataclasses.replace(view, independent=False)
     try:
-        ends = distribution.lower, distribution.upper
+        with _seeded_numpy():
+            ends = distribution.lower, distribution.upper
     except Exception as error:  # The distribution's own code may raise anything.
         raise Unusable(f"its bounds raised {error!r}") from None
     low, high = (np.where(whole, np.round(end), end) for end in ends)
@@ -119,35 +123,19 @@ def chaospy_view(distribution: Any) -> View:
     )
 
 
-def _without_global_draws(distribution: Any) -> Any:
-    """Return a copy whose numerical inverses halve their brackets.
+@contextlib.contextmanager
+def _seeded_numpy() -> Iterator[None]:
+    """Seed `numpy.random`, and then restore the user's state.
 
-    chaospy cuts them where `numpy.random` says, which would move the user's random state and give
-    other points at each call. It has no option for that, so the copy's methods see other globals.
+    The numerical inverses of chaospy cut their brackets at random, and it has no option for that.
     """
-
-    def seeing(function: Any, **modules: Any) -> Any:
-        scope = function.__globals__ | modules
-        return types.FunctionType(
-            function.__code__, scope, None, function.__defaults__, function.__closure__
-        )
-
-    def altered(module: Any, **members: Any) -> Any:
-        return types.SimpleNamespace(**vars(module) | members)
-
-    chaospy, numpy = sys.modules["chaospy"], altered(np, random=altered(np, random=lambda: 0.5))
-    steady = altered(chaospy, approximate_inverse=seeing(chaospy.approximate_inverse, numpy=numpy))
-    copies: dict[int, Any] = {}
-    try:
-        distribution = copy.deepcopy(distribution, copies)
-    except TypeError as error:
-        raise Unusable(f"it cannot be copied ({error})") from None
-    for part in (each for each in copies.values() if isinstance(each, chaospy.Distribution)):
-        for name in ("_get_inv", "_ppf", "_lower", "_upper"):
-            method = getattr(getattr(part, name), "__func__", None)
-            if method and "approximate_inverse" in method.__code__.co_names:
-                setattr(part, name, types.MethodType(seeing(method, chaospy=steady), part))
-    return distribution
+    with LIBRARY_LOCK:
+        state = np.random.get_state()
+        np.random.seed(0)
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
 
 
 def _is_whole(distribution: Any, place: int) -> bool:

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -21,7 +20,7 @@ from ..._workarounds.deadlocks import map_rows_on_host
 from ..base import Inputs, Vector
 from .tables import Knots, look_up
 from .vetting import BULK, Slack, confirmed, find_fault, for_each_input, repair, spread_of
-from .view import Rows, Unusable, View, quietly
+from .view import LIBRARY_LOCK, Rows, Unusable, View, quietly
 
 _SLACK = Slack(1e-4, 1e-6)
 _TAIL_SLACK = Slack(1e-2, 1e-9)
@@ -31,7 +30,6 @@ _ONLY_ONCE = (
     "A distribution that is not written in JAX has no second derivatives. "
     "Use NumPyro's version of it, or `gradient=sj.ScoreFunction()`."
 )
-_LOCK = threading.RLock()  # Libraries keep caches, and callbacks run in threads.
 _NEGLIGIBLE = 1e-9
 """A point of a joint distribution may be moved if it lies in a corner this unlikely."""
 
@@ -58,7 +56,7 @@ class Source:
     def __init__(self, view: View, key: Hashable) -> None:
         self.view = view
         ranks = for_each_input(BULK, view)
-        with _LOCK, quietly():
+        with LIBRARY_LOCK, quietly():
             self.bulk: Rows = np.full(ranks.shape, np.nan)
             try:
                 self.bulk = self._claimed(ranks)
@@ -82,7 +80,7 @@ class Source:
     def __call__(self, ranks: Rows) -> Rows:
         invalid = np.isnan(ranks)
         ranks = np.where(invalid, 0.5, ranks)
-        with _LOCK, quietly():
+        with LIBRARY_LOCK, quietly():
             if self._tables is not None:
                 return np.where(invalid, np.nan, self._look_up(self._tables, ranks))
             mend = self._mend_tails if self.view.independent else self._mend_corners

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +14,9 @@ from ..._numerics.arrays import namespace
 Rows = Float[np.ndarray | Array, "count dim"]
 Function = Callable[[Any], Rows]
 """It maps `Rows`: NumPy's on the host, and JAX's inside a traced program."""
+
+LIBRARY_LOCK = threading.RLock()
+"""Held while another library computes, since libraries keep caches and callbacks run in threads."""
 
 
 class Unusable(ValueError):

@@ -14,6 +14,8 @@ from ..._learners.coverage import wide_gaps
 from ..._learners.jackknife import LEAST_CLUSTERS, Jackknife, wild_run
 from ..._model.outputs import Layout
 from ..._sampling.sample import Sample
+from ..._tables.containers import index_of
+from ..._tables.ids import Asked, check_same_order
 from ..._tables.reading import Rows, read_many
 
 Points = Float[np.ndarray, "count dim"]
@@ -30,6 +32,7 @@ def read_points(given: Any, inputs: Inputs, owner: str) -> Points:
         keys = labels if names is None or {*labels} <= {*columns} else names.keys
         if missing := [key for key in keys if key not in columns]:
             raise ValueError(f"The points of {owner} lack {missing}. Give a column for each input.")
+        check_same_order([index_of(given[key]) for key in keys], Asked([], "call", ()))
         given = [np.atleast_1d(given[key]) for key in keys]
         if len({*map(len, given)}) > 1:
             raise ValueError(f"The columns of the points of {owner} differ in length.")
@@ -66,7 +69,7 @@ def _paired(points: Any, values: Any, owner: str) -> Any:
     Labels on the values alone are the numbers of the points' rows.
     """
     own = _row_labels(points)
-    if type(values) is dict and _ID not in values:
+    if isinstance(values, dict) and _ID not in values:
         return {key: _paired(points, each, owner) for key, each in values.items()}
     for kind, labels in _row_labels(values).items():
         if kind not in own or len(labels) != len(own[kind]):
@@ -83,13 +86,14 @@ def _paired(points: Any, values: Any, owner: str) -> Any:
             values = {key: np.asarray(values[key]) for key in columns} | {
                 _ID: np.arange(len(labels))
             }
-        else:
+        elif not isinstance(values, dict):
             values = values.reset_index(drop=True)
     return values
 
 
 def _row_labels(table: Any) -> dict[str, np.ndarray]:
-    labels = {"index": np.asarray(table.index)} if hasattr(table, "reset_index") else {}
+    first: Any = next(iter(table.values()), None) if isinstance(table, dict) else table
+    labels = {"index": np.asarray(first.index)} if hasattr(first, "reset_index") else {}
     if _ID in getattr(table, "columns", table if isinstance(table, dict) else ()):
         labels[_ID] = np.asarray(table[_ID])
     return labels

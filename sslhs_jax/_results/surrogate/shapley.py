@@ -23,6 +23,7 @@ Effects = Float[np.ndarray, "dim outputs"]
 _BATCHES, _POINTS, _MOST_CHAINS = 16, 2**18, 2**15
 _REPLICATED_BATCHES = 4  # The replicates share their noise, so their differences need fewer chains.
 _PLANE_POINTS = 2_048
+_JITTER = 1e-10  # It lets a singular correlation be factored in any order of the inputs.
 
 
 def shapley_effects(
@@ -43,7 +44,7 @@ def shapley_effects(
     batches, replicates = [], []
     for batch in range(_BATCHES):
         unit = nets(batch, 3 * dim, chains).reshape(chains, dim, 3)
-        scores, by_step, order = _chains(unit, factor @ factor.T)
+        scores, by_step, order = _chains(unit, factor @ factor.T + _JITTER * np.eye(dim))
         variables, plane = to_variables(scores), (scores @ slopes).T
         known = _by_input(((by_step @ slopes) ** 2).transpose(2, 0, 1), order) - _gains(
             plane, order

@@ -22,15 +22,18 @@ Net = Callable[[int, int], Variables]
 SMALL_NET = 8_192
 """The replicates are read on so many points, and the surrogate itself on at least as many."""
 
-_LARGEST_NET = 2**19
+_LARGEST_NET = 2**19  # It takes a few seconds.
 _MOST_WORK, _WORK_OF_AN_OUTPUT = 2**24, 8  # In points times inputs. An output must be sorted.
-_POINTS_A_RUN = 16
-_MOST_KEPT = 2**21
+_POINTS_A_RUN = 16  # The net's error is then small beside that of the runs, even for a poor fit.
+_NET_FACTOR = 32
+"""A net of this over the unexplained share errs less at the 99th percentile than the fit does."""
+
+_MOST_KEPT = 2**21  # Simulated values, or about 50 MB with their sorted copies.
 _BATCHES = 8  # Independent nets make up the large one, so that their spread gives its error.
 _ATOM = 4  # So many equal values are no accident of rounding.
 _RESIDUAL_SHARE = 0.5  # Of the change that the residuals make, which is taken for an error.
 _UNSEEN = 0.5  # Of one run's probability: what may lie beyond the most extreme run.
-_SLACK = 8 * np.finfo(float).eps
+_SLACK = 8 * np.finfo(float).eps  # More than standardising a value and a limit can round off.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over the unit interval.
 
 
@@ -71,9 +74,8 @@ class Simulation(NamedTuple):
         """Return the statistic and its error, in the output's own units."""
         if kind != "cdf":
             value, stderr = self._standardised(kind, arguments)
-            return (kind != "std") * self.mean + self.scale * value, self.scale * np.where(
-                self.scale, stderr, 0
-            )
+            shift = 0 if kind == "std" else self.mean
+            return shift + self.scale * value, self.scale * np.where(self.scale, stderr, 0)
         # The slack keeps an atom that was rounded in standardising on its own side of a limit.
         limits = arguments - self.mean + _SLACK * (abs(self.mean) + self.scale)
         limits = limits / self.scale if self.scale else np.sign(limits)
@@ -88,12 +90,12 @@ class Simulation(NamedTuple):
             return np.reshape(found, (len(rows), len(arguments)))
 
         value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
-        # The nets may agree although one more point at either end would change the answer.
-        longer = np.pad(self.whole, 1, "edge")
-        of_net = np.hypot(
-            of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5,
-            abs(of_each(np.stack([longer[:-2], longer[2:]])) - value).max(0),
-        )
+        of_net = of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
+        if kind not in ("mean", "std"):
+            # Nets may agree on a count of points, although one more would change the answer.
+            longer = np.pad(self.whole, 1, "edge")
+            shifted = of_each(np.stack([longer[:-2], longer[2:]]))
+            of_net = np.hypot(of_net, abs(shifted - value).max(0))
         of_fit = np.hypot(spread_of(of_each(self.replicates)), _RESIDUAL_SHARE * (value - bare))
         return value, np.hypot(of_fit, of_net)
 
@@ -103,7 +105,8 @@ class Simulator:
 
     def __init__(self, fit: Jackknife, net: Net, unexplained: float) -> None:
         self.fit, self._net = fit, net
-        wanted = max(2 / max(unexplained, 1 / _LARGEST_NET), _POINTS_A_RUN * fit.sample.size)
+        for_fit = _NET_FACTOR / max(unexplained, 1 / _LARGEST_NET)
+        wanted = max(for_fit, _POINTS_A_RUN * fit.sample.size)
         affordable = _MOST_WORK / (fit.basis.dim + _WORK_OF_AN_OUTPUT * len(fit.scale))
         self.size = max(SMALL_NET, 1 << int(np.log2(min(wanted, affordable, _LARGEST_NET))))
 

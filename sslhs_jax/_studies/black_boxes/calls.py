@@ -17,9 +17,9 @@ from ..._inputs.names import (
     warn_of_a_plain_dict,
     with_whole_seeds,
 )
-from . import executors
 from .black_box import BlackBox
-from .guard import Guard
+from .executors import WatchedExecutor
+from .model_call import ModelCall
 
 _MAX_SUBMITTED = 10_000
 _DEFAULT_BATCHES = 32
@@ -48,9 +48,9 @@ class Calls:
     def __init__(self, box: BlackBox, args: Any, names: Names | None) -> None:
         self._names, self._is_plain = names, False
         self._box, self._args = box, () if args is None else (args,)
-        self._executor = None if box.executor is None else executors.Watched(box.executor)
+        self._executor = None if box.executor is None else WatchedExecutor(box.executor)
         self.waiting: collections.deque[Call] = collections.deque()
-        self._submitted: dict[Future[Any], tuple[Call, Guard]] = {}
+        self._submitted: dict[Future[Any], tuple[Call, ModelCall]] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._breakdown: BrokenExecutor | None = None
 
@@ -86,8 +86,10 @@ class Calls:
     def cancel(self) -> None:
         """Drop the calls that have not begun."""
         self.waiting.clear()
+        if self._breakdown is not None:
+            return  # A broken pool of Python 3.11 raises if it meets a cancelled future.
         for future in reversed(list(self._submitted)):
-            if not future.done() and executors.cancel(future):
+            if not future.done() and future.cancel():
                 del self._submitted[future]
 
     def abandon(self) -> list[Outcome]:
@@ -107,12 +109,12 @@ class Calls:
                 return Outcome(call, box.function(*arguments))
             except Exception as error:
                 return Outcome(call, error=error)
-        guard = Guard(box.function)
+        wrapper = ModelCall(box.function)
         try:
-            future = self._executor.submit(guard, *arguments)
+            future = self._executor.submit(wrapper, *arguments)
         except Exception as error:
-            return self._failure(call, guard, error)
-        self._submitted[future] = call, guard
+            return self._failure(call, wrapper, error)
+        self._submitted[future] = call, wrapper
         future.add_done_callback(self._finished.put)
         return None
 
@@ -131,21 +133,21 @@ class Calls:
             self._breakdown = self._executor.check() or found
 
     def _outcome(self, future: Future[Any]) -> Outcome:
-        call, guard = self._submitted[future]
+        call, wrapper = self._submitted[future]
         if not future.done():
-            executors.cancel(future)
+            future.cancel()
             return Outcome(call, error=self._breakdown, is_lost=True)
         error = CancelledError() if future.cancelled() else future.exception()
         if error is not None:
-            return self._failure(call, guard, error)
+            return self._failure(call, wrapper, error)
         try:
-            return Outcome(call, guard.output(future.result()))
+            return Outcome(call, wrapper.output(future.result()))
         except Exception as unreadable:
             return Outcome(call, error=unreadable, is_lost=True)
 
-    def _failure(self, call: Call, guard: Guard, error: BaseException) -> Outcome:
-        """Blame the model only on its guard's word."""
-        if (model_error := guard.model_error(error)) is not None:
+    def _failure(self, call: Call, wrapper: ModelCall, error: BaseException) -> Outcome:
+        """Blame the model only if the wrapper saw it raise."""
+        if (model_error := wrapper.model_error(error)) is not None:
             return Outcome(call, error=model_error)
         if isinstance(error, BrokenExecutor):
             self._check_executor(error)

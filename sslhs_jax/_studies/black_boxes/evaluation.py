@@ -57,6 +57,7 @@ class Batch:
         self._failed_layout: Layout | None = None
         self._first_stop: tuple[Outcome, str] | None = None
         self._must_stop = False
+        self._saving_error: OSError | None = None
 
     def evaluate(self) -> None:
         ids = sorted(self._ledger.pending)
@@ -70,6 +71,8 @@ class Batch:
                 if outcome.error is None:
                     self._take(outcome)
             raise
+        if self._saving_error is not None:
+            raise self._saving_error
         if not (self._failures or self._losses):
             return
         if self._throw or self._must_stop:
@@ -117,12 +120,20 @@ class Batch:
         for id_, row, is_fine in zip(call.ids, rows, usable, strict=True):
             if is_fine:
                 ledger.tell(id_, row, False)
-        self._on_progress(int(usable.sum()))
+        self._report(int(usable.sum()))
         if not usable.all():
             ids = np.array(call.ids)[~usable].tolist()
             failed = Call(ids, call.points[~usable], call.attempt)
             self._fail(failed, _not_finite(), is_at_every_point=True)
         return self._substitute()
+
+    def _report(self, evaluations: int) -> None:
+        """If the disk is full, start no further call, but keep the values of those that run."""
+        try:
+            self._on_progress(evaluations)
+        except OSError as error:
+            self._saving_error, self._must_stop = error, True
+            self._calls.cancel()
 
     def _retry(self, call: Call) -> bool:
         may_retry = call.attempt < self._box.retries and not self._must_stop
@@ -161,7 +172,7 @@ class Batch:
             for id_ in ids:
                 ledger.tell(id_, substitute, True)
                 del self._failures[id_]
-            self._on_progress(len(ids))
+            self._report(len(ids))
 
     def _stop(self, outcome: Outcome, remedy: str) -> None:
         assert outcome.error is not None

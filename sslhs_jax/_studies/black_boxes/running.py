@@ -83,13 +83,16 @@ def _finish(
                 can_spare = {*study._can_spare()}
                 Batch(box, args, ledger, setup, can_spare, throw, on_progress).evaluate()
         except BaseException as error:
-            if isinstance(error, EvaluationError):
-                error.study = study
+            if isinstance(error, EvaluationError | OSError):
+                error.study = study  # type: ignore[union-attr]
                 error.add_note(
-                    "Finished evaluations are in `error.study`, and in the checkpoint if there is "
-                    "one. From a checkpoint, the same call goes on."
+                    "Finished evaluations are in `error.study`, and `error.study.save(path)` keeps "
+                    "them. The same call goes on from that file, or from its own `checkpoint`."
                 )
-            save()
+            try:
+                save()
+            except OSError as unsaved:
+                error.add_note(f"The checkpoint lacks the latest evaluations: {unsaved}")
             raise
 
 

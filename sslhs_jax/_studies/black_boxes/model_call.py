@@ -1,0 +1,134 @@
+"""A wrapper around one call of the model, which tells its failures from those of the executor.
+
+Workers need not have this library. So the part that runs on them is pickled by value, and uses
+only the standard library and cloudpickle.
+"""
+
+import contextlib
+import functools
+import os
+import pickle
+import sys
+import traceback
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+_PICKLED = b"pickled output:"
+_TRACEBACK_SHOWN = 3_000  # Dask replaces an exception that has a much longer message.
+
+
+class WorkerError(Exception):
+    """The text of an exception in another process, with its traceback."""
+
+
+class ModelCall:
+    """An executor calls this in place of the model. Its token marks what the model raised."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
+        self._function, self._token, self._process = function, uuid.uuid4().hex, os.getpid()
+        self._has_run = False
+        self._raised: BaseException | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial, (_WorkerFunction(), self._function, self._token)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if os.getpid() != self._process:  # The executor has forked, and pickled nothing.
+            return _call_on_worker(self._function, self._token, *arguments)
+        self._has_run = True
+        try:
+            return self._function(*arguments)
+        except BaseException as error:
+            self._raised = error
+            raise
+
+    def output(self, result: Any) -> Any:
+        """Return the model's output, given what the executor returned."""
+        if result is None and not self._has_run:
+            raise RuntimeError("The executor returned None in place of the model's output.")
+        if not (isinstance(result, bytes) and result.startswith(_PICKLED)):
+            return result
+        try:
+            return pickle.loads(result.removeprefix(_PICKLED))
+        except Exception as error:
+            raise pickle.UnpicklingError(
+                f"The output cannot be unpickled. Return numbers or NumPy arrays: {error!r}"
+            ) from error
+
+    def model_error(self, error: BaseException) -> BaseException | None:
+        """Return what the model raised in this very call, given what the executor raised."""
+        if self._raised is not None:
+            return self._raised
+        if self._token not in str(error):  # Some executors pass on only an exception's text.
+            return None
+        if not hasattr(error, "model_traceback"):
+            return error
+        details = vars(error)
+        original: BaseException = WorkerError(details["model_summary"])
+        with contextlib.suppress(Exception):  # The exception's class may exist on workers alone.
+            if isinstance(loaded := pickle.loads(details["model_pickle"]), BaseException):
+                original = loaded
+        # Unlike an assignment, this works for a frozen dataclass too.
+        object.__setattr__(original, "__cause__", WorkerError(f"\n{details['model_traceback']}"))
+        return original
+
+
+class _WorkerFunction:
+    """Unpickles as `_call_on_worker`, whichever pickler the executor uses."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _call_on_worker(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (_pickled_worker_function(),)
+
+
+@functools.cache
+def _pickled_worker_function() -> bytes:
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    return cloudpickle.dumps(_call_on_worker)
+
+
+def _call_on_worker(function: Callable[..., Any], token: str, *arguments: Any) -> Any:
+    """Send back only what any process can unpickle, since an executor may hang on anything else."""
+    try:
+        output = function(*arguments)
+    except BaseException as error:
+        if type(error).__name__ == "Reschedule":  # This is a signal to Dask, and no failure.
+            raise
+        report = _portable_error(error, token)
+    else:
+        return output if _is_plain(output) else _PICKLED + _pickled(output)
+    raise report  # Inside the handler it would drag the original along as its context.
+
+
+def _portable_error(error: BaseException, token: str) -> RuntimeError:
+    text = "".join(traceback.format_exception(error))
+    report = RuntimeError(f"The model raised in call {token}:\n{text[-_TRACEBACK_SHOWN:]}")
+    summary = "".join(traceback.format_exception_only(error)).strip()
+    vars(report).update(model_traceback=text, model_summary=summary)
+    with contextlib.suppress(pickle.PicklingError):
+        vars(report).update(model_pickle=_pickled(error))
+    return report
+
+
+def _is_plain(output: Any) -> bool:
+    if type(output).__module__ == "numpy" and hasattr(output, "dtype"):
+        return output.dtype.kind in "biufc"
+    return type(output) in (float, int)
+
+
+def _pickled(value: Any) -> bytes:
+    """Prefer `pickle`, under which a class of the user's script comes back as the same class."""
+    for pickler in (pickle, cloudpickle):
+        try:
+            return pickler.dumps(value)
+        except Exception as error:
+            cause = repr(error)
+    raise pickle.PicklingError(
+        f"The output cannot be pickled. Return numbers or NumPy arrays: {cause}"
+    )

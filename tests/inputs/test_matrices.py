@@ -1,0 +1,142 @@
+"""A covariance may be singular, and its labels are matched to the inputs' names."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from checks import assert_within_errors
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import sslhs_jax as sj
+from sslhs_jax._inputs.covariance import cholesky_factor
+
+NAMES = ("area", "depth", "porosity")
+COVARIANCE = pd.DataFrame([[1, 0.1, 0], [0.1, 4, 2.4], [0, 2.4, 9]], NAMES, NAMES)
+MEAN = pd.Series([1.0, 2.0, 3.0], NAMES)
+
+
+def points_of(inputs):
+    return sj.Study(inputs, key=0, budget=16, method=sj.MonteCarlo()).to_pandas(pending=True)
+
+
+def kernel(length, size=20):
+    x = np.linspace(0, 1, size)
+    return jnp.exp(-0.5 * (x[:, None] - x[None]) ** 2 / length**2)
+
+
+@given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 30))
+def test_a_factor_of_any_rank_and_units_gives_its_matrix_back(seed, dim, rank):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-8, 8, dim) * (rng.random(dim) > 0.1)
+    root = units[:, None] * rng.normal(size=(dim, rank))
+    matrix = root @ root.T
+    factor, deviations = cholesky_factor(matrix), matrix.diagonal() ** 0.5
+    assert not np.triu(factor, 1).any()
+    assert (abs(factor @ factor.T - matrix) <= 1e-6 * np.outer(deviations, deviations)).all()
+
+
+def test_inputs_with_a_correlation_of_one_are_equal():
+    points = points_of(sj.GaussianCopula([(0, 1)] * 3, [[1, 1, 0], [1, 1, 0], [0, 0, 1]]))
+    assert_array_equal(points["y[0]"], points["y[1]"])
+
+
+@pytest.mark.parametrize("matrix", [[[1, 1.001], [1.001, 1]], [[0, 1e-9], [1e-9, 1]], -np.eye(2)])
+def test_a_matrix_that_is_no_covariance_is_refused(matrix):
+    with pytest.raises(ValueError, match="positive semidefinite"):
+        points_of(sj.MultivariateNormal([0, 0], matrix))
+    assert np.isnan(jax.jit(cholesky_factor)(np.array(matrix, float))).all()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_smooth_field_can_be_traced_and_differentiated(x64):
+    def variance_of_average(length):
+        return sj.estimate(
+            lambda y: y.mean() ** 2,
+            sj.MultivariateNormal(np.zeros(20), kernel(length)),
+            key=0,
+            budget=512,
+            method=sj.MonteCarlo(),
+            replications=16,
+            gradient=sj.Pathwise(),
+        ).mean
+
+    with jax.enable_x64(x64):
+        found = jax.jvp(variance_of_average, (0.3,), (1.0,))
+        exact = jax.jvp(lambda length: kernel(length).mean(), (0.3,), (1.0,))
+    for runs, truth in zip(found, exact, strict=True):
+        assert abs(runs.mean() - truth) < 4 * runs.std(ddof=1) / len(runs) ** 0.5
+
+
+def test_runs_of_a_smooth_field_can_be_reused():
+    covariance, rng = np.asarray(kernel(0.5, 16)), np.random.default_rng(0)
+    inputs = sj.MultivariateNormal(np.zeros(16), covariance)
+    points = rng.multivariate_normal(inputs.mean, covariance, 40)
+    box = sj.BlackBox(lambda y: y.mean() ** 2)
+    result = sj.estimate(box, inputs, key=0, budget=32, reuse=(points, points.mean(1) ** 2))
+    assert_within_errors(result, covariance.mean())
+
+
+def test_equal_inputs_share_their_shapley_effect():
+    inputs = sj.MultivariateNormal(np.zeros(3), [[1, 1, 0], [1, 1, 0], [0, 0, 1]])
+    points = np.random.default_rng(0).normal(size=(60, 2))[:, [0, 0, 1]]
+    effects = sj.Surrogate.fit(inputs, points, points.sum(1)).shapley_effects()
+    assert_allclose(effects.value, [0.4, 0.4, 0.2], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        lambda table: table,
+        lambda table: table[::-1].rename(columns=str.upper),
+        lambda table: table.reset_index(drop=True),
+        lambda table: pl.DataFrame(table.to_dict("list")),
+        xr.DataArray,
+    ],
+)
+def test_labelled_parameters_are_matched_to_the_names(container):
+    order = ["depth", "porosity", "area"]
+    table, plain = container(COVARIANCE.loc[order, order]), COVARIANCE.to_numpy()
+    expected = points_of({NAMES: sj.MultivariateNormal(MEAN.to_numpy(), plain)})
+    assert points_of({NAMES: sj.MultivariateNormal(MEAN[::-1], table)}).equals(expected)
+    # Without names, the first labelled parameter sets the order.
+    assert_array_equal(points_of(sj.MultivariateNormal(MEAN, table)), expected)
+
+
+def test_labelled_vectors_are_matched_and_other_labels_go_by_position():
+    expected = points_of({NAMES: sj.Normal(MEAN.to_numpy(), MEAN.to_numpy())})
+    assert points_of({NAMES: sj.Normal(MEAN[::-1], MEAN)}).equals(expected)
+    other = MEAN.set_axis(["x", "y", "z"])
+    assert points_of({NAMES: sj.Normal(other, other[::-1])}).equals(expected)
+    with pytest.raises(ValueError, match="does not match"):
+        points_of({NAMES: sj.Normal(MEAN.set_axis(["depth", "area", "phi"]))})
+
+
+@pytest.mark.parametrize("form", [np.array, list, pd.Series, stats.gaussian_kde])
+@pytest.mark.parametrize("holder", [lambda x: x, lambda x: [x], lambda x: {"x": x}])
+def test_measured_data_are_refused_with_a_remedy_that_works(form, holder):
+    data = np.random.default_rng(0).random(20_000)
+    with pytest.raises(TypeError, match="rv_histogram") as caught:
+        points_of(holder(form(data)))
+    assert len(str(caught.value)) < 600
+    histogram = stats.rv_histogram(np.histogram(data, "auto"), density=False)
+    assert points_of(holder(histogram)).iloc[:, 1].between(0, 1).all()
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        lambda: {f"x{number}": "not even read" for number in range(10_001)},
+        lambda: {f"x{number}": sj.Normal(np.zeros(6_000)) for number in range(2)} | {"y": None},
+        lambda: {"x": sj.Normal(np.zeros((10**6, 1)), np.ones(10**6))},
+        lambda: [None] * 10_001,
+    ],
+)
+def test_too_many_inputs_are_refused_before_they_are_read(inputs):
+    with pytest.raises(ValueError, match="over the limit of 10,000"):
+        points_of(inputs())
