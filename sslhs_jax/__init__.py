@@ -1,6 +1,7 @@
 """Means and failure probabilities of costly models. Start at `estimate` and `probability`."""
 
 from . import blocks, plot, problems
+from ._black_boxes import BlackBox
 from ._estimate import estimate
 from ._estimate_gradient import estimate_gradient
 from ._gradients import AcrossJumps, CentralDifference, GradientWarning, Pathwise, ScoreFunction
@@ -13,7 +14,7 @@ from ._results.sensitivity import Sensitivity
 from ._results.status import EvaluationError, NonFiniteError, Status
 from ._results.surrogate.value import Surrogate
 from ._sampling.strata import Strata
-from ._studies import BlackBox, Study, StudyFileError
+from ._studies import Study, StudyFileError
 
 __version__ = "0.3.0"
 

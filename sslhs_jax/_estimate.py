@@ -10,34 +10,33 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
+from ._black_boxes import BlackBox, estimate_black_box
 from ._engine.driver import run_replications
 from ._engine.job import Job
 from ._engine.learning import Context, LearningPlan
-from ._engine.outcome import Outcome
 from ._engine.placement import choose_placement
 from ._engine.plan import Method, Plan
+from ._engine.run import Outcome
 from ._engine.tolerance import make_tolerance
-from ._gradients import AcrossJumps, Gradient, zero_with_slope, zero_with_statistic
+from ._gradients import AcrossJumps, Gradient, zero_with_derivative, zero_with_statistic
 from ._inputs import Inputs, read_inputs
-from ._inputs.noise import warn_if_seeds_repeat
+from ._inputs.built_in import warn_if_seeds_repeat
 from ._methods import SSLHS, Probability
 from ._methods.request import Request
-from ._model.calling import trace_model
-from ._model.integrand import Integrand
-from ._model.limit_states import as_margin
+from ._model.integrand import Integrand, trace_model
+from ._model.outputs import as_margin
+from ._results.origin import Origin
 from ._results.result import Result, Setting, assemble
 from ._results.rounding import rounding_in_model
-from ._results.slopes import Origin
 from ._results.status import report
 from ._reuse import known_points, prior_arrays, with_reuse
-from ._studies import BlackBox, estimate_black_box
 from ._studies.known_runs import with_known_runs
 from ._tracing.program import Program
 from ._workarounds.deadlocks import in_turn
 from ._workarounds.meshes import with_plain_types
 from ._workarounds.staging import frozen, holds_tracer
 
-_zero_with_slope = with_plain_types(zero_with_slope)
+_zero_with_derivative = with_plain_types(zero_with_derivative)
 _zero_with_statistic = with_plain_types(zero_with_statistic)
 
 
@@ -197,9 +196,11 @@ def build_result(
     result = _reported(frozen(job), outcomes, replicated, throw)
     if gradient is None or not holds_tracer(job):
         return result
-    zeros = _zero_with_slope(gradient, throw, job, outcomes)
+    zeros = _zero_with_derivative(gradient, throw, job, outcomes)
     slope = result._setting.layout.unflatten(zeros if replicated else zeros[0])
-    return result._with_slopes(slope, functools.partial(_zero_with_statistic, throw, job, outcomes))
+    return result._with_derivatives(
+        slope, functools.partial(_zero_with_statistic, throw, job, outcomes)
+    )
 
 
 @with_plain_types

@@ -10,22 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._black_boxes import BlackBox
 from ._engine.job import Job
-from ._engine.outcome import Outcome
 from ._engine.plan import Method
+from ._engine.run import Outcome
 from ._engine.tolerance import Tolerance
 from ._estimate import build_result, check_and_plan, run_job
-from ._gradients.doubts import warn_of, warn_of_unread
+from ._gradients.diagnostics import warn_of, warn_of_unread
 from ._gradients.error_bars import Parameters, derivative_of, guarded_by, is_constant, with_the_flow
 from ._inputs import Inputs, read_inputs
 from ._methods import SSLHS, Sobol
 from ._methods.nets import MIN_BUDGET
 from ._methods.request import Request
-from ._model.calling import trace_model
-from ._model.integrand import Integrand
-from ._model.order import key_orders, reordered
+from ._model.integrand import Integrand, trace_model
+from ._model.outputs import key_orders, reordered
 from ._results.result import Result
-from ._studies import BlackBox
 from ._tracing.program import Program, with_derivative_rules
 from ._workarounds.custom_rules import refuse_derivatives
 from ._workarounds.staging import frozen, holds_tracer
@@ -102,16 +101,18 @@ def estimate_gradient(
         runs = run_job(job, devices, progress, throw)
         if not guarded.count:
             return runs, runs
-        whole, doubts = with_the_flow(job, runs, program, parameters, tolerance, budget)
-        warn_of(doubts, callbacks=throw)
+        whole, diagnostics = with_the_flow(job, runs, program, parameters, tolerance, budget)
+        warn_of(diagnostics, callbacks=throw)
         return runs, whole
 
     runs, whole = attempt(job)
     if tolerance and not holds_tracer(whole) and (runs.converged & ~whole.converged).any():
         # The flow has cancelled some of the rest, which must then meet the tolerance of their sum.
         job = dataclasses.replace(job, tolerance=_at_the_total(tolerance, whole).of_one_of_two())
-        spent, whole = whole.tally.evaluations, attempt(job)[1]
-        whole = eqx.tree_at(lambda a: a.tally.evaluations, whole, spent + whole.tally.evaluations)
+        spent, whole = whole.counters.evaluations, attempt(job)[1]
+        whole = eqx.tree_at(
+            lambda a: a.counters.evaluations, whole, spent + whole.counters.evaluations
+        )
 
     job = dataclasses.replace(job, tolerance=tolerance)
     result = build_result(job, whole, None, replicated=replications is not None, throw=throw)

@@ -6,12 +6,12 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._black_boxes import BlackBox
 from ._estimate import carry_out
 from ._gradients import AcrossJumps
 from ._methods import Probability
 from ._methods.request import Request
 from ._results.result import Result
-from ._studies import BlackBox
 
 
 def probability(

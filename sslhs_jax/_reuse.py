@@ -13,8 +13,7 @@ from ._arguments import as_key
 from ._inputs import Inputs
 from ._methods import SSLHS, Probability, Reuse
 from ._methods.request import Request
-from ._quadrature.prior import Prior
-from ._quadrature.record import Record
+from ._quadrature.record import Prior, Record
 from ._results.kept import for_records, over_records, require_values
 from ._results.printing import is_concrete
 from ._results.result import Result, Setting

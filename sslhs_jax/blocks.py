@@ -1,11 +1,14 @@
 """The paper's steps, as pure functions on the unit cube. They work under `jit` and `vmap`."""
 
-from ._methods.sslhs.level_weights import inverse_variance_weights
-from ._polynomials.basis import design_matrix, legendre, total_order_indices
-from ._polynomials.least_squares import least_squares, project
-from ._polynomials.sobol_variances import (
+from ._methods.sslhs.levels import inverse_variance_weights
+from ._polynomials import (
+    design_matrix,
+    least_squares,
+    legendre,
+    project,
     sobol_variance,
     superposition_dimension,
+    total_order_indices,
     total_sobol_variances,
     truncation_dimension,
 )

@@ -12,10 +12,9 @@ from ._inputs import read_inputs
 from ._inputs.names import labels_of
 from ._inputs.scores import REACH
 from ._learners.boundary import margins_at
-from ._model.calling import trace_model
-from ._model.integrand import Integrand
+from ._model.integrand import Integrand, trace_model
 from ._results.distribution import Distribution
-from ._results.picking import Output, picker
+from ._results.printing import Output, picker
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
 from ._results.surrogate.value import Surrogate

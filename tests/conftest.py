@@ -22,8 +22,8 @@ import jax
 import pytest
 
 from sslhs_jax._engine import steps
+from sslhs_jax._workarounds.compiling import make_room_to_compile
 from sslhs_jax._workarounds.host import host_arithmetic
-from sslhs_jax._workarounds.memory_maps import make_room_to_compile
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int, PyTree
 from .._learners.blend import MAX_SAMPLES
 from .._model.integrand import Evaluable
 from .._quadrature.rule import MAX_KEPT
-from .._workarounds.batching import in_batches
+from .._workarounds.platforms import in_batches
 from .job import Job
 from .learning import LearningPlan
 from .placement import Placement, within_transformation
@@ -46,8 +46,8 @@ class Chunking(NamedTuple):
     points: int | None = None
     """The points that a large model takes at a time, if they are fewer than a cell has."""
 
-    def kernel(self, plan: CompiledPlan[Any], phase: int) -> Kernel:
-        return Kernel(plan.phases[phase], plan.scratch, self.blocks[phase], self.points)
+    def kernel(self, plan: CompiledPlan[Any], kind: int) -> Kernel:
+        return Kernel(plan.round_kinds[kind], plan.scratch, self.blocks[kind], self.points)
 
     def numbers(self, chunk: int) -> Int[np.ndarray, " size"]:
         """Number a chunk's replications. Padding repeats the last."""
@@ -75,7 +75,7 @@ def is_small(
 
     Apart, a round takes three calls and passes through memory.
     """
-    has_many_short_rounds = len(plan.phases) == 1 and len(plan.schedule) > _FEW_ROUNDS
+    has_many_short_rounds = len(plan.round_kinds) == 1 and len(plan.schedule) > _FEW_ROUNDS
     return (
         placement.is_cpu
         and placement.mesh is None
@@ -101,23 +101,27 @@ def choose_chunking(
     `work` counts the numbers that the model computes for a point.
     """
     check_size(plan, outputs, replications)
-    phases, held = plan.phases, _numbers_held(plan, outputs)
-    room = _CPU_STORED_NUMBERS if placement.is_cpu else placement.room
+    round_kinds, held = plan.round_kinds, _numbers_held(plan, outputs)
+    capacity = _CPU_STORED_NUMBERS if placement.is_cpu else placement.capacity
     points = _points_at_once(work, placement, chunk_size)
     cells = [
-        _cells_at_once(phase.samples, numbers, placement, points)
-        for phase, numbers in zip(phases, held.cells, strict=True)
+        _cells_at_once(kind.samples, numbers, placement, points)
+        for kind, numbers in zip(round_kinds, held.cells, strict=True)
     ]
     # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
-    runs = [n if placement.is_cpu else n // p.max_cells for n, p in zip(cells, phases, strict=True)]
-    most = chunk_size or max(1, min(*runs, room // (held.summaries + held.state)))
+    runs = [
+        n if placement.is_cpu else n // p.max_cells for n, p in zip(cells, round_kinds, strict=True)
+    ]
+    most = chunk_size or max(1, min(*runs, capacity // (held.summaries + held.state)))
     lanes = placement.devices * placement.threads
     turns = -(-replications // (most * lanes))
     each = -(-replications // (turns * lanes))
-    blocks = tuple(max(1, min(n // each, p.max_cells)) for n, p in zip(cells, phases, strict=True))
+    blocks = tuple(
+        max(1, min(n // each, p.max_cells)) for n, p in zip(cells, round_kinds, strict=True)
+    )
     size = each * placement.devices
     chunking = Chunking(replications, -(-replications // size), size, blocks, placement)
-    if points // each < max(phase.samples for phase in phases):
+    if points // each < max(kind.samples for kind in round_kinds):
         chunking = chunking._replace(points=max(1, points // each))
     if not placement.is_cpu:
         return chunking
@@ -125,8 +129,8 @@ def choose_chunking(
         return _with_the_model_apart(chunking, plan, outputs, may_stop, points)
     kinds, counts = np.array([round_[:2] for round_ in plan.schedule], np.int64).T
     blocks = tuple(
-        _thrifty_block(plan, np.where(kinds == phase, counts, 0), most, may_stop)
-        for phase, most in enumerate(blocks)
+        _thrifty_block(plan, np.where(kinds == kind, counts, 0), most, may_stop)
+        for kind, most in enumerate(blocks)
     )
     return chunking._replace(blocks=blocks)
 
@@ -134,14 +138,14 @@ def choose_chunking(
 def _with_the_model_apart(
     chunking: Chunking, plan: CompiledPlan[Any], outputs: int, may_stop: bool, at_once: int
 ) -> Chunking:
-    phases = plan.phases
+    round_kinds = plan.round_kinds
     points = np.array([round_.evaluations for round_ in plan.schedule], np.int64)
 
     most = _cells_at_once(1, plan.dim + outputs, chunking.placement, at_once)
     most = max(1, most // chunking.size)
-    pairs = zip(chunking.blocks, phases, strict=True)
+    pairs = zip(chunking.blocks, round_kinds, strict=True)
     return chunking._replace(
-        blocks=tuple(min(block, _few_of(phase.max_cells)) for block, phase in pairs),
+        blocks=tuple(min(block, _few_of(kind.max_cells)) for block, kind in pairs),
         apart=_thrifty_block(plan, points, most, may_stop),
         points=None,
     )
@@ -199,8 +203,8 @@ def _few_of(cells: int) -> int:
 
 def _points_at_once(work: int, placement: Placement, chunk_size: int | None) -> int:
     """Count the points for which the model's own arrays have room."""
-    room = _CPU_MODEL_NUMBERS if placement.is_cpu else placement.room * _EXACT_NUMBERS
-    points = max(1, room // max(work, 1))
+    capacity = _CPU_MODEL_NUMBERS if placement.is_cpu else placement.capacity * _EXACT_NUMBERS
+    points = max(1, capacity // max(work, 1))
     if placement.is_cpu:
         points = min(points, max(_CPU_LEAST_POINTS, _CPU_CACHED_NUMBERS // max(work, 1)))
     return points if chunk_size is None else min(points, chunk_size * _CPU_SAMPLES)
@@ -209,7 +213,7 @@ def _points_at_once(work: int, placement: Placement, chunk_size: int | None) -> 
 def _cells_at_once(samples: int, numbers: int, placement: Placement, points: int) -> int:
     if placement.is_cpu:
         return max(1, min(min(points, _CPU_SAMPLES) // samples, _CPU_NUMBERS // numbers))
-    return max(1, min(points // samples, placement.room // numbers))
+    return max(1, min(points // samples, placement.capacity // numbers))
 
 
 def check_size(plan: Plan, outputs: int, replications: int) -> None:
@@ -248,10 +252,10 @@ def _numbers_held(plan: CompiledPlan[Any], outputs: int) -> _Held:
         conclusion = plan.conclude(state, one, jnp.ones(outputs, bool))
         return state, plan.freeze(state, jnp.zeros(2, jnp.uint32), one, conclusion)
 
-    phases, shapes = plan.phases, jax.eval_shape(state_and_record)
+    round_kinds, shapes = plan.round_kinds, jax.eval_shape(state_and_record)
     per_cell = tuple(
-        phase.samples * (plan.dim + phase.work + phase.drawing_work + outputs) for phase in phases
+        kind.samples * (plan.dim + kind.work + kind.drawing_work + outputs) for kind in round_kinds
     )
-    per_round = max(phase.max_cells * phase.summary_size(outputs) for phase in phases)
+    per_round = max(kind.max_cells * kind.summary_size(outputs) for kind in round_kinds)
     per_run, per_result = (sum(leaf.size for leaf in jax.tree.leaves(each)) for each in shapes)
     return _Held(per_cell, per_round, per_run, per_result)

@@ -15,7 +15,6 @@ from . import learning_driver, programs, steps
 from .chunks import Chunking, choose_chunking, is_small
 from .job import Job, is_reviewed_after
 from .learning import LearningPlan
-from .outcome import Outcome
 from .placement import (
     Placement,
     aligned_zeros,
@@ -25,7 +24,7 @@ from .placement import (
 )
 from .plan import CompiledPlan
 from .progress import Progress, progress_bar
-from .run import Run
+from .run import Outcome, Run
 
 # An interrupt must wait for the call in progress, so rounds are joined up to these evaluations.
 _JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK = 2**15, 2**19
@@ -70,7 +69,7 @@ def _get_ready(job: Job, devices: Sequence[Any] | None) -> tuple[Job, Chunking, 
     for one_at_a_time in (False, True):
         placement = choose_placement(devices, job.replications, may_block=one_at_a_time)
         apart = is_small(job.plan, job.integrand.outputs, job.replications, placement)
-        plan = job.plan.with_room() if apart else job.plan
+        plan = job.plan.with_spare_capacity() if apart else job.plan
         placed = placement.share(dataclasses.replace(job, plan=plan))
         chunking = _chunking(placed, placement, apart)
         may_block = steps.compile_ahead(chunking, placed) and placement.is_cpu
@@ -100,7 +99,7 @@ def _run_chunk(
         if placement.is_cpu:  # An interrupt cannot empty its queue, so keep that short.
             before.rounds.block_until_ready()
         if bar.is_shown:
-            spent = int(placement.fetch(runs.tally.evaluations)[: chunking.count(chunk)].sum())
+            spent = int(placement.fetch(runs.counters.evaluations)[: chunking.count(chunk)].sum())
             if chunk == 0 and last.concludes:
                 bar.show_estimate(_first_estimate(plan, runs))
             bar.add(spent - shown)
@@ -122,7 +121,7 @@ def _next_call(job: Job, first: int, most_evaluations: int) -> range:
     evaluations = schedule[first].evaluations
     while last + 1 < len(schedule) and not is_reviewed_after(job, schedule[last]):
         evaluations += schedule[last + 1].evaluations
-        if evaluations > most_evaluations or schedule[last + 1].phase != schedule[first].phase:
+        if evaluations > most_evaluations or schedule[last + 1].kind != schedule[first].kind:
             break
         last += 1
     return range(first, last + 1)
@@ -140,6 +139,6 @@ def _stack(chunking: Chunking, chunks: Iterable[Outcome], stop_at_failure: bool)
         first, count = chunk * chunking.size, chunking.count(chunk)
         for all_, new in zip(jax.tree.leaves(stacked), jax.tree.leaves(outcomes), strict=True):
             all_[first : first + count] = new[:count]
-        if stop_at_failure and outcomes.tally.failed.any():
+        if stop_at_failure and outcomes.counters.failed.any():
             break
     return jax.device_put(stacked, may_alias=True)

@@ -24,9 +24,8 @@ from .._quadrature.record import Record
 from .._quadrature.rule_record import CELL
 from .._sampling.streams import substream_key
 from .._workarounds.host import narrowed
-from .outcome import Outcome, outcome_of
 from .plan import Conclusion, Method, Plan
-from .run import Tally
+from .run import Counters, Outcome, outcome_of
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
 
@@ -164,7 +163,7 @@ class Replication:
     ) -> None:
         self.plan, self.is_dependent = plan, context.is_dependent
         self.state = plan.method.start(substream_key(key, np.uint32(number)), context, outputs)
-        self.tally = Tally.empty(plan.dim, outputs, np)
+        self.counters = Counters.empty(plan.dim, outputs, np)
         self.checked = CheckedEstimate.blank(outputs)
         self.shortfall, self.converged, self.spared = np.inf, False, 0
         self._batch: Any = None
@@ -174,7 +173,7 @@ class Replication:
     @property
     def done(self) -> bool:
         has_ended = self._batch is None and self.state.spent >= self.plan.evaluations
-        return bool(has_ended or self.converged or self.tally.failed)
+        return bool(has_ended or self.converged or self.counters.failed)
 
     def ask(self, most: int | None = None) -> Float[np.ndarray, "count dim"]:
         """Return the next points of the open round. If none is open, learn and open one."""
@@ -203,12 +202,12 @@ class Replication:
         values = np.asarray(values, float)
         is_excused = ~np.isfinite(values).all(1)
         if is_excused.any():
-            has_a_value = not is_excused.all() or np.isfinite(self.tally.least).all()
+            has_a_value = not is_excused.all() or np.isfinite(self.counters.least).all()
             is_excused &= (self.can_spare() | may_fill) & has_a_value
             self.spared += int((is_excused & self.can_spare()).sum())
         nodes, self._asked = self._asked, None
-        self.tally = self.tally.with_values(nodes.points, values, is_excused)
-        if self.tally.failed:
+        self.counters = self.counters.with_values(nodes.points, values, is_excused)
+        if self.counters.failed:
             return
         if not self._told:
             self.state = self.state.begin(self._batch)
@@ -226,8 +225,10 @@ class Replication:
         """Return it as it stood at the latest estimate, in the run's precision."""
         record = dataclasses.replace(self.plan.method.record(self.plan, self), spared=self.spared)
         record = self._narrowed(record)
-        tally, converged = self._narrowed((self.tally, self.converged))
-        return self._narrowed(outcome_of(self.plan, self._conclusion(), record, tally, converged))
+        counters, converged = self._narrowed((self.counters, self.converged))
+        return self._narrowed(
+            outcome_of(self.plan, self._conclusion(), record, counters, converged)
+        )
 
     @property
     def _closed_round(self) -> Round:
@@ -246,14 +247,14 @@ class Replication:
         return self.plan.method.conclude(self.state, self.checked, self.shortfall)
 
     def _conclusion(self) -> Conclusion:
-        varies = self.tally.varies | self.plan.is_probability
+        varies = self.counters.varies | self.plan.is_probability
         return Conclusion.of_one_level(self._narrowed(self.checked.estimate), varies)
 
     def _review(self, tolerance: Tolerance, must_go_on: bool) -> None:
-        estimate, tally = self._conclusion().estimate, self.tally
-        passed = tolerance.check(estimate, tally.varies, 1, tally.evaluations, least_dof=0)
+        estimate, counters = self._conclusion().estimate, self.counters
+        passed = tolerance.check(estimate, counters.varies, 1, counters.evaluations, least_dof=0)
         self.converged = bool(passed == CHECKS_TO_STOP) and not must_go_on
-        self.shortfall = float(tolerance.shortfall(estimate)) if tally.varies.any() else np.inf
+        self.shortfall = float(tolerance.shortfall(estimate)) if counters.varies.any() else np.inf
 
     def _narrowed(self, tree: Any) -> Any:
         return narrowed(tree, self.state.precision)

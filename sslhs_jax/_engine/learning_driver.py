@@ -21,17 +21,17 @@ from .._inputs.mapping import in_units
 from .._model.integrand import Integrand
 from .._numerics.arrays import padded
 from .._tracing.program import Program
-from .._workarounds.batching import any_in_batch
 from .._workarounds.deadlocks import may_block
 from .._workarounds.host import for_each_on_host, host_arithmetic, stack_trees
+from .._workarounds.platforms import any_in_batch
 from .._workarounds.staging import at_hand
 from . import rounds
 from .chunks import check_size, model_batch, thrifty_block
 from .job import Job
 from .learning import Context, LearningPlan, Replication
-from .outcome import Outcome
 from .placement import Placement, choose_placement, within_transformation
 from .progress import Progress, progress_bar
+from .run import Outcome
 
 _MAX_PIECE, _MAX_PIECE_NUMBERS = 2**13, 2**21  # A larger round is taken in pieces.
 _STEP_POINTS, _STEP_BYTES = 2**16, 2**27  # The runs that go in step ask for and hold about so much.
@@ -60,7 +60,7 @@ def run_eagerly(
                     for number in range(first, min(first + size, job.replications))
                 ]
             outcomes += _finish(job, runs, model, bar)
-            if stop_at_failure and any(run.tally.failed for run in runs):
+            if stop_at_failure and any(run.counters.failed for run in runs):
                 break
     return stack_trees(outcomes + outcomes[-1:] * (job.replications - len(outcomes)))
 

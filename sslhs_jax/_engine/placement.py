@@ -38,7 +38,7 @@ class Placement(NamedTuple):
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         """The numbers that a batch may hold on an accelerator."""
         return self.memory // _TEMPORARIES
 
@@ -47,7 +47,7 @@ class Placement(NamedTuple):
 
         A CPU gains nothing from a batch of long steps, in which each run waits for the slowest.
         """
-        return 1 if self.is_cpu else max(1, self.room // numbers)
+        return 1 if self.is_cpu else max(1, self.capacity // numbers)
 
     def share(self, tree: _Tree) -> _Tree:
         """Give every device a copy."""
@@ -110,9 +110,9 @@ def default_device() -> Any:
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     """Make an array that a CPU device can take over without a copy."""
     size = math.prod(shape) * dtype.itemsize
-    room = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % _XLA_ALIGNMENT
-    return room[start : start + size].view(dtype).reshape(shape)
+    capacity = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
+    start = -capacity.ctypes.data % _XLA_ALIGNMENT
+    return capacity[start : start + size].view(dtype).reshape(shape)
 
 
 @contextlib.contextmanager

@@ -36,14 +36,14 @@ class Cell(NamedTuple):
     """In the unit cube."""
     local: Float[Array, "samples dim"]
     """The same points, with their stratum stretched to the unit cube."""
-    live: Bool[Array, " samples"]
+    mask: Bool[Array, " samples"]
     """False on padding, which repeats the first point."""
     context: Any = None
     """Whatever else the method needs to summarise the cell."""
 
 
 class Round(NamedTuple):
-    phase: int
+    kind: int
     """A place in the plan's phases."""
     cells: int
     evaluations: int
@@ -53,7 +53,7 @@ class Round(NamedTuple):
     """Whatever else its phase must know of it. All rounds of a plan have as many numbers."""
 
 
-class Turn(NamedTuple):
+class TracedRound(NamedTuple):
     """A round as compiled code sees it. It is data, so one compilation serves many budgets."""
 
     number: Index
@@ -61,12 +61,12 @@ class Turn(NamedTuple):
     stage: Int[Array, " numbers"]
 
     @staticmethod
-    def of(row: Int[Array, " numbers+2"]) -> "Turn":
-        return Turn(row[0], row[1], row[2:])
+    def of(row: Int[Array, " numbers+2"]) -> "TracedRound":
+        return TracedRound(row[0], row[1], row[2:])
 
 
 @dataclasses.dataclass(frozen=True)
-class Phase(abc.ABC, Generic[State]):
+class RoundKind(abc.ABC, Generic[State]):
     """A kind of round. Equal phases share a compilation, whatever plan they are in."""
 
     dim: int
@@ -88,7 +88,7 @@ class Phase(abc.ABC, Generic[State]):
         return (self.dim + self.samples) * outputs
 
     @abc.abstractmethod
-    def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
+    def propose(self, state: State, key: Key, round_: TracedRound, index: Index) -> Cell:
         """Draw one cell from the replication's key."""
 
     @abc.abstractmethod
@@ -96,7 +96,7 @@ class Phase(abc.ABC, Generic[State]):
         """Reduce a cell's values to what `update` needs."""
 
     @abc.abstractmethod
-    def update(self, state: State, turn: Turn, summaries: Any) -> State:
+    def update(self, state: State, round_: TracedRound, summaries: Any) -> State:
         """Close a round. Summaries past its own cells are junk."""
 
 
@@ -182,9 +182,9 @@ class CompiledPlan(Plan, Generic[State]):
 
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, "rounds numbers"]:
-        """The schedule, as `Turn.of` reads it."""
+        """The schedule, as `TracedRound.of` reads it."""
         for each in self.schedule:  # Cells past the room would be dropped without a sign.
-            assert not each.cells or each.cells <= self.phases[each.phase].max_cells
+            assert not each.cells or each.cells <= self.round_kinds[each.kind].max_cells
         rounds = enumerate(self.schedule)
         return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)
 
@@ -199,19 +199,19 @@ class CompiledPlan(Plan, Generic[State]):
 
     @property
     def cell_size(self) -> int:
-        return self.phases[self.schedule[-1].phase].samples
+        return self.round_kinds[self.schedule[-1].kind].samples
 
     @functools.cached_property
     def width(self) -> int:
         """Room for the points of any round."""
-        return max(phase.max_cells * phase.samples for phase in self.phases)
+        return max(kind.max_cells * kind.samples for kind in self.round_kinds)
 
     def look_up(self, field: str, round_: Index) -> Array:
         """Read a field of `Round` for a round that is only known at run time."""
         column = np.array([getattr(each, field) for each in self.schedule], np.int32)
         return jnp.asarray(column)[round_]
 
-    def with_room(self) -> "CompiledPlan[State]":
+    def with_spare_capacity(self) -> "CompiledPlan[State]":
         """Return the same plan with its arrays rounded up, so that nearby budgets share phases."""
         return self
 
@@ -220,7 +220,7 @@ class CompiledPlan(Plan, Generic[State]):
 
     @property
     @abc.abstractmethod
-    def phases(self) -> tuple[Phase[State], ...]: ...
+    def round_kinds(self) -> tuple[RoundKind[State], ...]: ...
 
     @abc.abstractmethod
     def init(self, outputs: int) -> State:

@@ -10,14 +10,13 @@ from jaxtyping import Array, Int
 
 from .._arguments import Key
 from .._quadrature.record import Index
-from .._workarounds.batching import for_each
-from . import outcome, rounds, run
+from .._workarounds.platforms import for_each
+from . import rounds, run
 from .chunks import Chunking
 from .job import Job
-from .outcome import Outcome
 from .placement import Placement
-from .plan import CompiledPlan, Turn
-from .run import Run
+from .plan import CompiledPlan, TracedRound
+from .run import Outcome, Run
 from .tolerance import Tolerance
 
 propose = jax.jit(rounds.propose, static_argnums=(0, 1))
@@ -40,9 +39,9 @@ def start(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def take_rounds(chunking: Chunking, phase: int, job: Job, runs: Run, span: Int[Array, " 2"]) -> Run:
+def take_rounds(chunking: Chunking, kind: int, job: Job, runs: Run, span: Int[Array, " 2"]) -> Run:
     """Take the rounds from `span[0]` to `span[1]`. On a GPU, they are one and the same."""
-    advance = functools.partial(_take_round, chunking, phase, True, job)
+    advance = functools.partial(_take_round, chunking, kind, True, job)
     if not chunking.placement.is_cpu:  # It would wait for a loop's condition.
         return advance(runs, span[0])
     return lax.fori_loop(span[0], span[1] + 1, lambda number, runs: advance(runs, number), runs)
@@ -61,7 +60,7 @@ def review(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def finish(plan: CompiledPlan[Any], placement: Placement, runs: Run) -> Outcome:
-    finish_one = functools.partial(outcome.finish, plan)
+    finish_one = functools.partial(run.finish, plan)
     return placement.spread(lambda _, runs: for_each(finish_one, runs))((), runs)
 
 
@@ -72,11 +71,12 @@ def run_traced(chunking: Chunking, job: Job) -> Outcome:
     # Skip work only for a tolerance: under `vmap`, a trip count that varies masks every array.
     skips = job.tolerance is not None
     kinds = [
-        functools.partial(_take_round, chunking, i, skips, job) for i in range(len(plan.phases))
+        functools.partial(_take_round, chunking, i, skips, job)
+        for i in range(len(plan.round_kinds))
     ]
 
     def advance(runs: Run, number: Index) -> tuple[Run, None]:
-        runs = lax.switch(plan.look_up("phase", number), kinds, runs, number)
+        runs = lax.switch(plan.look_up("kind", number), kinds, runs, number)
         if job.tolerance is not None:
             runs = review(plan, placement, job.tolerance, number, runs)
         return runs, None
@@ -93,13 +93,13 @@ def run_traced(chunking: Chunking, job: Job) -> Outcome:
 
 
 def _take_round(
-    chunking: Chunking, phase: int, skip_if_ended: bool, job: Job, runs: Run, number: Index
+    chunking: Chunking, kind: int, skip_if_ended: bool, job: Job, runs: Run, number: Index
 ) -> Run:
     def advance(shared: tuple[Job, Index], runs: Run) -> Run:
         job, number = shared
-        turn = Turn.of(jnp.asarray(job.plan.rows)[number])
+        round_ = TracedRound.of(jnp.asarray(job.plan.rows)[number])
         if skip_if_ended:  # Deciding this here spares Python from waiting on every round.
-            turn = turn._replace(cells=jnp.where(runs.ended.all(), 0, turn.cells))
-        return rounds.take_round(chunking.kernel(job.plan, phase), job.integrand, runs, turn)
+            round_ = round_._replace(cells=jnp.where(runs.ended.all(), 0, round_.cells))
+        return rounds.take_round(chunking.kernel(job.plan, kind), job.integrand, runs, round_)
 
     return chunking.placement.spread(advance)((job, number), runs)

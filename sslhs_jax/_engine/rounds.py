@@ -15,15 +15,15 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.integrand import Evaluable
 from .._quadrature.record import Index
-from .._workarounds.batching import for_each, in_batches
-from .plan import Cell, Phase, Turn
-from .run import Run, Tally, close_round, take_values
+from .._workarounds.platforms import for_each, in_batches
+from .plan import Cell, RoundKind, TracedRound
+from .run import Counters, Run, close_round, take_values
 
 
 class Kernel(NamedTuple):
     """All that the code of a round is compiled for, apart from shapes and the model."""
 
-    phase: Phase[Any]
+    kind: RoundKind[Any]
     scratch: tuple[str, ...]
     block: int
     """Cells taken at a time."""
@@ -31,18 +31,18 @@ class Kernel(NamedTuple):
     """Of a cell, those that the model takes at a time, if it has no room for all."""
 
 
-def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, turn: Turn) -> Run:
-    phase = kernel.phase
+def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, round_: TracedRound) -> Run:
+    kind = kernel.kind
 
-    def process(run: Run, index: Index) -> tuple[PyTree, Tally]:
-        cell = phase.propose(run.state, run.key, turn, index)
+    def process(run: Run, index: Index) -> tuple[PyTree, Counters]:
+        cell = kind.propose(run.state, run.key, round_, index)
         if kernel.points:
-            return take_values(phase, cell, in_batches(integrand, cell.points, kernel.points).T)
+            return take_values(kind, cell, in_batches(integrand, cell.points, kernel.points).T)
         values = jax.vmap(integrand, in_axes=1, out_axes=1)(cell.points.T)
-        return take_values(phase, cell, values)
+        return take_values(kind, cell, values)
 
-    summaries, tallies = in_blocks(process, runs, turn.cells, phase.max_cells, kernel.block)
-    close = functools.partial(close_round, phase, kernel.scratch, turn)
+    summaries, tallies = in_blocks(process, runs, round_.cells, kind.max_cells, kernel.block)
+    close = functools.partial(close_round, kind, kernel.scratch, round_)
     return for_each(close, runs, summaries, tallies)
 
 
@@ -50,13 +50,13 @@ def propose(
     kernel: Kernel, width: int, runs: Run, row: Int[Array, " numbers"]
 ) -> tuple[Cell, Float[Array, "runs width dim"]]:
     """Return the round's cells, and their points in one list, padded to at least `width`."""
-    phase, turn = kernel.phase, Turn.of(row)
+    kind, round_ = kernel.kind, TracedRound.of(row)
 
     def draw(run: Run, index: Index) -> Cell:
-        return phase.propose(run.state, run.key, turn, index)
+        return kind.propose(run.state, run.key, round_, index)
 
-    cells = in_blocks(draw, runs, turn.cells, phase.max_cells, kernel.block)
-    points = cells.points.reshape(len(cells.points), -1, phase.dim)
+    cells = in_blocks(draw, runs, round_.cells, kind.max_cells, kernel.block)
+    points = cells.points.reshape(len(cells.points), -1, kind.dim)
     return cells, jnp.pad(points, [(0, 0), (0, max(0, width - points.shape[1])), (0, 0)])
 
 
@@ -74,20 +74,20 @@ def absorb(
     cells: Cell,
     values: Float[Array, "runs width outputs"],
 ) -> Run:
-    phase, turn = kernel.phase, Turn.of(row)
-    values = values[:, : phase.max_cells * phase.samples]
-    values = values.reshape(len(values), phase.max_cells, phase.samples, -1)
+    kind, round_ = kernel.kind, TracedRound.of(row)
+    values = values[:, : kind.max_cells * kind.samples]
+    values = values.reshape(len(values), kind.max_cells, kind.samples, -1)
 
-    def process(of_run: tuple[Cell, Array], index: Index) -> tuple[PyTree, Tally]:
+    def process(of_run: tuple[Cell, Array], index: Index) -> tuple[PyTree, Counters]:
         cell, values = jax.tree.map(lambda all_: all_[index], of_run)
         # A study has no values for a cell that is all padding. The tally has seen the first anyway.
-        values = jnp.where(cell.live.any(), values, of_run[1][0])
-        return take_values(phase, cell, values.T)
+        values = jnp.where(cell.mask.any(), values, of_run[1][0])
+        return take_values(kind, cell, values.T)
 
     summaries, tallies = in_blocks(
-        process, (cells, values), turn.cells, phase.max_cells, kernel.block
+        process, (cells, values), round_.cells, kind.max_cells, kernel.block
     )
-    close = functools.partial(close_round, phase, kernel.scratch, turn)
+    close = functools.partial(close_round, kind, kernel.scratch, round_)
     return for_each(close, runs, summaries, tallies)
 
 

@@ -1,20 +1,27 @@
-"""One replication in progress: the method's state, and a watch over the model's values."""
+"""One replication: its counts of the model's values, its diagnostics, and its outcome."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import Key
-from .._quadrature.record import Index
+from .._numerics.arrays import AnyArray, binary_scale, namespace, ratio_or_zero, sorted_together
+from .._quadrature.failure import FailureFlags, FailureRecord
+from .._quadrature.record import Index, Record, StratifiedSample
 from .._sampling.streams import substream_key
-from .plan import Cell, CompiledPlan, Phase, Turn
+from .._workarounds.platforms import only_if
+from .plan import Cell, CompiledPlan, Conclusion, Plan, RoundKind, TracedRound
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
+# One replication in progress: the method's state, and a watch over the model's values.
 
-class Tally(NamedTuple):
+
+class Counters(NamedTuple):
     """What has been seen of the model's values."""
 
     evaluations: Int[Array, "*cells"]
@@ -25,13 +32,13 @@ class Tally(NamedTuple):
     greatest: Float[Array, "*cells outputs"]
 
     @staticmethod
-    def empty(dim: int, outputs: int, xp: Any = jnp) -> "Tally":
+    def empty(dim: int, outputs: int, xp: Any = jnp) -> "Counters":
         none, unseen = xp.zeros((), np.int32), xp.full(outputs, np.inf, float)
-        return Tally(none, none, xp.zeros(dim), unseen, -unseen)
+        return Counters(none, none, xp.zeros(dim), unseen, -unseen)
 
     def with_values(
         self, points: np.ndarray, values: Float[np.ndarray, "count outputs"], is_excused: np.ndarray
-    ) -> "Tally":
+    ) -> "Counters":
         """Count more evaluations, on the host. A failure that `is_excused` stops no run."""
         failed, counted = ~np.isfinite(values).all(1) & ~is_excused, values[~is_excused]
         fields: tuple[Any, ...] = (
@@ -41,7 +48,7 @@ class Tally(NamedTuple):
             np.minimum(self.least, counted.min(0, initial=np.inf)),
             np.maximum(self.greatest, counted.max(0, initial=-np.inf)),
         )
-        return Tally(*fields)
+        return Counters(*fields)
 
     @property
     def failed(self) -> Bool[Array, "*cells"]:
@@ -55,7 +62,7 @@ class Tally(NamedTuple):
 class Run(NamedTuple):
     key: Key
     state: PyTree
-    tally: Tally
+    counters: Counters
     rounds: Int[Array, "*replications"]
     """The number of the last that it took, plus one."""
     checks_passed: Int[Array, "*replications"]
@@ -63,7 +70,7 @@ class Run(NamedTuple):
 
     @property
     def failed(self) -> Bool[Array, "*replications"]:
-        return self.tally.failed
+        return self.counters.failed
 
     @property
     def converged(self) -> Bool[Array, "*replications"]:
@@ -75,51 +82,51 @@ class Run(NamedTuple):
 
     @property
     def varies(self) -> Bool[Array, "*replications outputs"]:
-        return self.tally.varies
+        return self.counters.varies
 
 
 def start_run(plan: CompiledPlan[Any], outputs: int, key: Key, replication: Index) -> Run:
     """A run's key depends on its number alone, and not on how many runs there are."""
-    none, tally = jnp.zeros((), jnp.int32), Tally.empty(plan.dim, outputs)
-    return Run(substream_key(key, replication), plan.init(outputs), tally, none, none)
+    none, counters = jnp.zeros((), jnp.int32), Counters.empty(plan.dim, outputs)
+    return Run(substream_key(key, replication), plan.init(outputs), counters, none, none)
 
 
 def take_values(
-    phase: Phase[Any], cell: Cell, values: Float[Array, "outputs samples"]
-) -> tuple[PyTree, Tally]:
+    kind: RoundKind[Any], cell: Cell, values: Float[Array, "outputs samples"]
+) -> tuple[PyTree, Counters]:
     """Reduce the values of one cell to the method's summary and a tally."""
-    values = jnp.where(cell.live[None], values, values[:, :1])
-    failed = cell.live & ~jnp.isfinite(values).all(0)
+    values = jnp.where(cell.mask[None], values, values[:, :1])
+    failed = cell.mask & ~jnp.isfinite(values).all(0)
     last_failed = jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()
-    tally = Tally(
-        evaluations=cell.live.sum(dtype=jnp.int32),
+    counters = Counters(
+        evaluations=cell.mask.sum(dtype=jnp.int32),
         failures=failed.sum(dtype=jnp.int32),
         failing_point=cell.points.T[:, last_failed],
         least=values.min(1),
         greatest=values.max(1),
     )
-    return phase.summarise(cell, values), tally
+    return kind.summarise(cell, values), counters
 
 
 def close_round(
-    phase: Phase[Any],
+    kind: RoundKind[Any],
     scratch: tuple[str, ...],
-    turn: Turn,
+    round_: TracedRound,
     run: Run,
     summaries: PyTree,
-    tallies: Tally,
+    tallies: Counters,
 ) -> Run:
     """Take in a round's cells. A run that has ended stays as it is, but for its `scratch`."""
-    live = jnp.arange(phase.max_cells) < turn.cells
-    state = phase.update(run.state, turn, summaries)
+    mask = jnp.arange(kind.max_cells) < round_.cells
+    state = kind.update(run.state, round_, summaries)
     spoilt = run.state._replace(**{field: getattr(state, field) for field in scratch})
-    new = run._replace(state=state, tally=_add(run.tally, tallies, live))
+    new = run._replace(state=state, counters=_add(run.counters, tallies, mask))
 
     def unless_ended(before: Array, after: Array) -> Array:
         return after if before is after else jnp.where(run.ended, before, after)
 
     return jax.tree.map(
-        unless_ended, run._replace(state=spoilt), new._replace(rounds=turn.number + 1)
+        unless_ended, run._replace(state=spoilt), new._replace(rounds=round_.number + 1)
     )
 
 
@@ -127,19 +134,157 @@ def review(plan: CompiledPlan[Any], tolerance: Tolerance, number: Index, run: Ru
     """After a round, see whether a run that took it may stop."""
     estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
     before = jnp.maximum(run.checks_passed, int(plan.stops_at_once))
-    passed = tolerance.check(estimate, run.varies, before, run.tally.evaluations, plan.least_dof)
+    passed = tolerance.check(estimate, run.varies, before, run.counters.evaluations, plan.least_dof)
     is_news = (run.rounds == number + 1) & (plan.look_up("concludes", number) > 0)
     return run._replace(checks_passed=jnp.where(is_news, passed, run.checks_passed))
 
 
-def _add(seen: Tally, cells: Tally, live: Bool[Array, " cells"]) -> Tally:
-    failures = jnp.where(live, cells.failures, 0)
-    return Tally(
-        evaluations=seen.evaluations + cells.evaluations.sum(where=live, dtype=jnp.int32),
+def _add(seen: Counters, cells: Counters, mask: Bool[Array, " cells"]) -> Counters:
+    failures = jnp.where(mask, cells.failures, 0)
+    return Counters(
+        evaluations=seen.evaluations + cells.evaluations.sum(where=mask, dtype=jnp.int32),
         failures=failures.sum(dtype=jnp.int32),
         failing_point=cells.failing_point[jnp.argmax(failures > 0)],
-        least=jnp.minimum(seen.least, jnp.where(live[:, None], cells.least, jnp.inf).min(0)),
+        least=jnp.minimum(seen.least, jnp.where(mask[:, None], cells.least, jnp.inf).min(0)),
         greatest=jnp.maximum(
-            seen.greatest, jnp.where(live[:, None], cells.greatest, -jnp.inf).max(0)
+            seen.greatest, jnp.where(mask[:, None], cells.greatest, -jnp.inf).max(0)
         ),
     )
+
+
+# Signs in a run's own values that its error bar may not hold: a rare event, or a heavy tail.
+
+_RARE_SHARE = 0.027
+"""An output is concentrated if it varies on less of the probability than this."""
+_SUSPECT_KURTOSIS = 65
+_RANKS = (4, 16, 64)
+"""A tail is measured between its 4 most extreme values, the next 12, and the next 48."""
+
+
+class ValueDiagnostics(NamedTuple):
+    concentrated: Bool[AnyArray, " outputs"]
+    heavy_tailed: Bool[AnyArray, " outputs"]
+
+
+def diagnose_values(sample: StratifiedSample, counters: Counters) -> ValueDiagnostics:
+    """Read the values that a run kept, each weighted by the probability that it stands for."""
+    xp, outputs = namespace(sample.values, counters.least), len(counters.least)
+    if sample.values.shape[1] == 0:
+        return ValueDiagnostics(xp.zeros(outputs, bool), xp.zeros(outputs, bool))
+    extremes, weights = (
+        xp.stack([counters.least, counters.greatest], axis=1),
+        sample.weights.ravel(),
+    )
+    one_point, scale = 1 / counters.evaluations.astype(float), binary_scale(extremes, 1)[:, None]
+    values = sample.values.swapaxes(0, 1).reshape(outputs, -1) / scale
+    extremes = extremes / scale - values[:, :1]
+    values = xp.where(sample.mask.reshape(1, -1), values - values[:, :1], 0)
+
+    mean = (weights[None] * values).sum(1, keepdims=True)
+    distances = ratio_or_zero(abs(values - mean), abs(extremes - mean).max(1, keepdims=True))
+    first, second, fourth = ((weights[None] * distances**power).sum(1) for power in (1, 2, 4))
+    # An event that an earlier round hit, and the kept values lack, counts as one point.
+    lost = one_point * xp.maximum(1 - 3 * distances.max(1), 0) ** 2
+    # For an indicator of a small probability, this ratio of moments is that probability.
+    concentrated = first**2 < 4 * _RARE_SHARE * (second + lost)
+    if len(weights) < 2 * _RANKS[-1]:
+        return ValueDiagnostics(concentrated, xp.zeros(outputs, bool))
+
+    def if_suspect(is_suspect: Any, extremes: Any, values: Any) -> Bool[Array, ""]:
+        read_tail = functools.partial(_has_heavy_tail, weights, extremes, one_point)
+        return only_if(is_suspect, read_tail, values, xp.array(False))  # Sorting is slow.
+
+    by_output = fourth > _SUSPECT_KURTOSIS * second**2, extremes, values
+    if xp is np:
+        return ValueDiagnostics(concentrated, np.array([*map(if_suspect, *by_output)]))
+    return ValueDiagnostics(concentrated, jax.vmap(if_suspect)(*by_output))
+
+
+def _has_heavy_tail(
+    weights: Float[Array, " samples"],
+    extremes: Float[Array, " 2"],
+    one_point: Float[Array, ""],
+    values: Float[Array, " samples"],
+) -> Bool[Array, ""]:
+    """Tell whether distances from the median grow as p^-s, for s over 1/2, as p falls.
+
+    Here p is the probability of going that far, and such a tail has no variance. The slope s must
+    be there at every depth: that of a peak flattens at its top, and that of a lognormal fades.
+    """
+    xp, last = namespace(values), _RANKS[-1]
+    values, weights = sorted_together(values, weights)
+    quartiles = xp.array([0.25, 0.5, 0.75])
+    low, median, high = values[(weights.cumsum()[None] < quartiles[:, None]).sum(1)]
+    distances = xp.where(weights > 0, xp.abs(values - median), 0)
+    order = (
+        np.argsort(-distances)[:last]
+        if xp is np
+        else lax.top_k(distances.astype(np.float32), last)[1]
+    )
+    height = _log(distances[order])
+    depth = -_log(weights[order].cumsum() - weights[order] / 2)
+
+    groups = [slice(*ends) for ends in zip((0, *_RANKS[:-1]), _RANKS, strict=True)]
+    far, middle, near = (xp.stack([height[g].mean(), depth[g].mean()]) for g in groups)
+    bulk = xp.stack([_log((high - low) / 2), xp.log(2.0)])
+    top_slope, middle_slope = _slope(far, middle), _slope(middle, near)
+    centred = depth[:48] - depth[:48].mean()
+    fitted_slope = (centred * height[:48]).sum() / (centred**2).sum()
+
+    # The whole run is larger than the kept sample, and must have gone on accordingly.
+    whole_run = xp.stack([_log(xp.abs(extremes - median).max()), -xp.log(one_point)])
+    goes_on = (whole_run[1] < far[1] + 2) | (_slope(whole_run, middle) > 0.45)
+
+    is_steep = (fitted_slope > 0.58) & (top_slope + fitted_slope > 1.05)
+    is_steady = (top_slope > 0.35) & (middle_slope > 0.4) & (height[0] - height[3] > 0.03)
+    is_peak = (middle_slope > 2) | (_slope(near, bulk) > 1.4)
+    return is_steep & is_steady & goes_on & ~is_peak
+
+
+def _slope(outer: Float[Array, " 2"], inner: Float[Array, " 2"]) -> Float[Array, ""]:
+    rise, run = outer - inner
+    return rise / namespace(run).maximum(run, 0.1)
+
+
+def _log(positive: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    xp = namespace(positive)
+    return xp.log(xp.maximum(positive, np.finfo(positive.dtype).tiny))
+
+
+# What is left of a run once it has ended.
+
+
+class Outcome(NamedTuple):
+    conclusion: Conclusion
+    record: Record
+    counters: Counters
+    converged: Bool[Array, "*replications"]
+    diagnostics: ValueDiagnostics
+    flags: FailureFlags
+    is_indicator: Bool[Array, "*replications"]
+    """Whether a limit state ran from exactly 0 to exactly 1, and so may be meant the other way."""
+
+
+def finish(plan: CompiledPlan[Any], run: Run) -> Outcome:
+    conclusion = plan.conclude(run.state, run.rounds, run.varies)
+    record = plan.freeze(run.state, run.key, run.rounds, conclusion)
+    return outcome_of(plan, conclusion, record, run.counters, run.converged)
+
+
+def outcome_of(
+    plan: Plan,
+    conclusion: Conclusion,
+    record: Record,
+    counters: Counters,
+    converged: Bool[Array, ""],
+) -> Outcome:
+    """Add the doubts that a run's values raise. The arrays may be NumPy's."""
+    concentrated, heavy_tailed = diagnose_values(record.sample(), counters)
+    is_shaky = conclusion.estimate.inverse_dof >= 1 / plan.rare_event_dof
+    diagnostics = ValueDiagnostics(
+        concentrated & is_shaky & counters.varies, heavy_tailed & counters.varies
+    )
+    is_indicator = plan.is_probability & ((counters.least == 0) & (counters.greatest == 1)).all()
+    no_flags = FailureFlags(*[namespace(counters.least).array(False)] * 3)
+    flags = record.flags if isinstance(record, FailureRecord) else no_flags
+    return Outcome(conclusion, record, counters, converged, diagnostics, flags, is_indicator)

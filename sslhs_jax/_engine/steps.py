@@ -9,15 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._workarounds.compiling import Ahead
+from .._workarounds.compiling import Ahead, make_room_to_compile
 from .._workarounds.deadlocks import cores
-from .._workarounds.memory_maps import make_room_to_compile
 from . import programs
 from .chunks import Chunking
 from .job import Job, is_reviewed_after
-from .outcome import Outcome
 from .plan import Round
-from .run import Run
+from .run import Outcome, Run
 
 Call = Callable[..., Any]
 """Takes a program and its arguments. It runs the program, or only compiles it."""
@@ -39,14 +37,14 @@ def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call =
     plan, placement = job.plan, chunking.placement
     last, row = plan.schedule[rounds[-1]], plan.rows[rounds[-1]]
     if chunking.apart:
-        kernel = chunking.kernel(plan, last.phase)
+        kernel = chunking.kernel(plan, last.kind)
         cells, points = call(programs.propose, kernel, plan.width, runs, row)
-        count = np.int32(last.cells * kernel.phase.samples)
+        count = np.int32(last.cells * kernel.kind.samples)
         values = call(programs.evaluate, chunking.apart, job.integrand, points, count)
         runs = call(programs.absorb, kernel, runs, row, cells, values)
     else:
         span = np.array([rounds[0], rounds[-1]], np.int32)
-        runs = call(programs.take_rounds, chunking, last.phase, job, runs, span)
+        runs = call(programs.take_rounds, chunking, last.kind, job, runs, span)
     if is_reviewed_after(job, last):
         runs = call(programs.review, plan, placement, job.tolerance, np.int32(rounds[-1]), runs)
     return runs
@@ -78,7 +76,7 @@ def _compiled(signature: Hashable) -> list[bool]:
 
 def _compile(chunking: Chunking, job: Job) -> bool:
     def kind(round_: Round) -> tuple[int, bool]:
-        return round_.phase, is_reviewed_after(job, round_)
+        return round_.kind, is_reviewed_after(job, round_)
 
     one_of_each = {kind(each): range(at, at + 1) for at, each in enumerate(job.plan.schedule)}
     with Ahead(cores()) as ahead:

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arguments import Key
-from .._workarounds.memory_maps import make_room_to_compile
+from .._workarounds.compiling import make_room_to_compile
 from . import programs
-from .outcome import Outcome
 from .placement import Placement
 from .plan import Cell, CompiledPlan
 from .rounds import Kernel
-from .run import Run
+from .run import Outcome, Run
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
 ONE_CPU = Placement(is_cpu=True, memory=0)
@@ -44,12 +43,12 @@ class StepwiseRun:
 
     @property
     def spent(self) -> int:
-        return int(self._run.tally.evaluations)
+        return int(self._run.counters.evaluations)
 
     def ask(self) -> Float[np.ndarray, "count dim"]:
         """Return the points of the next round."""
         cells, _ = programs.propose(self._kernel, 0, _stacked(self._run), self._row)
-        is_asked = np.array(cells.live)[0]
+        is_asked = np.array(cells.mask)[0]
         is_asked[self._plan.schedule[self._number].cells :] = False
         self._asked = cells, is_asked
         return np.asarray(cells.points)[0][is_asked]
@@ -93,7 +92,9 @@ class StepwiseRun:
         self._number = number
         while not self._run.ended and number == len(self._plan.schedule) and self._later_plans:
             self._plan = self._later_plans.pop(0)
-            self._run = jax.tree.map(_in_corner, self._run, self._start(len(self._run.tally.least)))
+            self._run = jax.tree.map(
+                _in_corner, self._run, self._start(len(self._run.counters.least))
+            )
 
     def _start(self, outputs: int) -> Run:
         numbers = np.array([self._replication], np.int32)
@@ -105,8 +106,8 @@ class StepwiseRun:
 
     @property
     def _kernel(self) -> Kernel:
-        phase = self._plan.phases[self._plan.schedule[self._number].phase]
-        return Kernel(phase, self._plan.scratch, block=phase.max_cells)
+        kind = self._plan.round_kinds[self._plan.schedule[self._number].kind]
+        return Kernel(kind, self._plan.scratch, block=kind.max_cells)
 
 
 def only(stacked: Any) -> Any:

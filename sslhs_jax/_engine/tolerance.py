@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arguments import MAX_BUDGET, whole_number
 from .._model.outputs import Layout
 from .._numerics.arrays import namespace
-from .._numerics.error_bars import Estimate
-from .._numerics.student import interval_factor
+from .._numerics.error_bars import Estimate, interval_factor
 
 CHECKS_TO_STOP = 2
 _NEAR = 4  # How far above the tolerance the estimate before the last may be.

@@ -1,10 +1,10 @@
 """Derivatives of a mean. A run itself is never differentiated: a rule supplies its slope."""
 
-from .._workarounds.unknown_slopes import GradientWarning
+from .._workarounds.derivative_checks import GradientWarning
 from .across_jumps import AcrossJumps
 from .central_difference import CentralDifference
 from .replay import Pathwise, ScoreFunction
-from .rule import Gradient, zero_with_slope
+from .rule import Gradient, zero_with_derivative
 from .statistics import zero_with_statistic
 
 __all__ = [
@@ -14,6 +14,6 @@ __all__ = [
     "GradientWarning",
     "Pathwise",
     "ScoreFunction",
-    "zero_with_slope",
+    "zero_with_derivative",
     "zero_with_statistic",
 ]

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._engine.driver import run_replications
 from .._engine.job import Job
-from .._engine.outcome import Outcome
+from .._engine.run import Outcome
 from .._model.integrand import Evaluable
 from .._workarounds.custom_rules import Directions, guarded, leaves_at, moved_leaves, with_leaves
 from .._workarounds.staging import holds_tracer
-from .doubts import warn_of
+from .diagnostics import warn_of
 from .rule import Gradient, Slopes
 from .spotting import Spotted, spot_jumps, visible_share
 
@@ -219,16 +219,18 @@ def _means(paired: Job, jumps: Spotted, visible_steps: Float[Array, ""]) -> Diff
     runs = run_replications(paired)
     means = runs.conclusion.estimate.mean
     is_zero = means[:, :outputs] == means[:, outputs:]
-    seen = ~is_zero.all(1) | runs.tally.varies.any(1) | runs.tally.failed
+    seen = ~is_zero.all(1) | runs.counters.varies.any(1) | runs.counters.failed
     missed = jnp.zeros_like(seen)
 
     samples = jax.vmap(lambda record: record.sample())(runs.record)
     if samples.values.shape[2]:
         above, below = jnp.split(samples.values, 2, axis=2)
         heights = jumps.moved_in(sides.side(-jnp.maximum(visible_steps, 1)))[None]
-        gaps = jnp.where(samples.live[:, :, None], jnp.abs(above - below), 0).max((1, 3))
+        gaps = jnp.where(samples.mask[:, :, None], jnp.abs(above - below), 0).max((1, 3))
         # Where a run kept few of its values, their silence says little.
-        is_telling = samples.live.sum((1, 2)) > _TELLING_SHARE * runs.tally.evaluations
+        is_telling = samples.mask.sum((1, 2)) > _TELLING_SHARE * runs.counters.evaluations
         missed |= ((gaps < heights / 2) & (is_zero | is_telling[:, None])).any(1)
-    means = jnp.where(runs.tally.failed[:, None], jnp.nan, means)
-    return Differences(means, (missed & ~runs.tally.failed).sum(dtype=float), seen.sum(dtype=float))
+    means = jnp.where(runs.counters.failed[:, None], jnp.nan, means)
+    return Differences(
+        means, (missed & ~runs.counters.failed).sum(dtype=float), seen.sum(dtype=float)
+    )

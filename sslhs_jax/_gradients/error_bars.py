@@ -12,24 +12,22 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._engine.chunks import over_runs
 from .._engine.job import Job
-from .._engine.outcome import Outcome
+from .._engine.run import Outcome
 from .._engine.tolerance import Tolerance
 from .._model.integrand import Integrand
 from .._model.outputs import Layout, flatten_output
-from .._numerics.arrays import matmul
+from .._numerics.arrays import matmul, norm
 from .._numerics.error_bars import Estimate, weighted_sum
-from .._numerics.scaling import norm
-from .._tracing.dependence import Graph
 from .._tracing.program import Program, trace
-from .._tracing.steps import inlined
+from .._tracing.steps import Graph, inlined
 from .._workarounds.custom_rules import leaves_at, with_leaves
 from .._workarounds.meshes import with_plain_types
 from .._workarounds.staging import zeros_from
-from .brackets import closed_width
-from .doubts import Doubts, doubts_about
+from .diagnostics import JumpDiagnostics, diagnostics_of
 from .flow import MOST_GROUPS, Crossings, Flow, find_flow, speeds, sum_over_chunks, weighed
 from .guarded import Guarded
-from .sources import PASSES
+from .rule import PASSES
+from .search import closed_width
 
 _GROWTH = 2.0, 16.0  # The least and most by which a try at a tolerance outspends the one before.
 
@@ -91,13 +89,13 @@ def with_the_flow(
     parameters: Parameters,
     tolerance: Tolerance | None,
     budget: int,
-) -> tuple[Outcome, Doubts]:
+) -> tuple[Outcome, JumpDiagnostics]:
     """Add the flow across the `model`'s jumps to the runs of its derivative."""
     assert isinstance(job.integrand, Integrand)
     integrand = Integrand(job.integrand.inputs, model)
     guarded, most = guarded_by(integrand, parameters), (PASSES - 1) * budget
 
-    def of_run(run: Outcome) -> tuple[Outcome, Doubts]:
+    def of_run(run: Outcome) -> tuple[Outcome, JumpDiagnostics]:
         def attempt(allowance: Float[Array, ""]) -> tuple[Completed, Flow]:
             flow = find_flow(guarded, None, run.record.key, allowance, most)
             parts = run.conclusion.estimate, _estimate_flow(guarded, flow, parameters)
@@ -109,20 +107,22 @@ def with_the_flow(
             completed, flow = attempt(jnp.asarray(most, float))
             whole = _completed(run, completed, run.converged)
         else:
-            first = jnp.maximum(run.tally.evaluations, tolerance.min_evaluations).astype(float)
+            first = jnp.maximum(run.counters.evaluations, tolerance.min_evaluations).astype(float)
             completed, flow = _until_met(attempt, tolerance, most)((PASSES - 1) * first)
             whole = _completed(run, completed, tolerance.shortfall(completed.estimate) <= 1)
-        return whole, doubts_about(flow, guarded)
+        return whole, diagnostics_of(flow, guarded)
 
     return over_runs(job, of_run, runs)
 
 
 def _completed(run: Outcome, completed: Completed, converged: Bool[Array, ""]) -> Outcome:
-    tally, estimate = run.tally, completed.estimate
-    greatest = jnp.where(estimate.stderr > 0, jnp.inf, tally.greatest)  # It counts as varying.
-    tally = tally._replace(evaluations=tally.evaluations + completed.evaluations, greatest=greatest)
+    counters, estimate = run.counters, completed.estimate
+    greatest = jnp.where(estimate.stderr > 0, jnp.inf, counters.greatest)  # It counts as varying.
+    counters = counters._replace(
+        evaluations=counters.evaluations + completed.evaluations, greatest=greatest
+    )
     conclusion = run.conclusion._replace(estimate=estimate)
-    return run._replace(conclusion=conclusion, tally=tally, converged=converged)
+    return run._replace(conclusion=conclusion, counters=counters, converged=converged)
 
 
 def _until_met(

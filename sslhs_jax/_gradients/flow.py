@@ -22,13 +22,21 @@ from .._arguments import Key
 from .._numerics.arrays import AnyArray, for_first, matmul, namespace, overwritten, while_loop
 from .._sampling.mixture import Mixture
 from .._sampling.streams import substream_key
-from .._workarounds.batching import any_in_batch, only_if
 from .._workarounds.custom_rules import Directions, derivative
+from .._workarounds.platforms import any_in_batch, only_if
 from .._workarounds.staging import zeros_from
-from .brackets import Brackets, Outlook, assess
 from .guarded import Guarded, normals, one_guard, probes
 from .lines import SLOTS, Bundle, draw_lines, fit_bundle, unit_rows
-from .search import ROOM, SUBSTREAM, Survey, random_numbers, search_lines
+from .search import (
+    CAPACITY,
+    SUBSTREAM,
+    Brackets,
+    Outlook,
+    Survey,
+    assess,
+    random_numbers,
+    search_lines,
+)
 
 MOST_GROUPS = 16
 
@@ -111,7 +119,7 @@ def find_flow(
         spent = flow.evaluations + block.evaluations
         affordable = xp.clip((allowance / spent - 1) * in_pilot, SLOTS, capacity)
         flow = Flow(
-            overwritten(flow.crossings, xp.maximum(number, 0) * ROOM * size, block.crossings),
+            overwritten(flow.crossings, xp.maximum(number, 0) * CAPACITY * size, block.crossings),
             xp.where(number == _PILOT, _whole_groups(affordable), flow.lines),
             flow.has_stray | block.has_stray,
             flow.is_aliased | block.is_aliased,
@@ -124,7 +132,7 @@ def find_flow(
         return number * in_a_block(flow.lines) < flow.lines
 
     columns = _SCALARS + integrand.inputs.dim + integrand.outputs * (1 + guarded.reading.with_kinks)
-    rows, none, no = -(-capacity // size) * ROOM * size, xp.int32(0), xp.array(False)
+    rows, none, no = -(-capacity // size) * CAPACITY * size, xp.int32(0), xp.array(False)
     blank = jax.tree.map(functools.partial(xp.asarray, dtype=float), Bundle.blank(guarded.is_free))
     start = xp.int32(_STEERING), blank, Flow(xp.zeros((rows, columns)), none, no, no, none)
     _, _, flow = while_loop(has_lines_left, next_block, start)
@@ -179,7 +187,7 @@ def _room_for_lines(guarded: Guarded, most: int) -> tuple[int, int]:
     """Count the lines that `most` evaluations could pay for, and those of a block."""
     integrand = guarded.integrand
     dim, outputs = integrand.inputs.dim, integrand.outputs
-    capacity = max(SLOTS, min(most // _LEAST_COST, _MOST_KEPT // (ROOM * (dim + 2 * outputs))))
+    capacity = max(SLOTS, min(most // _LEAST_COST, _MOST_KEPT // (CAPACITY * (dim + 2 * outputs))))
     a_line = dim + outputs + guarded.count + integrand.work // _WORK_A_NUMBER
     in_the_cache = max(SLOTS, _MOST_NUMBERS // a_line)
     size = min(capacity, max(_LEAST_LINES, capacity // _BLOCKS), _MOST_LINES, in_the_cache)
@@ -215,13 +223,13 @@ def _search_block(
     density = lines.density(line, root[:, None])[:, 0]
 
     # To steer, the gradients of random guards at the starts stand in for those at crossings.
-    rows = xp.arange(ROOM * size, dtype=np.int32)
+    rows = xp.arange(CAPACITY * size, dtype=np.int32)
     points = xp.where(is_steering, starts[rows % size], lines.at(line, time))
     guard = xp.where(is_steering, guarded.count * scatter[rows % size, 0], guard).astype(np.int32)
     importance = xp.where(is_steering, rows < count, found.importance)
     wanted = xp.where(is_steering, count, is_kept.sum(dtype=np.int32))
     across = for_first(
-        wanted, ROOM * size, len(is_free), lambda i: normals(guarded, points[i], guard[i])
+        wanted, CAPACITY * size, len(is_free), lambda i: normals(guarded, points[i], guard[i])
     )
     across, along = unit_rows(xp.where(is_free[None], across, 0)), lines.direction[line]
     # Without a gradient, the line's own direction is the best guess at the normal.
@@ -230,7 +238,7 @@ def _search_block(
     weight = xp.where(is_kept & ~is_stray, brackets.weight * density * factors, 0)
 
     def learn(_: Bundle) -> Bundle:
-        some, has_rays = slice(ROOM * _PILOT_LINES[1]), mixture is None and is_free.sum() > 1
+        some, has_rays = slice(CAPACITY * _PILOT_LINES[1]), mixture is None and is_free.sum() > 1
         return fit_bundle(points[some], across[some], importance[some], is_free, has_rays)
 
     columns = [weight, numbers[line], guard, rate, points, heights]

@@ -15,8 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs.scores import REACH
-from .._numerics.arrays import AnyArray, matmul, namespace, repeated, special
-from .._numerics.scaling import ratio_or_zero, shares
+from .._numerics.arrays import AnyArray, matmul, namespace, ratio_or_zero, repeated, shares, special
 from .._sampling.mixture import Mixture, log_sum_exp
 from .._sampling.nets import net_points
 from .._sampling.rotation import MAX_DIRECTIONS

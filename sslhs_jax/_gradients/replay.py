@@ -13,17 +13,16 @@ from jaxtyping import Array, Bool, Float
 from .._arguments import Key
 from .._engine.chunks import over_runs, replay_block
 from .._engine.job import Job
-from .._engine.outcome import Outcome
+from .._engine.run import Outcome
 from .._model.integrand import Integrand
 from .._numerics.arrays import matmul
 from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
-from .._workarounds.batching import any_in_batch, in_batches
 from .._workarounds.custom_rules import Directions, derivative
-from .doubts import warn_of
+from .._workarounds.platforms import any_in_batch, in_batches
+from .diagnostics import warn_of
 from .guarded import read
-from .rule import Gradient, Slopes
-from .sources import Sources
+from .rule import Gradient, Slopes, Sources
 from .spotting import nudge, spot_jumps
 
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
@@ -51,7 +50,7 @@ class Replayed(Gradient):
         places = self._blind_to_jumps(job.integrand, tuple(directions))
         if places and _may_jump(job.integrand, places):
             found = _has_moving_jump(*lax.stop_gradient((job.integrand, job.key)), places)
-            warn_of({_MISSED: found & ~runs.tally.failed[0]}, callbacks=callbacks)
+            warn_of({_MISSED: found & ~runs.counters.failed[0]}, callbacks=callbacks)
         return _replay(self, job, runs, directions)
 
 

@@ -14,10 +14,18 @@ from .._arguments import Key
 from .._inputs.base import strictly_inside
 from .._sampling.streams import substream_key
 from .._workarounds.custom_rules import leaves_at, with_leaves
-from .brackets import Brackets, Outlook, assess_blindly, closed_width
 from .guarded import probes_by_differences
 from .lines import Bundle, draw_lines
-from .search import SUBSTREAM, Survey, random_numbers, search_lines
+from .search import (
+    SUBSTREAM,
+    Brackets,
+    Outlook,
+    Survey,
+    assess_blindly,
+    closed_width,
+    random_numbers,
+    search_lines,
+)
 
 _LINES = 32  # Few, so that a warning costs little. Half are rays, which reach far into the tails.
 _LEAST_JUMP = 0.01  # As a share of an output's typical change. Adaptive solvers make smaller ones.

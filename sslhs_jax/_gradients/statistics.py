@@ -16,16 +16,16 @@ from jaxtyping import Array, Float
 
 from .._engine.chunks import over_runs
 from .._engine.job import Job
-from .._engine.outcome import Outcome
-from .._inputs.noise import has_noise
+from .._engine.run import Outcome
+from .._inputs.built_in import has_noise
 from .._model.integrand import Integrand
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.arrays import ratio_or_zero
 from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, moved_leaves, refuse_derivatives, zeros_tied_to
 from .._workarounds.staging import frozen
 from .across_jumps import linearise
-from .doubts import Doubts, warn_of, warn_of_unread, watched
-from .sources import Sources
+from .diagnostics import JumpDiagnostics, warn_of, warn_of_unread, watched
+from .rule import Sources
 
 Table = Float[Array, "*runs arguments outputs"]
 Anchor = tuple[Table, Table, Table]
@@ -82,15 +82,17 @@ def _jvp(callbacks: bool, kind: str, primals: Any, tangents: Any) -> tuple[Table
 
     def along(directions: Directions) -> Table:
         change = of_argument.get(0, jnp.zeros_like(zeros))
-        slopes, doubts = _of_runs(kind, job, directions, runs, anchor, argument, change)
-        warn_of(doubts, callbacks=callbacks)
+        slopes, diagnostics = _of_runs(kind, job, directions, runs, anchor, argument, change)
+        warn_of(diagnostics, callbacks=callbacks)
         return slopes
 
-    return zeros, (1 + zeros) * watched(along, directions, runs.tally.failed, callbacks)
+    return zeros, (1 + zeros) * watched(along, directions, runs.counters.failed, callbacks)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _of_runs(kind: str, job: Job, directions: Directions, *stacked: Any) -> tuple[Table, Doubts]:
+def _of_runs(
+    kind: str, job: Job, directions: Directions, *stacked: Any
+) -> tuple[Table, JumpDiagnostics]:
     return over_runs(job, lambda run: _of_run(kind, job, directions, *run), stacked)
 
 
@@ -102,7 +104,7 @@ def _of_run(
     anchor: Anchor,
     argument: Table,
     change: Table,
-) -> tuple[Table, Doubts]:
+) -> tuple[Table, JumpDiagnostics]:
     """`change` is the tangent of the `argument`."""
     assert isinstance(job.integrand, Integrand)
     value, edge, width = anchor
@@ -110,22 +112,22 @@ def _of_run(
     run = run if kind == "std" else run._replace(record=run.record.without_control())
     terms = Terms(job.integrand.inputs, job.integrand.model, kind, width, edge)
     of_edge = len(jax.tree.leaves(terms)) - 1
-    along, doubts = linearise(job, run, terms, (*directions, of_edge))
+    along, diagnostics = linearise(job, run, terms, (*directions, of_edge))
 
     def slopes(directions: Directions) -> Float[Array, "terms arguments outputs"]:
         return along(directions).reshape(-1, *edge.shape)
 
     if kind == "std":
-        return slopes(directions)[0], doubts
+        return slopes(directions)[0], diagnostics
     if kind == "cdf":
-        return slopes(directions | {of_edge: change})[0], doubts
+        return slopes(directions | {of_edge: change})[0], diagnostics
     by_model, by_edge = slopes(directions), slopes({of_edge: jnp.ones_like(edge)})
     if kind == "quantile":
-        return (change - by_model[0]) * (1 / by_edge[0]), doubts
+        return (change - by_model[0]) * (1 / by_edge[0]), diagnostics
 
     sign, share = (-1, argument) if kind == "lower tail" else (1, 1 - argument)
     # The tail's weight in the sample differs from its share, by chance or because of an atom. The
     # quantile's own derivative makes up the difference.
     moved_edge = -by_model[1] * jnp.where(by_edge[1] > 0, 1 / by_edge[1], 0)
     made_up = moved_edge * (1 + sign * by_edge[0] / share)
-    return sign * (by_model[0] + change * (value - edge)) / share + made_up, doubts
+    return sign * (by_model[0] + change * (value - edge)) / share + made_up, diagnostics

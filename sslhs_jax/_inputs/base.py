@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.arrays import namespace
-from .._workarounds.custom_rules import refuse_derivatives, slope_only
+from .._workarounds.custom_rules import derivative_only, refuse_derivatives
 from .names import Names
 
 Vector = Float[Array, " dim"]
@@ -59,11 +59,11 @@ class Inputs(eqx.Module):
 
     def density_shift(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         """Return 0, with the derivatives of `log_density`."""
-        return slope_only(type(self).log_density, self, unit, point)
+        return derivative_only(type(self).log_density, self, unit, point)
 
     def rank_shift(self, point: Vector) -> Vector:
         """Return zeros, with the derivatives of `marginal_cdf`."""
-        return slope_only(type(self).marginal_cdf, self, point)
+        return derivative_only(type(self).marginal_cdf, self, point)
 
 
 class UnitCube(Inputs):

@@ -1,15 +1,19 @@
-"""Many points at once, from the unit cube or normal scores to the inputs' own units."""
+"""Many points at once, between the unit cube and the inputs' own units."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import namespace, padded, repeated
 from .._workarounds.staging import holds_tracer, is_staged
-from .base import Inputs, dependent
+from .base import Inputs, dependent, strictly_inside
+
+# Many points at once, from the unit cube or normal scores to the inputs' own units.
 
 # Points go in batches of one of two sizes, so that a new number of them compiles nothing.
 _SMALL_BATCH, _LARGE_BATCH = 512, 8_192
@@ -71,3 +75,42 @@ def levels_of(table: Float[Any, "rows dim"]) -> Float[Any, "levels dim"]:
 @jax.jit
 def _quantiles(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
     return jax.vmap(inputs.quantile)(unit)
+
+
+# From the inputs' own units back to the unit cube, for points that the user brings.
+
+Points = Float[Array, "samples dim"]
+
+_DEEPEST_SCORE = 7.0
+_SLACK = 1e-3  # Of an input's spread, by which a point in a file may have been rounded.
+
+
+@jax.jit
+def to_cube(inputs: Inputs, points: Points) -> tuple[Points, Bool[Array, "samples dim"]]:
+    """Invert the quantile map by bisection. Tell too which coordinates the inputs can take.
+
+    Each input depends only on the coordinates up to its own, and rises with that one.
+    """
+    quantile = jax.vmap(lambda scores: inputs.quantile(strictly_inside(ndtr(scores))))
+    spread = jnp.ptp(quantile(jnp.linspace(-2, 2, 2)[:, None] * jnp.ones((1, inputs.dim))), axis=0)
+
+    def settle(scores: Points, moves: Bool[Array, " dim"]) -> tuple[Points, None]:
+        def edge(is_upper: Bool[Array, ""]) -> Points:
+            def halve(step: Array, trial: Points) -> Points:
+                values = quantile(jnp.where(moves[None], trial, scores))
+                is_low = jnp.where(is_upper, values <= points, values < points)
+                return trial + jnp.where(is_low, 1, -1) * _DEEPEST_SCORE * 0.5 ** (1.0 + step)
+
+            halvings = jnp.finfo(points.dtype).nmant + 2
+            return lax.fori_loop(0, halvings, halve, jnp.zeros_like(points))
+
+        # A discrete value has a whole interval, and gets its middle.
+        middle = ndtri(strictly_inside(ndtr(lax.map(edge, jnp.array([False, True]))).mean(0)))
+        return jnp.where(moves[None], middle, scores), None
+
+    turns = (
+        jnp.ones((1, inputs.dim), bool) if inputs.independent else jnp.eye(inputs.dim, dtype=bool)
+    )
+    scores = lax.scan(settle, jnp.zeros_like(points), turns)[0]
+    rounding = _SLACK * spread[None] + 16 * jnp.finfo(points.dtype).eps * jnp.abs(points)
+    return strictly_inside(ndtr(scores)), jnp.abs(quantile(scores) - points) <= rounding

@@ -12,21 +12,19 @@ from jaxtyping import Array, Float
 from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
 from .base import Inputs, Product, UnitCube
-from .built_in import Box, Copula, CorrelatedNormals, Normals
+from .built_in import Box, Copula, CorrelatedNormals, Normals, Seed
 from .covariance import cholesky_factor, independent_blocks
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .foreign.host import OnHost
 from .foreign.reading import Compiled, is_foreign, read_foreign
-from .labels import by_label
 from .names import NOISE, Form, Names, Place
-from .noise import Seed
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import parts
 from .numpyro.maps import ByCdf
 from .numpyro.reading import read_numpyro
-from .resolution import warn_if_unresolved
+from .parameters import as_vector, by_label
+from .precision import warn_if_unresolved
 from .salib import unless_salib
-from .shapes import as_vector
 
 _FORMS = "a `(low, high)` pair, a built-in distribution, or an object with `icdf` or `ppf`"
 _FOR_DATA = (

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray, matmul, namespace
-from .._numerics.scaling import ratio_or_zero, shares
+from .._numerics.arrays import AnyArray, matmul, namespace, ratio_or_zero, shares
 from .._sampling.sample import ByOutput, Sample
 from .basis import Basis, Variables
 from .cache import remembered

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import lapack, lstsq
 
-from .._numerics.arrays import AnyArray
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.arrays import AnyArray, ratio_or_zero
 from .._sampling.sample import Sample
 from .basis import Basis, Variables
 
@@ -117,7 +116,7 @@ def inverse_root(gram: Matrix, noise: float | Float[np.ndarray, " samples"]) -> 
 
 
 def rprop(
-    likelihood_slope: Callable[[Position], Position], start: Position, steps: int
+    likelihood_gradient: Callable[[Position], Position], start: Position, steps: int
 ) -> Position:
     """Climb the posterior of parameters that are standard normal under their prior.
 
@@ -126,7 +125,7 @@ def rprop(
     """
     position, step, last_sign = start, np.full_like(start, _FIRST_STEP), np.zeros_like(start)
     for _ in range(steps):
-        slope = likelihood_slope(position) - position
+        slope = likelihood_gradient(position) - position
         sign = (slope > 0) * 1.0 - (slope < 0)
         turn = sign * last_sign
         step[turn > 0] *= _SPEED_UP

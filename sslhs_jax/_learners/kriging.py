@@ -113,7 +113,7 @@ class Posterior:
         warp = -np.log(np.hypot(self.scale, self.margins) * self.unit).sum()
         return float(np.nan_to_num(fit + warp - self.position @ self.position / 2, nan=-np.inf))
 
-    def likelihood_slope(self) -> Position:
+    def likelihood_gradient(self) -> Position:
         """Differentiate `log_density`, less its prior, through the covariance and the warp."""
         (scaled, linear, quadratic), dim = self.features, len(self.parameters.relevance)
         by_entry = np.outer(self.weights, self.weights / self.variance) - self.root.T @ self.root
@@ -177,7 +177,7 @@ def fit_kriging(points: Points, margins: ByPoint, start: Position) -> Kriging:
     rough = prior_position(points.scores.shape[1])
     rough[2] = _ROUGH_START
     start = max(start, rough, key=lambda position: at(position).log_density())
-    fit = at(rprop(lambda position: at(position).likelihood_slope(), start, _STEPS))
+    fit = at(rprop(lambda position: at(position).likelihood_gradient(), start, _STEPS))
 
     precisions = (fit.root**2).sum(0)
     # A point's own noise says that its value is large, and not that its sign is in doubt.

@@ -45,14 +45,14 @@ def learn_matern(basis: Basis, variables: Variables, values: Values) -> Matern:
 
     def slope(position: Position) -> Position:
         kernel = kernel_at(position)
-        by_rate, by_nugget = likelihood_slope(kernel, standardised, values)
+        by_rate, by_nugget = likelihood_gradient(kernel, standardised, values)
         shared = _SHARED_WIDTH * by_rate.sum(), _NUGGET_WIDTH * by_nugget
         return np.concatenate([shared, _OWN_WIDTH * by_rate])
 
     return kernel_at(rprop(slope, np.zeros(2 + basis.dim), _STEPS))
 
 
-def likelihood_slope(
+def likelihood_gradient(
     kernel: Matern, standardised: Table, values: Values
 ) -> tuple[Float[np.ndarray, " dim"], float]:
     """Differentiate the log-likelihood in the logarithms of the rates and of the nugget."""

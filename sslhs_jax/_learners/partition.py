@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import membership
-from .._numerics.ordering import coarse, ranks
-from .._numerics.scaling import ratio_or_zero, shares, variance_shares
+from .._numerics.arrays import coarse, membership, ranks, ratio_or_zero, shares, variance_shares
 from .._sampling.rotation import Reflections, rotate_cube
 from .._sampling.sample import Sample, effective_sample_size
 from .._sampling.strata import Strata, can_bisect
@@ -76,8 +74,8 @@ def grow_partition(
         pull = np.where(can_bisect(Strata(tree.lower, tree.upper), eps), tree.read(), -1)
         can_split = (pull.max(1) >= 0) & (tree.counts >= _LEAST_POINTS_TO_CUT)
         volume = tree.volume
-        room = int(wanted(tree.active_inputs)) - len(volume)
-        splits = min(math.ceil(_SPLIT_SHARE * len(volume)), room, can_split.sum())
+        capacity = int(wanted(tree.active_inputs)) - len(volume)
+        splits = min(math.ceil(_SPLIT_SHARE * len(volume)), capacity, can_split.sum())
         if splits <= 0:
             break
         need = variance_shares(volume[:, None] * tree.spread) + 1e-20 * volume

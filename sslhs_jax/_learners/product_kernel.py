@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from .._numerics.arrays import AnyArray, matmul
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.arrays import AnyArray, matmul, ratio_or_zero
 from .basis import Basis, Variables, mixed_rows
 from .gaussian_process import LEAST_NUGGET, Position, Values, likelihood_by_entry, rprop
 
@@ -57,7 +56,7 @@ def learn_product_kernel(basis: Basis, variables: Variables, values: Values) -> 
 
     def slope(position: Position) -> Position:
         kernel, pull_back = prior.kernel_at(position)
-        return pull_back(*likelihood_slope(kernel, table, values))
+        return pull_back(*likelihood_gradient(kernel, table, values))
 
     kernel, _ = prior.kernel_at(rprop(slope, np.zeros(prior.size), _STEPS))
     return _tamed(kernel, basis.is_unbounded)
@@ -127,7 +126,9 @@ class Prior:
         return ProductKernel(spectrum, LEAST_NUGGET + noise), pull_back
 
 
-def likelihood_slope(kernel: ProductKernel, table: Table, values: Values) -> tuple[Spectrum, float]:
+def likelihood_gradient(
+    kernel: ProductKernel, table: Table, values: Values
+) -> tuple[Spectrum, float]:
     """Differentiate the log-likelihood in the spectrum and in the nugget."""
     count = table.shape[2]
     factors, product = [*kernel.factors(table, table)], np.ones((count, count))

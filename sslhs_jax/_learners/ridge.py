@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._numerics.scaling import shares
+from .._numerics.arrays import shares
 from .._sampling.rotation import MAX_DIRECTIONS, Reflections, reflections_onto, unit_vector
 from .._sampling.sample import Sample
 

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import blas
 
-from .._numerics.arrays import namespace
-from .._numerics.scaling import ratio_or_zero, shares
+from .._numerics.arrays import namespace, ratio_or_zero, shares
 from .._sampling.sample import Sample, random_signs
 from .basis import Basis, Table, Variables
 from .gaussian_process import Values, inverse_root

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._engine.plan import CompiledPlan
-from .auto.plan import AutoPlan
-from .auto.reuse import plan_reuse
-from .auto.rungs import plan_rungs
-from .probability.plan import plan_probability
+from .auto_budget import plan_rungs
+from .auto_plan import AutoPlan, plan_reuse
+from .probability_plan import plan_probability
 
 
 def plan_of_format_2(method: str, settings: dict[str, Any]) -> Callable[..., CompiledPlan[Any]]:

@@ -1,4 +1,4 @@
-"""The loop of format 2: a compiled plan whose runs stop to learn, and choose their next round."""
+"""The loop that replays a study of format 2 from its key."""
 
 import abc
 import dataclasses
@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import Key
-from .._engine.plan import CompiledPlan, State, Turn
-from .._engine.run import Run, start_run
+from .._engine.plan import CompiledPlan, State, TracedRound
+from .._engine.run import Outcome, Run, start_run
 from .._engine.stepwise import StepwiseRun
 from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
-from .._quadrature.record import Index
+from .._quadrature.record import Index, Record, StratifiedSample
+
+# The loop of format 2: a compiled plan whose runs stop to learn, and choose their next round.
 
 Numbers = Float[np.ndarray, " numbers"]
 
@@ -41,7 +43,7 @@ class Lessons(Protocol):
 class Round(NamedTuple):
     """The engine's round, and one more field. One without cells is a `LessonStep`."""
 
-    phase: int
+    kind: int
     """A place in the plan's phases, which its `lesson_steps` follow."""
     cells: int
     evaluations: int
@@ -59,11 +61,11 @@ class LessonStep(abc.ABC, Generic[State]):
     """If not, `learn` gives only the form of a lesson, whose numbers must be in the file."""
 
     @abc.abstractmethod
-    def learn(self, state: State, turn: Turn) -> Any:
+    def learn(self, state: State, round_: TracedRound) -> Any:
         """Return a pytree of arrays. Their order is part of the saved format."""
 
     @abc.abstractmethod
-    def update(self, state: State, turn: Turn, learned: Any) -> State: ...
+    def update(self, state: State, round_: TracedRound, learned: Any) -> State: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Replay(StepwiseRun):
 
     def ask(self) -> Float[np.ndarray, "count dim"]:
         while not (round_ := self._plan.schedule[self._number]).cells:
-            self._take_in(self._plan.lesson_steps[round_.phase - len(self._plan.phases)])
+            self._take_in(self._plan.lesson_steps[round_.kind - len(self._plan.round_kinds)])
             self._move_to(self._next_number(self._tolerance))
         return super().ask()
 
@@ -152,12 +154,12 @@ def _start(plan: OldPlan[Any], outputs: int, key: Key, replication: Index, *know
 
 @functools.partial(jax.jit, static_argnums=0)
 def _learn(step: LessonStep[Any], state: Any, row: Array) -> Any:
-    return step.learn(state, Turn.of(row))
+    return step.learn(state, TracedRound.of(row))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(step: LessonStep[Any], state: Any, row: Array, lesson: Any) -> Any:
-    return step.update(state, Turn.of(row), lesson)
+    return step.update(state, TracedRound.of(row), lesson)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -166,4 +168,32 @@ def _next_round(plan: OldPlan[Any], tolerance: Tolerance | None, number: Index, 
     if tolerance is not None:
         estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
         shortfall = jnp.where(run.varies.any(), tolerance.shortfall(estimate), shortfall)
-    return plan.next_round(run.state, number, run.tally.evaluations, shortfall)
+    return plan.next_round(run.state, number, run.counters.evaluations, shortfall)
+
+
+# The result of replications that did not all end under one release's schedule.
+
+_ROW = 4  # Every record's cells hold a multiple of so many points.
+
+
+class MixedRecord(Record):
+    kept: StratifiedSample
+    points: Float[Array, "cells samples dim"]
+
+    def sample(self) -> StratifiedSample:
+        return self.kept
+
+    def sample_points(self) -> Float[Array, "cells samples dim"]:
+        return jnp.where(self.kept.mask[..., None], self.points, 0.5)
+
+
+def as_mixed(outcome: Outcome) -> Outcome:
+    """Take the outcome of one run."""
+    record = jax.tree.map(jnp.asarray, outcome.record)
+    values, mask, stratum, mass, _ = record.sample()
+    rows = values.reshape(*values.shape[:2], -1, _ROW).swapaxes(1, 2)
+    stratum, rows = jnp.repeat(stratum, rows.shape[1]), rows.reshape(-1, *rows.shape[2:])
+    kept = StratifiedSample(rows, mask.reshape(-1, _ROW), stratum, mass)
+    points = record.sample_points().reshape(-1, _ROW, record.strata.lower.shape[1])
+    mixed = MixedRecord("Auto", "Auto", record.key, record.strata, kept, points)
+    return outcome._replace(record=jax.device_get(mixed))

@@ -18,9 +18,9 @@ from .._quadrature.design import Design
 from .._quadrature.rule import MAX_PILOT, PROBES, Block, Rule
 from .._sampling.sample import SKETCH_SIZE
 from . import candidates
-from .base import read_max_rounds
 from .candidates import LEAST_NET, NETS, most_strata
 from .nets import NetMethod, check_budgets, checkpoints
+from .request import read_max_rounds
 
 MAX_DIM = 1_000
 

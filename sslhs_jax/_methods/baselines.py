@@ -1,7 +1,4 @@
-"""The paper's baselines: one Latin hypercube, and plain Monte Carlo.
-
-Both take their points a cell at a time, so a large budget needs little memory.
-"""
+"""The paper's baselines: one Latin hypercube, and plain Monte Carlo."""
 
 import dataclasses
 import itertools
@@ -16,20 +13,61 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
-from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
-from .._numerics.error_bars import (
-    Estimate,
-    independent_estimate,
-    weighted_sum,
+from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from .._numerics.arrays import matmul, standardise
+from .._numerics.error_bars import Estimate, independent_estimate, residual_variance, weighted_sum
+from .._polynomials import (
+    Columns,
+    additive_indices,
+    design_columns,
+    nested_least_squares,
+    slope_products,
 )
-from .._numerics.scaling import standardise
-from .._polynomials.basis import additive_indices, design_columns
-from .._polynomials.least_squares import nested_least_squares
-from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, room_for_values
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
 from .._sampling.hypercubes import hypercube_of_stream, independent_points, latin_hypercube_rows
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
-from .hypercube_error import latin_hypercube_estimate
+
+# The error bar of a Latin hypercube, from an additive polynomial fit.
+
+
+def latin_hypercube_estimate(
+    values: Float[Array, "outputs samples"],
+    count: int | Array,
+    mask: Bool[Array, " samples"],
+    additive_design: Columns,
+    additive_fit: Float[Array, "terms outputs"],
+    *,
+    dim: int,
+    bins: int,
+) -> Estimate:
+    """Average `count` live values from a Latin hypercube with `bins` bins an axis.
+
+    A Latin hypercube removes the additive part of a function from the error (Stein, 1987), but
+    for its variation within a bin. So the variance has two parts: the residual of an additive
+    fit, and that fit's mean squared slope times the variance of a position in a bin.
+    """
+    terms, outputs = additive_fit.shape
+    fitted: Array | int
+    if isinstance(additive_design, list):  # One fused pass, where a product would copy the design.
+        fitted = sum(additive_fit[i][:, None] * additive_design[i][None] for i in range(terms))
+    else:
+        fitted = matmul(additive_fit.T, jnp.asarray(additive_design))
+    residuals = values - fitted
+    between_bins, inverse_dof = residual_variance(residuals, count, mask, fitted=terms)
+
+    by_degree = additive_fit[1:].reshape(-1, dim * outputs)
+    products = jnp.asarray(slope_products(len(by_degree)), values.dtype)
+    squared_slope = (by_degree * matmul(products, by_degree)).reshape(-1, outputs).sum(0)
+    variance = between_bins + squared_slope / (12.0 * bins**2)
+
+    mean = jnp.where(mask[None], values, 0).sum(1) / count
+    return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
+
+
+# The paper's baselines: one Latin hypercube, and plain Monte Carlo.
+#
+# Both take their points a cell at a time, so a large budget needs little memory.
 
 _MAX_CELL_SIZE = 512
 _MAX_ADDITIVE_ORDER = 8
@@ -68,7 +106,7 @@ class Part(NamedTuple):
     size: Float[Array, "*batch"]
 
 
-class State(NamedTuple):
+class BaselineState(NamedTuple):
     parts: Part
     """One for each round."""
     values: Float[Array, "cells outputs samples"]
@@ -102,20 +140,20 @@ class Design:
     def draw(self, key: Key, cell: Index) -> Cell:
         first_row = self.first_row(cell)
         places = jnp.arange(self.samples, dtype=first_row.dtype)
-        live = places < self.first_row(cell + 1) - first_row
+        mask = places < self.first_row(cell + 1) - first_row
         if not self.latin:
             points = independent_points(key, cell, self.samples, self.dim)
         elif self.bins == self.samples:
             points = hypercube_of_stream(key, cell, self.samples, self.dim)
         else:
-            rows = first_row + jnp.where(live, places, 0)
+            rows = first_row + jnp.where(mask, places, 0)
             points = latin_hypercube_rows(key, rows, self.size, self.dim)
-        points = jnp.where(live[:, None], points, points[:1])
-        return Cell(points, points, live)
+        points = jnp.where(mask[:, None], points, points[:1])
+        return Cell(points, points, mask)
 
 
 @dataclasses.dataclass(frozen=True)
-class Drawing(Phase[State]):
+class Drawing(RoundKind[BaselineState]):
     """Takes one design. A round's stage is its first cell."""
 
     design: Design
@@ -125,72 +163,78 @@ class Drawing(Phase[State]):
     def work(self) -> int:
         return 1 + self.dim * self.design.additive_order
 
-    def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
-        return self.design.draw(substream_key(key, self.number), turn.stage[0] + index)
+    def propose(self, state: BaselineState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        return self.design.draw(substream_key(key, self.number), round_.stage[0] + index)
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Part, Array]:
         deviations, origin, scale = standardise(values)
-        count = cell.live.sum(dtype=values.dtype)
+        count = cell.mask.sum(dtype=values.dtype)
         if self.design.additive_order == 0:
-            estimate = independent_estimate(deviations, count, cell.live)
+            estimate = independent_estimate(deviations, count, cell.mask)
         else:
             indices = additive_indices(self.dim, self.design.additive_order)
             design = jnp.where(
-                cell.live[None], jnp.asarray(design_columns(cell.points, indices)), 0
+                cell.mask[None], jnp.asarray(design_columns(cell.points, indices)), 0
             )
             (fit,) = nested_least_squares(
                 design, deviations.T, [len(indices)], well_conditioned=True
             )
             estimate = latin_hypercube_estimate(
-                deviations, count, cell.live, design, fit, dim=self.dim, bins=self.design.bins
+                deviations, count, cell.mask, design, fit, dim=self.dim, bins=self.design.bins
             )
         return Part(estimate.in_units(origin, scale), count), values
 
-    def update(self, state: State, turn: Turn, summaries: tuple[Part, Array]) -> State:
+    def update(
+        self, state: BaselineState, round_: TracedRound, summaries: tuple[Part, Array]
+    ) -> BaselineState:
         parts, values = summaries
         indices = jnp.arange(len(values))
-        live = indices < turn.cells
-        part = _pool(Part(parts.estimate, jnp.where(live, parts.size, 0)))
+        mask = indices < round_.cells
+        part = _pool(Part(parts.estimate, jnp.where(mask, parts.size, 0)))
         kept = state.values
         if self.number == 0:
-            slots = jnp.where(live, turn.stage[0] + indices, len(kept))[: len(kept)]
+            slots = jnp.where(mask, round_.stage[0] + indices, len(kept))[: len(kept)]
             kept = kept.at[slots].set(values[: len(kept), : kept.shape[1]], mode="drop")
-        parts = jax.tree.map(lambda all_, new: all_.at[turn.number].set(new), state.parts, part)
-        return State(parts, kept)
+        parts = jax.tree.map(lambda all_, new: all_.at[round_.number].set(new), state.parts, part)
+        return BaselineState(parts, kept)
 
 
 @dataclasses.dataclass(frozen=True)
-class BaselinePlan(CompiledPlan[State]):
+class BaselinePlan(CompiledPlan[BaselineState]):
     """An independent design, which is a phase, for each rise of the budget."""
 
     designs: tuple[Design, ...]
 
     def _rounds(self) -> Iterator[Round]:
-        for phase, design in enumerate(self.designs):
+        for kind, design in enumerate(self.designs):
             for first, last in itertools.pairwise(_round_ends(design.cells)):
                 evaluations = design.first_row(last) - design.first_row(first)
-                yield Round(phase, last - first, evaluations, stage=(first,))
+                yield Round(kind, last - first, evaluations, stage=(first,))
 
     @property
-    def phases(self) -> tuple[Drawing, ...]:
+    def round_kinds(self) -> tuple[Drawing, ...]:
         def drawing(number: int, design: Design) -> Drawing:
-            most = max(round_.cells for round_ in self.schedule if round_.phase == number)
+            most = max(round_.cells for round_ in self.schedule if round_.kind == number)
             return Drawing(self.dim, design.samples, most, design, number)
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
-    def init(self, outputs: int) -> State:
+    def init(self, outputs: int) -> BaselineState:
         rounds, first = len(self.schedule), self.designs[0]
-        return State(
+        return BaselineState(
             Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),
-            room_for_values(min(_KEPT_CELLS, first.cells), outputs, first.samples),
+            value_capacity(min(_KEPT_CELLS, first.cells), outputs, first.samples),
         )
 
-    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def conclude(
+        self, state: BaselineState, rounds: Index, varies: Bool[Array, " outputs"]
+    ) -> Conclusion:
         return Conclusion.of_one_level(_pool(state.parts).estimate, varies)
 
-    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
-        cells = [each.cells * (each.phase == 0) for each in self.schedule]
+    def freeze(
+        self, state: BaselineState, key: Key, rounds: Index, conclusion: Conclusion
+    ) -> Record:
+        cells = [each.cells * (each.kind == 0) for each in self.schedule]
         taken = jnp.asarray(np.cumsum([0, *cells], dtype=np.int32))[rounds]
         design, cube = self.designs[0], Strata.whole_cube(self.dim)
         name = "Latin hypercube" if design.latin else "Monte Carlo"
@@ -207,7 +251,7 @@ class DesignRecord(Record):
     def quadrature(self) -> Quadrature:
         def cell(number: Index) -> tuple[Array, Array]:
             drawn = self.design.draw(substream_key(self.key, 0), number)
-            return drawn.points, drawn.live / self.design.first_row(self.cells).astype(float)
+            return drawn.points, drawn.mask / self.design.first_row(self.cells).astype(float)
 
         return Quadrature(self.cells, self.design.cells, cell)
 
@@ -215,8 +259,8 @@ class DesignRecord(Record):
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
         sizes = self.design.first_row(cells + 1) - self.design.first_row(cells)
         sizes = jnp.where(cells < self.cells, sizes, 0)
-        live = jnp.arange(self.design.samples)[None] < sizes[:, None]
-        return StratifiedSample(self.values, live, jnp.zeros_like(cells), jnp.ones(1))
+        mask = jnp.arange(self.design.samples)[None] < sizes[:, None]
+        return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
 
     def sample_points(self) -> Float[Array, "cells samples dim"]:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)

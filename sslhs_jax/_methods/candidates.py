@@ -12,8 +12,7 @@ from jaxtyping import Float
 from .._learners.blend import MAX_SAMPLES
 from .._learners.partition import grow_partition, influence
 from .._learners.ridge import fit_ridge
-from .._numerics.ordering import ranks
-from .._numerics.scaling import log_product, ratio_or_zero, shares, variance_shares
+from .._numerics.arrays import log_product, ranks, ratio_or_zero, shares, variance_shares
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Design
 from .._quadrature.estimate import MISS_SHARE, RATE

@@ -16,7 +16,7 @@ from .._learners.basis import RANKS, basis_for
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Batch, Design
 from .._quadrature.estimate import CheckedEstimate, conclude, deviation_of, steadied
-from .._quadrature.prior import Prior
+from .._quadrature.record import Prior
 from .._quadrature.rule import Block, Rule
 from .._quadrature.rule_record import RuleRecord
 from .._sampling.sample import Sample

@@ -17,7 +17,7 @@ from .._arguments import Key
 from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
 from .._inputs import Inputs
 from .._inputs.mapping import tabulate
-from .._inputs.tails import STALL_SCORES, rounded_tails
+from .._inputs.precision import STALL_SCORES, rounded_tails
 from .._learners.boundary import (
     KNOTS,
     Boundary,
@@ -27,14 +27,20 @@ from .._learners.boundary import (
 )
 from .._learners.search import MAX_COMPONENTS, Search, search_on, unaccounted_for, with_a_close_look
 from .._quadrature.estimate import CheckedEstimate
-from .._quadrature.failure import conclude_failure, importance_factors
-from .._quadrature.failure_record import Density, DesignPoint, FailureFlags, FailureRecord
+from .._quadrature.failure import (
+    Density,
+    DesignPoint,
+    FailureFlags,
+    FailureRecord,
+    conclude_failure,
+    importance_factors,
+    thin,
+)
 from .._quadrature.importance import MAX_TRAINING, ImportanceBatch, ImportanceRule
-from .._quadrature.prior import Prior
-from .._quadrature.thinning import thin
+from .._quadrature.record import Prior
 from .._sampling.mixture import WIDE, Mixture
 from .._sampling.sample import Sample
-from .base import read_max_rounds
+from .request import read_max_rounds
 
 MAX_DIM = 1_000
 MIN_BUDGET = 64

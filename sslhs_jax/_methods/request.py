@@ -1,4 +1,4 @@
-"""What a user asks for, whether of a JAX model, a black box or a study."""
+"""What a user asks for, and the checks of the method and its settings."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,20 @@ from jaxtyping import PyTree
 from .._arguments import MAX_REPLICATIONS, whole_number
 from .._engine.plan import Method
 from .._engine.tolerance import check_tolerances, read_min_evaluations
-from .base import check_method
+
+# Checks of a user's choice of method and settings.
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
+
+
+def read_max_rounds(max_rounds: Any) -> int | None:
+    return None if max_rounds is None else whole_number("`max_rounds`", max_rounds, 1, 10**6)
+
+
+# What a user asks for, whether of a JAX model, a black box or a study.
 
 
 class Request(NamedTuple):

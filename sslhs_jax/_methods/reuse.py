@@ -9,7 +9,7 @@ from .._arguments import Key
 from .._engine.learning import Context, Problem, Round
 from .._quadrature.control_variate import ControlVariate, fit_again
 from .._quadrature.design import Design
-from .._quadrature.prior import EarlierFit
+from .._quadrature.record import EarlierFit
 from .._quadrature.rule import Rule
 from . import candidates
 from .nets import NetMethod, check_budgets, checkpoints

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._engine import learning
-from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
+from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from .._numerics.arrays import standardise
 from .._numerics.error_bars import Estimate
-from .._numerics.scaling import standardise
 from .._quadrature.design import SUBSTREAM, Design
 from .._quadrature.estimate import deviation_of, over_the_cube, steadied
-from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, room_for_values
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
 from .._quadrature.rule import MAX_KEPT, Rule
 from .._quadrature.sums import GROUPS, NetSums
 from .._sampling.nets import scrambled_net
@@ -65,7 +65,7 @@ class _RecordedNet(NetMethod):
         return Design.whole_cube(rule.dim)
 
 
-class State(NamedTuple):
+class NetState(NamedTuple):
     sums: NetSums
     size: Index
     values: Float[Array, "cells outputs samples"]
@@ -86,11 +86,11 @@ class Net:
     def draw(self, key: Key, cell: Index, size: Index) -> Cell:
         key, axes = substream_key(key, SUBSTREAM), jnp.arange(self.dim)
         points = scrambled_net(key, jnp.int32(0), axes, self.samples, cell, self.cells)
-        live = self.live(cell, size)
-        points = jnp.where(live[:, None], points, points[:1])
-        return Cell(points, points, live)
+        mask = self.mask(cell, size)
+        points = jnp.where(mask[:, None], points, points[:1])
+        return Cell(points, points, mask)
 
-    def live(self, cell: Any, size: Index) -> Bool[Array, "*cells samples"]:
+    def mask(self, cell: Any, size: Index) -> Bool[Array, "*cells samples"]:
         places = self.samples * cell[..., None]
         return (
             places + jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * cell.ndim, -1) < size
@@ -98,7 +98,7 @@ class Net:
 
 
 @dataclasses.dataclass(frozen=True)
-class Drawing(Phase[State]):
+class Drawing(RoundKind[NetState]):
     """A round's stage is its first cell, the net's size after it, and whether a check preceded."""
 
     net: Net
@@ -109,37 +109,39 @@ class Drawing(Phase[State]):
     def summary_size(self, outputs: int) -> int:
         return (self.samples + self.parts) * outputs
 
-    def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
-        return self.net.draw(key, turn.stage[0] + index, turn.stage[1])
+    def propose(self, state: NetState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        return self.net.draw(key, round_.stage[0] + index, round_.stage[1])
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
         deviations, origin, scale = standardise(values)
-        sizes = cell.live.reshape(self.parts, -1).sum(1, dtype=values.dtype)
+        sizes = cell.mask.reshape(self.parts, -1).sum(1, dtype=values.dtype)
         sums = deviations.reshape(len(values), self.parts, -1).sum(2)  # Padding deviates by 0.
         means = origin[:, None] / scale[:, None] + sums / jnp.maximum(sizes, 1)[None]
         return scale[:, None] * means, sizes, values
 
-    def update(self, state: State, turn: Turn, summaries: tuple[Array, ...]) -> State:
-        (means, sizes, values), (first, size, follows_a_check) = summaries, turn.stage
+    def update(
+        self, state: NetState, round_: TracedRound, summaries: tuple[Array, ...]
+    ) -> NetState:
+        (means, sizes, values), (first, size, follows_a_check) = summaries, round_.stage
         if self.may_stop:
             choose = functools.partial(jnp.where, follows_a_check > 0)
             latest = _estimate(self.net, state, True), state.size
             previous, previous_size = jax.tree.map(choose, latest, state[3:])
             state = state._replace(previous=previous, previous_size=previous_size)
         cells = jnp.arange(len(values), dtype=jnp.int32)
-        sizes = jnp.where((cells < turn.cells)[:, None], sizes, 0).ravel()
+        sizes = jnp.where((cells < round_.cells)[:, None], sizes, 0).ravel()
         places = self.samples * first + self.samples // self.parts * jnp.arange(len(sizes))
         places = jnp.minimum(places.astype(jnp.int32), size - 1)
         by_output = means.swapaxes(0, 1).reshape(-1, len(sizes))
         sums = state.sums.add(jnp.zeros_like(places), places, by_output, size[None], sizes)
         kept = state.values
-        slots = jnp.where(cells < turn.cells, first + cells, len(kept))[: len(kept)]
+        slots = jnp.where(cells < round_.cells, first + cells, len(kept))[: len(kept)]
         kept = kept.at[slots].set(values[: len(kept), : kept.shape[1]], mode="drop")
         return state._replace(sums=sums, size=size, values=kept)
 
 
 @dataclasses.dataclass(frozen=True)
-class SobolPlan(CompiledPlan[State]):
+class SobolPlan(CompiledPlan[NetState]):
     ends: tuple[int, ...]
     """The sizes of the net at which it brings an estimate."""
     least_dof = 0
@@ -152,7 +154,7 @@ class SobolPlan(CompiledPlan[State]):
         return Net(self.dim, samples, -(-self.ends[-1] // samples))
 
     @property
-    def phases(self) -> tuple[Drawing, ...]:
+    def round_kinds(self) -> tuple[Drawing, ...]:
         samples, most = self.net.samples, max(round_.cells for round_ in self.schedule)
         smallest_group = (1 << (self.ends[0] - 1).bit_length()) // GROUPS
         parts = max(1, samples // smallest_group)
@@ -166,15 +168,17 @@ class SobolPlan(CompiledPlan[State]):
                 stage = first // samples, last, int(first == start > 0)
                 yield Round(0, -((first - last) // samples), last - first, last == end, stage)
 
-    def init(self, outputs: int) -> State:
+    def init(self, outputs: int) -> NetState:
         net, none = self.net, jnp.int32(0)
-        values = room_for_values(min(net.cells, MAX_KEPT // net.samples), outputs, net.samples)
-        return State(NetSums.empty(1, outputs, jnp), none, values, Estimate.zeros(outputs), none)
+        values = value_capacity(min(net.cells, MAX_KEPT // net.samples), outputs, net.samples)
+        return NetState(NetSums.empty(1, outputs, jnp), none, values, Estimate.zeros(outputs), none)
 
-    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def conclude(
+        self, state: NetState, rounds: Index, varies: Bool[Array, " outputs"]
+    ) -> Conclusion:
         return Conclusion.of_one_level(_estimate(self.net, state, len(self.ends) > 1), varies)
 
-    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
+    def freeze(self, state: NetState, key: Key, rounds: Index, conclusion: Conclusion) -> Record:
         cube = Strata.whole_cube(self.dim)
         return NetRecord("Sobol", None, key, cube, self.net, state.size, state.values)
 
@@ -187,24 +191,24 @@ class NetRecord(Record):
     def quadrature(self) -> Quadrature:
         def cell(number: Index) -> tuple[Array, Array]:
             drawn = self.net.draw(self.key, number, self.size)
-            return drawn.points, drawn.live / self.size.astype(float)
+            return drawn.points, drawn.mask / self.size.astype(float)
 
         return Quadrature(-(-self.size // self.net.samples), self.net.cells, cell)
 
     def sample(self) -> StratifiedSample:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
-        live = self.net.live(cells, self.size)
-        return StratifiedSample(self.values, live, jnp.zeros_like(cells), jnp.ones(1))
+        mask = self.net.mask(cells, self.size)
+        return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
 
     def sample_points(self) -> Float[Array, "cells samples dim"]:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
         return jax.vmap(self.net.draw, (None, 0, None))(self.key, cells, self.size).points
 
 
-def _estimate(net: Net, state: State, may_stop: bool) -> Estimate:
+def _estimate(net: Net, state: NetState, may_stop: bool) -> Estimate:
     if state.values.shape[1]:
-        live = net.live(jnp.arange(len(state.values), dtype=jnp.int32), state.size).ravel()
-        sample = Sample(None, state.values.swapaxes(0, 1).reshape(-1, len(live)), 1.0 * live)
+        mask = net.mask(jnp.arange(len(state.values), dtype=jnp.int32), state.size).ravel()
+        sample = Sample(None, state.values.swapaxes(0, 1).reshape(-1, len(mask)), 1.0 * mask)
     else:  # With too many outputs to keep their values, the means of the groups stand in.
         sample = Sample(None, state.sums.means[0].T, state.sums.sizes[0])
     deviation, size = deviation_of(sample), state.size

@@ -1,5 +1,5 @@
 """The user's function, traced into a program from the unit cube to flat outputs."""
 
-from .calling import trace_model
+from .integrand import trace_model
 
 __all__ = ["trace_model"]

@@ -1,13 +1,112 @@
-"""The function whose mean is wanted: unit cube -> inputs -> model."""
+"""The user's model, checked, traced and composed with the inputs' map from the unit cube."""
 
 import abc
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._inputs import Inputs, UnitCube
-from .._tracing.program import Program
+from .._inputs.built_in import key_of
+from .._inputs.names import Names, by_name, in_order_of, needs_a_plain_dict, warn_of_a_plain_dict
+from .._tracing.program import Code, Program, trace
+from .._tracing.steps import draws_from_a_fixed_key, inlined
+from .._workarounds.staging import checked_indices
+from .outputs import Layout, Orders, as_plain, flatten_output, key_orders, reordered
+
+# The user's model, checked and traced.
+
+_JITS = (type(jax.jit(lambda: None)), type(eqx.filter_jit(lambda: None)))
+
+
+def trace_model(
+    model: Callable[..., Any],
+    args: PyTree,
+    dim: int,
+    names: Names | None = None,
+    check: Callable[[Any], Any] | None = None,
+) -> Program:
+    """Return the model as a program from a point to flat outputs, described by their `Layout`."""
+    program = _traced(model, args, dim, names, check)
+    if _has_frozen_draws(program.code, len(program.arrays)):
+        warnings.warn(
+            "The model draws random numbers from a key that is the same at every point, so the "
+            "mean and its error hold for that one draw only. To average over the noise, add "
+            '`"noise": sj.Noise()` to named `inputs`, and draw from `y["noise"]`. If one draw is '
+            "meant, make it outside the model.",
+            stacklevel=6,
+        )
+    return program
+
+
+@functools.lru_cache(maxsize=512)
+def _has_frozen_draws(code: Code, place_of_point: int) -> bool:
+    return draws_from_a_fixed_key(inlined(code.jaxpr), place_of_point)
+
+
+def _traced(
+    model: Callable[..., Any],
+    args: PyTree,
+    dim: int,
+    names: Names | None = None,
+    check: Callable[[Any], Any] | None = None,
+) -> Program:
+    if not callable(model):
+        raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
+    while type(model) in _JITS:  # It is compiled anyway, and its own `jit` would sort its dicts.
+        model = model.__wrapped__  # type: ignore[attr-defined]
+    call = functools.partial(_call_model, names, check, key_orders((model, args)))
+    try:
+        try:
+            return trace(functools.partial(call, False), (model, args), dim)
+        except Exception as error:
+            if not needs_a_plain_dict(error, names):
+                raise
+        program = trace(functools.partial(call, True), (model, args), dim)
+        warn_of_a_plain_dict()
+        return program
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
+            "place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place of `if`. "
+            "Or pass `sj.BlackBox(model)`, which calls any Python function with NumPy arrays."
+        ) from error
+
+
+def _call_model(
+    names: Names | None,
+    check: Callable[[Any], Any] | None,
+    orders: Orders,
+    is_plain: bool,
+    objects: tuple[Callable[..., Any], PyTree],
+    point: Float[Array, " dim"],
+) -> tuple[Float[Array, " outputs"], Layout]:
+    y = by_name(point, names, key_of)
+    y = dict(y) if is_plain else y
+    model, args = reordered(objects, orders, functools.partial(in_order_of, y))
+    try:
+        with checked_indices():
+            output = model(y) if args is None else model(y, args)
+    except Exception as error:
+        call = "model(y)" if args is None else "model(y, args)"
+        form = f"of shape {point.shape}" if names is None else f"as a dict of {[*y]}"
+        error.add_note(
+            f"sslhs_jax traced `{call}` with JAX, where y is one point {form}. "
+            "All inputs come in `y`, and all of `args` as one object. "
+            "If the model is not written in JAX, pass `sj.BlackBox(model)`."
+        )
+        raise
+    if names is not None:  # Such as `y` itself, or its gradient.
+        output = as_plain(output, names.keys)
+    return flatten_output(output if check is None else check(output))
+
+
+# The function whose mean is wanted: unit cube -> inputs -> model.
 
 
 class Evaluable(eqx.Module):

@@ -1,9 +1,6 @@
-"""Operations for code that runs both in JAX and, on the host, in NumPy.
+"""Array operations for both JAX and NumPy that neither overflow nor let rounding decide."""
 
-Such code takes its array module from `namespace`. Given NumPy arrays it then calls no JAX, so it
-compiles nothing, and is safe inside a callback.
-"""
-
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,9 +10,14 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._workarounds.host import stack_trees
+
+# Operations for code that runs both in JAX and, on the host, in NumPy.
+#
+# Such code takes its array module from `namespace`. Given NumPy arrays it then calls no JAX, so it
+# compiles nothing, and is safe inside a callback.
 
 _State = TypeVar("_State")
 
@@ -128,3 +130,118 @@ def padded(array: np.ndarray, length: int, fill: Any = 0, axis: int = 0) -> np.n
     shape = list(array.shape)
     shape[axis] = length - shape[axis]
     return np.concatenate([array, np.full(shape, fill, array.dtype)], axis)
+
+
+# Exact rescaling, so that squares of very large or very small values stay in range.
+
+
+def binary_scale(
+    values: Float[AnyArray, "..."], axis: int | tuple[int, ...]
+) -> Float[AnyArray, "..."]:
+    """Return a power of two near the largest magnitude along `axis`. Dividing by it is exact."""
+    info = np.finfo(values.dtype)
+    # The floats' exponents are compared as integers, which is several times faster on a CPU.
+    bits = values.view(f"int{info.bits}")
+    exponent = ((bits >> info.nmant) & (2**info.nexp - 1)).max(axis)
+    # The upper limit keeps the reciprocal a normal number: XLA flushes smaller ones to zero.
+    exponent = namespace(values).clip(exponent, 1, 2**info.nexp - 5)
+    return (exponent << info.nmant).view(values.dtype)
+
+
+def standardise(
+    values: Float[AnyArray, "outputs samples"],
+) -> tuple[
+    Float[AnyArray, "outputs samples"], Float[AnyArray, " outputs"], Float[AnyArray, " outputs"]
+]:
+    """Return `(deviations, origin, scale)` such that `values = origin + scale * deviations`.
+
+    The origin is the first value, so equal values give deviations of exactly zero, and a large
+    mean costs a small spread none of its digits.
+    """
+    # The run's tally takes the same two extremes, so they cost nothing.
+    largest = namespace(values).maximum(-values.min(1), values.max(1))
+    scale = binary_scale(largest[None], axis=0)
+    scaled = values / scale[:, None]
+    return scaled - scaled[:, :1], values[:, 0], scale
+
+
+def ratio_or_zero(
+    numerator: Float[AnyArray, "..."], denominator: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
+    """Divide non-negative numbers, taking 0 / 0 as 0."""
+    return numerator / namespace(denominator).where(denominator > 0, denominator, 1)
+
+
+def norm(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
+    """Return the root of the sum of squares along `axis`."""
+    xp, scale = namespace(values), binary_scale(values, axis)
+    return scale * xp.sqrt(((values / xp.expand_dims(scale, axis)) ** 2).sum(axis))
+
+
+def shares(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
+    """Scale non-negative numbers to sum to 1 along `axis`. Zeros stay zeros."""
+    return ratio_or_zero(values, values.sum(axis, keepdims=True))
+
+
+def log_product(variances: Float[np.ndarray, " outputs"]) -> float:
+    """Rank variances of several outputs by their geometric mean. Zeros add the same to each."""
+    return float(np.log(variances + np.finfo(float).tiny).sum())
+
+
+def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
+    """Return each part's share of an output's variance, summed over the outputs.
+
+    Shares have no units, so no output outvotes another by its size. A constant output has none.
+    """
+    parts = errors.reshape(-1, errors.shape[-1])
+    variances = (parts / binary_scale(parts, axis=0)[None]) ** 2
+    return ratio_or_zero(variances, variances.sum(0)[None]).sum(1).reshape(errors.shape[:-1])
+
+
+# Comparisons that rounding does not decide.
+#
+# Symmetric models tie, and rounding varies with the batch. So scores are compared at 3 digits.
+
+_KEPT_BITS = 8
+_MAX_PAIRWISE = 64
+_FREE_BITS = 2**15 - 1
+
+
+def coarse(scores: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """The irrational factor keeps simple fractions off the edges between rounded values."""
+    scaled = (scores / math.e).astype(np.float32)
+    if namespace(scores) is np:
+        fraction, exponent = np.frexp(scaled)
+        return np.ldexp(np.round(fraction * 2 ** (_KEPT_BITS + 1)), exponent - _KEPT_BITS - 1)
+    return lax.reduce_precision(scaled, 8, _KEPT_BITS)
+
+
+def first_largest(scores: Float[Array, " count"]) -> Int[Array, ""]:
+    """Return `coarse(scores).argmax()`, for scores of which one at least is not negative.
+
+    XLA's `argmax` is slow on a CPU. Rounding frees the low bits, which can carry the place.
+    """
+    if len(scores) > _FREE_BITS + 1:
+        return coarse(scores).argmax().astype(jnp.int32)
+    bits = lax.bitcast_convert_type(coarse(scores), jnp.int32)
+    places_left = _FREE_BITS - jnp.arange(len(scores), dtype=jnp.int32)
+    return ~(bits & ~_FREE_BITS | places_left).max() & _FREE_BITS
+
+
+def ranks(scores: Float[AnyArray, "*rows count"]) -> Int[AnyArray, "*rows count"]:
+    """Number the scores from the largest down. Equal ones keep their order. JAX takes one row."""
+    xp, scores = namespace(scores), coarse(scores)
+    if xp is np or len(scores) > _MAX_PAIRWISE:
+        return xp.argsort(xp.argsort(-scores, stable=True)).astype(np.int32)
+    # For a few scores, counting is much faster than XLA's sort.
+    mine, other, places = scores[None], scores[:, None], jnp.arange(len(scores))
+    ahead = (other > mine) | ((other == mine) & (places[:, None] < places[None]))
+    return ahead.sum(0, dtype=jnp.int32)
+
+
+def sorted_together(keys: AnyArray, others: AnyArray) -> tuple[AnyArray, ...]:
+    """Sort two vectors by the first. Equal keys keep their order."""
+    if namespace(keys, others) is jnp:
+        return lax.sort((keys, others), num_keys=1)
+    order = np.argsort(keys, stable=True)
+    return keys[order], others[order]

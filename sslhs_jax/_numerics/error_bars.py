@@ -1,12 +1,56 @@
-"""Means with standard errors: from one set of samples, and from weighted sums of such means."""
+"""Means with standard errors, their intervals, and the digits that they deserve."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import stdtrit
 
-from .arrays import AnyArray, namespace
-from .scaling import binary_scale, ratio_or_zero
+from .arrays import AnyArray, binary_scale, namespace, ratio_or_zero
+
+# Quantiles of Student's t distribution, for degrees of freedom that may be traced.
+
+_GRID = np.linspace(0, 1, 513)
+
+
+def interval_factor(
+    confidence: float, inverse_dof: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
+    """Return how many standard errors a two-sided interval reaches."""
+    return interval_factors((confidence,), inverse_dof)[0]
+
+
+def interval_factors(
+    confidences: tuple[float, ...], inverse_dof: Float[AnyArray, "*shape"]
+) -> Float[AnyArray, "confidences *shape"]:
+    """JAX has no such quantile. Its logarithm is nearly linear in the inverse degrees of freedom,
+    so a table gives five digits.
+    """
+    for confidence in confidences:
+        check_confidence(confidence)
+    xp = namespace(inverse_dof)
+    table = xp.asarray(_log_quantiles(tuple(map(float, confidences))), inverse_dof.dtype)
+    place = xp.clip(inverse_dof, 0, 1) * (len(_GRID) - 1)
+    below = xp.clip(place.astype(xp.int32), 0, len(_GRID) - 2)
+    low, high = table[:, below], table[:, below + 1]
+    return xp.exp(low + (high - low) * (place - below.astype(place.dtype))[None])
+
+
+@functools.lru_cache(maxsize=32)
+def _log_quantiles(confidences: tuple[float, ...]) -> Float[np.ndarray, "confidences grid"]:
+    tails = (1 - np.array(confidences)[:, None]) / 2
+    return np.log(-stdtrit(1 / np.maximum(_GRID, 1e-12), tails))
+
+
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"`confidence` must lie between 0 and 1, as 0.95 does, not {confidence}.")
+
+
+# Means with standard errors: from one set of samples, and from weighted sums of such means.
 
 
 class Estimate(NamedTuple):
@@ -32,11 +76,11 @@ class Estimate(NamedTuple):
 
 
 def independent_estimate(
-    values: Float[Array, "outputs samples"], count: int | Array, live: Bool[Array, " samples"]
+    values: Float[Array, "outputs samples"], count: int | Array, mask: Bool[Array, " samples"]
 ) -> Estimate:
     """Average `count` live values, with the error that they would have if they were independent."""
-    mean = jnp.where(live[None], values, 0).sum(1) / count
-    variance, inverse_dof = residual_variance(values - mean[:, None], count, live, fitted=1)
+    mean = jnp.where(mask[None], values, 0).sum(1) / count
+    variance, inverse_dof = residual_variance(values - mean[:, None], count, mask, fitted=1)
     return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
 
 
@@ -70,7 +114,7 @@ def with_rounding_error(estimate: Estimate, varies: Bool[AnyArray, " outputs"]) 
 def residual_variance(
     residuals: Float[Array, "outputs samples"],
     count: int | Array,
-    live: Bool[Array, " samples"],
+    mask: Bool[Array, " samples"],
     fitted: int,
 ) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
     """Return the variance left by a fit of `fitted` terms, and its inverse degrees of freedom.
@@ -78,8 +122,22 @@ def residual_variance(
     A variance that rests on a few outliers, as when a jump clips a stratum's corner, is less
     certain than the count suggests. The fourth moment measures this.
     """
-    squares = jnp.where(live[None], residuals, 0) ** 2
+    squares = jnp.where(mask[None], residuals, 0) ** 2
     total = squares.sum(1)
     concentration = ratio_or_zero((squares * squares).sum(1), total * total)
     inverse_dof = jnp.maximum((concentration - 1 / count) / 2, 1 / (count - fitted))
     return total / (count - fitted), inverse_dof
+
+
+# A mean and its error in as many digits as they deserve.
+
+
+def format_estimate(mean: np.inexact, error: float) -> str:
+    """Show two digits of the error, and the mean down to the same place."""
+    if error == 0 or not (np.isfinite(mean) and math.isfinite(error)):
+        return f"{mean!s} ± {error:g}"
+    place = math.floor(math.log10(error)) - 1
+    magnitude = math.floor(math.log10(max(float(abs(mean)), error)))
+    if -4 <= magnitude <= 6 and -12 <= place <= 0:
+        return f"{mean.item():.{-place}f} ± {error:.{-place}f}"
+    return f"{mean.item():.{magnitude - place}e} ± {error:.1e}"

@@ -15,11 +15,11 @@ from jaxtyping import Bool, Float, Int
 from .._learners.basis import Points, Variables
 from .._learners.blend import MAX_CENTRES, MAX_SAMPLES, Blend, fit_blend
 from .._learners.gaussian_process import Process, Values
-from .._numerics.scaling import log_product, norm, ratio_or_zero, shares
+from .._numerics.arrays import log_product, norm, ratio_or_zero, shares
 from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
 from .design import Design, Nodes
-from .prior import EarlierFit
+from .record import EarlierFit
 from .rule import Rule
 from .sums import NetSums
 

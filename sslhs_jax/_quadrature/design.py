@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray, namespace, padded
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.arrays import AnyArray, namespace, padded, ratio_or_zero
 from .._sampling.nets import net_points
 from .._sampling.rotation import Reflections, no_rotation, rotate_cube
 from .._sampling.sample import SKETCH_SIZE

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._numerics.arrays import AnyArray, matmul, namespace
+from .._numerics.arrays import AnyArray, matmul, namespace, norm, ratio_or_zero, shares, standardise
 from .._numerics.error_bars import Estimate
-from .._numerics.scaling import norm, ratio_or_zero, shares, standardise
 from .._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
 from .._sampling.strata import grid_error
 from .control_variate import ControlVariate, FitSummary

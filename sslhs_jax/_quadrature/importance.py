@@ -19,8 +19,8 @@ from scipy.special import ndtr
 from .._arguments import Key
 from .._learners.boundary import Positions, Quantiles
 from .._learners.search import Search
+from .._numerics.arrays import ratio_or_zero
 from .._numerics.error_bars import Estimate
-from .._numerics.scaling import ratio_or_zero
 from .._sampling.mixture import WIDE, Mixture, Scores, log_sum_exp
 from .._sampling.sample import Sample
 from .design import Nodes
@@ -103,8 +103,8 @@ class ImportanceBatch(NamedTuple):
         born, seeds, size = arrays["born"], arrays["seeds"], int(arrays["size"])
         mixture = Mixture(*(arrays[name] for name in Mixture._fields))
         mixture = mixture.take(np.r_[[True] * WIDE, born >= 0])
-        doubts = bool(arrays["is_flipped"]), float(arrays["unaccounted"])
-        search, selection = Search(mixture, born[born >= 0], seeds[seeds >= 0], *doubts), None
+        diagnostics = bool(arrays["is_flipped"]), float(arrays["unaccounted"])
+        search, selection = Search(mixture, born[born >= 0], seeds[seeds >= 0], *diagnostics), None
         if arrays["pool"] > size:
             arrays["guessed"] = Estimate(*(arrays[name] for name in Estimate._fields))  # type: ignore[assignment]
             selection = Selection(*(arrays[name] for name in Selection._fields))  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""A finished run's rule as a value. It is all that results and derivatives know of a method."""
+"""What passes from one run to its readers and to later runs: its record, and a prior."""
 
 import abc
 import dataclasses
@@ -12,12 +12,55 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
 from .._learners.blend import MAX_SAMPLES
-from .._numerics.arrays import AnyArray, namespace, segment_sum
-from .._numerics.scaling import ratio_or_zero
+from .._numerics.arrays import AnyArray, namespace, ratio_or_zero, segment_sum
+from .._sampling.rotation import Reflections, no_rotation
 from .._sampling.sample import Sample
 from .._sampling.strata import Strata
 from .._sampling.streams import mix
-from .prior import Prior
+
+# What a run of a mean knows of the model before its first point.
+
+CORE_ARRAYS = 5
+"""A prior's first arrays are part of the saved format. Any others are a cache."""
+CACHE_REVISION = 2
+"""Raise it whenever those others would mean something else. Files then do without them."""
+
+
+class EarlierFit(NamedTuple):
+    """An earlier run's surrogate, in the form that it is fitted again from."""
+
+    sample: Sample
+    share: Float[Any, " outputs"]
+    """How much of it that run found worth using."""
+
+
+class Prior(NamedTuple):
+    sample: Sample
+    """Its weights are about 1."""
+    reflections: Reflections
+    is_split: Any
+    fit: EarlierFit | None = None
+
+    @staticmethod
+    def of(sample: Sample) -> "Prior":
+        xp, dim = namespace(*sample), sample.points.shape[1]
+        return Prior(sample, xp.asarray(no_rotation(dim), float), xp.array(False))
+
+    @staticmethod
+    def from_arrays(arrays: list[np.ndarray], outputs: int) -> "Prior":
+        """Take a prior's leaves. A central difference has each output twice."""
+        cycled = np.arange(outputs) % len(arrays[1])
+        points, values, weights, reflections, is_split, *cache = arrays
+        prior = Prior(Sample(points, values[cycled], weights), reflections.astype(float), is_split)
+        if not cache:
+            return prior
+        points, values, weights, share = cache
+        return prior._replace(
+            fit=EarlierFit(Sample(points, values[cycled], weights), share[cycled])
+        )
+
+
+# A finished run's rule as a value. It is all that results and derivatives know of a method.
 
 Index = Int[Array, ""]
 
@@ -39,7 +82,7 @@ class StratifiedSample(NamedTuple):
     """Values in cells of one size. The cells of a stratum are one even sample of it."""
 
     values: Float[AnyArray, "cells outputs samples"]
-    live: Bool[AnyArray, "cells samples"]
+    mask: Bool[AnyArray, "cells samples"]
     stratum: Int[AnyArray, " cells"]
     mass: Float[AnyArray, " strata"]
     """Each stratum's weight in a mean."""
@@ -48,13 +91,13 @@ class StratifiedSample(NamedTuple):
 
     @property
     def counts(self) -> Int[AnyArray, " strata"]:
-        sizes = self.live.sum(1, dtype=np.int32)
+        sizes = self.mask.sum(1, dtype=np.int32)
         return segment_sum(sizes, self.stratum, len(self.mass)).astype(np.int32)
 
     @property
     def weights(self) -> Float[AnyArray, "cells samples"]:
         by_stratum = ratio_or_zero(self.mass, self.counts.astype(float))
-        return namespace(by_stratum).where(self.live, by_stratum[self.stratum][:, None], 0)
+        return namespace(by_stratum).where(self.mask, by_stratum[self.stratum][:, None], 0)
 
 
 class Control(NamedTuple):
@@ -129,7 +172,7 @@ class Record(eqx.Module):
 
     def _weighted_sample(self) -> Sample:
         kept, points = self.sample(), self.sample_points()
-        weights = kept.weights.ravel() * kept.live.sum(dtype=float)
+        weights = kept.weights.ravel() * kept.mask.sum(dtype=float)
         values = kept.values.swapaxes(0, 1).reshape(-1, len(weights))
         return Sample(points.reshape(len(weights), -1), values, weights)
 
@@ -145,6 +188,6 @@ class Record(eqx.Module):
         return dataclasses.replace(self, strata=strata)
 
 
-def room_for_values(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
+def value_capacity(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
     """Make room for those of a `StratifiedSample`. If there are too many, it is for no outputs."""
     return jnp.zeros((cells, outputs * (cells * outputs * samples <= MAX_KEPT_VALUES), samples))

@@ -14,13 +14,12 @@ from scipy.special import ndtr, ndtri
 from .._arguments import Key
 from .._learners.basis import Basis
 from .._learners.blend import MAX_SAMPLES
-from .._learners.coverage import wide_gaps
 from .._learners.gaussian_process import Values
-from .._learners.jackknife import fit_jackknife
+from .._learners.jackknife import fit_jackknife, wide_gaps
 from .._numerics.arrays import segment_sum
 from .._sampling.sample import ByOutput, Sample
 from .design import PROBE, Batch, Counts, Design, Nodes, locate
-from .prior import Prior
+from .record import Prior
 from .sums import NetSums
 
 PROBES = 2
@@ -74,8 +73,8 @@ class Block(NamedTuple):
         return Sample(self.kept.points, self.values, by_net[self.kept.net] * len(self.kept.net))
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Block":
-        room = self.design.grown(0 * self.counts, most_kept(len(self.counts)))
-        is_kept = nodes.place < room[nodes.net]
+        capacity = self.design.grown(0 * self.counts, most_kept(len(self.counts)))
+        is_kept = nodes.place < capacity[nodes.net]
         kept = Nodes(*map(np.concatenate, zip(self.kept, nodes.take(is_kept), strict=True)))
         order = np.argsort(kept.net, stable=True)
         return self._replace(

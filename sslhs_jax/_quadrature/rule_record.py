@@ -20,13 +20,14 @@ from .._workarounds.host import on_host
 from .control_variate import ControlVariate, FitSummary
 from .design import Design, Nodes, locate
 from .estimate import CheckedEstimate
-from .prior import EarlierFit, Prior
 from .record import (
     VIRTUAL_NETS,
     VIRTUAL_POINTS,
     VIRTUAL_STREAM,
     Control,
+    EarlierFit,
     Index,
+    Prior,
     Quadrature,
     Record,
     StratifiedSample,
@@ -119,9 +120,9 @@ class RuleRecord(Record):
     def sample(self) -> StratifiedSample:
         xp, (net, place) = namespace(self.values), self._kept_places()
         values = self.values.reshape(len(self.values), -1, ROW).swapaxes(0, 1)
-        live = (place < self.kept_counts[net]).reshape(-1, ROW)
-        values = xp.where(live[:, None], values, values[..., :1])
-        return StratifiedSample(values, live, net[::ROW] * self.design.is_split, self.design.volume)
+        mask = (place < self.kept_counts[net]).reshape(-1, ROW)
+        values = xp.where(mask[:, None], values, values[..., :1])
+        return StratifiedSample(values, mask, net[::ROW] * self.design.is_split, self.design.volume)
 
     def sample_points(self) -> Float[AnyArray, "cells samples dim"]:
         points = self.design.draw(self.key, *self._kept_places(), self.values.dtype).points
@@ -268,8 +269,8 @@ def _in_whole_rows(counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
 
 
 def _starts(kept_counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
-    room = _in_whole_rows(kept_counts)
-    return room.cumsum(dtype=room.dtype) - room
+    capacity = _in_whole_rows(kept_counts)
+    return capacity.cumsum(dtype=capacity.dtype) - capacity
 
 
 def _slots_of(block: Block) -> Int[np.ndarray, " kept"]:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import AnyArray, matmul, namespace, segment_sum
+from .._numerics.arrays import AnyArray, binary_scale, matmul, namespace, ratio_or_zero, segment_sum
 from .._numerics.error_bars import Estimate
-from .._numerics.scaling import binary_scale, ratio_or_zero
 
 _LEVELS = 4
 GROUPS = 2**_LEVELS

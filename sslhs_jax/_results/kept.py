@@ -15,9 +15,9 @@ from .._engine.placement import within_transformation
 from .._model.outputs import Layout
 from .._numerics.arrays import mapped, namespace
 from .._quadrature.record import MAX_KEPT_VALUES, Control, Record, StratifiedSample
-from .._workarounds.batching import in_batches
 from .._workarounds.host import host_arithmetic, narrowed
 from .._workarounds.meshes import with_plain_types
+from .._workarounds.platforms import in_batches
 from .._workarounds.staging import as_jax, at_hand, holds_tracer
 
 # Reading a record fits and samples a surrogate, which holds far more numbers than the record does.

@@ -1,20 +1,25 @@
-"""Results in words."""
+"""Results for people to read: as text, as tables, and as the output that a plot draws."""
 
 import functools
+import importlib
 import itertools
 import math
 import re
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from .._model.order import output_orders, reordered
-from .._numerics.digits import format_estimate
+from .._model.outputs import key_orders, output_orders, reordered
+from .._numerics.error_bars import format_estimate
+from .._workarounds.staging import checked_indices
 from .status import Status
+
+# Results in words.
 
 _MAX_COMPONENTS = 12
 _NOTES = {
@@ -153,3 +158,107 @@ def _format_component(means: np.ndarray, errors: np.ndarray) -> str:
     average = first + (means - first).mean()
     pooled = format_estimate(average, typical / math.sqrt(errors.size))
     return f"average {pooled}; each run ± {typical:.2g}"
+
+
+# Results as pandas or polars tables. Neither is imported until it is asked for.
+
+Columns = dict[str, Any]
+
+
+class Tabular:
+    def _columns(self) -> Columns:
+        raise NotImplementedError
+
+    def to_pandas(self) -> Any:
+        """Return it as a pandas table."""
+        return as_table("pandas", self._columns())
+
+    def to_polars(self) -> Any:
+        """Return it as a polars table."""
+        return as_table("polars", self._columns())
+
+
+def as_table(library: str, columns: Columns) -> Any:
+    try:
+        module = importlib.import_module(library)
+    except ImportError as error:
+        raise ImportError(f"This table needs {library}. Run `pip install {library}`.") from error
+    return module.DataFrame(columns)
+
+
+def label_of(output: str) -> str:
+    """Turn a path such as `['stress'][2]` into `stress[2]`. A lone output is called `value`."""
+    label = re.sub(r"\['([^']*)'\]", r".\1", output).removeprefix(".")
+    return label if label[:1] not in ("", "[") else f"value{label}"
+
+
+def long_form(
+    fields: dict[str, PyTree], runs: tuple[int, ...], inputs: Sequence[str] = ()
+) -> Columns:
+    """Give a row to each output and run, and to each of any `inputs`, which are a last axis.
+
+    The first field has no such axis.
+    """
+    named = list(components(list(fields.values()), len(runs)))
+    count, repeats = int(np.prod(runs)), max(len(inputs), 1)
+    columns: Columns = {}
+    if runs:
+        columns["replication"] = np.tile(np.arange(count).repeat(repeats), len(named))
+    columns["output"] = [label_of(name) for name, _ in named for _ in range(count * repeats)]
+    if inputs:
+        columns["input"] = list(inputs) * (count * len(named))
+    for place, field in enumerate(fields):
+        parts = (arrays[place].reshape(count, -1) for _, arrays in named)
+        columns[field] = np.ravel([np.broadcast_to(part, (count, repeats)) for part in parts])
+    return columns
+
+
+# Choosing the output that a plot draws.
+
+Pick = Callable[[PyTree], Array]
+Output = int | str | tuple[int | str, ...] | Pick
+
+_SHOWN_NAMES = 6
+
+
+def picker(output: Output, outputs: PyTree[Array], axes: int = 0) -> Pick:
+    """Return what takes a part of the `outputs` from a field of their form, with any further axes.
+
+    The part has so many `axes`: it is one number, or a series.
+    """
+    leaves, tree = jax.tree.flatten(outputs)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    numbers = np.split(np.arange(starts[-1]), starts[1:-1])
+    numbered = jax.tree.unflatten(tree, map(np.reshape, numbers, map(np.shape, leaves)))
+    names = {label_of(name): number for name, (number,) in components([numbered], 0)}
+    shown = ", ".join([*map(repr, names)][:_SHOWN_NAMES]) + ", ..." * (len(names) > _SHOWN_NAMES)
+    remedy = f"Pick one with `output`: an index, a function, or one of {shown}."
+    if axes:
+        remedy = "Pick one axis with `output`: a name, an index, a path of them, or a function."
+    chosen: Any
+    try:
+        if callable(output):
+            with checked_indices():
+                chosen = output(outputs)
+        elif isinstance(output, str) and output in names:
+            chosen = names[output]
+        else:
+            path = output if isinstance(output, tuple) else (output,)
+            chosen = functools.reduce(_part_of, path, numbered)
+    except (LookupError, AttributeError, TypeError) as error:
+        raise ValueError(f"`output={output!r}` finds no output. {remedy}") from error
+    if getattr(chosen, "ndim", None) != axes:
+        cause = "That is no single series" if axes else "There are several outputs or replications"
+        raise ValueError(f"{cause}. {remedy}")
+    if callable(output):  # It sees dicts in the user's order, which `jit` and `vmap` lose.
+        return lambda field: output(reordered(field, key_orders(outputs)))
+    place = int(np.searchsorted(starts, np.min(chosen), side="right")) - 1
+    index = np.unravel_index(chosen - starts[place], leaves[place].shape)
+    return lambda field: jax.tree.leaves(field)[place][index]
+
+
+def _part_of(outputs: PyTree, step: int | str) -> PyTree:
+    """Take a key or an index, or a field of a named tuple or a module."""
+    if isinstance(step, str) and not isinstance(outputs, Mapping | np.ndarray | np.generic):
+        return getattr(outputs, step)
+    return outputs[step]

@@ -12,28 +12,26 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
-from .._engine.outcome import Outcome
 from .._engine.plan import Plan
+from .._engine.run import Outcome
 from .._inputs import Inputs, UnitCube, read_inputs
 from .._inputs.mapping import in_units, with_steps
 from .._inputs.names import Names, by_name
 from .._learners.basis import RANKS
 from .._model.outputs import Layout
 from .._numerics.arrays import namespace
-from .._numerics.student import interval_factor
-from .._quadrature.failure_record import FailureRecord
+from .._numerics.error_bars import interval_factor
+from .._quadrature.failure import FailureRecord
 from .._quadrature.record import Record
 from .._sampling.strata import Strata
 from .._workarounds.staging import as_jax, at_hand, frozen
 from .distribution import Distribution, Statistic
-from .distribution.statistics import CONFIDENCES
-from .printing import format_result, is_concrete
-from .sensitivity import Sensitivity
-from .sensitivity.indices import OfRuns, Reader, ask_for, indices_of_runs, summary_of_the_cube
-from .slopes import Differentiator, Origin, as_constants, refusing_derivatives
+from .origin import Differentiator, Origin, as_constants, refusing_derivatives
+from .printing import Columns, Tabular, format_result, is_concrete, long_form
+from .sample_statistics import CONFIDENCES
+from .sensitivity import OfRuns, Reader, Sensitivity, ask_for, indices_of_runs, summary_of_the_cube
 from .status import Diagnosis, Status
 from .surrogate.value import Surrogate, surrogate_of_runs
-from .tables import Columns, Tabular, long_form
 
 
 @dataclasses.dataclass(frozen=True)
@@ -264,7 +262,7 @@ class Result(eqx.Module, Tabular):
     def _from(self, origin: Origin) -> "Result":
         return dataclasses.replace(self, _origin=origin)
 
-    def _with_slopes(self, zeros: PyTree, of_statistics: Callable[..., Array]) -> "Result":
+    def _with_derivatives(self, zeros: PyTree, of_statistics: Callable[..., Array]) -> "Result":
         """Give `mean` the derivatives of `zeros`, and let a distribution ask for its own."""
         fields = as_constants((self.stderr, self.levels, self._design_point), zeros)
         changes = dict(zip(("stderr", "levels", "_design_point"), fields, strict=True))
@@ -349,23 +347,23 @@ def assemble(
 def _read_outcomes(
     layout: Layout, has_tolerance: bool, outcome: Outcome, history: History | None
 ) -> tuple[dict[str, Any], Diagnosis]:
-    conclusion, tally = outcome.conclusion, outcome.tally
-    xp = namespace(tally.failures)
-    substitutions, in_progress = history or History(0 * tally.failures, False)
-    failed = tally.failed | ~xp.isfinite(conclusion.estimate.mean).all(-1)
-    doubts = {
+    conclusion, counters = outcome.conclusion, outcome.counters
+    xp = namespace(counters.failures)
+    substitutions, in_progress = history or History(0 * counters.failures, False)
+    failed = counters.failed | ~xp.isfinite(conclusion.estimate.mean).all(-1)
+    diagnostics = {
         Status.INDICATOR: outcome.is_indicator,
         Status.NO_FAILURE: outcome.flags.no_failure,
         Status.ONLY_FAILURES: outcome.flags.only_failures,
         Status.UNEVEN_WEIGHTS: outcome.flags.incomplete,
-        Status.HEAVY_TAIL: outcome.doubts.heavy_tailed.any(-1),
-        Status.RARE_EVENT: outcome.doubts.concentrated.any(-1),
+        Status.HEAVY_TAIL: outcome.diagnostics.heavy_tailed.any(-1),
+        Status.RARE_EVENT: outcome.diagnostics.concentrated.any(-1),
     }
     endings = {
         Status.NON_FINITE: failed,
         Status.NO_FAILURE: outcome.flags.no_failure,
         Status.ONLY_FAILURES: outcome.flags.only_failures,
-        Status.ALL_EQUAL: ~tally.varies.any(-1),
+        Status.ALL_EQUAL: ~counters.varies.any(-1),
         Status.ZERO_VARIANCE_LEVEL: conclusion.zero_variance_level,
         Status.IN_PROGRESS: in_progress,
         Status.BUDGET_EXHAUSTED: has_tolerance & ~outcome.converged,
@@ -391,12 +389,14 @@ def _read_outcomes(
     fields = {
         "mean": layout.unflatten(estimate.mean, as_complex),
         "stderr": layout.unflatten(estimate.stderr, xp.hypot),
-        "evaluations": tally.evaluations,
-        "status": first_that_applies(endings | doubts),
+        "evaluations": counters.evaluations,
+        "status": first_that_applies(endings | diagnostics),
         "substitutions": xp.asarray(substitutions, np.int32),
         "levels": Levels(*by_level, conclusion.weights),
-        "_doubt": first_that_applies({Status.NON_FINITE: failed} | doubts),
+        "_doubt": first_that_applies({Status.NON_FINITE: failed} | diagnostics),
         "_inverse_dof": layout.unflatten(estimate.inverse_dof, xp.maximum),
     }
-    collapsed = conclusion.zero_variance_level & ~tally.failed
-    return fields, Diagnosis(tally.evaluations, tally.failures, tally.failing_point, collapsed)
+    collapsed = conclusion.zero_variance_level & ~counters.failed
+    return fields, Diagnosis(
+        counters.evaluations, counters.failures, counters.failing_point, collapsed
+    )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._inputs import Inputs
 from .._inputs.foreign.reading import ends_with_the_ranks
 from .._inputs.mapping import in_units, tabulate
-from .._inputs.tails import STALL_SCORES, rounded_tails
+from .._inputs.precision import STALL_SCORES, rounded_tails
 from .._model.shadow import values_and_errors
 from .._numerics.arrays import namespace, special
 from .._tracing.program import Program

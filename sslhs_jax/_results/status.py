@@ -15,9 +15,9 @@ from .._inputs import Inputs
 from .._inputs.mapping import in_units
 from .._inputs.names import Names, format_point
 from .._inputs.scores import InScores
-from .._model.limit_states import FOR_NAN
-from .._workarounds.batching import any_in_batch
+from .._model.outputs import FOR_NAN
 from .._workarounds.deadlocks import call_host
+from .._workarounds.platforms import any_in_batch
 from .._workarounds.staging import holds_tracer
 
 _Tree = TypeVar("_Tree")

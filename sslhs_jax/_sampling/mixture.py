@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray, matmul, namespace, special
-from .._numerics.ordering import ranks
+from .._numerics.arrays import AnyArray, matmul, namespace, ranks, special
 from .nets import net_points
 from .strata import Strata
 from .streams import substream_key

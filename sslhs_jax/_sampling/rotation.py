@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.arrays import AnyArray, matmul, namespace, special
-from .._workarounds.batching import only_if
+from .._workarounds.platforms import only_if
 
 MAX_DIRECTIONS = 8
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray, padded
-from .._numerics.scaling import ratio_or_zero, shares, standardise
+from .._numerics.arrays import AnyArray, padded, ratio_or_zero, shares, standardise
 from .streams import mix
 
 SKETCH_SIZE = 8

@@ -10,10 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from .._model.order import key_orders, reordered
-from .._model.outputs import Layout
-from .._results.printing import components
-from .._results.tables import label_of
+from .._model.outputs import Layout, key_orders, reordered
+from .._results.printing import components, label_of
 from .._tables.containers import Column, Index, is_id_name
 from .._tables.csv_files import Sheet
 from .._tables.ids import (

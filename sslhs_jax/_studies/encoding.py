@@ -10,8 +10,7 @@ import numpy as np
 
 from .._inputs import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .._inputs.salib import unless_salib
-from .._model.order import output_orders
-from .._model.outputs import Axis, Layout
+from .._model.outputs import Axis, Layout, output_orders
 
 _BUILT_IN = {
     kind.__name__: kind

@@ -11,15 +11,14 @@ from jaxtyping import Float, Int
 from .._arguments import as_key
 from .._inputs import Inputs
 from .._inputs.base import dependent
-from .._inputs.inverse import to_cube
-from .._inputs.mapping import with_steps
+from .._inputs.mapping import to_cube, with_steps
 from .._inputs.names import labels_of
 from .._learners.basis import RANKS, basis_for
 from .._methods import SSLHS, Auto, Probability
 from .._methods.auto import MAX_DIM
 from .._methods.request import Request
-from .._model.limit_states import BOOLEANS, check_one_number
-from .._quadrature.prior import Prior
+from .._model.outputs import BOOLEANS, check_one_number
+from .._quadrature.record import Prior
 from .._quadrature.rule import MAX_PILOT
 from .._results.surrogate.runs import read_runs, warn_of_a_wild_value
 from .._sampling.sample import Sample

@@ -19,9 +19,8 @@ from .._inputs.mapping import in_units
 from .._inputs.names import Names
 from .._legacy import plan_of_format_2, settings_today
 from .._methods.request import Request
-from .._model.limit_states import BOOLEANS, check_one_number
-from .._model.outputs import Layout
-from .._quadrature.prior import CACHE_REVISION, CORE_ARRAYS
+from .._model.outputs import BOOLEANS, Layout, check_one_number
+from .._quadrature.record import CACHE_REVISION, CORE_ARRAYS
 from .._reuse import check_outputs, known_points, outputs_of, prior_arrays, with_reuse
 from .._tables.containers import holds_booleans
 from .._tables.reading import is_surrogate
@@ -169,16 +168,16 @@ class Setup:
 
     def check(self) -> None:
         """Raise if the method cannot serve the budgets, or its arrays would be too large."""
-        plan, replications = self.plans[-1], self.replications or 1
-        check_size(plan, 1, replications)
-        # With a tolerance the budget is only a cap, which a run need not come near.
-        may_stop_at = max(plan.checkpoints[0], self.min_evaluations)
-        points = replications * (plan.evaluations if self.tolerance is None else may_stop_at)
+        replications, certain = self.replications or 1, self.budgets[-1]
+        if self.tolerance is not None:  # The budget is then a cap, which a run need not come near.
+            certain = max(self.plans[-1].checkpoints[0], self.min_evaluations)
+        points = replications * certain
         if points * self.dim > MAX_COORDINATES:
             raise ValueError(
                 f"The study would hold {points:,} points of {self.dim:,} inputs, over the limit of "
                 f"{MAX_COORDINATES:,} coordinates. Lower `budget`, or split it over several keys."
             )
+        check_size(self.plans[-1], 1, replications)
 
     def tolerances(self) -> tuple[Any, Any]:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
@@ -210,10 +209,11 @@ class Setup:
         counts = {(each.reused or {}).get("known", 0) for each in (self, other)}
         if counts == {0} or len(counts) > 1:
             return len(counts) == 1
-        (points, values, *_), (other_points, other_values, *_) = self.prior or (), other.prior or ()
-        return np.array_equal(values, other_values) and np.allclose(
-            points, other_points, rtol=0, atol=_RANK_SLACK
-        )
+        own, theirs = self.prior, other.prior
+        assert own is not None
+        assert theirs is not None
+        has_same_points = np.allclose(own[0], theirs[0], rtol=0, atol=_RANK_SLACK)
+        return has_same_points and np.array_equal(own[1], theirs[1])
 
 
 def _method_named(name: str) -> type[Method]:

@@ -3,14 +3,17 @@
 import contextlib
 import ctypes
 import json
+import math
 import os
 import shutil
 import sqlite3
 import tempfile
+import threading
+import time
 import urllib.parse
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +23,54 @@ from . import locks
 from .encoding import decode_layout, encode_layout
 from .ledger import NUMBER, Entry, Ledger
 from .setup import Setup
-from .syncing import Syncer
+
+# When to force written values onto the disk, which costs far more than writing them.
+
+_SECONDS_BETWEEN_SYNCS = 1.0
+
+
+class Syncer:
+    """Syncs at most once a second, and within a second of a write unless the GIL is held."""
+
+    def __init__(self, sync: Callable[[], object]) -> None:
+        self._sync = sync
+        self._due = -math.inf
+        self._timer: threading.Timer | None = None
+        self._turn = threading.Lock()
+
+    def write(self, transaction: Callable[[], object]) -> None:
+        with self._turn:
+            transaction()
+            wait = self._due - time.monotonic()
+            if wait <= 0:  # Not left to a thread, which a model that holds the GIL would stall.
+                self._sync_now()
+            elif self._timer is None:  # The next write may be hours away.
+                self._timer = threading.Timer(wait, self._sync_if_awaited)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def stop(self) -> None:
+        with self._turn:
+            self._cancel_timer()
+
+    def _sync_if_awaited(self) -> None:
+        # After a failure the sync is still due, so the next write tries it again and raises.
+        with self._turn, contextlib.suppress(Exception):
+            if self._timer is threading.current_thread():
+                self._sync_now()
+
+    def _sync_now(self) -> None:
+        self._cancel_timer()
+        self._sync()
+        self._due = time.monotonic() + _SECONDS_BETWEEN_SYNCS
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+
+# A study in an SQLite file. docs/development/format.md describes it.
 
 FORMAT_VERSION = 3
 """A study that needs nothing new is written as version 1, which more releases read."""

@@ -18,12 +18,11 @@ from .._inputs.names import labels_of, with_whole_seeds
 from .._methods import SSLHS, Probability
 from .._methods.request import Request
 from .._model.outputs import Layout
-from .._results.printing import components
+from .._results.origin import Origin
+from .._results.printing import Columns, as_table, components
 from .._results.result import History, Result, Setting, assemble
 from .._results.rounding import rounding_in_values
-from .._results.slopes import Origin
 from .._results.status import report
-from .._results.tables import Columns, as_table
 from .._sampling.sample import Sample
 from .._tables.csv_files import Sheet, write_csv
 from .._tables.ids import Asked, read_ids
@@ -41,6 +40,7 @@ from . import storage
 from .csv_results import Results, agrees_with_points, headers, read_results
 from .encoding import decode
 from .ledger import Ledger
+from .replication import StudyRun, joined, on_the_cpu
 from .setup import (
     MAX_EVALUATIONS,
     Setup,
@@ -50,7 +50,6 @@ from .setup import (
     same_points,
 )
 from .storage import StudyFileError
-from .walk import Walk, joined, on_the_cpu
 
 
 class Study:
@@ -66,7 +65,7 @@ class Study:
     _setup: Setup
     _inputs: Inputs | None
     _ledger: Ledger
-    _walks: list[Walk] | None
+    _study_runs: list[StudyRun] | None
     _revision: str | None
     """That of the file last read or written."""
     _has_warned: bool
@@ -135,7 +134,7 @@ class Study:
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or the tolerance met."""
-        return all(walk.done for walk in self._advance())
+        return all(study_run.done for study_run in self._advance())
 
     @property
     def ids(self) -> Int[np.ndarray, " pending"]:
@@ -195,13 +194,13 @@ class Study:
         ledger.layout = layout
         for id_, row in widened.items():
             ledger.tell(id_, row, True)
-            self._walks = None
+            self._study_runs = None
         for id_, row, substituted in zip(chosen, rows, failed.tolist(), strict=True):
             if id_ in ledger.pending or id_ in mended:
                 ledger.tell(id_, row, substituted)
         if mended:
             ledger.void_estimates()
-            self._walks = None
+            self._study_runs = None
 
     def _mended(
         self, ids: list[int], rows: Rows, failed: np.ndarray, widened: dict[int, np.ndarray]
@@ -224,7 +223,7 @@ class Study:
 
     def _can_spare(self) -> list[int]:
         """List the ids at which a failure needs no substitute."""
-        return [id_ for walk in self._advance() for id_ in walk.can_spare()]
+        return [id_ for study_run in self._advance() for id_ in study_run.can_spare()]
 
     def ask_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the pending points to a CSV file, with a column `id` and one for each input."""
@@ -267,7 +266,7 @@ class Study:
                 left &= ~rows
             self._tell_rows(path, results, left, substitute)
         except BaseException:
-            self._ledger, self._walks = before, None
+            self._ledger, self._study_runs = before, None
             raise
         if failed := sorted(ledger.pending.intersection(results.ids)):
             warnings.warn(
@@ -309,10 +308,12 @@ class Study:
         Raises:
             RuntimeError: If too few values have been told for any estimate.
         """
-        walks = self._advance()
+        study_runs = self._advance()
         with on_the_cpu():
-            stages = [stage for walk in walks if (stage := walk.latest()) is not None]
-        if len(stages) < len(walks):
+            stages = [
+                stage for study_run in study_runs if (stage := study_run.latest()) is not None
+            ]
+        if len(stages) < len(study_runs):
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
         assert layout is not None
@@ -325,10 +326,12 @@ class Study:
         outcomes = joined([outcome for _, outcome in stages])
         setting = Setting.of(plan, unlabelled, inputs)
         stand_ins = [*self._ledger.substituted(), *self._ledger.pending]
-        numbers, owners = divmod(np.array(stand_ins, int), len(walks))
-        is_counted = numbers < np.asarray(outcomes.tally.evaluations)[owners]
-        counts = np.bincount(owners[is_counted], minlength=len(walks))
-        history = History(counts.astype(np.int32), np.array([not walk.done for walk in walks]))
+        numbers, owners = divmod(np.array(stand_ins, int), len(study_runs))
+        is_counted = numbers < np.asarray(outcomes.counters.evaluations)[owners]
+        counts = np.bincount(owners[is_counted], minlength=len(study_runs))
+        history = History(
+            counts.astype(np.int32), np.array([not study_run.done for study_run in study_runs])
+        )
         result, diagnosis = assemble(
             setting, inputs, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
         )
@@ -380,7 +383,7 @@ class Study:
         extended.check()
         if self._ledger.layout is not None:
             extended.stopping_rule(self._ledger.layout)
-        self._setup, self._walks = extended, None
+        self._setup, self._study_runs = extended, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Add what is new to the file. One that holds anything this study lacks is refused.
@@ -455,22 +458,27 @@ class Study:
 
     def _open(self, setup: Setup, inputs: Inputs | None, ledger: Ledger) -> None:
         self._setup, self._inputs, self._ledger = setup, inputs, ledger
-        self._walks, self._revision = None, None
+        self._study_runs, self._revision = None, None
         self._has_warned = False
 
-    def _advance(self) -> list[Walk]:
+    def _advance(self) -> list[StudyRun]:
         """Nothing is computed until it is needed, so the data of any file can be read."""
         setup, inputs = self._setup, self._checked_inputs()
-        if self._walks is not None and self._ledger.pending:
-            return self._walks
-        walks, self._walks = self._walks, None  # If interrupted, start again from the ledger.
+        if self._study_runs is not None and self._ledger.pending:
+            return self._study_runs
+        study_runs, self._study_runs = (
+            self._study_runs,
+            None,
+        )  # If interrupted, start again from the ledger.
         with on_the_cpu():
             count = setup.replications or 1
-            walks = walks or [Walk(setup, inputs, self._ledger, number) for number in range(count)]
-            for walk in walks:
-                walk.advance()
-        self._walks = walks
-        return walks
+            study_runs = study_runs or [
+                StudyRun(setup, inputs, self._ledger, number) for number in range(count)
+            ]
+            for study_run in study_runs:
+                study_run.advance()
+        self._study_runs = study_runs
+        return study_runs
 
     def _checked_inputs(self) -> Inputs:
         setup = self._setup
@@ -490,7 +498,7 @@ class Study:
 
     def _catch_up(self) -> None:
         """The points may have been asked for in another process, which did not save."""
-        if self._walks is None and not self._ledger.pending:
+        if self._study_runs is None and not self._ledger.pending:
             self._advance()
 
     def _asked(self, ids: ArrayLike | None) -> Asked:

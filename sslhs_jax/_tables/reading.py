@@ -9,11 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._model.order import as_plain, output_orders
-from .._model.outputs import MAX_OUTPUTS, Layout
-from .alignment import align
+from .._model.outputs import MAX_OUTPUTS, Layout, as_plain, output_orders
 from .columns import gather, place, transpose, without_blanks
-from .containers import Column, array_and_axes, is_missing, name_of_rows
+from .containers import Column, align, array_and_axes, is_missing, name_of_rows
 from .ids import Asked, check_for_stray_ids, check_same_order
 
 SURROGATE = "surrogate"

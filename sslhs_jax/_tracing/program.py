@@ -1,28 +1,76 @@
-"""A user's function as a traced program, whose numbers are explicit parameters.
-
-It is traced at every call, so it reads today's globals and closures. Compiled code depends on the
-program's steps alone, and serves any values of its arguments, weights and constants.
-"""
+"""A user's function as a traced program, whose numbers are explicit parameters."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import zlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
-from .._workarounds.mesh_programs import on_this_mesh, without_a_mesh
-from .._workarounds.refs import without_inner_refs
+from .._workarounds.meshes import on_this_mesh, without_a_mesh
+from .._workarounds.staging import without_inner_refs
 from .continuity import COMPARISONS
-from .dependence import numbers_at_a_point
 from .fingerprint import fingerprint
-from .frozen_draws import Repeats
-from .steps import inlined
+from .steps import inlined, numbers_at_a_point
+
+# Catch a function that draws random numbers outside JAX. Tracing would freeze a single draw.
+
+_MOST_NUMBERS = 2**16  # Of one array. A draw shows in its first numbers.
+
+
+class Repeats:
+    """Remembers the numbers in a program's last trace. If they come again, they were not drawn."""
+
+    def __init__(self) -> None:
+        self._numbers: int | None = None
+
+    def check(self, traced: ClosedJaxpr, trace_again: Callable[[], ClosedJaxpr]) -> None:
+        numbers = _checksum(traced)
+        if numbers != self._numbers:
+            second = _checksum(trace_again())
+            # The first call may differ by filling a cache, so a third decides.
+            if second != numbers and second != _checksum(trace_again()):
+                raise TypeError(
+                    "The model holds other numbers each time it is called, as when it draws random "
+                    "numbers outside JAX. Compilation would freeze one draw, and the mean would be "
+                    "wrong. Draw with JAX from the key of an `sj.Noise()` input, or pass "
+                    "`sj.BlackBox(model)`, which draws afresh at every point."
+                )
+        self._numbers = numbers
+
+
+def _checksum(traced: ClosedJaxpr) -> int:
+    checksum = 0
+    for value in (*traced.consts, *_literals(traced.jaxpr)):
+        if _is_readable(value):
+            checksum = zlib.crc32(np.asarray(value).flat[:_MOST_NUMBERS].tobytes(), checksum)
+    return checksum
+
+
+def _is_readable(value: Any) -> bool:
+    if not isinstance(value, jax.Array):
+        return True
+    is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+    return not (isinstance(value, jax.core.Tracer) or is_key or value.size > _MOST_NUMBERS)
+
+
+def _literals(jaxpr: Any) -> Iterator[Any]:
+    for step in jaxpr.eqns:
+        yield from (each.val for each in step.invars if isinstance(each, Literal))
+        for inner in jaxprs_in_params(step.params):
+            yield from _literals(inner)
+
+
+# A user's function as a traced program, whose numbers are explicit parameters.
+#
+# It is traced at every call, so it reads today's globals and closures. Compiled code depends on the
+# program's steps alone, and serves any values of its arguments, weights and constants.
 
 _MAX_SCALARS = 256  # More would slow the compilation, so they stay in the code.
 

@@ -1,9 +1,14 @@
-"""Compiling several programs side by side, which `jit` alone does one after the other."""
+"""Compiling side by side, without using up a process's memory maps."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
+import jax
+
 from .deadlocks import may_block
+
+# Compiling several programs side by side, which `jit` alone does one after the other.
 
 
 class Ahead:
@@ -32,3 +37,28 @@ class Ahead:
                 future.result()
         finally:
             self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+# Keep compiled code from using up a process's memory maps.
+#
+# Linux allows 65,530 by default, and XLA takes several for each CPU kernel. A few dozen
+# compilations of `sj.Adaptive` reach that limit, and the next one crashes the process.
+#
+# Seen with JAX 0.10.
+
+_MOST_SHARE = 0.6
+
+
+def make_room_to_compile(remembered: Any) -> None:
+    """Drop JAX's compiled code if maps are scarce.
+
+    Counting is slow, so callers do it once a program. `remembered` is their cache of those.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > _MOST_SHARE * limit:
+        jax.clear_caches()
+        remembered.cache_clear()

@@ -44,7 +44,7 @@ def derivative(function: Callable[[PyTree], Array], tree: PyTree, directions: Di
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def slope_only(function: Callable[..., Array], *arguments: PyTree) -> Array:
+def derivative_only(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """Return zeros with the derivatives of `function`, whatever its value.
 
     So a constant input, whose density is not finite, does not spoil other inputs' derivatives.
@@ -54,12 +54,12 @@ def slope_only(function: Callable[..., Array], *arguments: PyTree) -> Array:
     return jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0.0)
 
 
-@functools.partial(slope_only.defjvp, symbolic_zeros=True)
-def _slope_only_jvp(
+@functools.partial(derivative_only.defjvp, symbolic_zeros=True)
+def _derivative_only_jvp(
     function: Callable[..., Array], arguments: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
     slope = derivative(lambda each: function(*each), arguments, moved_leaves(tangents))
-    return slope_only(function, *arguments), slope
+    return derivative_only(function, *arguments), slope
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -1,17 +1,19 @@
-"""Tricks that help a CPU and would hurt a GPU. Both paths give the same numbers.
-
-Measured with JAX 0.10.
-"""
+"""Faster forms of a step, for a CPU or under `vmap`. Each gives the same numbers."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .staging import is_staged, zeros_from
+
+# Tricks that help a CPU and would hurt a GPU. Both paths give the same numbers.
+#
+# Measured with JAX 0.10.
 
 _Arrays = TypeVar("_Arrays")
 
@@ -54,3 +56,52 @@ def default_platform() -> str:
 
 def by_platform(cpu: Callable[[], _Arrays], other: Callable[[], _Arrays]) -> _Arrays:
     return lax.platform_dependent(cpu=cpu, default=other)
+
+
+# Two costs of `vmap`, as of JAX 0.10.
+#
+# It traces every loop and branch again, even for a batch of one. And it runs both sides of a
+# `cond`.
+
+
+def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
+    """Return `jax.vmap(function)(*stacked)`."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.vmap(function)(*stacked)
+    only = jax.tree.map(lambda field: lax.squeeze(field, [0]), stacked)
+    return jax.tree.map(lambda field: lax.expand_dims(field, [0]), function(*only))
+
+
+def in_batches(function: Callable[[Any], Any], stacked: Any, most: int | None) -> Any:
+    """Map over the first axis, so many items at a time. `None` takes them all."""
+    if most == 1:  # Even for a single item, which then rounds as it would among others.
+        return lax.map(function, stacked)
+    if most is None or most >= len(jax.tree.leaves(stacked)[0]):
+        return for_each(function, stacked)
+    return lax.map(function, stacked, batch_size=most)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Return one answer for all members of any `vmap`, so that a `cond` on it stays a branch."""
+    return flags.any()
+
+
+@any_in_batch.def_vmap
+def _over_the_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags), False
+
+
+def only_if(
+    condition: bool | Bool[Array, ""], function: Callable[[Any], Any], operand: Any, otherwise: Any
+) -> Any:
+    """Return `function(operand)` if `condition` holds. A batch skips it if none needs it."""
+    if isinstance(condition, bool | np.bool_):
+        return function(operand) if condition else otherwise
+
+    def once(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Unless it hangs on the loop's own state, XLA moves the work in front of the loop.
+        _, tied = lax.optimization_barrier((loop[0], operand))
+        return jnp.zeros_like(condition), function(tied)
+
+    return lax.while_loop(lambda loop: loop[0], once, (condition, otherwise))[1]

@@ -251,7 +251,7 @@ def test_arrays_on_a_mesh(arguments):
 def test_a_device_holds_half_as_many_numbers_in_float64():
     double = placement.within_transformation()
     with jax.enable_x64(False):
-        assert placement.within_transformation().room == 2 * double.room
+        assert placement.within_transformation().capacity == 2 * double.capacity
 
 
 def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
@@ -285,7 +285,7 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
         run(method=method)
     steps._compiled.cache_clear()
     assert set(texts) == {"start", "take_rounds", "finish"}
-    assert len(texts["take_rounds"]) == len(method._plan(2, (3_000,)).phases)
+    assert len(texts["take_rounds"]) == len(method._plan(2, (3_000,)).round_kinds)
     for text in texts["take_rounds"]:
         assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))
         if isinstance(method, sj.SSLHS):
@@ -303,7 +303,7 @@ def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_sto
     assert [number for call in calls for number in call] == list(range(len(plan.schedule)))
     for call in calls:
         *joined, last = rounds = [plan.schedule[number] for number in call]
-        assert all(each.phase == last.phase for each in joined)
+        assert all(each.kind == last.kind for each in joined)
         assert not (may_stop and any(each.concludes for each in joined))
         assert not joined or sum(each.evaluations for each in rounds) <= 2**15
 

@@ -14,7 +14,7 @@ from checks import assert_within_errors
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
-from sslhs_jax._workarounds import memory_maps
+from sslhs_jax._workarounds import compiling
 
 LEVEL = 1.0
 
@@ -147,6 +147,6 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
 
     run(budget=150)
     before = maps()
-    monkeypatch.setattr(memory_maps, "_MOST_SHARE", 0)
-    memory_maps.make_room_to_compile(functools.cache(maps))
+    monkeypatch.setattr(compiling, "_MOST_SHARE", 0)
+    compiling.make_room_to_compile(functools.cache(maps))
     assert maps() < before

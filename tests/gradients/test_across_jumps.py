@@ -11,12 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._gradients.brackets import _root_of_the_cubic
 from sslhs_jax._gradients.guarded import Guarded
-from sslhs_jax._gradients.search import _roulette
+from sslhs_jax._gradients.search import _root_of_the_cubic, _roulette
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._model.calling import trace_model
-from sslhs_jax._model.integrand import Integrand
+from sslhs_jax._model.integrand import Integrand, trace_model
 from sslhs_jax._workarounds.staging import all_steps
 
 PLANE, PDF = sj.Normal(np.zeros(2)), stats.norm.pdf

@@ -19,11 +19,10 @@ from jax.scipy import stats as laws
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._gradients.doubts import warn_of_unread
+from sslhs_jax._gradients.diagnostics import warn_of_unread
 from sslhs_jax._gradients.guarded import Guarded
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._model.calling import trace_model
-from sslhs_jax._model.integrand import Integrand
+from sslhs_jax._model.integrand import Integrand, trace_model
 
 pytestmark = pytest.mark.newest
 

@@ -7,9 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sslhs_jax._learners.boundary import KNOTS, classes_by_units, first_positions, fit_boundary
+from sslhs_jax._learners.boundary import (
+    KNOTS,
+    classes_by_units,
+    first_positions,
+    fit_boundary,
+    fit_planes,
+)
 from sslhs_jax._learners.kriging import Points, Posterior
-from sslhs_jax._learners.planes import fit_planes
 from sslhs_jax._learners.search import Search, search_on
 from sslhs_jax._sampling.mixture import WIDE
 from sslhs_jax._sampling.sample import Sample
@@ -87,7 +92,7 @@ def test_the_slope_of_the_kriging_likelihood_is_that_of_autodiff():
     with jax.numpy_rank_promotion("allow"):
         expected = jax.jit(jax.grad(likelihood))(position)
     assert_allclose(
-        Posterior(position, Points(scores, units), margins).likelihood_slope(), expected, 1e-6
+        Posterior(position, Points(scores, units), margins).likelihood_gradient(), expected, 1e-6
     )
 
 

@@ -79,7 +79,7 @@ def test_the_process_levels_off_with_a_capped_model():
     assert abs(far - near) < 1  # In standard deviations of the model.
 
 
-def test_the_likelihood_slope_is_that_of_autodiff():
+def test_the_likelihood_gradient_is_that_of_autodiff():
     sample = sample_of(lambda y: np.sin(3 * y[:, 0]) * y[:, 1], 2, 16)
     table, values = basis_of(2).table(2 * sample.points - 1, 4).swapaxes(0, 1), sample.values
     kernel = process.ProductKernel(0.3 ** np.arange(1.0, 9).reshape(2, 4), 0.01)
@@ -92,7 +92,10 @@ def test_the_likelihood_slope_is_that_of_autodiff():
         misfit = changes @ jnp.linalg.solve(covariance, changes)
         return -7.5 * jnp.log(misfit) - jnp.linalg.slogdet(covariance)[1] / 2
 
-    found, expected = process.likelihood_slope(kernel, table, values), jax.grad(likelihood)(kernel)
+    found, expected = (
+        process.likelihood_gradient(kernel, table, values),
+        jax.grad(likelihood)(kernel),
+    )
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-7), found, tuple(expected))
 
 
@@ -108,7 +111,7 @@ def test_the_matern_slope_is_that_of_autodiff():
         misfit = changes @ jnp.linalg.solve(covariance, changes)
         return -7.5 * jnp.log(misfit) - jnp.linalg.slogdet(covariance)[1] / 2
 
-    found = matern.likelihood_slope(kernel, sample.points.T, sample.values)
+    found = matern.likelihood_gradient(kernel, sample.points.T, sample.values)
     expected = jax.grad(likelihood)(tuple(map(np.log, kernel)))
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6), found, expected)
 

@@ -18,7 +18,7 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._inputs.inverse import to_cube
+from sslhs_jax._inputs.mapping import to_cube
 
 
 def disc(y, radius):

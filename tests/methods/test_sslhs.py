@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._engine.plan import Turn
+from sslhs_jax._engine.plan import TracedRound
 from sslhs_jax._engine.run import start_run
 from sslhs_jax._methods.sslhs.stratum_fit import choose_order, fit_stratum
-from sslhs_jax._numerics.student import interval_factor
+from sslhs_jax._numerics.error_bars import interval_factor
 from sslhs_jax.problems import P1, P2, P3
 
 RUNS = 384
@@ -24,17 +24,17 @@ def test_the_driver_gives_what_the_papers_plain_loop_does():
     model, plan = P1(0.1), sj.SSLHS()._plan(2, (750,))
     key, state, *_ = start_run(plan, 1, jnp.array([0, 7], jnp.uint32), jnp.int32(0))
 
-    (phase,) = plan.phases
+    (kind,) = plan.round_kinds
 
     @jax.jit
-    def sample_and_fit(state, turn, stratum):
-        cell = phase.propose(state, key, turn, stratum)
-        return phase.summarise(cell, jax.vmap(model)(cell.points)[None])
+    def sample_and_fit(state, round_, stratum):
+        cell = kind.propose(state, key, round_, stratum)
+        return kind.summarise(cell, jax.vmap(model)(cell.points)[None])
 
-    for turn in map(Turn.of, plan.rows):
-        fits = [sample_and_fit(state, turn, min(i, turn.cells - 1)) for i in range(plan.levels)]
+    for round_ in map(TracedRound.of, plan.rows):
+        fits = [sample_and_fit(state, round_, min(i, round_.cells - 1)) for i in range(plan.levels)]
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *fits)
-        state = jax.jit(phase.update)(state, turn, stacked)
+        state = jax.jit(kind.update)(state, round_, stacked)
     expected = plan.conclude(state, plan.levels, jnp.array([True])).estimate
 
     result = sj.estimate(model, 2, key=7, budget=750)

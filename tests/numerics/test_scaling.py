@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sslhs_jax._numerics.scaling import binary_scale
+from sslhs_jax._numerics.arrays import binary_scale
 
 
 @pytest.mark.parametrize("bits", [32, 64])

@@ -10,8 +10,7 @@ from numpy.polynomial import Legendre
 from numpy.testing import assert_allclose
 
 from sslhs_jax import blocks
-from sslhs_jax._polynomials.basis import slope_products
-from sslhs_jax._polynomials.least_squares import nested_least_squares
+from sslhs_jax._polynomials import nested_least_squares, slope_products
 
 
 def gauss_grid(dim, nodes):

@@ -9,9 +9,8 @@ from scipy import stats
 
 from sslhs_jax._learners.search import Search
 from sslhs_jax._numerics.error_bars import Estimate
-from sslhs_jax._quadrature.failure import conclude_failure
+from sslhs_jax._quadrature.failure import conclude_failure, systematic_sample, thin
 from sslhs_jax._quadrature.importance import ImportanceBatch, ImportanceRule
-from sslhs_jax._quadrature.thinning import systematic_sample, thin
 
 SIZE, POOL, DISTANCE = 64, 1_024, 1.5
 BAD_SURROGATES = {

@@ -73,10 +73,10 @@ def test_the_kept_levels_are_whole_and_hold_their_own_values(budgets):
         while not study.done:
             study.tell(study.ask()[:, 0])
     sample = jax.jit(lambda record: record.whole_sample())(study.result()._full_record)
-    is_live = np.asarray(sample.live[:, 0])
+    is_live = np.asarray(sample.mask[:, 0])
     assert sample.weights.sum() == pytest.approx(1)
     assert (sample.weights * sample.values[:, 0]).sum() == pytest.approx(0.5, abs=0.01)
-    assert sample.live.sum() >= min(study.result().evaluations, 2_048)
+    assert sample.mask.sum() >= min(study.result().evaluations, 2_048)
     assert np.isin(sample.values[is_live], study.values).all()
 
 

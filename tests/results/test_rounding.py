@@ -12,7 +12,7 @@ from jax import lax
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._model.calling import trace_model
+from sslhs_jax._model.integrand import trace_model
 from sslhs_jax._model.shadow import values_and_errors
 
 pytestmark = pytest.mark.usefixtures("float32")

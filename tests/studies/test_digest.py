@@ -31,7 +31,7 @@ from hypothesis import strategies as st
 from scipy import interpolate, sparse, special, stats
 
 import sslhs_jax as sj
-from sslhs_jax._studies.black_boxes import running
+from sslhs_jax._black_boxes import running
 from sslhs_jax._studies.digest import digest
 
 

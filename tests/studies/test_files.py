@@ -22,7 +22,7 @@ from simulators import wave
 
 import sslhs_jax as sj
 from sslhs_jax._engine import programs
-from sslhs_jax._studies import locks, storage, syncing
+from sslhs_jax._studies import locks, storage
 from sslhs_jax._studies.setup import same_round
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -264,7 +264,7 @@ def test_a_file_system_without_locks_warns(path, monkeypatch):
 
 
 def test_a_burst_reaches_the_disk_without_a_later_write(path, monkeypatch):
-    monkeypatch.setattr(syncing, "_SECONDS_BETWEEN_SYNCS", 0.2)
+    monkeypatch.setattr(storage, "_SECONDS_BETWEEN_SYNCS", 0.2)
 
     def wait_for_sync():
         # SQLite syncs the log before it moves anything into the file itself.

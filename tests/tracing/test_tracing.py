@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sslhs_jax as sj
-from sslhs_jax._model.calling import trace_model
+from sslhs_jax._model.integrand import trace_model
 from sslhs_jax._tracing.program import with_derivative_rules
-from sslhs_jax._workarounds import indexing
+from sslhs_jax._workarounds import staging
 
 
 def cheap(model, **options):
@@ -206,7 +206,7 @@ def test_another_thread_sees_no_flag_change_while_a_model_is_traced():
 
 def test_indices_are_still_checked_without_jaxs_private_switch(monkeypatch):
     config = types.SimpleNamespace(values=jax.config.values, update=jax.config.update)
-    monkeypatch.setattr(indexing, "jax", types.SimpleNamespace(config=config))
+    monkeypatch.setattr(staging, "jax", types.SimpleNamespace(config=config))
     with pytest.raises(IndexError):
         code(lambda y: y[2])
     assert not jax.config.values["jax_check_static_indices"]

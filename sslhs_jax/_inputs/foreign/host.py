@@ -153,10 +153,10 @@ class OnHost(Inputs):
         return tuple(bool(each) for view in views for each in np.broadcast_to(view.whole, view.dim))
 
     def quantile(self, unit: Vector) -> Vector:
-        return self._call_back(np.asarray, unit) + _zero_with_slope(self, ndtri(unit))
+        return self._call_back(np.asarray, unit) + _zero_with_derivative(self, ndtri(unit))
 
     def from_scores(self, scores: Vector) -> Vector:
-        return self._call_back(special.ndtr, scores) + _zero_with_slope(self, scores)
+        return self._call_back(special.ndtr, scores) + _zero_with_derivative(self, scores)
 
     def _call_back(self, to_ranks: Callable[[Rows], Rows], unit: Vector) -> Vector:
         dtype = np.dtype(unit.dtype)
@@ -189,12 +189,12 @@ class OnHost(Inputs):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _zero_with_slope(inputs: OnHost, scores: Vector) -> Vector:
+def _zero_with_derivative(inputs: OnHost, scores: Vector) -> Vector:
     """A callback has no derivative, so central differences stand in."""
     return jnp.zeros_like(scores)
 
 
-@_zero_with_slope.defjvp
+@_zero_with_derivative.defjvp
 def _by_differences(
     inputs: OnHost, primals: tuple[Vector], tangents: tuple[Vector]
 ) -> tuple[Vector, Vector]:

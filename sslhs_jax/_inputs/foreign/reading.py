@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._tracing.program import Program, trace
 from ..base import Inputs, Vector, refuse_score
 from ..names import Place
-from ..resolution import warn_if_unresolved
+from ..precision import warn_if_unresolved
 from . import adapters
 from .guarded import Guarded, in_chunks, in_float64, require_sound, vet_in_program, vet_now
 from .host import ByIdentity, OnHost, Source

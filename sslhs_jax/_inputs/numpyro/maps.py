@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._workarounds.float64 import through_float64
 from ..base import Inputs, Vector, refuse_score, strictly_inside
-from ..foreign.inversion import WINDOW, invert_continuous, sum_masses
-from ..foreign.tables import Table
+from ..foreign.tables import WINDOW, Table, invert_continuous, sum_masses
 from . import laws
 from .laws import Packed
 

@@ -26,7 +26,7 @@ from ..foreign.tables import Knots, Line, Table
 from ..foreign.vetting import repair
 from ..foreign.view import Function, Rows, Unusable, View, naming
 from ..names import Place
-from ..resolution import warn_if_unresolved
+from ..precision import warn_if_unresolved
 from . import laws, maps
 from .laws import Packed
 

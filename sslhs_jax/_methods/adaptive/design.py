@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.ordering import coarse, ranks
-from ..._numerics.scaling import norm, ratio_or_zero, shares, variance_shares
+from ..._numerics.arrays import coarse, norm, ranks, ratio_or_zero, shares, variance_shares
 from ..._sampling.strata import Strata, grid_error
-from .budget import CELL, Block
-from .pilot import Pilot
-from .probes import Findings
+from .budget import CELL, KEPT_ROW, Block
+from .exploration import Findings, Pilot
 from .sums import RATE
-from .timetable import KEPT_ROW
 
 _ROWS_A_CELL = CELL // KEPT_ROW
 _FEW_POINTS = 6
@@ -64,10 +61,10 @@ class Design(NamedTuple):
         cells: Int[Array, ""],
     ) -> Float[Array, "rows outputs row"]:
         """Copy those of a round's `values` that belong to the kept rows."""
-        nets, places, live = self.kept_rows(len(kept))
+        nets, places, mask = self.kept_rows(len(kept))
         place, part = divmod(places, _ROWS_A_CELL)
         index = self.ends[nets] - self.cells[nets] + place - first_cell
-        is_new = (live & (index >= 0) & (index < cells))[:, None, None]
+        is_new = (mask & (index >= 0) & (index < cells))[:, None, None]
         rows = values.reshape(*values.shape[:2], _ROWS_A_CELL, KEPT_ROW)
         return jnp.where(is_new, rows[index, : kept.shape[1], part], kept)
 

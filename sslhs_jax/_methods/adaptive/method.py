@@ -1,25 +1,295 @@
-"""The three steps as one method."""
+"""`sj.Adaptive`: its three steps as rounds, what a result keeps of them, and their plan."""
 
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
-from ..._engine.plan import CompiledPlan, Conclusion, Method, Round
-from ..._numerics.error_bars import weighted_sum, with_rounding_error
-from ..._numerics.scaling import shares
-from ..._quadrature.record import Index
-from .budget import CELL, Block, plan_blocks
-from .record import NetsRecord
-from .steps import Piloting, Probing, Sampling, State, Step
-from .sums import RATE
-from .timetable import FINAL, PROBES, Sizes, Stage, stages_of
+from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from ..._numerics.arrays import ranks, shares
+from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
+from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
+from ..._sampling.nets import scrambled_net
+from ..._sampling.strata import map_into_box
+from .budget import (
+    CELL,
+    FINAL,
+    KEPT_ROW,
+    MAX_STRATA,
+    PILOT,
+    PROBES,
+    Block,
+    Sizes,
+    Stage,
+    plan_blocks,
+    stages_of,
+)
+from .design import Design, choose_design, whole_cube
+from .exploration import (
+    Exploration,
+    Extremes,
+    Findings,
+    Packed,
+    Pilot,
+    place_probe,
+    read_net,
+    read_probe,
+)
+from .sums import RATE, Sums, allow_for_a_miss, combine_nets
+
+# The three steps as phases: take a pilot sample, probe and split strata, sample the nets.
+
+_TAIL_REACH = 0.01  # Probes go this near a face of the cube, over the budget.
+
+
+class AdaptiveState(NamedTuple):
+    pilot: Pilot
+    quarter_error: Float[Array, " outputs"]
+    exploration: Exploration
+    design: Design
+    sums: Sums
+    values: Float[Array, "rows outputs row"]
+    """Those of the first points of each net."""
+    levels: Estimate
+    """That of the first pilot, then that of each block."""
+    level: Index
+    """The latest that has an estimate."""
+    seen: Float[Array, "outputs 2"]
+    """The least and the greatest value that any pilot or probe has shown."""
+
+    @staticmethod
+    def start(dim: int, outputs: int, sizes: Sizes, blocks: int) -> "AdaptiveState":
+        none, one = jnp.zeros(outputs), jnp.int32(1)
+        pilot = Pilot(jnp.zeros((dim, outputs)), none, none, Extremes.none(dim, outputs))
+        return AdaptiveState(
+            pilot,
+            none,
+            _unexplored(pilot, sizes),
+            whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
+            Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
+            value_capacity(sizes.kept_rows, outputs, KEPT_ROW),
+            Estimate.zeros(1 + blocks, outputs),
+            jnp.int32(0),
+            jnp.zeros((outputs, 2)),
+        )
+
+    def with_level(self, level: Any, estimate: Estimate, when: Array) -> "AdaptiveState":
+        is_set = ((jnp.arange(len(self.levels.mean)) == level) & when)[:, None]
+        levels = jax.tree.map(
+            lambda all_, new: jnp.where(is_set, new[None], all_), self.levels, estimate
+        )
+        return self._replace(levels=levels, level=jnp.where(when, level, self.level))
+
+
+@dataclasses.dataclass(frozen=True)
+class Step(RoundKind[AdaptiveState]):
+    sizes: Sizes
+
+
+class Piloting(Step):
+    """Step 1. The net's halves are summed as two nets, which gives sixteenths."""
+
+    def summary_size(self, outputs: int) -> int:
+        return super().summary_size(outputs) + self.samples * self.dim
+
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        stage = Stage.of(round_)
+        stream, axes = stream_of(stage.number, PILOT, 0), jnp.arange(self.dim)
+        place = stage.first_cell + index
+        points = scrambled_net(key, stream, axes, CELL, place, self.sizes.final_cells)
+        return Cell(points, points, jnp.ones(CELL, bool))
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, Array]:
+        return cell.points, values
+
+    def update(
+        self, state: AdaptiveState, round_: TracedRound, summaries: tuple[Array, Array]
+    ) -> AdaptiveState:
+        stage = Stage.of(round_)
+        points, values = summaries
+        numbers = jnp.arange(len(values), dtype=jnp.int32)
+        mask, is_first = numbers < stage.cells, stage.first_cell == 0
+        by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+        pilot = Pilot.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, CELL))
+        pilot = pilot.joined(state.pilot, is_first)
+
+        half = jnp.full_like(numbers, stage.block.pilot_cells // 2)
+        net, place = divmod(stage.first_cell + numbers, half)
+        sums = jax.tree.map(lambda field: jnp.where(is_first, 0, field), state.sums)
+        sums = sums.add(values, net, place, half, mask)
+        estimate, error = read_net(sums)
+        cells = jnp.asarray(stage.block.pilot_cells)
+        design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), cells, self.sizes.slots)
+        seen = jnp.where(is_first & (stage.number == 0), values[0, :, :1], state.seen)
+        return state._replace(
+            pilot=pilot,
+            quarter_error=error,
+            exploration=_unexplored(pilot, self.sizes),
+            design=design,
+            sums=sums,
+            values=design.keep(state.values, values, stage.first_cell, stage.cells),
+            seen=_widen_range(seen, pilot.extremes.values[None], jnp.ones(1, bool)),
+        ).with_level(0, estimate, stage.number == 0)
+
+
+class Probing(Step):
+    """Step 2. After its last round, the design is fixed."""
+
+    @property
+    def work(self) -> int:
+        return 2 * self.dim
+
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        stage = Stage.of(round_)
+        stratum = state.exploration.next_stratum(self.dim, index, is_root=stage.first_cell == 0)
+        stream = stream_of(stage.number, PROBES, stage.first_cell + index)
+        net = scrambled_net(key, stream, ranks(stratum.findings.effects), self.samples)
+        reach = _TAIL_REACH / jnp.asarray(stage.block.budget, float)
+        points, local = place_probe(net, stratum.box, reach)
+        return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Packed:
+        stratum, relevance = cell.context
+        return Packed.of(read_probe(stratum, relevance, cell.points, cell.local, values))
+
+    def update(self, state: AdaptiveState, round_: TracedRound, summaries: Packed) -> AdaptiveState:
+        stage = Stage.of(round_)
+        unpack = jax.vmap(lambda packed: packed.stratum(self.dim))
+        mask = jnp.arange(self.max_cells) < stage.cells
+        used = (stage.first_cell + 1) // 2
+        exploration = state.exploration.after_round(summaries, mask, used)
+
+        def fix_design() -> Design:
+            boxes, findings = unpack(exploration.strata)
+            return choose_design(stage.block, state.pilot, state.quarter_error, boxes, findings)
+
+        return state._replace(
+            exploration=exploration,
+            design=lax.cond(stage.is_last, fix_design, lambda: state.design),
+            seen=_widen_range(state.seen, unpack(summaries).findings.extremes.values, mask),
+        )
+
+
+class Sampling(Step):
+    """Step 3. These values decide neither the strata nor their weights, so there is no bias."""
+
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        stage = Stage.of(round_)
+        number = stage.first_cell + index
+        points, weight = final_cell(state.design, self.sizes.final_cells, key, stage.number, number)
+        return Cell(points, points, jnp.full(CELL, weight > 0))
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Array:
+        return values
+
+    def update(
+        self,
+        state: AdaptiveState,
+        round_: TracedRound,
+        summaries: Float[Array, "cells outputs samples"],
+    ) -> AdaptiveState:
+        stage, design, values = Stage.of(round_), state.design, summaries
+        numbers = jnp.arange(len(values), dtype=jnp.int32)
+        mask = (numbers < stage.cells) & (stage.first_cell + numbers < design.ends[-1])
+        net, place = jax.vmap(design.locate)(stage.first_cell + numbers)
+        sums = jax.tree.map(lambda field: jnp.where(stage.first_cell == 0, 0, field), state.sums)
+        sums = sums.add(values, net, place, design.cells[net], mask)
+        estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
+        estimate = allow_for_a_miss(estimate, sums, design.weights, design.ends[-1], state.seen)
+        estimate = estimate.no_surer_than(design.grid_error)
+        kept = design.keep(state.values, values, stage.first_cell, stage.cells)
+        state = state._replace(sums=sums, values=kept)
+        return state.with_level(stage.number + 1, estimate, stage.is_last)
+
+
+def final_cell(
+    design: Design, most_cells: int, key: Key, block: Index, number: Index
+) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
+    """Return a cell's points, and the weight of each. Cells left over repeat the last."""
+    net, place = design.locate(jnp.minimum(number, design.ends[-1] - 1))
+    stream, box = stream_of(block, FINAL, net), design.box(net)
+    local = scrambled_net(key, stream, design.axes[net], CELL, place, most_cells)
+    weight = design.weights[net] / (CELL * design.cells[net].astype(float))
+    points = map_into_box(local, box.lower, box.upper)
+    return points, jnp.where(number < design.ends[-1], weight, 0)
+
+
+def stream_of(block: Any, step: int, number: Any) -> Index:
+    """Give each net of a run random numbers of its own."""
+    return jnp.asarray((3 * block + step) * 2 * MAX_STRATA + number, jnp.int32)
+
+
+def _unexplored(pilot: Pilot, sizes: Sizes) -> Exploration:
+    effects = shares(shares(pilot.influence, 0).sum(1) + 1e-6 / len(pilot.influence), 0)
+    root = Findings(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
+    return Exploration.start(root, sizes.slots, sizes.splits)
+
+
+def _widen_range(
+    seen: Float[Array, "outputs 2"], values: Float[Array, "cells outputs 2"], mask: Array
+) -> Float[Array, "outputs 2"]:
+    values = jnp.concatenate([seen[None], jnp.where(mask[:, None, None], values, seen[None])])
+    return jnp.stack([values.min((0, 2)), values.max((0, 2))], axis=1)
+
+
+# What a result keeps of `sj.Adaptive`'s final nets.
+
+
+class NetsRecord(Record):
+    """It may be one of thousands, so of the design it holds only what the rest follows from."""
+
+    cells: Int[Array, " nets"]
+    axes: Int[Array, "nets dim"]
+    is_split: Bool[Array, ""]
+    values: Float[Array, "rows outputs row"]
+    level: Index
+    final_cells: int = eqx.field(static=True)
+
+    @property
+    def design(self) -> Design:
+        cells, unread = self.cells, jnp.zeros(0)
+        weights = jnp.where(self.is_split, self.strata.volume, shares((cells > 0).astype(float), 0))
+        ends, axes = cells.cumsum(dtype=jnp.int32), self.axes.astype(jnp.int32)
+        return Design(self.strata, weights, cells, ends, axes, unread, unread, self.is_split)
+
+    def quadrature(self) -> Quadrature:
+        design = self.design
+
+        def cell(number: Index) -> tuple[Array, Array]:
+            points, weight = final_cell(design, self.final_cells, self.key, self.level - 1, number)
+            return points, jnp.full(CELL, weight)
+
+        return Quadrature(design.ends[-1], self.final_cells, cell)
+
+    def sample(self) -> StratifiedSample:
+        nets, _, mask = self.design.kept_rows(len(self.values))
+        mask = jnp.broadcast_to(mask[:, None], (len(mask), KEPT_ROW))
+        return StratifiedSample(self.values, mask, nets * self.is_split, self.strata.volume)
+
+    def sample_points(self) -> Float[Array, "cells samples dim"]:
+        design, level = self.design, self.level
+        nets, places, _ = design.kept_rows(len(self.values))
+        most_rows = self.final_cells * CELL // KEPT_ROW
+
+        def draw(net: Index, place: Index) -> Float[Array, "samples dim"]:
+            stream = jnp.where(level == 0, stream_of(0, PILOT, 0), stream_of(level - 1, FINAL, net))
+            axes = jnp.where(level == 0, jnp.arange(design.axes.shape[1]), design.axes[net])
+            local = scrambled_net(self.key, stream, axes, KEPT_ROW, place, most_rows)
+            box = design.box(net)
+            return map_into_box(local, box.lower, box.upper)
+
+        return jax.vmap(draw)(nets, places)
+
+
+# The three steps as one method.
 
 
 class Adaptive(Method):
@@ -42,7 +312,7 @@ class Adaptive(Method):
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptivePlan(CompiledPlan[State]):
+class AdaptivePlan(CompiledPlan[AdaptiveState]):
     """The phases are the pilot, the final nets, and then one for each size of probe."""
 
     stages: tuple[Stage, ...]
@@ -63,7 +333,7 @@ class AdaptivePlan(CompiledPlan[State]):
         return sizes.rounded_up() if self.is_roomy else sizes
 
     @functools.cached_property
-    def phases(self) -> tuple[Step, ...]:
+    def round_kinds(self) -> tuple[Step, ...]:
         dim, sizes = self.dim, self.sizes
         return (
             Piloting(dim, CELL, sizes.piloted, sizes),
@@ -80,19 +350,21 @@ class AdaptivePlan(CompiledPlan[State]):
 
     def round_of(self, stage: Stage) -> Round:
         if stage.step == PROBES:
-            phase = 2 + self._probe_sizes.index(stage.block.probe)
-            return Round(phase, stage.cells, stage.cells * stage.block.probe, False, stage.flat())
+            kind = 2 + self._probe_sizes.index(stage.block.probe)
+            return Round(kind, stage.cells, stage.cells * stage.block.probe, False, stage.flat())
         concludes = stage.is_last and (stage.step == FINAL or stage.number == 0)
-        phase = int(stage.step == FINAL)
-        return Round(phase, stage.cells, stage.cells * CELL, concludes, stage.flat())
+        kind = int(stage.step == FINAL)
+        return Round(kind, stage.cells, stage.cells * CELL, concludes, stage.flat())
 
-    def with_room(self) -> "AdaptivePlan":
+    def with_spare_capacity(self) -> "AdaptivePlan":
         return dataclasses.replace(self, is_roomy=True)
 
-    def init(self, outputs: int) -> State:
-        return State.start(self.dim, outputs, self.sizes, len(self.blocks))
+    def init(self, outputs: int) -> AdaptiveState:
+        return AdaptiveState.start(self.dim, outputs, self.sizes, len(self.blocks))
 
-    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def conclude(
+        self, state: AdaptiveState, rounds: Index, varies: Bool[Array, " outputs"]
+    ) -> Conclusion:
         last, numbers = state.level, jnp.arange(1 + len(self.blocks))
         weights = (numbers == last).astype(float)
         if self.pools:
@@ -101,7 +373,9 @@ class AdaptivePlan(CompiledPlan[State]):
         estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
-    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> NetsRecord:
+    def freeze(
+        self, state: AdaptiveState, key: Key, rounds: Index, conclusion: Conclusion
+    ) -> NetsRecord:
         sizes, design = Sizes.of(self.stages), state.design
         by_net = design.boxes, design.cells, design.axes.astype(np.min_scalar_type(self.dim))
         strata, cells, axes = jax.tree.map(lambda field: field[: sizes.slots], by_net)

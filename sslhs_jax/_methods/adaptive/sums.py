@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.arrays import norm
 from ..._numerics.error_bars import Estimate, weighted_sum
-from ..._numerics.scaling import norm
 from .budget import CELL
 
 RATE = 1.5
@@ -30,18 +30,18 @@ class Sums(NamedTuple):
         net: Int[Array, " cells"],
         place: Int[Array, " cells"],
         net_cells: Int[Array, " cells"],
-        live: Bool[Array, " cells"],
+        mask: Bool[Array, " cells"],
         around_the_first: bool = True,
     ) -> "Sums":
         """Take in cells, each at a `place` in a `net` of `net_cells`."""
         nowhere = len(self.origin)
-        starts = jnp.where(live & (place == 0) & around_the_first, net, nowhere)
+        starts = jnp.where(mask & (place == 0) & around_the_first, net, nowhere)
         origin = self.origin.at[starts].set(values[:, :, 0], mode="drop")
         halves = values / 2 - origin[net][:, :, None] / 2
         size = jnp.maximum(net_cells, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
         pair_numbers = 8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
-        rows = 8 * jnp.where(live, net, nowhere)[:, None] + jax.lax.div(pair_numbers, size[:, None])
+        rows = 8 * jnp.where(mask, net, nowhere)[:, None] + jax.lax.div(pair_numbers, size[:, None])
         eighths = self.eighths.reshape(8 * nowhere, -1).at[rows].add(pairs.mT, mode="drop")
         return Sums(origin, eighths.reshape(self.eighths.shape))
 

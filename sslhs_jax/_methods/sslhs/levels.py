@@ -1,4 +1,4 @@
-"""The points of SS-LHS-gPC's levels, and what a result keeps of them."""
+"""The points and weights of SS-LHS-gPC's levels, and what a result keeps of them."""
 
 import math
 from typing import Any
@@ -9,10 +9,42 @@ from jaxtyping import Array, Float, Int
 
 from ..._arguments import Key
 from ..._engine.plan import Cell
-from ..._numerics.scaling import shares
+from ..._numerics.arrays import ratio_or_zero, shares
 from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample
 from ..._sampling.hypercubes import hypercube_of_stream
 from ..._sampling.strata import Strata, map_into_box
+
+# Weights for the ensemble of levels.
+
+
+def fixed_weights(levels: int, reached: Int[Array, ""]) -> Float[Array, " levels"]:
+    """Return weights proportional to the cube of the level, known before any sample is drawn.
+
+    They are the inverse-variance weights of levels whose variance falls as level^-3, which
+    makes the ensemble's fall as N^-2.
+    """
+    numbers = jnp.arange(1.0, levels + 1)
+    cubes = jnp.where(numbers <= reached, numbers**3, 0)
+    return cubes / cubes.sum()
+
+
+def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array, " levels"]:
+    """Return the weights of the paper's lemma. The first level of zero variance takes them all.
+
+    Args:
+        variances: Those of the levels' estimates.
+
+    >>> sj.blocks.inverse_variance_weights(jnp.array([3.0, 1.0])).tolist()
+    [0.25, 0.75]
+    """
+    variances = jnp.asarray(variances, float)
+    least = variances.min()
+    is_first_least = jnp.arange(len(variances)) == jnp.argmin(variances)
+    precisions = jnp.where(least > 0, ratio_or_zero(least, variances), is_first_least)
+    return precisions / precisions.sum()
+
+
+# The points of SS-LHS-gPC's levels, and what a result keeps of them.
 
 _KEPT_VALUES = 4_096
 """Of each output, unless the last level alone has more. A result may hold thousands of runs."""
@@ -35,8 +67,8 @@ def full_levels(cells: int) -> int:
 
 def kept_cells(levels: int, samples: int) -> int:
     """Count those that a run has room for. Only whole levels are of use."""
-    room = _KEPT_VALUES // samples
-    return min(cells_before(levels), room) if 2 * levels - 1 <= room else levels
+    capacity = _KEPT_VALUES // samples
+    return min(cells_before(levels), capacity) if 2 * levels - 1 <= capacity else levels
 
 
 class LevelsRecord(Record):
@@ -62,9 +94,9 @@ class LevelsRecord(Record):
     def sample(self) -> StratifiedSample:
         strata = jnp.arange(len(self.weights), dtype=jnp.int32)
         values, in_use = self.values[: len(strata)], (strata < self.reached)[:, None]
-        live = jnp.broadcast_to(in_use, (len(strata), values.shape[2]))
+        mask = jnp.broadcast_to(in_use, (len(strata), values.shape[2]))
         values = jnp.where(in_use[..., None], values, 0)
-        return StratifiedSample(values, live, strata, self.strata.volume)
+        return StratifiedSample(values, mask, strata, self.strata.volume)
 
     def sample_points(self) -> Float[Array, "cells samples dim"]:
         def points(stratum: Index, box: Strata) -> Float[Array, "samples dim"]:
@@ -85,7 +117,7 @@ class LevelsRecord(Record):
         drawn, volume = jax.vmap(self._cell)(level, stratum * is_live)
         mass = is_live * volume * shares(is_kept * (levels + 1.0) ** 2, 0)[level]
         order = jnp.argsort(drawn.local[..., :_MOST_ORDERED_AXES].mT, axis=2).astype(jnp.int32)
-        return StratifiedSample(self.values, drawn.live & is_live[:, None], slots, mass, order)
+        return StratifiedSample(self.values, drawn.mask & is_live[:, None], slots, mass, order)
 
     def describe(self, evaluations: int) -> str:
         levels = full_levels(evaluations // self.values.shape[-1])

@@ -11,14 +11,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key, whole_number
-from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Phase, Round, Turn
+from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from ..._numerics.arrays import variance_shares
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
-from ..._numerics.scaling import variance_shares
-from ..._polynomials.basis import total_order_size
-from ..._quadrature.record import Index, room_for_values
+from ..._polynomials import total_order_size
+from ..._quadrature.record import Index, value_capacity
 from ..._sampling.strata import Strata, can_bisect, grid_error
-from .level_weights import fixed_weights, inverse_variance_weights
-from .levels import LevelsRecord, draw, full_levels, kept_cells
+from .levels import (
+    LevelsRecord,
+    draw,
+    fixed_weights,
+    full_levels,
+    inverse_variance_weights,
+    kept_cells,
+)
 from .stratum_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
 
 MAX_SAMPLES_PER_STRATUM = 1_000_000
@@ -81,7 +87,7 @@ class SSLHS(Method):
         )
 
 
-class State(NamedTuple):
+class EnsembleState(NamedTuple):
     strata: Strata
     levels: Estimate
     halved: Int[Array, " levels"]
@@ -94,7 +100,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Level(Phase[State]):
+class Level(RoundKind[EnsembleState]):
     """Round k, counted from 0, is the level with k + 1 strata."""
 
     order: int
@@ -104,10 +110,10 @@ class Level(Phase[State]):
     def work(self) -> int:
         return total_order_size(self.dim, self.order)
 
-    def propose(self, state: State, key: Key, turn: Turn, index: Index) -> Cell:
+    def propose(self, state: EnsembleState, key: Key, round_: TracedRound, index: Index) -> Cell:
         """Line 4: draw a fresh Latin hypercube in a stratum."""
         box = Strata(state.strata.lower[index], state.strata.upper[index])
-        return draw(key, turn.number, index, box, self.samples)
+        return draw(key, round_.number, index, box, self.samples)
 
     def summarise(
         self, cell: Cell, values: Float[Array, "outputs samples"]
@@ -116,14 +122,16 @@ class Level(Phase[State]):
         fit = fit_stratum(cell.local, values, self.order, paper_variance=self.paper_variance)
         return fit, values
 
-    def update(self, state: State, turn: Turn, summaries: tuple[LocalFit, Array]) -> State:
+    def update(
+        self, state: EnsembleState, round_: TracedRound, summaries: tuple[LocalFit, Array]
+    ) -> EnsembleState:
         """Lines 8 and 9: form the level's estimator, and refine the stratification."""
-        level = turn.number
+        level = round_.number
         fits, values = summaries
         strata = jax.tree.map(lambda corners: corners[:-1], state.strata)
         estimate = weighted_sum(fits.estimate, strata.volume)
         stratum, axis = choose_split(strata, fits.effects)
-        return State(
+        return EnsembleState(
             state.strata.bisect(stratum, axis, slot=level + 1),
             jax.tree.map(lambda all_, new: all_.at[level].set(new), state.levels, estimate),
             state.halved.at[level].set(stratum.astype(jnp.int32)),
@@ -134,7 +142,7 @@ class Level(Phase[State]):
 
 
 @dataclasses.dataclass(frozen=True)
-class SSLHSPlan(CompiledPlan[State]):
+class SSLHSPlan(CompiledPlan[EnsembleState]):
     samples: int
     levels: int
     order: int
@@ -145,21 +153,23 @@ class SSLHSPlan(CompiledPlan[State]):
         return (Round(0, strata, strata * self.samples) for strata in range(1, self.levels + 1))
 
     @property
-    def phases(self) -> tuple[Level]:
+    def round_kinds(self) -> tuple[Level]:
         return (Level(self.dim, self.samples, self.levels, self.order, self.paper_weights),)
 
-    def init(self, outputs: int) -> State:
+    def init(self, outputs: int) -> EnsembleState:
         """Line 1: start from a single stratum."""
-        return State(
+        return EnsembleState(
             Strata.whole_cube(self.dim, self.levels + 1),
             Estimate.zeros(self.levels, outputs),
             jnp.full(self.levels, -1, jnp.int32),
             jnp.zeros((self.levels, self.dim)),
-            room_for_values(kept_cells(self.levels, self.samples), outputs, self.samples),
+            value_capacity(kept_cells(self.levels, self.samples), outputs, self.samples),
             jnp.zeros(outputs),
         )
 
-    def conclude(self, state: State, rounds: Index, varies: Bool[Array, " outputs"]) -> Conclusion:
+    def conclude(
+        self, state: EnsembleState, rounds: Index, varies: Bool[Array, " outputs"]
+    ) -> Conclusion:
         """Lines 10 and 11: weight the levels."""
         if self.paper_weights:
             reached = jnp.arange(self.levels) < rounds
@@ -172,7 +182,9 @@ class SSLHSPlan(CompiledPlan[State]):
         estimate = with_rounding_error(estimate, varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
-    def freeze(self, state: State, key: Key, rounds: Index, conclusion: Conclusion) -> LevelsRecord:
+    def freeze(
+        self, state: EnsembleState, key: Key, rounds: Index, conclusion: Conclusion
+    ) -> LevelsRecord:
         """Undo the bisection that followed the last level."""
         last = rounds - 1
         upper = state.strata.upper.at[state.halved[last]].set(state.upper_before[last])

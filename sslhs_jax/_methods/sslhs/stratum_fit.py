@@ -5,12 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._numerics.arrays import standardise
 from ..._numerics.error_bars import Estimate, independent_estimate
-from ..._numerics.scaling import standardise
-from ..._polynomials.basis import design_columns, legendre, total_order_indices, total_order_size
-from ..._polynomials.least_squares import nested_least_squares, project
-from ..._polynomials.sobol_variances import total_sobol_variances
-from ..hypercube_error import latin_hypercube_estimate
+from ..._polynomials import (
+    design_columns,
+    legendre,
+    nested_least_squares,
+    project,
+    total_order_indices,
+    total_order_size,
+    total_sobol_variances,
+)
+from ..baselines import latin_hypercube_estimate
 
 MAX_TERMS = 1_024
 
@@ -49,9 +55,9 @@ def fit_stratum(
 ) -> LocalFit:
     """Estimate a stratum's mean from its Latin hypercube, and how much each input matters."""
     samples, dim = local.shape
-    live = jnp.ones(samples, bool)
+    mask = jnp.ones(samples, bool)
     deviations, origin, scale = standardise(values)
-    estimate = independent_estimate(deviations, samples, live)
+    estimate = independent_estimate(deviations, samples, mask)
 
     if _needs_projection(dim, samples, order):
         centred = deviations - estimate.mean[:, None]
@@ -70,7 +76,7 @@ def fit_stratum(
         if not paper_variance and additive_terms < samples:
             additive_design = design[:additive_terms]
             estimate = latin_hypercube_estimate(
-                deviations, samples, live, additive_design, additive_fit, dim=dim, bins=samples
+                deviations, samples, mask, additive_design, additive_fit, dim=dim, bins=samples
             )
     return LocalFit(estimate.in_units(origin, scale), scale[None] * jnp.sqrt(variances))
 

@@ -15,8 +15,7 @@ from ..._inputs.base import dependent
 from ..._inputs.built_in import uncorrelated
 from ..._inputs.mapping import MAX_LEVELS, in_units, levels_of, with_steps
 from ..._learners.basis import RANKS, Basis, Variables, basis_for
-from ..._numerics.arrays import AnyArray, namespace
-from ..._numerics.scaling import ratio_or_zero
+from ..._numerics.arrays import AnyArray, namespace, ratio_or_zero
 from ..._sampling.nets import Nets
 
 ByInput = Float[np.ndarray, "1 dim"]

@@ -10,8 +10,7 @@ from ..._inputs import Inputs
 from ..._inputs.names import format_point, labels_of
 from ..._learners.basis import Basis, Variables
 from ..._learners.blend import MAX_SAMPLES
-from ..._learners.coverage import wide_gaps
-from ..._learners.jackknife import LEAST_CLUSTERS, Jackknife, wild_run
+from ..._learners.jackknife import LEAST_CLUSTERS, Jackknife, wide_gaps, wild_run
 from ..._model.outputs import Layout
 from ..._sampling.sample import Sample
 from ..._tables.containers import index_of

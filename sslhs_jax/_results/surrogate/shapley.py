@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from ..._learners.basis import Variables
 from ..._learners.jackknife import Jackknife, spread_of
-from ..._numerics.scaling import ratio_or_zero
+from ..._numerics.arrays import ratio_or_zero
 from ..._sampling.nets import Nets
 
 MAX_DIM = 100

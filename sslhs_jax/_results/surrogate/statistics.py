@@ -22,14 +22,15 @@ Net = Callable[[int, int], Variables]
 SMALL_NET = 8_192
 """The replicates are read on so many points, and the surrogate itself on at least as many."""
 
-_LARGEST_NET = 2**19  # It takes a few seconds.
-_MOST_WORK, _WORK_OF_AN_OUTPUT = 2**24, 8  # In points times inputs. An output must be sorted.
+_LARGEST_NET = 2**20  # It takes some seconds.
+_MOST_WORK, _WORK_OF_AN_OUTPUT = 2**25, 8  # In points times inputs. An output must be sorted.
 _POINTS_A_RUN = 16  # The net's error is then small beside that of the runs, even for a poor fit.
 _NET_FACTOR = 32
 """A net of this over the unexplained share errs less at the 99th percentile than the fit does."""
 
 _MOST_KEPT = 2**21  # Simulated values, or about 50 MB with their sorted copies.
 _BATCHES = 8  # Independent nets make up the large one, so that their spread gives its error.
+_NET_MARGIN = 1.5  # The errors of nets have heavy tails, so eight of them often spread too little.
 _ATOM = 4  # So many equal values are no accident of rounding.
 _RESIDUAL_SHARE = 0.5  # Of the change that the residuals make, which is taken for an error.
 _UNSEEN = 0.5  # Of one run's probability: what may lie beyond the most extreme run.
@@ -90,7 +91,7 @@ class Simulation(NamedTuple):
             return np.reshape(found, (len(rows), len(arguments)))
 
         value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
-        of_net = of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
+        of_net = _NET_MARGIN * of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
         if kind not in ("mean", "std"):
             # Nets may agree on a count of points, although one more would change the answer.
             longer = np.pad(self.whole, 1, "edge")

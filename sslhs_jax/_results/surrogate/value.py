@@ -20,11 +20,17 @@ from ..._inputs.mapping import in_units, with_steps
 from ..._inputs.names import labels_of
 from ..._learners.basis import RANKS, Variables, basis_for
 from ..._learners.blend import MAX_SAMPLES
-from ..._learners.coverage import JUDGING_NET, judged, typical_distance
-from ..._learners.jackknife import INVERSE_DOF, LEAST_CLUSTERS, Jackknife
+from ..._learners.jackknife import (
+    INVERSE_DOF,
+    JUDGING_NET,
+    LEAST_CLUSTERS,
+    Jackknife,
+    judged,
+    typical_distance,
+)
 from ..._model.outputs import Layout
 from ..._numerics.arrays import AnyArray, run_eps
-from ..._numerics.student import interval_factors
+from ..._numerics.error_bars import interval_factors
 from ..._quadrature.record import Record, Training
 from ..._sampling.nets import Nets, nets_for
 from ..._sampling.sample import ByOutput, Sample
@@ -33,11 +39,10 @@ from ..._workarounds.float64 import through_float64
 from ..._workarounds.host import host_arithmetic, narrowed
 from ..._workarounds.staging import as_jax, holds_tracer, is_staged
 from ..distribution import Distribution, Statistic
-from ..distribution.statistics import CONFIDENCES
 from ..kept import for_records, over_records, require_values
-from ..sensitivity.indices import Reader, Sensitivity, ask_for
-from ..sensitivity.variances import Indices, Question, sobol_indices
-from ..slopes import Differentiator
+from ..origin import Differentiator
+from ..sample_statistics import CONFIDENCES
+from ..sensitivity import Indices, Question, Reader, Sensitivity, ask_for, sobol_indices
 from . import shapley
 from .coordinates import Coordinates, coordinates_for
 from .runs import blind_spots, read_points, read_runs, warn_of_a_wild_value

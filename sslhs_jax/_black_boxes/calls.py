@@ -1,0 +1,218 @@
+"""Run the calls to a black box, in turn or on an executor, and say how each one ended."""
+
+import collections
+import contextlib
+import queue
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs.names import (
+    Names,
+    in_order_of,
+    needs_a_plain_dict,
+    warn_of_a_plain_dict,
+    with_whole_seeds,
+)
+from .black_box import BlackBox
+from .model_call import ModelCall
+
+# Notice an executor that has broken down, and would leave its futures pending for ever.
+#
+# Neither a process pool nor Dask's executor says so in public. Each check reads one private
+# attribute, and changes none. If a release renames it, we wait as we do for any other executor.
+
+_SECONDS_WITHOUT_WORKERS = 30.0  # Time for Dask to restart one on a busy machine.
+
+
+class WatchedExecutor:
+    """An executor that can be asked whether it has broken down."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._is_dask = any(
+            kind.__module__.startswith("distributed.") for kind in type(executor).__mro__
+        )
+        self._deserted_since: float | None = None
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        # No two calls are the same, so Dask need not hash their arguments to merge them.
+        options = {"pure": False} if self._is_dask else {}
+        return self._executor.submit(function, *arguments, **options)
+
+    def check(self) -> BrokenExecutor | None:
+        """Say why the futures that are left may never end, if that is so."""
+        if isinstance(self._executor, ProcessPoolExecutor):
+            return _check_pool(self._executor)
+        client = getattr(self._executor, "_client", None) if self._is_dask else None
+        return None if client is None else self._check_dask(client)
+
+    def _check_dask(self, client: Any) -> BrokenExecutor | None:
+        if client.status in ("closing", "closed"):
+            return BrokenExecutor("The Dask client was closed.")
+        if not _has_lost_its_workers(client.cluster):
+            self._deserted_since = None
+        elif self._deserted_since is None:
+            self._deserted_since = time.monotonic()
+        elif time.monotonic() - self._deserted_since >= _SECONDS_WITHOUT_WORKERS:
+            return BrokenExecutor("The Dask cluster has lost all its workers.")
+        return None
+
+
+def _check_pool(pool: ProcessPoolExecutor) -> BrokenExecutor | None:
+    """End the other workers once one has died. In Python 3.11 the pool may miss some, and hang."""
+    workers = list((getattr(pool, "_processes", None) or {}).values())
+    if not any(worker.exitcode for worker in workers):
+        return None
+    for worker in workers:
+        worker.terminate()
+    return BrokenExecutor("A worker of the process pool died.")
+
+
+def _has_lost_its_workers(cluster: Any) -> bool:
+    """Judge only a local cluster. The workers of any other may be waiting in a job queue."""
+    if not isinstance(cluster, sys.modules["distributed"].LocalCluster):
+        return False
+    scheduler = cluster.scheduler
+    had_workers = any(threads for _, threads in scheduler.total_nthreads_history)
+    return had_workers and not scheduler.workers
+
+
+# Run the calls to a black box, in turn or on an executor, and say how each one ended.
+
+_MAX_SUBMITTED = 10_000
+_DEFAULT_BATCHES = 32
+_SECONDS_BETWEEN_CHECKS = 1.0
+
+
+class Call(NamedTuple):
+    ids: list[int]
+    points: Float[np.ndarray, "count dim"]
+    attempt: int = 0
+    is_plain: bool = False
+    """Whether named inputs go in a plain dict, since the model failed on an OrderedDict."""
+
+
+class Outcome(NamedTuple):
+    call: Call
+    output: Any = None
+    error: BaseException | None = None
+    is_lost: bool = False
+    """Whether the error is the executor's, and so says nothing of the points."""
+
+
+class Calls:
+    """A queue of calls to a black box. More may be added while it runs."""
+
+    def __init__(self, box: BlackBox, args: Any, names: Names | None) -> None:
+        self._names, self._is_plain = names, False
+        self._box, self._args = box, () if args is None else (args,)
+        self._executor = None if box.executor is None else WatchedExecutor(box.executor)
+        self.waiting: collections.deque[Call] = collections.deque()
+        self._submitted: dict[Future[Any], tuple[Call, ModelCall]] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._breakdown: BrokenExecutor | None = None
+
+    def add(self, ids: list[int], points: Float[np.ndarray, "count dim"]) -> None:
+        box = self._box
+        batches = 1 if box.executor is None else _DEFAULT_BATCHES
+        size = int(box.batch_size or -(-len(ids) // batches)) if box.vectorized else 1
+        starts = range(0, len(ids), size)
+        self.waiting.extend(Call(ids[i : i + size], points[i : i + size]) for i in starts)
+
+    def outcomes(self) -> Iterator[Outcome]:
+        """Yield each call as it ends. One that needs a plain dict is made again."""
+        for outcome in self._outcomes():
+            call = outcome.call
+            if call.is_plain or not needs_a_plain_dict(outcome.error, self._names):
+                yield outcome
+                continue
+            if not self._is_plain:
+                warn_of_a_plain_dict()
+            self._is_plain = True
+            self.waiting.appendleft(call)
+
+    def _outcomes(self) -> Iterator[Outcome]:
+        while self.waiting or self._submitted:
+            has_room = self.waiting and len(self._submitted) < _MAX_SUBMITTED
+            if has_room and self._finished.empty():
+                if (outcome := self._begin(self.waiting.popleft())) is not None:
+                    yield outcome
+            elif (future := self._next_finished()) in self._submitted:
+                yield self._outcome(future)
+                self._submitted.pop(future, None)  # Only now: an interrupt must not lose it.
+
+    def cancel(self) -> None:
+        """Drop the calls that have not begun."""
+        self.waiting.clear()
+        if self._breakdown is not None:
+            return  # A broken pool of Python 3.11 raises if it meets a cancelled future.
+        for future in reversed(list(self._submitted)):
+            if not future.done() and future.cancel():
+                del self._submitted[future]
+
+    def abandon(self) -> list[Outcome]:
+        """Return the calls that have ended, and wait for no other."""
+        self.cancel()
+        return [self._outcome(future) for future in self._submitted if future.done()]
+
+    def _begin(self, call: Call) -> Outcome | None:
+        box, call = self._box, call._replace(is_plain=self._is_plain)
+        y = with_whole_seeds(
+            np.array(call.points if box.vectorized else call.points[0]), self._names
+        )
+        y = dict(y) if call.is_plain else y
+        arguments = (y, *(in_order_of(y, each) for each in self._args))
+        if self._executor is None:
+            try:
+                return Outcome(call, box.function(*arguments))
+            except Exception as error:
+                return Outcome(call, error=error)
+        wrapper = ModelCall(box.function)
+        try:
+            future = self._executor.submit(wrapper, *arguments)
+        except Exception as error:
+            return self._failure(call, wrapper, error)
+        self._submitted[future] = call, wrapper
+        future.add_done_callback(self._finished.put)
+        return None
+
+    def _next_finished(self) -> Future[Any]:
+        """Wait for a future to end. Those of a broken executor may never, so do not wait long."""
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return self._finished.get(timeout=_SECONDS_BETWEEN_CHECKS)
+            self._check_executor()
+            if self._breakdown is not None:
+                for future in self._submitted:
+                    self._finished.put(future)
+
+    def _check_executor(self, found: BrokenExecutor | None = None) -> None:
+        if self._executor is not None and self._breakdown is None:
+            self._breakdown = self._executor.check() or found
+
+    def _outcome(self, future: Future[Any]) -> Outcome:
+        call, wrapper = self._submitted[future]
+        if not future.done():
+            future.cancel()
+            return Outcome(call, error=self._breakdown, is_lost=True)
+        error = CancelledError() if future.cancelled() else future.exception()
+        if error is not None:
+            return self._failure(call, wrapper, error)
+        try:
+            return Outcome(call, wrapper.output(future.result()))
+        except Exception as unreadable:
+            return Outcome(call, error=unreadable, is_lost=True)
+
+    def _failure(self, call: Call, wrapper: ModelCall, error: BaseException) -> Outcome:
+        """Blame the model only if the wrapper saw it raise."""
+        if (model_error := wrapper.model_error(error)) is not None:
+            return Outcome(call, error=model_error)
+        if isinstance(error, BrokenExecutor):
+            self._check_executor(error)
+        return Outcome(call, error=error, is_lost=True)

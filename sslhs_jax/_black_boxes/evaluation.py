@@ -1,0 +1,214 @@
+"""Fill a ledger's pending points from a black box. No failure passes in silence."""
+
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._inputs.names import format_point, with_whole_seeds
+from .._model.outputs import FOR_NAN, MAX_OUTPUTS, Layout
+from .._results.status import EvaluationError, NonFiniteError
+from .._studies.ledger import Ledger
+from .._studies.setup import Setup, current_precision
+from .._tables.precision import warn_of_overflow
+from .._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
+from .black_box import BlackBox
+from .calls import Call, Calls, Outcome
+
+_POINTS_SHOWN = 5
+_RETURNED_NONE = (
+    "the model returned None, which marks a failed run. Does it lack a `return`? "
+    f"An output must hold from 1 to {MAX_OUTPUTS:,} numbers"
+)
+_MEND_THE_MODEL = (
+    "Leaving them out would bias the mean. Mend the model, or give `sj.BlackBox` `retries` or a "
+    "`substitute`. A substitute is used only once some point has succeeded."
+)
+_MEND_THE_CAUSE = "Neither `retries` nor a `substitute` can make up for that. Mend the model."
+_MEND_THE_EXECUTOR = (
+    "The model may be sound at these points, so no `substitute` stands in for them. Run again on "
+    "a working executor, whose workers can import the function and unpickle it and its `args`. If "
+    "the model can crash its worker, let it start the solver with `subprocess.run(check=True)`."
+)
+
+
+class Batch:
+    """The evaluation of one round. `on_progress` hears of each new value at once."""
+
+    def __init__(
+        self,
+        box: BlackBox,
+        args: Any,
+        ledger: Ledger,
+        setup: Setup,
+        can_spare: set[int],
+        throw: bool,
+        on_progress: Callable[[int], None],
+    ) -> None:
+        self._box, self._ledger, self._setup = box, ledger, setup
+        self._can_spare = can_spare
+        self._throw, self._on_progress = throw, on_progress
+        self._calls = Calls(box, args, setup.input_names)
+        self._failures: dict[int, BaseException] = {}  # The model's own.
+        self._losses: dict[int, BaseException] = {}  # The executor's.
+        self._failed_layout: Layout | None = None
+        self._first_stop: tuple[Outcome, str] | None = None
+        self._must_stop = False
+        self._saving_error: OSError | None = None
+
+    def evaluate(self) -> None:
+        ids = sorted(self._ledger.pending)
+        self._calls.add(ids, self._ledger.points(ids, self._setup.dim))
+        try:
+            for outcome in self._calls.outcomes():
+                self._take(outcome)
+        except BaseException:
+            self._must_stop = True
+            for outcome in self._calls.abandon():
+                if outcome.error is None:
+                    self._take(outcome)
+            raise
+        if self._saving_error is not None:
+            raise self._saving_error
+        if not (self._failures or self._losses):
+            return
+        if self._throw or self._must_stop:
+            raise self._error()
+        ledger = self._ledger
+        ledger.layout = ledger.layout or self._failed_layout or read_one(0.0, None)[1]
+        for id_ in self._failures:
+            ledger.tell(id_, np.full(ledger.layout.size, np.nan), False)
+
+    def _take(self, outcome: Outcome) -> None:
+        call, output, error, is_lost = outcome
+        # An interrupt, an exit or a broken pool says nothing of the point, whoever raises it.
+        is_final = isinstance(error, BrokenExecutor | CancelledError)
+        if error is None:
+            self._read(call, output)
+        elif is_final or not isinstance(error, Exception):
+            self._stop(outcome, _MEND_THE_EXECUTOR if is_lost else _MEND_THE_CAUSE)
+        elif not is_lost:
+            self._fail(call, error)
+        elif not self._retry(call):
+            self._stop(outcome, _MEND_THE_EXECUTOR)
+
+    def _read(self, call: Call, output: Any) -> None:
+        ledger = self._ledger
+        if output is None:
+            return self._fail(call, NonFiniteError(_RETURNED_NONE))
+        try:
+            if self._box.vectorized:
+                rows, layout = read_many(output, len(call.ids), ledger.layout)
+            elif _is_lone_nan(output):  # It says nothing of the form of the other outputs.
+                return self._fail(call, _not_finite())
+            else:
+                rows, layout = read_one(output, ledger.layout)
+            self._setup.check_outputs(output, layout)
+        except (TypeError, ValueError) as wrong_form:
+            return self._stop(Outcome(call, error=wrong_form), _MEND_THE_CAUSE)
+
+        usable = is_usable(rows)
+        if self._box.substitute is not None and not usable.all():
+            warn_of_overflow(rows)
+        if usable.any():
+            ledger.layout = layout
+        else:
+            self._failed_layout = layout
+        for id_, row, is_fine in zip(call.ids, rows, usable, strict=True):
+            if is_fine:
+                ledger.tell(id_, row, False)
+        self._report(int(usable.sum()))
+        if not usable.all():
+            ids = np.array(call.ids)[~usable].tolist()
+            failed = Call(ids, call.points[~usable], call.attempt)
+            self._fail(failed, _not_finite(), is_at_every_point=True)
+        return self._substitute()
+
+    def _report(self, evaluations: int) -> None:
+        """If the disk is full, start no further call, but keep the values of those that run."""
+        try:
+            self._on_progress(evaluations)
+        except OSError as error:
+            self._saving_error, self._must_stop = error, True
+            self._calls.cancel()
+
+    def _retry(self, call: Call) -> bool:
+        may_retry = call.attempt < self._box.retries and not self._must_stop
+        if may_retry:
+            self._calls.waiting.appendleft(call._replace(attempt=call.attempt + 1))
+        return may_retry
+
+    def _fail(self, call: Call, error: BaseException, is_at_every_point: bool = False) -> None:
+        is_at_every_point |= len(call.ids) == 1
+        has_substitute = self._box.substitute is not None
+        if is_at_every_point:
+            has_substitute |= self._can_spare.issuperset(call.ids)
+        else:
+            has_substitute |= not self._can_spare.isdisjoint(call.ids)
+        if self._retry(call):
+            return
+        if self._throw and not has_substitute:
+            self._stop(Outcome(call, error=error), _MEND_THE_MODEL)
+        elif has_substitute and not is_at_every_point and not self._must_stop:
+            # One bad point fails a whole call. Halving finds it, and spares the others.
+            middle = len(call.ids) // 2
+            for half in (slice(middle), slice(middle, None)):
+                self._calls.waiting.appendleft(
+                    Call(call.ids[half], call.points[half], call.attempt)
+                )
+        else:
+            self._failures.update(dict.fromkeys(call.ids, error))
+            self._substitute()
+
+    def _substitute(self) -> None:
+        """Wait for one success, so that a model that never works cannot give a result."""
+        ledger, given = self._ledger, self._box.substitute
+        ids = [id_ for id_ in self._failures if given is not None or id_ in self._can_spare]
+        if ids and not self._must_stop and ledger.told_count:
+            substitute = read_substitute(SURROGATE if given is None else given, ledger.layout)
+            for id_ in ids:
+                ledger.tell(id_, substitute, True)
+                del self._failures[id_]
+            self._report(len(ids))
+
+    def _stop(self, outcome: Outcome, remedy: str) -> None:
+        assert outcome.error is not None
+        record = self._losses if outcome.is_lost else self._failures
+        record.update(dict.fromkeys(outcome.call.ids, outcome.error))
+        if not self._must_stop:
+            self._must_stop, self._first_stop = True, (outcome, remedy)
+            self._calls.cancel()
+
+    def _error(self) -> BaseException:
+        causes = [*self._failures.values(), *self._losses.values()]
+        if interrupts := [cause for cause in causes if isinstance(cause, KeyboardInterrupt)]:
+            return interrupts[0]
+        stop, remedy = self._first_stop or (None, _MEND_THE_MODEL)
+        cause = causes[0] if stop is None else stop.error
+        is_lost = stop is not None and stop.is_lost
+        points = self._ledger.points(
+            sorted(self._losses if is_lost else self._failures), self._setup.dim
+        )
+        count = f"{len(points):,} evaluation{'s' * (len(points) > 1)}"
+        what = f"The executor lost {count}" if is_lost else f"{count} failed"
+        names = self._setup.input_names
+        shown = ", ".join(format_point(point, names) for point in points[:_POINTS_SHOWN])
+        if self._setup.plans[0].is_probability and remedy == _MEND_THE_MODEL:
+            remedy += f" {FOR_NAN}."
+        more = ", ..." * (len(points) > _POINTS_SHOWN)
+        kind = NonFiniteError if isinstance(cause, NonFiniteError) else EvaluationError
+        error = kind(f"{what}, at y = {shown}{more}. The first cause was {cause!r:.300}. {remedy}")
+        error.points, error.__cause__ = with_whole_seeds(points, names), cause
+        return error
+
+
+def _is_lone_nan(output: Any) -> bool:
+    if not isinstance(output, float | np.floating | np.ndarray | jax.Array) or np.ndim(output):
+        return False
+    return np.asarray(output).dtype.kind == "f" and not np.isfinite(output)
+
+
+def _not_finite() -> NonFiniteError:
+    return NonFiniteError(f"the output was NaN or infinite in {current_precision()}")

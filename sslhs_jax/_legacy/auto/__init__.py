@@ -1,1 +1,0 @@
-"""The schedules that `sj.Auto` and `reuse` had in format 2, without their learners."""

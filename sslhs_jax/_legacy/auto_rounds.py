@@ -1,0 +1,286 @@
+"""The rounds of `sj.Auto` in format 2, and what a result keeps of them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._arguments import Key
+from .._engine.plan import Cell, RoundKind, TracedRound
+from .._methods.adaptive import method as adaptive
+from .._methods.adaptive.budget import CELL, PILOT, Sizes, Stage
+from .._methods.adaptive.design import Design, whole_cube
+from .._methods.adaptive.method import NetsRecord, final_cell
+from .._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM, Control, Index, Prior
+from .._sampling.nets import scrambled_net
+from .._sampling.streams import substream_key
+from .auto_budget import MOST_JUDGED, Pool, Tree
+from .auto_lesson import Lesson, Route, describe_lessons, term_capacity
+from .replay import LessonStep
+
+# `sj.Adaptive`'s phases, seen through what has been learned.
+
+NO_ROUTE = -1
+
+
+class AutoState(NamedTuple):
+    inner: adaptive.AdaptiveState
+    lesson: Lesson
+    gathered: Float[Array, "cells outputs samples"]
+    """The values at the first points of the pilot's sequence."""
+    explored: tuple[Pool, Tree] | None = None
+    """What strata are grown from. A reused design has none."""
+
+    def with_gathered(self, values: Array, stage: Stage, when: Bool[Array, ""]) -> "AutoState":
+        numbers = jnp.arange(min(len(values), len(self.gathered)), dtype=jnp.int32)
+        slots = jnp.where(when & (numbers < stage.cells), stage.first_cell + numbers, 2**30)
+        return self._replace(gathered=self.gathered.at[slots].set(values[numbers], mode="drop"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Gathering(RoundKind[AutoState]):
+    """Goes on along the pilot's sequence, for values to learn from."""
+
+    def propose(self, state: AutoState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        stage = Stage.of(round_)
+        points = gathered_points(key, stage.number, self.dim, CELL, stage.first_cell + index)
+        return Cell(points, points, jnp.ones(CELL, bool))
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Array:
+        return values
+
+    def update(self, state: AutoState, round_: TracedRound, summaries: Array) -> AutoState:
+        return state.with_gathered(summaries, Stage.of(round_), jnp.array(True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Informed(RoundKind[AutoState]):
+    """The inner step works in the rotated cube, on the model less its fit.
+
+    The lesson is frozen before this draws a point, so the estimate stays unbiased.
+    """
+
+    inner: adaptive.Step
+    terms: int
+
+    @property
+    def work(self) -> int:
+        return self.inner.work
+
+    @property
+    def drawing_work(self) -> int:
+        return self.terms // 8
+
+    def summary_size(self, outputs: int) -> int:
+        return self.inner.summary_size(outputs) + self.samples * outputs
+
+    def propose(self, state: AutoState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        applies = round_.stage[-1] > Route.PLAIN
+        cell = self.inner.propose(state.inner, key_for(key, applies), round_, index)
+        points = state.lesson.turned(cell.points, applies)
+        correction = state.lesson.correction(points, applies)
+        return Cell(points, points, cell.mask, (cell, correction))
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Any, Array]:
+        inner_cell, correction = cell.context
+        return self.inner.summarise(inner_cell, values - correction), values
+
+    def update(
+        self, state: AutoState, round_: TracedRound, summaries: tuple[Any, Array]
+    ) -> AutoState:
+        stage, (inner_summaries, values) = Stage.of(round_), summaries
+        before, inner = state.inner, self.inner.update(state.inner, round_, inner_summaries)
+        if isinstance(self.inner, adaptive.Probing):
+            return state._replace(inner=inner)
+        # What a result keeps are the model's own values.
+        kept = inner.design.keep(before.values, values, stage.first_cell, stage.cells)
+        inner = inner._replace(values=kept)
+        if isinstance(self.inner, adaptive.Sampling):
+            return state._replace(inner=inner)
+        # The range of values before this pilot was in other terms.
+        is_first = round_.stage[-1] == NO_ROUTE
+        seen = jnp.sort(inner.pilot.extremes.values, axis=1)
+        levels = jax.tree.map(
+            lambda new, old: jnp.where(is_first, new, old), inner.levels, before.levels
+        )
+        state = state._replace(inner=inner._replace(seen=seen, levels=levels))
+        return state.with_gathered(values, stage, is_first)
+
+
+def key_for(key: Key, has_learned: Bool[Array, ""]) -> Key:
+    """After a lesson, the steps need points other than those that it came from."""
+    return jnp.where(has_learned, substream_key(key, 2**31 - 2), key)
+
+
+def gathered_points(
+    key: Key, rung: Index, dim: int, samples: int, part: Index | None = None
+) -> Float[Array, "samples dim"]:
+    stream = adaptive.stream_of(rung, PILOT, 0)
+    return scrambled_net(key, stream, jnp.arange(dim), samples, part, MOST_JUDGED // CELL)
+
+
+# The steps in which a run took in a fit and its route.
+
+SMALL_FIT = 1_024
+_MAX_TERMS, _MAX_SMALL_TERMS = 640, 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Learning(LessonStep[AutoState]):
+    """A round's `first_cell` is the number of cells that have been gathered."""
+
+    dim: int
+    samples: int
+    """Room for the points."""
+
+    @property
+    def fitted(self) -> int:
+        return self.samples
+
+    @property
+    def terms(self) -> int:
+        return term_capacity(min(_MAX_TERMS, self.fitted * 5 // 12))
+
+    def learn(self, state: AutoState, round_: TracedRound) -> Lesson:
+        """Only its form is read. The numbers are in the file."""
+        return state.lesson
+
+
+class Judging(Learning):
+    """Tries a small polynomial and a ridge, and sees what kind of model this is."""
+
+    @property
+    def fitted(self) -> int:
+        return min(self.samples, SMALL_FIT)
+
+    @property
+    def terms(self) -> int:
+        return min(super().terms, term_capacity(_MAX_SMALL_TERMS))
+
+    def update(self, state: AutoState, round_: TracedRound, learned: Lesson) -> AutoState:
+        return state._replace(lesson=learned)
+
+
+class Fitting(Learning):
+    """Fits the full polynomial, and lays nets over the whole cube for what it leaves."""
+
+    def update(self, state: AutoState, round_: TracedRound, learned: Lesson) -> AutoState:
+        block, inner = Stage.of(round_).block, state.inner
+        # Inputs that needed many terms are those in which most is left. They get the best axes.
+        involves = learned.polynomial.involves(self.dim).astype(float)
+        spread, cells = learned.scale * learned.residual, jnp.asarray(block.final_cells)
+        nets, slots = jnp.asarray(block.whole_nets), len(inner.design.cells)
+        design = learned.allow_for_tails(whole_cube(involves.sum(0), spread, nets, cells, slots))
+        inner = inner._replace(design=design, seen=jnp.zeros_like(inner.seen))
+        return state._replace(inner=inner, lesson=learned)
+
+
+# In place of many small rounds of probes: a few large rounds, each in the strata so far.
+#
+# The pool may hold only the cube's first axes. The strata are then whole in the others.
+
+_FIRST_STREAM = 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploring(RoundKind[AutoState]):
+    """A round's `first_cell` is its place in the pool."""
+
+    sizes: Sizes
+
+    def summary_size(self, outputs: int) -> int:
+        return self.samples * (self.dim + outputs)
+
+    def propose(self, state: AutoState, key: Key, round_: TracedRound, index: Index) -> Cell:
+        design, always = state.inner.design, jnp.array(True)
+        key = substream_key(key, _FIRST_STREAM + round_.number)
+        inner, weight = final_cell(design, self.sizes.final_cells, key, jnp.int32(0), index)
+        points = state.lesson.turned(inner, always)
+        context = inner, state.lesson.correction(points, always), design.locate(index)[0]
+        return Cell(points, points, jnp.full(CELL, weight > 0), context)
+
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
+        inner, correction, net = cell.context
+        return inner, (values - correction).T, cell.mask, jnp.full(CELL, net)
+
+    def update(
+        self, state: AutoState, round_: TracedRound, summaries: tuple[Array, ...]
+    ) -> AutoState:
+        assert state.explored is not None
+        pool, tree = state.explored
+        points, values, mask, owner = (each.reshape(-1, *each.shape[2:]) for each in summaries)
+        places = jnp.arange(len(mask), dtype=jnp.int32)
+        points = points[:, : pool.points.shape[1]]
+        is_new = places < CELL * round_.cells
+        slots = jnp.where(is_new, CELL * Stage.of(round_).first_cell + places, len(pool.weights))
+        pool = Pool(
+            pool.points.at[slots].set(points, mode="drop"),
+            pool.values.at[:, slots].set(values.T, mode="drop"),
+            pool.weights.at[slots].set(mask.astype(float), mode="drop"),
+        )
+        tree = tree._replace(owner=tree.owner.at[slots].set(owner, mode="drop"))
+        return state._replace(explored=(pool, tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Growing(LessonStep[AutoState]):
+    """Strata are only ever halved, so the points of all earlier rounds are uniform in each."""
+
+    dim: int
+    judged: int
+    """Room for the pilot's points, which come first in the pool."""
+    samples: int
+
+    def learn(self, state: AutoState, round_: TracedRound) -> tuple[Tree, Design]:
+        """Only its form is read. The numbers are in the file."""
+        assert state.explored is not None
+        return state.explored[1], state.inner.design
+
+    def update(
+        self, state: AutoState, round_: TracedRound, learned: tuple[Tree, Design]
+    ) -> AutoState:
+        assert state.explored is not None
+        tree, design = learned
+        # The pilot's range was that of the model, from which a fit may now be taken.
+        seen = jnp.where(state.lesson.subtracts[:, None], 0, state.inner.seen)
+        inner = state.inner._replace(design=design, seen=seen)
+        return state._replace(inner=inner, explored=(state.explored[0], tree))
+
+
+# What a result keeps of a run: `sj.Adaptive`'s nets, seen through what was learned.
+
+
+class LessonRecord(NetsRecord):
+    lesson: Lesson
+    is_fitted_here: bool = eqx.field(static=True)
+
+    def sample_points(self) -> Float[Array, "cells samples dim"]:
+        key = key_for(self.key, self.lesson.route > Route.PLAIN)
+        points = NetsRecord.sample_points(eqx.tree_at(lambda each: each.key, self, key))
+        turned = self.lesson.turned(points.reshape(-1, points.shape[2]), jnp.array(True))
+        return turned.reshape(points.shape)
+
+    def surrogate(self) -> Control:
+        def at(points: Float[Array, "*cells samples dim"]) -> Float[Array, "outputs points"]:
+            return self.lesson.correction(points.reshape(-1, points.shape[-1]), jnp.array(True))
+
+        def on_a_net(stream: Index) -> Float[Array, "outputs points"]:
+            return at(
+                scrambled_net(self.key, stream, jnp.arange(self.axes.shape[1]), VIRTUAL_POINTS)
+            )
+
+        def values() -> tuple[Array, ...]:
+            streams = VIRTUAL_STREAM + jnp.arange(VIRTUAL_NETS, dtype=jnp.int32)
+            virtual = jnp.hstack(list(jax.lax.map(on_a_net, streams)))
+            return at(self.sample_points()), virtual, *jnp.zeros((2, len(virtual), 1))
+
+        return Control(values, self.lesson.subtracts)
+
+    def prior(self) -> Prior:
+        return super().prior()._replace(reflections=self.lesson.mirrors)
+
+    def describe_learning(self) -> str:
+        return describe_lessons(*jax.device_get((self.lesson, self.cells, self.is_split)))

@@ -1,0 +1,393 @@
+"""The search for failure regions in format 2."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp, ndtr, ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inputs.scores import REACH
+from .._numerics.arrays import matmul, ratio_or_zero, shares
+from .._sampling.mixture import WIDE, ByPart, Mixture, Scores
+from .._sampling.sample import effective_sample_size
+
+# One step of each component toward the most likely part of the failure region near it.
+#
+# Two steps are weighed. Newton's goes to the zero of a local plane, and is exact in any dimension
+# if the limit state is flat. The cross-entropy step goes to the weighted mean of the failures, and
+# needs no smoothness. All components step at once, so arrays have a row for each.
+
+ByPoint = Float[Array, "parts samples"]
+Vectors = Float[Array, "parts dim"]
+
+_POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)
+_ELITE_SHARE = 0.15
+_LEAST_HITS = 4
+_LEAST_POINTS = 12  # In effect, behind a mean.
+_FLAT = 0.15  # The share of the variance that a plane may leave.
+_AIMED = 0.5  # The squared error of its direction.
+_NARROWEST_ALONG, _NARROWEST_ACROSS, _WIDEST = 0.7, 0.4, 3.5
+
+
+class Evidence(NamedTuple):
+    """All points so far, as one sample of the average of the densities that drew them."""
+
+    scores: Scores
+    margin: Float[Array, " samples"]
+    """The limit state, with its sign turned if safety is the rare event."""
+    is_hit: Bool[Array, " samples"]
+    log_weight: Float[Array, " samples"]
+    """Minus infinity on padding."""
+
+
+class Step(NamedTuple):
+    parts: Mixture
+    """With the probability that each stands for as its `share`."""
+    is_settled: Bool[Array, " parts"]
+    """Whether its own points cover the failures that matter to it."""
+    is_placed: Bool[Array, " parts"]
+    """Whether it is settled, or a flat boundary has shown it where to go."""
+    is_sharp: Bool[Array, " parts"]
+    """Whether it is placed at one region, and not spread between several."""
+    has_hits: Bool[Array, " parts"]
+
+
+class Plane(NamedTuple):
+    descent: Vectors
+    distance: ByPart
+    """From the origin to its zero."""
+    is_close: Bool[Array, " parts"]
+    """Whether the limit state is flat."""
+    is_aimed: Bool[Array, " parts"]
+    """Whether its direction at least is clear."""
+
+
+def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
+    """`log_claims` is each component's share of the mixture's density at each point."""
+    scores, log_weight = evidence.scores, evidence.log_weight[None]
+    log_near = log_ratios + log_weight  # Under these weights, all points are the component's own.
+    near = _normalised(log_near)
+    margins = _rescaled(evidence.margin, near)
+    plane = _fit_plane(scores, margins, log_near)
+
+    hit = evidence.is_hit[None]
+    has_hits = (near * hit).sum(1) * _size(near) >= _LEAST_HITS
+    is_elite = hit | (~has_hits[:, None] & (margins <= _elite_level(margins, near)[:, None]))
+    own, wanted = (jnp.where(is_elite, a, -jnp.inf) for a in (log_near, log_claims + log_weight))
+    least = jnp.minimum(0.4 * _size(_normalised(own)), _LEAST_POINTS)
+    weights, power = _tempered(own, wanted, least)
+    is_settled = has_hits & (power == 1)
+    moved = _moments(scores, weights, plane.descent, is_settled)
+
+    # From far out in many inputs, even a rough plane shows a shorter way than the mean does.
+    is_short_cut = plane.is_aimed & has_hits & (plane.distance + 1.3 < moved.offset)
+    jumps = ~is_settled & (plane.is_close | is_short_cut) & ~_is_refuted(plane, evidence)
+    mass = jnp.where(hit, jnp.exp(log_claims + log_weight), 0).sum(1)
+    promised, seen = ndtr(-plane.distance), jnp.where(hit, jnp.exp(log_weight), 0).sum()
+    promised = jnp.where(plane.is_close, promised, jnp.clip(promised, 0.02 * seen, 0.3 * seen))
+    parts = Mixture(
+        jnp.where(jumps[:, None], plane.descent, moved.direction),
+        jnp.where(jumps, jnp.clip(plane.distance + 0.3, 0, REACH), moved.offset),
+        jnp.where(jumps, 1, moved.along),
+        jnp.where(jumps, 1, moved.across),
+        jnp.where(jumps, promised, mass),
+    )
+    is_narrow = (jnp.maximum(moved.along, moved.across) < 1.45) & ((near * hit).sum(1) > 0.15)
+    return Step(parts, is_settled, is_settled | jumps, (is_settled & is_narrow) | jumps, has_hits)
+
+
+def _is_refuted(plane: Plane, evidence: Evidence) -> Bool[Array, " parts"]:
+    """At a corner or a jump, the points nearest to where a plane promises failure are safe."""
+    ahead = matmul(plane.descent, evidence.scores.T)
+    log_near = plane.distance[:, None] * ahead + evidence.log_weight[None]
+    near = _normalised(jnp.where(ahead > plane.distance[:, None] + 0.3, log_near, -jnp.inf))
+    return (near * ~evidence.is_hit[None]).sum(1) > 0.5 + 0.6 / _size(near)
+
+
+def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Array) -> Mixture:
+    """In many inputs a mean is mostly noise. So it leaves the plane's normal only on evidence."""
+    size, others = _size(weights), max(1, scores.shape[1] - 1)
+    mean = matmul(weights, scores)
+    squares = matmul(weights, (scores**2).sum(1))
+    ahead = (mean * descent).sum(1, keepdims=True) * descent
+    variance = jnp.maximum((squares - (mean**2).sum(1)) / scores.shape[1], 0.5)
+    centre = ahead + _denoised(mean - ahead, variance / size, 1 + 1.5 / others**0.5)
+    direction, offset = _unit(centre), jnp.sqrt((centre**2).sum(1))
+
+    lengths = matmul(direction, scores.T)
+    along = jnp.sqrt((weights * (lengths - offset[:, None]) ** 2).sum(1))
+    asides = jnp.maximum((scores**2).sum(1)[None] - lengths**2, 1e-6)
+    first, second = ((weights * asides**power).sum(1) for power in (1, 2))
+    # Both give a round normal's variance. The second is larger if the region is long one way.
+    aside = jnp.maximum(
+        jnp.maximum(first / others, ratio_or_zero(second, first) / (others + 2)), 1e-6
+    )
+    log_across, noise = jnp.log(aside) / 2, 1 / (2 * others * size)
+    log_across *= jnp.maximum(1 - 2 * noise / (log_across**2 + 1e-12), 0)
+    across = jnp.exp(log_across + 0.15 / others**0.5)  # Too narrow costs far more than too wide.
+    along = jnp.clip(1.1 * along, jnp.where(is_settled, _NARROWEST_ALONG, 1), _WIDEST)
+    return Mixture(direction, offset, along, jnp.clip(across, _NARROWEST_ACROSS, _WIDEST), size)
+
+
+def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> Plane:
+    """Fit by least squares, on points from as far around as the number of inputs needs."""
+    dim = scores.shape[1]
+    evenly = jnp.where(log_near > -jnp.inf, 0, -jnp.inf)
+    weights, _ = _tempered(evenly, log_near, jnp.full(len(margins), 1.3 * dim + 6))
+    weights = _normalised(jnp.log(weights) - jnp.log1p((margins / 8) ** 2))
+    centre, level = matmul(weights, scores), (weights * margins).sum(1)
+    target = margins - level[:, None]
+
+    def heights(slope: Vectors) -> ByPoint:
+        return matmul(slope, scores.T) - (slope * centre).sum(1, keepdims=True)
+
+    def iterate(_: int, carried: tuple[Vectors, Vectors, Vectors]) -> tuple[Array, Array, Array]:
+        """Conjugate gradients, with a step of its own for each row."""
+        slope, residual, heading = carried
+        bent = matmul(weights * heights(heading), scores) + 1e-4 * heading
+        before = (residual**2).sum(1, keepdims=True)
+        length = before / ((heading * bent).sum(1, keepdims=True) + 1e-12)
+        residual -= length * bent
+        round_ = (residual**2).sum(1, keepdims=True) / (before + 1e-12)
+        return slope + length * heading, residual, residual + round_ * heading
+
+    pull = matmul(weights * target, scores)
+    slope = lax.fori_loop(0, min(dim + 1, 16), iterate, (jnp.zeros_like(pull), pull, pull))[0]
+    size, whole = _size(weights), (weights * target**2).sum(1)
+    spare = jnp.maximum(1 - (dim + 1) / size, 0.02)
+    left = (weights * (target - heights(slope)) ** 2).sum(1) / spare**2
+    slope = _denoised(slope, left / size, 0.9 * (dim > 3))
+    steepness = jnp.sqrt((slope**2).sum(1))
+    distance = ratio_or_zero(level - (slope * centre).sum(1), steepness)
+    is_known = (spare > 0.1) & (steepness > 0)
+    is_aimed = is_known & (left * spare * dim / size < _AIMED * steepness**2)
+    return Plane(_unit(-slope), distance, is_known & (left < _FLAT * whole), is_aimed)
+
+
+def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
+    """Keep the components that stand out, and shrink the others as one (James and Stein)."""
+    is_small = vectors**2 < 12 * noise[:, None]
+    energy = jnp.where(is_small, vectors**2, 0).sum(1)
+    count = jnp.minimum(is_small.sum(1), vectors.shape[1] - 1)
+    kept = jnp.maximum(1 - ratio_or_zero(caution * count * noise, energy), 0)
+    return jnp.where(is_small, kept[:, None] * vectors, vectors)
+
+
+def _tempered(log_start: ByPoint, log_goal: ByPoint, least: ByPart) -> tuple[ByPoint, ByPart]:
+    """Go as far from one set of weights toward another as leaves `least` points in effect."""
+    powers = jnp.array(_POWERS, log_start.dtype)
+    gap = jnp.where(log_start > -jnp.inf, jnp.maximum(log_goal - log_start, -1e30), 0)
+    sizes = lax.map(lambda power: _size(_normalised(log_start + power * gap)), powers)
+    power = jnp.where(sizes >= least[None], powers[:, None], 0).max(0)
+    return _normalised(log_start + power[:, None] * gap), power
+
+
+def _rescaled(margin: Float[Array, " samples"], near: ByPoint) -> ByPoint:
+    """Each branch of a limit state may have units of its own."""
+    is_zero = jnp.abs(margin) < jnp.finfo(margin.dtype).tiny
+    logarithm = jnp.log(jnp.where(is_zero, 1, jnp.abs(margin)))
+    typical = ratio_or_zero(matmul(near, logarithm), matmul(near, 1.0 - is_zero))
+    size = jnp.exp(jnp.minimum(logarithm[None] - typical[:, None], 10))
+    return jnp.sign(margin)[None] * size
+
+
+def _elite_level(margins: ByPoint, near: ByPoint) -> ByPart:
+    def halve(_: int, ends: tuple[ByPart, ByPart]) -> tuple[ByPart, ByPart]:
+        middle = (ends[0] + ends[1]) / 2
+        is_enough = (near * (margins <= middle[:, None])).sum(1) >= _ELITE_SHARE
+        return jnp.where(is_enough, ends[0], middle), jnp.where(is_enough, middle, ends[1])
+
+    zeros = jnp.zeros(len(near))
+    return lax.fori_loop(0, 16, halve, (zeros, zeros + 4))[1]
+
+
+def _normalised(log_weights: ByPoint) -> ByPoint:
+    return jnp.nan_to_num(jax.nn.softmax(log_weights, axis=1))
+
+
+def _size(weights: ByPoint) -> ByPart:
+    """In effect, the number of points."""
+    return jnp.maximum(effective_sample_size(weights), 1)
+
+
+def _unit(vectors: Vectors) -> Vectors:
+    length = jnp.sqrt((vectors**2).sum(1, keepdims=True))
+    first_axis = jnp.eye(1, vectors.shape[1])
+    return jnp.where(length > 1e-12, ratio_or_zero(vectors, length), first_axis)
+
+
+# The search of format 2: after each round, move the components, and start new ones.
+#
+# Wide normals hit a region whatever the limit state does on the way there. A failure that lies
+# behind no component starts one, and that is how hidden branches are found.
+
+_FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
+_SCOUTING, _DEFENCE = 0.22, 0.1  # Shares of a round.
+_SAME_PLACE = 1.2
+_BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
+_NEGLIGIBLE = 1e-3
+_MOST_STARTS = 8
+_NOBODY = -1
+
+
+class Search(NamedTuple):
+    """What is known after a round. The order of the fields is part of the saved format."""
+
+    mixture: Mixture
+    """The density of the next round."""
+    born: Int[Array, " components"]
+    """The round after which each was started, or -1 for an empty place."""
+    seeds: Int[Array, " starts"]
+    """The points at which components were just started, or -1."""
+    is_flipped: Bool[Array, ""]
+    """Whether most points fail, so that safety is the rare event."""
+    unaccounted: Float[Array, ""]
+    """A rough share of the probability that lies in regions without a component."""
+
+    @staticmethod
+    def start(dim: int, components: int) -> "Search":
+        """One component stands on the origin, from where it follows the limit state down."""
+        scale = jnp.array([*_FIRST_SCALES, *[1.0] * components])
+        share = jnp.array([*_FIRST_SHARES, *[0.0] * components])
+        born = jnp.full(components, _NOBODY, jnp.int32).at[0].set(0)
+        seeds = jnp.full(_MOST_STARTS, _NOBODY, jnp.int32)
+        mixture = Mixture.on_the_origin(dim, scale, share)
+        return Search(mixture, born, seeds, jnp.array(False), jnp.ones(()))
+
+
+def next_search(
+    before: Search,
+    evidence: Evidence,
+    tried: Int[Array, " samples"],
+    number: Int[Array, ""],
+    round_size: int,
+    is_last: Bool[Array, ""],
+) -> Search:
+    """`number` counts rounds from 1. `tried` is the round after which a point was a seed, or 0."""
+    dim, is_alive = evidence.scores.shape[1], before.born != _NOBODY
+    log_ratios = before.mixture.log_ratios(evidence.scores)
+    claims = before.mixture.share + jnp.pad(is_alive, (WIDE, 0)) * jnp.where(number > 1, 1e-3, 1)
+    log_claims = log_ratios + jnp.log(claims)[:, None]
+    log_claims -= logsumexp(log_claims, axis=0, keepdims=True)
+    step = climb(evidence, log_ratios[WIDE:], log_claims[WIDE:])
+    parts, is_alive = _merged(step, is_alive)
+
+    seen = jnp.where(evidence.is_hit, jnp.exp(evidence.log_weight), 0).sum()
+    probability = jnp.maximum(seen, parts.share.sum())
+    importance = ratio_or_zero(parts.share, probability)
+    rests = step.is_placed & (importance < _NEGLIGIBLE) & (probability > 0)
+    is_active = is_alive & ~rests
+
+    is_behind = matmul(parts.direction, evidence.scores.T) > (parts.offset - _BEHIND)[:, None]
+    is_new = evidence.is_hit & ~(is_behind & (is_alive & step.is_sharp)[:, None]).any(0)
+    capacity = (1 - _SCOUTING - _DEFENCE) * round_size // (2.2 * dim + 10)
+    wanted = jnp.maximum(capacity - (is_active & ~step.is_placed).sum() - 1, 1) * ~is_last
+    vacancy = jnp.where(is_active, 0, 1 + ~is_alive - importance)
+    parts, seeds, is_started = _started(parts, vacancy, evidence, is_new & (tried == 0), wanted)
+
+    is_placed = step.is_placed & ~is_started
+    searching = jnp.where(is_placed, 0.15 + 1.5 * jnp.sqrt(importance), 1) * (
+        is_active | is_started
+    )
+    final = (importance**0.85 + jnp.where(is_placed, 0, 0.02)) * is_active
+    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no component claims.
+    mixture = _with_wide_parts(
+        defence, parts, jnp.where(is_last, final, searching), probability, is_last
+    )
+
+    # If the latest components found regions of their own, or are under way, more may be out there.
+    latest = jnp.where(tried.max() > 1, tried.max() - 1, 1)
+    is_own = (before.born >= latest) & (importance > 0.2 / len(importance))
+    successes = (is_active & (is_own | (step.has_hits & ~step.is_placed))).sum()
+    success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
+    is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
+    strays = (is_new & is_far).sum() / (is_far.sum() + 2)
+    # A component without enough points for a plane says nothing by failing.
+    unaccounted = strays * jnp.where((tried.max() > 0) & (capacity >= 1), success_rate, 1)
+
+    born = jnp.where(is_started, number, jnp.where(is_alive, before.born, _NOBODY))
+    return Search(mixture, born, seeds, before.is_flipped, unaccounted.astype(float))
+
+
+def is_well_defended(mixture: Mixture, points: Array, probability: Array) -> Bool[Array, ""]:
+    """Tell whether the wide parts alone would hit a flat region with a tenth of the probability."""
+    distance = -ndtri(probability / 10)
+    return points * mixture.share[1] * ndtr(-distance / mixture.along[1]) > 3
+
+
+def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, Array]:
+    """Of components in one place, or one behind another, the best stays, and stands for all."""
+    parts = step.parts._replace(share=jnp.where(is_alive, step.parts.share, 0))
+    gaps = ((parts.centre[:, None] - parts.centre[None]) ** 2).sum(2)
+    is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
+    is_same = (gaps < _SAME_PLACE**2) | (
+        is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
+    )
+    merit = 2 * step.is_settled + step.is_placed + shares(parts.share, 0) / 2
+    order, places = jnp.argsort(-merit), jnp.arange(len(merit))
+
+    def absorb(rank: Array, carried: tuple[ByPart, Array]) -> tuple[ByPart, Array]:
+        (share, is_alive), best = carried, order[rank]
+        goes = is_alive & is_alive[best] & is_same[best] & (places != best)
+        gained = jnp.where(goes & step.is_settled, share, 0).sum()
+        return jnp.where(goes, 0, share).at[best].add(gained), is_alive & ~goes
+
+    share, is_alive = lax.fori_loop(0, len(merit), absorb, (parts.share, is_alive))
+    return parts._replace(share=share), is_alive
+
+
+def _started(
+    parts: Mixture,
+    vacancy: ByPart,
+    evidence: Evidence,
+    is_open: Bool[Array, " samples"],
+    wanted: Array,
+) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " components"]]:
+    """Put components on the likeliest open points, in the places of the greatest `vacancy`."""
+    scores, places = evidence.scores, jnp.arange(len(vacancy))
+    lengths = jnp.sqrt((scores**2).sum(1)) + 1e-12
+
+    def start_one(carried: tuple[Mixture, Array, Array], count: Array) -> tuple[tuple, Array]:
+        parts, is_open, is_started = carried
+        seed = jnp.where(is_open, lengths, jnp.inf).argmin()
+        free = jnp.where(is_started, 0, vacancy)
+        starts = is_open.any() & (count < wanted) & (free.max() > 0)
+        here, direction = starts & (places == free.argmax()), scores[seed] / lengths[seed]
+        parts = Mixture(
+            jnp.where(here[:, None], direction[None], parts.direction),
+            jnp.where(here, lengths[seed], parts.offset),
+            jnp.where(here, 1, parts.along),
+            jnp.where(here, 1, parts.across),
+            jnp.where(here, 0, parts.share),
+        )
+        is_open &= matmul(scores, direction) < 0.7 * lengths[seed] - 0.3
+        return (parts, is_open, is_started | here), jnp.where(starts, seed, _NOBODY)
+
+    nobody = jnp.zeros(len(vacancy), bool)
+    (parts, _, is_started), seeds = lax.scan(
+        start_one, (parts, is_open, nobody), jnp.arange(_MOST_STARTS)
+    )
+    return parts, seeds.astype(jnp.int32), is_started
+
+
+def _with_wide_parts(
+    defence: Float[Array, ""],
+    parts: Mixture,
+    claims: ByPart,
+    probability: Float[Array, ""],
+    is_last: Bool[Array, ""],
+) -> Mixture:
+    """Add a normal as wide as a region in an unknown direction asks, and a wider one to scout."""
+    dim = parts.direction.shape[1]
+    distance = jnp.clip(-ndtri(jnp.minimum(probability, 0.5)), 0, 6)
+    scouting = jnp.clip((distance + 0.5) / 1.6, 1.5, 4)
+    scale = jnp.stack([jnp.ones(()), jnp.sqrt(1.1 + (distance**2 + 1) / dim) - 0.05, scouting])
+    share = jnp.stack(
+        [0.0, jnp.where(is_last, defence, _DEFENCE), jnp.where(is_last, 0, _SCOUTING)]
+    )
+    share = jnp.concatenate([share, (1 - share.sum()) * shares(claims, 0)])
+    wide = Mixture.on_the_origin(dim, scale, scale)
+    joined = jax.tree.map(lambda *both: jnp.concatenate(both), wide, parts)
+    return joined._replace(share=shares(share, 0))

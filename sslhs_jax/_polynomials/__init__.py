@@ -1,1 +1,0 @@
-"""Polynomial chaos: bases, fits and Sobol variances."""

@@ -1,5 +1,0 @@
-"""An output's distribution, from the values that a run kept."""
-
-from .output import Distribution, Statistic
-
-__all__ = ["Distribution", "Statistic"]

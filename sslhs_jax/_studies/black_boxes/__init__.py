@@ -1,1 +1,0 @@
-"""Models that JAX cannot trace, and the executors that run them."""

@@ -1,0 +1,352 @@
+"""One replication of a study, taken through its rounds by the values in a ledger."""
+
+import contextlib
+import copy
+import io
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._arguments import Key
+from .._engine.learning import Context, LearningPlan, Replication
+from .._engine.plan import Plan
+from .._engine.run import Outcome
+from .._engine.stepwise import StepwiseRun
+from .._engine.tolerance import Tolerance
+from .._inputs import Inputs
+from .._inputs.mapping import in_units
+from .._legacy.replay import DamagedLesson, MustLearn, Replay, as_mixed
+from .._methods import Auto
+from .._numerics.arrays import padded
+from .._numerics.error_bars import Estimate, weighted_sum
+from .._quadrature.design import Nodes
+from .._quadrature.estimate import CheckedEstimate
+from .._workarounds.host import host_arithmetic
+from .known_runs import prior_from
+from .ledger import NUMBER, Ledger
+from .setup import Setup, same_round
+from .storage import StudyFileError
+
+# A run that learns, with what format 3 holds of it: see docs/development/format.md.
+#
+# Each round's design and points are recorded before one is handed out, and each estimate when its
+# round closes. A resumed run reads these records, and learns only for the rounds that are new.
+
+_PIECE = 2**15  # The points of one record. It is part of the saved format.
+_NODES = ("cube", "net", "place")
+
+
+class RecordedRun(Replication):
+    def __init__(
+        self,
+        plan: LearningPlan,
+        key: Key,
+        number: int,
+        context: Context,
+        outputs: int,
+        ledger: Ledger,
+    ) -> None:
+        """The first points do not depend on the `outputs`, which may be a guess until then."""
+        with host_arithmetic():
+            super().__init__(plan, key, number, context, outputs)
+        self._key, self._number, self._context = key, number, context
+        self._ledger, self._round = ledger, 0
+        self._latest: Replication | None = None
+        self._has_estimate = False
+
+    @property
+    def spent(self) -> int:
+        return int(self.counters.evaluations)
+
+    @host_arithmetic()
+    def ask(self, most: int | None = None) -> Float[np.ndarray, "count dim"]:
+        return super().ask(most)
+
+    @host_arithmetic()
+    def tell(
+        self,
+        values: Float[np.ndarray, "count outputs"],
+        tolerance: Tolerance | None,
+        must_go_on: bool = False,
+        may_fill: Bool[np.ndarray, " count"] | bool = False,
+    ) -> None:
+        """Take all the values of a round."""
+        if values.shape[1] != len(self.counters.least):
+            anew = Replication(self.plan, self._key, self._number, self._context, values.shape[1])
+            self.state, self.checked = anew.state, anew.checked
+            self.counters = anew.counters._replace(evaluations=self.counters.evaluations)
+        super().tell(values.astype(self.state.precision), tolerance, must_go_on, may_fill)
+        has_estimate = self._closed_round.concludes or bool(self.counters.failed)
+        if has_estimate or self._latest is None:
+            self._latest, self._has_estimate = None, has_estimate
+            self._latest = copy.copy(self)
+        self._round += 1
+
+    @host_arithmetic()
+    def latest(self) -> tuple[LearningPlan, Outcome] | None:
+        """Return the run at its latest estimate. Before any, its first round gives one."""
+        if (run := self._latest) is None:
+            return None
+        if not self._has_estimate:
+            run.checked = self.plan.method.conclude(run.state, run.checked, np.inf)
+        return self.plan, run.outcome()
+
+    def provisional(
+        self, values: Float[np.ndarray, "count outputs"]
+    ) -> tuple[LearningPlan, Outcome] | None:
+        """Return `latest` as it would be after this round, with any NaN filled in."""
+        twin = copy.copy(self)
+        twin._ledger = self._ledger.copy()
+        twin.tell(values, None, may_fill=True)
+        return twin.latest()
+
+    def _lay_out(self) -> Any:
+        if (arrays := self._read("design")) is not None:
+            return self.plan.method.read_batch(arrays)
+        batch = super()._lay_out()
+        self._write("design", batch.to_arrays())
+        return batch
+
+    def _draw(self, index: np.ndarray) -> Nodes:
+        pieces = []
+        for number, some in enumerate(np.split(index, range(_PIECE, len(index), _PIECE))):
+            if (arrays := self._read(f"points {number}")) is None:
+                arrays = dict(zip(_NODES, super()._draw(some), strict=True))
+                self._write(f"points {number}", arrays)
+            pieces.append(arrays)
+        cube, net, place = (np.concatenate([each[name] for each in pieces]) for name in _NODES)
+        return Nodes(cube.astype(float), net, place)
+
+    def _conclude(self) -> CheckedEstimate:
+        arrays = self._read("estimate")
+        # Substitutes may have stood for outputs whose number was not yet known.
+        if arrays is not None and len(arrays["mean"]) == len(self.counters.least):
+            return CheckedEstimate.from_arrays(arrays)
+        checked = self._pooled(super()._conclude())
+        self._write("estimate", checked.to_arrays())
+        return checked
+
+    def _pooled(self, checked: CheckedEstimate) -> CheckedEstimate:
+        """Join any estimate that an older release left."""
+        return checked
+
+    def _read(self, kind: str) -> dict[str, np.ndarray] | None:
+        if not (data := self._ledger.records.get((self._number, self._round, kind))):
+            return None
+        with np.load(io.BytesIO(data), allow_pickle=False) as file:
+            return dict(file)
+
+    def _write(self, kind: str, arrays: dict[str, Any]) -> None:
+        np.savez(file := io.BytesIO(), **arrays)
+        self._ledger.record((self._number, self._round, kind), file.getvalue())
+
+
+# A study of `sj.Auto` or `reuse` that a release of format 2 began.
+#
+# It is replayed for as long as its file holds what was learned. Where it would have to learn again,
+# its values become the prior of today's `sj.Auto`, which spends what is left.
+
+_POOLING_POWER = 3  # The weights that an extended study had in format 2.
+
+
+class _Successor(RecordedRun):
+    before: tuple[Any, Outcome] | None
+    """The replayed run at its latest estimate, which stands until this one has its own."""
+    ended_budget: int
+    """The largest budget that the replayed run had finished, or 0."""
+
+    def latest(self) -> tuple[Any, Outcome] | None:
+        return super().latest() if self._has_estimate else self.before
+
+    def _pooled(self, checked: CheckedEstimate) -> CheckedEstimate:
+        if not self.ended_budget:
+            return checked
+        assert self.before is not None
+        sizes = (
+            np.array([self.ended_budget, self.spent - self.ended_budget], float) ** _POOLING_POWER
+        )
+        both = Estimate(*np.stack([self.before[1].conclusion.estimate, checked.estimate], 1))
+        return checked._replace(estimate=weighted_sum(both, sizes / sizes.sum()))
+
+
+def successor_of(
+    replay: Any, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int
+) -> RecordedRun:
+    spent, stride = replay.spent, setup.replications or 1
+    ids = range(replication, spent * stride, stride)
+    values = ledger.values(ids)
+    prior = prior_from(inputs, ledger.points(ids, setup.dim), values)
+    budgets = tuple(budget - spent for budget in setup.budgets if budget > spent)
+    known, may_stop = prior.sample.size, setup.tolerance is not None
+    plan = Auto(**setup.settings)._plan(setup.dim, budgets, may_stop=may_stop, known=known)
+    key, arrays = np.array(setup.key, np.uint32), jax.device_get(jax.tree.leaves(prior))
+    run = _Successor(
+        plan, key, replication, Context.of(plan, inputs, arrays), values.shape[1], ledger
+    )
+    run.counters, run.before = run.counters._replace(evaluations=spent), replay.latest()
+    run.ended_budget = max((budget for budget in setup.budgets if budget <= spent), default=0)
+    return run
+
+
+# One replication of a study, taken through its rounds by the values in a ledger.
+
+_LEAST_TOLD, _LEAST_TOLD_TO_IMPROVE = 0.5, 0.9
+"""The share of a round that gives a first estimate, and that beats the last round's."""
+
+
+class Run(Protocol):
+    """A run of any method, or of an older release's."""
+
+    @property
+    def done(self) -> bool: ...
+    @property
+    def spent(self) -> int: ...
+    def ask(self) -> Float[np.ndarray, "count dim"]: ...
+    def tell(self, values: np.ndarray, tolerance: Tolerance | None, must_go_on: bool) -> None: ...
+    def latest(self) -> tuple[Plan, Outcome] | None: ...
+
+
+class StudyRun:
+    def __init__(self, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int) -> None:
+        self._setup, self._view, self._ledger = setup, setup.plans[0].view(inputs), ledger
+        self._replication = replication
+        self.run = self._start()
+        self._ids: range | None = None  # Those of the round that waits for values.
+
+    @property
+    def done(self) -> bool:
+        return self.run.done
+
+    def advance(self) -> None:
+        """Go on until a value is missing, or the run ends."""
+        ledger = self._ledger
+        while not self.done:
+            self._ids = self._ids or self._ask()
+            if not ledger.pending.isdisjoint(self._ids):
+                return
+            assert ledger.layout is not None
+            tolerance = jax.device_get(self._setup.stopping_rule(ledger.layout))
+            is_paid_for = self._ids.stop in ledger.entries  # As under a tighter tolerance.
+            told = ledger.values(self._ids), tolerance, is_paid_for
+            if isinstance(self.run, RecordedRun):
+                self.run.tell(*told, np.array([ledger.entries[i].substituted for i in self._ids]))
+            else:
+                self.run.tell(*told)
+            self._ids = None
+
+    def can_spare(self) -> list[int]:
+        """List the ids of the open round at which a failure needs no substitute."""
+        if self._ids is None or not isinstance(self.run, RecordedRun):
+            return []
+        return np.array(self._ids)[self.run.can_spare()].tolist()
+
+    def latest(self) -> tuple[Plan, Outcome] | None:
+        """Return the latest estimate. A surrogate fills in for jobs that are still out, if few."""
+        ledger, latest = self._ledger, self.run.latest()
+        if self._ids is None or not self._setup.has_surrogate:
+            return latest
+        is_told = np.array([id_ not in ledger.pending for id_ in self._ids])
+        if is_told.mean() < (_LEAST_TOLD if latest is None else _LEAST_TOLD_TO_IMPROVE):
+            return latest
+        assert isinstance(self.run, RecordedRun)
+        told = ledger.values(np.array(self._ids)[is_told])
+        values = np.full((len(is_told), told.shape[1]), np.nan)
+        values[is_told] = told
+        return self.run.provisional(values)
+
+    def _start(self) -> Run:
+        setup, ledger, number = self._setup, self._ledger, self._replication
+        key, plans, prior = np.array(setup.key, np.uint32), setup.plans, setup.prior
+        if setup.format_2 is not None:
+            return Replay(plans, key, number, self._view, prior, _Lessons(self, ledger, number))
+        if not isinstance(plans[-1], LearningPlan):
+            return StepwiseRun(plans, key, number)
+        context = Context.of(plans[-1], self._view, prior).for_replication(number)
+        outputs = setup.reused["outputs"] if setup.reused else 1
+        return RecordedRun(plans[-1], key, number, context, outputs, ledger)
+
+    def ids_from_here(self, count: int) -> range:
+        stride = self._setup.replications or 1
+        first = self.run.spent * stride + self._replication
+        return range(first, first + count * stride, stride)
+
+    def _ask(self) -> range:
+        ledger = self._ledger
+        try:
+            unit = self.run.ask()
+        except DamagedLesson:
+            raise StudyFileError(
+                "What the study learned does not fit its outputs. Start it anew."
+            ) from None
+        except MustLearn:
+            self.run = successor_of(self.run, self._setup, self._view, ledger, self._replication)
+            unit = self.run.ask()
+        ids = self.ids_from_here(len(unit))
+        is_saved = all(id_ in ledger.entries for id_ in ids)
+        if is_saved and isinstance(self.run, RecordedRun):
+            return ids
+        points = self._in_units(unit)
+        is_drawn_again = ids[0] in ledger.entries and not isinstance(self.run, RecordedRun)
+        if is_drawn_again and not (
+            is_saved and same_round(ledger.points(ids, unit.shape[1]), points)
+        ):
+            raise StudyFileError(
+                f"The saved points from id {ids[0]:,} on are not those that this installation "
+                "draws, so the study cannot go on here. Use the versions of JAX and SciPy that "
+                "saved it. `sj.Study.load(path)` still gives its `points` and `values`."
+            )
+        ledger.ask(ids, points)
+        return ids
+
+    def _in_units(self, unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
+        points = in_units(self._view, unit)
+        if not np.isfinite(points).all():
+            place, names = np.isfinite(points).all(0).argmin(), self._view.names
+            raise ValueError(
+                f"Input {place if names is None else repr(names.labels[place])} is not finite "
+                "at some points. Check the parameters of its distribution."
+            )
+        return points
+
+
+class _Lessons:
+    """What one replication of a study of format 2 has learned, by the number of its round."""
+
+    def __init__(self, study_run: StudyRun, ledger: Ledger, replication: int) -> None:
+        self._study_run, self._ledger, self._replication = study_run, ledger, replication
+
+    def learned(self, number: int, learn: Any) -> Float[np.ndarray, " numbers"]:
+        return self._ledger.learned((self._replication, number), learn)
+
+    def stored(self, number: int) -> Float[np.ndarray, " numbers"]:
+        ledger, own = self._ledger, self._replication
+        if (own, number) not in ledger.lessons:
+            has_gone_on = self._study_run.ids_from_here(1)[0] in ledger.entries
+            if not has_gone_on or (own, 0, "design") in ledger.records:
+                raise MustLearn
+            # Some files number their last lesson otherwise. The points after it are still checked.
+            number = max((each[1] for each in ledger.lessons if each[0] == own), default=number)
+        return np.frombuffer(ledger.lessons.get((own, number), b""), NUMBER)
+
+
+def joined(outcomes: list[Outcome]) -> Outcome:
+    """Stack the replications. Those that an older release began may differ in size and kind."""
+    if len({jax.tree.structure(each) for each in outcomes}) > 1:
+        outcomes = [as_mixed(each) for each in outcomes]
+
+    def stacked(*fields: np.ndarray) -> np.ndarray:
+        for axis, length in enumerate(map(max, zip(*map(np.shape, fields), strict=True))):
+            fields = tuple(padded(each, length, axis=axis) for each in fields)
+        return np.stack(fields)
+
+    return jax.tree.map(stacked, *outcomes)
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
+    """The work is small, and a GPU's sums do not always come to the same bits twice."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()

@@ -1,0 +1,110 @@
+"""Complaints from inside a derivative: of a value that has none, or of one that is not finite.
+
+A custom rule runs for every output, even one that is merely returned beside a loss. Reverse mode
+transposes only what the loss uses, so that is where the complaint is made. Seen with JAX 0.10.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .staging import holds_tracer
+
+
+class GradientWarning(UserWarning):
+    """A derivative leaves something out, such as a jump that it cannot follow."""
+
+
+def without_derivatives(tree: PyTree, source: PyTree, complain: Callable[[], None]) -> PyTree:
+    """Return `tree`. Its floats hang on `source`, with derivatives of NaN in forward mode."""
+    if not holds_tracer(source):
+        return tree
+    floats, others = eqx.partition(tree, eqx.is_inexact_array)
+    anchor = total_of(eqx.filter(source, eqx.is_inexact_array))
+    return eqx.combine(_tied(complain, floats, anchor), others)
+
+
+@jax.jit
+def total_of(tree: PyTree) -> Array:
+    """Return one number that depends on every float of the tree."""
+    return sum((leaf.real.sum().astype(float) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tied(complain: Callable[[], None], floats: PyTree, anchor: Array) -> PyTree:
+    return _batched_like(floats, anchor)
+
+
+@jax.jit
+def _batched_like(floats: PyTree, anchor: Array) -> PyTree:
+    """Under `vmap`, a value must be batched wherever its derivative is."""
+    return jax.tree.map(lambda each: jnp.where(False, anchor.astype(each.dtype), each), floats)
+
+
+@_tied.defjvp
+def _jvp(complain: Callable[[], None], primals: Any, tangents: Any) -> Any:
+    unknown = _unknown.bind(tangents[1], complain=complain)
+    floats = _tied(complain, *primals)
+    return floats, jax.tree.map(lambda a: jnp.full(a.shape, unknown, a.dtype), floats)
+
+
+def _filled(tangent: Array, *, complain: Callable[[], None]) -> Array:
+    return jnp.full_like(tangent, jnp.nan)
+
+
+def _transpose(cotangent: Any, _: Any, *, complain: Callable[[], None]) -> Any:
+    if type(cotangent) is not ad.Zero:
+        complain()
+    return [None]
+
+
+_unknown = Primitive("sslhs_jax_unknown_slope")
+_unknown.def_impl(_filled)
+_unknown.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(_unknown, mlir.lower_fun(_filled, multiple_results=False))
+batching.defvectorized(_unknown)
+ad.deflinear2(_unknown, _transpose)
+
+
+def alarm(complain: Callable[[], None], callbacks: bool, tangent: Array, is_forward: bool) -> Array:
+    """Return 0, as a linear function of a tangent, and complain if that is not finite.
+
+    Unless it `is_forward`, it watches the cotangent of reverse mode instead. Under `jit` a
+    complaint takes a host callback, which is left out unless `callbacks`.
+    """
+    return _alarm.bind(tangent, complain=complain, callbacks=callbacks, is_armed=is_forward)
+
+
+def _ring(tangent: Array, *, complain: Callable[[], None], callbacks: bool, is_armed: bool) -> Any:
+    if is_armed and not np.isfinite(tangent).all():
+        complain()
+    return np.zeros(tangent.shape, tangent.dtype)
+
+
+def _ring_if_compiled(tangent: Array, **params: Any) -> Array:
+    zeros = jnp.zeros_like(tangent)
+    if not (params["is_armed"] and params["callbacks"]):
+        return zeros
+    ring = functools.partial(jax.pure_callback, functools.partial(_ring, **params), zeros, tangent)
+    return jax.lax.cond(jnp.isfinite(tangent).all(), lambda: zeros, ring)
+
+
+def _alarm_in_reverse(cotangent: Any, _: Any, *, is_armed: bool, **params: Any) -> Any:
+    is_used = type(cotangent) is not ad.Zero and not is_armed
+    return [_alarm.bind(cotangent, is_armed=True, **params) if is_used else None]
+
+
+_alarm = Primitive("sslhs_jax_alarm")
+_alarm.def_impl(lambda tangent, **params: jax.device_put(_ring(tangent, **params)))
+_alarm.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(_alarm, mlir.lower_fun(_ring_if_compiled, multiple_results=False))
+batching.defvectorized(_alarm)
+ad.deflinear2(_alarm, _alarm_in_reverse)
