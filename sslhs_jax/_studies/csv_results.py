@@ -32,9 +32,9 @@ _ROW_NUMBERS = ("index", "level_0", "X")
 class Results(NamedTuple):
     ids: list[int]
     inputs: dict[int, Float[np.ndarray, " rows"]]
-    """Those that the file has, by their places in a point."""
+    """The columns of inputs that the file has, by their positions in a point."""
     values: Any
-    """As `tell` takes them."""
+    """The outputs, in a form that `tell` takes."""
     ran: Bool[np.ndarray, " rows"]
     substituted: Bool[np.ndarray, " rows"]
 
@@ -104,7 +104,7 @@ def read_results(
 
 
 def _find(sheet: Sheet, name: str) -> str:
-    """R's `read.csv` turns `y[0]` into `y.0.`."""
+    """Return the column's name in the file, where R's `read.csv` turns `y[0]` into `y.0.`."""
     return name if name in sheet.columns else re.sub(r"\W", ".", name)
 
 
@@ -165,6 +165,7 @@ def _ids(sheet: Sheet, taken: list[str], pending: Asked) -> tuple[Any, list[int]
 
 
 def _outputs(sheet: Sheet, free: list[Any], key: Any, wanted: list[str], asked: Asked) -> list[Any]:
+    """Choose the outputs among the `free` columns. `wanted` names the earlier outputs."""
     if not any(isinstance(name, str) for name in sheet.columns):
         return [name for name in free if any(cell for _, cell in sheet.columns[name])] or free
     before_ids = [*sheet.columns][: [*sheet.columns].index(key)]
@@ -180,7 +181,7 @@ def _outputs(sheet: Sheet, free: list[Any], key: Any, wanted: list[str], asked: 
     wanted = [_find(sheet, name) for name in wanted]
     outputs = [name for name in free if name in wanted or may_be_output(name)]
     empty = [name for name in outputs if name not in wanted and sheet.is_empty(name)]
-    if not outputs:  # Reading the text says what is wrong with it.
+    if not outputs:  # Reading the text columns as numbers will raise an error that names the cell.
         return [name for name in free if isinstance(name, str)]
     if len(empty) in (0, len(outputs)):
         return outputs

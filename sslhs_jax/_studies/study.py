@@ -67,7 +67,7 @@ class Study:
     _ledger: Ledger
     _study_runs: list[StudyRun] | None
     _revision: str | None
-    """That of the file last read or written."""
+    """The revision of the file that was last read or written."""
     _has_warned: bool
 
     def __init__(
@@ -257,7 +257,7 @@ class Study:
         ids = np.array(results.ids)
         left, before = np.ones(len(ids), bool), ledger.copy()
         try:
-            # A study's own table spans rounds. Its inputs vouch for points that are yet to come.
+            # A study's own table spans rounds. Its inputs let us check the ids of later rounds.
             while results.inputs and not np.isin(ids[left], [*ledger.entries]).all():
                 if not (rows := left & np.isin(ids, [*ledger.entries])).any():
                     break
@@ -462,7 +462,7 @@ class Study:
         self._has_warned = False
 
     def _advance(self) -> list[StudyRun]:
-        """Nothing is computed until it is needed, so the data of any file can be read."""
+        """Take each replication as far as its values allow. Loading a file does not call this."""
         setup, inputs = self._setup, self._checked_inputs()
         if self._study_runs is not None and self._ledger.pending:
             return self._study_runs
@@ -497,7 +497,7 @@ class Study:
         return self._inputs
 
     def _catch_up(self) -> None:
-        """The points may have been asked for in another process, which did not save."""
+        """Draw the next points, since another process may have asked for them without saving."""
         if self._study_runs is None and not self._ledger.pending:
             self._advance()
 
@@ -511,9 +511,9 @@ class Study:
     def _read(
         self, values: Any, asked: Asked, substitute: Any
     ) -> tuple[list[int], Rows, Layout, dict[int, Float[np.ndarray, " outputs"]]]:
-        """Failed runs do not show the outputs' form, so the first success may still set it.
+        """Return what `read_told` does, and the earlier substitutes if their structure changes.
 
-        Return what `read_told` does, and the earlier substitutes in the new form, if it is new.
+        Failed runs do not show the outputs' structure, so the first success may still set it.
         """
         ledger = self._ledger
         try:

@@ -1,6 +1,7 @@
-"""Rows, tables and dicts of values as one form: a pytree of columns, each row with its point.
+"""Rows, tables and dicts of values as one form: a pytree of columns, each row with its id.
 
-Its dicts are OrderedDicts, so that JAX keeps the order in which the outputs came.
+The pytree's dicts are OrderedDicts, so that JAX keeps the order in which the outputs came.
+Throughout, `form` is the pytree of the outputs that were told earlier, or None if there are none.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ from .ids import (
 
 
 def transpose(rows: list[Any]) -> Any:
-    """Turn outputs of one form into that form, of columns. A failed run fits any form."""
+    """Turn a list of pytrees into a pytree of columns. A failed run fits any structure."""
     opened = [_open(row) for row in rows]
     if not any(opened):
         return Column(rows)
@@ -55,8 +56,8 @@ def transpose(rows: list[Any]) -> Any:
     return _close(first, tree, [transpose(list(part)) for part in zip(*parts, strict=True)])
 
 
-def gather(values: Any, asked: Asked, form: Any) -> Any:
-    """Return the outputs at many points as columns. `form` is the pytree of earlier outputs."""
+def as_columns(values: Any, asked: Asked, form: Any) -> Any:
+    """Return the outputs at many points, in any container, as a pytree of columns."""
     if isinstance(values, Iterator | ValuesView):
         values = list(values)
     if type(values) is tuple and all(np.isscalar(each) or is_missing(each) for each in values):
@@ -66,8 +67,8 @@ def gather(values: Any, asked: Asked, form: Any) -> Any:
     return _of_columns(values, asked, form)
 
 
-def place(columns: Any, asked: Asked, form: Any) -> Any:
-    """Give each column the ids that its labels name. A column of ids labels all beside it."""
+def with_ids(columns: Any, asked: Asked, form: Any) -> Any:
+    """Set the `ids` of each column. A column of ids is no output, and labels those beside it."""
     if isinstance(columns, Column):
         index = columns.index
         if index is None and isinstance(columns.cells, list):
@@ -82,7 +83,7 @@ def place(columns: Any, asked: Asked, form: Any) -> Any:
     if (opened := _open(columns)) is None:
         return columns
     pairs = zip(opened[0], _forms(columns, form, len(opened[0])), strict=True)
-    placed = _close(columns, opened[1], [place(part, asked, form) for part, form in pairs])
+    placed = _close(columns, opened[1], [with_ids(part, asked, form) for part, form in pairs])
     if not indexes:
         return placed
     check_same_order([each.index for each in jax.tree.leaves(placed) if not each.ids], asked)
@@ -90,7 +91,7 @@ def place(columns: Any, asked: Asked, form: Any) -> Any:
 
 
 def without_blanks(columns: Any, form: Any) -> Any:
-    """A field that is None from the start beside numbers, such as an error's text, is no output."""
+    """Drop fields that have only ever been None beside numbers, such as an error message."""
     named, tree = jax.tree.flatten_with_path(columns)
     blank = {path for path, column in named if _is_blank(column.cells)}
     if not blank:
@@ -108,6 +109,7 @@ def _is_blank(cells: Any) -> bool:
 
 
 def _label_columns(columns: Any, asked: Asked, form: Any) -> list[Index]:
+    """Return the columns of a dict that hold ids or job names."""
     if not isinstance(columns, dict) or len(columns) < 2:
         return []
     indexes = [
@@ -122,7 +124,7 @@ def _label_columns(columns: Any, asked: Asked, form: Any) -> list[Index]:
 
 
 def _of_rows(rows: list[Any], form: Any) -> Any:
-    """A list is taken for a vector, unless earlier outputs had several parts."""
+    """Read one output for each point. A list is a vector, unless earlier outputs were pytrees."""
     is_array = form is None or jax.tree_util.all_leaves([form])
     if form is None or not is_array:
         rows = [*map(as_record, rows)]
@@ -132,6 +134,7 @@ def _of_rows(rows: list[Any], form: Any) -> Any:
 
 
 def _of_columns(values: Any, asked: Asked, form: Any) -> Any:
+    """Read a table, an array, `{id: value}`, or a pytree of these."""
     if values is None or isinstance(values, Column):
         return values or Column([None])
     if is_table(values):

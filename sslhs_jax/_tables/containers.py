@@ -12,67 +12,7 @@ import numpy as np
 
 from .._model.outputs import Axis
 
-# Put a labelled output in the order of the first one.
-
 Axes = tuple[Axis, ...]
-
-
-def align(array: np.ndarray, axes: Axes, wanted: Axes) -> np.ndarray:
-    """Give the last axes of `array` the order of `wanted`. What has no labels stays in place."""
-    if axes == wanted or len(axes) != len(wanted):
-        return array
-    lead = array.ndim - len(axes)
-    names, wanted_names = ([axis.name for axis in each] for each in (axes, wanted))
-    if names != wanted_names and None not in names and set(names) == set(wanted_names):
-        _announce(wanted_names)
-        order = [names.index(name) for name in wanted_names]
-        array = array.transpose(*range(lead), *(lead + place for place in order))
-        axes = tuple(axes[place] for place in order)
-    elif any(
-        _is_chosen(a) and _is_chosen(b) and a != b for a, b in zip(names, wanted_names, strict=True)
-    ):
-        raise TypeError(
-            f"Earlier outputs had the dimensions {wanted_names}, and this has {names}. Use the "
-            "same names at every point, or `.to_numpy()` to go by position."
-        )
-    for place, ((_, labels), (_, wanted_labels)) in enumerate(zip(axes, wanted, strict=True), lead):
-        if labels is None or wanted_labels is None or labels == wanted_labels:
-            continue
-        places = {label: place for place, label in enumerate(labels)}
-        if len(places) == len(labels) == len(wanted_labels) and places.keys() == {*wanted_labels}:
-            _announce(wanted_labels)
-            array = array.take([places[label] for label in wanted_labels], place)
-        elif not (_is_a_grid(labels) and _is_a_grid(wanted_labels)):
-            raise TypeError(
-                f"Earlier outputs had the labels {list(wanted_labels)!r:.60}, and this has "
-                f"{list(labels)!r:.60}. Use the same distinct labels at every point, or "
-                "`.to_numpy()` to go by position."
-            )
-    return array
-
-
-def _announce(order: Sequence[object]) -> None:
-    """The result is a bare array, and which output came first may be a matter of chance."""
-    warnings.warn(
-        "Outputs came with their labels in several orders, and were matched by label. The result "
-        f"has the order {list(order)!r:.200}. To have names in the result, give each output as a "
-        "dict.",
-        stacklevel=1,
-    )
-
-
-def _is_chosen(name: str | None) -> bool:
-    return name is not None and not name.startswith("dim_")
-
-
-def _is_a_grid(labels: tuple[str | float, ...]) -> bool:
-    """Times or places may move with the inputs, and then they name nothing."""
-    if len(labels) == 1:
-        return not isinstance(labels[0], str)
-    return all(isinstance(label, float) for label in labels) and list(labels) == sorted(labels)
-
-
-# The cells and labels inside other libraries' tables and arrays.
 
 _ID_NAMES = ("id", "ids", "point_id")
 
@@ -113,7 +53,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def as_dict(value: Any) -> Any:
-    """Turn whatever has named fields into a dict, which a file can describe."""
+    """Turn anything with named fields into a dict, whose structure a study's file can hold."""
     if hasattr(value, "_asdict"):
         return value._asdict()
     if fields := getattr(getattr(value, "dtype", None), "names", None):
@@ -181,13 +121,13 @@ def index_of(series: Any) -> Index | None:
 
 
 def as_record(row: Any) -> Any:
-    """A row that pandas cut from a table with a column of ids has its id among its values."""
+    """Turn a pandas row that has an `id` among its values into a dict."""
     is_series = hasattr(getattr(row, "index", None), "nlevels") and row.ndim == 1
     return row.to_dict() if is_series and any(map(is_id_name, row.index)) else row
 
 
 def name_of_rows(rows: Any) -> str | None:
-    """A DataArray at one point is named after its variable."""
+    """Return the name that DataArrays, one for each point, have in common."""
     names = {row.name for row in rows if _is_data_array(row) and isinstance(row.name, str)}
     if len(names) > 1:
         raise TypeError(f"One output has the names {sorted(names)!r:.200}. Give it a single name.")
@@ -195,7 +135,7 @@ def name_of_rows(rows: Any) -> str | None:
 
 
 def index_of_rows(rows: list[Any], ids: list[int]) -> Index | None:
-    """A row that was cut from a table or a labelled array remembers its label."""
+    """Return the labels that rows kept when they were cut from a table or a labelled array."""
     if any(map(_is_data_array, rows)):
         labels = []
         for row in rows:
@@ -229,7 +169,7 @@ def array_and_axes(output: Any) -> tuple[np.ndarray, tuple[Axis, ...]]:
 
 
 def _fields(series: Any) -> tuple[Axis, ...]:
-    """NumPy turns the fields of a column of polars structs into a last axis."""
+    """Label the last axis, which NumPy makes of the fields of a column of Polars structs."""
     kind = getattr(series, "dtype", None)
     if isinstance(kind, np.dtype | None) or not (depth := str(kind).count("Struct(")):
         return ()
@@ -270,7 +210,7 @@ def _cells(array: Any) -> np.ndarray:
         return np.where(np.ma.getmaskarray(array), np.array(None), array.data)
     try:
         return np.asarray(array)
-    except ValueError:  # It is ragged, perhaps only by the marks of failed runs.
+    except ValueError:  # The array is ragged, perhaps only because failed runs are None.
         return np.fromiter(array, object)
 
 
@@ -280,3 +220,63 @@ def _kind(array: Any) -> str | None:
 
 def _is_data_array(value: Any) -> bool:
     return hasattr(type(value), "coords") and hasattr(type(value), "dims")
+
+
+def align(array: np.ndarray, axes: Axes, wanted: Axes) -> np.ndarray:
+    """Give the last axes of `array` the order of `wanted`. What has no labels stays in place."""
+    if axes == wanted or len(axes) != len(wanted):
+        return array
+    lead = array.ndim - len(axes)
+    names, wanted_names = ([axis.name for axis in each] for each in (axes, wanted))
+    if names != wanted_names and None not in names and set(names) == set(wanted_names):
+        _warn_of_order(wanted_names)
+        order = [names.index(name) for name in wanted_names]
+        array = array.transpose(*range(lead), *(lead + position for position in order))
+        axes = tuple(axes[position] for position in order)
+    elif any(
+        _is_own_name(a) and _is_own_name(b) and a != b
+        for a, b in zip(names, wanted_names, strict=True)
+    ):
+        raise TypeError(
+            f"Earlier outputs had the dimensions {wanted_names}, and this has {names}. Use the "
+            "same names at every point, or `.to_numpy()` to go by position."
+        )
+    for position, ((_, labels), (_, wanted_labels)) in enumerate(
+        zip(axes, wanted, strict=True), lead
+    ):
+        if labels is None or wanted_labels is None or labels == wanted_labels:
+            continue
+        positions = {label: position for position, label in enumerate(labels)}
+        if len(positions) == len(labels) == len(wanted_labels) and positions.keys() == {
+            *wanted_labels
+        }:
+            _warn_of_order(wanted_labels)
+            array = array.take([positions[label] for label in wanted_labels], position)
+        elif not (_is_a_grid(labels) and _is_a_grid(wanted_labels)):
+            raise TypeError(
+                f"Earlier outputs had the labels {list(wanted_labels)!r:.60}, and this has "
+                f"{list(labels)!r:.60}. Use the same distinct labels at every point, or "
+                "`.to_numpy()` to go by position."
+            )
+    return array
+
+
+def _warn_of_order(order: Sequence[object]) -> None:
+    """State the result's order. It has no labels, and chance may decide which output came first."""
+    warnings.warn(
+        "Outputs came with their labels in several orders, and were matched by label. The result "
+        f"has the order {list(order)!r:.200}. To have names in the result, give each output as a "
+        "dict.",
+        stacklevel=1,
+    )
+
+
+def _is_own_name(name: str | None) -> bool:
+    return name is not None and not name.startswith("dim_")
+
+
+def _is_a_grid(labels: tuple[str | float, ...]) -> bool:
+    """Whether labels are rising times or coordinates, which may differ from point to point."""
+    if len(labels) == 1:
+        return not isinstance(labels[0], str)
+    return all(isinstance(label, float) for label in labels) and list(labels) == sorted(labels)

@@ -26,7 +26,7 @@ _COMPLEX = re.compile(r"\(?[\d.eE+-]*\d[ij]\)?")
 _QUANTITY = re.compile(
     r"[^\w#]{0,3}\d+([\s,.']\d{3})*([.,]\d+)?(e[+-]?\d+)?(\s?[^\d\s]+\d?)?", re.I
 )
-"""A number in dress, such as `$1,200` or `3.2 MPa`. Dates, times and addresses are none."""
+"""A number with a unit or separators, such as `$1,200` or `3.2 MPa`, but not a date or time."""
 _FAILURE = re.compile(r"fail(ed|ure)?|error|diverged|crashed|time[d ]*out", re.I)
 _BOOLEANS = {"true": True, "false": False}
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -47,7 +47,7 @@ def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
 
 
 class Sheet:
-    """The columns of a file. One without a name is found under its place, from 0."""
+    """The columns of a file. One without a name is found under its position, from 0."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
@@ -67,7 +67,7 @@ class Sheet:
             for place in range(width)
         }
         for place, cells in self.columns.items():
-            # Unless they are notes, these may be the halves of numbers or names that were cut.
+            # Cells past the header are notes, or else parts of values that a delimiter cut in two.
             is_stray = named and isinstance(place, int) and place > header.index(named[0])
             filled = [each for each in cells if each[1]]
             if is_stray and filled and (self._delimiter == " " or not self.is_text(place)):
@@ -113,7 +113,7 @@ class Sheet:
         }
 
     def _decimal_mark(self, cells: Cells) -> str:
-        """Take the mark that some number proves. 1,234 alone could be either, so it is refused."""
+        """Find the decimal mark from a number such as 0,5. With only such as 1,234, refuse."""
         marked = [(line, cell) for line, cell in cells if _NUMBER.fullmatch(cell)]
         marked = [(line, cell) for line, cell in marked if "," in cell or "." in cell]
         for _, cell in marked:
@@ -164,7 +164,7 @@ def _text(path: str | os.PathLike[str]) -> str:
 
 
 def _table(path: Any, text: str) -> tuple[str, list[str], list[Line]]:
-    """The header is the first line with a column of ids. Titles above it and comments are left."""
+    """Return the delimiter, header and rows. The header is the first line that names the ids."""
     splits = {each: _split(text, each) for each in _DELIMITERS if "\0" not in text}
     for is_key in (is_id_name, is_label_name):
         for delimiter, lines in splits.items():
@@ -193,9 +193,9 @@ def _below_header(
 ) -> tuple[str, list[str], list[Line]]:
     start = min(headers)
     while start + 1 in headers and not any(map(_is_value, headers[start + 1])):
-        start += 1  # That was a title which mentions ids.
+        start += 1  # The line before was a title that happens to mention ids.
     header = headers[start]
-    # Files are often joined. Another header is kept among the rows, to be refused.
+    # Joined files repeat their header. A different header stays among the rows, to be refused.
     others = {number for number, names in headers.items() if len(names) == len(header)}
     repeats = {number for number in others if headers[number] == header}
 

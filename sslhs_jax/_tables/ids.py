@@ -1,4 +1,9 @@
-"""Which point each row of values belongs to. Labels are followed, and doubt is refused."""
+"""Which point each row of values belongs to. docs/guides/ask-and-tell.md lists the rules.
+
+Labels that are called `id` are followed, and pandas' default row numbers go by position. Any other
+labels may be ids, or the old row numbers of a table that was sorted. They are followed if only ids
+explain them, and refused if the two readings would pair the rows differently.
+"""
 
 import dataclasses
 import itertools
@@ -13,7 +18,7 @@ from jaxtyping import Inexact
 from .containers import Index, index_of, is_id_name, is_missing
 
 TOO_MANY_FOR_CHANCE = 8
-"""Fewer outputs than this may look like ids by accident."""
+"""Fewer values than this may look like ids by accident."""
 
 _JOB = r"(job|run|task|trial)"
 _JOB_COLUMN = re.compile(rf"{_JOB}[_ ]?(id|name|number)?|(sample|case)[_ ]?id", re.IGNORECASE)
@@ -31,7 +36,7 @@ class Asked:
     source: Literal["pending", "named", "call"]
     existing: Container[int]
     index: Index | None = None
-    """That of the column which named them."""
+    """The row labels of the column, or the argument `ids`, that named the points."""
 
 
 def read_ids(ids: Any, existing: Container[int]) -> Asked:
@@ -55,8 +60,8 @@ def numbers_in(labels: Sequence[Any]) -> list[int] | None:
     pieces = [re.split(r"(\d+)", re.sub(r"\.[A-Za-z]\w*$", "", label)) for label in labels]
     if len({tuple(each[::2]) for each in pieces}) > 1:
         return None
-    places = list(zip(*(each[1::2] for each in pieces), strict=True))
-    varying = [place for place in places if len(set(place)) > 1] or places
+    fields = list(zip(*(each[1::2] for each in pieces), strict=True))
+    varying = [field for field in fields if len(set(field)) > 1] or fields
     return [*map(int, varying[0])] if len(varying) == 1 else None
 
 
@@ -82,11 +87,11 @@ def holds_labels(index: Index, asked: Asked) -> bool:
     found = numbers_in(present)
     if not found:
         return False
-    if _whole_number(present[0]) is None:  # Names have no mean.
+    if _whole_number(present[0]) is None:  # Text such as `job_7` cannot be an output.
         return True
     if len(set(found)) == len(found) and all(number in asked.existing for number in found):
         return True
-    # These would be ids with a mistake, which must not pass for an output.
+    # A column of ids with a few mistakes must be refused later, and not pass for an output.
     is_mostly_distinct = len(found) >= TOO_MANY_FOR_CHANCE and len(set(found)) > len(found) / 2
     is_overruled = asked.source == "named" and sum(n in asked.existing for n in found) < 2
     return is_id_name(index.name) and is_mostly_distinct and not is_overruled
@@ -101,14 +106,16 @@ def locate(index: Index | None, asked: Asked) -> list[int] | None:
     found = numbers_in(index.labels)
     if is_id_name(index.name):
         return _follow_ids(index, found, asked)
-    if _is_fresh(index):
+    if _is_default_index(index):
         return None
     if asked.source == "named":
         return None if found is None else _reconcile(index, found, asked)
-    if asked.source == "call" and _is_looked_up(index.labels, found):
+    if asked.source == "call" and _is_models_own(index.labels, found):
         return None
     if found is None:
-        raise _doubt(index, asked, "are not ids, so they do not say which point a row belongs to")
+        raise _ambiguous(
+            index, asked, "are not ids, so they do not say which point a row belongs to"
+        )
     return _infer(index, found, asked)
 
 
@@ -116,7 +123,11 @@ def check_same_order(indexes: list[Index | None], asked: Asked) -> None:
     """Columns that go by position must not have the same labels in different orders."""
     first = asked.index or next(filter(None, indexes), None)
     for index in filter(None, indexes):
-        if first is None or (asked.index and _is_fresh(index)) or _same(index.labels, first.labels):
+        if (
+            first is None
+            or (asked.index and _is_default_index(index))
+            or _same(index.labels, first.labels)
+        ):
             continue
         if sorted(map(repr, index.labels)) == sorted(map(repr, first.labels)):
             raise ValueError(
@@ -127,10 +138,11 @@ def check_same_order(indexes: list[Index | None], asked: Asked) -> None:
 
 
 def check_for_stray_ids(rows: Inexact[np.ndarray, "count outputs"], ids: list[int]) -> None:
+    """Refuse an output that looks like a shuffled column of ids which lacks its name."""
     if len(ids) < TOO_MANY_FOR_CHANCE or rows.shape[1] < 2:
         return
     for output in rows.T[(rows == np.round(rows)).all(0)].real:
-        if (output != ids).any() and ((np.sort(output) == ids).all() or _is_shuffled_run(output)):
+        if (output != ids).any() and ((np.sort(output) == ids).all() or _is_shuffled_range(output)):
             raise ValueError(
                 f"One output, which starts with {output[0]:.0f}, {output[1]:.0f}, seems to number "
                 "the points, out of order. If it holds their ids, pass it as `ids`, or as a column "
@@ -139,6 +151,7 @@ def check_for_stray_ids(rows: Inexact[np.ndarray, "count outputs"], ids: list[in
 
 
 def _follow_ids(index: Index, found: list[int] | None, asked: Asked) -> list[int] | None:
+    """Locate rows whose labels are called `id`. `found` holds the labels as whole numbers."""
     if found is None:
         raise ValueError(
             f"Each row needs a whole number as its `{index.name}`, even that of a failed run, but "
@@ -156,47 +169,53 @@ def _follow_ids(index: Index, found: list[int] | None, asked: Asked) -> list[int
 
 
 def _reconcile(index: Index, found: list[int], asked: Asked) -> list[int] | None:
-    """The user named the points, and the rows have labels that may or may not be ids."""
+    """Locate rows whose labels may or may not be ids, when the user has passed `ids` too."""
     if sorted(found) == sorted(asked.ids):
         is_slice = isinstance(index.labels, range) and _is_sorted(found)
         may_be_row_numbers = index.is_of_a_table or is_slice or max(found) < len(found)
-        if _is_chosen(index) or not may_be_row_numbers:
+        if _was_set_by_user(index) or not may_be_row_numbers:
             return found
         if index.is_of_a_table and max(found) < len(found) and not _is_sorted(asked.ids):
             return None  # Both were cut from one reordered table.
-        raise _doubt(index, asked, "have another order than `ids`, and may be ids or row numbers")
-    if _is_sorted(asked.ids) and _is_shuffled_run(found):
-        raise _doubt(index, asked, "show that the rows were reordered, while `ids` is in order")
+        raise _ambiguous(
+            index, asked, "have another order than `ids`, and may be ids or row numbers"
+        )
+    if _is_sorted(asked.ids) and _is_shuffled_range(found):
+        raise _ambiguous(index, asked, "show that the rows were reordered, while `ids` is in order")
     return None
 
 
 def _infer(index: Index, found: list[int], asked: Asked) -> list[int] | None:
-    """Nobody named the points, and the rows have labels that may or may not be ids."""
+    """Locate rows whose labels may or may not be ids, when there is nothing else to go by."""
     count = len(asked.ids)
     if len(found) == count and (_is_sorted(found) or _counts_rows(found)):
         return None
     if len(set(found)) < len(found) or not all(number in asked.existing for number in found):
-        raise _doubt(index, asked, "are not the points' ids, and rows were reordered or left out")
+        raise _ambiguous(
+            index, asked, "are not the points' ids, and rows were reordered or left out"
+        )
     if max(found) >= count:
         return found
-    # They may be row numbers. Those of a table may be from a file, in whatever order that had.
+    # The labels may be row numbers. If the table came from a file, they follow its order.
     rows_are_ids = all(asked.ids[number] == number for number in found)
     may_be_chance = asked.source == "call" and count < TOO_MANY_FOR_CHANCE
-    if rows_are_ids and (_is_chosen(index) or not (index.is_of_a_table or may_be_chance)):
+    if rows_are_ids and (_was_set_by_user(index) or not (index.is_of_a_table or may_be_chance)):
         return found
-    raise _doubt(index, asked, "may be ids, or the numbers of rows that were reordered or left out")
+    raise _ambiguous(
+        index, asked, "may be ids, or the numbers of rows that were reordered or left out"
+    )
 
 
-def _is_looked_up(labels: Sequence[Any], found: list[int] | None) -> bool:
-    """Whether a model's labels are keys of its own data, or its inputs, and number no points."""
-    if found is None:  # Unless it has sorted its rows by them, as `groupby` does.
+def _is_models_own(labels: Sequence[Any], found: list[int] | None) -> bool:
+    """Whether a vectorized model's labels come from its own data or inputs, and name no points."""
+    if found is None:  # Distinct floats in order show that `groupby` or the like moved the rows.
         is_many = len(set(labels)) == len(labels) >= TOO_MANY_FOR_CHANCE
         return not (is_many and all(isinstance(x, float) for x in labels) and _is_sorted(labels))
     is_few = len(found) < TOO_MANY_FOR_CHANCE
-    return len(set(found)) < len(found) or (is_few and not _is_shuffled_run(found))
+    return len(set(found)) < len(found) or (is_few and not _is_shuffled_range(found))
 
 
-def _is_shuffled_run(found: Sequence[float]) -> bool:
+def _is_shuffled_range(found: Sequence[float]) -> bool:
     """Whether these are consecutive numbers, out of order."""
     return not _is_sorted(found) and bool((np.diff(np.sort(found)) == 1).all())
 
@@ -216,7 +235,7 @@ def _checked(found: list[int], asked: Asked) -> list[int]:
     return found
 
 
-def _doubt(index: Index, asked: Asked, reason: str) -> ValueError:
+def _ambiguous(index: Index, asked: Asked, reason: str) -> ValueError:
     if asked.source == "call":
         remedy = "If they number the points of the call from 0, return `.sort_index()`."
     else:
@@ -230,12 +249,12 @@ def _doubt(index: Index, asked: Asked, reason: str) -> ValueError:
     )
 
 
-def _is_chosen(index: Index) -> bool:
-    """Whether someone set these labels. Left to itself, pandas gives nameless numbers."""
+def _was_set_by_user(index: Index) -> bool:
+    """Whether the user set these labels, since those that pandas makes are nameless integers."""
     return index.name is not None or isinstance(index.labels[0], str | float)
 
 
-def _is_fresh(index: Index) -> bool:
+def _is_default_index(index: Index) -> bool:
     """Whether these are the labels that pandas gives to rows that have none."""
     return index.name is None and isinstance(index.labels, range) and _counts_rows(index.labels)
 
@@ -246,7 +265,7 @@ def _counts_rows(found: Sequence[int]) -> bool:
 
 
 def _agrees_where_present(labels: Sequence[Any], ids: list[int]) -> bool:
-    """A failed run that is a bare None has lost its label, but the others may vouch for it."""
+    """Whether the labels are `ids` in order, apart from failed runs, which may have no label."""
     if len(labels) != len(ids):
         return False
     present = [row for row, label in enumerate(labels) if not is_missing(label)]

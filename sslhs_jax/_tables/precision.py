@@ -1,4 +1,4 @@
-"""Notice outputs that single precision cannot hold. A ledger has them in double precision."""
+"""Notice outputs that single precision cannot hold. Studies keep them in double precision."""
 
 import warnings
 
@@ -13,7 +13,7 @@ REMEDY = (
 
 _SINGLE = np.finfo(np.float32)
 _HARMLESS_ROUNDING = 0.01
-"""As a share of an output's range."""
+"""Rounding by up to this fraction of an output's range draws no warning."""
 _NOISE = 1e-12
 """A relative range below this is the rounding of a constant in double precision."""
 
@@ -25,7 +25,7 @@ def overflows(rows: Float[np.ndarray, "count outputs"]) -> Bool[np.ndarray, " co
 
 
 def warn_of_overflow(rows: Float[np.ndarray, "count outputs"]) -> None:
-    """A substitute is about to replace the unusable rows, though some of their runs were sound."""
+    """Warn before a substitute replaces values that are finite, but too large for float32."""
     if overflows(rows).any():
         _warn("Finite outputs count as failed runs, since they are infinite")
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._model.outputs import MAX_OUTPUTS, Layout, as_plain, output_orders
-from .columns import gather, place, transpose, without_blanks
+from .columns import as_columns, transpose, with_ids, without_blanks
 from .containers import Column, align, array_and_axes, is_missing, name_of_rows
 from .ids import Asked, check_for_stray_ids, check_same_order
 
@@ -23,7 +23,7 @@ _TEXT_FOR_MISSING = ("", "na", "n/a", "null", "none")
 
 def read_one(output: Any, known: Layout | None) -> tuple[Rows, Layout]:
     """Read the output at one point: a number, an array, or dicts, lists and tuples of them."""
-    columns = without_blanks(transpose([output]), _places(known))
+    columns = without_blanks(transpose([output]), _numbered_leaves(known))
     return _lay_out(jax.tree.map(_numeric, columns), known, output)
 
 
@@ -36,8 +36,8 @@ def read_many(values: Any, count: int, known: Layout | None) -> tuple[Rows, Layo
 
 def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int], Rows, Layout]:
     """Read a list of outputs, or columns whose first axis is points. Return each row's id too."""
-    form = _places(known)
-    columns = without_blanks(place(gather(values, asked, form), asked, form), form)
+    form = _numbered_leaves(known)
+    columns = without_blanks(with_ids(as_columns(values, asked, form), asked, form), form)
     named, tree = jax.tree.flatten_with_path(columns)
     located = [column.ids for _, column in named]
     check_same_order([column.index for _, column in named if not column.ids], asked)
@@ -45,7 +45,7 @@ def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int
     leaves = []
     for (path, column), own in zip(named, located, strict=True):
         _check_length(len(column.cells), len(own or asked.ids))
-        # A CSV reader gives text, and it always gives names.
+        # Text is read as numbers only under a name, which a CSV reader always supplies.
         leaf = _numeric(column, getattr(path[-1], "key", None) if path else None)
         if (own or asked.ids) != ids:
             leaf = dataclasses.replace(leaf, cells=leaf.cells[_order(own, ids, located, asked)])
@@ -61,7 +61,7 @@ def is_surrogate(substitute: Any) -> bool:
 
 
 def read_substitute(substitute: Any, layout: Layout | None) -> Float[np.ndarray, " outputs"]:
-    """Read one number for all outputs, or a whole output. NaN is for a surrogate to fill in."""
+    """Read one number for all outputs, or a whole output. "surrogate" is read as NaN."""
     if is_surrogate(substitute):
         return np.full(layout.size if layout else 1, np.nan)
     if isinstance(substitute, str):
@@ -102,6 +102,7 @@ def _order(
 
 
 def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:
+    """Flatten numeric columns into rows. Raise unless they fit the `known` earlier outputs."""
     columns, name = _match_lone_name(as_plain(columns), known)
     leaves, tree = jax.tree.flatten(columns)
     if known is not None and (tree, _shapes(leaves)) != (known.tree, known.shapes):
@@ -136,7 +137,7 @@ def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layo
 
 
 def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | None]:
-    """A lone column gives a bare result, but its name counts as a dict's key does."""
+    """Match a single named column with a dict of that one name, in either order of arrival."""
     name = columns.name if isinstance(columns, Column) else None
     if known is None:
         return columns, name
@@ -155,16 +156,16 @@ def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | Non
 def _widen_failures(columns: Any, known: Layout) -> Any:
     """Give a column of nothing but failures the form that earlier outputs had in its place."""
 
-    def widen(column: Column, places: Any) -> Any:
+    def widen(column: Column, leaves: Any) -> Any:
         cells = column.cells
         if cells.ndim > 1 or np.isfinite(cells).any():
             return column
         return jax.tree.map(
-            lambda at: Column(np.full((len(cells), *known.shapes[at]), np.nan)), places
+            lambda at: Column(np.full((len(cells), *known.shapes[at]), np.nan)), leaves
         )
 
     try:
-        return jax.tree.map(widen, columns, _places(known))
+        return jax.tree.map(widen, columns, _numbered_leaves(known))
     except ValueError:  # The forms differ in more than that, which the caller reports.
         return columns
 
@@ -234,7 +235,7 @@ def _check_length(length: int, count: int) -> None:
         )
 
 
-def _places(layout: Layout | None) -> Any:
+def _numbered_leaves(layout: Layout | None) -> Any:
     """Return the pytree of the outputs, with each leaf's number in its place."""
     return layout and jax.tree.unflatten(layout.tree, range(len(layout.shapes)))
 
