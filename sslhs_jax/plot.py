@@ -37,7 +37,7 @@ __all__ = [
 _PIXELS = 300
 _CURVE_POINTS = 200
 _SHOWN_LEVELS = (0.002, 0.998)
-_MARGIN_SHOWN = 3.0  # In normal scores, beyond the design point.
+_MARGIN_SHOWN = 3.0  # How far `boundary` draws beyond the design point, in normal scores.
 
 
 def strata(
@@ -108,16 +108,16 @@ def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not result._setting.is_probability or result._setting.dim < 2:
         raise ValueError("A boundary needs a result of `sj.probability` on 2 inputs or more.")
-    kept = jax.tree.map(lambda a: np.asarray(a)[(0,) * result.status.ndim], result._record)
-    if kept.training is None:
+    record = jax.tree.map(lambda a: np.asarray(a)[(0,) * result.status.ndim], result._record)
+    if record.training is None:
         raise ValueError("This study is of format 2, whose result holds no points. Run it anew.")
-    shown = np.sort(np.argsort(-np.nan_to_num(kept.importance_factors), stable=True)[:2])
-    centre = kept.design_point.scores
-    reach = min(np.abs(centre[shown]).max() + _MARGIN_SHOWN, REACH)
-    ticks = np.linspace(-reach, reach, _PIXELS // 3)
+    shown = np.sort(np.argsort(-np.nan_to_num(record.importance_factors), stable=True)[:2])
+    centre = record.design_point.scores
+    limit = min(np.abs(centre[shown]).max() + _MARGIN_SHOWN, REACH)
+    ticks = np.linspace(-limit, limit, _PIXELS // 3)
     grid = np.tile(centre, (len(ticks) ** 2, 1))
     grid[:, shown] = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
-    seen = kept.training.unpadded()
+    seen = record.training.unpadded()
     with host_arithmetic():
         margins = margins_at(seen, grid).reshape(len(ticks), -1)
 
@@ -129,11 +129,11 @@ def boundary(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     for label, colour, rows in (("safe", "tab:blue", ~fails), ("failed", "tab:red", fails)):
         points = seen.points[rows][:, shown]
         ax.plot(*points.T, ".", color=colour, markersize=5, label=label)
-    if np.isfinite(kept.design_point.distance):
+    if np.isfinite(record.design_point.distance):
         ax.plot(*centre[shown], "k*", markersize=13, label="design point")
     labels = labels_of(result._setting.names, len(centre))
     across, up = (f"normal score of {labels[each]}" for each in shown)
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel=across, ylabel=up, aspect="equal")
+    ax.set(xlim=(-limit, limit), ylim=(-limit, limit), xlabel=across, ylabel=up, aspect="equal")
     ax.legend(loc="best")
     return ax
 
@@ -205,10 +205,10 @@ def sensitivity(
     if names is not None and len(names) != len(total):
         raise ValueError(f"There are {len(total)} inputs, but {len(names)} `names`.")
 
-    ax, places = _axes(ax), np.arange(len(total))
-    ax.bar(places - 0.2, first_order, 0.4, label="first order")
-    ax.bar(places + 0.2, total, 0.4, label="total")
-    ax.set_xticks(places, [f"$y_{{{i + 1}}}$" for i in places] if names is None else names)
+    ax, positions = _axes(ax), np.arange(len(total))
+    ax.bar(positions - 0.2, first_order, 0.4, label="first order")
+    ax.bar(positions + 0.2, total, 0.4, label="total")
+    ax.set_xticks(positions, [f"$y_{{{i + 1}}}$" for i in positions] if names is None else names)
     ax.set(ylabel="share of the variance", title=f"Sobol indices ({unexplained:.1%} unexplained)")
     ax.legend()
     return ax
@@ -284,13 +284,13 @@ def band(
         raise ValueError(f"`levels` must be two rising numbers between 0 and 1, not {levels!r}.")
     pick, values = picker(output, result.mean, axes=1), result.distribution()
     mean = pick(result.mean)
-    places = _places(x, len(mean))
+    positions = _positions(x, len(mean))
     low, high = (pick(values.quantile(level).value) for level in levels)
 
     ax = _axes(ax)
-    (line,) = ax.plot(places, mean, label="mean")
+    (line,) = ax.plot(positions, mean, label="mean")
     label = f"{100 * levels[0]:g}% to {100 * levels[1]:g}%"
-    ax.fill_between(places, low, high, color=line.get_color(), alpha=0.25, lw=0, label=label)
+    ax.fill_between(positions, low, high, color=line.get_color(), alpha=0.25, lw=0, label=label)
     ax.set(ylabel="value")
     ax.legend()
     return ax
@@ -323,12 +323,12 @@ def sensitivity_along(
         indices = indices.sensitivity()
     pick = picker(output, indices.unexplained, axes=1)
     first_order, total = pick(indices.first_order), pick(indices.total)
-    places, names = _places(x, len(total)), indices.names or labels_of(None, total.shape[1])
+    positions, names = _positions(x, len(total)), indices.names or labels_of(None, total.shape[1])
 
     ax = _axes(ax)
     for name, alone, in_all in zip(names, first_order.T, total.T, strict=True):
-        (line,) = ax.plot(places, alone, label=name)
-        ax.plot(places, in_all, "--", color=line.get_color(), linewidth=1)
+        (line,) = ax.plot(positions, alone, label=name)
+        ax.plot(positions, in_all, "--", color=line.get_color(), linewidth=1)
     ax.set(ylabel="share of the variance", ylim=(-0.02, 1.02))
     ax.legend(title="first order\n(total dashed)", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
@@ -362,11 +362,13 @@ def surrogate(fit: Result | Surrogate, *, output: Output = (), ax: "Axes | None"
     return ax
 
 
-def _places(x: ArrayLike | None, count: int) -> np.ndarray:
-    places = np.arange(count) if x is None else np.asarray(x)
-    if places.shape != (count,):
-        raise ValueError(f"The series has {count} outputs, but `x` has the shape {places.shape}.")
-    return places
+def _positions(x: ArrayLike | None, count: int) -> np.ndarray:
+    positions = np.arange(count) if x is None else np.asarray(x)
+    if positions.shape != (count,):
+        raise ValueError(
+            f"The series has {count} outputs, but `x` has the shape {positions.shape}."
+        )
+    return positions
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -391,6 +393,7 @@ def _model_image(
 
 
 def _runs_first(result: Result, field: PyTree[Array]) -> Float[np.ndarray, "runs ..."]:
+    """Flatten a field's replications into one first axis. Raise unless the output is a scalar."""
     if (
         not isinstance(result.mean, jax.Array | np.ndarray)
         or result.mean.shape != result.status.shape
@@ -407,18 +410,21 @@ def _variance_of(result: Result) -> float:
 def _ensemble_by_level(
     result: Result,
 ) -> tuple[Float[np.ndarray, " levels"], Float[np.ndarray, " levels"]]:
+    """Return the evaluations, and the variance of the combined estimate, after each level."""
     levels = result.levels
     means, variances, weights = (
         _runs_first(result, field) for field in (levels.mean, levels.variance, levels.weight)
     )
-    counts = weights.cumsum(1) > 0  # Levels before the first that counts stand alone.
-    total = np.where(counts, weights.cumsum(1), 1)
+    # Until some level has weight there is no combined estimate, so each level's own is used.
+    has_weight = weights.cumsum(1) > 0
+    total = np.where(has_weight, weights.cumsum(1), 1)
     if len(means) > 1:
-        running = np.where(counts, (weights * means).cumsum(1) / total, means).var(0, ddof=1)
+        running = np.where(has_weight, (weights * means).cumsum(1) / total, means).var(0, ddof=1)
     else:
-        running = np.where(counts, (weights**2 * variances).cumsum(1) / total**2, variances)[0]
+        running = np.where(has_weight, (weights**2 * variances).cumsum(1) / total**2, variances)[0]
     evaluations = np.array(result._setting.checkpoints)
     if len(evaluations) != len(running):  # One level, built up over several rounds.
         return np.array([np.mean(result.evaluations)]), running
+    # A tolerance may stop runs early, so keep only the levels that every run reached.
     reached = np.arange(len(running)) <= (weights > 0).cumsum(1).argmax(1).min()
     return evaluations[reached], running[reached]

@@ -1,4 +1,8 @@
-"""What `result.distribution()` returns."""
+"""`Distribution` and `Statistic`: what `result.distribution()` returns.
+
+This file broadcasts a statistic's argument over the outputs and runs, and attaches derivatives.
+The formulas for one output of one run are in `sample_statistics.py`.
+"""
 
 import functools
 import math
@@ -22,29 +26,36 @@ from .._quadrature.record import Control, Record
 from .._workarounds.custom_rules import refuse_derivatives
 from .._workarounds.staging import as_jax, at_hand, frozen, holds_tracer
 from . import sample_statistics
-from .kept import for_records, over_records, read_out, require_values
+from .kept import for_numpy, for_records, over_records, require_values
 from .origin import Differentiator, as_constants
 from .printing import Columns, Tabular, format_statistic, is_concrete, long_form
-from .sample_statistics import CONFIDENCES, Bounded, Ordered, Strands, Weighted, weigh
+from .sample_statistics import (
+    CONFIDENCES,
+    Bounded,
+    EmpiricalCdf,
+    SampleDesign,
+    WeightedSample,
+    weigh,
+)
 
 Anchor = tuple[Array, Array, Array]
-"""A statistic's value, and what `sample_statistics.locate` gives."""
+"""What a derivative needs: a statistic's value, its threshold, and the ramp's half-width there."""
 
-_FORMULAS: dict[str, Callable[[Ordered, Float[Array, ""]], Bounded]] = {
+_FORMULAS: dict[str, Callable[[EmpiricalCdf, Float[Array, ""]], Bounded]] = {
     "std": sample_statistics.std,
     "cdf": sample_statistics.cdf,
     "quantile": sample_statistics.quantile,
     "upper tail": sample_statistics.tail_mean,
     "lower tail": sample_statistics.tail_mean,
 }
-_STAND_IN = 0.5  # It is valid both as a level and as a limit.
-_FEW = 32  # NumPy finds so many statistics about as soon as code that is already compiled.
+_PLACEHOLDER = 0.5  # The argument of an output that was not asked for. It suits every statistic.
+_MAX_IN_NUMPY = 32  # Up to this many statistics, NumPy is about as fast as compiled code.
 _NO_DERIVATIVE = (
     "This statistic has no derivative: its result has lost the model. Call `sj.estimate` with "
     "a JAX model, and `distribution()` on its result, in the one function that is differentiated, "
     "with no `jit` or `vmap` between them. Or use `jax.lax.stop_gradient(result)`."
 )
-_LOST_LEVEL = " Within about 1e-6 of 1, float32 precision blurs a level: set `jax_enable_x64`."
+_FLOAT32_HINT = " Within about 1e-6 of 1, float32 precision blurs a level: set `jax_enable_x64`."
 
 
 class Statistic(eqx.Module, Tabular):
@@ -59,10 +70,11 @@ class Statistic(eqx.Module, Tabular):
     stderr: PyTree[Float[Array, "..."]]
     _bounds: tuple[PyTree[Float[Array, "... confidences"]], ...]
     _argument: dict[str, PyTree] | None = None
-    """The levels or limits at which it was read, in the shape of `value`, by their name."""
+    """The statistic's argument, under the key "level" or "x", in the shape of `value`."""
     _inputs: tuple[str, ...] = eqx.field(static=True, default=())
     """The labels of a last axis, if it runs over the inputs."""
     _source: str = eqx.field(static=True, default="")
+    """A line to print below the numbers, which says where they come from."""
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """Return `(low, high)`. They need not lie evenly about the value.
@@ -71,13 +83,14 @@ class Statistic(eqx.Module, Tabular):
             confidence: The chance that the interval holds the true value.
         """
         check_confidence(confidence)
+        # Interpolate between the stored bounds, linearly in the confidence's normal score.
         scores = ndtri((1 + np.array([confidence, *CONFIDENCES])) / 2)
-        place = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))
+        position = float(np.interp(scores[0], scores[1:], np.arange(len(CONFIDENCES))))
 
         def between(bounds: Float[Array, "... confidences"]) -> Array:
             xp = namespace(bounds)
-            inner, outer = bounds[..., math.floor(place)], bounds[..., math.ceil(place)]
-            return xp.where(xp.isinf(outer), outer, inner + place % 1 * (outer - inner))
+            inner, outer = bounds[..., math.floor(position)], bounds[..., math.ceil(position)]
+            return xp.where(xp.isinf(outer), outer, inner + position % 1 * (outer - inner))
 
         with np.errstate(invalid="ignore"):
             ends = as_jax(jax.tree.map(between, at_hand(self._bounds)))
@@ -150,12 +163,12 @@ class Distribution(eqx.Module):
 
     def _at_level(self, kind: str, level: PyTree[ArrayLike]) -> Statistic:
         for part in jax.tree.leaves(level):
-            if not holds_tracer(part) and not np.all(
-                (np.asarray(part) > 0) & (np.asarray(part) < 1)
-            ):
+            if holds_tracer(part):
+                continue
+            if not np.all((np.asarray(part) > 0) & (np.asarray(part) < 1)):
                 raise ValueError(
                     f"`level` must lie between 0 and 1, not {part}. For the 95th percentile, "
-                    f"pass 0.95.{_LOST_LEVEL * _is_single(part)}"
+                    f"pass 0.95.{_FLOAT32_HINT * _is_float32(part)}"
                 )
         statistic = self._apply(kind, level)
         self._warn_if_beyond(level, statistic)
@@ -164,36 +177,39 @@ class Distribution(eqx.Module):
     def _warn_if_beyond(self, level: PyTree[ArrayLike], statistic: Statistic) -> None:
         errors = jax.tree.leaves(statistic.stderr)
         if is_concrete(errors) and any(np.isinf(each).any() for each in errors):
+            hint = _FLOAT32_HINT * (_is_float32(errors[0]) and _is_near_one(level))
             warnings.warn(
                 "This level lies beyond what the run's samples reach, so its standard error is "
-                "infinite. Raise `budget`, or find a far tail with `sj.probability`."
-                + _LOST_LEVEL
-                * (_is_single(errors[0]) and _is_near_one(level)),
+                "infinite. Raise `budget`, or find a far tail with `sj.probability`." + hint,
                 stacklevel=7,  # Equinox wraps each method.
             )
 
     def _apply(self, kind: str, argument: PyTree[ArrayLike]) -> Statistic:
-        """Each leaf's arguments go on a new first axis, which is padded to the longest."""
+        """Compute a statistic of every output, in the structure of the mean.
+
+        The leaves may have different numbers of arguments. Each leaf's are repeated up to the
+        largest number, so that all fit in one array, and the repeats are cut from the answer.
+        """
         (means, tree), parts = jax.tree.flatten(self._mean), _for_each_output(argument, self._mean)
         xp = jnp if holds_tracer(argument) else np
         parts = [xp.asarray(part, jnp.result_type(float)) for part in parts]
-        spread = [_broadcast(part, mean) for part, mean in zip(parts, means, strict=True)]
-        counts = [part.size // mean.size for part, mean in zip(spread, means, strict=True)]
+        broadcast = [_broadcast(part, mean) for part, mean in zip(parts, means, strict=True)]
+        counts = [part.size // mean.size for part, mean in zip(broadcast, means, strict=True)]
         rows = [
             part.reshape(count, *self._failed.shape, -1)[np.arange(max(counts)) % count]
-            for part, count in zip(spread, counts, strict=True)
+            for part, count in zip(broadcast, counts, strict=True)
         ]
         arguments = xp.concatenate(rows, -1)
         found = self._find(kind, arguments, (means, parts))
 
         def unpadded(field: PyTree, *last_axis: int) -> PyTree:
-            leaves = zip(jax.tree.leaves(field), counts, spread, strict=True)
+            leaves = zip(jax.tree.leaves(field), counts, broadcast, strict=True)
             cut = (a[:count].reshape(to.shape + last_axis) for a, count, to in leaves)
             return jax.tree.unflatten(tree, cut)
 
         bounds = tuple(unpadded(each, len(CONFIDENCES)) for each in found._bounds)
         fields = [unpadded(found.value), unpadded(found.stderr), *bounds]
-        fields = self._layout.in_order(as_jax([*fields, jax.tree.unflatten(tree, spread)]))
+        fields = self._layout.in_order(as_jax([*fields, jax.tree.unflatten(tree, broadcast)]))
         value, stderr, low, high, read_at = (_only_asked(argument, each) for each in fields)
         named = None if kind in ("mean", "std") else {"x" if kind == "cdf" else "level": read_at}
         return Statistic(value, stderr, (low, high), named, (), found._source)
@@ -201,17 +217,23 @@ class Distribution(eqx.Module):
     def _find(
         self, kind: str, arguments: Float[Array, "arguments *runs outputs"], given: PyTree
     ) -> Statistic:
-        """Return it with the arguments on a first axis. A derivative may come from the `given`."""
-        is_traced = self._differentiator.zero_with_derivative is not None
-        if not is_traced and holds_tracer(given):
+        """Compute the statistic, with the arguments on a first axis.
+
+        `given` holds the means and the user's arguments. If they are traced but the result has lost
+        its model, differentiating the statistic raises.
+        """
+        is_differentiable = self._differentiator.zero_with_derivative is not None
+        if not is_differentiable and holds_tracer(given):
             arguments += refuse_derivatives(given, _NO_DERIVATIVE)
         records = self._record
         assert records is not None
-        if arguments.size <= _FEW:
-            records = read_out(records, self._failed)
-        form = kind, self._layout, is_traced, self._has_noise
-        found, anchor = at_hand(_of_runs(*form, records, self._failed, frozen(arguments)))
-        return self._with_derivatives(kind, found, anchor, arguments) if is_traced else found
+        if arguments.size <= _MAX_IN_NUMPY:
+            records = for_numpy(records, self._failed)
+        static = kind, self._layout, is_differentiable, self._has_noise
+        found, anchor = at_hand(_of_runs(*static, records, self._failed, frozen(arguments)))
+        if not is_differentiable:
+            return found
+        return self._with_derivatives(kind, found, anchor, arguments)
 
     def _with_derivatives(
         self,
@@ -220,6 +242,8 @@ class Distribution(eqx.Module):
         anchor: Anchor,
         arguments: Float[Array, "arguments *runs outputs"],
     ) -> Statistic:
+        """Add zeros that carry the statistic's derivative to its value and its bounds."""
+
         def by_run(table: Array) -> Float[Array, "runs arguments outputs"]:
             return table.reshape(len(table), -1, table.shape[-1]).swapaxes(0, 1)
 
@@ -233,19 +257,20 @@ class Distribution(eqx.Module):
 
 
 def _for_each_output(argument: PyTree, means: PyTree) -> list[Any]:
-    """Give each leaf of the `means` its argument. One that a dict leaves out gets a stand-in."""
+    """Give each leaf of the `means` its argument. One that a dict leaves out gets a placeholder."""
     if isinstance(argument, dict):
         if not (isinstance(means, dict) and argument and argument.keys() <= means.keys()):
             known = f"the outputs {[*means]}" if isinstance(means, dict) else "no named outputs"
             raise ValueError(f"The argument names {[*argument]}, but the model has {known}.")
         order = means if isinstance(means, OrderedDict) else sorted(means)
-        by_key = (_for_each_output(argument.get(key, _STAND_IN), means[key]) for key in order)
+        by_key = (_for_each_output(argument.get(key, _PLACEHOLDER), means[key]) for key in order)
         return [leaf for part in by_key for leaf in part]
     (leaves, tree), (parts, own_tree) = map(jax.tree.flatten, (means, argument))
     return parts if len({tree, own_tree}) == 1 else [argument] * len(leaves)
 
 
 def _only_asked(argument: PyTree, field: PyTree) -> PyTree:
+    """Drop the outputs that a dict `argument` leaves out."""
     if not isinstance(argument, dict):
         return field
     return type(field)(
@@ -253,7 +278,7 @@ def _only_asked(argument: PyTree, field: PyTree) -> PyTree:
     )
 
 
-def _is_single(value: Any) -> bool:
+def _is_float32(value: Any) -> bool:
     return getattr(value, "dtype", None) == np.float32
 
 
@@ -283,6 +308,7 @@ def _of_runs(
     failed: Bool[Array, "*runs"],
     arguments: Float[Array, "arguments *runs outputs"],
 ) -> tuple[Statistic, Anchor | None]:
+    """Compute the statistic for every run, and restore the structure of the outputs."""
     of_run = functools.partial(_of_run, kind, layout, with_anchor, has_noise)
     xp = namespace(arguments)
     by_run = xp.moveaxis(arguments, 0, -1)
@@ -306,42 +332,46 @@ def _of_run(
     failed: Bool[Array, ""],
     arguments: Float[Array, "outputs arguments"],
 ) -> tuple[Bounded, Anchor | None]:
+    """Compute the statistic for every output and argument of one run. A failed run gives NaN."""
     sample, control = require_values(layout, record.whole_sample()), record.surrogate()
     xp = namespace(sample.values, arguments)
 
-    def of_output(strands: Strands, output: tuple[Array, ...]) -> tuple[Bounded, Anchor | None]:
-        values, twins, is_controlled, probes, unit, arguments = output
-        if kind == "lower tail":  # It is the upper tail of the negative.
-            values, twins, probes, unit = -values, -twins, -probes, -unit
+    def of_output(design: SampleDesign, output: tuple[Array, ...]) -> tuple[Bounded, Anchor | None]:
+        values, fitted, is_controlled, probes, unit, arguments = output
+        if kind == "lower tail":  # The lower tail of f is the upper tail of -f.
+            values, fitted, probes, unit = -values, -fitted, -probes, -unit
             arguments = 1 - arguments
-        ordered, scale = Ordered.of(Weighted(values, twins, is_controlled, probes, strands)), unit
+        ecdf = EmpiricalCdf.of(WeightedSample(values, fitted, is_controlled, probes, design))
+        scale = unit
         if kind == "cdf":
             arguments, scale = arguments / unit, xp.ones(())
-        elif kind != "std":  # A traced level could not be checked.
+        elif kind != "std":  # `_at_level` cannot check a traced level, so a bad one gives NaN.
             inside = strictly_inside(arguments)
             # Float32 rounds a valid level to 0 or 1, which is then merely out of reach.
             is_valid = (
-                (arguments >= 0) & (arguments <= 1) if _is_single(unit) else arguments == inside
+                (arguments >= 0) & (arguments <= 1) if _is_float32(unit) else arguments == inside
             )
             arguments, scale = inside, xp.where(is_valid.all(), unit, np.nan)
-        found = mapped(functools.partial(_FORMULAS[kind], ordered), arguments)
+        found = mapped(functools.partial(_FORMULAS[kind], ecdf), arguments)
         anchor = None
         if with_anchor:
-            place = functools.partial(sample_statistics.locate, kind, has_noise, ordered)
-            edge, width = mapped(lambda each: place(*each), (arguments, found.value))
+            locate = functools.partial(sample_statistics.locate, kind, has_noise, ecdf)
+            edge, width = mapped(lambda each: locate(*each), (arguments, found.value))
             anchor = scale * found.value, unit * edge, abs(unit) * width
         found = jax.tree.map(lambda field: xp.where(failed, np.nan, scale * field), found)
         if kind == "lower tail":
             found = Bounded(found.value, -found.stderr, found.high, found.low)
         return found, anchor
 
-    def with_(control: Control | None) -> tuple[Bounded, Anchor | None]:
+    def of_outputs(control: Control | None) -> tuple[Bounded, Anchor | None]:
         weighted, units = weigh(sample, control)
         outputs = (*weighted[:4], units, arguments)
-        return mapped(functools.partial(of_output, weighted.strands), outputs)
+        return mapped(functools.partial(of_output, weighted.design), outputs)
 
     if control is None:
-        return with_(None)
+        return of_outputs(None)
     if xp is np:
-        return with_(control if control.applies.any() else None)
-    return jax.lax.cond(control.applies.any(), lambda: with_(control), lambda: with_(None))
+        return of_outputs(control if control.applies.any() else None)
+    return jax.lax.cond(
+        control.applies.any(), lambda: of_outputs(control), lambda: of_outputs(None)
+    )

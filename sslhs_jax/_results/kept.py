@@ -1,4 +1,4 @@
-"""Reading the values that runs kept."""
+"""Applying a function to the records of many runs: in NumPy where possible, and else compiled."""
 
 import functools
 import math
@@ -20,8 +20,9 @@ from .._workarounds.meshes import with_plain_types
 from .._workarounds.platforms import in_batches
 from .._workarounds.staging import as_jax, at_hand, holds_tracer
 
-# Reading a record fits and samples a surrogate, which holds far more numbers than the record does.
-_WORK_A_NUMBER, _LEAST_WORK = 16, 2**20
+# Reading a record may fit and sample a surrogate, which takes far more memory than the record.
+# Batches are sized for this many numbers per number in a record, and at least this many per run.
+_MEMORY_FACTOR, _MIN_MEMORY = 16, 2**20
 
 
 def require_values(layout: Layout, sample: StratifiedSample) -> StratifiedSample:
@@ -34,9 +35,9 @@ def require_values(layout: Layout, sample: StratifiedSample) -> StratifiedSample
 
 
 def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose argument after the `static` ones holds records.
+    """Decorate a function whose first `static` arguments are static, and whose next holds records.
 
-    Those of the methods that learn are read in NumPy instead, unless they are traced.
+    It runs in NumPy if the records allow that and nothing is traced, and otherwise under `jit`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,7 +56,7 @@ def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any
     return decorate
 
 
-class _ReadOut(eqx.Module):
+class _ArrayRecord(eqx.Module):
     """All that a statistic needs of a record, as plain arrays."""
 
     sample: StratifiedSample
@@ -70,18 +71,18 @@ class _ReadOut(eqx.Module):
         return control and Control(lambda: control[0], control[1])
 
 
-def read_out(records: Record, failed: Bool[Array, "*runs"]) -> Any:
-    """Let NumPy take a compiled method's records, unless they are traced."""
+def for_numpy(records: Record, failed: Bool[Array, "*runs"]) -> Any:
+    """Convert a compiled method's records to plain arrays that NumPy can read, unless traced."""
     is_as_is = records.reads_in_numpy or holds_tracer(records)
-    return records if is_as_is else _read_out(records, failed)
+    return records if is_as_is else _as_arrays(records, failed)
 
 
 @with_plain_types
 @jax.jit
-def _read_out(records: Record, failed: Bool[Array, "*runs"]) -> _ReadOut:
-    def of_run(record: Record) -> _ReadOut:
+def _as_arrays(records: Record, failed: Bool[Array, "*runs"]) -> _ArrayRecord:
+    def of_run(record: Record) -> _ArrayRecord:
         control = record.surrogate()
-        return _ReadOut(record.whole_sample(), control and (control.values(), control.applies))
+        return _ArrayRecord(record.whole_sample(), control and (control.values(), control.applies))
 
     return over_records(of_run, failed.shape, records)
 
@@ -89,12 +90,14 @@ def _read_out(records: Record, failed: Bool[Array, "*runs"]) -> _ReadOut:
 def over_records(
     function: Callable[..., PyTree], runs: tuple[int, ...], *stacked: PyTree
 ) -> PyTree:
-    """Map over leading axes of the shape `runs`, in batches for which the device has room."""
+    """Map over leading axes of the shape `runs`, in batches that fit in the device's memory."""
     flat = jax.tree.map(lambda a: a.reshape(math.prod(runs), *a.shape[len(runs) :]), stacked)
     if namespace(*jax.tree.leaves(flat)) is np:
         answers = mapped(lambda run: function(*run), flat)
         return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
-    kept = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
-    most = within_transformation().runs_at_once(max(_LEAST_WORK, _WORK_A_NUMBER * kept))
-    answers = in_batches(lambda run: function(*run), flat, most)
+    record_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
+    batch_size = within_transformation().runs_at_once(
+        max(_MIN_MEMORY, _MEMORY_FACTOR * record_size)
+    )
+    answers = in_batches(lambda run: function(*run), flat, batch_size)
     return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)

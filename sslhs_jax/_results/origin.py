@@ -1,4 +1,4 @@
-"""What JAX does not see of a result, and which of its parts have no derivatives."""
+"""A result's attachments, which JAX does not see, and guards on its parts without derivatives."""
 
 import warnings
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from .._workarounds.derivative_checks import GradientWarning, without_derivative
 
 
 class _Attachment:
-    """No part of a result's data, so it is lost wherever JAX or `pickle` takes the result apart."""
+    """A pytree with no leaves. It comes back empty if JAX or `pickle` rebuilds the result."""
 
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None
@@ -28,7 +28,7 @@ class _Attachment:
 
 @jax.tree_util.register_pytree_node_class
 class Differentiator(_Attachment):
-    """Gives a statistic its derivative, for which it must run the model."""
+    """Holds the function that gives a statistic its derivative, by running the model."""
 
     def __init__(self, zero_with_derivative: Callable[..., Array] | None = None) -> None:
         self.zero_with_derivative = zero_with_derivative
@@ -36,19 +36,24 @@ class Differentiator(_Attachment):
 
 @jax.tree_util.register_pytree_node_class
 class Origin(_Attachment):
-    """The inputs of a run. As data they would keep results from sharing a loop or a stack."""
+    """The inputs of a run, for `result.surrogate()` and `result.sensitivity()`.
+
+    As pytree data, they would keep results with different inputs from sharing a loop or a stack.
+    """
 
     def __init__(self, inputs: Inputs | None = None, true_runs: Sample | None = None) -> None:
         self.inputs = inputs
         self.true_runs = true_runs
-        """If a study has substitutes: its other runs, in the inputs' own units."""
+        """If a study substituted some values: the runs with true values, in the inputs' units."""
 
 
 def as_constants(fields: PyTree, mean: PyTree) -> PyTree:
+    """Return the `fields`, such that differentiating them warns and gives 0."""
     return without_derivatives(fields, mean, _warn_of_a_constant)
 
 
 def refusing_derivatives(indices: PyTree, mean: PyTree) -> PyTree:
+    """Return the `indices`, such that differentiating them raises."""
     return without_derivatives(indices, mean, _refuse_an_index)
 
 

@@ -1,4 +1,4 @@
-"""Results for people to read: as text, as tables, and as the output that a plot draws."""
+"""Presenting results: as text, as tables, and by picking the one output that a plot draws."""
 
 import functools
 import importlib
@@ -19,7 +19,7 @@ from .._numerics.error_bars import format_estimate
 from .._workarounds.staging import checked_indices
 from .status import Status
 
-# Results in words.
+# Results as text.
 
 _MAX_COMPONENTS = 12
 _NOTES = {
@@ -57,7 +57,7 @@ def format_result(
     stderr: PyTree[Array],
     evaluations: Int[Array, "*runs"],
     status: Int[Array, "*runs"],
-    doubt: Int[Array, "*runs"],
+    diagnostic: Int[Array, "*runs"],
     substitutions: Int[Array, "*runs"],
     describe_method: Callable[[int], str],
     learned: str,
@@ -80,10 +80,9 @@ def format_result(
     if learned and np.any(codes != Status.IN_PROGRESS):  # Until the end, a study may learn more.
         lines.append(learned)
     for code, note in _NOTES.items():
-        if count := np.count_nonzero((codes == code) | (np.asarray(doubt) == code)):
-            lines.append(
-                f"Note: {f'in {count:,} of {codes.size:,} runs ' * bool(codes.ndim)}{note}."
-            )
+        if count := np.count_nonzero((codes == code) | (np.asarray(diagnostic) == code)):
+            in_runs = f"in {count:,} of {codes.size:,} runs " if codes.ndim else ""
+            lines.append(f"Note: {in_runs}{note}.")
     if count := np.sum(substitutions):
         lines.append(f"Note: {count:,} failed evaluations were given a substitute value.")
     normal = not np.isin(codes, [Status.ALL_EQUAL, Status.ZERO_VARIANCE_LEVEL]).any()
@@ -93,10 +92,11 @@ def format_result(
 
 
 def format_statistic(value: PyTree[Array], stderr: PyTree[Array], inputs: Sequence[str]) -> str:
-    """Any `inputs` label a last axis."""
+    """Give a line to each number. If there are `inputs`, they label the last axis."""
     parts = [*itertools.islice(components((value, stderr), 0), _MAX_COMPONENTS + 1)]
     names = [name for name, _ in parts]
     if inputs:
+        # Replace the last index of each name with the input's label.
         outputs = (re.sub(r"\[\d+\]$|, \d+(?=\]$)", "", name) for name in names)
         names = [f"{a} {b}".lstrip() for a, b in zip(outputs, itertools.cycle(inputs))]
     pairs = zip(names, parts, strict=True)
@@ -107,7 +107,7 @@ def format_statistic(value: PyTree[Array], stderr: PyTree[Array], inputs: Sequen
 def format_sensitivity(
     first_order: PyTree, total: PyTree, unexplained: PyTree, names: Sequence[str] | None
 ) -> str:
-    """Give the indices of each output of each run, as far as there is room."""
+    """Give the indices of each output of each run, up to `_MAX_COMPONENTS` of them."""
     blocks = (
         _prefix(name) + _format_indices(first, all_, float(left), names)
         for name, (left, first, all_) in components((unexplained, first_order, total), 0)
@@ -136,7 +136,11 @@ def _format_indices(
 
 
 def components(fields: Sequence[PyTree], run_axes: int) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """Name each scalar output of the first field, in its order, and give its part of each field."""
+    """Yield the name of each scalar output, with its slice of each field.
+
+    The first field gives the outputs and their order. A slice keeps the leading `run_axes`, and any
+    further last axes of its field.
+    """
     fields = reordered(list(fields), output_orders(fields[0]), OrderedDict)
     leaves = zip(*map(jax.tree.leaves, fields), strict=True)
     for (path, first), arrays in zip(jax.tree.leaves_with_path(fields[0]), leaves, strict=True):
@@ -151,6 +155,7 @@ def _prefix(name: str) -> str:
 
 
 def _format_component(means: np.ndarray, errors: np.ndarray) -> str:
+    """Format one output: its estimate, or with several runs their average and typical error."""
     if means.ndim == 0:
         return format_estimate(means.flat[0], float(errors))
     typical = math.hypot(*errors.ravel().tolist()) / math.sqrt(errors.size)
@@ -195,9 +200,9 @@ def label_of(output: str) -> str:
 def long_form(
     fields: dict[str, PyTree], runs: tuple[int, ...], inputs: Sequence[str] = ()
 ) -> Columns:
-    """Give a row to each output and run, and to each of any `inputs`, which are a last axis.
+    """Return table columns with a row for each output, run and (if given) input.
 
-    The first field has no such axis.
+    The `inputs` label a last axis of the fields. The first field must not have that axis.
     """
     named = list(components(list(fields.values()), len(runs)))
     count, repeats = int(np.prod(runs)), max(len(inputs), 1)
@@ -207,8 +212,8 @@ def long_form(
     columns["output"] = [label_of(name) for name, _ in named for _ in range(count * repeats)]
     if inputs:
         columns["input"] = list(inputs) * (count * len(named))
-    for place, field in enumerate(fields):
-        parts = (arrays[place].reshape(count, -1) for _, arrays in named)
+    for index, field in enumerate(fields):
+        parts = (arrays[index].reshape(count, -1) for _, arrays in named)
         columns[field] = np.ravel([np.broadcast_to(part, (count, repeats)) for part in parts])
     return columns
 
@@ -222,10 +227,12 @@ _SHOWN_NAMES = 6
 
 
 def picker(output: Output, outputs: PyTree[Array], axes: int = 0) -> Pick:
-    """Return what takes a part of the `outputs` from a field of their form, with any further axes.
+    """Return a function that takes the chosen `output` from any field shaped like `outputs`.
 
-    The part has so many `axes`: it is one number, or a series.
+    The choice must have `axes` axes: 0 for one number, or 1 for a series. A field may have further
+    last axes, which are kept.
     """
+    # Number the scalar outputs, so that a name or a path gives positions in the flattened leaves.
     leaves, tree = jax.tree.flatten(outputs)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
     numbers = np.split(np.arange(starts[-1]), starts[1:-1])
@@ -250,11 +257,11 @@ def picker(output: Output, outputs: PyTree[Array], axes: int = 0) -> Pick:
     if getattr(chosen, "ndim", None) != axes:
         cause = "That is no single series" if axes else "There are several outputs or replications"
         raise ValueError(f"{cause}. {remedy}")
-    if callable(output):  # It sees dicts in the user's order, which `jit` and `vmap` lose.
+    if callable(output):  # Restore the user's order of dict keys, which `jit` and `vmap` lose.
         return lambda field: output(reordered(field, key_orders(outputs)))
-    place = int(np.searchsorted(starts, np.min(chosen), side="right")) - 1
-    index = np.unravel_index(chosen - starts[place], leaves[place].shape)
-    return lambda field: jax.tree.leaves(field)[place][index]
+    which = int(np.searchsorted(starts, np.min(chosen), side="right")) - 1
+    index = np.unravel_index(chosen - starts[which], leaves[which].shape)
+    return lambda field: jax.tree.leaves(field)[which][index]
 
 
 def _part_of(outputs: PyTree, step: int | str) -> PyTree:

@@ -29,7 +29,14 @@ from .distribution import Distribution, Statistic
 from .origin import Differentiator, Origin, as_constants, refusing_derivatives
 from .printing import Columns, Tabular, format_result, is_concrete, long_form
 from .sample_statistics import CONFIDENCES
-from .sensitivity import OfRuns, Reader, Sensitivity, ask_for, indices_of_runs, summary_of_the_cube
+from .sensitivity import (
+    IndexReader,
+    RunData,
+    Sensitivity,
+    index_spec_for,
+    indices_of_runs,
+    summary_of_the_cube,
+)
 from .status import Diagnosis, Status
 from .surrogate.value import Surrogate, surrogate_of_runs
 
@@ -41,10 +48,10 @@ class Setting:
     dim: int
     is_probability: bool
     checkpoints: tuple[int, ...]
-    """The evaluations after each round that brings an estimate."""
+    """The number of evaluations so far, after each round that gives an estimate."""
     layout: Layout
     blocks: tuple[int, ...]
-    """Those of `Inputs.blocks`."""
+    """For each input, the first input of its correlated block, as in `Inputs.blocks`."""
     on_unit_cube: bool
     names: Names | None = None
 
@@ -55,7 +62,7 @@ class Setting:
 
 
 class History(NamedTuple):
-    """What only a study knows of its runs."""
+    """How many values of each run are substitutes, and whether its study is still going on."""
 
     substitutions: Int[ArrayLike, "*replications"]
     in_progress: Bool[ArrayLike, "*replications"]
@@ -98,11 +105,11 @@ class Result(eqx.Module, Tabular):
     substitutions: Int[Array, "*replications"]
     levels: Levels
     strata: Strata
-    _doubt: Int[Array, "*replications"]
-    """A status that doubts the error bar. It is printed even where another comes first."""
+    _diagnostic: Int[Array, "*replications"]
+    """A `Status` that questions the error bar. It is printed even if `status` holds another."""
     _inverse_dof: PyTree[Float[Array, "..."]]
     _record: Record
-    """Without its strata, which would take their memory twice."""
+    """The record without its strata, which `strata` holds. `_full_record` joins the two."""
     _setting: Setting = eqx.field(static=True)
     _design_point: Float[Array, "*replications dim"] | None = None
     _differentiator: Differentiator = eqx.field(default_factory=Differentiator)
@@ -157,11 +164,11 @@ class Result(eqx.Module, Tabular):
         """
 
         def half_width(mean: Array, stderr: Array, inverse_dof: Array) -> Array:
-            reach = interval_factor(confidence, inverse_dof) * stderr
-            return jax.lax.complex(reach, reach) if jnp.iscomplexobj(mean) else reach
+            margin = interval_factor(confidence, inverse_dof) * stderr
+            return jax.lax.complex(margin, margin) if jnp.iscomplexobj(mean) else margin
 
-        reach = jax.tree.map(half_width, self.mean, frozen(self.stderr), self._inverse_dof)
-        low, high = (jax.tree.map(move, self.mean, reach) for move in (jnp.subtract, jnp.add))
+        margin = jax.tree.map(half_width, self.mean, frozen(self.stderr), self._inverse_dof)
+        low, high = (jax.tree.map(move, self.mean, margin) for move in (jnp.subtract, jnp.add))
         if self._setting.is_probability:
             return jnp.maximum(low, 0), jnp.minimum(high, 1)
         return self._setting.layout.in_order((low, high))
@@ -202,10 +209,10 @@ class Result(eqx.Module, Tabular):
         """
         setting = self._setting
         self._refuse_a_probability("sensitivity")
-        question, labels = ask_for(groups, setting.names, setting.blocks)
+        spec, labels = index_spec_for(groups, setting.names, setting.blocks)
         failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
-        runs = OfRuns(self._full_record, failed, self._inputs_summary(), setting.blocks)
-        reader = Reader(setting.layout, question, indices_of_runs, (runs,))
+        runs = RunData(self._full_record, failed, self._inputs_summary(), setting.blocks)
+        reader = IndexReader(setting.layout, spec, indices_of_runs, (runs,))
         indices = Sensitivity._of(reader, labels, failed.ndim)
         return setting.layout.in_order(refusing_derivatives(indices, self.mean))
 
@@ -251,6 +258,7 @@ class Result(eqx.Module, Tabular):
         return surrogate_of_runs(checked, setting.layout, self._full_record, origin.true_runs)
 
     def _inputs_summary(self) -> Float[Array, "*runs rows dim"]:
+        """Return the inputs' quantiles for a basis. Lost inputs are taken as uniform."""
         if (summary := self._record.inputs_summary()) is not None:
             return summary
         inputs, summary = self._origin.inputs, summary_of_the_cube(self._setting.dim)
@@ -303,7 +311,7 @@ class Result(eqx.Module, Tabular):
             self.stderr,
             self.evaluations,
             self.status,
-            self._doubt,
+            self._diagnostic,
             self.substitutions,
             self._record.describe,
             self._record.describe_learning(),
@@ -336,9 +344,8 @@ def assemble(
     if isinstance(record, FailureRecord):
         distance, scores = at_hand(record.design_point)
         point = in_units(view, scores)
-        fields["_design_point"] = namespace(point).where(
-            distance[..., None] < np.inf, point, np.nan
-        )
+        is_found = distance[..., None] < np.inf
+        fields["_design_point"] = namespace(point).where(is_found, point, np.nan)
     fields, record = as_jax((fields, record))
     parts = {"strata": record.strata, "_record": record.with_strata(None), "_setting": setting}
     return Result(**setting.layout.in_order(fields), **parts), diagnosis
@@ -347,6 +354,7 @@ def assemble(
 def _read_outcomes(
     layout: Layout, has_tolerance: bool, outcome: Outcome, history: History | None
 ) -> tuple[dict[str, Any], Diagnosis]:
+    """Return the result's fields. Where several statuses apply, the first one listed wins."""
     conclusion, counters = outcome.conclusion, outcome.counters
     xp = namespace(counters.failures)
     substitutions, in_progress = history or History(0 * counters.failures, False)
@@ -371,9 +379,8 @@ def _read_outcomes(
     }
 
     def unless_failed(field: Array) -> Array:
-        return xp.where(
-            failed.reshape(failed.shape + (1,) * (field.ndim - failed.ndim)), np.nan, field
-        )
+        is_failed = failed.reshape(failed.shape + (1,) * (field.ndim - failed.ndim))
+        return xp.where(is_failed, np.nan, field)
 
     def as_complex(real: Array, imaginary: Array) -> Array:
         return real + 1j * imaginary
@@ -393,7 +400,7 @@ def _read_outcomes(
         "status": first_that_applies(endings | diagnostics),
         "substitutions": xp.asarray(substitutions, np.int32),
         "levels": Levels(*by_level, conclusion.weights),
-        "_doubt": first_that_applies({Status.NON_FINITE: failed} | diagnostics),
+        "_diagnostic": first_that_applies({Status.NON_FINITE: failed} | diagnostics),
         "_inverse_dof": layout.unflatten(estimate.inverse_dof, xp.maximum),
     }
     collapsed = conclusion.zero_variance_level & ~counters.failed

@@ -25,73 +25,75 @@ from .._workarounds.staging import at_hand
 from .result import Result
 from .status import Rounding, Status
 
-_PROBES = 16
-"""Enough for a spread to within a third, which is all that a warning needs."""
-_NEAR = 0.25
-"""The deviation of a probability's probes from its design point, in normal scores."""
-_ORDINARY = 1e-5
-"""A relative error below this, about 100 steps of float32, is what its users expect."""
+_TEST_POINTS = 16
+"""This many points give a spread to within a third, which is all that a warning needs."""
+_TEST_SPREAD = 0.25
+"""For a probability, the test points' deviation from the design point, in normal scores."""
+_NEGLIGIBLE = 1e-5
+"""Relative errors below this, about 100 steps of float32, are expected and are ignored."""
 _HARMLESS = 0.5
-"""With a bias of so many standard errors, a 95% interval still holds 92% of the time."""
+"""With a bias of this many standard errors, a 95% interval still holds 92% of the time."""
 _CROSSED = 5
-"""A margin whose median lies more standard deviations than this from 0 keeps its sign."""
+"""A margin whose median is over this many standard deviations from 0 is taken not to cross 0."""
 _COARSEST_GRID = 2.0**-7
 """Values on a coarser grid are more likely counts, halves or quarters than rounded."""
 _MOST_VALUES = 2**16
-"""Of a study, only the latest are read. More would cost time and show nothing new."""
+"""Only this many of a study's latest values are read. More would cost time and show nothing new."""
 
 
 @np.errstate(all="ignore")
-def rounding_in_model(result: Result, view: Inputs, model: Program) -> Rounding | None:
-    """Probe a JAX model at a few points, in float32 and in float64."""
+def rounding_in_model(result: Result, inputs: Inputs, model: Program) -> Rounding | None:
+    """Compare a JAX model in float32 and in float64, at a few test points."""
     if jnp.result_type(float) == np.float64:
         return None
-    points = _probes(result, view)
+    points = _test_points(result, inputs)
     found = at_hand(values_and_errors(model, points))
     xp, outputs = namespace(found), result._setting.layout.size
     values, errors, flips = found[..., :outputs].swapaxes(0, 1)
-    # A boundary is where a comparison's margin, or a limit state, is 0.
+    # The model has a boundary where a limit state is 0, or the two sides of a comparison are equal.
+    # Rounding shifts that boundary by the margin's error, here in units of the margin's spread.
     is_probability = result._setting.is_probability
-    margins, blurs, _ = found[..., 0 if is_probability else outputs :].swapaxes(0, 1)
+    margins, margin_errors, _ = found[..., 0 if is_probability else outputs :].swapaxes(0, 1)
     spreads = _quartile_spread(margins)
-    is_crossed = abs(_middle(margins)) < _CROSSED * spreads
-    shifts = xp.where(is_crossed, _ratio(_middle(abs(blurs)), spreads), 0)
+    is_crossed = abs(_median(margins)) < _CROSSED * spreads
+    shifts = xp.where(is_crossed, _ratio(_median(abs(margin_errors)), spreads), 0)
     if is_probability:
         bias = flips.mean(0) * _probability(result)
     else:
         bias, size = _root_mean_square(errors), _root_mean_square(values)
         # An output that is 0 but for rounding, as at a field's fixed edge, has no digits to lose.
-        bias = xp.where((size < 10 * bias) & (size + bias < _ORDINARY * size.max()), 0, bias)
-    return _judge(result, view, points, values, bias, shifts.max(initial=0))
+        bias = xp.where((size < 10 * bias) & (size + bias < _NEGLIGIBLE * size.max()), 0, bias)
+    return _judge(result, inputs, points, values, bias, shifts.max(initial=0))
 
 
 @np.errstate(all="ignore")
 def rounding_in_values(
-    result: Result, view: Inputs, values: Float[np.ndarray, "count outputs"]
+    result: Result, inputs: Inputs, values: Float[np.ndarray, "count outputs"]
 ) -> Rounding:
-    """Read a black box's values. Cancellation inside it leaves them on a coarse binary grid."""
-    values = values[-max(_MOST_VALUES // values.shape[1], _PROBES) :]
+    """Look for cancellation in a black box, which leaves its values on a coarse binary grid."""
+    values = values[-max(_MOST_VALUES // values.shape[1], _TEST_POINTS) :]
     bias = _grid(values) / 2
     if result._setting.is_probability:
         tiny = np.finfo(np.float32).tiny  # XLA takes a smaller margin for 0.
         flipped = ((values > 0) & (values < tiny)).sum(0)
-        # The count takes the eight steps beside 0, since a clipped margin piles up at 0 itself.
+        # Estimate how many values lie in half a grid step at 0, from the four steps on each side.
+        # Exact zeros are left out, since a clipped margin piles up there.
         half_a_step = ((abs(values) < 9 * bias[None]) & (values != 0)).sum(0) / 16
         bias = _probability(result) * _ratio(flipped + half_a_step, (values < tiny).sum(0))
-    rounding = _judge(result, view, _probes(result, view), values, bias)
+    rounding = _judge(result, inputs, _test_points(result, inputs), values, bias)
     has_ended = np.asarray(result.status) != Status.IN_PROGRESS
     return rounding._replace(is_harmful=rounding.is_harmful & has_ended)
 
 
 def _judge(
     result: Result,
-    view: Inputs,
+    inputs: Inputs,
     points: Any,
     values: Any,
     by_model: Float[Array | np.ndarray, " outputs"],
     boundary_shift: Any = 0.0,
 ) -> Rounding:
-    """Find the bias that the inputs may have, and compare it and the model's with each run's error.
+    """Compare each run's error with the bias from rounding, in the inputs and `by_model`.
 
     A shift of the inputs by d of their standard deviations moves a mean by at most |d| of the
     output's (Cramér and Rao), and a probability Φ(-β) by about |d| φ(β). So does a shift of a
@@ -101,28 +103,32 @@ def _judge(
     fields = (jax.tree.leaves(result.stderr), result.evaluations, result.status)
     (stderrs, evaluations, status), points, by_model = at_hand((fields, points, by_model))
     xp, parts = namespace(status), zip(stderrs, layout.is_complex, strict=True)
-    stderr = xp.hstack([xp.tile(a.reshape(status.size, -1), 1 + twice) for a, twice in parts])
-    shifts = xp.append(_half_steps(points), boundary_shift) * (_NEAR if is_probability else 1)
-    shifts = xp.where(shifts > _ORDINARY, shifts, 0)
+    columns = [xp.tile(a.reshape(status.size, -1), 1 + is_complex) for a, is_complex in parts]
+    stderr = xp.hstack(columns)
+    # There is one shift for each input, and a last one for the boundary.
+    shifts = xp.append(_input_shifts(points), boundary_shift) * (
+        _TEST_SPREAD if is_probability else 1
+    )
+    shifts = xp.where(shifts > _NEGLIGIBLE, shifts, 0)
     if is_probability:
         p = _probability(result)
-        slope, size = _density(p), xp.minimum(p, 1 - p)
+        bias_per_shift, size = _density(p), xp.minimum(p, 1 - p)
     else:
         spread, size = _root_mean_square(values - values.mean(0)[None]), _root_mean_square(values)
-        # The probes may all miss a rare event that the run has seen.
-        slope = xp.maximum(spread[None], stderr * evaluations.reshape(-1, 1) ** 0.5)
-    by_inputs = (shifts[:-1] ** 2).sum() ** 0.5 * slope
-    by_model = xp.where(by_model > _ORDINARY * size, by_model, 0)[None]
+        # The test points may all miss a rare event that the run has seen.
+        bias_per_shift = xp.maximum(spread[None], stderr * evaluations.reshape(-1, 1) ** 0.5)
+    by_inputs = (shifts[:-1] ** 2).sum() ** 0.5 * bias_per_shift
+    by_model = xp.where(by_model > _NEGLIGIBLE * size, by_model, 0)[None]
     # The model's bias includes that of its inputs.
-    bias = xp.maximum(by_inputs, xp.maximum(by_model, shifts[-1] * slope))
+    bias = xp.maximum(by_inputs, xp.maximum(by_model, shifts[-1] * bias_per_shift))
     is_harmful = bias > _HARMLESS * stderr
     if is_probability:
-        # Its error already holds the mass that rounding piles up at a bound.
-        piles = rounded_tails(tabulate(view, STALL_SCORES)).reshape(1, -1)
-        is_harmful &= (
-            bias - xp.where(piles <= stderr, piles, 0).max(1)[:, None] > _HARMLESS * stderr
-        )
-        is_harmful |= ends_with_the_ranks(view) & (status.reshape(-1, 1) == Status.NO_FAILURE)
+        # A probability's error already includes the mass that rounding piles up at an input's end.
+        piles = rounded_tails(tabulate(inputs, STALL_SCORES)).reshape(1, -1)
+        included = xp.where(piles <= stderr, piles, 0).max(1)[:, None]
+        is_harmful &= bias - included > _HARMLESS * stderr
+        # If no point failed, the failures may lie in a tail that float32 ranks cannot reach.
+        is_harmful |= ends_with_the_ranks(inputs) & (status.reshape(-1, 1) == Status.NO_FAILURE)
     blames_input = (is_harmful & (by_inputs > _HARMLESS * stderr)).any()
     return Rounding(
         is_harmful.any(1).reshape(status.shape),
@@ -131,37 +137,40 @@ def _judge(
     )
 
 
-def _probes(result: Result, view: Inputs) -> Float[Array, "probes dim"]:
-    """Return a fixed Latin hypercube of inputs. A probability's lies about its design point."""
+def _test_points(result: Result, inputs: Inputs) -> Float[Array, "points dim"]:
+    """Return a fixed Latin hypercube of inputs, about the design point for a probability."""
     generator = np.random.default_rng(0)
-    cells = generator.random((_PROBES, view.dim)).argsort(0)
-    ranks = (cells + generator.uniform(0.25, 0.75, cells.shape)) / _PROBES
+    bins = generator.random((_TEST_POINTS, inputs.dim)).argsort(0)
+    ranks = (bins + generator.uniform(0.25, 0.75, bins.shape)) / _TEST_POINTS
     if not result._setting.is_probability:
-        return in_units(view, ranks.astype(np.float32))
+        return in_units(inputs, ranks.astype(np.float32))
     _, scores = at_hand(result._need_a_probability("design_point").design_point)
-    near = scores.reshape(-1, view.dim)[:1] + _NEAR * scipy.special.ndtri(ranks)
-    return in_units(view, near.astype(np.float32))
+    near = scores.reshape(-1, inputs.dim)[:1] + _TEST_SPREAD * scipy.special.ndtri(ranks)
+    return in_units(inputs, near.astype(np.float32))
 
 
-def _half_steps(points: Float[Array, "probes dim"]) -> Float[Array, " dim"]:
-    """Return half the gap between floats, over each input's spread. Counts are exact."""
+def _input_shifts(points: Float[Array, "points dim"]) -> Float[Array, " dim"]:
+    """Return each input's rounding error (half a float32 step) over its spread, or 0 for counts."""
     xp = namespace(points)
-    gaps = xp.spacing(_middle(abs(points)).astype(np.float32))
+    gaps = xp.spacing(_median(abs(points)).astype(np.float32))
     is_count = (points == xp.round(points)).all(0) & (gaps < 1)
     return xp.where(is_count, 0, _ratio(gaps / 2, _quartile_spread(points)))
 
 
 def _grid(values: Float[np.ndarray, "count outputs"]) -> Float[np.ndarray, " outputs"]:
-    """Return the greatest power of 2 that divides all of an output's values, if it is rounding."""
+    """Return the greatest power of 2 that divides all of an output's values.
+
+    Return 0 if the grid is too coarse, or the distinct values too few, to be due to rounding.
+    """
     fractions, exponents = np.frexp(values)
     digits = np.ldexp(fractions, 53).astype(np.int64)
     grid = np.where(values == 0, np.inf, np.ldexp(digits & -digits, exponents - 53)).min(0)
     levels = (np.diff(np.sort(values, 0), axis=0) > 0).sum(0)
-    return np.where((grid <= _COARSEST_GRID) & (levels >= _PROBES / 2), grid, 0)
+    return np.where((grid <= _COARSEST_GRID) & (levels >= _TEST_POINTS / 2), grid, 0)
 
 
 def _probability(result: Result) -> Float[Array, ""]:
-    """That of the first run, about whose design point the probes lie."""
+    """Return the first run's probability. The test points lie about that run's design point."""
     mean = at_hand(result.mean)
     return namespace(mean).nan_to_num(mean.ravel()[0]).clip(0, 1)
 
@@ -172,7 +181,7 @@ def _density(p: Float[Array, ""]) -> Float[Array, ""]:
     return xp.exp(-(special(p).ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
-def _middle(rows: Float[Array, "count columns"]) -> Float[Array, " columns"]:
+def _median(rows: Float[Array, "count columns"]) -> Float[Array, " columns"]:
     return namespace(rows).sort(rows, 0)[len(rows) // 2]
 
 

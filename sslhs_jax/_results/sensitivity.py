@@ -1,4 +1,9 @@
-"""Sobol indices of the whole model, from a surrogate of values that a run already has."""
+"""Sobol indices of the whole model, from a surrogate of values that a run already has.
+
+`index_spec_for` reads the user's groups, `indices_of_runs` fits a surrogate to each run, and
+`sobol_indices` expands it in orthonormal polynomials. `Sensitivity` presents the answer.
+docs/methods/surrogate.md describes the method.
+"""
 
 import dataclasses
 import functools
@@ -30,26 +35,41 @@ from .._workarounds.staging import as_jax, at_hand
 from .kept import for_records, over_records, require_values
 from .printing import Columns, Tabular, format_sensitivity, is_concrete, long_form
 
-# Sobol indices of a surrogate, from its expansion in orthonormal polynomials. This is NumPy.
-
-_NET, _POINTS_A_RUN = (1_024, 4_096), 8
-"""An expansion is fitted to so many values of the surrogate, and so errs far less than it."""
+_NET_SIZES, _POINTS_PER_RUN = (1_024, 4_096), 8
+"""The expansion is fitted on a net with 8 or more points for each run of the model, within these
+limits. It then errs far less than the surrogate does."""
 _PRECISION, _FINEST_PRECISION = 0.02, 1e-5
-"""The expansion may miss the surrogate by this fraction of the surrogate's own error, or by this
-fraction of its deviation. More terms would cost time and change no index."""
-_LEVERAGE = 2  # The expansion has up to half as many terms as the net has effective points.
-_DEEPEST_SCORE = 5.2  # In float32 its rank still differs from 1.
+"""The expansion may miss the surrogate by the first fraction of the surrogate's own error, or by
+the second of its standard deviation. More terms would cost time and change no index."""
+_LEVERAGE = 2
+"""The expansion has up to half as many terms as the net has effective points, which can double the
+variance of its coefficients."""
+_MAX_SCORE = 5.2  # The probability of this normal score still differs from 1 in float32.
+
+_KINDS = ("first_order", "total", "second_order")
+_UNEXPLAINED_WEIGHT = 0.6
+"""The unexplained variance may all belong to one index. So an upper bound counts this fraction of
+it as a further standard error."""
+_SPURIOUS = 0.5
+"""A fit may also credit an input with variance that is not its own. So a lower bound moves by this
+fraction of the upper bound's allowance."""
+_MIN_HALF_WIDTH = 1e-6
 
 
-class Question(NamedTuple):
+# The indices of a surrogate, from its expansion in orthonormal polynomials. This is NumPy.
+
+
+class IndexSpec(NamedTuple):
+    """Which Sobol indices to compute: of which groups of inputs, and whether of their pairs too."""
+
     group_of: tuple[int, ...]
-    """For each input. Those in no group share the number after the last group's."""
+    """The number of each input's group. Inputs in no group have the number `groups`."""
     groups: int
     pairs: bool = False
 
     @staticmethod
-    def by_input(dim: int) -> "Question":
-        return Question(tuple(range(dim)), dim)
+    def by_input(dim: int) -> "IndexSpec":
+        return IndexSpec(tuple(range(dim)), dim)
 
     @property
     def rows(self) -> int:
@@ -58,6 +78,8 @@ class Question(NamedTuple):
 
 
 class Indices(NamedTuple):
+    """The rows are the first-order indices, the total ones, and then any matrix of pairs."""
+
     value: Float[np.ndarray, "rows outputs"]
     stderr: Float[np.ndarray, "rows outputs"]
     unexplained: ByOutput
@@ -69,14 +91,15 @@ def sobol_indices(
     nets: Nets,
     as_fitted: Callable[[Points], Variables],
     partners: Int[np.ndarray, " outputs"],
-    question: Question,
+    spec: IndexSpec,
 ) -> Indices:
     """Expand the fit and its replicates in a `basis` that is orthonormal under the inputs.
 
-    `as_fitted` maps the unit cube to the fit's own variables. The two `partners` of a complex
-    output share one variance.
+    An index is a sum of squared coefficients, over the fit's variance plus the unexplained part.
+    `as_fitted` maps the unit cube to the fit's own variables. `partners` pairs the real and
+    imaginary parts of a complex output, which share one variance.
     """
-    size = int(np.clip(1 << (_POINTS_A_RUN * fit.sample.size - 1).bit_length(), *_NET))
+    size = int(np.clip(1 << (_POINTS_PER_RUN * fit.sample.size - 1).bit_length(), *_NET_SIZES))
     unit, weights = _widened(basis, nets(1, basis.dim, size))
     net = as_fitted(unit)
     fitted = Sample(basis.variables(unit), fit.at(net), weights)
@@ -86,50 +109,54 @@ def sobol_indices(
     rough = basis._replace(eps=max(precision, _FINEST_PRECISION))
     expansion, _, misses = fit_polynomial(rough, fitted.standardised()[0])
     projection = expansion.training_weights(basis, fitted, np.eye(len(expansion.degrees)))
-    sums, truncation = _sums(expansion.degrees > 0, question), fitted.mean_of(misses**2)
+    selection = _terms_of_indices(expansion.degrees > 0, spec)
+    truncation = fitted.mean_of(misses**2)
 
     def variances(values: Float[np.ndarray, "... outputs points"]) -> np.ndarray:
-        return sums @ (values @ projection.T).mT ** 2
+        """Return the partial variance of each index, and in a last row the whole variance."""
+        return selection @ (values @ projection.T).mT ** 2
 
     parts = [variances(part.replicates_at(net)) for part in fit.parts(size)]
     replicates, own = np.concatenate(parts, axis=-1), variances(fitted.values)
     unexplained = np.minimum(unexplained + truncation, 1)
-    whole = np.where(unexplained < 1, ratio_or_zero(own[-1], 1 - unexplained), 1) * (fit.scale > 0)
+    total = np.where(unexplained < 1, ratio_or_zero(own[-1], 1 - unexplained), 1) * (fit.scale > 0)
+    # The outputs are standardised, so the two parts of a complex one need a common unit.
     larger = np.maximum(fit.scale, np.where(partners < 0, 0, fit.scale[partners]))
-    unit = ratio_or_zero(fit.scale, larger) ** 2
+    rescale = ratio_or_zero(fit.scale, larger) ** 2
 
     def joint(variance: Float[np.ndarray, "... outputs"]) -> np.ndarray:
-        return unit * variance + np.where(partners < 0, 0, (unit * variance)[..., partners])
+        return rescale * variance + np.where(partners < 0, 0, (rescale * variance)[..., partners])
 
-    value = unit * own[:-1] * (unexplained < 1) / joint(whole)
-    left = whole * unexplained
-    stderr = spread_of(unit * replicates[:, :-1] / joint(replicates[:, -1:] + left))
-    # What the expansion leaves out is noise in its coefficients.
+    value = rescale * own[:-1] * (unexplained < 1) / joint(total)
+    residual = total * unexplained
+    stderr = spread_of(rescale * replicates[:, :-1] / joint(replicates[:, -1:] + residual))
+    # The terms that the expansion leaves out act as noise in its coefficients.
     noise = 2 * np.sqrt(_LEVERAGE * value * truncation / effective_sample_size(weights))
-    return Indices(value, np.hypot(stderr, noise), unit * left / joint(whole))
+    return Indices(value, np.hypot(stderr, noise), rescale * residual / joint(total))
 
 
 def _widened(basis: Basis, unit: Points) -> tuple[Points, Float[np.ndarray, " points"]]:
-    """Spread a net into the tails, where high polynomials have their variance. Return its weights.
+    """Stretch a net into the tails, where polynomials of high degree have their variance.
 
-    The points are rounded as the run's are, so that the inputs can be read at just these ranks.
+    Return the points and their importance weights. The points are rounded to the run's precision,
+    so that the inputs' quantiles are taken at exactly these probabilities.
     """
     width = 1 + basis.is_unbounded / max(basis.is_unbounded.sum(), 1) ** 0.5
     scores = ndtri(unit)
     weights = np.exp((1 - width**2) @ scores.T**2 / 2)
-    unit = ndtr(np.clip(width * scores, -_DEEPEST_SCORE, _DEEPEST_SCORE))
+    unit = ndtr(np.clip(width * scores, -_MAX_SCORE, _MAX_SCORE))
     precision = np.float32 if basis.eps > np.finfo(float).eps else float
     return unit.astype(precision).astype(float), weights / weights.mean()
 
 
-def _sums(involves: Bool[np.ndarray, "terms dim"], question: Question) -> np.ndarray:
-    """Mark the terms whose variances add up to each index, and last of all to the whole."""
-    members = np.arange(question.groups + 1)[:, None] == question.group_of
+def _terms_of_indices(involves: Bool[np.ndarray, "terms dim"], spec: IndexSpec) -> np.ndarray:
+    """Mark the terms whose variances add up to each index. A last row marks all terms."""
+    members = np.arange(spec.groups + 1)[:, None] == spec.group_of
     touches = 1.0 * members @ involves.T > 0
     count, touches = touches.sum(0), touches[:-1]
     rows = [touches & (count == 1), touches]
-    if question.pairs:
-        is_pair = ~np.eye(question.groups, dtype=bool)[..., None] & (count == 2)
+    if spec.pairs:
+        is_pair = ~np.eye(spec.groups, dtype=bool)[..., None] & (count == 2)
         rows += [*(is_pair & touches[:, None] & touches)]
     return np.vstack([*rows, np.ones_like(count, bool)])
 
@@ -137,17 +164,40 @@ def _sums(involves: Bool[np.ndarray, "terms dim"], question: Question) -> np.nda
 # The user's groups of inputs.
 
 
-def read_groups(groups: Any, names: Names | None, dim: int) -> Question:
-    """A member is an input's name, a label such as `"load[2]"`, or a position."""
+def index_spec_for(
+    groups: Any, names: Names | None, blocks: tuple[int, ...]
+) -> tuple[IndexSpec, tuple[str, ...] | None]:
+    """Return which indices to compute, and their labels. Raise if they are not defined."""
+    if names is not None and names.has_noise:
+        raise ValueError(
+            "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
+            "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
+        )
+    spec, labels = IndexSpec.by_input(len(blocks)), names.labels if names else None
+    if groups is not None:
+        spec, labels = read_groups(groups, names, len(blocks)), tuple(groups)
+    for index, first in enumerate(blocks):
+        if spec.group_of[index] != spec.group_of[first]:
+            every = labels_of(names, len(blocks))
+            raise ValueError(
+                f"Sobol indices are not defined for correlated inputs, such as {every[first]!r} "
+                f"and {every[index]!r}. Put those in one of the `groups`, or rank each input by "
+                "the Shapley effects of `result.surrogate().shapley_effects()`."
+            )
+    return spec, labels
+
+
+def read_groups(groups: Any, names: Names | None, dim: int) -> IndexSpec:
+    """Check the `groups`. A member is an input's name, a label such as `"load[2]"`, or an index."""
     if not (isinstance(groups, Mapping) and groups and all(isinstance(key, str) for key in groups)):
         raise TypeError(
             '`groups` must be a dict from names to inputs, as in `{"soil": ["cohesion", '
             f'"friction"]}}`, not {groups!r}.'
         )
     labels, positions = labels_of(names, dim), np.arange(dim)
-    known: dict[Any, Any] = {label: [place] for place, label in enumerate(labels)}
-    known |= {name: np.ravel(positions[place]) for name, place in (names.places() if names else ())}
-    known |= {place: [place] for place in range(dim)}
+    known: dict[Any, Any] = {label: [index] for index, label in enumerate(labels)}
+    known |= {name: np.ravel(positions[index]) for name, index in (names.places() if names else ())}
+    known |= {index: [index] for index in range(dim)}
     group_of = [len(groups)] * dim
     for number, (name, members) in enumerate(groups.items()):
         members = [members] if isinstance(members, str | numbers.Integral) else [*members]
@@ -164,38 +214,32 @@ def read_groups(groups: Any, names: Names | None, dim: int) -> Question:
                     f"The group {name!r} has {member!r}, which is no input. "
                     f"Give {choices}a position from 0 to {dim - 1}."
                 )
-            for place in known[member]:
-                if group_of[place] not in (number, len(groups)):
+            for index in known[member]:
+                if group_of[index] not in (number, len(groups)):
                     raise ValueError(
-                        f"The input {labels[place]!r} is in two groups. For groups that overlap, "
+                        f"The input {labels[index]!r} is in two groups. For groups that overlap, "
                         "call `sensitivity` once for each."
                     )
-                group_of[place] = number
-    return Question(tuple(group_of), len(groups))
+                group_of[index] = number
+    return IndexSpec(tuple(group_of), len(groups))
 
 
-# From a run's kept values to Sobol indices.
-
-_KINDS = ("first_order", "total", "second_order")
-_UNEXPLAINED_SHARE = 0.6
-"""Of what is unexplained, for each standard error: it may all belong to one index, or to none."""
-_SPURIOUS = 0.5  # A fit may also give some of that to an input that has no part in it.
-_LEAST_REACH = 1e-6
+# The indices as the user sees them.
 
 
-class Reader(eqx.Module):
-    """What indices are read from. Pairs can be many, so they are read only on demand."""
+class IndexReader(eqx.Module):
+    """Computes indices on demand, since those of pairs can be too many to store."""
 
     layout: Layout = eqx.field(static=True)
-    question: Question = eqx.field(static=True)
+    spec: IndexSpec = eqx.field(static=True)
     find: Callable[..., Indices] = eqx.field(static=True)
-    """Takes the layout, a question and the `evidence`. Any runs are its answer's first axes."""
-    evidence: tuple[Any, ...]
+    """Called as `find(layout, spec, *arguments)`. Any runs are the first axes of its answer."""
+    arguments: tuple[Any, ...]
 
     def read(self, pairs: bool) -> tuple[list[PyTree], list[PyTree], PyTree]:
-        """Return the indices of each kind, their errors, and what is unexplained."""
-        groups, question = self.question.groups, self.question._replace(pairs=pairs)
-        found = at_hand(self.find(self.layout, question, *self.evidence))
+        """Return the indices of all `_KINDS`, their errors, and the unexplained fraction."""
+        groups, spec = self.spec.groups, self.spec._replace(pairs=pairs)
+        found = at_hand(self.find(self.layout, spec, *self.arguments))
         xp, runs = namespace(found.value), found.value.shape[:-2]
 
         def by_kind(rows: Float[Array, "*runs rows outputs"], join: Any) -> list[PyTree]:
@@ -234,10 +278,10 @@ class Sensitivity(eqx.Module, Tabular):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _run_axes: int = eqx.field(static=True, default=0)
     _stderr: list[PyTree] | None = None
-    _source: Reader | None = None
+    _source: IndexReader | None = None
 
     @staticmethod
-    def _of(reader: Reader, labels: tuple[str, ...] | None, run_axes: int) -> "Sensitivity":
+    def _of(reader: IndexReader, labels: tuple[str, ...] | None, run_axes: int) -> "Sensitivity":
         (first_order, total, _), stderr, unexplained = reader.read(pairs=False)
         return Sensitivity(first_order, total, unexplained, labels, run_axes, stderr[:2], reader)
 
@@ -268,22 +312,26 @@ class Sensitivity(eqx.Module, Tabular):
             raise ValueError(f"`kind` must be one of {_KINDS}, not {kind!r}.")
         assert self._source is not None
         assert self._stderr is not None
-        factor, place = float(interval_factor(confidence, INVERSE_DOF)), _KINDS.index(kind)
+        factor, which = float(interval_factor(confidence, INVERSE_DOF)), _KINDS.index(kind)
         values, errors = [self.first_order, self.total], self._stderr
         if kind == "second_order":
             values, errors, _ = self._source.read(pairs=True)
 
         def bounds(index: Array, stderr: Array, unexplained: Array) -> Float[Array, "2 ..."]:
-            left = unexplained.reshape(unexplained.shape + (1,) * (index.ndim - unexplained.ndim))
-            left *= factor * _UNEXPLAINED_SHARE
-            reach = factor * stderr + max(_LEAST_REACH, 100 * float(jnp.finfo(index.dtype).eps))
+            allowance = unexplained.reshape(
+                unexplained.shape + (1,) * (index.ndim - unexplained.ndim)
+            )
+            allowance *= factor * _UNEXPLAINED_WEIGHT
+            half_width = factor * stderr + max(
+                _MIN_HALF_WIDTH, 100 * float(jnp.finfo(index.dtype).eps)
+            )
             ends = (
-                index - jnp.minimum(left, 1) * _SPURIOUS - reach,
-                index + left + reach,
+                index - jnp.minimum(allowance, 1) * _SPURIOUS - half_width,
+                index + allowance + half_width,
             )
             return jnp.clip(jnp.stack(ends), 0, 1)
 
-        both = jax.tree.map(bounds, values[place], errors[place], self.unexplained)
+        both = jax.tree.map(bounds, values[which], errors[which], self.unexplained)
         low, high = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))
         return self._source.layout.in_order((low, high))
 
@@ -302,36 +350,16 @@ class Sensitivity(eqx.Module, Tabular):
         return format_sensitivity(*fields, self.names)
 
 
-def ask_for(
-    groups: Any, names: Names | None, blocks: tuple[int, ...]
-) -> tuple[Question, tuple[str, ...] | None]:
-    """Return the question and its labels, or raise if the inputs have no such indices."""
-    if names is not None and names.has_noise:
-        raise ValueError(
-            "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
-            "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
-        )
-    question, labels = Question.by_input(len(blocks)), names.labels if names else None
-    if groups is not None:
-        question, labels = read_groups(groups, names, len(blocks)), tuple(groups)
-    for place, first in enumerate(blocks):
-        if question.group_of[place] != question.group_of[first]:
-            every = labels_of(names, len(blocks))
-            raise ValueError(
-                f"Sobol indices are not defined for correlated inputs, such as {every[first]!r} "
-                f"and {every[place]!r}. Put those in one of the `groups`, or rank each input by "
-                "the Shapley effects of `result.surrogate().shapley_effects()`."
-            )
-    return question, labels
+# From a result's records to its indices.
 
 
-class OfRuns(eqx.Module):
-    """The evidence of a result: its records, and what is known of its inputs."""
+class RunData(eqx.Module):
+    """What a result's indices are computed from: its records, and a summary of its inputs."""
 
     records: Record
     failed: Bool[Array, "*runs"]
     summary: Float[Array, "*runs rows dim"]
-    """What `basis_for` takes."""
+    """The inputs' quantiles and the steps of discrete ones, as `basis_for` takes them."""
     blocks: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -340,20 +368,19 @@ class OfRuns(eqx.Module):
 
 
 def summary_of_the_cube(dim: int) -> Float[np.ndarray, "rows dim"]:
+    """Return the `RunData.summary` of uniform inputs, whose quantiles equal their ranks."""
     return np.r_[RANKS, np.zeros(MAX_LEVELS - 1)][:, None] * np.ones(dim)
 
 
 @for_records(static=2)
-def indices_of_runs(layout: Layout, question: Question, runs: OfRuns) -> Indices:
-    """Take records with any leading axes."""
+def indices_of_runs(layout: Layout, spec: IndexSpec, runs: RunData) -> Indices:
+    """Fit a surrogate to each run, on the host, and return its indices."""
 
     def of_run(record: Record, failed: Bool[Array, ""], summary: Array) -> Indices:
-        dtype, shape = (
-            require_values(layout, record.sample()).values.dtype,
-            (question.rows, layout.size),
-        )
+        dtype = require_values(layout, record.sample()).values.dtype
+        shape = spec.rows, layout.size
         like = Indices._make(jax.ShapeDtypeStruct(a, dtype) for a in (shape, shape, shape[1:]))
-        find = functools.partial(_of_run, layout.partners(), question, runs.blocks)
+        find = functools.partial(_of_run, layout.partners(), spec, runs.blocks)
         return on_host(find, like, (record.for_fitting(), failed, summary))
 
     return over_records(of_run, runs.failed.shape, runs.records, runs.failed, runs.summary)
@@ -361,17 +388,21 @@ def indices_of_runs(layout: Layout, question: Question, runs: OfRuns) -> Indices
 
 def _of_run(
     partners: Int[np.ndarray, " outputs"],
-    question: Question,
+    spec: IndexSpec,
     blocks: tuple[int, ...],
-    evidence: tuple[Training, Any, np.ndarray],
+    run: tuple[Training, Any, np.ndarray],
 ) -> Indices:
-    """Fit in the unit cube, since a result may have lost its inputs. A block keeps its place."""
-    (sample, is_design), failed, summary = evidence
+    """Fit in the unit cube, since a result may have lost its inputs.
+
+    Each block of correlated inputs depends only on its own coordinates of the cube, so the indices
+    of whole blocks are the same there.
+    """
+    (sample, is_design), failed, summary = run
     if failed:
-        undefined = np.full((question.rows, len(partners)), np.nan)
+        undefined = np.full((spec.rows, len(partners)), np.nan)
         return Indices(undefined, undefined, undefined[0])
     basis, sample = basis_for(summary, dependent(blocks)), sample.unpadded()
     nets = nets_for(sample.points)
     net = basis.variables(nets(0, basis.dim, JUDGING_NET))
     fit = judged(basis, basis.in_variables(sample), net, bool(is_design))
-    return sobol_indices(fit, basis, nets, basis.variables, partners, question)
+    return sobol_indices(fit, basis, nets, basis.variables, partners, spec)

@@ -1,4 +1,4 @@
-"""How a run ended, and how the user hears of it."""
+"""The status of a run, and the errors and warnings that report it."""
 
 import enum
 import functools
@@ -83,24 +83,24 @@ class Diagnosis(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """What `rounding.py` found."""
+    """Whether rounding to float32 has biased the runs, as measured in `rounding.py`."""
 
     is_harmful: Bool[Array, "*runs"]
     bias: Float[Array, ""]
-    """The largest that is harmful. It is 0 if a tail was out of reach."""
+    """The largest harmful bias. It is 0 if the harm is that an input's tail was out of reach."""
     culprit: Int[Array, ""]
-    """The narrowest input, or -1 if the digits were lost in the model."""
+    """The index of the input that rounding shifts most, or -1 if the model lost the digits."""
 
 
 def report(
     result: _Tree, diagnosis: Diagnosis, inputs: Inputs, rounding: Rounding | None, *, throw: bool
 ) -> _Tree:
-    """Raise or warn as the runs deserve, and otherwise return `result`.
+    """Raise for a failed run, warn of a zero variance or of rounding, and return `result`.
 
-    Inside a transformation that takes a host callback, which `throw=False` leaves out.
+    Inside a transformation this needs a host callback, so `throw=False` skips the warnings too.
     """
     on_host = functools.partial(_report_on_host, inputs.names, isinstance(inputs, InScores), throw)
-    result = _marked(result, rounding)
+    result = _mark_rounded(result, rounding)
 
     def located(diagnosis: Diagnosis) -> Diagnosis:
         return diagnosis._replace(failing_point=in_units(inputs, diagnosis.failing_point))
@@ -111,20 +111,22 @@ def report(
         return result
     if not throw:
         return result
-    # A call to the host costs more than a small run, so it is made only if there is news.
-    has_news = (diagnosis.failures > 0) | diagnosis.zero_variance_level
-    has_news |= rounding is not None and rounding.is_harmful
-    none = jnp.zeros(has_news.shape, bool)
+    # A host callback costs more than a small run, so it is made only with something to report.
+    needs_report = (diagnosis.failures > 0) | diagnosis.zero_variance_level
+    needs_report |= rounding is not None and rounding.is_harmful
+    none = jnp.zeros(needs_report.shape, bool)
     failed = jax.lax.cond(
-        any_in_batch(has_news),
+        any_in_batch(needs_report),
         lambda: call_host(on_host, none, (located(diagnosis), rounding)),
         lambda: none,
     )
-    # XLA drops a callback whose answer nothing needs. No array changes: a failure has raised.
+    # XLA drops a callback whose answer is unused, so make the result depend on it. This changes no
+    # array, since the callback raises if any run failed.
     return jax.tree.map(lambda array: jnp.where(failed.any(), jnp.zeros_like(array), array), result)
 
 
-def _marked(result: Any, rounding: Rounding | None) -> Any:
+def _mark_rounded(result: Any, rounding: Rounding | None) -> Any:
+    """Change the status from OK to ROUNDED in the runs that rounding has harmed."""
     if rounding is None or not (holds_tracer(rounding) or rounding.is_harmful.any()):
         return result
     applies = rounding.is_harmful & (result.status == Status.OK)
@@ -166,11 +168,11 @@ def _report_on_host(
             stacklevel=5,
         )
     if rounding is not None and rounding.is_harmful.any():
-        warnings.warn(_explain(rounding, names), stacklevel=6)
+        warnings.warn(_rounding_message(rounding, names), stacklevel=6)
     return failed
 
 
-def _explain(rounding: Rounding, names: Names | None) -> str:
+def _rounding_message(rounding: Rounding, names: Names | None) -> str:
     worst = np.argmax(rounding.bias)  # Under `vmap` there are several.
     bias, culprit = np.ravel(rounding.bias)[worst], np.ravel(rounding.culprit)[worst]
     remedy = 'Call `jax.config.update("jax_enable_x64", True)` first'

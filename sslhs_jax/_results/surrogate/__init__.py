@@ -1,1 +1,1 @@
-"""The surrogate as a value, and every figure that is read from it."""
+"""`sj.Surrogate`, and the statistics and Shapley effects that are computed from it."""

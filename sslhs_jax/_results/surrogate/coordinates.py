@@ -21,14 +21,15 @@ from ..._sampling.nets import Nets
 ByInput = Float[np.ndarray, "1 dim"]
 
 _LINEAR, _LOGARITHMIC = 1e8, 1e-12
-"""Widths, in spreads of the input, at which asinh is a line or a logarithm to float64's digits."""
+"""At these widths, relative to an input's spread, asinh is a line or a logarithm in float64."""
 _MOMENT_POINTS = 1_024
 
 
 class Coordinates(NamedTuple):
-    """A variable is `offset + slope * asinh((y - centre) / width)`, or the number of a level.
+    """Maps an input y to `offset + slope * asinh((y - centre) / width)`.
 
-    That is exactly the score of a normal or lognormal input, and a bounded input's own value.
+    That gives exactly the normal score of a normal or lognormal input, and is linear in a bounded
+    one. A discrete input with few levels maps to the index of its level instead.
     """
 
     centre: ByInput
@@ -36,12 +37,13 @@ class Coordinates(NamedTuple):
     offset: ByInput
     slope: ByInput
     levels: Float[np.ndarray, "levels dim"]
-    """Those of an input with a few. The last is repeated, and other inputs have only zeros."""
+    """A discrete input's sorted values, padded with the last one. Other inputs have zeros."""
 
     def variables(self, points: Float[AnyArray, "samples dim"]) -> Variables:
         xp = namespace(points)
         variables = self.offset + self.slope * xp.arcsinh((points - self.centre) / self.width)
-        # The first and the last step between levels go on, so that a new level is seen to be new.
+        # Interpolate the index between levels, and extrapolate it beyond the first and the last.
+        # A value that is no level then gets an index of its own.
         is_last = self.levels == self.levels[-1]
         for step in np.flatnonzero(~is_last.all(1)):
             low, high = self.levels[step, None], self.levels[step + 1, None]
@@ -52,36 +54,43 @@ class Coordinates(NamedTuple):
 
 
 def coordinates_for(inputs: Inputs, nets: Nets) -> tuple[Coordinates, Basis]:
-    """Match the variables that `sj.Auto` would give each input, if it were independent."""
+    """Fit each map to the variable that `sj.Auto` would use if that input were independent."""
     marginals = uncorrelated(inputs)
     summary = np.array(with_steps(marginals, RANKS))
+    # An input with no marginal of its own is taken as normal, with its sampled mean and deviation.
     if (is_joint := np.array(dependent(marginals.blocks))).any():
         points = in_units(inputs, nets(0, inputs.dim, _MOMENT_POINTS))[:, is_joint]
         summary[: len(RANKS), is_joint] = points.mean(0) + ndtri(RANKS)[:, None] * points.std(0)
     table = summary[: len(RANKS)].astype(float)
     is_seed = np.isin(range(inputs.dim), inputs.names.seeds if inputs.names else ())
-    table[:, is_seed] = 0  # No fit can follow a seed.
+    table[:, is_seed] = 0  # The seed of `sj.Noise()` predicts nothing, so treat it as constant.
 
     levels = levels_of(table)
     has_levels = np.isinf(levels[MAX_LEVELS])
-    # Here the steps only weight the levels, so the table's own ranks place them well enough.
+    # `steps` are the probabilities at which a discrete input moves to its next level. Here they
+    # only weight the levels, so the nearest of the table's ranks is accurate enough.
     steps = np.where(table[None] >= levels[1:MAX_LEVELS, None], RANKS[:, None], 1).min(1)
     summary[len(RANKS) :] = steps * has_levels
     basis = basis_for(summary, (False,) * inputs.dim)
 
-    wanted = basis.variables(np.repeat(RANKS[:, None], inputs.dim, axis=1))
-    centre, width, offset, slope = np.array([*map(_best_map, table.T, wanted.T)]).T[:, None]
+    target = basis.variables(np.repeat(RANKS[:, None], inputs.dim, axis=1))
+    centre, width, offset, slope = np.array([*map(_best_map, table.T, target.T)]).T[:, None]
     levels = np.where(has_levels, np.minimum(levels[:MAX_LEVELS], table.max(0)), 0)
     is_constant = (np.ptp(table, axis=0) == 0) & ~is_seed
-    levels[1:] += is_constant * (abs(table[0]) + (table[0] == 0))  # So it has one step too.
+    # Give a constant input a second level, so that any other value maps to a different index.
+    levels[1:] += is_constant * (abs(table[0]) + (table[0] == 0))
     return Coordinates(centre, width, offset * ~has_levels, slope * ~has_levels, levels), basis
 
 
-def _best_map(values: np.ndarray, wanted: np.ndarray) -> tuple[float, float, float, float]:
-    """Try a line, a logarithm, a shifted logarithm, and a map for two heavy tails."""
+def _best_map(values: np.ndarray, target: np.ndarray) -> tuple[float, float, float, float]:
+    """Return the centre, width, offset and slope that best map the `values` to the `target`.
+
+    The candidates are a line, a logarithm, a shifted logarithm, and two widths for heavy tails.
+    """
     order = np.argsort(RANKS)
     low, median, high = np.interp([-2, 0, 2], ndtri(RANKS[order]), values[order])
     below, above, spread = median - low, high - median, (high - low or np.ptp(values) or 1) / 4
+    # The origin of the shifted lognormal that has these three quantiles.
     shift = median - below * above / (above - below) if above != below else median
     shapes = [
         (median, _LINEAR),
@@ -93,8 +102,8 @@ def _best_map(values: np.ndarray, wanted: np.ndarray) -> tuple[float, float, flo
 
     def matched(centre: float, width: float) -> tuple[float, tuple[float, float, float, float]]:
         mapped = np.arcsinh((values - centre) / (width * spread))
-        slope = ratio_or_zero(np.cov(mapped, wanted, ddof=0)[0, 1], mapped.var())
-        offset = wanted.mean() - slope * mapped.mean()
-        return np.var(wanted - slope * mapped), (centre, width * spread, offset, slope)
+        slope = ratio_or_zero(np.cov(mapped, target, ddof=0)[0, 1], mapped.var())
+        offset = target.mean() - slope * mapped.mean()
+        return np.var(target - slope * mapped), (centre, width * spread, offset, slope)
 
     return min(matched(*shape) for shape in shapes)[1]

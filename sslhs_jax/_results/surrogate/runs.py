@@ -1,4 +1,4 @@
-"""Runs that the user brings: reading them, and saying where they mislead or fall short."""
+"""Reading the runs that a user brings, and checking them for outliers and for gaps."""
 
 import warnings
 from typing import Any
@@ -24,7 +24,7 @@ _ID = "id"
 
 
 def read_points(given: Any, inputs: Inputs, owner: str) -> Points:
-    """Columns with names are matched by them. The `owner` is named in errors."""
+    """Return the points as an array, matching named columns to inputs. Errors name the `owner`."""
     names, labels = inputs.names, labels_of(inputs.names, inputs.dim)
     columns = getattr(given, "columns", given if isinstance(given, dict) else None)
     if columns is not None and (names is not None or {*labels} <= {*columns}):
@@ -63,9 +63,10 @@ def read_runs(points: Any, values: Any, inputs: Inputs, owner: str) -> tuple[Poi
 
 
 def _paired(points: Any, values: Any, owner: str) -> Any:
-    """Where points and values both have row labels, check that they agree, and count them from 0.
+    """Check that the row labels of the points and the values agree, and renumber the values from 0.
 
-    Labels on the values alone are the numbers of the points' rows.
+    If the points have no labels, or only 0, 1, 2, ..., the values keep theirs, which then give the
+    row of each value's point.
     """
     own = _row_labels(points)
     if isinstance(values, dict) and _ID not in values:
@@ -82,9 +83,8 @@ def _paired(points: Any, values: Any, owner: str) -> Any:
             )
         if kind == _ID:
             columns = getattr(values, "columns", values)
-            values = {key: np.asarray(values[key]) for key in columns} | {
-                _ID: np.arange(len(labels))
-            }
+            values = {key: np.asarray(values[key]) for key in columns}
+            values[_ID] = np.arange(len(labels))
         elif not isinstance(values, dict):
             values = values.reset_index(drop=True)
     return values
@@ -101,7 +101,10 @@ def _row_labels(table: Any) -> dict[str, np.ndarray]:
 def warn_of_a_wild_value(
     basis: Basis, sample: Sample, rows: np.ndarray, points: Points, inputs: Inputs, stacklevel: int
 ) -> None:
-    """The sample is in variables, and its runs are these `rows` of the user's `points`."""
+    """Warn of a run whose value the other runs contradict.
+
+    The `sample` is in the fit's variables, and its runs are these `rows` of the user's `points`.
+    """
     if (run := wild_run(basis, sample.first(MAX_SAMPLES))) is not None:
         warnings.warn(
             f"The run in row {rows[run]}, at y = {format_point(points[rows[run]], inputs.names)}, "
@@ -114,7 +117,7 @@ def warn_of_a_wild_value(
 def blind_spots(fit: Jackknife, net: Variables, inputs: Inputs) -> list[str]:
     """Say where the runs leave out much of the probability that the `net` stands for."""
     gaps, labels = wide_gaps(fit.basis, fit.sample.points, net), labels_of(inputs.names, inputs.dim)
-    widest = [place for place in np.argsort(-gaps)[:_SHOWN_INPUTS] if gaps[place]]
+    widest = [index for index in np.argsort(-gaps)[:_SHOWN_INPUTS] if gaps[index]]
     spots = [
         f"no run lies in {100 * gaps[at]:.2g}% of the probability of {labels[at]!r}"
         for at in widest

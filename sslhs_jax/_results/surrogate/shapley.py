@@ -20,10 +20,11 @@ MAX_DIM = 100
 Scores = Float[np.ndarray, "points dim"]
 Effects = Float[np.ndarray, "dim outputs"]
 
-_BATCHES, _POINTS, _MOST_CHAINS = 16, 2**18, 2**15
-_REPLICATED_BATCHES = 4  # The replicates share their noise, so their differences need fewer chains.
+_BATCHES = 16  # Independent nets of chains, whose spread gives the sampling error.
+_POINTS, _MOST_CHAINS = 2**18, 2**15  # Limits for all batches together.
+_REPLICATED_BATCHES = 4  # The replicates use the same chains, so their spread needs fewer of them.
 _PLANE_POINTS = 2_048
-_JITTER = 1e-10  # It lets a singular correlation be factored in any order of the inputs.
+_JITTER = 1e-10  # Added to the diagonal, so that a singular correlation has a Cholesky factor.
 
 
 def shapley_effects(
@@ -32,30 +33,31 @@ def shapley_effects(
     factor: Float[np.ndarray, "dim dim"],
     to_variables: Callable[[Scores], Variables],
 ) -> tuple[Effects, Effects]:
-    """Return the effects and their errors. The scores are `factor` times independent ones."""
+    """Return the effects and their errors. `factor` times independent normals gives the scores."""
     dim = len(factor)
     chains = min(1 << int(np.log2(_POINTS / (dim + 1))), _MOST_CHAINS) // _BATCHES
     # A plane's effects are known for each order, so it serves as a control variate.
     scores = ndtri(nets(_BATCHES, dim, _PLANE_POINTS)) @ factor.T
     fitted = fit.at(to_variables(scores))
-    level = fitted.mean(1)[:, None]
-    slopes = np.linalg.lstsq(scores, (fitted - level).T)[0]
+    centre = fitted.mean(1)[:, None]
+    gradient = np.linalg.lstsq(scores, (fitted - centre).T)[0]
 
     batches, replicates = [], []
     for batch in range(_BATCHES):
         unit = nets(batch, 3 * dim, chains).reshape(chains, dim, 3)
         scores, by_step, order = _chains(unit, factor @ factor.T + _JITTER * np.eye(dim))
-        variables, plane = to_variables(scores), (scores @ slopes).T
-        known = _by_input(((by_step @ slopes) ** 2).transpose(2, 0, 1), order) - _gains(
-            plane, order
-        )
-        batches.append(known + _gains(fit.at(variables) - level, order))
+        variables, plane = to_variables(scores), (scores @ gradient).T
+        exact_for_plane = _by_input(((by_step @ gradient) ** 2).transpose(2, 0, 1), order)
+        correction = exact_for_plane - _gains(plane, order)
+        batches.append(correction + _gains(fit.at(variables) - centre, order))
         if batch < _REPLICATED_BATCHES:
             parts = (part.replicates_at(variables) for part in fit.parts(len(variables)))
-            replicates.append(known + _gains(np.concatenate([*parts], axis=1) - level, order))
+            centred = np.concatenate([*parts], axis=1) - centre
+            replicates.append(correction + _gains(centred, order))
 
     variance = np.mean(batches, 0).sum(-1, keepdims=True)
     effects = np.mean(batches, 0) / variance
+    # The effects are ratios, so their sampling error comes from the delta method.
     deviations = (batches - effects * np.sum(batches, -1, keepdims=True)) / variance
     by_group = np.mean(replicates, 0)
     of_fit = spread_of(ratio_or_zero(by_group, by_group.sum(-1, keepdims=True)))
@@ -80,10 +82,14 @@ def _chains(
 
 
 def _gains(values: Float[np.ndarray, "... points"], order: np.ndarray) -> np.ndarray:
-    """Estimate what each step adds. Half of (f_last - f_k)² has the mean E Var[f | k inputs]."""
+    """Estimate the variance that each input explains at its step, averaged over the chains.
+
+    (f_last - f_k)² / 2 has the mean E Var[f | first k inputs], and a gain is its drop in one step.
+    """
     values = values.reshape(*values.shape[:-1], len(order), order.shape[1] + 1)
     return _by_input(-np.diff((values[..., -1:] - values) ** 2 / 2), order)
 
 
 def _by_input(by_step: Float[np.ndarray, "... chains steps"], order: np.ndarray) -> np.ndarray:
+    """Reorder each chain's steps by the input that they fix, and average over the chains."""
     return by_step[..., np.arange(len(order))[:, None], order.argsort(1)].mean(-2)

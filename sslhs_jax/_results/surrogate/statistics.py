@@ -17,25 +17,27 @@ from ..._learners.jackknife import GROUPS, Jackknife, spread_of
 Row = Float[np.ndarray, " points"]
 Arguments = Float[np.ndarray, " arguments"]
 Net = Callable[[int, int], Variables]
-"""Draws a net over the inputs, of some size and from some stream."""
+"""Takes a size and a random stream, and draws a net over the inputs."""
 
 SMALL_NET = 8_192
-"""The replicates are read on so many points, and the surrogate itself on at least as many."""
+"""The replicates are evaluated on this many points, and the surrogate on at least as many."""
 
-_LARGEST_NET = 2**20  # It takes some seconds.
-_MOST_WORK, _WORK_OF_AN_OUTPUT = 2**25, 8  # In points times inputs. An output must be sorted.
-_POINTS_A_RUN = 16  # The net's error is then small beside that of the runs, even for a poor fit.
+_LARGEST_NET = 2**20  # Evaluating a surrogate on this many points takes some seconds.
+_MOST_WORK, _WORK_OF_AN_OUTPUT = 2**25, 8
+"""The limit on points * (inputs + 8 * outputs). An output costs more, since it must be sorted."""
+_POINTS_PER_RUN = 16  # The net's error is then small beside that of the runs, even for a poor fit.
 _NET_FACTOR = 32
-"""A net of this over the unexplained share errs less at the 99th percentile than the fit does."""
+"""With this many points, divided by the unexplained fraction of the variance, the net errs less at
+the 99th percentile than the fit does."""
 
-_MOST_KEPT = 2**21  # Simulated values, or about 50 MB with their sorted copies.
+_MAX_CACHED = 2**21  # The most simulated values to cache: about 50 MB with their sorted copies.
 _BATCHES = 8  # Independent nets make up the large one, so that their spread gives its error.
 _NET_MARGIN = 1.5  # The errors of nets have heavy tails, so eight of them often spread too little.
-_ATOM = 4  # So many equal values are no accident of rounding.
-_RESIDUAL_SHARE = 0.5  # Of the change that the residuals make, which is taken for an error.
-_UNSEEN = 0.5  # Of one run's probability: what may lie beyond the most extreme run.
-_SLACK = 8 * np.finfo(float).eps  # More than standardising a value and a limit can round off.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over the unit interval.
+_ATOM = 4  # This many equal values are taken for an atom, and not for an accident of rounding.
+_RESIDUAL_FRACTION = 0.5  # This fraction of the residuals' effect on a statistic counts as error.
+_UNSEEN = 0.5  # Beyond the most extreme run, the cdf errs by at least this over the number of runs.
+_SLACK = 8 * np.finfo(float).eps  # Exceeds the rounding error of standardising a value and a limit.
+_GOLDEN = (5**0.5 - 1) / 2  # Multiples of the golden ratio, modulo 1, spread evenly.
 
 
 def _quantile(ordered: Row, level: Arguments) -> Arguments:
@@ -59,17 +61,19 @@ FORMULAS: dict[str, Callable[[Row, Arguments], Arguments]] = {
 
 
 class Simulation(NamedTuple):
-    """Sorted samples of one output, on which any statistic is a formula."""
+    """Sorted samples of one output, standardised by `mean` and `scale`."""
 
     whole: Row
     """The surrogate on the large net, with residuals added."""
     without_residuals: Row
     batches: Float[np.ndarray, "batches points"]
+    """The same values as `whole`, split into its independent nets."""
     replicates: Float[np.ndarray, "groups points"]
+    """Each jackknife replicate on the small net, with the residuals of its own runs added."""
     runs: Row
+    """The model's true values, which alone are not sorted."""
     mean: float
     scale: float
-    """The samples are standardised by these two."""
 
     def read(self, kind: str, arguments: Arguments) -> tuple[Arguments, Arguments]:
         """Return the statistic and its error, in the output's own units."""
@@ -93,31 +97,32 @@ class Simulation(NamedTuple):
         value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
         of_net = _NET_MARGIN * of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
         if kind not in ("mean", "std"):
-            # Nets may agree on a count of points, although one more would change the answer.
+            # All nets may agree on a count of points by luck. So add the effect of moving one point
+            # from either end of the sample to the other.
             longer = np.pad(self.whole, 1, "edge")
             shifted = of_each(np.stack([longer[:-2], longer[2:]]))
             of_net = np.hypot(of_net, abs(shifted - value).max(0))
-        of_fit = np.hypot(spread_of(of_each(self.replicates)), _RESIDUAL_SHARE * (value - bare))
+        of_fit = np.hypot(spread_of(of_each(self.replicates)), _RESIDUAL_FRACTION * (value - bare))
         return value, np.hypot(of_fit, of_net)
 
 
 class Simulator:
-    """Runs a surrogate on a net. The more it explains, the larger the net that it deserves."""
+    """Evaluates a surrogate on a net. A closer fit gets a larger net, to match its accuracy."""
 
     def __init__(self, fit: Jackknife, net: Net, unexplained: float) -> None:
         self.fit, self._net = fit, net
         for_fit = _NET_FACTOR / max(unexplained, 1 / _LARGEST_NET)
-        wanted = max(for_fit, _POINTS_A_RUN * fit.sample.size)
+        wanted = max(for_fit, _POINTS_PER_RUN * fit.sample.size)
         affordable = _MOST_WORK / (fit.basis.dim + _WORK_OF_AN_OUTPUT * len(fit.scale))
         self.size = max(SMALL_NET, 1 << int(np.log2(min(wanted, affordable, _LARGEST_NET))))
 
     def simulations(self) -> Iterator[Simulation]:
-        """Yield one for each output. Those of a few outputs are kept for the next question."""
-        is_few = (self.size + GROUPS * SMALL_NET) * len(self.fit.scale) <= _MOST_KEPT
-        return iter(self._kept) if is_few else self._simulate()
+        """Yield a simulation of each output. If they are small enough, they are cached."""
+        is_few = (self.size + GROUPS * SMALL_NET) * len(self.fit.scale) <= _MAX_CACHED
+        return iter(self._cached) if is_few else self._simulate()
 
     @functools.cached_property
-    def _kept(self) -> list[Simulation]:
+    def _cached(self) -> list[Simulation]:
         return [*self._simulate()]
 
     def _simulate(self) -> Iterator[Simulation]:
@@ -130,20 +135,21 @@ class Simulator:
 
 
 def _simulation(fit: Jackknife, fitted: Row, replicates: Values) -> Simulation:
-    bare, whole = _completed(fit, fitted, np.ones(fit.sample.size, bool))
+    bare, whole = _add_residuals(fit, fitted, np.ones(fit.sample.size, bool))
     pairs = zip(replicates, fit.groups, strict=True)
-    others = np.reshape([_completed(fit, own, ~out)[1] for own, out in pairs], replicates.shape)
+    noisy = [_add_residuals(fit, own, ~left_out)[1] for own, left_out in pairs]
+    others = np.reshape(noisy, replicates.shape)
     whole, bare, batches, others = map(np.sort, (whole, bare, whole.reshape(_BATCHES, -1), others))
     return Simulation(whole, bare, batches, others, fit.sample.values[0], *fit.mean, *fit.scale)
 
 
-def _completed(
+def _add_residuals(
     fit: Jackknife, fitted: Row, is_used: Bool[np.ndarray, " samples"]
 ) -> tuple[Row, Row]:
-    """Return the surrogate without, and with, the residuals of runs that were predicted alike.
+    """Return the `fitted` values without, and with, the residual of a run with a like prediction.
 
-    They restore the noise and the detail that a fit smooths away. Where the run that is most alike
-    lies on an atom, such as a 0 of an indicator, both take that value.
+    Residuals restore the noise and the detail that a fit smooths away. If the run with the nearest
+    prediction lies on an atom, such as a 0 of an indicator, both answers take that run's value.
     """
     values, residuals = fit.sample.values[0, is_used], fit.residuals[0, is_used]
     order = np.argsort(values - residuals)
@@ -151,15 +157,15 @@ def _completed(
     predicted = values - residuals
     nearest = ((predicted[1:] + predicted[:-1]) / 2).searchsorted(fitted)
 
+    # Draw a donor from the runs around the nearest one, in proportion to their weights.
     totals = np.r_[0, weights.cumsum()]
     first = totals[np.maximum(nearest - fit.neighbours, 0)]
     last = totals[np.minimum(nearest + fit.neighbours + 1, len(values))]
-    donor = totals[1:-1].searchsorted(
-        first + (last - first) * (np.arange(len(fitted)) * _GOLDEN % 1)
-    )
+    uniform = np.arange(len(fitted)) * _GOLDEN % 1
+    donor = totals[1:-1].searchsorted(first + (last - first) * uniform)
 
-    level = np.unique(values, return_inverse=True)[1]
+    value_index = np.unique(values, return_inverse=True)[1]
     # Repeats of one run share its weight, and so make no atom.
-    is_atom = (np.bincount(level, np.minimum(weights, 1)) > _ATOM - 1)[level][nearest]
+    is_atom = (np.bincount(value_index, np.minimum(weights, 1)) > _ATOM - 1)[value_index][nearest]
     bare = np.where(is_atom, values[nearest], fitted)
     return bare, bare + np.where(is_atom, 0, residuals[donor])

@@ -42,7 +42,14 @@ from ..distribution import Distribution, Statistic
 from ..kept import for_records, over_records, require_values
 from ..origin import Differentiator
 from ..sample_statistics import CONFIDENCES
-from ..sensitivity import Indices, Question, Reader, Sensitivity, ask_for, sobol_indices
+from ..sensitivity import (
+    IndexReader,
+    IndexSpec,
+    Indices,
+    Sensitivity,
+    index_spec_for,
+    sobol_indices,
+)
 from . import shapley
 from .coordinates import Coordinates, coordinates_for
 from .runs import blind_spots, read_points, read_runs, warn_of_a_wild_value
@@ -50,9 +57,10 @@ from .statistics import Simulator
 
 MAX_DIM, MAX_VALUES = 1_000, 2**24
 
-_FARTHER = 2  # New inputs are beyond the runs if their typical point is so many times as far off.
-_REACH = 0.5  # The runs reach a tail in which so many of them are expected.
-_ROUNDING = 4  # Steps of the run's floats, by which any figure may be off.
+_FARTHER = 2
+"""`with_inputs` warns if the typical distance to the nearest run grows by more than this factor."""
+_MIN_RUNS_IN_TAIL = 0.5  # A level warns if fewer runs than this are expected beyond it.
+_ROUNDING = 4  # The least relative error of any statistic, in machine epsilons of the run.
 
 
 class Surrogate:
@@ -111,7 +119,7 @@ class Surrogate:
             warn_of_a_wild_value(
                 surrogate._fit.basis, sample, usable, points, checked, stacklevel=2
             )
-        return surrogate._warning_of([])
+        return surrogate._warn_of_blind_spots([])
 
     def __call__(self, y: Any) -> PyTree[Array]:
         """Return the prediction at one point, which has the form that the model takes."""
@@ -173,8 +181,8 @@ class Surrogate:
         Raises:
             ValueError: If an input is correlated with one outside its group.
         """
-        question, labels = ask_for(groups, self._inputs.names, self._inputs.blocks)
-        return Sensitivity._of(Reader(self._layout, question, self._indices, ()), labels, 0)
+        spec, labels = index_spec_for(groups, self._inputs.names, self._inputs.blocks)
+        return Sensitivity._of(IndexReader(self._layout, spec, self._indices, ()), labels, 0)
 
     def shapley_effects(self) -> Statistic:
         """Return each input's fair share of the variance, on a last axis. The shares sum to 1.
@@ -232,13 +240,14 @@ class Surrogate:
         runs = self._fit.basis, self._fit.sample.points
         before, after = (typical_distance(*runs, a._net(JUDGING_NET)) for a in (self, changed))
         is_far = after > _FARTHER * before
-        return changed._warning_of(["a typical point now lies far from every run"] * is_far)
+        spots = ["a typical point now lies far from every run"] * is_far
+        return changed._warn_of_blind_spots(spots)
 
     def __repr__(self) -> str:
-        return f"<Surrogate {self._origin}>"
+        return f"<Surrogate {self._description}>"
 
     @property
-    def _origin(self) -> str:
+    def _description(self) -> str:
         most, left = "up to " * (self._layout.size > 1), self._unexplained.max()
         return f"of {self._fit.sample.size:,} runs, which leaves {most}{left:.1e} of the variance"
 
@@ -254,14 +263,17 @@ class Surrogate:
 
     @functools.cached_property
     def _model(self) -> Any:
-        """A close fit has huge coefficients that cancel, so it needs float64 in any precision."""
+        """The fit as a compiled JAX function of one point.
+
+        A close fit has huge coefficients that cancel, so it runs in float64 even in a float32 run.
+        """
         fit, coordinates = self._fit, self._coordinates
 
         def at(point: Float[Array, " dim"]) -> Float[Array, " outputs"]:
             variables, total = coordinates.variables(point[None]), jnp.zeros((len(fit.scale), 1))
-            for each, share in zip(fit.fits, fit.shares, strict=True):
+            for each, weight in zip(fit.fits, fit.shares, strict=True):
                 features = each.learner.features(fit.basis, variables)
-                total += share[:, None] * each.standardised(features, fit.offset)
+                total += weight[:, None] * each.standardised(features, fit.offset)
             return fit.mean + fit.scale * total[:, 0]
 
         return jax.jit(functools.partial(through_float64, at))
@@ -273,11 +285,13 @@ class Surrogate:
         return self._laid_out(true), self._laid_out(true - fit.scale * fit.residuals.T)
 
     def _net(self, size: int, stream: int = 0) -> Variables:
+        """Draw a net over the inputs, in the fit's variables."""
         return _as_variables(
             self._inputs, self._coordinates, self._nets(stream, self._inputs.dim, size)
         )
 
-    def _warning_of(self, spots: list[str]) -> "Surrogate":
+    def _warn_of_blind_spots(self, spots: list[str]) -> "Surrogate":
+        """Warn of any region that the runs leave out, and of the further `spots`. Return `self`."""
         if spots := [*blind_spots(self._fit, self._net(JUDGING_NET), self._inputs), *spots]:
             warnings.warn(
                 f"The inputs reach beyond the runs: {'; '.join(spots)}. The surrogate only guesses "
@@ -294,14 +308,15 @@ class Surrogate:
         return np.stack([simulation.read(kind, own) for simulation, own in found], axis=-1)
 
     @host_arithmetic()
-    def _indices(self, layout: Layout, question: Question) -> Indices:
+    def _indices(self, layout: Layout, spec: IndexSpec) -> Indices:
         inputs = self._inputs
         basis = basis_for(with_steps(inputs, RANKS), dependent(inputs.blocks))
         as_fitted = functools.partial(_as_variables, inputs, self._coordinates)
-        found = sobol_indices(self._fit, basis, self._nets, as_fitted, layout.partners(), question)
+        found = sobol_indices(self._fit, basis, self._nets, as_fitted, layout.partners(), spec)
         return narrowed(found, jnp.result_type(float))
 
     def _laid_out(self, flat: Float[AnyArray, "... outputs"], join: Any = None) -> PyTree[Array]:
+        """Restore the outputs' structure. `join` combines the two parts of a complex output."""
         flat = flat.astype(jnp.result_type(float))
         return self._layout.in_order(as_jax(self._layout.unflatten(flat, join or _as_complex)))
 
@@ -311,21 +326,25 @@ class Surrogate:
         stderr: Float[np.ndarray, "... outputs"],
         limits: tuple[float, float] = (-np.inf, np.inf),
     ) -> Statistic:
+        """Add the jackknife's Student's t intervals, clipped to the `limits`."""
         stderr = np.maximum(stderr, _ROUNDING * run_eps() * abs(value))
-        reach = np.multiply.outer(interval_factors(CONFIDENCES, INVERSE_DOF), stderr)
-        ends = (self._laid_out(np.clip(end, *limits)) for end in (value - reach, value + reach))
+        half_width = np.multiply.outer(interval_factors(CONFIDENCES, INVERSE_DOF), stderr)
+        low, high = value - half_width, value + half_width
+        ends = (self._laid_out(np.clip(end, *limits)) for end in (low, high))
         bounds = jax.tree.map(lambda end: as_jax(np.moveaxis(np.asarray(end), 0, -1)), tuple(ends))
-        source = f"From a surrogate {self._origin}. The error includes the surrogate's own."
+        source = f"From a surrogate {self._description}. The error includes the surrogate's own."
         value, stderr = self._laid_out(value), self._laid_out(stderr, np.hypot)
         return Statistic(value, stderr, bounds, None, (), source)
 
 
 class _Distribution(Distribution):
+    """A `Distribution` whose statistics come from simulating a surrogate, and not from a record."""
+
     _surrogate: Surrogate = eqx.field(static=True)
 
     def _warn_if_beyond(self, level: PyTree, statistic: Statistic) -> None:
         tails = (np.min(np.minimum(part, 1 - np.asarray(part))) for part in jax.tree.leaves(level))
-        if min(tails) * self._surrogate._fit.sample.size < _REACH:
+        if min(tails) * self._surrogate._fit.sample.size < _MIN_RUNS_IN_TAIL:
             warnings.warn(
                 "This level lies beyond the runs, so the surrogate extrapolates, and its interval "
                 "may not hold. Find a far tail with `sj.probability`, which can `reuse` the runs.",
@@ -350,13 +369,14 @@ def surrogate_of_runs(
     """Fit the kept values of a result's runs, unless a study gives its `true_runs` instead."""
     if true_runs is not None:
         order = np.random.default_rng(0).permutation(true_runs.size)
-        return _fitted(inputs, layout, Training(true_runs.take(order), False))._warning_of([])
+        surrogate = _fitted(inputs, layout, Training(true_runs.take(order), False))
+        return surrogate._warn_of_blind_spots([])
     (points, values, weights), is_design = jax.device_get(_training_of(layout, records))
     values = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, 1).reshape(layout.size, -1)
     sample = Sample(points.reshape(-1, inputs.dim), values, weights.ravel()).unpadded()
     sample = sample.first(MAX_SAMPLES)
     sample = sample._replace(points=in_units(inputs, sample.points).astype(float))
-    return _fitted(inputs, layout, Training(sample, is_design.all()))._warning_of([])
+    return _fitted(inputs, layout, Training(sample, is_design.all()))._warn_of_blind_spots([])
 
 
 @for_records(static=1)
@@ -370,7 +390,7 @@ def _training_of(layout: Layout, records: Record) -> Training:
 
 @host_arithmetic()
 def _fitted(inputs: Inputs, layout: Layout, training: Training) -> Surrogate:
-    """The points are in the inputs' own units."""
+    """Fit a surrogate to a sample whose points are in the inputs' own units."""
     sample = training.sample.first(MAX_SAMPLES)
     if holds_tracer(inputs) or is_staged():
         raise TypeError(
@@ -390,9 +410,10 @@ def _fitted(inputs: Inputs, layout: Layout, training: Training) -> Surrogate:
 
 
 def _as_variables(inputs: Inputs, coordinates: Coordinates, unit: AnyArray) -> Variables:
-    """In float32 a rank may round to 1, where a quantile is infinite."""
+    """Map points of the unit cube to the fit's variables."""
+    # In float32 a probability may round to 1, where a quantile is infinite.
     unit = strictly_inside(unit.astype(jnp.result_type(float)))
-    # The polynomials are built along each input, which is quicker if its values lie together.
+    # Polynomials are evaluated one input at a time, which is faster on contiguous columns.
     return np.asfortranarray(coordinates.variables(in_units(inputs, unit).astype(float)))
 
 
