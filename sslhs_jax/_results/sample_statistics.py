@@ -257,9 +257,8 @@ class EmpiricalCdf(NamedTuple):
         # its root mean square error of x.
         rms_error = xp.sqrt((sample.weights * (sample.values - sample.surrogate) ** 2).sum())
         is_near = ~sample.design.is_real & (abs(sample.values - x) < rms_error)
-        flip_variance = (sample.weights * is_near).sum() * (
-            sample.weights**2 * sample.is_paired
-        ).sum()
+        mass_near = (sample.weights * is_near).sum()
+        flip_variance = mass_near * (sample.weights**2 * sample.is_paired).sum()
         variance = estimate.stderr**2 + 1.5 * self.weight_near(estimate.mean) ** 2 + flip_variance
         return estimate._replace(stderr=xp.sqrt(variance))
 
@@ -313,9 +312,8 @@ def quantile(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
     half_width = factors * xp.maximum(sides.stderr.max(), _SUM_ROUNDING * run_eps() * level)
     # Beyond the real points the surrogate only extrapolates, so the interval is open there.
     least_tail = (sample.weights * sample.is_paired).max() / 2
-    low, high = mapped(ecdf.inverse, xp.append(level - half_width, level + half_width)).reshape(
-        2, -1
-    )
+    levels = xp.append(level - half_width, level + half_width)
+    low, high = mapped(ecdf.inverse, levels).reshape(2, -1)
     low = xp.where(level > xp.maximum(half_width, least_tail), low, -np.inf)
     high = xp.where(1 - level > xp.maximum(half_width, least_tail), high, np.inf)
     stderr = (high - low)[_AT_95] / (2 * factors[_AT_95])
