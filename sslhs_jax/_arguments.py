@@ -19,7 +19,7 @@ _GENERATOR = "threefry2x32"
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """Return `value` as an int. Whole floats such as 1e5 pass."""
+    """Return `value` as an int from `least` to `most`, or raise. Whole floats such as 1e5 pass."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} sets the shapes of arrays, so it cannot be traced. "

@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`sj.estimate`, and its steps: check the arguments, plan, run, and build the result."""
 
 import functools
 import os
@@ -129,6 +129,7 @@ def carry_out(
     devices: Sequence[Any] | None,
     chunk_size: int | None,
 ) -> Result:
+    """Do the work of `sj.estimate` and `sj.probability`."""
     if isinstance(model, BlackBox):
         return estimate_black_box(model, args, request, checkpoint, progress=progress, throw=throw)
     if checkpoint is not None:
@@ -141,9 +142,10 @@ def carry_out(
 
     job = check_and_plan(trace, request, chunk_size)
     gradient = gradient._with_args(args, job)
-    if holds_tracer(job):  # A tracer may wrap a Python number, which a rule would get as it is.
+    # A tracer may wrap a Python number, and a derivative rule would then get that, not an array.
+    if holds_tracer(job):
         job = jax.tree.map(lambda leaf: jnp.asarray(leaf) if holds_tracer(leaf) else leaf, job)
-    # A run is never differentiated. The gradient rule supplies its slope afterwards.
+    # A run is never differentiated. The gradient rule supplies the derivative afterwards.
     outcomes = run_job(frozen(job), devices, progress, throw)
     replicated = request.replications is not None
     result = build_result(job, outcomes, gradient, replicated=replicated, throw=throw)
@@ -157,15 +159,15 @@ def check_and_plan(
     chunk_size: int | None,
     inputs: Inputs | None = None,
 ) -> Job:
+    """Check a request, plan its rounds, and trace the model by calling `trace` on the inputs."""
     request = request.checked(MAX_BUDGET)
     if chunk_size is not None:
         chunk_size = whole_number("`chunk_size`", chunk_size, 1, MAX_REPLICATIONS)
     inputs = read_inputs(request.inputs) if inputs is None else inputs
     request = with_reuse(with_known_runs(request, inputs), inputs)
-    of_known = {"known": known} if (known := known_points(request.reuse)) else {}
-    plan = request.method._plan(
-        inputs.dim, (request.budget,), may_stop=request.may_stop, **of_known
-    )
+    known = known_points(request.reuse)
+    options = {"known": known} if known else {}  # Only the methods that learn take `known`.
+    plan = request.method._plan(inputs.dim, (request.budget,), may_stop=request.may_stop, **options)
     program = trace(inputs)
     view, layout = plan.view(inputs), program.code.description
     tolerance = make_tolerance(request.rtol, request.atol, request.min_evaluations, layout)
@@ -193,13 +195,14 @@ def run_job(job: Job, devices: Sequence[Any] | None, progress: bool, throw: bool
 def build_result(
     job: Job, outcomes: Outcome, gradient: Gradient | None, *, replicated: bool, throw: bool
 ) -> Result:
+    """Assemble the result. Under a transformation, add zeros to it that carry the derivatives."""
     result = _reported(frozen(job), outcomes, replicated, throw)
     if gradient is None or not holds_tracer(job):
         return result
     zeros = _zero_with_derivative(gradient, throw, job, outcomes)
-    slope = result._setting.layout.unflatten(zeros if replicated else zeros[0])
+    zeros_like_mean = result._setting.layout.unflatten(zeros if replicated else zeros[0])
     return result._with_derivatives(
-        slope, functools.partial(_zero_with_statistic, throw, job, outcomes)
+        zeros_like_mean, functools.partial(_zero_with_statistic, throw, job, outcomes)
     )
 
 

@@ -27,7 +27,7 @@ def with_reuse(request: Request, inputs: Inputs) -> Request:
     earlier, method = request.reuse, request.method
     if earlier is None or isinstance(earlier, Prior):
         return request
-    _check_fit(earlier, request, inputs)
+    _check_compatible(earlier, request, inputs)
     source = earlier._record.source
     if isinstance(method, Probability):
         method = dataclasses.replace(method, reuses=True)
@@ -37,14 +37,15 @@ def with_reuse(request: Request, inputs: Inputs) -> Request:
         raise ValueError(
             f"`reuse` holds a design of `sj.{source}`. Pass that `method`, or leave it out."
         )
-    # The design came from the earlier key's points, so the same key must not draw them again.
+    # The design was learned from the earlier key's points, so drawing those again would bias the
+    # mean. Fold both words of the earlier key into the new one, in case the user passes the same.
     first, second = at_hand(earlier._record.key).reshape(-1, 2)[0]
     key = substream_key(substream_key(at_hand(as_key(request.key)), first), second)
     return request._replace(method=method, key=key)
 
 
 def prior_arrays(earlier: Result | Prior | None, outputs: int | None) -> list[Array] | None:
-    """Return `Context.prior`. Pass the new model's number of `outputs` if it is known."""
+    """Return the arrays for `Context.prior`. Pass the new model's number of `outputs` if known."""
     if earlier is None:
         return None
     if outputs is not None:
@@ -61,7 +62,7 @@ def outputs_of(earlier: Result | Prior) -> int:
 
 
 def known_points(earlier: Result | Prior | None) -> int:
-    """Count the runs that the user brought."""
+    """Count the evaluations that the user passed as `reuse=(points, values)`."""
     return len(earlier.sample.weights) if isinstance(earlier, Prior) else 0
 
 
@@ -85,7 +86,7 @@ def _priors_of(setting: Setting, record: Record) -> list[Array]:
     return [leaf.reshape(math.prod(runs), *leaf.shape[len(runs) :]) for leaf in found]
 
 
-def _check_fit(earlier: Any, request: Request, inputs: Inputs) -> None:
+def _check_compatible(earlier: Any, request: Request, inputs: Inputs) -> None:
     if not isinstance(earlier, Result):
         raise TypeError(
             "`reuse` must be an earlier `sj.Result`, or a pair `(points, values)`, not "

@@ -26,8 +26,9 @@ from .plan import CompiledPlan
 from .progress import Progress, progress_bar
 from .run import Outcome, Run
 
-# An interrupt must wait for the call in progress, so rounds are joined up to these evaluations.
-_JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK = 2**15, 2**19
+# Small rounds are joined into one compiled call, but only up to these numbers of evaluations,
+# because Ctrl-C has to wait for the call in progress.
+_CALL_EVALUATIONS_PER_RUN, _CALL_EVALUATIONS_PER_CHUNK = 2**15, 2**19
 
 
 def run_replications(
@@ -37,7 +38,10 @@ def run_replications(
     progress: bool = False,
     stop_at_failure: bool = False,
 ) -> Outcome:
-    """Return the runs' outcomes, stacked. `stop_at_failure` may leave those after one blank."""
+    """Return the runs' outcomes, stacked.
+
+    With `stop_at_failure`, the runs after one that failed may be skipped, and hold only filler.
+    """
     learns = isinstance(job.plan, LearningPlan)
     if is_staged() or holds_tracer(job):
         if devices is not None:
@@ -65,7 +69,11 @@ def run_replications(
 
 
 def _get_ready(job: Job, devices: Sequence[Any] | None) -> tuple[Job, Chunking, int]:
-    """Lay out the work and compile it. Return too how many chunks may run at once."""
+    """Choose the devices and batch sizes, and compile. Also return how many threads to use.
+
+    Only tracing shows whether a program could deadlock if it ran twice at once. If it could, and it
+    was placed on several CPU devices, a second pass places it again.
+    """
     for one_at_a_time in (False, True):
         placement = choose_placement(devices, job.replications, may_block=one_at_a_time)
         apart = is_small(job.plan, job.integrand.outputs, job.replications, placement)
@@ -87,16 +95,17 @@ def _chunking(job: Job, placement: Placement, apart: bool) -> Chunking:
 def _run_chunk(
     chunking: Chunking, job: Job, bar: Progress, abandoned: threading.Event, chunk: int
 ) -> Outcome:
-    """Take a chunk through its rounds. It waits for a GPU only to show progress or to stop."""
+    """Take a chunk through its rounds. Wait for a GPU only to show progress or to stop early."""
     plan, placement = job.plan, chunking.placement
-    joins = placement.is_cpu and not (bar.is_shown or chunking.apart)
-    most = min(_JOINED_IN_A_RUN, _JOINED_IN_A_CHUNK // chunking.size) if joins else -1
-    runs, due, shown = steps.start(chunking, job, chunk), 0, 0
-    while due < len(plan.schedule) and not abandoned.is_set():
-        rounds = _next_call(job, due, most)
-        last, due = plan.schedule[rounds[-1]], rounds.stop
+    joins_rounds = placement.is_cpu and not (bar.is_shown or chunking.apart)
+    per_call = min(_CALL_EVALUATIONS_PER_RUN, _CALL_EVALUATIONS_PER_CHUNK // chunking.size)
+    runs = steps.start(chunking, job, chunk)
+    next_round, shown = 0, 0
+    while next_round < len(plan.schedule) and not abandoned.is_set():
+        rounds = _next_call(job, next_round, per_call if joins_rounds else -1)
+        last, next_round = plan.schedule[rounds[-1]], rounds.stop
         before, runs = runs, steps.advance(chunking, job, runs, rounds)
-        if placement.is_cpu:  # An interrupt cannot empty its queue, so keep that short.
+        if placement.is_cpu:  # Ctrl-C cannot cancel queued calls, so keep the queue short.
             before.rounds.block_until_ready()
         if bar.is_shown:
             spent = int(placement.fetch(runs.counters.evaluations)[: chunking.count(chunk)].sum())
@@ -116,7 +125,7 @@ def _first_estimate(plan: CompiledPlan[Any], runs: Run) -> Estimate:
 
 
 def _next_call(job: Job, first: int, most_evaluations: int) -> range:
-    """Join the rounds from `first` on. On a CPU a call costs more than a small round does."""
+    """Return the rounds for one call, from `first` on. A CPU call costs more than a small round."""
     schedule, last = job.plan.schedule, first
     evaluations = schedule[first].evaluations
     while last + 1 < len(schedule) and not is_reviewed_after(job, schedule[last]):
@@ -130,12 +139,12 @@ def _next_call(job: Job, first: int, most_evaluations: int) -> range:
 def _stack(chunking: Chunking, chunks: Iterable[Outcome], stop_at_failure: bool) -> Outcome:
     """Gather chunks on the host, so that a device holds only those in progress."""
 
-    def room_for_all(field: np.ndarray) -> np.ndarray:
+    def allocate(field: np.ndarray) -> np.ndarray:
         return aligned_zeros((chunking.replications, *field.shape[1:]), field.dtype)
 
     for chunk, outcomes in enumerate(chunks):
         if chunk == 0:
-            stacked = jax.tree.map(room_for_all, outcomes)
+            stacked = jax.tree.map(allocate, outcomes)
         first, count = chunk * chunking.size, chunking.count(chunk)
         for all_, new in zip(jax.tree.leaves(stacked), jax.tree.leaves(outcomes), strict=True):
             all_[first : first + count] = new[:count]

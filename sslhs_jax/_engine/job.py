@@ -1,4 +1,4 @@
-"""All that decides a set of runs."""
+"""The description of a set of replications: the plan, the integrand, the tolerance and the key."""
 
 from typing import Generic, TypeVar
 
@@ -25,5 +25,9 @@ class Job(eqx.Module, Generic[_Plan]):
 
 
 def is_reviewed_after(job: Job, round_: Round) -> bool:
-    """It is no method, since Equinox binds one more slowly than a small round runs."""
+    """Tell whether the tolerance is checked after this round.
+
+    This is not a method of `Job`, because Equinox takes longer to bind a method than a small round
+    takes to run.
+    """
     return job.tolerance is not None and round_.concludes

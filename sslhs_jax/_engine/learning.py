@@ -1,7 +1,8 @@
-"""Methods that learn, and the one loop that takes a run of theirs through its rounds.
+"""Methods that learn, and the one loop that takes their runs through the rounds.
 
-They are NumPy on the host, and never see the model. A run is asked for points and told their
-values, whether by a JAX model, a callback from a transformation, or a study.
+These methods run in NumPy on the host, and never call the model. A `Replication` is asked for
+points and told their values. The caller is the driver of a JAX model, a callback from inside a
+transformation, or a study.
 """
 
 import abc
@@ -34,28 +35,28 @@ class Problem(NamedTuple):
 
     dim: int
     budgets: tuple[int, ...]
-    """Rising totals. The rounds of each must begin with those of the one before."""
+    """Rising totals. The schedule for each must begin with the schedule for the one before."""
     may_stop: bool = False
     """Whether there is a tolerance, which needs estimates along the way."""
     known: int = 0
-    """The runs that the user brought."""
+    """The number of earlier evaluations that the user passed in `reuse`."""
 
 
 class Round(NamedTuple):
     """One batch of evaluations."""
 
     end: int
-    """The evaluations that are spent after it."""
+    """The total number of evaluations once this round is done."""
     budget: int
     """The total that the run is working toward."""
     step: Hashable = None
-    """What the method should do before it. With `None`, the design stays as it is."""
+    """What the method should do before the round. With `None`, the design stays as it is."""
     nets: int = 1
-    """The most in its design."""
+    """The most nets that the round's design may have."""
     probes: bool = False
-    """Whether two of its points check the tails."""
+    """Whether two of the round's points check the tails."""
     concludes: bool = False
-    """Whether it brings an estimate at which a run may stop."""
+    """Whether the round brings an estimate at which a run may stop."""
 
 
 class Context(eqx.Module):
@@ -69,7 +70,7 @@ class Context(eqx.Module):
 
     @staticmethod
     def of(plan: "LearningPlan", view: Inputs, prior: list[Any] | None) -> "Context":
-        """The prior comes stacked: one for each replication, or one for all."""
+        """Each leaf of `prior` has a leading axis, with an entry for each run or one for all."""
         return Context(plan.method.tabulate(view), dependent(view.blocks), prior)
 
     def for_replication(self, number: Any) -> "Context":
@@ -78,23 +79,25 @@ class Context(eqx.Module):
 
 
 class LearningMethod(Method):
-    """It holds only settings. What a run has measured is a state, which is never changed in place.
+    """A method that fits surrogates on the host. The object holds only settings.
 
-    A state has `spent`, `key` and `precision`. Its `begin(batch)` and `add(nodes, values)` return
-    the next state. A batch has `size`, `draw(key, index, precision)` and `to_arrays()`. Its
-    `can_spare(nodes)` marks the points whose values may be NaN.
+    What a run has measured is in a state, which is never changed in place. A state has `spent`,
+    `key` and `precision`, and its `begin(batch)` and `add(nodes, values)` return the next state.
+
+    A batch describes one round's points. It has `size`, `draw(key, index, precision)` and
+    `to_arrays()`, and its `can_spare(nodes)` marks the points whose values may be NaN.
     """
 
     is_probability: ClassVar[bool] = False
 
     @property
     def has_surrogate(self) -> bool:
-        """Whether it fits the whole model, and so can fill in for runs that failed."""
+        """Whether the method fits the whole model, and so can fill in for failed evaluations."""
         return False
 
     @abc.abstractmethod
     def tabulate(self, view: Inputs) -> Float[Any, "knots dim"]:
-        """Return all that the method wants to know of the inputs, which may be traced."""
+        """Return a table of the inputs' quantiles. The method sees nothing else of the inputs."""
 
     @abc.abstractmethod
     def schedule(self, problem: Problem) -> Iterable[Round]:
@@ -106,7 +109,10 @@ class LearningMethod(Method):
 
     @abc.abstractmethod
     def lay_out(self, state: Any, round_: Round, shortfall: float) -> Any:
-        """Learn, and return the round's batch. `shortfall` is that of `Tolerance`, or infinite."""
+        """Learn from the state, and return the round's batch.
+
+        `shortfall` is `Tolerance.shortfall` of the latest estimate, or infinite if there is none.
+        """
 
     @abc.abstractmethod
     def read_batch(self, arrays: dict[str, np.ndarray]) -> Any:
@@ -168,7 +174,7 @@ class Replication:
         self.shortfall, self.converged, self.spared = np.inf, False, 0
         self._batch: Any = None
         self._asked: Nodes | None = None
-        self._told = 0  # Of the open round's points.
+        self._told = 0  # How many of the open round's points have their values.
 
     @property
     def done(self) -> bool:
@@ -184,7 +190,7 @@ class Replication:
         return self._asked.points
 
     def can_spare(self) -> Bool[np.ndarray, " count"]:
-        """Mark the points of `ask` at which the model may fail."""
+        """Mark the points of `ask` at which a NaN or infinity need not stop the run."""
         return self._batch.can_spare(self._asked)
 
     def tell(
@@ -194,9 +200,10 @@ class Replication:
         must_go_on: bool = False,
         may_fill: Bool[np.ndarray, " count"] | bool = False,
     ) -> None:
-        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it.
+        """Take the values at the points of `ask`. With `must_go_on`, no tolerance stops the run.
 
-        A failure stops the run, unless the method can spare that point, or `may_fill` it.
+        A NaN or infinity stops the run, unless the method can spare that point, or `may_fill` lets
+        the surrogate stand in for it. Neither excuse holds while the run has no finite value.
         """
         assert self._asked is not None
         values = np.asarray(values, float)
@@ -222,7 +229,7 @@ class Replication:
                 self._review(tolerance, must_go_on)
 
     def outcome(self) -> Outcome:
-        """Return it as it stood at the latest estimate, in the run's precision."""
+        """Return the run as it stood at its latest estimate, in the run's precision."""
         record = dataclasses.replace(self.plan.method.record(self.plan, self), spared=self.spared)
         record = self._narrowed(record)
         counters, converged = self._narrowed((self.counters, self.converged))
@@ -232,7 +239,10 @@ class Replication:
 
     @property
     def _closed_round(self) -> Round:
-        """A schedule says only where a new round ends, so any release may have laid the last."""
+        """The last round of the plan that the run has reached the end of.
+
+        The ends need not match exactly, since a saved study may hold rounds from another release.
+        """
         ended = (each for each in self.plan.rounds[::-1] if each.end <= self.state.spent)
         return next(ended, Round(self.state.spent, self.plan.evaluations))
 
@@ -252,6 +262,7 @@ class Replication:
 
     def _review(self, tolerance: Tolerance, must_go_on: bool) -> None:
         estimate, counters = self._conclusion().estimate, self.counters
+        # Counting one check as already passed lets a single estimate stop the run.
         passed = tolerance.check(estimate, counters.varies, 1, counters.evaluations, least_dof=0)
         self.converged = bool(passed == CHECKS_TO_STOP) and not must_go_on
         self.shortfall = float(tolerance.shortfall(estimate)) if counters.varies.any() else np.inf

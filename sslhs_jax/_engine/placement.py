@@ -21,11 +21,11 @@ _Tree = TypeVar("_Tree")
 _AXIS = "replications"
 _UNKNOWN_MEMORY = 2**32
 _XLA_ALIGNMENT = 64
-_TEMPORARIES = 64  # For each number that a batch holds on a GPU, room is left for so many.
+_TEMPORARIES = 64  # A GPU's batch takes 1/64 of its memory, and leaves the rest for temporaries.
 
 
 class Placement(NamedTuple):
-    """It is hashable, and part of what a step is compiled for."""
+    """The devices and threads of a job. This is hashable, and a static argument of its programs."""
 
     is_cpu: bool
     memory: int
@@ -43,7 +43,7 @@ class Placement(NamedTuple):
         return self.memory // _TEMPORARIES
 
     def runs_at_once(self, numbers: int) -> int:
-        """Count the runs that take a step together, if it holds so many `numbers` for each.
+        """Count the runs to batch in a step that holds `numbers` array elements for each run.
 
         A CPU gains nothing from a batch of long steps, in which each run waits for the slowest.
         """
@@ -98,7 +98,7 @@ def choose_placement(
 
 
 def within_transformation() -> Placement:
-    """There the caller's own `jit` decides where the work goes."""
+    """Return the placement under `jit` or `vmap`, where the caller decides where the work goes."""
     return _describe(default_device())
 
 
@@ -110,9 +110,9 @@ def default_device() -> Any:
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     """Make an array that a CPU device can take over without a copy."""
     size = math.prod(shape) * dtype.itemsize
-    capacity = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
-    start = -capacity.ctypes.data % _XLA_ALIGNMENT
-    return capacity[start : start + size].view(dtype).reshape(shape)
+    buffer = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _XLA_ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 @contextlib.contextmanager
@@ -129,7 +129,7 @@ def side_by_side(
     x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
     def work_as_caller(number: int) -> _Tree:
-        with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own.
+        with jax.enable_x64(x64), jax.default_device(device):  # Both settings are thread-local.
             return work(number)
 
     def in_order() -> Iterator[_Tree]:

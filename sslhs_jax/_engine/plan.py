@@ -1,9 +1,11 @@
 """What a method becomes once its dimension and budget are settled.
 
-A compiled plan is a fixed schedule of rounds, with a kernel for each kind of round. A round is a
-number of cells, which are independent of each other's values and all of one size. For SS-LHS-gPC a
-round is a level, and a cell is a stratum's Latin hypercube. A kernel is written for one cell of one
-replication. The driver batches it, and calls the model. The other kind of plan is in `learning.py`.
+A compiled plan is a fixed schedule of rounds. A round is a number of cells: groups of points, all
+of one size, that do not depend on each other's values. For SS-LHS-gPC a round is a level, and a
+cell is one stratum's Latin hypercube. A `RoundKind` holds the code for one cell of one replication.
+The driver batches that code, and calls the model.
+
+Methods that learn in NumPy have a `LearningPlan` instead, which is in `learning.py`.
 """
 
 import abc
@@ -30,7 +32,7 @@ State = TypeVar("State")
 
 
 class Cell(NamedTuple):
-    """Points at which the model is wanted."""
+    """A group of points at which to evaluate the model."""
 
     points: Float[Array, "samples dim"]
     """In the unit cube."""
@@ -43,18 +45,20 @@ class Cell(NamedTuple):
 
 
 class Round(NamedTuple):
+    """One entry of a compiled plan's schedule."""
+
     kind: int
-    """A place in the plan's phases."""
+    """An index into the plan's `round_kinds`."""
     cells: int
     evaluations: int
     concludes: bool = True
     """Whether the round brings a new estimate, at which a run may stop."""
     stage: tuple[int, ...] = ()
-    """Whatever else its phase must know of it. All rounds of a plan have as many numbers."""
+    """Further integers for the `RoundKind` to read. The length is the same throughout a plan."""
 
 
 class TracedRound(NamedTuple):
-    """A round as compiled code sees it. It is data, so one compilation serves many budgets."""
+    """A round as traced integers, so that one compilation serves many rounds and budgets."""
 
     number: Index
     cells: Index
@@ -67,7 +71,7 @@ class TracedRound(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RoundKind(abc.ABC, Generic[State]):
-    """A kind of round. Equal phases share a compilation, whatever plan they are in."""
+    """The code for one kind of round. Equal kinds share a compilation, even across plans."""
 
     dim: int
     samples: int
@@ -76,12 +80,12 @@ class RoundKind(abc.ABC, Generic[State]):
 
     @property
     def work(self) -> int:
-        """Numbers that `summarise` needs for a point, besides its inputs and outputs."""
+        """The working memory of `summarise`, in numbers per point, besides inputs and outputs."""
         return 0
 
     @property
     def drawing_work(self) -> int:
-        """The same for `propose`."""
+        """The working memory of `propose`, in numbers per point."""
         return 0
 
     def summary_size(self, outputs: int) -> int:
@@ -97,11 +101,11 @@ class RoundKind(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def update(self, state: State, round_: TracedRound, summaries: Any) -> State:
-        """Close a round. Summaries past its own cells are junk."""
+        """Fold the summaries into the state. Those from index `round_.cells` on are padding."""
 
 
 class Conclusion(NamedTuple):
-    """What a method makes of the rounds so far."""
+    """The estimate from the rounds so far, with the levels and weights that it combines."""
 
     estimate: Estimate
     levels: Estimate
@@ -118,7 +122,7 @@ class Conclusion(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plan(abc.ABC):
-    """A method with its dimension and budget settled. It holds no arrays, and is hashable."""
+    """A method with its dimension and budget settled. A plan holds no arrays, and is hashable."""
 
     dim: int
     rare_event_dof: ClassVar[float] = 25
@@ -126,13 +130,13 @@ class Plan(abc.ABC):
 
     @property
     def is_probability(self) -> bool:
-        """Whether its points are normal scores, and its mean the chance of a value of 0 or less."""
+        """Whether the points are normal scores, and the estimate is P(model <= 0)."""
         return False
 
     @property
     @abc.abstractmethod
     def evaluations(self) -> int:
-        """The most that a run takes."""
+        """The most evaluations that one run takes."""
 
     @property
     @abc.abstractmethod
@@ -142,7 +146,7 @@ class Plan(abc.ABC):
     @property
     @abc.abstractmethod
     def cell_size(self) -> int:
-        """The points in a cell of its record's `Quadrature`."""
+        """The number of points in a cell of the `Quadrature` that a finished run records."""
 
     def view(self, inputs: Inputs) -> Inputs:
         """Return the map from the plan's points to the inputs."""
@@ -167,12 +171,15 @@ class Method(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class CompiledPlan(Plan, Generic[State]):
-    """Where a function takes `rounds`, that is the number of the last that was taken, plus one."""
+    """A plan whose rounds run in JAX.
+
+    Where a method takes `rounds`, that is the index of the last round taken, plus one.
+    """
 
     least_dof: ClassVar[int] = 25
     """The degrees of freedom from which an error bar is trusted to stop a run."""
     scratch: ClassVar[tuple[str, ...]] = ()
-    """Fields of the state that only later rounds read. They may spoil once a run has ended."""
+    """Fields of the state that only later rounds read. An ended run need not preserve them."""
     stops_at_once: ClassVar[bool] = False
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
 
@@ -182,8 +189,8 @@ class CompiledPlan(Plan, Generic[State]):
 
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, "rounds numbers"]:
-        """The schedule, as `TracedRound.of` reads it."""
-        for each in self.schedule:  # Cells past the room would be dropped without a sign.
+        """The schedule as an integer table, with one row for each call of `TracedRound.of`."""
+        for each in self.schedule:  # Cells beyond `max_cells` would be dropped silently.
             assert not each.cells or each.cells <= self.round_kinds[each.kind].max_cells
         rounds = enumerate(self.schedule)
         return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)
@@ -203,7 +210,7 @@ class CompiledPlan(Plan, Generic[State]):
 
     @functools.cached_property
     def width(self) -> int:
-        """Room for the points of any round."""
+        """The most points in any round, padding included."""
         return max(kind.max_cells * kind.samples for kind in self.round_kinds)
 
     def look_up(self, field: str, round_: Index) -> Array:
@@ -212,7 +219,7 @@ class CompiledPlan(Plan, Generic[State]):
         return jnp.asarray(column)[round_]
 
     def with_spare_capacity(self) -> "CompiledPlan[State]":
-        """Return the same plan with its arrays rounded up, so that nearby budgets share phases."""
+        """Return the plan with array sizes rounded up, so that nearby budgets compile once."""
         return self
 
     @abc.abstractmethod

@@ -40,9 +40,9 @@ def start(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def take_rounds(chunking: Chunking, kind: int, job: Job, runs: Run, span: Int[Array, " 2"]) -> Run:
-    """Take the rounds from `span[0]` to `span[1]`. On a GPU, they are one and the same."""
+    """Take the rounds from `span[0]` to `span[1]` inclusive. A GPU is given one round a call."""
     advance = functools.partial(_take_round, chunking, kind, True, job)
-    if not chunking.placement.is_cpu:  # It would wait for a loop's condition.
+    if not chunking.placement.is_cpu:  # A GPU would have to wait for a loop's condition.
         return advance(runs, span[0])
     return lax.fori_loop(span[0], span[1] + 1, lambda number, runs: advance(runs, number), runs)
 
@@ -68,7 +68,9 @@ def finish(plan: CompiledPlan[Any], placement: Placement, runs: Run) -> Outcome:
 def run_traced(chunking: Chunking, job: Job) -> Outcome:
     """The whole of `driver.run_replications` as one program, for a user's transformation."""
     plan, placement = job.plan, chunking.placement
-    # Skip work only for a tolerance: under `vmap`, a trip count that varies masks every array.
+    # Skip the cells of ended runs only if there is a tolerance. Skipping makes a loop's trip count
+    # depend on the run, and under `vmap` such a loop has to mask every array that it carries.
+
     skips = job.tolerance is not None
     kinds = [
         functools.partial(_take_round, chunking, i, skips, job)
@@ -86,10 +88,10 @@ def run_traced(chunking: Chunking, job: Job) -> Outcome:
         runs, _ = lax.scan(advance, runs, jnp.arange(len(plan.schedule), dtype=jnp.int32))
         return finish(plan, placement, runs)
 
-    slots = chunking.chunks * chunking.size
-    numbers = jnp.minimum(jnp.arange(slots, dtype=jnp.int32), job.replications - 1)
+    capacity = chunking.chunks * chunking.size
+    numbers = jnp.minimum(jnp.arange(capacity, dtype=jnp.int32), job.replications - 1)
     chunks = lax.map(run_chunk, numbers.reshape(chunking.chunks, -1))
-    return jax.tree.map(lambda a: a.reshape(slots, *a.shape[2:])[: job.replications], chunks)
+    return jax.tree.map(lambda a: a.reshape(capacity, *a.shape[2:])[: job.replications], chunks)
 
 
 def _take_round(

@@ -24,7 +24,7 @@ class Progress:
                 self._bar.update(evaluations)
 
     def show_estimate(self, estimate: Estimate) -> None:
-        """Show its first output."""
+        """Show the estimate of the first output."""
         if self.is_shown:
             mean, stderr = np.asarray(estimate.mean)[0], np.asarray(estimate.stderr)[0]
             self._bar.set_postfix_str(format_estimate(mean, float(stderr)), refresh=False)

@@ -1,7 +1,8 @@
-"""One round of a method, for a chunk of replications: propose, evaluate, absorb.
+"""One round of a compiled plan, for a chunk of replications: propose, evaluate, absorb.
 
-`take_round` does all three a block at a time, which is fastest. The three also stand alone, for a
-study, whose values come from outside, and for small jobs, where a new model compiles only itself.
+`take_round` fuses the three steps and takes a block of cells at a time, which is fastest. The steps
+also exist separately. A study needs that because its values come from outside. A small job uses it
+so that a new model does not compile the method again.
 """
 
 import functools
@@ -28,7 +29,7 @@ class Kernel(NamedTuple):
     block: int
     """Cells taken at a time."""
     points: int | None = None
-    """Of a cell, those that the model takes at a time, if it has no room for all."""
+    """The points that the model takes at a time, if a whole cell would not fit in memory."""
 
 
 def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, round_: TracedRound) -> Run:
@@ -41,9 +42,9 @@ def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, round_: TracedRo
         values = jax.vmap(integrand, in_axes=1, out_axes=1)(cell.points.T)
         return take_values(kind, cell, values)
 
-    summaries, tallies = in_blocks(process, runs, round_.cells, kind.max_cells, kernel.block)
+    summaries, cell_counters = in_blocks(process, runs, round_.cells, kind.max_cells, kernel.block)
     close = functools.partial(close_round, kind, kernel.scratch, round_)
-    return for_each(close, runs, summaries, tallies)
+    return for_each(close, runs, summaries, cell_counters)
 
 
 def propose(
@@ -74,32 +75,35 @@ def absorb(
     cells: Cell,
     values: Float[Array, "runs width outputs"],
 ) -> Run:
+    """Fold the values at the points of `propose` into the runs."""
     kind, round_ = kernel.kind, TracedRound.of(row)
     values = values[:, : kind.max_cells * kind.samples]
     values = values.reshape(len(values), kind.max_cells, kind.samples, -1)
 
     def process(of_run: tuple[Cell, Array], index: Index) -> tuple[PyTree, Counters]:
         cell, values = jax.tree.map(lambda all_: all_[index], of_run)
-        # A study has no values for a cell that is all padding. The tally has seen the first anyway.
-        values = jnp.where(cell.mask.any(), values, of_run[1][0])
+        # A study has no values for a cell that is all padding. Use the first cell's, which leave
+        # the least and greatest values of the run as they are.
+        _, all_values = of_run
+        values = jnp.where(cell.mask.any(), values, all_values[0])
         return take_values(kind, cell, values.T)
 
-    summaries, tallies = in_blocks(
+    summaries, cell_counters = in_blocks(
         process, (cells, values), round_.cells, kind.max_cells, kernel.block
     )
     close = functools.partial(close_round, kind, kernel.scratch, round_)
-    return for_each(close, runs, summaries, tallies)
+    return for_each(close, runs, summaries, cell_counters)
 
 
 def in_blocks(
-    function: Callable[[Any, Index], PyTree], runs: PyTree, count: Index, most: int, block: int
+    function: Callable[[Any, Index], PyTree], runs: PyTree, count: Index, capacity: int, block: int
 ) -> PyTree:
-    """Stack `function(run, index)` for each run and each index under `count`, in room for `most`.
+    """Stack `function(run, index)` for each run and each index under `count`, up to `capacity`.
 
-    The number of blocks is data, not a shape. So one compilation serves every round of a phase,
-    and only the last block of a round holds padding.
+    The number of blocks is traced, and the shapes depend only on `capacity`. So one compilation
+    serves every round of a kind, and only the last block of a round computes any padding.
     """
-    block = min(block, most)
+    block = min(block, capacity)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def process_block(first: Index) -> PyTree:
@@ -113,12 +117,12 @@ def in_blocks(
         insert = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)
         return jax.tree.map(insert, stored, process_block(first))
 
-    if block == most:  # A GPU would wait for a loop's condition.
+    if block == capacity:  # Avoid the loop, whose condition a GPU would have to wait for.
         return process_block(jnp.zeros_like(count))
-    slots = -(-most // block) * block
+    padded_length = -(-capacity // block) * block
     empty = jax.tree.map(
-        lambda new: jnp.zeros((new.shape[0], slots, *new.shape[2:]), new.dtype),
+        lambda new: jnp.zeros((new.shape[0], padded_length, *new.shape[2:]), new.dtype),
         jax.eval_shape(process_block, count),
     )
     stored = lax.fori_loop(jnp.zeros_like(count), -(-count // block), store_block, empty)
-    return jax.tree.map(lambda all_: all_[:, :most], stored)
+    return jax.tree.map(lambda all_: all_[:, :capacity], stored)

@@ -1,4 +1,4 @@
-"""Which programs take a chunk through a step, and compiling them before they are needed."""
+"""The calls of `programs.py` that take a chunk through a step, and their compilation in advance."""
 
 import functools
 import threading
@@ -18,7 +18,7 @@ from .plan import Round
 from .run import Outcome, Run
 
 Call = Callable[..., Any]
-"""Takes a program and its arguments. It runs the program, or only compiles it."""
+"""A function of a program and its arguments, which either runs the program or only compiles it."""
 
 _compiling = threading.Lock()
 
@@ -33,7 +33,7 @@ def start(chunking: Chunking, job: Job, chunk: int, call: Call = _run) -> Run:
 
 
 def advance(chunking: Chunking, job: Job, runs: Run, rounds: range, call: Call = _run) -> Run:
-    """Take `rounds`, which are of one phase."""
+    """Take `rounds`, which are all of one kind."""
     plan, placement = job.plan, chunking.placement
     last, row = plan.schedule[rounds[-1]], plan.rows[rounds[-1]]
     if chunking.apart:
@@ -55,10 +55,7 @@ def finish(chunking: Chunking, job: Job, runs: Run, call: Call = _run) -> Outcom
 
 
 def compile_ahead(chunking: Chunking, job: Job) -> bool:
-    """Compile side by side what the rounds need.
-
-    Tell whether any of those programs must not run twice at once.
-    """
+    """Compile the job's programs in parallel, and tell whether any must not run twice at once."""
     leaves, tree = jax.tree.flatten(job)
     signature = (chunking, tree, *map(jax.typeof, leaves), jnp.result_type(float))
     with _compiling:
@@ -71,6 +68,7 @@ def compile_ahead(chunking: Chunking, job: Job) -> bool:
 
 @functools.lru_cache(maxsize=1_024)
 def _compiled(signature: Hashable) -> list[bool]:
+    """Return a cached list for `compile_ahead` to put its answer in. It is empty until then."""
     return []
 
 
@@ -80,7 +78,8 @@ def _compile(chunking: Chunking, job: Job) -> bool:
 
     one_of_each = {kind(each): range(at, at + 1) for at, each in enumerate(job.plan.schedule)}
     with Ahead(cores()) as ahead:
-        # Shapes alone would lack the sharding.
+        # On a mesh the start is really run, since its output shapes alone would lack the sharding.
+
         runs = start(chunking, job, 0, ahead.add if chunking.placement.mesh is None else _run)
         for rounds in one_of_each.values():
             advance(chunking, job, runs, rounds, ahead.add)

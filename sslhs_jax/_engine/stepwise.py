@@ -1,4 +1,4 @@
-"""One run of a compiled plan, whose values come from outside: it is asked, and then told."""
+"""One run of a compiled plan through ask and tell, for values that come from outside JAX."""
 
 import functools
 from typing import Any
@@ -21,14 +21,15 @@ ONE_CPU = Placement(is_cpu=True, memory=0)
 
 
 class StepwiseRun:
-    """A file holds none of its state, so a resumed run repeats the same arithmetic.
+    """A run that takes one round for each `ask` and `tell`.
 
-    Its rounds have no padding, which could round a near tie the other way, and so part from the
-    points of a saved study.
+    A study's file holds none of this state, so a resumed run must repeat the same arithmetic. That
+    is why rounds are not padded here: padding could round a near tie the other way, and lead to
+    other points than those of the saved study.
     """
 
     def __init__(self, plans: list[CompiledPlan[Any]], key: Key, replication: int) -> None:
-        """`plans` has one for each budget in turn."""
+        """`plans` has a plan for each of the study's rising budgets."""
         self._plan, *self._later_plans = plans
         self._key, self._replication, self._number = key, replication, 0
         _make_room(tuple(plans))
@@ -59,7 +60,7 @@ class StepwiseRun:
         tolerance: Tolerance | None,
         must_go_on: bool,
     ) -> None:
-        """Take the values at the points of `ask`. If it `must_go_on`, no tolerance stops it."""
+        """Take the values at the points of `ask`. With `must_go_on`, no tolerance stops the run."""
         assert self._asked is not None
         (cells, is_asked), outputs = self._asked, values.shape[1]
         run = self._run if self._run.rounds else self._start(outputs)
@@ -88,13 +89,12 @@ class StepwiseRun:
         return self._number + 1
 
     def _move_to(self, number: int) -> None:
-        """At the end of a budget, the state moves into the larger arrays of the next plan."""
+        """Go to round `number`. At the end of a budget, move into the next plan's larger arrays."""
         self._number = number
         while not self._run.ended and number == len(self._plan.schedule) and self._later_plans:
             self._plan = self._later_plans.pop(0)
-            self._run = jax.tree.map(
-                _in_corner, self._run, self._start(len(self._run.counters.least))
-            )
+            blank = self._start(outputs=len(self._run.counters.least))
+            self._run = jax.tree.map(_in_corner, self._run, blank)
 
     def _start(self, outputs: int) -> Run:
         numbers = np.array([self._replication], np.int32)
@@ -129,4 +129,5 @@ def _in_corner(array: np.ndarray, blank: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def _make_room(plans: tuple[CompiledPlan[Any], ...]) -> None:
+    """Check the process's memory maps, once for each new set of plans."""
     make_room_to_compile(_make_room)

@@ -13,14 +13,14 @@ from .._numerics.arrays import namespace
 from .._numerics.error_bars import Estimate, interval_factor
 
 CHECKS_TO_STOP = 2
-_NEAR = 4  # How far above the tolerance the estimate before the last may be.
+_NEAR = 4  # The factor by which the estimate before the last may miss the tolerance.
 
 
 class Tolerance(NamedTuple):
     relative: Float[Array, "1 outputs"]
     absolute: Float[Array, "1 outputs"]
     partner: Int[Array, " outputs"]
-    """The other part of a complex output, or -1."""
+    """The index of the other part of a complex output, or -1 for a real output."""
     min_evaluations: Int[Array, ""]
 
     def check(
@@ -33,29 +33,31 @@ class Tolerance(NamedTuple):
     ) -> Int[Array, ""]:
         """Return 2 if the run may stop, else 1 if the next estimate may stop it, else 0.
 
-        Stopping at the first small error bar would favour those that are small by luck. So the
-        estimate before must have come near. While every sample is equal, nothing counts. An error
-        bar with under `least_dof` degrees of freedom rests on a few points, and must have room.
+        `passed` is the answer for the estimate before. Stopping at the first small error bar would
+        favour those that are small by luck, so that estimate must have come near the tolerance. No
+        check passes while every sample is equal. An error bar with under `least_dof` degrees of
+        freedom rests on a few points, so it must beat the tolerance by the factor `_NEAR`.
         """
-        reach, allowed = self._reach_and_allowed(estimate)
-        near = varies.any() & (reach <= _NEAR * allowed).all()
-        is_shaky = (least_dof * estimate.inverse_dof > 1).reshape(reach.shape)
-        is_met = (namespace(reach).where(is_shaky, _NEAR * reach, reach) <= allowed).all()
+        half_width, allowed = self._half_width_and_allowed(estimate)
+        near = varies.any() & (half_width <= _NEAR * allowed).all()
+        has_few_dof = (least_dof * estimate.inverse_dof > 1).reshape(half_width.shape)
+        cautious_width = namespace(half_width).where(has_few_dof, _NEAR * half_width, half_width)
+        is_met = (cautious_width <= allowed).all()
         may_stop = (passed > 0) & (evaluations >= self.min_evaluations)
         return near.astype(np.int32) * (1 + (may_stop & is_met))
 
     def shortfall(self, estimate: Estimate) -> Float[Array, ""]:
-        """Return the most by which an interval is too wide, as a factor."""
-        reach, allowed = self._reach_and_allowed(estimate)
-        return namespace(reach).where(reach > 0, reach / allowed, 0).max()
+        """Return the largest ratio of an interval's half-width to what the tolerance allows."""
+        half_width, allowed = self._half_width_and_allowed(estimate)
+        return namespace(half_width).where(half_width > 0, half_width / allowed, 0).max()
 
     def of_one_of_two(self) -> "Tolerance":
-        """Return that of each of two independent parts, whose sum is to meet this one."""
+        """Return the tolerance for each of two independent terms, whose sum must meet this one."""
         return self._replace(relative=self.relative / 2**0.5, absolute=self.absolute / 2**0.5)
 
-    def _reach_and_allowed(self, estimate: Estimate) -> tuple[Array, Array]:
-        reach = self._magnitude(interval_factor(0.95, estimate.inverse_dof) * estimate.stderr)
-        return reach, self.absolute + self.relative * self._magnitude(estimate.mean)
+    def _half_width_and_allowed(self, estimate: Estimate) -> tuple[Array, Array]:
+        half_width = self._magnitude(interval_factor(0.95, estimate.inverse_dof) * estimate.stderr)
+        return half_width, self.absolute + self.relative * self._magnitude(estimate.mean)
 
     def _magnitude(self, parts: Float[Array, " outputs"]) -> Float[Array, "copies outputs"]:
         parts = parts.reshape(-1, len(self.partner))  # A central difference has several copies.

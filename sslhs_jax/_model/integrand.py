@@ -19,8 +19,6 @@ from .._tracing.steps import draws_from_a_fixed_key, inlined
 from .._workarounds.staging import checked_indices
 from .outputs import Layout, Orders, as_plain, flatten_output, key_orders, reordered
 
-# The user's model, checked and traced.
-
 _JITS = (type(jax.jit(lambda: None)), type(eqx.filter_jit(lambda: None)))
 
 
@@ -45,8 +43,9 @@ def trace_model(
 
 
 @functools.lru_cache(maxsize=512)
-def _has_frozen_draws(code: Code, place_of_point: int) -> bool:
-    return draws_from_a_fixed_key(inlined(code.jaxpr), place_of_point)
+def _has_frozen_draws(code: Code, point_index: int) -> bool:
+    """Tell whether the program draws random numbers from a key that is the same at every point."""
+    return draws_from_a_fixed_key(inlined(code.jaxpr), point_index)
 
 
 def _traced(
@@ -58,7 +57,8 @@ def _traced(
 ) -> Program:
     if not callable(model):
         raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
-    while type(model) in _JITS:  # It is compiled anyway, and its own `jit` would sort its dicts.
+    # Unwrap a jitted model. It is compiled anyway, and its own `jit` would sort the keys of dicts.
+    while type(model) in _JITS:
         model = model.__wrapped__  # type: ignore[attr-defined]
     call = functools.partial(_call_model, names, check, key_orders((model, args)))
     try:
@@ -101,12 +101,9 @@ def _call_model(
             "If the model is not written in JAX, pass `sj.BlackBox(model)`."
         )
         raise
-    if names is not None:  # Such as `y` itself, or its gradient.
+    if names is not None:  # The output may hold an OrderedDict of inputs: `y`, or a gradient in it.
         output = as_plain(output, names.keys)
     return flatten_output(output if check is None else check(output))
-
-
-# The function whose mean is wanted: unit cube -> inputs -> model.
 
 
 class Evaluable(eqx.Module):
@@ -119,13 +116,15 @@ class Evaluable(eqx.Module):
     @property
     @abc.abstractmethod
     def work(self) -> int:
-        """The numbers that it computes for a point."""
+        """How many numbers one evaluation computes, as a measure of the memory that it needs."""
 
     @abc.abstractmethod
     def __call__(self, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]: ...
 
 
 class Integrand(Evaluable):
+    """The function whose mean is wanted: the inputs' map from the unit cube, then the model."""
+
     inputs: Inputs
     model: Program
 
@@ -138,7 +137,7 @@ class Integrand(Evaluable):
         return self.model.work
 
     def at(self, point: Float[Array, " dim"]) -> Float[Array, " outputs"]:
-        """Take a point in the inputs' own units."""
+        """Evaluate the model at a point in the inputs' own units."""
         return self.model(point)
 
     def __call__(self, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]:

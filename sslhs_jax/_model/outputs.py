@@ -1,4 +1,8 @@
-"""A model's output, an array or a pytree, as one flat vector of real components and back."""
+"""A model's output, an array or a pytree, as one flat vector of real components and back.
+
+JAX sorts the keys of a dict whenever it rebuilds one, so the user's order of keys is recorded and
+restored here too. The last section checks the output of a limit state.
+"""
 
 import collections
 import copy
@@ -15,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-# The order of the keys in the user's dicts, which JAX sorts whenever it rebuilds one.
+MAX_OUTPUTS = 1_000_000
 
 Orders = tuple[tuple[Hashable, ...], ...]
-"""The keys of each dict in a pytree. The dicts follow each other as JAX visits them."""
+"""The keys of each dict in a pytree, in the user's order. The dicts come in JAX's order."""
 
 
 def key_orders(tree: PyTree) -> Orders:
@@ -28,11 +32,15 @@ def key_orders(tree: PyTree) -> Orders:
 
 
 def output_orders(output: PyTree) -> Orders:
-    """Keys that come sorted may have lost their order in a `jit`. Then t2 goes before t10."""
+    """Return the key orders of a model's output.
+
+    Keys that arrive sorted may have lost their order in a `jit`. They are sorted again with digits
+    read as numbers, so that "t2" comes before "t10".
+    """
 
     def by_number(key: Any) -> list[Any]:
         pieces = re.split(r"(\d+)", key) if isinstance(key, str) else [key]
-        return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+        return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
     return tuple(
         tuple(sorted(keys, key=by_number)) if list(keys) == sorted(keys) else keys  # type: ignore[type-var]
@@ -50,12 +58,12 @@ def reordered(tree: PyTree, orders: Orders, finish: Callable[[Any], Any] | None 
     groups = collections.defaultdict(list)
     for keys in orders:
         groups[frozenset(keys)].append(keys)
-    turns = {keys: itertools.cycle(group) for keys, group in groups.items()}
+    cycles = {keys: itertools.cycle(group) for keys, group in groups.items()}
 
     def rebuild(node: Any) -> Any:
         if not _is_plain(node):
             return node
-        keys = next(turns.get(frozenset(node), iter([node])))
+        keys = next(cycles.get(frozenset(node), iter([node])))
         parts = {key: jax.tree.map(rebuild, node[key], is_leaf=_is_plain) for key in sorted(node)}
         fresh = copy.copy(node)
         fresh.clear()
@@ -87,11 +95,6 @@ def _is_dict(node: Any) -> bool:
     return _is_plain(node) or type(node) is OrderedDict
 
 
-# A model's output, an array or a pytree, as one flat vector of real components and back.
-
-MAX_OUTPUTS = 1_000_000
-
-
 class Axis(NamedTuple):
     """An axis of an output that came as a labelled array or a table."""
 
@@ -101,17 +104,17 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of the output lies in the flat vector. A complex leaf takes two places."""
+    """Where each leaf of the output lies in the flat vector. A complex leaf has two parts."""
 
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
     axes: tuple[tuple[Axis, ...], ...] = ()
-    """Those of each leaf, if any leaf had labels. Later outputs are put in their order."""
+    """The axes of each leaf, if any had labels. Later outputs are aligned to these labels."""
     orders: Orders = ()
     """The user's order of each dict's keys. The flat vector has JAX's."""
     name: str | None = None
-    """That of the column in which a lone output came."""
+    """The name of the table column, if the output came as a single column."""
 
     @property
     def size(self) -> int:
@@ -139,17 +142,17 @@ class Layout:
         return reordered(tree, self.orders)
 
     def partners(self) -> Int[np.ndarray, " outputs"]:
-        """Return the place of the other part of each complex component, and -1 for a real one."""
-        places, start = np.full(self.size, -1, np.int32), 0
+        """Return the index of the other part of each complex component, and -1 for a real one."""
+        indices, start = np.full(self.size, -1, np.int32), 0
         for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
             stop = start + math.prod(shape) * (1 + is_complex)
             if is_complex:
-                places[start:stop] = np.roll(np.arange(start, stop), math.prod(shape))
+                indices[start:stop] = np.roll(np.arange(start, stop), math.prod(shape))
             start = stop
-        return places
+        return indices
 
     def spread(self, per_leaf: PyTree) -> Float[Array, " outputs"]:
-        """Lay out real numbers that are given for the whole output, or for each of its parts."""
+        """Broadcast real numbers, given for the whole output or its parts, to the flat vector."""
         shapes = jax.tree.unflatten(self.tree, [np.empty(shape, []) for shape in self.shapes])
         given = jax.tree.leaves(jax.tree.broadcast(per_leaf, shapes))
         parts = zip(given, self.shapes, self.is_complex, strict=True)
@@ -224,4 +227,5 @@ def as_margin(output: Any) -> Float[Array, ""]:
         raise TypeError(BOOLEANS)
     check_one_number(layout)
     largest = jnp.finfo(flat.dtype).max
-    return jnp.minimum(jnp.maximum(flat[0], -largest), largest)  # Guards can see through these.
+    # `_tracing/jumps.py` looks through `minimum` and `maximum` to find the margins inside them.
+    return jnp.minimum(jnp.maximum(flat[0], -largest), largest)

@@ -1,4 +1,4 @@
-"""A float32 model's own steps, taken again in float64, to see what rounding does to its values."""
+"""Repeat a float32 model's operations in float64, to measure the rounding error of its values."""
 
 import contextlib
 from typing import Any
@@ -18,22 +18,25 @@ from .._workarounds.staging import all_steps
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "ffi_call", "pallas_call", "while"}
-"""These stay in float32. A loop's condition might never be met in other arithmetic."""
+"""Primitives that stay in float32. A loop's condition might never be met in other arithmetic."""
 _MOST_MARGINS = 64
-"""Only so many comparisons are watched, and so many elements of each, to bound the cost."""
+"""The most comparisons that are measured, and the most elements of each. This bounds the cost."""
 _SPARE_BITS = 0xFF
-"""A float that leaves these unused, as 0.375 does, is taken as exact. One in 256 is so by luck."""
+"""A float with these low bits zero, such as 0.375, is taken as exact. One in 256 is by luck."""
 _GOLDEN = np.uint32(0x9E3779B1)  # Fibonacci hashing.
 
 
 def values_and_errors(
     model: Program, points: Float[Array, "count dim"]
 ) -> Float[Array, "count 3 columns"]:
-    """Return at each point the value in float64, what float32 adds to it, and if signs differ.
+    """Return at each point the float64 value, float32's error in it, and whether the signs differ.
 
-    The columns are the outputs, and then the margins of the model's comparisons, whose rounding
-    shows in an indicator at too few points to be seen. All are 0 where they cannot be had: a
-    callback may be costly or count its calls, and not every device has float64.
+    The columns are the outputs, and then the margin `a - b` of each comparison in the model.
+    Margins are included because rounding flips an indicator at too few points to be seen in the
+    output.
+
+    All entries are 0 if the model cannot be run again in float64: a callback may be costly or count
+    its calls, and not every device has float64.
     """
     jaxpr = model.code.jaxpr
     is_pure = not jaxpr.effects and not any(
@@ -69,7 +72,7 @@ def _compare(model: Program, points: Float[Array, "count dim"]) -> Float[Array, 
 def _evaluate(
     body: Body, arguments: list[Any], margins: list[Array], is_wide: bool = True
 ) -> list[Any]:
-    """Take its steps, and add to `margins` the differences between the floats that it compares."""
+    """Evaluate `body`, and append to `margins` the difference of the floats in each comparison."""
 
     def take(step: Step, values: dict[Any, Any]) -> list[Any]:
         operands = [values[each] for each in step.operands]
@@ -100,25 +103,27 @@ def _widened_parameter(value: Any) -> Any:
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
     body = inlined(value)
-    forms = [each.aval for each in body.arguments]
-    shapes = [jax.ShapeDtypeStruct(a.shape, _WIDER.get(a.dtype, a.dtype)) for a in forms]
+    avals = [each.aval for each in body.arguments]
+    shapes = [jax.ShapeDtypeStruct(a.shape, _WIDER.get(a.dtype, a.dtype)) for a in avals]
     closed = jax.make_jaxpr(lambda *given: _evaluate(body, [*given], []))(*shapes)
     return closed.jaxpr if isinstance(value, Jaxpr) else closed
 
 
 def _unrounded(value: Any) -> Any:
-    """Widen a number, and move it as far as rounding to float32 may have moved it.
+    """Widen a number, and perturb it by about as much as rounding to float32 may have done.
 
-    The 250.01 that the user wrote is lost. Equal numbers move alike, so that ties stay ties.
+    The value that the user wrote, such as 250.01, is already lost, so its rounding error is
+    imitated. The perturbation is a hash of the bits, so equal numbers move alike and ties stay
+    ties.
     """
     if value.dtype != np.float32:
         return _widened(value)
     xp = jnp if isinstance(value, jax.Array) else np
     bits = xp.asarray(abs(value)).view(np.uint32)
     is_exact = (bits & _SPARE_BITS == 0) | ((value == xp.round(value)) & (abs(value) < 2**24))
-    chance = xp.multiply(bits, _GOLDEN).astype(np.float64) / 2**32
-    half_steps = xp.where(chance < 0.5, chance - 1, chance)
-    return _widened(value) * xp.where(is_exact, 1, 1 + half_steps * 2.0**-24)
+    uniform = xp.multiply(bits, _GOLDEN).astype(np.float64) / 2**32
+    error = xp.where(uniform < 0.5, uniform - 1, uniform)  # Either sign, and 1/2 to 1 in size.
+    return _widened(value) * xp.where(is_exact, 1, 1 + error * 2.0**-24)
 
 
 def _widened(value: Any) -> Any:
@@ -126,5 +131,6 @@ def _widened(value: Any) -> Any:
 
 
 def _as_traced(values: list[Any], variables: list[Any]) -> list[Any]:
+    """Cast floats back to the dtypes that their variables had when the model was traced."""
     pairs = zip(values, (each.aval.dtype for each in variables), strict=True)
     return [value.astype(dtype) if dtype in _WIDER else value for value, dtype in pairs]

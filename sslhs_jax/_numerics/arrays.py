@@ -1,4 +1,8 @@
-"""Array operations for both JAX and NumPy that neither overflow nor let rounding decide."""
+"""Array operations for both JAX and NumPy that neither overflow nor let rounding decide.
+
+Code that runs in both takes its array module from `namespace`. Given NumPy arrays it then calls no
+JAX, so it compiles nothing, and is safe inside a callback.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,15 +18,17 @@ from jaxtyping import Array, Float, Int
 
 from .._workarounds.host import stack_trees
 
-# Operations for code that runs both in JAX and, on the host, in NumPy.
-#
-# Such code takes its array module from `namespace`. Given NumPy arrays it then calls no JAX, so it
-# compiles nothing, and is safe inside a callback.
-
 _State = TypeVar("_State")
 
 AnyArray = Any
 """An array of either module. The two have no common type."""
+
+_KEPT_BITS = 8
+"""The bits of mantissa that `coarse` keeps, which are about 3 digits."""
+_INDEX_MASK = 2**15 - 1
+"""The low bits of a float32, which `coarse` leaves at zero."""
+_MAX_PAIRWISE = 64
+"""The most scores that `ranks` compares pair by pair."""
 
 
 def namespace(*arrays: Any) -> Any:
@@ -65,17 +71,17 @@ def membership(segment: Int[np.ndarray, " rows"], segments: int) -> scipy.sparse
 
 
 def while_loop(
-    goes_on: Callable[[_State], Any], step: Callable[[_State], _State], state: _State
+    condition: Callable[[_State], Any], step: Callable[[_State], _State], state: _State
 ) -> _State:
     if namespace(*jax.tree.leaves(state)) is jnp:
-        return lax.while_loop(goes_on, step, state)
-    while goes_on(state):
+        return lax.while_loop(condition, step, state)
+    while condition(state):
         state = step(state)
     return state
 
 
 def repeated(step: Callable[[AnyArray], AnyArray], start: AnyArray, times: int) -> AnyArray:
-    """In JAX this is a loop, so the step is compiled once."""
+    """Apply `step` the given number of times. In JAX this is a loop, so `step` is compiled once."""
     return while_loop(lambda a: a[0] < times, lambda a: (a[0] + 1, step(a[1])), (0, start))[1]
 
 
@@ -100,7 +106,7 @@ def mapped(function: Callable[[Any], Any], stacked: Any) -> Any:
 
 
 def overwritten(table: AnyArray, first: AnyArray, rows: AnyArray) -> AnyArray:
-    """Put in `rows`, from the row `first` on. A NumPy table is changed in place."""
+    """Write `rows` into the table, from the row `first` on. A NumPy table is changed in place."""
     if namespace(table) is jnp:
         return lax.dynamic_update_slice_in_dim(table, rows.astype(table.dtype), first, 0)
     table[first : first + len(rows)] = rows
@@ -110,9 +116,10 @@ def overwritten(table: AnyArray, first: AnyArray, rows: AnyArray) -> AnyArray:
 def for_first(
     count: Int[AnyArray, ""], most: int, columns: int, function: Callable[[AnyArray], AnyArray]
 ) -> Float[AnyArray, "most columns"]:
-    """Fill the first `count` rows of a table, from a function of their indices.
+    """Fill the first `count` rows of a table of `most` rows, from a function of their indices.
 
-    It takes blocks of one size, and the last repeats an index. So little is paid for the rest.
+    The rows are computed in blocks of one size, and the last block is padded by repeating an index.
+    So `count` may be traced, and the unused rows cost little.
     """
     xp, block = namespace(count), max(4, most // 10)
 
@@ -126,7 +133,7 @@ def for_first(
 
 
 def padded(array: np.ndarray, length: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
-    """Lengthen one axis. Runs that learn differ in size, and are stacked in a result."""
+    """Pad one axis to `length` with `fill`, so that arrays of different sizes can be stacked."""
     shape = list(array.shape)
     shape[axis] = length - shape[axis]
     return np.concatenate([array, np.full(shape, fill, array.dtype)], axis)
@@ -158,7 +165,7 @@ def standardise(
     The origin is the first value, so equal values give deviations of exactly zero, and a large
     mean costs a small spread none of its digits.
     """
-    # The run's tally takes the same two extremes, so they cost nothing.
+    # The run's `Counters` need the same minimum and maximum, so these cost nothing extra.
     largest = namespace(values).maximum(-values.min(1), values.max(1))
     scale = binary_scale(largest[None], axis=0)
     scaled = values / scale[:, None]
@@ -184,7 +191,10 @@ def shares(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
 
 
 def log_product(variances: Float[np.ndarray, " outputs"]) -> float:
-    """Rank variances of several outputs by their geometric mean. Zeros add the same to each."""
+    """Return the log of the product of the outputs' variances, as one score to compare fits by.
+
+    A variance of zero adds a large constant, which cancels between two scores that both have it.
+    """
     return float(np.log(variances + np.finfo(float).tiny).sum())
 
 
@@ -200,15 +210,15 @@ def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray
 
 # Comparisons that rounding does not decide.
 #
-# Symmetric models tie, and rounding varies with the batch. So scores are compared at 3 digits.
-
-_KEPT_BITS = 8
-_MAX_PAIRWISE = 64
-_FREE_BITS = 2**15 - 1
+# A symmetric model gives scores that tie, and rounding, which varies with the batch size, would
+# break the tie at random. So scores are compared at 3 digits.
 
 
 def coarse(scores: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
-    """The irrational factor keeps simple fractions off the edges between rounded values."""
+    """Round `scores / e` to about 3 digits, for comparing with each other.
+
+    The irrational factor keeps simple fractions off the boundaries between rounded values.
+    """
     scaled = (scores / math.e).astype(np.float32)
     if namespace(scores) is np:
         fraction, exponent = np.frexp(scaled)
@@ -219,13 +229,15 @@ def coarse(scores: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
 def first_largest(scores: Float[Array, " count"]) -> Int[Array, ""]:
     """Return `coarse(scores).argmax()`, for scores of which one at least is not negative.
 
-    XLA's `argmax` is slow on a CPU. Rounding frees the low bits, which can carry the place.
+    XLA's `argmax` is slow on a CPU. Rounding frees the low bits of each score, so they can hold its
+    index, and an integer maximum finds both. The index is complemented, so the first of a tie wins.
     """
-    if len(scores) > _FREE_BITS + 1:
+    if len(scores) > _INDEX_MASK + 1:
         return coarse(scores).argmax().astype(jnp.int32)
     bits = lax.bitcast_convert_type(coarse(scores), jnp.int32)
-    places_left = _FREE_BITS - jnp.arange(len(scores), dtype=jnp.int32)
-    return ~(bits & ~_FREE_BITS | places_left).max() & _FREE_BITS
+    complemented_index = _INDEX_MASK - jnp.arange(len(scores), dtype=jnp.int32)
+    largest = ((bits & ~_INDEX_MASK) | complemented_index).max()
+    return ~largest & _INDEX_MASK
 
 
 def ranks(scores: Float[AnyArray, "*rows count"]) -> Int[AnyArray, "*rows count"]:
@@ -234,8 +246,8 @@ def ranks(scores: Float[AnyArray, "*rows count"]) -> Int[AnyArray, "*rows count"
     if xp is np or len(scores) > _MAX_PAIRWISE:
         return xp.argsort(xp.argsort(-scores, stable=True)).astype(np.int32)
     # For a few scores, counting is much faster than XLA's sort.
-    mine, other, places = scores[None], scores[:, None], jnp.arange(len(scores))
-    ahead = (other > mine) | ((other == mine) & (places[:, None] < places[None]))
+    mine, other, index = scores[None], scores[:, None], jnp.arange(len(scores))
+    ahead = (other > mine) | ((other == mine) & (index[:, None] < index[None]))
     return ahead.sum(0, dtype=jnp.int32)
 
 

@@ -11,32 +11,33 @@ from scipy.special import stdtrit
 
 from .arrays import AnyArray, binary_scale, namespace, ratio_or_zero
 
-# Quantiles of Student's t distribution, for degrees of freedom that may be traced.
-
 _GRID = np.linspace(0, 1, 513)
+"""The inverse degrees of freedom at which Student's t quantiles are tabulated."""
 
 
 def interval_factor(
     confidence: float, inverse_dof: Float[AnyArray, "..."]
 ) -> Float[AnyArray, "..."]:
-    """Return how many standard errors a two-sided interval reaches."""
+    """Return the half-width of a two-sided Student's t interval, in standard errors."""
     return interval_factors((confidence,), inverse_dof)[0]
 
 
 def interval_factors(
     confidences: tuple[float, ...], inverse_dof: Float[AnyArray, "*shape"]
 ) -> Float[AnyArray, "confidences *shape"]:
-    """JAX has no such quantile. Its logarithm is nearly linear in the inverse degrees of freedom,
-    so a table gives five digits.
+    """Return `interval_factor` for each of several confidence levels.
+
+    The degrees of freedom may be traced, and JAX has no t quantile. The quantile's logarithm is
+    nearly linear in the inverse degrees of freedom, so interpolating a table gives five digits.
     """
     for confidence in confidences:
         check_confidence(confidence)
     xp = namespace(inverse_dof)
     table = xp.asarray(_log_quantiles(tuple(map(float, confidences))), inverse_dof.dtype)
-    place = xp.clip(inverse_dof, 0, 1) * (len(_GRID) - 1)
-    below = xp.clip(place.astype(xp.int32), 0, len(_GRID) - 2)
+    position = xp.clip(inverse_dof, 0, 1) * (len(_GRID) - 1)
+    below = xp.clip(position.astype(xp.int32), 0, len(_GRID) - 2)
     low, high = table[:, below], table[:, below + 1]
-    return xp.exp(low + (high - low) * (place - below.astype(place.dtype))[None])
+    return xp.exp(low + (high - low) * (position - below.astype(position.dtype))[None])
 
 
 @functools.lru_cache(maxsize=32)
@@ -50,11 +51,8 @@ def check_confidence(confidence: float) -> None:
         raise ValueError(f"`confidence` must lie between 0 and 1, as 0.95 does, not {confidence}.")
 
 
-# Means with standard errors: from one set of samples, and from weighted sums of such means.
-
-
 class Estimate(NamedTuple):
-    """A mean with its error. Errors are kept as roots, since variances leave the floats' range."""
+    """A mean with its standard error. A variance is never stored, since it could overflow."""
 
     mean: Float[AnyArray, "*batch outputs"]
     stderr: Float[AnyArray, "*batch outputs"]
@@ -78,7 +76,7 @@ class Estimate(NamedTuple):
 def independent_estimate(
     values: Float[Array, "outputs samples"], count: int | Array, mask: Bool[Array, " samples"]
 ) -> Estimate:
-    """Average `count` live values, with the error that they would have if they were independent."""
+    """Average the `count` values that `mask` selects, with the error of independent samples."""
     mean = jnp.where(mask[None], values, 0).sum(1) / count
     variance, inverse_dof = residual_variance(values - mean[:, None], count, mask, fitted=1)
     return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
@@ -99,13 +97,13 @@ def weighted_sum(estimates: Estimate, weights: Float[AnyArray, " parts"]) -> Est
     scale = binary_scale(errors, axis=0)
     variances = (errors / scale[None]) ** 2
     variance = variances.sum(0)
-    shares = ratio_or_zero(variances, variance[None])
-    inverse_dof = xp.where(used, shares**2 * estimates.inverse_dof, 0).sum(0)  # Satterthwaite
+    fractions = ratio_or_zero(variances, variance[None])
+    inverse_dof = xp.where(used, fractions**2 * estimates.inverse_dof, 0).sum(0)  # Satterthwaite
     return Estimate(origin + half_shift + half_shift, scale * xp.sqrt(variance), inverse_dof)
 
 
 def with_rounding_error(estimate: Estimate, varies: Bool[AnyArray, " outputs"]) -> Estimate:
-    """Keep the error of an output that varies from claiming more digits than its mean has."""
+    """Raise the error of each output that varies to at least the rounding error of its mean."""
     xp, info = namespace(varies, estimate.mean), jnp.finfo(estimate.mean.dtype)
     rounding = xp.where(varies, xp.maximum(info.eps * abs(estimate.mean), info.tiny), 0)
     return estimate.no_surer_than(rounding)
@@ -129,15 +127,12 @@ def residual_variance(
     return total / (count - fitted), inverse_dof
 
 
-# A mean and its error in as many digits as they deserve.
-
-
 def format_estimate(mean: np.inexact, error: float) -> str:
-    """Show two digits of the error, and the mean down to the same place."""
+    """Show two digits of the error, and the mean down to the same decimal place."""
     if error == 0 or not (np.isfinite(mean) and math.isfinite(error)):
         return f"{mean!s} ± {error:g}"
-    place = math.floor(math.log10(error)) - 1
+    last_digit = math.floor(math.log10(error)) - 1
     magnitude = math.floor(math.log10(max(float(abs(mean)), error)))
-    if -4 <= magnitude <= 6 and -12 <= place <= 0:
-        return f"{mean.item():.{-place}f} ± {error:.{-place}f}"
-    return f"{mean.item():.{magnitude - place}e} ± {error:.1e}"
+    if -4 <= magnitude <= 6 and -12 <= last_digit <= 0:
+        return f"{mean.item():.{-last_digit}f} ± {error:.{-last_digit}f}"
+    return f"{mean.item():.{magnitude - last_digit}e} ± {error:.1e}"

@@ -1,4 +1,11 @@
-"""Compiling side by side, without using up a process's memory maps."""
+"""Compile several programs in parallel, without using up the process's memory maps.
+
+`jit` alone compiles programs one after the other.
+
+Linux allows a process 65,530 memory maps by default, and XLA takes several for each CPU kernel. A
+few dozen compilations of `sj.Adaptive` reach that limit, and the next one crashes the process. Seen
+with JAX 0.10.
+"""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -8,7 +15,8 @@ import jax
 
 from .deadlocks import may_block
 
-# Compiling several programs side by side, which `jit` alone does one after the other.
+_MOST_SHARE = 0.6
+"""The fraction of the allowed memory maps above which compiled code is dropped."""
 
 
 class Ahead:
@@ -21,7 +29,7 @@ class Ahead:
         """Whether any of the programs must not run twice at once."""
 
     def add(self, function: Any, *arguments: Any) -> Any:
-        """Take a jitted function and its arguments, or their shapes. Return the result's."""
+        """Start compiling a jitted function for these arguments or shapes. Return output shapes."""
         traced = function.trace(*arguments)
         if traced.jaxpr not in self._started:
             self.may_block |= may_block(traced.jaxpr.jaxpr)
@@ -39,20 +47,11 @@ class Ahead:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
 
-# Keep compiled code from using up a process's memory maps.
-#
-# Linux allows 65,530 by default, and XLA takes several for each CPU kernel. A few dozen
-# compilations of `sj.Adaptive` reach that limit, and the next one crashes the process.
-#
-# Seen with JAX 0.10.
-
-_MOST_SHARE = 0.6
-
-
 def make_room_to_compile(remembered: Any) -> None:
-    """Drop JAX's compiled code if maps are scarce.
+    """Drop JAX's compiled code if memory maps are scarce.
 
-    Counting is slow, so callers do it once a program. `remembered` is their cache of those.
+    Counting the maps is slow, so a caller does it once for each new program. `remembered` is the
+    `lru_cache` in which it notes those programs, and is cleared along with JAX's caches.
     """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())

@@ -1,7 +1,8 @@
-"""Helpers for derivative rules that must know which parameters a derivative moves.
+"""Helpers for derivative rules that must know which parameters are being differentiated.
 
-JAX multiplies a zero tangent by its slope, even an infinite one, and may discard a custom rule
-inside a loop. Seen with JAX 0.10.
+A leaf is "moved" if its tangent is not a symbolic zero. JAX multiplies a zero tangent by the
+partial derivative, even an infinite one, which gives NaN. It may also discard a custom rule inside
+a loop. Seen with JAX 0.10.
 """
 
 import functools
@@ -16,20 +17,20 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 Directions = dict[int, Array]
-"""Arrays for some leaves of a pytree, by their place among its leaves."""
+"""Arrays for some leaves of a pytree, by their index among its leaves."""
 
 
 def moved_leaves(tangents: PyTree) -> Directions:
     return {
-        place: tangent
-        for place, tangent in enumerate(jax.tree.leaves(tangents))
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
 
-def leaves_at(tree: PyTree, places: Any) -> Directions:
+def leaves_at(tree: PyTree, indices: Any) -> Directions:
     leaves = jax.tree.leaves(tree)
-    return {place: leaves[place] for place in places}
+    return {index: leaves[index] for index in indices}
 
 
 def with_leaves(tree: PyTree, new: Directions) -> PyTree:
@@ -58,8 +59,8 @@ def derivative_only(function: Callable[..., Array], *arguments: PyTree) -> Array
 def _derivative_only_jvp(
     function: Callable[..., Array], arguments: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
-    slope = derivative(lambda each: function(*each), arguments, moved_leaves(tangents))
-    return derivative_only(function, *arguments), slope
+    tangent = derivative(lambda each: function(*each), arguments, moved_leaves(tangents))
+    return derivative_only(function, *arguments), tangent
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -77,10 +78,10 @@ def _refuse_if_moved(message: str, parameters: PyTree, tangents: PyTree) -> tupl
 
 @functools.partial(jax.jit, static_argnums=1)
 def zeros_tied_to(tree: PyTree, shape: tuple[int, ...]) -> Array:
-    """Return zeros for a custom rule to give a derivative, which depends on the floats of `tree`.
+    """Return zeros that formally depend on the floats of `tree`, as the value of a custom rule.
 
-    `vmap` of a `jit` takes a rule's derivative to be batched only if its value is. Otherwise it
-    reads the wrong axis without a word. So `tree` must hold all that the derivative depends on.
+    `vmap` of a `jit` takes a rule's derivative to be batched only if its value is, and otherwise
+    silently reads the wrong axis. So `tree` must hold all that the derivative depends on.
     """
     zeros = jnp.zeros(shape, float)
     for leaf in jax.tree.leaves(guarded(tree)):
@@ -93,7 +94,8 @@ def guarded(tree: PyTree) -> PyTree:
     """Return `tree`, and raise if it is differentiated.
 
     In reverse mode JAX discards custom rules inside a `lax.scan` after their first use. A second
-    derivative would then reach the code behind a rule, and come out as zero without a word.
+    derivative would then reach the code behind a rule, and silently come out as zero.
+
     """
     return jax.tree.map(
         lambda leaf: _guard.bind(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 from .platforms import default_platform
 from .staging import all_steps
 
-_COPIED_AT_ONCE = 96_000  # Bytes.
+_COPIED_AT_ONCE = 96_000  # The most bytes in one piece of a callback's operand. See `call_host`.
 
 _LINEAR_ALGEBRA = {
     each.name for each in vars(jax.lax.linalg).values() if isinstance(each, Primitive)
@@ -35,14 +35,15 @@ def cores() -> int:
 
 
 def may_block(jaxpr: Jaxpr) -> bool:
-    """Tell whether it must not run twice at once."""
+    """Tell whether a program has a step that could deadlock if two copies ran at once."""
     return _has_step(jaxpr, _BLOCKING)
 
 
 def in_turn(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
-    """Return `run()`. If its `model` calls a library, no other thread runs such a model meanwhile.
+    """Return `run()`, under a global lock if `model` calls a library such as LAPACK on a CPU.
 
-    A callback alone takes no turn: it may be waiting for another thread's estimate, or make one.
+    A model with only callbacks takes no lock, because a callback may itself start an estimate, or
+    wait for one in another thread.
     """
     if not (is_cpu and _has_step(model, _LIBRARY_CALLS)):
         return run()

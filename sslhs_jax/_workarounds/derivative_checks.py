@@ -1,7 +1,8 @@
-"""Complaints from inside a derivative: of a value that has none, or of one that is not finite.
+"""Warn or raise from inside a derivative, if a value has none or if it is not finite.
 
 A custom rule runs for every output, even one that is merely returned beside a loss. Reverse mode
-transposes only what the loss uses, so that is where the complaint is made. Seen with JAX 0.10.
+transposes only what the loss uses, so the `complain` function is called from a primitive's
+transpose rule. Seen with JAX 0.10.
 """
 
 import functools
@@ -24,7 +25,10 @@ class GradientWarning(UserWarning):
 
 
 def without_derivatives(tree: PyTree, source: PyTree, complain: Callable[[], None]) -> PyTree:
-    """Return `tree`. Its floats hang on `source`, with derivatives of NaN in forward mode."""
+    """Return `tree`, with its floats marked as having no known derivative with respect to `source`.
+
+    Forward mode gives them tangents of NaN. Reverse mode calls `complain` if the loss uses them.
+    """
     if not holds_tracer(source):
         return tree
     floats, others = eqx.partition(tree, eqx.is_inexact_array)
@@ -45,7 +49,7 @@ def _tied(complain: Callable[[], None], floats: PyTree, anchor: Array) -> PyTree
 
 @jax.jit
 def _batched_like(floats: PyTree, anchor: Array) -> PyTree:
-    """Under `vmap`, a value must be batched wherever its derivative is."""
+    """Make `floats` depend on `anchor`: under `vmap`, a value must be batched if its tangent is."""
     return jax.tree.map(lambda each: jnp.where(False, anchor.astype(each.dtype), each), floats)
 
 
@@ -56,7 +60,7 @@ def _jvp(complain: Callable[[], None], primals: Any, tangents: Any) -> Any:
     return floats, jax.tree.map(lambda a: jnp.full(a.shape, unknown, a.dtype), floats)
 
 
-def _filled(tangent: Array, *, complain: Callable[[], None]) -> Array:
+def _nan_like(tangent: Array, *, complain: Callable[[], None]) -> Array:
     return jnp.full_like(tangent, jnp.nan)
 
 
@@ -67,34 +71,37 @@ def _transpose(cotangent: Any, _: Any, *, complain: Callable[[], None]) -> Any:
 
 
 _unknown = Primitive("sslhs_jax_unknown_slope")
-_unknown.def_impl(_filled)
+_unknown.def_impl(_nan_like)
 _unknown.def_abstract_eval(lambda tangent, **_: tangent)
-mlir.register_lowering(_unknown, mlir.lower_fun(_filled, multiple_results=False))
+mlir.register_lowering(_unknown, mlir.lower_fun(_nan_like, multiple_results=False))
 batching.defvectorized(_unknown)
 ad.deflinear2(_unknown, _transpose)
 
 
 def alarm(complain: Callable[[], None], callbacks: bool, tangent: Array, is_forward: bool) -> Array:
-    """Return 0, as a linear function of a tangent, and complain if that is not finite.
+    """Return 0, as a linear function of `tangent`, and call `complain` on a NaN or infinity.
 
-    Unless it `is_forward`, it watches the cotangent of reverse mode instead. Under `jit` a
-    complaint takes a host callback, which is left out unless `callbacks`.
+    With `is_forward` the check is on the tangent, and otherwise on the cotangent of reverse mode.
+    Under `jit` a complaint takes a host callback, which is left out unless `callbacks` is set.
     """
     return _alarm.bind(tangent, complain=complain, callbacks=callbacks, is_armed=is_forward)
 
 
-def _ring(tangent: Array, *, complain: Callable[[], None], callbacks: bool, is_armed: bool) -> Any:
+def _check_finite(
+    tangent: Array, *, complain: Callable[[], None], callbacks: bool, is_armed: bool
+) -> Any:
     if is_armed and not np.isfinite(tangent).all():
         complain()
     return np.zeros(tangent.shape, tangent.dtype)
 
 
-def _ring_if_compiled(tangent: Array, **params: Any) -> Array:
+def _check_finite_compiled(tangent: Array, **params: Any) -> Array:
     zeros = jnp.zeros_like(tangent)
     if not (params["is_armed"] and params["callbacks"]):
         return zeros
-    ring = functools.partial(jax.pure_callback, functools.partial(_ring, **params), zeros, tangent)
-    return jax.lax.cond(jnp.isfinite(tangent).all(), lambda: zeros, ring)
+    check = functools.partial(_check_finite, **params)
+    check_on_host = functools.partial(jax.pure_callback, check, zeros, tangent)
+    return jax.lax.cond(jnp.isfinite(tangent).all(), lambda: zeros, check_on_host)
 
 
 def _alarm_in_reverse(cotangent: Any, _: Any, *, is_armed: bool, **params: Any) -> Any:
@@ -103,8 +110,8 @@ def _alarm_in_reverse(cotangent: Any, _: Any, *, is_armed: bool, **params: Any) 
 
 
 _alarm = Primitive("sslhs_jax_alarm")
-_alarm.def_impl(lambda tangent, **params: jax.device_put(_ring(tangent, **params)))
+_alarm.def_impl(lambda tangent, **params: jax.device_put(_check_finite(tangent, **params)))
 _alarm.def_abstract_eval(lambda tangent, **_: tangent)
-mlir.register_lowering(_alarm, mlir.lower_fun(_ring_if_compiled, multiple_results=False))
+mlir.register_lowering(_alarm, mlir.lower_fun(_check_finite_compiled, multiple_results=False))
 batching.defvectorized(_alarm)
 ad.deflinear2(_alarm, _alarm_in_reverse)

@@ -20,7 +20,7 @@ Flat = Callable[..., list[Array]]
 
 
 def through_float64(function: Callable[..., Array], *arguments: PyTree) -> Array:
-    """Call it in float64 and round its answer. It must not close over tracers."""
+    """Call `function` in float64 and round its answer. It must not close over tracers."""
     if jnp.result_type(float) == jnp.float64:
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
@@ -54,28 +54,29 @@ def _batch(leaves: Any, axes: Any, *, function: Flat) -> tuple[list[Array], list
 
 
 def _jvp(leaves: Any, tangents: Any, *, function: Flat) -> tuple[list[Array], list[Array]]:
-    moved = {place: each for place, each in enumerate(tangents) if type(each) is not ad.Zero}
+    moved = {index: each for index, each in enumerate(tangents) if type(each) is not ad.Zero}
 
-    def slopes(*both: Array) -> Any:
-        directions = dict(zip(moved, both[len(leaves) :], strict=True))
-        return derivative(lambda each: function(*each), both[: len(leaves)], directions)  # type: ignore[arg-type, return-value]
+    def pushed_forward(*operands: Array) -> Any:
+        directions = dict(zip(moved, operands[len(leaves) :], strict=True))
+        return derivative(lambda each: function(*each), operands[: len(leaves)], directions)  # type: ignore[arg-type, return-value]
 
     answers = _sealed.bind(*leaves, function=function)
-    return answers, _sealed.bind(*leaves, *moved.values(), function=slopes)
+    return answers, _sealed.bind(*leaves, *moved.values(), function=pushed_forward)
 
 
 def _transpose(cotangents: Any, *leaves: Any, function: Flat) -> list[Array | None]:
-    linear = [place for place, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)]
-    zeros = {place: jnp.zeros(leaves[place].aval.shape, jnp.float32) for place in linear}
-    known = [zeros.get(place, leaf) for place, leaf in enumerate(leaves)]
+    linear = [index for index, leaf in enumerate(leaves) if ad.is_undefined_primal(leaf)]
+    zeros = {index: jnp.zeros(leaves[index].aval.shape, jnp.float32) for index in linear}
+    known = [zeros.get(index, leaf) for index, leaf in enumerate(leaves)]
 
-    def pulled_back(*both: Array) -> list[Array]:
-        at = both[: len(leaves)]
+    def pulled_back(*operands: Array) -> list[Array]:
+        at = operands[: len(leaves)]
         _, pull = jax.vjp(lambda new: function(*with_leaves(at, new)), leaves_at(at, linear))
-        return jax.tree.leaves(pull(list(both[len(leaves) :])))
+        return jax.tree.leaves(pull(list(operands[len(leaves) :])))
 
     answers = _sealed.bind(*known, *map(ad.instantiate_zeros, cotangents), function=pulled_back)
-    return [*map(dict(zip(linear, answers, strict=True)).get, range(len(leaves)))]
+    by_index = dict(zip(linear, answers, strict=True))
+    return [by_index.get(index) for index in range(len(leaves))]
 
 
 _sealed = Primitive("sslhs_jax_float64")

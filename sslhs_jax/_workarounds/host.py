@@ -21,10 +21,11 @@ _Answer = TypeVar("_Answer")
 
 
 class _OneBlasThread:
-    """Small matrices are slower on several threads, and their last bits depend on how many.
+    """A context in which BLAS uses one thread.
 
-    The limit holds for the whole process, so it is set by the first to enter, and lifted by the
-    last to leave.
+    Small matrices are slower on several threads, and their last bits depend on the thread count.
+    The limit holds for the whole process, so the first caller to enter sets it, and the last to
+    leave lifts it.
     """
 
     def __init__(self) -> None:
@@ -70,7 +71,10 @@ def host_arithmetic() -> Iterator[None]:
 def side_by_side_if(
     pays: bool, function: Callable[[_Item], _Answer], items: Iterable[_Item]
 ) -> list[_Answer]:
-    """Map on a thread for each item. Each has one BLAS thread, so no bit depends on the cores."""
+    """Map `function` over the items, with a thread for each item if that `pays`.
+
+    Each thread limits BLAS to one thread, so the results do not depend on the number of cores.
+    """
     items = list(items)
     if not pays or min(cores(), len(items)) == 1:
         return [*map(function, items)]
@@ -79,7 +83,7 @@ def side_by_side_if(
 
 
 def narrowed(tree: PyTree, precision: np.dtype) -> PyTree:
-    """Give the host's arrays the types that JAX has for them."""
+    """Cast NumPy's float64 to `precision` and its default integer to int32, as JAX holds them."""
     types = {np.dtype(float): precision, np.dtype(int): np.int32}
     arrays = jax.tree.map(np.asarray, tree)
     return jax.tree.map(lambda a: a.astype(types.get(a.dtype, a.dtype), copy=False), arrays)
@@ -125,7 +129,7 @@ def for_each_on_host(function: Callable[[Any], PyTree], like: PyTree, items: PyT
 
 
 def on_host(function: Callable[[Any], PyTree], like: PyTree, item: PyTree) -> PyTree:
-    """The same for one item."""
+    """Call a NumPy function on one item, in the manner of `for_each_on_host`."""
     answers = for_each_on_host(function, like, jax.tree.map(lambda leaf: leaf[None], item))
     return jax.tree.map(lambda leaf: leaf[0], answers)
 

@@ -1,4 +1,13 @@
-"""Run code that knows nothing of meshes on arrays that live on one."""
+"""Run code that knows nothing of meshes on arrays that live on one.
+
+JAX 0.10 writes into an array's type how it is sharded, and inside `shard_map` along which axes it
+varies. A loop's carry, or a scatter, must then agree in type with the constants that start it. A
+"plain" type has neither annotation.
+
+`with_plain_types` makes a function's arguments plain on the way in, and restores the types on the
+way out. A user's model may close over arrays on a mesh, whose types cannot be changed before it is
+traced. So `without_a_mesh` rewrites the traced program instead.
+"""
 
 import contextlib
 import functools
@@ -32,19 +41,20 @@ from jaxtyping import Array, PyTree
 
 from .staging import holds_tracer, is_staged
 
-# Run code that knows nothing of meshes on arrays that live on one.
-#
-# JAX 0.10 writes into an array's type how it is sharded, and inside `shard_map` along which axes it
-# varies. A loop's carry, or a scatter, must then agree in type with the constants that start it. So
-# the types are made plain on the way in, and restored on the way out.
-
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_NO_MESH = AbstractMesh((), ())
+_CASTS = {"pvary", "reshard", "sharding_constraint"}
+"""Primitives that change only an array's sharding or type. A plain program drops them."""
+_LAZY_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk"}
+"""Parameters that hold a custom derivative rule, which JAX traces only when it is needed."""
 
 
 def with_plain_types(function: _Function) -> _Function:
-    """Let the function take arrays on a mesh. It must close over none.
+    """Let `function` take arrays on a mesh as arguments. It must not close over any such array.
 
-    Outside a transformation they are gathered, so it is free to use the devices in its own way.
+    Outside a transformation the arrays are gathered first, so that the function is free to use the
+    devices in its own way.
     """
     staged = eqx.filter_jit(functools.partial(_in_a_transformation, function))
 
@@ -62,7 +72,7 @@ def with_plain_types(function: _Function) -> _Function:
 
 
 def _leave_the_mesh(context: contextlib.ExitStack) -> bool:
-    """Tell whether that was possible. Under `vmap` it is not, even where nothing is batched."""
+    """Try to unset the current mesh. Under `vmap` that fails, even where nothing is batched."""
     with contextlib.suppress(ValueError), jax.core.eval_context():
         context.enter_context(jax.set_mesh(None))
         return True
@@ -101,9 +111,9 @@ def _varying_axes(array: Array) -> frozenset[Any]:
     return frozenset(jax.typeof(array).mat.varying)
 
 
-def _retyped(kind: Any, *, varying: frozenset[Any]) -> Any:
-    sharding = kind.sharding.update(mesh=get_abstract_mesh())
-    return kind.update(sharding=sharding, manual_axis_type=ManualAxisType(varying=varying))
+def _retyped(aval: Any, *, varying: frozenset[Any]) -> Any:
+    sharding = aval.sharding.update(mesh=get_abstract_mesh())
+    return aval.update(sharding=sharding, manual_axis_type=ManualAxisType(varying=varying))
 
 
 def _transpose(cotangent: Any, operand: Any, *, varying: frozenset[Any]) -> list[Any]:
@@ -118,25 +128,17 @@ batching.defvectorized(_retype)
 ad.deflinear2(_retype, _transpose)
 
 
-# Give plain types to a program that was traced on a mesh, so that it fits those of `meshes.py`.
-#
-# A function may close over arrays on a mesh, so their types cannot be changed before it is traced.
-
-_NO_MESH = AbstractMesh((), ())
-_CASTS = {"pvary", "reshard", "sharding_constraint"}
-_LAZY_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk"}
-
-
 def without_a_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
-    kinds = (each.aval for each in (*program.jaxpr.constvars, *program.jaxpr.invars))
-    meshes = (kind.sharding.mesh for kind in kinds if isinstance(kind, jax.core.ShapedArray))
+    """Give plain types to a program that was traced on a mesh."""
+    avals = (each.aval for each in (*program.jaxpr.constvars, *program.jaxpr.invars))
+    meshes = (aval.sharding.mesh for aval in avals if isinstance(aval, jax.core.ShapedArray))
     if all(mesh.empty for mesh in (get_abstract_mesh(), *meshes)):
         return program
     return _plain(_NO_MESH, program)
 
 
 def on_this_mesh(jaxpr: Jaxpr) -> Jaxpr:
-    """Let a plain program know the mesh in use. A `vmap` along one of its axes needs that."""
+    """Give a plain program the current mesh, which a `vmap` along one of the mesh's axes needs."""
     mesh = get_abstract_mesh()
     return _plain_jaxpr(mesh, jaxpr) if mesh.auto_axes else jaxpr
 
@@ -158,10 +160,10 @@ def _plain_jaxpr(mesh: AbstractMesh, jaxpr: Jaxpr) -> Jaxpr:
     renamed: dict[Var, Any] = {}
 
     def plain(atom: Any) -> Any:
-        kind = _plain(mesh, atom.aval)
+        aval = _plain(mesh, atom.aval)
         if isinstance(atom, Literal):
-            return Literal(atom.val, kind)
-        return DropVar(kind) if isinstance(atom, DropVar) else renamed.setdefault(atom, Var(kind))
+            return Literal(atom.val, aval)
+        return DropVar(aval) if isinstance(atom, DropVar) else renamed.setdefault(atom, Var(aval))
 
     steps = []
     for step in jaxpr.eqns:

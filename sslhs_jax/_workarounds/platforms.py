@@ -1,4 +1,9 @@
-"""Faster forms of a step, for a CPU or under `vmap`. Each gives the same numbers."""
+"""Faster forms of a step, for a CPU or under `vmap`. Each gives the same numbers.
+
+The first few helpers speed up a CPU and would slow down a GPU, so they choose by platform. The rest
+avoid two costs of `vmap`: it traces every loop and branch again, even for a batch of one, and it
+runs both sides of a `cond`. Measured with JAX 0.10.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,18 +16,15 @@ from jaxtyping import Array, Bool, Int
 
 from .staging import is_staged, zeros_from
 
-# Tricks that help a CPU and would hurt a GPU. Both paths give the same numbers.
-#
-# Measured with JAX 0.10.
-
 _Arrays = TypeVar("_Arrays")
 
 
 def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
-    """Return `function()`, stored in memory.
+    """Return `function()`, and make XLA store the result instead of recomputing it at each use.
 
-    On a CPU, XLA copies a chain of cheap operations, however long, into each of its users, and an
-    optimisation barrier does not stop it. A branch does. A GPU would wait for the condition.
+    On a CPU, XLA copies a chain of cheap operations, however long, into each of its users. An
+    optimisation barrier does not stop that, but a branch does. A GPU gets no branch, since it would
+    have to wait for the condition.
     """
     if not is_staged():
         return function()
@@ -58,14 +60,8 @@ def by_platform(cpu: Callable[[], _Arrays], other: Callable[[], _Arrays]) -> _Ar
     return lax.platform_dependent(cpu=cpu, default=other)
 
 
-# Two costs of `vmap`, as of JAX 0.10.
-#
-# It traces every loop and branch again, even for a batch of one. And it runs both sides of a
-# `cond`.
-
-
 def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
-    """Return `jax.vmap(function)(*stacked)`."""
+    """Return `jax.vmap(function)(*stacked)`, but skip the `vmap` for a batch of one."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(function)(*stacked)
     only = jax.tree.map(lambda field: lax.squeeze(field, [0]), stacked)
@@ -73,7 +69,7 @@ def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
 
 
 def in_batches(function: Callable[[Any], Any], stacked: Any, most: int | None) -> Any:
-    """Map over the first axis, so many items at a time. `None` takes them all."""
+    """Map over the first axis, `most` items at a time. `None` takes them all at once."""
     if most == 1:  # Even for a single item, which then rounds as it would among others.
         return lax.map(function, stacked)
     if most is None or most >= len(jax.tree.leaves(stacked)[0]):
@@ -95,12 +91,17 @@ def _over_the_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Ar
 def only_if(
     condition: bool | Bool[Array, ""], function: Callable[[Any], Any], operand: Any, otherwise: Any
 ) -> Any:
-    """Return `function(operand)` if `condition` holds. A batch skips it if none needs it."""
+    """Return `function(operand)` if `condition` holds, and `otherwise` if not.
+
+    This is a loop of at most one step. Unlike a `cond`, it skips the work under `vmap` when no
+    member of the batch needs it.
+    """
     if isinstance(condition, bool | np.bool_):
         return function(operand) if condition else otherwise
 
     def once(loop: tuple[Array, Any]) -> tuple[Array, Any]:
-        # Unless it hangs on the loop's own state, XLA moves the work in front of the loop.
+        # XLA would hoist the work out of the loop unless the operand depended on the loop's state.
+
         _, tied = lax.optimization_barrier((loop[0], operand))
         return jnp.zeros_like(condition), function(tied)
 

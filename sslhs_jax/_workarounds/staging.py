@@ -1,4 +1,4 @@
-"""What we need of tracing, and JAX offers no public way to ask or do."""
+"""Questions about tracing, and changes to it, for which JAX 0.10 has no public API."""
 
 import contextlib
 import threading
@@ -12,7 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
 
-# Questions about traced code, such as whether this is some. JAX 0.10 has no public way to ask.
+_INDEX_FLAG = "jax_check_static_indices"
+_index_flag_lock = threading.RLock()
 
 
 def is_staged() -> bool:
@@ -30,12 +31,13 @@ def at_hand(tree: PyTree) -> PyTree:
 
 
 def as_jax(tree: PyTree) -> PyTree:
-    """Make JAX's arrays of NumPy's. Unlike `jnp.asarray`, this compiles nothing."""
+    """Convert NumPy leaves to JAX arrays. Unlike `jnp.asarray`, this compiles nothing."""
     on_host, others = eqx.partition(tree, lambda leaf: not isinstance(leaf, jax.Array))
     return eqx.combine(jax.device_put(on_host), others)
 
 
 def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Yield every equation of a jaxpr, including those of nested jaxprs."""
     for step in jaxpr.eqns:
         yield step
         for inner in jaxprs_in_params(step.params):
@@ -43,7 +45,7 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def zeros_from(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return zeros in the shape of a function's result. One under `jit` is traced only once."""
+    """Return zeros in the shape of a function's result. Pass a jitted one to reuse its trace."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
@@ -52,14 +54,12 @@ def frozen(tree: PyTree) -> PyTree:
     return jax.lax.stop_gradient(tree) if holds_tracer(tree) else tree
 
 
-# Rewrite the mutable arrays that a program makes for itself as plain values.
-#
-# JAX 0.10 does so only as it compiles, and until then cannot take them through `jax.checkpoint` or
-# a
-# batched branch. It has no public way to do it sooner.
-
-
 def without_inner_refs(program: ClosedJaxpr) -> ClosedJaxpr:
+    """Rewrite the mutable arrays that a program makes for itself as plain values.
+
+    JAX 0.10 does so only as it compiles, and until then cannot take them through `jax.checkpoint`
+    or a batched branch.
+    """
     if not any(type(each).__name__ == "InternalMutableArrayEffect" for each in program.effects):
         return program
     try:
@@ -67,30 +67,26 @@ def without_inner_refs(program: ClosedJaxpr) -> ClosedJaxpr:
 
         # In JAX 0.10.0, the form that takes a closed program has another name.
         return getattr(discharge, "discharge_state2", discharge.discharge_state)(program)
-    except (ImportError, TypeError):  # Another JAX. What it cannot do with refs, it will refuse.
+    except (ImportError, TypeError):  # The private API has moved. JAX raises if the refs matter.
         return program
 
 
-# Make `y[2]` of a 2D point an error. By default JAX reads `y[1]` instead, without a word.
-#
-# JAX 0.10 has a flag for this, but no public way to set it for one thread.
-
-_FLAG = "jax_check_static_indices"
-_one_at_a_time = threading.RLock()
-
-
 def checked_indices() -> contextlib.AbstractContextManager[None]:
-    for_this_thread = getattr(jax.config, "_value_holders", {}).get(_FLAG)
+    """Make `y[2]` of a 2D point an error. By default JAX silently reads `y[1]` instead.
+
+    JAX 0.10 has a flag for this, but no public way to set it for one thread.
+    """
+    for_this_thread = getattr(jax.config, "_value_holders", {}).get(_INDEX_FLAG)
     return for_this_thread(True) if callable(for_this_thread) else _for_all_threads()
 
 
 @contextlib.contextmanager
 def _for_all_threads() -> Iterator[None]:
-    """For a JAX that has moved its private switch. Without the check, a mean could be wrong."""
-    with _one_at_a_time:
-        before = jax.config.values[_FLAG]
-        jax.config.update(_FLAG, True)
+    """Set the flag for all threads, as a fallback. Without the check, a mean could be wrong."""
+    with _index_flag_lock:
+        before = jax.config.values[_INDEX_FLAG]
+        jax.config.update(_INDEX_FLAG, True)
         try:
             yield
         finally:
-            jax.config.update(_FLAG, before)
+            jax.config.update(_INDEX_FLAG, before)
