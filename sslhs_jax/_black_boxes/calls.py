@@ -22,23 +22,25 @@ from .._inputs.names import (
 from .black_box import BlackBox
 from .model_call import ModelCall
 
-# Notice an executor that has broken down, and would leave its futures pending for ever.
-#
-# Neither a process pool nor Dask's executor says so in public. Each check reads one private
-# attribute, and changes none. If a release renames it, we wait as we do for any other executor.
-
-_SECONDS_WITHOUT_WORKERS = 30.0  # Time for Dask to restart one on a busy machine.
+_MAX_SUBMITTED = 10_000  # The most futures that are outstanding at once.
+_DEFAULT_BATCHES = 32  # A vectorized round on an executor is split into this many calls.
+_SECONDS_BETWEEN_CHECKS = 1.0
+_SECONDS_WITHOUT_WORKERS = 30.0  # Time for Dask to restart a worker on a busy machine.
 
 
 class WatchedExecutor:
-    """An executor that can be asked whether it has broken down."""
+    """Detects an executor that has broken down, and would leave its futures pending for ever.
+
+    Neither a process pool nor Dask's executor has a public way to tell. So each check reads one
+    private attribute. If a release renames that, we wait as we do for any other executor.
+    """
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self._is_dask = any(
             kind.__module__.startswith("distributed.") for kind in type(executor).__mro__
         )
-        self._deserted_since: float | None = None
+        self._no_workers_since: float | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         # No two calls are the same, so Dask need not hash their arguments to merge them.
@@ -46,7 +48,7 @@ class WatchedExecutor:
         return self._executor.submit(function, *arguments, **options)
 
     def check(self) -> BrokenExecutor | None:
-        """Say why the futures that are left may never end, if that is so."""
+        """Return an error if the remaining futures may never finish, and otherwise None."""
         if isinstance(self._executor, ProcessPoolExecutor):
             return _check_pool(self._executor)
         client = getattr(self._executor, "_client", None) if self._is_dask else None
@@ -56,16 +58,16 @@ class WatchedExecutor:
         if client.status in ("closing", "closed"):
             return BrokenExecutor("The Dask client was closed.")
         if not _has_lost_its_workers(client.cluster):
-            self._deserted_since = None
-        elif self._deserted_since is None:
-            self._deserted_since = time.monotonic()
-        elif time.monotonic() - self._deserted_since >= _SECONDS_WITHOUT_WORKERS:
+            self._no_workers_since = None
+        elif self._no_workers_since is None:
+            self._no_workers_since = time.monotonic()
+        elif time.monotonic() - self._no_workers_since >= _SECONDS_WITHOUT_WORKERS:
             return BrokenExecutor("The Dask cluster has lost all its workers.")
         return None
 
 
 def _check_pool(pool: ProcessPoolExecutor) -> BrokenExecutor | None:
-    """End the other workers once one has died. In Python 3.11 the pool may miss some, and hang."""
+    """If a worker has died, end the others. In Python 3.11 the pool may miss some, and hang."""
     workers = list((getattr(pool, "_processes", None) or {}).values())
     if not any(worker.exitcode for worker in workers):
         return None
@@ -75,19 +77,12 @@ def _check_pool(pool: ProcessPoolExecutor) -> BrokenExecutor | None:
 
 
 def _has_lost_its_workers(cluster: Any) -> bool:
-    """Judge only a local cluster. The workers of any other may be waiting in a job queue."""
+    """Whether a local cluster has lost all workers. Another's may be waiting in a job queue."""
     if not isinstance(cluster, sys.modules["distributed"].LocalCluster):
         return False
     scheduler = cluster.scheduler
     had_workers = any(threads for _, threads in scheduler.total_nthreads_history)
     return had_workers and not scheduler.workers
-
-
-# Run the calls to a black box, in turn or on an executor, and say how each one ended.
-
-_MAX_SUBMITTED = 10_000
-_DEFAULT_BATCHES = 32
-_SECONDS_BETWEEN_CHECKS = 1.0
 
 
 class Call(NamedTuple):
@@ -98,12 +93,12 @@ class Call(NamedTuple):
     """Whether named inputs go in a plain dict, since the model failed on an OrderedDict."""
 
 
-class Outcome(NamedTuple):
+class CallOutcome(NamedTuple):
     call: Call
     output: Any = None
     error: BaseException | None = None
     is_lost: bool = False
-    """Whether the error is the executor's, and so says nothing of the points."""
+    """Whether the executor failed, and not the model. The points may then be fine."""
 
 
 class Calls:
@@ -125,8 +120,8 @@ class Calls:
         starts = range(0, len(ids), size)
         self.waiting.extend(Call(ids[i : i + size], points[i : i + size]) for i in starts)
 
-    def outcomes(self) -> Iterator[Outcome]:
-        """Yield each call as it ends. One that needs a plain dict is made again."""
+    def outcomes(self) -> Iterator[CallOutcome]:
+        """Yield each call as it ends. A call that failed for want of a plain dict is repeated."""
         for outcome in self._outcomes():
             call = outcome.call
             if call.is_plain or not needs_a_plain_dict(outcome.error, self._names):
@@ -137,15 +132,16 @@ class Calls:
             self._is_plain = True
             self.waiting.appendleft(call)
 
-    def _outcomes(self) -> Iterator[Outcome]:
+    def _outcomes(self) -> Iterator[CallOutcome]:
         while self.waiting or self._submitted:
-            has_room = self.waiting and len(self._submitted) < _MAX_SUBMITTED
-            if has_room and self._finished.empty():
+            has_capacity = self.waiting and len(self._submitted) < _MAX_SUBMITTED
+            if has_capacity and self._finished.empty():
                 if (outcome := self._begin(self.waiting.popleft())) is not None:
                     yield outcome
             elif (future := self._next_finished()) in self._submitted:
                 yield self._outcome(future)
-                self._submitted.pop(future, None)  # Only now: an interrupt must not lose it.
+                # Remove it after the yield, so that `abandon` still finds it after an interrupt.
+                self._submitted.pop(future, None)
 
     def cancel(self) -> None:
         """Drop the calls that have not begun."""
@@ -156,12 +152,13 @@ class Calls:
             if not future.done() and future.cancel():
                 del self._submitted[future]
 
-    def abandon(self) -> list[Outcome]:
+    def abandon(self) -> list[CallOutcome]:
         """Return the calls that have ended, and wait for no other."""
         self.cancel()
         return [self._outcome(future) for future in self._submitted if future.done()]
 
-    def _begin(self, call: Call) -> Outcome | None:
+    def _begin(self, call: Call) -> CallOutcome | None:
+        """Start a call. Return its outcome if that is known at once, or None if it is queued."""
         box, call = self._box, call._replace(is_plain=self._is_plain)
         y = with_whole_seeds(
             np.array(call.points if box.vectorized else call.points[0]), self._names
@@ -170,9 +167,9 @@ class Calls:
         arguments = (y, *(in_order_of(y, each) for each in self._args))
         if self._executor is None:
             try:
-                return Outcome(call, box.function(*arguments))
+                return CallOutcome(call, box.function(*arguments))
             except Exception as error:
-                return Outcome(call, error=error)
+                return CallOutcome(call, error=error)
         wrapper = ModelCall(box.function)
         try:
             future = self._executor.submit(wrapper, *arguments)
@@ -183,7 +180,7 @@ class Calls:
         return None
 
     def _next_finished(self) -> Future[Any]:
-        """Wait for a future to end. Those of a broken executor may never, so do not wait long."""
+        """Wait for a future to end. If the executor breaks down, return unfinished ones too."""
         while True:
             with contextlib.suppress(queue.Empty):
                 return self._finished.get(timeout=_SECONDS_BETWEEN_CHECKS)
@@ -196,23 +193,23 @@ class Calls:
         if self._executor is not None and self._breakdown is None:
             self._breakdown = self._executor.check() or found
 
-    def _outcome(self, future: Future[Any]) -> Outcome:
+    def _outcome(self, future: Future[Any]) -> CallOutcome:
         call, wrapper = self._submitted[future]
         if not future.done():
             future.cancel()
-            return Outcome(call, error=self._breakdown, is_lost=True)
+            return CallOutcome(call, error=self._breakdown, is_lost=True)
         error = CancelledError() if future.cancelled() else future.exception()
         if error is not None:
             return self._failure(call, wrapper, error)
         try:
-            return Outcome(call, wrapper.output(future.result()))
+            return CallOutcome(call, wrapper.output(future.result()))
         except Exception as unreadable:
-            return Outcome(call, error=unreadable, is_lost=True)
+            return CallOutcome(call, error=unreadable, is_lost=True)
 
-    def _failure(self, call: Call, wrapper: ModelCall, error: BaseException) -> Outcome:
+    def _failure(self, call: Call, wrapper: ModelCall, error: BaseException) -> CallOutcome:
         """Blame the model only if the wrapper saw it raise."""
         if (model_error := wrapper.model_error(error)) is not None:
-            return Outcome(call, error=model_error)
+            return CallOutcome(call, error=model_error)
         if isinstance(error, BrokenExecutor):
             self._check_executor(error)
-        return Outcome(call, error=error, is_lost=True)
+        return CallOutcome(call, error=error, is_lost=True)

@@ -1,4 +1,4 @@
-"""Fill a ledger's pending points from a black box. No failure passes in silence."""
+"""Evaluate a ledger's pending points with a black box. Retry, substitute or report failures."""
 
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -15,7 +15,7 @@ from .._studies.setup import Setup, current_precision
 from .._tables.precision import warn_of_overflow
 from .._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
 from .black_box import BlackBox
-from .calls import Call, Calls, Outcome
+from .calls import Call, CallOutcome, Calls
 
 _POINTS_SHOWN = 5
 _RETURNED_NONE = (
@@ -35,7 +35,11 @@ _MEND_THE_EXECUTOR = (
 
 
 class Batch:
-    """The evaluation of one round. `on_progress` hears of each new value at once."""
+    """The evaluation of one round.
+
+    `can_spare` holds the ids at which the method needs no substitute for a failure. `on_progress`
+    is called with the number of new values as soon as they arrive.
+    """
 
     def __init__(
         self,
@@ -51,10 +55,10 @@ class Batch:
         self._can_spare = can_spare
         self._throw, self._on_progress = throw, on_progress
         self._calls = Calls(box, args, setup.input_names)
-        self._failures: dict[int, BaseException] = {}  # The model's own.
-        self._losses: dict[int, BaseException] = {}  # The executor's.
+        self._failures: dict[int, BaseException] = {}  # By id, where the model failed.
+        self._losses: dict[int, BaseException] = {}  # By id, where the executor failed.
         self._failed_layout: Layout | None = None
-        self._first_stop: tuple[Outcome, str] | None = None
+        self._first_stop: tuple[CallOutcome, str] | None = None
         self._must_stop = False
         self._saving_error: OSError | None = None
 
@@ -63,12 +67,12 @@ class Batch:
         self._calls.add(ids, self._ledger.points(ids, self._setup.dim))
         try:
             for outcome in self._calls.outcomes():
-                self._take(outcome)
+                self._handle(outcome)
         except BaseException:
             self._must_stop = True
             for outcome in self._calls.abandon():
                 if outcome.error is None:
-                    self._take(outcome)
+                    self._handle(outcome)
             raise
         if self._saving_error is not None:
             raise self._saving_error
@@ -76,14 +80,15 @@ class Batch:
             return
         if self._throw or self._must_stop:
             raise self._error()
+        # With `throw=False`, record the failures as NaN, which ends the run with a NaN mean.
         ledger = self._ledger
         ledger.layout = ledger.layout or self._failed_layout or read_one(0.0, None)[1]
         for id_ in self._failures:
             ledger.tell(id_, np.full(ledger.layout.size, np.nan), False)
 
-    def _take(self, outcome: Outcome) -> None:
+    def _handle(self, outcome: CallOutcome) -> None:
         call, output, error, is_lost = outcome
-        # An interrupt, an exit or a broken pool says nothing of the point, whoever raises it.
+        # An interrupt, an exit or a broken pool always stops the run, even if the model raised it.
         is_final = isinstance(error, BrokenExecutor | CancelledError)
         if error is None:
             self._read(call, output)
@@ -101,13 +106,13 @@ class Batch:
         try:
             if self._box.vectorized:
                 rows, layout = read_many(output, len(call.ids), ledger.layout)
-            elif _is_lone_nan(output):  # It says nothing of the form of the other outputs.
+            elif _is_lone_nan(output):  # A bare NaN marks a failure, whatever the outputs' layout.
                 return self._fail(call, _not_finite())
             else:
                 rows, layout = read_one(output, ledger.layout)
             self._setup.check_outputs(output, layout)
         except (TypeError, ValueError) as wrong_form:
-            return self._stop(Outcome(call, error=wrong_form), _MEND_THE_CAUSE)
+            return self._stop(CallOutcome(call, error=wrong_form), _MEND_THE_CAUSE)
 
         usable = is_usable(rows)
         if self._box.substitute is not None and not usable.all():
@@ -127,7 +132,7 @@ class Batch:
         return self._substitute()
 
     def _report(self, evaluations: int) -> None:
-        """If the disk is full, start no further call, but keep the values of those that run."""
+        """Report new values. If saving them fails, start no more calls, but finish those begun."""
         try:
             self._on_progress(evaluations)
         except OSError as error:
@@ -141,6 +146,7 @@ class Batch:
         return may_retry
 
     def _fail(self, call: Call, error: BaseException, is_at_every_point: bool = False) -> None:
+        """Handle a failure of the model: retry, stop, halve the call, or substitute."""
         is_at_every_point |= len(call.ids) == 1
         has_substitute = self._box.substitute is not None
         if is_at_every_point:
@@ -150,7 +156,7 @@ class Batch:
         if self._retry(call):
             return
         if self._throw and not has_substitute:
-            self._stop(Outcome(call, error=error), _MEND_THE_MODEL)
+            self._stop(CallOutcome(call, error=error), _MEND_THE_MODEL)
         elif has_substitute and not is_at_every_point and not self._must_stop:
             # One bad point fails a whole call. Halving finds it, and spares the others.
             middle = len(call.ids) // 2
@@ -163,7 +169,10 @@ class Batch:
             self._substitute()
 
     def _substitute(self) -> None:
-        """Wait for one success, so that a model that never works cannot give a result."""
+        """Record the substitute at failed points, once some point has succeeded.
+
+        Without that condition, a model that never works would give a result.
+        """
         ledger, given = self._ledger, self._box.substitute
         ids = [id_ for id_ in self._failures if given is not None or id_ in self._can_spare]
         if ids and not self._must_stop and ledger.told_count:
@@ -173,7 +182,7 @@ class Batch:
                 del self._failures[id_]
             self._report(len(ids))
 
-    def _stop(self, outcome: Outcome, remedy: str) -> None:
+    def _stop(self, outcome: CallOutcome, remedy: str) -> None:
         assert outcome.error is not None
         record = self._losses if outcome.is_lost else self._failures
         record.update(dict.fromkeys(outcome.call.ids, outcome.error))

@@ -25,7 +25,11 @@ class WorkerError(Exception):
 
 
 class ModelCall:
-    """An executor calls this in place of the model. Its token marks what the model raised."""
+    """What an executor calls in place of the model, for one call.
+
+    In this process it remembers what the model raised. In another, it puts a unique token in the
+    error's message. Any other error is the executor's.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.__name__ = getattr(function, "__name__", type(function).__name__)
@@ -72,7 +76,7 @@ class ModelCall:
         with contextlib.suppress(Exception):  # The exception's class may exist on workers alone.
             if isinstance(loaded := pickle.loads(details["model_pickle"]), BaseException):
                 original = loaded
-        # Unlike an assignment, this works for a frozen dataclass too.
+        # Unlike an assignment, this works even if the exception is a frozen dataclass.
         object.__setattr__(original, "__cause__", WorkerError(f"\n{details['model_traceback']}"))
         return original
 
@@ -94,7 +98,11 @@ def _pickled_worker_function() -> bytes:
 
 
 def _call_on_worker(function: Callable[..., Any], token: str, *arguments: Any) -> Any:
-    """Send back only what any process can unpickle, since an executor may hang on anything else."""
+    """Call the model, and send back only what any process can unpickle.
+
+    An executor may hang on anything else. So all but plain numbers travel as bytes, and an
+    exception travels as a `RuntimeError`.
+    """
     try:
         output = function(*arguments)
     except BaseException as error:
@@ -103,7 +111,7 @@ def _call_on_worker(function: Callable[..., Any], token: str, *arguments: Any) -
         report = _portable_error(error, token)
     else:
         return output if _is_plain(output) else _PICKLED + _pickled(output)
-    raise report  # Inside the handler it would drag the original along as its context.
+    raise report  # Outside the handler, so that the original error is not attached as context.
 
 
 def _portable_error(error: BaseException, token: str) -> RuntimeError:

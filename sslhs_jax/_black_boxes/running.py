@@ -54,7 +54,8 @@ def estimate_black_box(
     if checkpoint is None:
         try:
             return _finish(study, box, args, lambda: None, progress, throw)
-        except EvaluationError:  # Its study may be saved, and then serve as a checkpoint.
+        except EvaluationError:
+            # The user may save `error.study` as a checkpoint, which needs the digest of `args`.
             study._setup = dataclasses.replace(study._setup, args=_best_digest(args))
             raise
     with _resumed(study, args, storage.as_path(checkpoint)) as (study, save):
@@ -64,6 +65,7 @@ def estimate_black_box(
 def _finish(
     study: Study, box: BlackBox, args: PyTree, save: Callable[[], None], progress: bool, throw: bool
 ) -> Result:
+    """Evaluate round after round until the study is done, and `save` after every new value."""
     setup, ledger = study._setup, study._ledger
     total = setup.plans[-1].evaluations * (setup.replications or 1)
     with progress_bar(total, progress, ledger.told_count) as bar:
@@ -74,9 +76,9 @@ def _finish(
 
         try:
             while True:
-                walks = study._advance()
+                study_runs = study._advance()
                 save()
-                if bar.is_shown and (latest := walks[0].run.latest()):
+                if bar.is_shown and (latest := study_runs[0].run.latest()):
                     bar.show_estimate(latest[1].conclusion.estimate)
                 if study.done:
                     return study.result()
@@ -103,7 +105,8 @@ def _resumed(fresh: Study, args: PyTree, path: Path) -> Iterator[tuple[Study, Ca
     hashed = _comparable_digest(args, saved.setup.args if saved else None, path)
     setup = fresh._setup = dataclasses.replace(fresh._setup, args=hashed)
     if saved is not None:
-        if saved.setup.function is None:  # An `sj.Study` knows nothing of the model.
+        if saved.setup.function is None:
+            # A file saved by `sj.Study` describes no model, so it adopts this call's.
             labels: dict[str, Any] = {
                 "name": setup.name,
                 "function": setup.function,
@@ -125,7 +128,10 @@ def _resumed(fresh: Study, args: PyTree, path: Path) -> Iterator[tuple[Study, Ca
 
 
 def _comparable_digest(args: PyTree, saved: str | None, path: Path) -> str | None:
-    """A partial digest stays partial: nothing can show that the rest of `args` is as it was."""
+    """Return the digest of `args` of the same kind, whole or partial, as the `saved` one.
+
+    A partial digest is never upgraded, since nothing shows that the rest of `args` is unchanged.
+    """
     if args is None or saved is None or saved.startswith(PREFIX):
         return digest(args)
     partial = partial_digest(args)
@@ -139,7 +145,7 @@ def _comparable_digest(args: PyTree, saved: str | None, path: Path) -> str | Non
 
 
 def _best_digest(args: PyTree) -> str | None:
-    """For values that are already paid for, where a refusal would come too late."""
+    """Return the whole digest, or else a partial one. After a run it is too late to refuse."""
     try:
         return digest(args)
     except TypeError:

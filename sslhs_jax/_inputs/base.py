@@ -1,4 +1,8 @@
-"""What the rest of the package knows of random inputs."""
+"""The interface of random inputs: a map from the unit cube, and a density for gradients.
+
+Throughout this folder a "rank" is a probability u in (0, 1), at which a quantile function is
+evaluated, and a "score" is the standard normal value Φ⁻¹(u).
+"""
 
 import abc
 import collections
@@ -29,12 +33,12 @@ class Inputs(eqx.Module):
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """Label each input by the first of its block. Blocks are independent of each other."""
+        """Label each input by the first index in its block. Blocks are mutually independent."""
         return tuple(range(self.dim)) if self.independent else (0,) * self.dim
 
     @property
     def is_discrete(self) -> tuple[bool, ...]:
-        """Mark the inputs that are known to move only in steps."""
+        """Mark the inputs that are known to be discrete."""
         return (False,) * self.dim
 
     @abc.abstractmethod
@@ -42,18 +46,23 @@ class Inputs(eqx.Module):
         """Map a point of the unit cube to the inputs. Invalid parameters give NaN."""
 
     def from_scores(self, scores: Vector) -> Vector:
-        """Map standard normal scores, which unlike ranks keep their digits in the upper tail."""
+        """Map standard normal scores to the inputs.
+
+        A score keeps its precision in the upper tail, where a rank rounds to 1. This default goes
+        through ranks, so subclasses override it where they can.
+        """
         return self.quantile(strictly_inside(ndtr(scores)))
 
     @abc.abstractmethod
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        """Return it at `point = quantile(unit)`, up to a term that no parameter moves.
+        """Return the log density at `point = quantile(unit)`, up to a term free of parameters.
 
-        Both arguments are held fixed. A derivative that the score function cannot serve raises.
+        Only its derivatives in the parameters are used, with both arguments held fixed. Taking one
+        for which the score function estimator is invalid raises an error.
         """
 
     def marginal_cdf(self, point: Vector) -> Vector:
-        """Return each input's distribution function at `point`, again up to such a term."""
+        """Return each input's cdf at `point`, up to a term free of parameters."""
         reason = "the marginals of a copula that are discrete or joint"
         return jnp.zeros(self.dim) + refuse_score(self, reason)
 
@@ -124,7 +133,7 @@ def strictly_inside(unit: Vector) -> Vector:
 
 
 def refuse_score(parameters: PyTree, reason: str) -> Float[Array, ""]:
-    """Return 0, and raise if it is differentiated."""
+    """Return 0, and raise if the score function estimator differentiates it in `parameters`."""
     message = (
         f"`sj.ScoreFunction()` cannot differentiate with respect to {reason}. "
         "Leave `gradient` at its default, or use `sj.CentralDifference(step)`."

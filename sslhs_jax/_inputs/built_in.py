@@ -1,4 +1,4 @@
-"""The maps behind the built-in distributions."""
+"""The quantile maps behind the built-in distributions, and the seeds behind `sj.Noise()`."""
 
 import dataclasses
 import warnings
@@ -19,14 +19,18 @@ from .._numerics.arrays import matmul
 from .base import Inputs, Product, Vector, refuse_score, strictly_inside
 from .scores import REACH
 
-# The maps behind the built-in distributions.
-
-_ndtri = jax.jit(ndtri)  # Its ninety steps are then traced once, for all its uses.
+_ndtri = jax.jit(ndtri)  # Under `jit` its ninety operations are traced once for all calls.
 
 _BOUNDS = "the bounds of a uniform input, since they move its support"
 
+# The fraction of all seeds that a run may use without a warning. The mean over a finite set of
+# seeds has an error of its own, which at this fraction is √(1/8), or a third, of the run's error.
+_SAFE_SEED_FRACTION = 1 / 8
+
 
 class Box(Inputs):
+    """Independent uniform inputs."""
+
     low: Vector
     high: Vector
 
@@ -72,10 +76,12 @@ class Normals(Inputs):
 
 
 class Correlated(Inputs):
+    """Inputs that are made from correlated normals."""
+
     factor: Float[Array, "dim dim"]
     """The lower Cholesky factor of the normals' covariance."""
     known_blocks: tuple[int, ...] = eqx.field(static=True)
-    """A factor that is traced counts as one block."""
+    """The value of `blocks`. The zeros of a traced factor are unknown, so it gives one block."""
 
     @property
     def independent(self) -> bool:
@@ -118,7 +124,8 @@ class Copula(Correlated):
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         normal = matmul(lax.stop_gradient(self.factor), ndtri(unit))
         ranks = strictly_inside(ndtr(normal))
-        # In float32 the ranks lose the upper tail, so only their derivatives are used.
+        # The marginals' parameters move the normal scores Φ⁻¹(F(point)). In float32 a rank loses
+        # the upper tail, so keep the value of `normal`, and take only derivatives through ranks.
         moved = ndtri(ranks + self.marginals.rank_shift(point))
         normal += moved - lax.stop_gradient(moved)
         dependence = _log_density(normal, self.factor) - norm.logpdf(normal).sum()
@@ -128,13 +135,13 @@ class Copula(Correlated):
 def uncorrelated(inputs: Inputs) -> Inputs:
     """Return the same marginals, without the correlations between normals."""
 
-    def alone(node: Any) -> Any:
+    def decorrelate(node: Any) -> Any:
         if not isinstance(node, Correlated):
             return node
         factor: Any = np.diag(np.linalg.norm(np.asarray(node.factor), axis=1))
         return dataclasses.replace(node, factor=factor, known_blocks=tuple(range(node.dim)))
 
-    return jax.tree.map(alone, inputs, is_leaf=lambda node: isinstance(node, Correlated))
+    return jax.tree.map(decorrelate, inputs, is_leaf=lambda node: isinstance(node, Correlated))
 
 
 def latent_factor(inputs: Inputs) -> Float[np.ndarray, "dim dim"]:
@@ -144,23 +151,19 @@ def latent_factor(inputs: Inputs) -> Float[np.ndarray, "dim dim"]:
     if not isinstance(inputs, Correlated):
         return np.eye(inputs.dim)
     factor = np.asarray(inputs.factor, float)
-    factor = factor + np.diag(~factor.any(1))  # A constant has a score that nothing depends on.
+    # A constant input has a row of zeros. Give it an independent score, so that rows have norm 1.
+    factor = factor + np.diag(~factor.any(1))
     return factor / np.linalg.norm(factor, axis=1, keepdims=True)
 
 
 def _log_density(centred: Vector, factor: Float[Array, "dim dim"]) -> Float[Array, ""]:
-    """Of a normal vector, up to a constant."""
+    """Return the log density of N(0, L Lᵀ) with L = `factor`, up to a constant."""
     white = solve_triangular(factor, centred, lower=True)
     return -(white**2).sum() / 2 - jnp.log(jnp.diag(factor)).sum()
 
 
-# An input whose value is a seed, and the key that a JAX model makes of it.
-
-_SAFE_SHARE = 1 / 8  # Of the seeds. Their own mean is then off by a third of a standard error.
-
-
 class Seed(Inputs):
-    """A whole number from 0 up, which the run's precision and a 32-bit integer both hold."""
+    """A uniform whole number below `seed_count()`, exact in the run's floats and in an int32."""
 
     @property
     def is_discrete(self) -> tuple[bool, ...]:
@@ -179,7 +182,11 @@ def seed_count() -> int:
 
 
 def key_of(seed: Float[Array, ""]) -> PRNGKeyArray:
-    """It takes the seed's bits. A derivative knows this function by its name, as one to ignore."""
+    """Make a JAX key from the bits of a seed.
+
+    `_tracing/continuity.py` lists this function by its file and name, so that gradients do not take
+    its bit operations for jumps.
+    """
     words = lax.bitcast_convert_type(seed, jnp.uint32).ravel()
     return jax.random.wrap_key_data(jnp.pad(words, (0, 2 - len(words))), impl="threefry2x32")
 
@@ -189,7 +196,7 @@ def has_noise(inputs: Inputs) -> bool:
 
 
 def warn_if_seeds_repeat(inputs: Inputs, evaluations: int) -> None:
-    if has_noise(inputs) and evaluations > _SAFE_SHARE * seed_count():
+    if has_noise(inputs) and evaluations > _SAFE_SEED_FRACTION * seed_count():
         remedy = "Use several `sj.Noise()` inputs, and fold their keys together"
         if jnp.result_type(float) == jnp.float32:
             remedy = 'Call `jax.config.update("jax_enable_x64", True)` first'

@@ -12,11 +12,12 @@ from .._numerics.arrays import AnyArray, namespace
 
 Matrix = Float[AnyArray, "dim dim"]
 
-_ASYMMETRY = 1e-5  # In correlation. A matrix that was computed in float32 stays below it.
+_ASYMMETRY = 1e-5
+"""The asymmetry allowed in a correlation. A matrix computed in float32 stays below it."""
 _ROUNDING = 1e-6
 """An eigenvalue may be negative by this fraction of the largest, as after rounding to float32."""
 _NEGLIGIBLE = 16
-"""A column of the factor whose squares are under so many jitters holds nothing but the jitter."""
+"""A column of the factor is set to 0 if no square in it exceeds this multiple of the jitter."""
 
 
 def cholesky_factor(matrix: Matrix) -> Matrix:
@@ -41,9 +42,11 @@ def cholesky_factor(matrix: Matrix) -> Matrix:
 
 
 def _semidefinite_factor(matrix: Matrix) -> Matrix:
-    """Factor the correlations plus the least jitter that makes them definite, and then remove it.
+    """Factor a singular covariance, or return NaN if it is not positive semidefinite.
 
-    Inputs with a correlation of 1 thus come out exactly equal, and one of variance 0 is constant.
+    Add just enough jitter to the diagonal of the correlation matrix to make it definite, factor
+    that, and zero the columns that are due to the jitter. Inputs with a correlation of 1 thus come
+    out exactly equal, and an input of variance 0 is constant.
     """
     xp, dim = namespace(matrix), len(matrix)
     is_constant = matrix.diagonal() == 0

@@ -1,4 +1,4 @@
-"""Many points at once, between the unit cube and the inputs' own units."""
+"""Map many points at once, from the unit cube to the inputs' own units and back."""
 
 from typing import Any
 
@@ -13,18 +13,21 @@ from .._numerics.arrays import namespace, padded, repeated
 from .._workarounds.staging import holds_tracer, is_staged
 from .base import Inputs, dependent, strictly_inside
 
-# Many points at once, from the unit cube or normal scores to the inputs' own units.
+Points = Float[Array, "samples dim"]
 
 # Points go in batches of one of two sizes, so that a new number of them compiles nothing.
 _SMALL_BATCH, _LARGE_BATCH = 512, 8_192
-_HALVINGS = 24  # They place a step as finely as float32 can.
+_HALVINGS = 24  # Bisections that locate a step of a discrete input, one for each bit of a float32.
 
 MAX_LEVELS = 12
-"""A discrete input with more is taken for a count, in which a model is smooth."""
+"""A discrete input with more levels is treated as a count, in which a model is smooth."""
+
+_MAX_SCORE = 7.0  # `to_cube` searches the normal scores up to this size.
+_SLACK = 1e-3  # A user's point may have been rounded by this fraction of an input's spread.
 
 
 def in_units(inputs: Inputs, unit: Float[Any, "*points dim"]) -> Float[Any, "*points dim"]:
-    """Return a NumPy array, unless a transformation traces the call."""
+    """Apply `inputs.quantile` to each point. Return a NumPy array, unless the call is traced."""
     rows = unit.reshape(-1, inputs.dim)
     if is_staged() or holds_tracer((inputs, unit)):
         return _quantiles(inputs, jnp.asarray(rows, float)).reshape(unit.shape)
@@ -41,9 +44,10 @@ def tabulate(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any, "
 
 
 def with_steps(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any, "rows dim"]:
-    """Tabulate the inputs, and add the ranks at which those with a few levels take their steps.
+    """Tabulate the inputs, and append rows with the ranks at which discrete inputs change level.
 
-    An input's unused steps are 1. All are 0 unless it is discrete, independent, and of few levels.
+    There are `MAX_LEVELS - 1` such rows, and those that an input does not need hold 1. An input's
+    rows are all 0 unless it is discrete, independent, and has at most `MAX_LEVELS` levels.
     """
     table = tabulate(inputs, knots)
     xp, is_discrete = namespace(table), np.array(inputs.is_discrete)
@@ -65,7 +69,7 @@ def with_steps(inputs: Inputs, knots: Float[np.ndarray, " knots"]) -> Float[Any,
 
 
 def levels_of(table: Float[Any, "rows dim"]) -> Float[Any, "levels dim"]:
-    """List each column's least values, one more than `MAX_LEVELS`, and infinity when they end."""
+    """List each column's `MAX_LEVELS + 1` least distinct values, padded with infinity."""
     xp, levels = namespace(table), [table.min(0)]
     for _ in range(MAX_LEVELS):
         levels.append(xp.where(table > levels[-1][None], table, np.inf).min(0))
@@ -77,40 +81,35 @@ def _quantiles(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, 
     return jax.vmap(inputs.quantile)(unit)
 
 
-# From the inputs' own units back to the unit cube, for points that the user brings.
-
-Points = Float[Array, "samples dim"]
-
-_DEEPEST_SCORE = 7.0
-_SLACK = 1e-3  # Of an input's spread, by which a point in a file may have been rounded.
-
-
 @jax.jit
 def to_cube(inputs: Inputs, points: Points) -> tuple[Points, Bool[Array, "samples dim"]]:
-    """Invert the quantile map by bisection. Tell too which coordinates the inputs can take.
+    """Invert the quantile map by bisection. Also mark the coordinates that the inputs can take.
 
-    Each input depends only on the coordinates up to its own, and rises with that one.
+    Input i depends only on coordinates 0 to i, and increases with coordinate i. So dependent inputs
+    are solved one at a time, in order, and independent ones all in one pass.
     """
     quantile = jax.vmap(lambda scores: inputs.quantile(strictly_inside(ndtr(scores))))
     spread = jnp.ptp(quantile(jnp.linspace(-2, 2, 2)[:, None] * jnp.ones((1, inputs.dim))), axis=0)
 
-    def settle(scores: Points, moves: Bool[Array, " dim"]) -> tuple[Points, None]:
-        def edge(is_upper: Bool[Array, ""]) -> Points:
+    def solve(scores: Points, active: Bool[Array, " dim"]) -> tuple[Points, None]:
+        def interval_end(is_upper: Bool[Array, ""]) -> Points:
             def halve(step: Array, trial: Points) -> Points:
-                values = quantile(jnp.where(moves[None], trial, scores))
+                values = quantile(jnp.where(active[None], trial, scores))
                 is_low = jnp.where(is_upper, values <= points, values < points)
-                return trial + jnp.where(is_low, 1, -1) * _DEEPEST_SCORE * 0.5 ** (1.0 + step)
+                return trial + jnp.where(is_low, 1, -1) * _MAX_SCORE * 0.5 ** (1.0 + step)
 
             halvings = jnp.finfo(points.dtype).nmant + 2
             return lax.fori_loop(0, halvings, halve, jnp.zeros_like(points))
 
-        # A discrete value has a whole interval, and gets its middle.
-        middle = ndtri(strictly_inside(ndtr(lax.map(edge, jnp.array([False, True]))).mean(0)))
-        return jnp.where(moves[None], middle, scores), None
+        # A whole interval of ranks maps to a discrete value. Take the middle of that interval.
+        middle = ndtri(
+            strictly_inside(ndtr(lax.map(interval_end, jnp.array([False, True]))).mean(0))
+        )
+        return jnp.where(active[None], middle, scores), None
 
-    turns = (
+    passes = (
         jnp.ones((1, inputs.dim), bool) if inputs.independent else jnp.eye(inputs.dim, dtype=bool)
     )
-    scores = lax.scan(settle, jnp.zeros_like(points), turns)[0]
+    scores = lax.scan(solve, jnp.zeros_like(points), passes)[0]
     rounding = _SLACK * spread[None] + 16 * jnp.finfo(points.dtype).eps * jnp.abs(points)
     return strictly_inside(ndtr(scores)), jnp.abs(quantile(scores) - points) <= rounding

@@ -28,7 +28,7 @@ class Names:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """One for each scalar input."""
+        """A label for each scalar input, such as `speed` or `gusts[2]`."""
         return tuple(
             name + "".join(f"[{each}]" for each in index)
             for name, form in self.entries
@@ -41,12 +41,12 @@ class Names:
 
     @property
     def container(self) -> type[dict[str, Any]]:
-        """JAX sorts the keys of a dict, and keeps those of an OrderedDict."""
+        """A dict if the names are sorted. Otherwise an OrderedDict, whose order JAX keeps."""
         return dict if list(self.keys) == sorted(self.keys) else OrderedDict
 
     @property
     def seeds(self) -> tuple[int, ...]:
-        """The places of the inputs that are `sj.Noise()`."""
+        """The indices of the inputs that are `sj.Noise()`."""
         pairs = zip(self.places(), self.entries, strict=True)
         return tuple(at for (_, at), (_, form) in pairs if form == NOISE and isinstance(at, int))
 
@@ -55,6 +55,7 @@ class Names:
         return bool(self.seeds)
 
     def places(self) -> Iterator[tuple[str, int | slice]]:
+        """Yield each name with its index or slice in the vector of all inputs."""
         start = 0
         for name, form in self.entries:
             size = math.prod(_shape(form))
@@ -75,7 +76,7 @@ def by_name(
     if names is None:
         return points
     array: Any = points
-    columns = (array[..., place] for _, place in names.places())
+    columns = (array[..., index] for _, index in names.places())
     shaped = (
         (of_seed(column) if form == NOISE else column.reshape(array.shape[:-1] + _shape(form))[()])
         for column, (_, form) in zip(columns, names.entries, strict=True)
@@ -84,12 +85,15 @@ def by_name(
 
 
 def with_whole_seeds(points: Float[np.ndarray, "*points dim"], names: Names | None) -> Any:
-    """Return them as a black box gets them."""
+    """Return points as a black box gets them: by name, with each seed as an integer."""
     return by_name(points, names, lambda seed: seed.astype(np.int64) if seed.ndim else int(seed))
 
 
 def in_order_of(y: Any, other: Any) -> Any:
-    """Give a dict with the inputs' names their order, so that the two pair up under `jit` too."""
+    """If `other` is a plain dict with the keys of `y`, give it the type and order of `y`.
+
+    JAX can then pair the two, as in `jax.tree.map`.
+    """
     if isinstance(y, dict) and type(other) is dict and other.keys() == y.keys():
         return type(y)((name, other[name]) for name in y)
     return other
@@ -121,15 +125,15 @@ def format_point(point: Any, names: Names | None) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
-    """An input as a message calls it. Adding a number moves along the inputs."""
+class InputIndex:
+    """Identifies an input in a message. Adding n gives the input n positions later."""
 
     index: int = 0
     name: str | tuple[str, ...] | None = None
-    """If there is one, `index` counts from the first input under it."""
+    """The key in a dict of inputs, if any. `index` then counts from the first input under it."""
 
-    def __add__(self, steps: Any) -> "Place":
-        return Place(self.index + int(steps), self.name)
+    def __add__(self, steps: Any) -> "InputIndex":
+        return InputIndex(self.index + int(steps), self.name)
 
     def __str__(self) -> str:
         if isinstance(self.name, tuple) and self.index < len(self.name):

@@ -11,20 +11,18 @@ import numpy as np
 from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
-from .names import Place
+from .names import InputIndex
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import unwrapped
-
-# Parameters that come as labelled tables and series, put in the order of the inputs.
 
 Labels = list[str]
 
 
-def by_label(distribution: Any, first: Place) -> Any:
-    """Match the labels of a built-in distribution's parameters, regardless of case.
+def by_label(distribution: Any, first: InputIndex) -> Any:
+    """Reorder the labelled parameters of a built-in distribution, matching labels in any case.
 
-    Their order is that of the inputs' names if any label is one of those. Otherwise it is that of
-    the first labelled axis. A parameter without labels goes by position.
+    The order is that of the inputs' names if any label is one of those. Otherwise it is that of the
+    first labelled axis. A parameter without labels goes by position.
     """
     built_in = Uniform | Normal | LogNormal | MultivariateNormal | GaussianCopula
     if not isinstance(distribution, built_in):
@@ -48,13 +46,14 @@ def by_label(distribution: Any, first: Place) -> Any:
                     f"Input {first}: `{name}` is labelled {labels!r:.200}, which does not match "
                     f"{order!r:.200}. Use the same labels, or `.to_numpy()` to go by position."
                 )
-            places = {label: place for place, label in enumerate(labels)}
-            given[name] = np.take(np.asarray(given[name]), [places[a] for a in order], axis)
+            index_of = {label: index for index, label in enumerate(labels)}
+            indices = [index_of[label] for label in order]
+            given[name] = np.take(np.asarray(given[name]), indices, axis)
     return type(distribution)(**given)
 
 
 def _labels_by_axis(parameter: Any) -> dict[int, Labels]:
-    """Return the axes of pandas, xarray or Polars that are labelled with text."""
+    """Return the text labels of a pandas, xarray or Polars object, by axis number."""
     if hasattr(parameter, "axes"):
         axes = parameter.axes
     elif hasattr(parameter, "indexes"):
@@ -62,8 +61,8 @@ def _labels_by_axis(parameter: Any) -> dict[int, Labels]:
     else:
         axes = [(), getattr(parameter, "columns", ())]
     texts = {
-        place: _folded(axis)
-        for place, axis in enumerate(axes)
+        index: _folded(axis)
+        for index, axis in enumerate(axes)
         if len(axis) and all(isinstance(label, str) for label in axis)
     }
     if len(texts) == 1 and len(shape := np.shape(parameter)) == 2 and shape[0] == shape[1]:
@@ -73,7 +72,7 @@ def _labels_by_axis(parameter: Any) -> dict[int, Labels]:
 
 
 def _agree(labels: Labels, order: Labels) -> bool:
-    """Whether going by position is safe, since each label that both have is in the same place."""
+    """Whether each label in both lists has the same index, so that going by position is safe."""
     shared = {*labels} & {*order}
     return all(a == b or not {a, b} & shared for a, b in zip(labels, order, strict=False))
 
@@ -82,15 +81,15 @@ def _folded(labels: Any) -> Labels:
     return [label.strip().casefold() for label in labels]
 
 
-# A named input of any shape, as the vector that the rest of the package takes.
+def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None]:
+    """Flatten a distribution whose parameters have several axes, and return their shape too.
 
-
-def as_vector(item: Any, first: Place) -> tuple[Any, tuple[int, ...] | None]:
-    """Return it flattened with its shape, or as it is with `None` if it has under two axes."""
+    Any other distribution is returned as it is, with the shape `None`.
+    """
     parameters, shape = _parameters(item), ()
     try:
         shape = np.broadcast_shapes(*(_array(each).shape for each in parameters.values()))
-    except ValueError:  # The reader of vectors names the cause.
+    except ValueError:  # Shapes that do not broadcast are reported when the item is read.
         return item, None
     if is_numpyro(item) and parameters:
         shape, item = item.batch_shape + item.event_shape, unwrapped(item)
@@ -101,8 +100,8 @@ def as_vector(item: Any, first: Place) -> tuple[Any, tuple[int, ...] | None]:
     flat = {name: each.ravel() for name, each in flat.items()}
     try:
         if hasattr(item, "kwds"):
-            by_place = [flat.pop(place) for place in range(len(item.args))]
-            return item.dist(*by_place, **flat), shape
+            positional = [flat.pop(index) for index in range(len(item.args))]
+            return item.dist(*positional, **flat), shape
         return type(item)(**flat), shape
     except TypeError as error:
         raise TypeError(
@@ -112,6 +111,7 @@ def as_vector(item: Any, first: Place) -> tuple[Any, tuple[int, ...] | None]:
 
 
 def _parameters(item: Any) -> dict[Any, Any]:
+    """Return the parameters of a scalar family by name or position, or {} if they are unknown."""
     if isinstance(item, Uniform):
         return {"low": item.low, "high": item.high}
     if isinstance(item, Normal | LogNormal):
@@ -120,7 +120,7 @@ def _parameters(item: Any) -> dict[Any, Any]:
         stored = {name: vars(law).get(name) for name in law.arg_constraints}
         is_plain = not any(map(is_numpyro, jax.tree.leaves(vars(law), is_leaf=is_numpyro)))
         return {name: each for name, each in stored.items() if each is not None and is_plain}
-    if hasattr(item, "kwds") and hasattr(item, "dist"):  # One of SciPy's, frozen.
+    if hasattr(item, "kwds") and hasattr(item, "dist"):  # A frozen SciPy distribution.
         return dict(enumerate(item.args)) | item.kwds
     return {}
 

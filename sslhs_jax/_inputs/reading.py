@@ -17,7 +17,7 @@ from .covariance import cholesky_factor, independent_blocks
 from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .foreign.host import OnHost
 from .foreign.reading import Compiled, is_foreign, read_foreign
-from .names import NOISE, Form, Names, Place
+from .names import NOISE, Form, InputIndex, Names
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import parts
 from .numpyro.maps import ByCdf
@@ -35,21 +35,22 @@ _FOR_DATA = (
 
 
 def read_inputs(inputs: Any) -> Inputs:
-    shape = getattr(inputs, "shape", None)  # That of a distribution is often a parameter.
+    """Check the user's `inputs`: a dimension, a dict, a list, or one distribution."""
+    shape = getattr(inputs, "shape", None)  # A distribution may have a parameter called `shape`.
     is_scalar_array = isinstance(shape, tuple) and not shape and not is_foreign(inputs)
     if isinstance(inputs, numbers.Number) or is_scalar_array:
         return UnitCube(whole_number("The dimension `inputs`", inputs, 1, MAX_DIM))
     if isinstance(inputs := unless_salib(inputs), Mapping):
         return _read_named(inputs)
-    return _read_product(inputs, Place())
+    return _read_product(inputs, InputIndex())
 
 
 def _read_named(inputs: Mapping[Any, Any]) -> Product:
-    """A name holds one input or an array of them. A tuple of names shares a joint distribution."""
+    """Read a dict. A name holds one input or an array, and a tuple of names holds a joint."""
     groups: list[Inputs] = []
     entries: list[tuple[str, Form]] = []
     dim = 0
-    _count(len(inputs))
+    _checked_count(len(inputs))
     for key, item in inputs.items():
         names = key if isinstance(key, tuple) else (key,)
         if not all(isinstance(name, str) for name in names):
@@ -62,31 +63,34 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
             continue
         is_list = _is_sequence(item) and not all(map(_is_numeric, item))
         is_pair = _is_sequence(item) and not is_list and len(item) == 2
-        item, shape = as_vector(Uniform(*item) if is_pair else item, Place(name=key))
-        group = (_read_product if is_list else _read_group)(item, Place(name=key))
+        item, shape = as_vector(Uniform(*item) if is_pair else item, InputIndex(name=key))
+        read = _read_product if is_list else _read_group
+        group = read(item, InputIndex(name=key))
         if not isinstance(key, tuple):
-            entries.append((str(key), shape or (group.dim if is_list or group.dim > 1 else None)))
+            length = group.dim if is_list or group.dim > 1 else None
+            entries.append((str(key), shape or length))
         elif len(key) == group.dim:
             entries += [(str(name), None) for name in key]
         else:
             raise ValueError(f"The {len(key)} names {key} are given {group.dim} inputs.")
         groups.append(group)
-        dim = _count(dim + group.dim)
+        dim = _checked_count(dim + group.dim)
     return _join(groups, Names(tuple(entries)))
 
 
-def _read_product(items: Any, first: Place) -> Product:
+def _read_product(items: Any, first: InputIndex) -> Product:
     groups: list[Inputs] = []
     items, dim = items if _is_sequence(items) else [items], 0
-    if len(items) and not isinstance(items[0], numbers.Number):  # Data get their own message.
-        _count(len(items))
+    # A long list of numbers is probably measured data, for which `_read_group` has a better error.
+    if len(items) and not isinstance(items[0], numbers.Number):
+        _checked_count(len(items))
     for item in items:
         groups.append(_read_group(item, first + dim))
-        dim = _count(dim + groups[-1].dim)
+        dim = _checked_count(dim + groups[-1].dim)
     return _join(groups, None)
 
 
-def _count(dim: int) -> int:
+def _checked_count(dim: int) -> int:
     """Refuse too many inputs as soon as that shows, since reading each may take a while."""
     return whole_number("The number of inputs", dim, 0, MAX_DIM)
 
@@ -94,16 +98,18 @@ def _count(dim: int) -> int:
 def _join(groups: list[Inputs], names: Names | None) -> Product:
     if not groups:
         raise ValueError("`inputs` is empty. Give at least one input.")
-    dim = _count(sum(group.dim for group in groups))
+    dim = _checked_count(sum(group.dim for group in groups))
     merged = groups[:1]
     for group in groups[1:]:
-        merged[-1:] = (
-            [_merge(merged[-1], group)] if _can_merge(merged[-1], group) else [merged[-1], group]
-        )
+        if _can_merge(merged[-1], group):
+            merged[-1] = _merge(merged[-1], group)
+        else:
+            merged.append(group)
     return Product(dim, jax.tree.map(jnp.asarray, tuple(merged)), names=names)
 
 
-def _read_group(item: Any, first: Place) -> Inputs:
+def _read_group(item: Any, first: InputIndex) -> Inputs:
+    """Read one distribution, which may cover several inputs."""
     name = f"Input {first}"
     if isinstance(item, Noise):
         raise TypeError(
@@ -148,7 +154,7 @@ def _read_group(item: Any, first: Place) -> Inputs:
     raise TypeError(f"{name} must be {_FORMS}, not {item!r:.100}.{hint} {_FOR_DATA}")
 
 
-def _read_copula(copula: GaussianCopula, first: Place) -> Copula:
+def _read_copula(copula: GaussianCopula, first: InputIndex) -> Copula:
     marginals = _read_product(copula.marginals, first)
     if not marginals.independent:
         raise ValueError(f"Input {first}: a copula's marginals must not be joint distributions.")
@@ -170,7 +176,7 @@ def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
 
 
 def _factor(
-    given: Any, name: str, first: Place, dim: int
+    given: Any, name: str, first: InputIndex, dim: int
 ) -> tuple[Float[Array, "dim dim"], tuple[int, ...]]:
     """Return a matrix's Cholesky factor, and its `Inputs.blocks`."""
     matrix = _floats(given, name, first)
@@ -187,7 +193,7 @@ def _factor(
     return factor, independent_blocks(matrix)
 
 
-def _vectors(first: Place, **parameters: Any) -> list[Any]:
+def _vectors(first: InputIndex, **parameters: Any) -> list[Any]:
     """Return finite parameters as vectors of one length."""
     arrays = [_floats(value, name, first) for name, value in parameters.items()]
     shapes = [array.shape for array in arrays]
@@ -202,7 +208,7 @@ def _vectors(first: Place, **parameters: Any) -> list[Any]:
     return [array.reshape(-1) + np.zeros(length) for array in arrays]
 
 
-def _floats(value: Any, name: str, first: Place) -> Any:
+def _floats(value: Any, name: str, first: InputIndex) -> Any:
     """Return a tracer if there is one inside, and otherwise a NumPy array, which can be checked."""
     if holds_tracer(value):
         return jnp.asarray(value, float)
@@ -212,8 +218,8 @@ def _floats(value: Any, name: str, first: Place) -> Any:
     return array.astype(np.float64)
 
 
-def _require(holds: Any, first: Place, complaint: str) -> None:
-    """A traced parameter cannot be checked now. If it is invalid, its input will be NaN."""
+def _require(holds: Any, first: InputIndex, complaint: str) -> None:
+    """Raise unless `holds`. A tracer cannot be checked now: if invalid, its input will be NaN."""
     if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
         raise ValueError(f"Input {first + np.argmin(holds)}: {complaint}")
 
@@ -229,7 +235,7 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _can_merge(before: Inputs, after: Inputs) -> bool:
-    """Neighbours of one kind become a vector, so that many inputs compile as fast as one."""
+    """Whether two neighbours can form one vector, so that many inputs compile as fast as one."""
     if isinstance(before, OnHost):
         return isinstance(after, OnHost)
     return (

@@ -6,6 +6,7 @@ from typing import Any
 from .._arguments import MAX_DIM, whole_number
 from .distributions import LogNormal, Normal, Uniform
 
+# How many numbers each of SALib's distributions may have in `bounds`.
 _PARAMETERS = {
     "unif": (2,),
     "norm": (2,),
@@ -50,7 +51,7 @@ def _distribution(name: str, kind: str, numbers: Any) -> Any:
     if built_in := {"unif": Uniform, "norm": Normal, "lognorm": LogNormal}.get(kind):
         return built_in(*numbers)
 
-    from scipy import stats  # Only now, since it takes a second.
+    from scipy import stats  # Imported late, since that takes a second.
 
     numbers = [*map(float, numbers)]
     if kind == "logunif":

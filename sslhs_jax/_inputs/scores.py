@@ -8,10 +8,12 @@ from .._workarounds.float64 import through_float64
 from .base import Inputs, Vector, strictly_inside
 
 REACH = 7.9
-"""Scores are cut off here, where a rank still differs from 1 in float64. That leaves out 1e-15."""
+"""Scores are clipped here, where Φ is still below 1 in float64. The tail beyond holds 1e-15."""
 
 
 class InScores(Inputs):
+    """A wrapper whose `quantile` and `log_density` take normal scores in place of ranks."""
+
     inputs: Inputs
 
     @staticmethod

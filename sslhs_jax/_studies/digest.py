@@ -1,4 +1,9 @@
-"""A digest of a black box's `args`, by which a checkpoint notices that they have changed."""
+"""A digest of a black box's `args`, by which a checkpoint notices that they have changed.
+
+`contents_of` splits an object into parts, and `digest` hashes those recursively. `partial_digest`
+serves older files. All three are part of the saved format: if a digest changes, existing
+checkpoints are refused. See docs/development/format.md.
+"""
 
 import collections
 import copyreg
@@ -24,13 +29,8 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy import sparse
 
-# What an object holds, for the digest of `args`. It is part of the saved format.
-#
-# As a rule that is what pickle would save. The exceptions are code, which pickle saves by name, and
-# data whose pickles vary with their layout in memory, their caches or their library's version.
-
 Contents = tuple[Any, ...]
-"""A kind, then parts."""
+"""A string that names the kind of an object, followed by its parts."""
 
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _VIEWS: tuple[Any, ...] = (type({}.keys()), type({}.values()), type({}.items()))
@@ -40,6 +40,11 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 def contents_of(value: Any) -> Contents:
+    """Split an object into the parts that its digest covers.
+
+    As a rule these are what pickle would save. The exceptions are code, which pickle saves by name,
+    and data whose pickles vary with their memory layout, their caches or their library's version.
+    """
     if type(value) in (list, tuple):
         return type(value).__name__, *value
     return _of_arrays(value) or _of_tables(value) or _of_code(value) or _of_objects(value)
@@ -60,7 +65,8 @@ def _of_objects(value: Any) -> Contents:
     if isinstance(value, _LOCKS):
         return ("lock",)
     if value is np.random.random.__self__:  # type: ignore[attr-defined]
-        return ("global generator",)  # Every SciPy distribution holds it. Each process seeds it.
+        # Every SciPy distribution holds NumPy's global generator, whose state differs by process.
+        return ("global generator",)
     return _as_pickled(value)
 
 
@@ -131,7 +137,7 @@ def _of_tables(value: Any) -> Contents | None:
 
 
 def _of_pandas(value: Any, pandas: Any) -> Contents | None:
-    """Narwhals does not cover the index, or columns whose names repeat."""
+    """Read pandas directly, since Narwhals covers neither the index nor repeated column names."""
     if isinstance(value, pandas.DataFrame):
         columns = (_cells(column) for _, column in value.items())
         return "frame", value.index, value.columns, _metadata(value), *columns
@@ -143,7 +149,7 @@ def _of_pandas(value: Any, pandas: Any) -> Contents | None:
 
 
 def _metadata(table: Any) -> Any:
-    """`_metadata` names the attributes that a subclass adds."""
+    """Return a table's `attrs`, and the attributes that a subclass lists in `_metadata`."""
     added = {name: getattr(table, name, None) for name in table._metadata if name != "_name"}
     return table.attrs, added
 
@@ -157,12 +163,12 @@ def _cells(column: Any) -> Any:
 
 
 def _of_code(value: Any) -> Contents | None:
-    """A library's code counts by its name, and the user's by what it is."""
+    """Identify a library's code by its name, and the user's code by its content."""
     if isinstance(value, types.ModuleType):
         is_library = _is_library(value.__name__)
         return "module", value.__name__, None if is_library else _without_dunders(vars(value))
     if isinstance(value, ctypes.CDLL):
-        return "shared library", value._name  # The rest is addresses.
+        return "shared library", value._name  # Its other attributes are memory addresses.
     if callable(value):
         module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
         if _is_library_name(module, name, value):
@@ -187,7 +193,11 @@ def _of_code(value: Any) -> Contents | None:
 
 
 def _class_data(kind: type) -> dict[str, Any]:
-    """A method's code is the model's, which the user may mend. What it closes over is data."""
+    """Return a class's attributes, and the values that its methods close over.
+
+    The code of its methods is left out. That counts as part of the model, which the user may fix
+    before resuming.
+    """
     if issubclass(kind, enum.Enum):
         return dict(kind.__members__)
     data: dict[str, Any] = {}
@@ -199,7 +209,8 @@ def _class_data(kind: type) -> dict[str, Any]:
             cells.pop("__class__", None)
             if code.co_name == "<lambda>" and not name.startswith("__"):
                 data[name] = function
-            elif cells and code.co_qualname.startswith(kind.__qualname__):  # Not a generated one.
+            elif cells and code.co_qualname.startswith(kind.__qualname__):
+                # The prefix excludes generated methods, such as those of a dataclass.
                 data[name] = cells
         elif not (hasattr(type(part), "__get__") or name.startswith(("__", "_abc_"))):
             data[name] = part
@@ -207,7 +218,10 @@ def _class_data(kind: type) -> dict[str, Any]:
 
 
 def _globals(function: types.FunctionType) -> dict[str, Any]:
-    """The globals that a user's function reads. Of a module, that is the names it mentions."""
+    """Return the globals that a user's function reads.
+
+    Of a user's module among them, keep only the attributes whose names the function mentions.
+    """
     scope = function.__globals__
     if _is_library(scope.get("__name__")):
         return {}
@@ -251,7 +265,7 @@ def _is_library(module: Any) -> bool:
     return file.startswith(_STANDARD_LIBRARY) or "site-packages" in file or "dist-packages" in file
 
 
-# A fingerprint of the whole content of a black box's `args`. It is part of the saved format.
+# The whole digest, which covers all that `args` hold.
 
 PREFIX = "whole:"
 """Tells this digest from a partial one."""
@@ -263,7 +277,7 @@ _HOLDERS_SHOWN = 4
 class _Hash(NamedTuple):
     data: bytes
     is_cyclic: bool = False
-    """Then it depends on the way by which the value was reached."""
+    """Whether the value leads into a cycle, so that its hash depends on the path to it."""
 
 
 class _Visit(NamedTuple):
@@ -272,7 +286,7 @@ class _Visit(NamedTuple):
 
 
 def digest(args: PyTree) -> str | None:
-    """Raise `TypeError` if any part of `args` hides its content."""
+    """Hash the whole content of `args`. Raise `TypeError` if some part cannot be read."""
     if args is None:
         return None
     visits: list[_Visit] = []
@@ -291,7 +305,10 @@ def digest(args: PyTree) -> str | None:
 
 
 def _study_run(root: Any, visits: list[_Visit]) -> _Hash:
-    """Hash each object once, with a stack of its own: a mesh nests deeper than Python recurses."""
+    """Hash the graph of objects under `root`, depth first, and each object once.
+
+    `visits` is an explicit stack, since a mesh can nest deeper than Python's recursion limit.
+    """
     known: dict[int, tuple[_Hash, Any]] = {}  # Holding each value keeps its id from being reused.
     cyclic_count = 0
 
@@ -310,7 +327,7 @@ def _study_run(root: Any, visits: list[_Visit]) -> _Hash:
             answer = enter(visits[-1].steps.send(answer))
         except StopIteration as finished:
             answer, value = finished.value, visits.pop().value
-            # Two nodes of a graph can look alike from within, so later mentions go by number.
+            # Distinct nodes on cycles can have equal hashes, so later references use a number.
             mention = _Hash(b"node %d" % cyclic_count, True) if answer.is_cyclic else answer
             known[id(value)] = mention, value
             cyclic_count += answer.is_cyclic
@@ -390,7 +407,7 @@ def partial_digest(args: PyTree) -> PartialDigest:
 
 
 def _pieces(value: Any, depth: int) -> Iterator[bytes | None]:
-    """`None` marks a gap."""
+    """Yield the bytes to hash, and `None` wherever some content is left out."""
     is_table = hasattr(value, "to_numpy")
     is_array = eqx.is_array_like(value) or is_table
     if isinstance(value, str | bytes | os.PathLike | None):

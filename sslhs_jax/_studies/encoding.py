@@ -19,14 +19,14 @@ _BUILT_IN = {
 
 
 def encode_inputs(inputs: Any) -> Any:
-    """A name may be a tuple, which the key of another dict may not."""
+    """Encode `inputs`. A dict gets the form "named", since its keys may be tuples of names."""
     if isinstance(inputs := unless_salib(inputs), Mapping):
         return {"named": [[encode(name), encode(part)] for name, part in inputs.items()]}
     return encode(inputs)
 
 
 def encode(value: Any) -> Any:
-    """Raise `TypeError` for anything that `decode` could not build again."""
+    """Return a value as JSON data. Raise `TypeError` if `decode` could not build it again."""
     kind, package = type(value).__name__, type(value).__module__.partition(".")[0]
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -67,9 +67,8 @@ def decode(data: Any) -> Any:
     if form == "scipy":
         from scipy import stats
 
-        if isinstance(
-            family := getattr(stats, name, None), stats.rv_continuous | stats.rv_discrete
-        ):
+        family = getattr(stats, name, None)
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete):
             return family(*arguments[0], **arguments[1])
     if form == "numpyro":
         from numpyro import distributions

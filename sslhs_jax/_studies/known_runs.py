@@ -48,7 +48,8 @@ def with_known_runs(request: Request, inputs: Inputs) -> Request:
         if holds_booleans(request.reuse[1]):
             raise TypeError(BOOLEANS)
         check_one_number(layout)
-    # If the points came from a run with this key, it must not draw them again to correct their fit.
+    # The points may come from a run with this same key. Derive a new key from them, so that the
+    # points which correct the surrogate are not those to which it was fitted.
     key = substream_key(as_key(request.key), np.uint32(zlib.crc32(points.tobytes())))
     method = Auto() if request.method == SSLHS() else request.method
     prior = prior_from(inputs, points, values)
@@ -62,7 +63,10 @@ def with_known_runs(request: Request, inputs: Inputs) -> Request:
 
 
 def _shuffled(count: int) -> Int[np.ndarray, " chosen"]:
-    """A fit may take only the first runs, and the user's may be sorted."""
+    """Choose at most `MAX_PILOT` runs, in a fixed random order.
+
+    A fit may take only the first runs, and the user's may be sorted.
+    """
     return np.random.default_rng(0).permutation(count)[:MAX_PILOT]
 
 
@@ -71,22 +75,24 @@ def prior_from(
     points: Float[np.ndarray, "count dim"],
     values: Float[np.ndarray, "count outputs"],
 ) -> Prior:
+    """Map runs to the unit cube. A run with an impossible point or value gets the weight 0."""
     order = _shuffled(len(points))
     points, values = points[order], values[order]
     unit, is_possible = to_cube(jax.lax.stop_gradient(inputs), jnp.asarray(points, float))
-    is_sound = is_possible.all(1) & is_usable(values)
-    if not holds_tracer(is_sound) and not is_sound.all():
+    is_valid = is_possible.all(1) & is_usable(values)
+    if not holds_tracer(is_valid) and not is_valid.all():
         labels = np.array(labels_of(inputs.names, inputs.dim))[~np.asarray(is_possible).all(0)]
-        causes = [f"have a value of {', '.join(labels)} that its distribution cannot take"] * bool(
-            len(labels)
-        )
-        causes += ["have outputs that are not finite"] * (not is_usable(values).all())
-        count = f"{int((~is_sound).sum()):,} of the {len(points):,}"
+        causes = []
+        if len(labels):
+            causes.append(f"have a value of {', '.join(labels)} that its distribution cannot take")
+        if not is_usable(values).all():
+            causes.append("have outputs that are not finite")
+        count = f"{int((~is_valid).sum()):,} of the {len(points):,}"
         problem = f"{count} runs in `reuse` {', or '.join(causes)}"
-        if not is_sound.any():
+        if not is_valid.any():
             raise ValueError(f"{problem}. Give points in the inputs' own units and order.")
         warnings.warn(f"{problem}. They are left out, which adds no bias.", stacklevel=5)
     by_output = jnp.asarray(np.where(is_usable(values)[:, None], values, 0).T, float)
     return Prior.of(
-        Sample(jnp.where(is_sound[:, None], unit, 0.5), by_output, is_sound.astype(float))
+        Sample(jnp.where(is_valid[:, None], unit, 0.5), by_output, is_valid.astype(float))
     )

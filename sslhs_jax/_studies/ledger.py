@@ -19,7 +19,10 @@ class Entry(NamedTuple):
 
 
 class Ledger:
-    """Evaluation i of replication r, out of R, has the id `i * R + r`."""
+    """A study's evaluations, lessons and records, and which of them are not yet saved.
+
+    Evaluation i of replication r, out of R, has the id `i * R + r`.
+    """
 
     def __init__(
         self,
@@ -33,37 +36,37 @@ class Ledger:
         self.pending = {id_ for id_, entry in entries.items() if entry.value is None}
         self.unsaved: set[int] = set()
         self.lessons = lessons or {}
-        """What a replication learned in a round, by the numbers of both."""
+        """The fits that a study of format 2 stores, by replication and round."""
         self.unsaved_lessons: set[tuple[int, int]] = set()
         self.records = records or {}
         """Designs, points and estimates, by replication, round and kind."""
         self.unsaved_records: set[tuple[int, int, str]] = set()
 
     def copy(self) -> "Ledger":
-        twin = copy.copy(self)
-        twin.entries, twin.lessons = {**self.entries}, {**self.lessons}
-        twin.pending, twin.unsaved = {*self.pending}, {*self.unsaved}
-        twin.unsaved_lessons = {*self.unsaved_lessons}
-        twin.records, twin.unsaved_records = {**self.records}, {*self.unsaved_records}
-        return twin
+        copied = copy.copy(self)
+        copied.entries, copied.lessons = {**self.entries}, {**self.lessons}
+        copied.pending, copied.unsaved = {*self.pending}, {*self.unsaved}
+        copied.unsaved_lessons = {*self.unsaved_lessons}
+        copied.records, copied.unsaved_records = {**self.records}, {*self.unsaved_records}
+        return copied
 
-    def record(self, place: tuple[int, int, str], data: bytes) -> None:
-        self.records[place] = data
-        self.unsaved_records.add(place)
+    def record(self, key: tuple[int, int, str], data: bytes) -> None:
+        self.records[key] = data
+        self.unsaved_records.add(key)
 
     def void_estimates(self) -> None:
-        """Empty their records, so that they are made again from values that have changed."""
-        for place in [place for place in self.records if place[2] == "estimate"]:
-            self.record(place, b"")
+        """Empty the records of all estimates, so that they are recomputed from changed values."""
+        for key in [key for key in self.records if key[2] == "estimate"]:
+            self.record(key, b"")
 
     def learned(
-        self, place: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]
+        self, key: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]
     ) -> Float[np.ndarray, " numbers"]:
-        """Return the stored lesson. Only if there is none, `learn` it."""
-        if place not in self.lessons:
-            self.lessons[place] = learn().astype(NUMBER).tobytes()
-            self.unsaved_lessons.add(place)
-        return np.frombuffer(self.lessons[place], NUMBER)
+        """Return the stored lesson. If there is none, first call `learn` and store its result."""
+        if key not in self.lessons:
+            self.lessons[key] = learn().astype(NUMBER).tobytes()
+            self.unsaved_lessons.add(key)
+        return np.frombuffer(self.lessons[key], NUMBER)
 
     def mark_all_unsaved(self) -> None:
         self.unsaved.update(self.entries)

@@ -21,7 +21,7 @@ _TAKEN = (errno.EAGAIN, errno.EACCES)
 _ATTEMPTS, _SECONDS_BETWEEN_ATTEMPTS = 25, 0.02
 
 _Kind = Callable[[io.FileIO, str], object]
-"""Puts a file in the state "read", "write" or "free", or raises `OSError` without waiting."""
+"""A kind of lock. It sets a file to "read", "write" or "free", or raises `OSError` at once."""
 
 _open_files: set[io.FileIO] = set()
 
@@ -32,7 +32,7 @@ class InUseError(Exception):
 
 @contextlib.contextmanager
 def held(path: Path, *, to_write: bool) -> Iterator[None]:
-    """Readers share the lock. A writer has it alone, and creates the file if need be."""
+    """Hold the lock on a file. Readers share it. A writer has it alone, and may create the file."""
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(io.FileIO(path, "a+" if to_write else "r"))
         _open_files.add(file)
@@ -52,7 +52,10 @@ def held(path: Path, *, to_write: bool) -> Iterator[None]:
 
 
 def _take(kind: _Kind, file: io.FileIO, state: str) -> bool:
-    """Return whether the file system has this kind of lock."""
+    """Take the lock, or return False if the file system lacks this kind.
+
+    Raise `InUseError` if another descriptor still holds it after all attempts.
+    """
     for _ in range(_ATTEMPTS):
         try:
             kind(file, state)
@@ -65,7 +68,7 @@ def _take(kind: _Kind, file: io.FileIO, state: str) -> bool:
 
 
 def _free(kind: _Kind, file: io.FileIO) -> None:
-    """Closing is not enough while a child that C code forked shares the descriptor."""
+    """Unlock explicitly. Closing is not enough if a child forked by C code shares the file."""
     if not file.closed:
         with contextlib.suppress(OSError):
             kind(file, "free")
@@ -90,6 +93,7 @@ else:
     import fcntl
 
     def _lock_description(file: io.FileIO, state: str) -> None:
+        """Use Linux's open file description (OFD) locks."""
         mode = {"read": fcntl.F_RDLCK, "write": fcntl.F_WRLCK, "free": fcntl.F_UNLCK}[state]
         request = struct.pack("hhqqi4x", mode, os.SEEK_SET, _START, _LENGTH, 0)
         fcntl.fcntl(file, fcntl.F_OFD_SETLK, request)

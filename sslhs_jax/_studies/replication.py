@@ -1,4 +1,8 @@
-"""One replication of a study, taken through its rounds by the values in a ledger."""
+"""One replication of a study, taken through its rounds by the values in a ledger.
+
+`StudyRun` feeds those values to a `Run` of the study's method. For a method that learns, that is a
+`RecordedRun`. docs/development/format.md describes what the ledger holds of it.
+"""
 
 import contextlib
 import copy
@@ -29,16 +33,25 @@ from .ledger import NUMBER, Ledger
 from .setup import Setup, same_round
 from .storage import StudyFileError
 
-# A run that learns, with what format 3 holds of it: see docs/development/format.md.
-#
-# Each round's design and points are recorded before one is handed out, and each estimate when its
-# round closes. A resumed run reads these records, and learns only for the rounds that are new.
-
-_PIECE = 2**15  # The points of one record. It is part of the saved format.
+# The saved format fixes how many points a record holds, and the names of its arrays.
+_POINTS_PER_RECORD = 2**15
 _NODES = ("cube", "net", "place")
+
+# As in format 2, an extended study weights its parts by their evaluations to this power.
+_POOLING_POWER = 3
+
+# The fraction of a round that must have values before a surrogate fills in the rest: to give a
+# first estimate, and to replace the estimate of an earlier round.
+_LEAST_TOLD, _LEAST_TOLD_TO_IMPROVE = 0.5, 0.9
 
 
 class RecordedRun(Replication):
+    """A run of a method that learns, which keeps its designs and estimates in the ledger.
+
+    A round's design and points are recorded before any point is handed out, and its estimate when
+    it closes. A resumed run reads these records, and learns only for the rounds that are new.
+    """
+
     def __init__(
         self,
         plan: LearningPlan,
@@ -48,7 +61,7 @@ class RecordedRun(Replication):
         outputs: int,
         ledger: Ledger,
     ) -> None:
-        """The first points do not depend on the `outputs`, which may be a guess until then."""
+        """The number of `outputs` may be a guess, since the first points do not depend on it."""
         with host_arithmetic():
             super().__init__(plan, key, number, context, outputs)
         self._key, self._number, self._context = key, number, context
@@ -74,19 +87,21 @@ class RecordedRun(Replication):
     ) -> None:
         """Take all the values of a round."""
         if values.shape[1] != len(self.counters.least):
+            # The number of outputs was guessed wrongly, so start from a state of the right size.
             anew = Replication(self.plan, self._key, self._number, self._context, values.shape[1])
             self.state, self.checked = anew.state, anew.checked
             self.counters = anew.counters._replace(evaluations=self.counters.evaluations)
         super().tell(values.astype(self.state.precision), tolerance, must_go_on, may_fill)
         has_estimate = self._closed_round.concludes or bool(self.counters.failed)
         if has_estimate or self._latest is None:
+            # Drop the last snapshot first, or each snapshot would keep all earlier ones alive.
             self._latest, self._has_estimate = None, has_estimate
             self._latest = copy.copy(self)
         self._round += 1
 
     @host_arithmetic()
     def latest(self) -> tuple[LearningPlan, Outcome] | None:
-        """Return the run at its latest estimate. Before any, its first round gives one."""
+        """Return the run at its latest estimate. If it has none yet, use its first round."""
         if (run := self._latest) is None:
             return None
         if not self._has_estimate:
@@ -97,10 +112,10 @@ class RecordedRun(Replication):
         self, values: Float[np.ndarray, "count outputs"]
     ) -> tuple[LearningPlan, Outcome] | None:
         """Return `latest` as it would be after this round, with any NaN filled in."""
-        twin = copy.copy(self)
-        twin._ledger = self._ledger.copy()
-        twin.tell(values, None, may_fill=True)
-        return twin.latest()
+        trial = copy.copy(self)
+        trial._ledger = self._ledger.copy()
+        trial.tell(values, None, may_fill=True)
+        return trial.latest()
 
     def _lay_out(self) -> Any:
         if (arrays := self._read("design")) is not None:
@@ -111,17 +126,20 @@ class RecordedRun(Replication):
 
     def _draw(self, index: np.ndarray) -> Nodes:
         pieces = []
-        for number, some in enumerate(np.split(index, range(_PIECE, len(index), _PIECE))):
+        splits = range(_POINTS_PER_RECORD, len(index), _POINTS_PER_RECORD)
+        for number, some in enumerate(np.split(index, splits)):
             if (arrays := self._read(f"points {number}")) is None:
                 arrays = dict(zip(_NODES, super()._draw(some), strict=True))
                 self._write(f"points {number}", arrays)
             pieces.append(arrays)
-        cube, net, place = (np.concatenate([each[name] for each in pieces]) for name in _NODES)
-        return Nodes(cube.astype(float), net, place)
+        cube, net, index_in_net = (
+            np.concatenate([each[name] for each in pieces]) for name in _NODES
+        )
+        return Nodes(cube.astype(float), net, index_in_net)
 
     def _conclude(self) -> CheckedEstimate:
         arrays = self._read("estimate")
-        # Substitutes may have stood for outputs whose number was not yet known.
+        # Ignore a record that was made from substitutes, before the number of outputs was known.
         if arrays is not None and len(arrays["mean"]) == len(self.counters.least):
             return CheckedEstimate.from_arrays(arrays)
         checked = self._pooled(super()._conclude())
@@ -129,7 +147,7 @@ class RecordedRun(Replication):
         return checked
 
     def _pooled(self, checked: CheckedEstimate) -> CheckedEstimate:
-        """Join any estimate that an older release left."""
+        """A hook by which `_Successor` pools this estimate with that of a format 2 study."""
         return checked
 
     def _read(self, kind: str) -> dict[str, np.ndarray] | None:
@@ -143,15 +161,13 @@ class RecordedRun(Replication):
         self._ledger.record((self._number, self._round, kind), file.getvalue())
 
 
-# A study of `sj.Auto` or `reuse` that a release of format 2 began.
-#
-# It is replayed for as long as its file holds what was learned. Where it would have to learn again,
-# its values become the prior of today's `sj.Auto`, which spends what is left.
-
-_POOLING_POWER = 3  # The weights that an extended study had in format 2.
-
-
 class _Successor(RecordedRun):
+    """The continuation of a study of `sj.Auto` or `reuse` that was saved in format 2.
+
+    Such a study is replayed for as long as its file holds the fits. When it would need a new fit,
+    its values become the prior of this run of `sj.Auto`, which spends the rest of the budget.
+    """
+
     before: tuple[Any, Outcome] | None
     """The replayed run at its latest estimate, which stands until this one has its own."""
     ended_budget: int
@@ -164,11 +180,10 @@ class _Successor(RecordedRun):
         if not self.ended_budget:
             return checked
         assert self.before is not None
-        sizes = (
-            np.array([self.ended_budget, self.spent - self.ended_budget], float) ** _POOLING_POWER
-        )
+        sizes = np.array([self.ended_budget, self.spent - self.ended_budget], float)
+        weights = sizes**_POOLING_POWER
         both = Estimate(*np.stack([self.before[1].conclusion.estimate, checked.estimate], 1))
-        return checked._replace(estimate=weighted_sum(both, sizes / sizes.sum()))
+        return checked._replace(estimate=weighted_sum(both, weights / weights.sum()))
 
 
 def successor_of(
@@ -190,14 +205,8 @@ def successor_of(
     return run
 
 
-# One replication of a study, taken through its rounds by the values in a ledger.
-
-_LEAST_TOLD, _LEAST_TOLD_TO_IMPROVE = 0.5, 0.9
-"""The share of a round that gives a first estimate, and that beats the last round's."""
-
-
 class Run(Protocol):
-    """A run of any method, or of an older release's."""
+    """What `StudyRun` needs of a run: a `RecordedRun`, a `StepwiseRun`, or a format 2 `Replay`."""
 
     @property
     def done(self) -> bool: ...
@@ -209,11 +218,13 @@ class Run(Protocol):
 
 
 class StudyRun:
+    """Connects one replication to the ledger: enters its points, and tells it their values."""
+
     def __init__(self, setup: Setup, inputs: Inputs, ledger: Ledger, replication: int) -> None:
         self._setup, self._view, self._ledger = setup, setup.plans[0].view(inputs), ledger
         self._replication = replication
         self.run = self._start()
-        self._ids: range | None = None  # Those of the round that waits for values.
+        self._ids: range | None = None  # The ids of the round that waits for values.
 
     @property
     def done(self) -> bool:
@@ -228,8 +239,9 @@ class StudyRun:
                 return
             assert ledger.layout is not None
             tolerance = jax.device_get(self._setup.stopping_rule(ledger.layout))
-            is_paid_for = self._ids.stop in ledger.entries  # As under a tighter tolerance.
-            told = ledger.values(self._ids), tolerance, is_paid_for
+            # If the ledger holds the next round, as after a tighter tolerance, do not stop here.
+            must_go_on = self._ids.stop in ledger.entries
+            told = ledger.values(self._ids), tolerance, must_go_on
             if isinstance(self.run, RecordedRun):
                 self.run.tell(*told, np.array([ledger.entries[i].substituted for i in self._ids]))
             else:
@@ -243,7 +255,7 @@ class StudyRun:
         return np.array(self._ids)[self.run.can_spare()].tolist()
 
     def latest(self) -> tuple[Plan, Outcome] | None:
-        """Return the latest estimate. A surrogate fills in for jobs that are still out, if few."""
+        """Return the latest estimate. If few values are pending, a surrogate fills them in."""
         ledger, latest = self._ledger, self.run.latest()
         if self._ids is None or not self._setup.has_surrogate:
             return latest
@@ -273,6 +285,10 @@ class StudyRun:
         return range(first, first + count * stride, stride)
 
     def _ask(self) -> range:
+        """Enter the next round's points in the ledger, and return their ids.
+
+        A run without records draws its points again on resuming. They must match the saved ones.
+        """
         ledger = self._ledger
         try:
             unit = self.run.ask()
@@ -303,16 +319,16 @@ class StudyRun:
     def _in_units(self, unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
         points = in_units(self._view, unit)
         if not np.isfinite(points).all():
-            place, names = np.isfinite(points).all(0).argmin(), self._view.names
+            index, names = np.isfinite(points).all(0).argmin(), self._view.names
             raise ValueError(
-                f"Input {place if names is None else repr(names.labels[place])} is not finite "
+                f"Input {index if names is None else repr(names.labels[index])} is not finite "
                 "at some points. Check the parameters of its distribution."
             )
         return points
 
 
 class _Lessons:
-    """What one replication of a study of format 2 has learned, by the number of its round."""
+    """The stored fits of one replication of a format 2 study, by the number of their round."""
 
     def __init__(self, study_run: StudyRun, ledger: Ledger, replication: int) -> None:
         self._study_run, self._ledger, self._replication = study_run, ledger, replication
@@ -326,13 +342,14 @@ class _Lessons:
             has_gone_on = self._study_run.ids_from_here(1)[0] in ledger.entries
             if not has_gone_on or (own, 0, "design") in ledger.records:
                 raise MustLearn
-            # Some files number their last lesson otherwise. The points after it are still checked.
+            # Some files store their last lesson under another round's number, so take the last.
+            # If that is wrong, the points drawn from it will not match the saved ones.
             number = max((each[1] for each in ledger.lessons if each[0] == own), default=number)
         return np.frombuffer(ledger.lessons.get((own, number), b""), NUMBER)
 
 
 def joined(outcomes: list[Outcome]) -> Outcome:
-    """Stack the replications. Those that an older release began may differ in size and kind."""
+    """Stack the replications' outcomes. In format 2 they may differ in size and structure."""
     if len({jax.tree.structure(each) for each in outcomes}) > 1:
         outcomes = [as_mixed(each) for each in outcomes]
 
@@ -345,7 +362,7 @@ def joined(outcomes: list[Outcome]) -> Outcome:
 
 
 def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
-    """The work is small, and a GPU's sums do not always come to the same bits twice."""
+    """Compute on the CPU. The work is small, and a GPU's sums are not reproducible to the bit."""
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:

@@ -29,15 +29,16 @@ from .known_runs import with_known_runs
 
 MAX_EVALUATIONS = 50_000_000
 MAX_COORDINATES = 2_000_000_000
-"""A study holds all its points in memory, and so many coordinates take 16 GB."""
+"""A study holds all its points in memory, and this many coordinates take 16 GB."""
 
 _RANK_SLACK = 1e-3  # Another processor may invert a flat quantile function differently.
+# A study identifies its inputs by their quantiles at these ranks. They are part of the format.
 _RANKS = np.array([0.01, 0.13, 0.29, 0.47, 0.61, 0.83, 0.99])
 
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """docs/development/format.md describes the fields, whose names are saved."""
+    """A study's description. The fields are saved by name: see docs/development/format.md."""
 
     key: list[int]
     method: str
@@ -58,7 +59,7 @@ class Setup:
 
     @staticmethod
     def read(fields: dict[str, Any], version: int) -> "Setup":
-        """A setting that the file lacks has its default, so that a method may gain new ones."""
+        """Read a file's fields. Missing settings get defaults, so a method may gain new ones."""
         setup = Setup(**fields)
         if version < 3 and setup.method in ("Auto", "Reuse", "Probability"):
             settings = settings_today(setup.method, setup.settings)
@@ -80,12 +81,7 @@ class Setup:
             replications=request.replications,
             inputs=_encode_if_faithful(request.inputs, quantiles),
             quantiles=quantiles.tolist(),
-            names=None
-            if inputs.names is None
-            else [
-                [name, [*form] if isinstance(form, tuple) else form]
-                for name, form in inputs.names.entries
-            ],
+            names=_encode_names(inputs.names),
         )
         if request.reuse is None:
             return setup
@@ -104,7 +100,7 @@ class Setup:
 
     @property
     def prior(self) -> list[np.ndarray] | None:
-        """The arrays of `reuse`, without a cache of another revision."""
+        """The arrays of `reuse`. A cached fit among them is dropped if its revision differs."""
         if self.reused is None:
             return None
         arrays = [np.array(each, kind) for kind, each in self.reused["arrays"]]
@@ -146,7 +142,7 @@ class Setup:
 
     @property
     def version(self) -> int:
-        """The oldest format that can hold it."""
+        """The oldest version of the format that can hold this study."""
         if self.method == "Probability" and self.format_2 is not None:
             return 2
         if isinstance(self._method._in_a_study(), LearningMethod):
@@ -154,6 +150,7 @@ class Setup:
         return 1 if self.names is None else 2
 
     def fields(self) -> dict[str, Any]:
+        """Return the fields to save, without those that its version of the format lacks."""
         newer = ("names", "reused") * (self.version < 2) + ("format_2",) * (self.version < 3)
         return {name: each for name, each in dataclasses.asdict(self).items() if name not in newer}
 
@@ -183,11 +180,11 @@ class Setup:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
 
     def stopping_rule(self, layout: Layout) -> Tolerance | None:
-        """Raise if the tolerances do not fit the outputs."""
+        """Return the tolerance for these outputs. Raise if `rtol` or `atol` does not fit them."""
         return make_tolerance(*self.tolerances(), self.min_evaluations, layout)
 
     def differences(self, other: "Setup") -> list[str]:
-        """Name what makes `other` another study. Budgets and tolerances only say where to stop."""
+        """List what makes `other` a different study. Budgets and tolerance values may differ."""
         fields = ("key", "method", "settings", "precision", "replications", "name", "names")
         found = [
             f"`{field}` is {getattr(other, field)} there and {getattr(self, field)} here"
@@ -218,7 +215,7 @@ class Setup:
 
 def _method_named(name: str) -> type[Method]:
     kinds = Method.__subclasses__()
-    for kind in kinds:
+    for kind in kinds:  # The list grows as it is read, and so reaches all descendants.
         kinds += kind.__subclasses__()
     if (found := {each.__name__: each for each in kinds}.get(name)) is None:
         raise ValueError(f"This release has no method called {name}. Upgrade sslhs_jax.")
@@ -227,6 +224,12 @@ def _method_named(name: str) -> type[Method]:
 
 def _settings_of(method: Method) -> dict[str, Any]:
     return {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+
+
+def _encode_names(names: Names | None) -> list[list[Any]] | None:
+    if names is None:
+        return None
+    return [[name, [*form] if isinstance(form, tuple) else form] for name, form in names.entries]
 
 
 def current_precision() -> str:
@@ -247,14 +250,14 @@ def quantiles_of(inputs: Inputs) -> Float[np.ndarray, "ranks dim"]:
 def same_points(
     saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
 ) -> bool:
-    """Allow for the rounding of another processor or library."""
+    """Whether the points agree, up to the rounding of another processor or library."""
     return saved.shape == drawn.shape and not _differ(saved, drawn).any()
 
 
 def same_round(
     saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
 ) -> bool:
-    """Allow too for a few points on a step of a discrete input, where rounding picks the side."""
+    """Like `same_points`, but a few discrete values may differ, as rounding at a step can cause."""
     if saved.shape != drawn.shape:
         return False
     differ = _differ(saved, drawn)
@@ -271,6 +274,7 @@ def _differ(
 
 
 def _encode_if_faithful(inputs: Any, quantiles: Float[np.ndarray, "ranks dim"]) -> Any:
+    """Return `inputs` as JSON data, or None unless decoding that gives the same `quantiles`."""
     try:
         data = json.loads(json.dumps(encode_inputs(inputs)))
         return data if same_points(quantiles, quantiles_of(read_inputs(decode(data)))) else None

@@ -24,60 +24,15 @@ from .encoding import decode_layout, encode_layout
 from .ledger import NUMBER, Entry, Ledger
 from .setup import Setup
 
-# When to force written values onto the disk, which costs far more than writing them.
-
-_SECONDS_BETWEEN_SYNCS = 1.0
-
-
-class Syncer:
-    """Syncs at most once a second, and within a second of a write unless the GIL is held."""
-
-    def __init__(self, sync: Callable[[], object]) -> None:
-        self._sync = sync
-        self._due = -math.inf
-        self._timer: threading.Timer | None = None
-        self._turn = threading.Lock()
-
-    def write(self, transaction: Callable[[], object]) -> None:
-        with self._turn:
-            transaction()
-            wait = self._due - time.monotonic()
-            if wait <= 0:  # Not left to a thread, which a model that holds the GIL would stall.
-                self._sync_now()
-            elif self._timer is None:  # The next write may be hours away.
-                self._timer = threading.Timer(wait, self._sync_if_awaited)
-                self._timer.daemon = True
-                self._timer.start()
-
-    def stop(self) -> None:
-        with self._turn:
-            self._cancel_timer()
-
-    def _sync_if_awaited(self) -> None:
-        # After a failure the sync is still due, so the next write tries it again and raises.
-        with self._turn, contextlib.suppress(Exception):
-            if self._timer is threading.current_thread():
-                self._sync_now()
-
-    def _sync_now(self) -> None:
-        self._cancel_timer()
-        self._sync()
-        self._due = time.monotonic() + _SECONDS_BETWEEN_SYNCS
-
-    def _cancel_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
-
-
-# A study in an SQLite file. docs/development/format.md describes it.
-
 FORMAT_VERSION = 3
-"""A study that needs nothing new is written as version 1, which more releases read."""
+"""The newest version. A study is written in the oldest that holds it, which more releases read."""
 
 _APPLICATION_ID = int.from_bytes(b"SLHS")
-_WITHOUT_LOCKS = "win32-none" if os.name == "nt" else "unix-none"
+_WITHOUT_LOCKS = "win32-none" if os.name == "nt" else "unix-none"  # `locks.py` does the locking.
 _LOGS = ("-wal", "-journal")
+_SECONDS_BETWEEN_SYNCS = 1.0
+
+# The statements that bring a file up to each version from the one before.
 _ADDED_BY_VERSION = (
     (
         f"PRAGMA application_id = {_APPLICATION_ID}",
@@ -111,8 +66,52 @@ def read(path: Path) -> Saved | None:
     """Read a file without writing to it or its folder. `None` means it is absent or empty."""
     if not path.exists():
         return None
-    with _explained(path), locks.held(path, to_write=False), _viewed(path) as connection:
+    with _translated_errors(path), locks.held(path, to_write=False), _read_only(path) as connection:
         return _read(path, connection)
+
+
+class Syncer:
+    """Decides when to sync writes to the disk, which costs far more than the writes themselves.
+
+    It syncs at most once a second, and within a second of a write unless a model holds the GIL.
+    """
+
+    def __init__(self, sync: Callable[[], object]) -> None:
+        self._sync = sync
+        self._due = -math.inf
+        self._timer: threading.Timer | None = None
+        self._lock = threading.Lock()
+
+    def write(self, transaction: Callable[[], object]) -> None:
+        with self._lock:
+            transaction()
+            wait = self._due - time.monotonic()
+            if wait <= 0:  # Sync here, since a model that holds the GIL would stall a timer.
+                self._sync_now()
+            elif self._timer is None:  # The next write may be hours away.
+                self._timer = threading.Timer(wait, self._on_timer)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def stop(self) -> None:
+        with self._lock:
+            self._cancel_timer()
+
+    def _on_timer(self) -> None:
+        # After a failure the sync is still due, so the next write tries it again and raises.
+        with self._lock, contextlib.suppress(Exception):
+            if self._timer is threading.current_thread():
+                self._sync_now()
+
+    def _sync_now(self) -> None:
+        self._cancel_timer()
+        self._sync()
+        self._due = time.monotonic() + _SECONDS_BETWEEN_SYNCS
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
 
 
 class Writer:
@@ -126,14 +125,17 @@ class Writer:
         self.revision = uuid.uuid4().hex
 
     def saved_revision(self) -> str | None:
-        with _explained(self._path), _viewed(self._path) as connection:
+        with _translated_errors(self._path), _read_only(self._path) as connection:
             if not _holds_a_study(self._path, connection):
                 return None
             return (connection.execute("SELECT revision FROM study").fetchone() or [None])[0]
 
     def keep_a_log(self) -> None:
-        """Make each write cost microseconds. A kill still loses none, and a power cut little."""
-        with _explained(self._path):
+        """Switch to a write-ahead log, so that each write costs microseconds.
+
+        A killed process still loses no value, and a power cut loses only those not yet synced.
+        """
+        with _translated_errors(self._path):
             connection = self._connected()
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = NORMAL")  # Only `wal_checkpoint` syncs.
@@ -143,7 +145,7 @@ class Writer:
         """Write the unsaved entries in one transaction."""
         if os.getpid() != self._process:
             return
-        with _explained(self._path):
+        with _translated_errors(self._path):
             if self._syncer is None:
                 self._commit(setup, ledger)
             else:
@@ -153,7 +155,7 @@ class Writer:
         ledger.unsaved_records.clear()
 
     def close(self) -> None:
-        """Leave one file, complete in itself. If that fails, its log still holds the values."""
+        """Merge the log into the file and close it. If that fails, the log keeps the values."""
         if self._connection is None:
             return
         if os.getpid() != self._process:
@@ -163,7 +165,8 @@ class Writer:
         with contextlib.closing(self._connection), contextlib.suppress(sqlite3.Error, OSError):
             if self._syncer is not None:
                 self._syncer.stop()
-            self._connection.execute("PRAGMA synchronous = EXTRA")  # Outside a log, less is unsafe.
+            # Without a write-ahead log, a weaker setting is not safe against a power cut.
+            self._connection.execute("PRAGMA synchronous = EXTRA")
             self._connection.execute("PRAGMA journal_mode = DELETE")
             Path(f"{self._path}-shm").unlink(missing_ok=True)  # Another reader may leave one.
 
@@ -177,7 +180,9 @@ class Writer:
     def _commit(self, setup: Setup, ledger: Ledger) -> None:
         described = (setup, ledger.layout)
         entries = ((id_, ledger.entries[id_]) for id_ in sorted(ledger.unsaved))
-        rows = ((id_, *entry, _checksum(id_, entry)) for id_, entry in entries if _holds(entry))
+        rows = (
+            (id_, *entry, _checksum(id_, entry)) for id_, entry in entries if _should_save(entry)
+        )
         with self._connected() as connection:
             connection.execute("BEGIN")
             if described != self._described:
@@ -187,18 +192,17 @@ class Writer:
                 ("lessons VALUES (?, ?, ?, ?)", ledger.unsaved_lessons, ledger.lessons),
                 ("records VALUES (?, ?, ?, ?, ?)", ledger.unsaved_records, ledger.records),
             ):
-                for place in sorted(unsaved):
-                    data = held[place]  # type: ignore[index]
-                    row = (*place, data, _row_checksum(place, data))
+                for key in sorted(unsaved):
+                    data = held[key]  # type: ignore[index]
+                    row = (*key, data, _row_checksum(key, data))
                     connection.execute(f"REPLACE INTO {table}", row)
         self._described = described
 
     def _describe(self, setup: Setup, ledger: Ledger) -> None:
         connection = self._connected()
         version = _version(connection) if _holds_a_study(self._path, connection) else 0
-        for statements in _ADDED_BY_VERSION[
-            version : setup.version
-        ]:  # This migrates an older file.
+        # Create the tables of a new file, or migrate an older one.
+        for statements in _ADDED_BY_VERSION[version : setup.version]:
             for statement in (*statements, f"PRAGMA user_version = {setup.version}"):
                 connection.execute(statement)
         text = json.dumps(setup.fields() | {"outputs": encode_layout(ledger.layout)})
@@ -210,7 +214,7 @@ class Writer:
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[Writer]:
     with contextlib.ExitStack() as stack:
-        with _explained(path):
+        with _translated_errors(path):
             stack.enter_context(locks.held(path, to_write=True))
         yield stack.enter_context(contextlib.closing(Writer(path)))
 
@@ -240,6 +244,7 @@ def check_same_study(path: Path, setup: Setup, saved: Setup) -> None:
 
 
 def check_can_replace(path: Path, setup: Setup, ledger: Ledger, saved: Saved) -> None:
+    """Raise if overwriting `saved` with this study would lose a value or a budget."""
     check_same_study(path, setup, saved.setup)
     budgets = saved.setup.budgets
 
@@ -262,8 +267,8 @@ def _in_use(path: Path) -> StudyFileError:
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
-    """The caller holds the lock. The mode "ro" is blind to logs."""
-    # With its slashes escaped, a share's server cannot pass for the URI's authority.
+    """Open a file whose lock the caller holds. The mode "ro" ignores any log beside it."""
+    # Escape slashes too, or the server in //server/share would be read as the URI's authority.
     name = urllib.parse.quote(os.fsencode(path.as_posix()), safe="")
     address = f"file:{name}?mode={mode}&immutable={mode == 'ro':d}&vfs={_WITHOUT_LOCKS}"
     connection = sqlite3.connect(address, isolation_level=None, check_same_thread=False, uri=True)
@@ -272,8 +277,8 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
 
 
 @contextlib.contextmanager
-def _viewed(path: Path) -> Iterator[sqlite3.Connection]:
-    """SQLite writes when it recovers from a crash, so it does that on a copy."""
+def _read_only(path: Path) -> Iterator[sqlite3.Connection]:
+    """Connect without changing the file. Recovery from a log writes, so it is done on a copy."""
     logs = [suffix for suffix in _LOGS if os.path.exists(f"{path}{suffix}")]
     with contextlib.ExitStack() as stack:
         if logs:
@@ -334,21 +339,21 @@ def _version(connection: sqlite3.Connection) -> int:
 
 def _read_rows(path: Path, connection: sqlite3.Connection, table: str) -> dict[Any, bytes]:
     rows = {}
-    for *place, data, checksum in connection.execute(f"SELECT * FROM {table}"):
-        is_typed = [*map(type, place)] == [int, int, str][: len(place)] and isinstance(data, bytes)
-        if not is_typed or _row_checksum(place, data) != checksum:
-            raise _damaged(path, f"a row of its {table}, for round {place[1]}, fails its checksum")
-        rows[tuple(place)] = data
+    for *key, data, checksum in connection.execute(f"SELECT * FROM {table}"):
+        is_typed = [*map(type, key)] == [int, int, str][: len(key)] and isinstance(data, bytes)
+        if not is_typed or _row_checksum(key, data) != checksum:
+            raise _damaged(path, f"a row of its {table}, for round {key[1]}, fails its checksum")
+        rows[tuple(key)] = data
     return rows
 
 
-def _row_checksum(place: Sequence[Any], data: bytes) -> int:
-    numbers = b"".join(each.to_bytes(8, "little", signed=True) for each in place[:2])
-    return zlib.crc32(numbers + "".join(place[2:]).encode() + data)
+def _row_checksum(key: Sequence[Any], data: bytes) -> int:
+    numbers = b"".join(each.to_bytes(8, "little", signed=True) for each in key[:2])
+    return zlib.crc32(numbers + "".join(key[2:]).encode() + data)
 
 
-def _holds(entry: Entry) -> bool:
-    """A failure that `throw=False` let pass stays pending in the file, to be tried again."""
+def _should_save(entry: Entry) -> bool:
+    """Skip a NaN that `throw=False` let pass. It stays pending in the file, to be tried again."""
     is_settled = entry.value is None or entry.substituted
     return is_settled or not np.isnan(np.frombuffer(entry.value or b"", NUMBER, 1)[0])
 
@@ -365,7 +370,8 @@ def _damaged(path: Path, reason: object) -> StudyFileError:
 
 
 @contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _translated_errors(path: Path) -> Iterator[None]:
+    """Turn the errors of SQLite and of the lock into `StudyFileError` or `OSError`."""
     try:
         yield
     except locks.InUseError:

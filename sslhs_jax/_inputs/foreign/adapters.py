@@ -15,7 +15,7 @@ from .vetting import BULK
 from .view import LIBRARY_LOCK, Function, Rows, Unusable, View, quietly
 
 _OPENTURNS_DIGITS = 11
-"""Of a discrete value, that its cdf resolves. OpenTURNS itself blurs values by 1e-14."""
+"""The digits to which a discrete value is resolved. OpenTURNS itself blurs values by 1e-14."""
 
 
 def comes_from(package: str, value: Any) -> bool:
@@ -28,13 +28,13 @@ def quantile_function(distribution: Any) -> Callable[[Any], Any]:
 
 @quietly()
 def scipy_view(distribution: Any, median: Any) -> View:
-    """It serves any object that names its methods as SciPy does."""
+    """Return the view of any object that names its methods as SciPy does."""
     dim = len(median)
     sample = np.stack([median, median])
 
     def on_rows(method: Callable[[Any], Any]) -> Function:
         def call(rows: Rows) -> Rows:
-            # One dimension is what every function of arrays can take.
+            # Pass a single input as a vector, since some methods take nothing else.
             answer = method(rows[:, 0] if dim == 1 else rows)
             return namespace(answer).reshape(answer, rows.shape)
 
@@ -44,7 +44,7 @@ def scipy_view(distribution: Any, median: Any) -> View:
         try:
             function = on_rows(getattr(distribution, name))
             function(sample)
-        except Exception:  # A stub, or a method that takes only scalars, is no witness.
+        except Exception:  # A stub, or a method that takes only scalars, counts as missing.
             return None
         return function
 
@@ -55,10 +55,10 @@ def scipy_view(distribution: Any, median: Any) -> View:
     quantile = on_rows(quantile_function(distribution))
     mass, density = offered("pmf"), offered("pdf")
     whole = False
-    # SciPy's newer classes offer both, whether they are discrete or not.
+    # SciPy's newer classes offer both `pmf` and `pdf`, whether they are discrete or not.
     if mass is not None and (density is None or np.all(mass(sample) > 0)):
         listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
-        with contextlib.suppress(Exception):  # Vetting will report it.
+        with contextlib.suppress(Exception):  # Vetting reports a quantile function that raises.
             sample = np.vstack([sample, quantile(np.repeat(BULK[:, None], dim, 1))])
         whole = _are_whole(low, high, listed, np.where(mass(sample) > 0, sample, 0))
         density = mass if whole else None
@@ -79,7 +79,7 @@ def _are_whole(*values: Any) -> bool:
 
 
 def scipy_content(distribution: Any) -> Hashable | None:
-    """Return what lets equal ones share compiled code, or None unless it is SciPy's own."""
+    """Return a key by which equal frozen SciPy distributions share compiled code, or else None."""
     if type(distribution).__name__ not in ("rv_continuous_frozen", "rv_discrete_frozen"):
         return None
     family = type(distribution.dist)
@@ -90,9 +90,12 @@ def scipy_content(distribution: Any) -> Hashable | None:
 
 
 def chaospy_view(distribution: Any) -> View:
-    """chaospy spreads each whole number over a unit interval, and leaves rounding to its user."""
+    """Return the view of a chaospy distribution, with its whole numbers rounded.
+
+    chaospy spreads each whole number over a unit interval, and leaves rounding to its user.
+    """
     dim, independent = len(distribution), not distribution.stochastic_dependent
-    whole = np.array([_is_whole(distribution, place) for place in range(dim)])
+    whole = np.array([_is_whole(distribution, index) for index in range(dim)])
     if whole.any() and not independent:
         raise Unusable("chaospy does not round whole numbers on which other inputs may depend")
 
@@ -138,11 +141,11 @@ def _seeded_numpy() -> Iterator[None]:
             np.random.set_state(state)
 
 
-def _is_whole(distribution: Any, place: int) -> bool:
-    """Follow an input through joints and their items, which lose the mark of whole numbers."""
+def _is_whole(distribution: Any, index: int) -> bool:
+    """Whether input `index` is a whole number. Joints lose that flag, so look at their parts."""
     kind, parts = type(distribution).__name__, list(_parts(distribution))
     if hasattr(distribution, "_owners"):
-        inner, owner = distribution._owners[place]
+        inner, owner = distribution._owners[index]
         return _is_whole(owner, inner)
     if kind == "ItemDistribution":
         return _is_whole(parts[0], int(distribution._parameters["index"]))
@@ -164,12 +167,12 @@ def openturns_marginals(distribution: Any) -> list[Any]:
     """Return copies of the independent parts of a distribution."""
     own, dim = sys.modules["openturns"].Distribution(distribution), distribution.getDimension()
     if dim > 1 and own.hasIndependentCopula():
-        return [own.getMarginal(place) for place in range(dim)]
+        return [own.getMarginal(index) for index in range(dim)]
     return [own]
 
 
 def openturns_content(distribution: Any) -> Hashable | None:
-    """Return what lets copies share compiled code, or None if they hold a user's own code."""
+    """Return a key by which copies share compiled code, or None if they hold a user's code."""
     text = repr(distribution)
     if "Python" in text:
         return None
@@ -202,9 +205,10 @@ def openturns_view(distribution: Any) -> View:
 
 
 def _read_between_values(view: View, may_be_whole: bool) -> View:
-    """Read a cdf just past each value. At the value, OpenTURNS may give either side of the step.
+    """Adapt a discrete OpenTURNS view, so that its cdf is evaluated just above each value.
 
-    It calls a count integral even after a shift by a half, so the values themselves decide.
+    At the value itself, OpenTURNS may give either side of the step. Its `isIntegral` stays true
+    after a shift by a half, so the quantiles decide whether the values are whole.
     """
     cdf, size = view.cdf, max(abs(view.low), abs(view.high), 1e-2)
     assert cdf is not None

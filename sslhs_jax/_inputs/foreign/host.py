@@ -1,4 +1,4 @@
-"""Distributions written in NumPy, which compiled code calls back."""
+"""Distributions written in NumPy, which compiled code reaches by a callback to the host."""
 
 import collections
 import functools
@@ -19,13 +19,15 @@ from ..._workarounds.custom_rules import refuse_derivatives
 from ..._workarounds.deadlocks import map_rows_on_host
 from ..base import Inputs, Vector
 from .tables import Knots, look_up
-from .vetting import BULK, Slack, confirmed, find_fault, for_each_input, repair, spread_of
+from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
 from .view import LIBRARY_LOCK, Rows, Unusable, View, quietly
 
 _SLACK = Slack(1e-4, 1e-6)
 _TAIL_SLACK = Slack(1e-2, 1e-9)
 _JOINT_SLACK = Slack(1e-3, 1e-6)  # Conditional distributions are often integrated numerically.
-_STEP = 0.01  # In normal scores. It errs by about 1e-5, and spans the rounding of far ranks.
+# The step of a central difference, in normal scores. Its error is about 1e-5, and it is wide enough
+# to span the rounding of ranks far in the tails.
+_STEP = 0.01
 _ONLY_ONCE = (
     "A distribution that is not written in JAX has no second derivatives. "
     "Use NumPyro's version of it, or `gradient=sj.ScoreFunction()`."
@@ -59,7 +61,7 @@ class Source:
         with LIBRARY_LOCK, quietly():
             self.bulk: Rows = np.full(ranks.shape, np.nan)
             try:
-                self.bulk = self._claimed(ranks)
+                self.bulk = self._library_quantile(ranks)
                 slack = _SLACK if view.independent else _JOINT_SLACK
                 fault = find_fault(view, ranks, self.bulk, slack)
             except Exception as error:  # The distribution's own code may raise anything.
@@ -67,7 +69,7 @@ class Source:
             self._tables = None if fault is None else repair(view, self.bulk, fault)
             if self._tables is not None:
                 self.bulk = self._look_up(self._tables, ranks)
-        # An object that is known by its identity may have changed since it was last compiled.
+        # An object that is keyed by its identity may be mutated, so its values join the key.
         found = [self.bulk, view.low, view.high, *(self._tables or [])]
         self._key = key, *(np.asarray(each, float).tobytes() for each in found)
 
@@ -84,42 +86,58 @@ class Source:
             if self._tables is not None:
                 return np.where(invalid, np.nan, self._look_up(self._tables, ranks))
             mend = self._mend_tails if self.view.independent else self._mend_corners
-            return np.where(invalid, np.nan, mend(ranks, self._claimed_or_nan(ranks)))
+            return np.where(invalid, np.nan, mend(ranks, self._library_quantile_or_nan(ranks)))
 
-    def _claimed(self, ranks: Rows) -> Rows:
+    def _library_quantile(self, ranks: Rows) -> Rows:
         assert self.view.quantile is not None
         return np.array(self.view.quantile(ranks), np.float64)
 
-    def _claimed_or_nan(self, ranks: Rows) -> Rows:
-        """An error in a callback would lose the whole batch, and the input's name."""
+    def _library_quantile_or_nan(self, ranks: Rows) -> Rows:
+        """Give NaN for the rows at which the library raises, which are found by halving.
+
+        An error in a callback would lose the whole batch, and the input's name.
+        """
         try:
-            return self._claimed(ranks)
+            return self._library_quantile(ranks)
         except Exception:  # The distribution's own code may raise anything.
             if len(ranks) == 1:
                 return np.full(ranks.shape, np.nan)
-        return np.concatenate([self._claimed_or_nan(half) for half in np.array_split(ranks, 2)])
+        return np.concatenate(
+            [self._library_quantile_or_nan(half) for half in np.array_split(ranks, 2)]
+        )
 
     def _mend_corners(self, ranks: Rows, points: Rows) -> Rows:
-        """Conditional quantiles break down where ranks round to 0 or 1. Step back from there."""
+        """Move failed points of a joint distribution inward, if they lie in a negligible corner.
+
+        Conditional quantiles break down where ranks round to 0 or 1. A corner's probability is the
+        product of the point's two smallest two-sided tail probabilities.
+        """
         corner = np.sort(2 * np.minimum(ranks, 1 - ranks), 1)[:, :2].prod(1)
         for inset in 10.0 ** np.arange(-14, -2):
             rows = ~np.isfinite(points).all(1) & (corner < _NEGLIGIBLE)
             if rows.any():
-                points[rows] = self._claimed_or_nan(np.clip(ranks[rows], inset, 1 - inset))
+                points[rows] = self._library_quantile_or_nan(np.clip(ranks[rows], inset, 1 - inset))
         return points
 
     def _mend_tails(self, ranks: Rows, points: Rows) -> Rows:
+        """Vet the points outside `BULK`. Replace wrong ones from a table, or else by NaN."""
         rows = ((ranks < BULK[0]) | (ranks > BULK[-1]) | ~np.isfinite(points)).any(1)
         if not rows.any():
             return points
-        holds = confirmed(self.view, ranks[rows], points[rows], spread_of(self.bulk), _TAIL_SLACK)
+        holds = is_consistent(
+            self.view, ranks[rows], points[rows], spread_of(self.bulk), _TAIL_SLACK
+        )
         if not holds.all():
-            mended = np.nan if self._spare is None else self._look_up(self._spare, ranks[rows])
+            mended = (
+                np.nan
+                if self._fallback_tables is None
+                else self._look_up(self._fallback_tables, ranks[rows])
+            )
             points[rows] = np.where(holds, points[rows], mended)
         return points
 
     @functools.cached_property
-    def _spare(self) -> list[Knots] | None:
+    def _fallback_tables(self) -> list[Knots] | None:
         try:
             return repair(self.view, self.bulk, "its tail is wrong")
         except Unusable:
@@ -144,7 +162,7 @@ class OnHost(Inputs):
         blocks: list[int] = []
         for view in (source.view for source in self.sources):
             first = len(blocks)
-            blocks += (first + place * view.independent for place in range(view.dim))
+            blocks += (first + index * view.independent for index in range(view.dim))
         return tuple(blocks)
 
     @property
@@ -182,15 +200,18 @@ class OnHost(Inputs):
             columns[source] += range(start, start + source.view.dim)
             start += source.view.dim
         points = np.empty_like(ranks)
-        for source, places in columns.items():
-            mapped = source(ranks[:, places].reshape(-1, source.view.dim))
-            points[:, places] = mapped.reshape(len(ranks), len(places))
+        for source, indices in columns.items():
+            mapped = source(ranks[:, indices].reshape(-1, source.view.dim))
+            points[:, indices] = mapped.reshape(len(ranks), len(indices))
         return points
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _zero_with_derivative(inputs: OnHost, scores: Vector) -> Vector:
-    """A callback has no derivative, so central differences stand in."""
+    """Return zeros with the derivative of `from_scores`, by central differences.
+
+    The callback has no derivative of its own, so this is added to its result.
+    """
     return jnp.zeros_like(scores)
 
 
@@ -202,6 +223,8 @@ def _by_differences(
     steps = _STEP * (jnp.ones((1, inputs.dim)) if inputs.independent else jnp.eye(inputs.dim))
     at = jax.vmap(functools.partial(inputs._call_back, special.ndtr))
     above, below = jnp.split(at(scores[None] + jnp.concatenate([steps, -steps])), 2)
-    slopes = jnp.where(np.array([inputs.is_discrete]), 0, (above - below) / (2 * _STEP))
-    change = slopes[0] * tangents[0] if inputs.independent else matmul(tangents[0], slopes)
+    derivatives = jnp.where(np.array([inputs.is_discrete]), 0, (above - below) / (2 * _STEP))
+    change = (
+        derivatives[0] * tangents[0] if inputs.independent else matmul(tangents[0], derivatives)
+    )
     return jnp.zeros_like(scores), change

@@ -1,4 +1,4 @@
-"""Distributions of other packages than NumPyro, and of users' own classes."""
+"""Read a distribution of SciPy, chaospy or OpenTURNS, or any object with `icdf` or `ppf`."""
 
 import copy
 import dataclasses
@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from ..._tracing.program import Program, trace
 from ..base import Inputs, Vector, refuse_score
-from ..names import Place
+from ..names import InputIndex
 from ..precision import warn_if_unresolved
 from . import adapters
-from .guarded import Guarded, in_chunks, in_float64, require_sound, vet_in_program, vet_now
+from .clamped import Clamped, in_chunks, in_float64, require_valid, vet_in_program, vet_now
 from .host import ByIdentity, OnHost, Source
 from .view import View, naming, quietly
 
@@ -42,7 +42,7 @@ class Compiled(Inputs):
 
 
 def ends_with_the_ranks(inputs: Inputs) -> bool:
-    """Tell whether an input takes its rank in float32, and so ends 6e-8 short of its upper tail."""
+    """Whether a JAX quantile function gets float32 ranks, which miss the top 6e-8 of its mass."""
     nodes = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Compiled))
     return jnp.result_type(float) == np.float32 and any(isinstance(n, Compiled) for n in nodes)
 
@@ -51,7 +51,7 @@ def is_foreign(value: Any) -> bool:
     return any(hasattr(value, name) for name in ("icdf", "ppf", "computeQuantile"))
 
 
-def read_foreign(distribution: Any, first: Place) -> Inputs:
+def read_foreign(distribution: Any, first: InputIndex) -> Inputs:
     if adapters.comes_from("openturns", distribution):
         sources: list[Source] = []
         for part in adapters.openturns_marginals(distribution):
@@ -69,7 +69,8 @@ def read_foreign(distribution: Any, first: Place) -> Inputs:
             if isinstance(median, jax.Array):
                 return _read_compiled(distribution, median, first)
             content = adapters.scipy_content(distribution)
-            if content is not None:  # Equal ones will share it, so the user must not change it.
+            if content is not None:
+                # Equal distributions will share this object, so keep it from the user's changes.
                 distribution = copy.deepcopy(distribution)
             view = adapters.scipy_view(distribution, np.asarray(median, float))
             sources = [Source(view, content or ByIdentity(distribution))]
@@ -80,6 +81,7 @@ def read_foreign(distribution: Any, first: Place) -> Inputs:
 
 
 def _median(distribution: Any, name: str) -> Any:
+    """Call the quantile function once. The answer shows its dimension, and whether it uses JAX."""
     try:
         median = adapters.quantile_function(distribution)(np.full(1, 0.5))
     except jax.errors.JAXTypeError as error:
@@ -99,13 +101,13 @@ def _median(distribution: Any, name: str) -> Any:
     return median
 
 
-def _read_compiled(distribution: Any, median: Vector, first: Place) -> Inputs:
+def _read_compiled(distribution: Any, median: Vector, first: InputIndex) -> Inputs:
     dim = len(median)
     inputs = Compiled(dim, trace(_call_quantile, distribution, dim))
     if isinstance(median, jax.core.Tracer):
-        guard = vet_in_program(_traced_view(inputs, distribution))
-        require_sound(guard[-1])
-        return Guarded(dim, inputs, *guard)
+        least_rank, greatest_rank, is_valid = vet_in_program(_traced_view(inputs, distribution))
+        require_valid(is_valid)
+        return Clamped(dim, inputs, least_rank, greatest_rank, is_valid)
     view = adapters.scipy_view(distribution, np.asarray(median, float))
     cdf, density = (f and in_chunks(in_float64()(f)) for f in (view.cdf, view.density))
     vetted, bulk = vet_now(inputs, dataclasses.replace(view, cdf=cdf, density=density))
@@ -118,7 +120,7 @@ def _traced_view(inputs: Compiled, distribution: Any) -> View:
         try:
             function = jax.vmap(getattr(distribution, name))
             jax.eval_shape(function, jnp.zeros((1, inputs.dim)))
-        except Exception:  # A stub, or a method that JAX cannot trace, is no witness.
+        except Exception:  # A stub, or a method that JAX cannot trace, counts as missing.
             return None
         return function
 

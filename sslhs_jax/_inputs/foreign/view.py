@@ -13,7 +13,7 @@ from ..._numerics.arrays import namespace
 
 Rows = Float[np.ndarray | Array, "count dim"]
 Function = Callable[[Any], Rows]
-"""It maps `Rows`: NumPy's on the host, and JAX's inside a traced program."""
+"""A map of `Rows`, which are NumPy arrays on the host and JAX arrays in a traced program."""
 
 LIBRARY_LOCK = threading.RLock()
 """Held while another library computes, since libraries keep caches and callbacks run in threads."""
@@ -25,6 +25,7 @@ class Unusable(ValueError):
 
 @contextlib.contextmanager
 def naming(name: str, remedy: str) -> Iterator[None]:
+    """Turn `Unusable` into a `ValueError` that names the input and gives a remedy."""
     try:
         yield
     except Unusable as cause:
@@ -33,7 +34,7 @@ def naming(name: str, remedy: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Probes go where formulas overflow, which is none of the user's concern.
+    """Silence NumPy's floating-point warnings, since vetting goes where formulas overflow.
 
     NumPy's setting belongs to one thread. Python's warning filters do not, so they are left alone.
     """
@@ -43,7 +44,7 @@ def quietly() -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class View:
-    """What a vector of inputs says of itself. None of it is trusted, and any of it may be missing.
+    """The functions and bounds that a distribution offers. Any may be missing or wrong.
 
     Each function maps every column on its own, unless the inputs are dependent.
     """
@@ -52,14 +53,14 @@ class View:
     quantile: Function | None = None
     cdf: Function | None = None
     density: Function | None = None
-    """For whole numbers, their masses."""
+    """The density, or the probability mass function if the values are whole numbers."""
     mean: Callable[[], Any] | None = None
     low: Any = -np.inf
     high: Any = np.inf
     whole: Any = False
     """Whether the values are whole numbers, for all inputs or for each."""
     grain: float = 0.0
-    """How far from a discrete value `cdf` may take its step."""
+    """The greatest distance between a discrete value and the step that `cdf` takes for it."""
     atoms: bool = False
     """Whether single values have a mass that `density` leaves out."""
     inverts_cdf: bool = False
@@ -68,23 +69,23 @@ class View:
     """If not, `quantile` and `cdf` are conditional on the other inputs (Rosenblatt's map)."""
 
     def rank(self, points: Rows) -> Rows:
-        """Return `cdf`, also outside the support, where many formulas go astray."""
+        """Evaluate `cdf`, but give 0 or 1 outside the support, where many formulas are wrong."""
         assert self.cdf is not None
         xp = namespace(points)
         low, high = as_row(self.low), as_row(self.high)
         inside = xp.clip(self.cdf(xp.clip(points, low, high)), 0, 1)
         return xp.where(points < low, 0, xp.where(points >= high, 1, inside))
 
-    def column(self, place: int) -> "View":
-        """Return the view of one of independent inputs, without its quantile function."""
+    def column(self, index: int) -> "View":
+        """Return the view of one independent input, without its quantile function."""
 
         def pick(values: Any) -> Any:
-            return np.broadcast_to(values, self.dim)[place]
+            return np.broadcast_to(values, self.dim)[index]
 
         def narrow(function: Function | None) -> Function | None:
             if function is None:
                 return None
-            return lambda points: function(np.repeat(points, self.dim, 1))[:, [place]]
+            return lambda points: function(np.repeat(points, self.dim, 1))[:, [index]]
 
         mean = self.mean
         return View(
@@ -103,7 +104,7 @@ class View:
         """Return the mean, or NaN if there is none to be had."""
         try:
             return np.broadcast_to(np.nan if self.mean is None else self.mean(), self.dim) * 1.0
-        except Exception:  # Each library has its own way to say so.
+        except Exception:  # Each library raises its own error for a missing mean.
             return np.full(self.dim, np.nan)
 
 

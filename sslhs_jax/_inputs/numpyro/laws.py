@@ -1,7 +1,7 @@
-"""What a NumPyro distribution says of itself. NumPyro is never imported.
+"""The support, cdf, density and mean of a NumPyro distribution. NumPyro is never imported.
 
-Its formulas hold only inside a support, which it forgets when it combines distributions. So
-combinations are taken apart here.
+NumPyro's formulas hold only inside a distribution's support, which it ignores when it mixes or
+transforms distributions. So such combinations are taken apart here.
 """
 
 import functools
@@ -63,7 +63,7 @@ def unwrapped(distribution: Any) -> Any:
 
 
 def direction(distribution: Any) -> Any:
-    """Return the sign of a monotone transform of another distribution, and otherwise None."""
+    """Return 1 for an increasing transform of a distribution, -1 for a decreasing one, or None."""
     if not _is_a("TransformedDistribution", distribution):
         return None
     try:
@@ -86,6 +86,7 @@ def parts(distribution: Any) -> list[Any]:
 
 
 def _is_gated(distribution: Any) -> bool:
+    """Whether the distribution puts an extra atom at 0, whose probability is its `gate`."""
     return _is_a("ZeroInflatedProbs", distribution) or _is_a("HurdleProbs", distribution)
 
 
@@ -132,17 +133,17 @@ def _declared_support(distribution: Any) -> Any:
         return None
 
 
-def support_movers(distribution: Any) -> list[Any]:
-    """Return the parameters that move an edge or an atom, which a density's slope cannot see."""
-    movers = [_declared_support(distribution), *map(support_movers, parts(distribution))]
+def support_parameters(distribution: Any) -> list[Any]:
+    """Return the parameters that move a bound or an atom, which the score function cannot see."""
+    parameters = [_declared_support(distribution), *map(support_parameters, parts(distribution))]
     if _is_a("Delta", distribution):
-        movers.append(distribution.v)
+        parameters.append(distribution.v)
     if _is_a("TransformedDistribution", distribution):
         (base,) = parts(distribution)
         # A transform moves the bounds of its base, which NumPyro may not declare.
         if has_atoms(base) or _is_bounded(base):
-            movers.append(distribution.transforms)
-    return movers
+            parameters.append(distribution.transforms)
+    return parameters
 
 
 def _is_bounded(distribution: Any) -> bool:
@@ -154,7 +155,7 @@ def _is_bounded(distribution: Any) -> bool:
 def cdf(distribution: Any, point: Array) -> Array:
     low, high = bounds(distribution)
     below, above = point < low, point >= high
-    # Formulas get a harmless point where they do not count, or their NaN would spoil derivatives.
+    # Outside the support, evaluate at a point inside. Even a masked NaN would spoil derivatives.
     harmless = jnp.where(jnp.isfinite(low), low + jnp.minimum(1, (high - low) / 2), high - 1)
     harmless = jax.lax.stop_gradient(jnp.where(jnp.isfinite(harmless), harmless, 0))
     inside = _cdf_inside(distribution, jnp.where(below | above, harmless, point))
@@ -195,6 +196,7 @@ def log_density(distribution: Any, point: Array) -> Array:
 
 
 def _log_density_anywhere(distribution: Any, point: Array) -> Array:
+    """Return the log density, which is -inf outside the support."""
     low, high = bounds(distribution)
     inside = (low <= point) & (point <= high)
     if is_whole(distribution):

@@ -20,7 +20,7 @@ from .laws import Packed
 
 
 def broadcasting() -> Any:
-    """NumPyro broadcasts its parameters against points, whatever the user's setting."""
+    """Allow rank promotion, which NumPyro relies on, whatever the user's JAX setting."""
     return jax.numpy_rank_promotion("allow")
 
 
@@ -37,6 +37,7 @@ class NumPyroInputs(Inputs):
         return through_float64(Inputs.from_scores, self, scores)
 
     def _if_valid(self, function: Callable[[Any, Vector], Vector], unit: Vector) -> Vector:
+        """Apply `function`, but give NaN if a parameter is outside its range."""
         distribution = self.packed.unpack()
         with broadcasting():
             valid = jnp.stack([jnp.all(holds) for _, holds in laws.constraints(distribution)])
@@ -44,8 +45,8 @@ class NumPyroInputs(Inputs):
         return jnp.where(valid.all(), point, jnp.nan)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        movers = laws.support_movers(self.packed.unpack())
-        refusal = refuse_score(movers, "a parameter that moves a distribution's support")
+        parameters = laws.support_parameters(self.packed.unpack())
+        refusal = refuse_score(parameters, "a parameter that moves a distribution's support")
         return refusal + self._score(point)
 
     def marginal_cdf(self, point: Vector) -> Vector:
@@ -63,6 +64,8 @@ class NumPyroInputs(Inputs):
 
 
 class ByIcdf(NumPyroInputs):
+    """A continuous distribution that has its own quantile function."""
+
     def _quantile(self, distribution: Any, unit: Vector) -> Vector:
         point, (low, high) = distribution.icdf(unit), self.bounds()
         # Rounding may step over a bound.
@@ -71,11 +74,15 @@ class ByIcdf(NumPyroInputs):
 
 
 class ByCdf(NumPyroInputs):
+    """A distribution whose cdf is inverted by bisection."""
+
     def _quantile(self, distribution: Any, unit: Vector) -> Vector:
         return invert_continuous(lambda point: cdf(self.packed, point), unit, *self.bounds())
 
 
 class ByMasses(NumPyroInputs):
+    """A distribution of whole numbers, whose masses are summed into a table."""
+
     size: int = eqx.field(static=True)
     """The number of values, if it is known and small. Otherwise 0."""
 
@@ -84,7 +91,7 @@ class ByMasses(NumPyroInputs):
         return (True,) * self.dim
 
     def _quantile(self, distribution: Any, unit: Vector) -> Vector:
-        # Built at every call, since a central difference moves the parameters.
+        # The table is built at every call, since a central difference moves the parameters.
         table, holds = lax.stop_gradient(self).table()
         return jnp.where(holds, table.quantile(lax.stop_gradient(unit)), jnp.nan)
 
@@ -107,7 +114,7 @@ class ByMasses(NumPyroInputs):
 
 
 class Transformed(NumPyroInputs):
-    """The image of vetted inputs, which is right by construction."""
+    """A monotone transform of vetted inputs, which needs no vetting of its own."""
 
     base: Inputs
 
@@ -116,15 +123,15 @@ class Transformed(NumPyroInputs):
         return self.base.is_discrete
 
     def _quantile(self, distribution: Any, unit: Vector) -> Vector:
-        falls = laws.direction(distribution) < 0
-        point = self.base.quantile(jnp.where(falls, strictly_inside(1 - unit), unit))
+        is_decreasing = laws.direction(distribution) < 0
+        point = self.base.quantile(jnp.where(is_decreasing, strictly_inside(1 - unit), unit))
         return _transform(distribution, point)
 
     def from_scores(self, scores: Vector) -> Vector:
         def transformed(distribution: Any, scores: Vector) -> Vector:
-            falls = laws.direction(distribution) < 0
+            is_decreasing = laws.direction(distribution) < 0
             return _transform(
-                distribution, self.base.from_scores(jnp.where(falls, -scores, scores))
+                distribution, self.base.from_scores(jnp.where(is_decreasing, -scores, scores))
             )
 
         return self._if_valid(transformed, scores)
@@ -159,7 +166,7 @@ def density(packed: Packed, point: Array) -> Array:
 
 
 def in_run_precision(packed: Packed) -> Packed:
-    """Integer parameters, or float32 ones, would set the precision of the result."""
+    """Cast the parameters to the current float type, so that theirs does not set the result's."""
 
     def convert(leaf: Any) -> Array:
         is_flag = jnp.issubdtype(jnp.result_type(leaf), jnp.bool_)

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool
 
 from ..._workarounds.staging import holds_tracer
 from ..base import Inputs, Vector
-from ..foreign.guarded import (
-    Guarded,
+from ..foreign.clamped import (
+    Clamped,
     in_chunks,
     in_float64,
-    require_sound,
+    require_valid,
     tabulated,
     vet_in_program,
     vet_now,
@@ -25,13 +25,13 @@ from ..foreign.guarded import (
 from ..foreign.tables import Knots, Line, Table
 from ..foreign.vetting import repair
 from ..foreign.view import Function, Rows, Unusable, View, naming
-from ..names import Place
+from ..names import InputIndex
 from ..precision import warn_if_unresolved
 from . import laws, maps
 from .laws import Packed
 
 _MAX_TABLE = 100_000
-_MAX_OWN_RANKS = 2**15
+_MAX_NUMPYRO_RANKS = 2**15
 _REMEDY = "Pass SciPy's version of it, or build it in the model from simpler inputs."
 _TRACED_REMEDY = (
     "Give it parameters that `jit`, `vmap` and `grad` do not trace, or build it in the model "
@@ -39,7 +39,7 @@ _TRACED_REMEDY = (
 )
 
 
-def read_numpyro(distribution: Any, first: Place) -> Inputs:
+def read_numpyro(distribution: Any, first: InputIndex) -> Inputs:
     shape = distribution.batch_shape + distribution.event_shape
     distribution = laws.unwrapped(distribution)
     name = f"Input {first}, a {type(distribution).__name__},"
@@ -56,7 +56,7 @@ def read_numpyro(distribution: Any, first: Place) -> Inputs:
         return _read(distribution, shape[0] if shape else 1, first)
 
 
-def _read(distribution: Any, dim: int, first: Place) -> Inputs:
+def _read(distribution: Any, dim: int, first: InputIndex) -> Inputs:
     packed = Packed.of(distribution)
     if laws.direction(distribution) is not None and not _has_only_a_cdf(packed, dim):
         (base,) = laws.parts(distribution)
@@ -76,7 +76,10 @@ def _read(distribution: Any, dim: int, first: Place) -> Inputs:
 
 @functools.lru_cache(128)
 def _read_known(tree: Any, content: Any, dim: int, _precision: Any) -> tuple[Inputs, Rows]:
-    """Return vetted inputs, and their points at `BULK`. Equal distributions are vetted once."""
+    """Return vetted inputs for known parameters, and their quantiles at `BULK`.
+
+    The arguments are hashable, so that equal distributions are vetted once for each precision.
+    """
     leaves = [np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in content]
     packed = jax.tree.unflatten(tree, leaves)
     with in_float64():
@@ -88,13 +91,15 @@ def _read_known(tree: Any, content: Any, dim: int, _precision: Any) -> tuple[Inp
         columns = columns or repair(view, np.zeros((0, dim)), "it has no quantile function")
         table, bulk = tabulated(columns, view.whole)
         if view.whole and jnp.result_type(float) == np.float32:
-            own = _with_own_ranks(columns, maps.in_run_precision(packed), view.low)
+            own = _with_numpyro_ranks(columns, maps.in_run_precision(packed), view.low)
             table = dataclasses.replace(table, ranks=Table.of(own, True).ranks)
         return table, bulk
     return vet_now(inputs, dataclasses.replace(view, inverts_cdf=isinstance(inputs, maps.ByCdf)))
 
 
 def _precise_view(packed: Packed, dim: int) -> View:
+    """Return a view that computes in float64, as the reference for vetting."""
+
     def on_host(function: Callable[[Packed, Array], Array]) -> Function | None:
         if not _implements(function, packed, dim):
             return None
@@ -105,7 +110,7 @@ def _precise_view(packed: Packed, dim: int) -> View:
     low, high = (np.asarray(end, float) for end in laws.bounds(distribution))
     return View(
         dim,
-        # For large counts JAX's special functions take minutes, where masses take none.
+        # For large counts the special functions in a cdf take minutes, so use only the masses.
         cdf=None if whole else on_host(maps.cdf),
         density=on_host(maps.density),
         mean=in_float64()(lambda: np.asarray(maps.stated_mean(packed))),
@@ -128,15 +133,15 @@ def _short_tables(packed: Packed, dim: int) -> list[Knots] | None:
     return [(ranks[keep], points[keep]) for ranks, points, keep in rows]
 
 
-def _with_own_ranks(columns: list[Knots], packed: Packed, low: Any) -> list[Knots]:
-    """Take NumPyro's float32 ranks where the exact ones bear them out.
+def _with_numpyro_ranks(columns: list[Knots], packed: Packed, low: Any) -> list[Knots]:
+    """Use NumPyro's float32 cumulative probabilities where they are close to the exact ones.
 
-    Saved studies were drawn with them, and cannot go on if one count comes out otherwise.
+    Saved studies were drawn with those, and cannot be resumed if a count comes out differently.
     """
     dim, size = len(columns), _table_size(packed.unpack())
     low = np.broadcast_to(low, dim)
     count = size or max(points[-1] for _, points in columns) - low.min() + 1
-    if not (size or count <= _MAX_OWN_RANKS):
+    if not (size or count <= _MAX_NUMPYRO_RANKS):
         return columns
     values = low + np.arange(size or 2 ** int(np.ceil(np.log2(count))))[:, None]
     if not size and _implements(maps.cdf, packed, dim):
@@ -146,28 +151,28 @@ def _with_own_ranks(columns: list[Knots], packed: Packed, low: Any) -> list[Knot
         own = np.asarray(masses.cumsum(0) if size else np.cumsum(np.asarray(masses), 0))
         own = own / own[-1] if size else own
 
-    def blend(place: int, ranks: Line, points: Line) -> Knots:
-        claimed = np.interp(points, values[:, place], own[:, place], left=0)
-        errors, tails = np.abs(claimed - ranks), np.minimum(ranks, 1 - ranks)
+    def blend(index: int, ranks: Line, points: Line) -> Knots:
+        theirs = np.interp(points, values[:, index], own[:, index], left=0)
+        errors, tails = np.abs(theirs - ranks), np.minimum(ranks, 1 - ranks)
         if not errors.max() < 5e-4:
             return ranks, points
-        return np.maximum.accumulate(np.where(errors < 0.01 * tails, claimed, ranks)), points
+        return np.maximum.accumulate(np.where(errors < 0.01 * tails, theirs, ranks)), points
 
-    return [blend(place, *knots) for place, knots in enumerate(columns)]
+    return [blend(index, *knots) for index, knots in enumerate(columns)]
 
 
 def _read_traced(distribution: Any, packed: Packed, dim: int) -> Inputs:
     if laws.is_whole(distribution):
         counts = maps.ByMasses(dim, packed, _table_size(distribution))
         if not holds_tracer(frozen := lax.stop_gradient(counts)):
-            require_sound(_sum_masses(frozen)[1])
+            require_valid(_sum_masses(frozen)[1])
         return counts
     inputs = _continuous(packed, dim)
     if inputs is None:
         raise Unusable("it has neither `icdf` nor `cdf`, and traced parameters rule out a table")
-    guard = _guard(lax.stop_gradient(inputs))
-    require_sound(guard[-1])
-    return Guarded(dim, inputs, *guard)
+    least_rank, greatest_rank, is_valid = _vet_traced(lax.stop_gradient(inputs))
+    require_valid(is_valid)
+    return Clamped(dim, inputs, least_rank, greatest_rank, is_valid)
 
 
 def _has_only_a_cdf(packed: Packed, dim: int) -> bool:
@@ -183,7 +188,7 @@ def _continuous(packed: Packed, dim: int) -> maps.NumPyroInputs | None:
 
 
 @jax.jit
-def _guard(inputs: maps.NumPyroInputs) -> tuple[Vector, Vector, Bool[Array, " dim"]]:
+def _vet_traced(inputs: maps.NumPyroInputs) -> tuple[Vector, Vector, Bool[Array, " dim"]]:
     def offered(function: Callable[[Packed, Array], Array]) -> Function | None:
         works = _implements(function, inputs.packed, inputs.dim)
         return functools.partial(_map_rows, function, inputs.packed) if works else None

@@ -14,20 +14,26 @@ from jaxtyping import Array, Bool, Float
 
 from ..base import Inputs, Vector, strictly_inside
 from .tables import Knots, Table, look_up
-from .vetting import BULK, Slack, confirmed, find_fault, for_each_input, repair, spread_of
+from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
 from .view import Function, Rows, Unusable, View, quietly
 
+# The tail probabilities at which a quantile function is checked, besides `BULK`.
 _TAILS = np.array([1.1e-4, 1.3e-5, 1.7e-6])
 _CHUNK = 1024
 
 
-class Guarded(Inputs):
-    """Vetted inputs, kept off the last few ranks, which formulas often round past a pole."""
+class Clamped(Inputs):
+    """Vetted inputs whose ranks are clamped to the range in which their quantiles are usable.
+
+    At the last few floats before 0 and 1, a formula often rounds onto or past a pole, and gives
+    infinity or the wrong tail.
+    """
 
     inputs: Inputs
     least_rank: Vector
     greatest_rank: Vector
-    sound: Bool[Array, " dim"]
+    is_valid: Bool[Array, " dim"]
+    """Whether each input passed vetting. One that did not is NaN."""
 
     @property
     def is_discrete(self) -> tuple[bool, ...]:
@@ -36,12 +42,12 @@ class Guarded(Inputs):
     def quantile(self, unit: Vector) -> Vector:
         unit = jnp.where(unit < self.least_rank, self.least_rank, unit)
         unit = jnp.where(unit > self.greatest_rank, self.greatest_rank, unit)
-        return jnp.where(self.sound, self.inputs.quantile(unit), jnp.nan)
+        return jnp.where(self.is_valid, self.inputs.quantile(unit), jnp.nan)
 
     def from_scores(self, scores: Vector) -> Vector:
         point = self.inputs.from_scores(scores)
-        guarded = self.quantile(strictly_inside(ndtr(scores)))
-        return jnp.where(jnp.isfinite(point) & self.sound, point, guarded)
+        clamped = self.quantile(strictly_inside(ndtr(scores)))
+        return jnp.where(jnp.isfinite(point) & self.is_valid, point, clamped)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         return self.inputs.log_density(unit, point)
@@ -51,7 +57,11 @@ class Guarded(Inputs):
 
 
 def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
-    """Return `inputs` if a float64 view bears them out, or else a table. Add points at `BULK`."""
+    """Vet inputs with known parameters against a float64 `view` of the same distribution.
+
+    Return them clamped if they pass, or else a table that replaces them. Also return the quantiles
+    at `BULK`.
+    """
     dtype = np.dtype(jnp.result_type(float))
     quantile = in_chunks(lambda ranks: _map_rows(inputs, ranks.astype(dtype)), 64)
     view = dataclasses.replace(view, quantile=quantile)
@@ -62,29 +72,30 @@ def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
         if fault is not None:
             return tabulated(repair(view, points, fault), view.whole)
         ends = for_each_input(_end_ranks(), view)
-        reach = _reach(ends, quantile(ends), np)
-    return Guarded(view.dim, inputs, *reach, np.ones(view.dim, bool)), points[: len(BULK)]  # type: ignore[arg-type]
+        limits = _safe_ranks(ends, quantile(ends), np)
+    return Clamped(view.dim, inputs, *limits, np.ones(view.dim, bool)), points[: len(BULK)]  # type: ignore[arg-type]
 
 
 def tabulated(columns: list[Knots], whole: bool) -> tuple[Table, Rows]:
-    """Return a table, and its points at `BULK`."""
+    """Return a `Table` of these knots, and its quantiles at `BULK`."""
     bulk = np.stack([look_up(*knots, whole, BULK) for knots in columns], 1)
     return Table.of(columns, whole), bulk
 
 
 def vet_in_program(view: View) -> tuple[Vector, Vector, Bool[Array, " dim"]]:
-    """Return the fields of `Guarded`."""
+    """Vet inputs with traced parameters. Return `least_rank`, `greatest_rank` and `is_valid`."""
     assert view.quantile is not None
     dtype, count = np.dtype(jnp.result_type(float)), len(BULK)
     ranks = jnp.asarray(for_each_input(np.concatenate([BULK, _end_ranks()]), view), dtype)
     points = view.quantile(ranks)
-    holds = confirmed(view, ranks[:count], points[:count], spread_of(points), _slack())
-    return lax.stop_gradient((*_reach(ranks[count:], points[count:], jnp), jnp.all(holds, 0)))
+    holds = is_consistent(view, ranks[:count], points[:count], spread_of(points), _slack())
+    least_rank, greatest_rank = _safe_ranks(ranks[count:], points[count:], jnp)
+    return lax.stop_gradient((least_rank, greatest_rank, jnp.all(holds, 0)))
 
 
-def require_sound(sound: Bool[Array, " dim"]) -> None:
-    """Under `grad` alone the verdict is known at once, and an error says more than NaN."""
-    if not isinstance(sound, jax.core.Tracer) and not sound.all():
+def require_valid(is_valid: Bool[Array, " dim"]) -> None:
+    """Raise if vetting is known to have failed, as under `grad` without `jit` or `vmap`."""
+    if not isinstance(is_valid, jax.core.Tracer) and not is_valid.all():
         raise Unusable(
             f"in {jnp.result_type(float)} its values are rounded or its functions disagree, "
             "and traced parameters rule out a repair"
@@ -92,25 +103,25 @@ def require_sound(sound: Bool[Array, " dim"]) -> None:
 
 
 def _slack() -> Slack:
-    """In float32 special functions are noisy, which moves points by 0.001 standard deviations."""
+    """Allow more in float32, where noisy special functions move points by 0.001 deviations."""
     if jnp.result_type(float) == np.float32:
         return Slack(1.5e-3, 1e-6, np.float32)
     return Slack(1e-4, 1e-9)
 
 
 def _end_ranks() -> Float[np.ndarray, " ranks"]:
-    """Return ranks from the least inward, then as many from the greatest inward."""
+    """Return six ranks next to 0, then six next to 1. Each six run from the end inward."""
     info = np.finfo(jnp.result_type(float))
     near = float(info.epsneg) * 2.0 ** np.arange(6)
     return np.concatenate([[info.tiny, info.tiny**0.5], near[:4], 1 - near]).astype(info.dtype)
 
 
-def _reach(ranks: Rows, points: Rows, xp: Any) -> tuple[Any, Any]:
-    """Return the outermost end ranks from which all points inward are finite and in order."""
+def _safe_ranks(ranks: Rows, points: Rows, xp: Any) -> tuple[Any, Any]:
+    """Return the outermost `_end_ranks` from which all points inward are finite and in order."""
     (lower, upper), (lows, highs) = xp.split(ranks, 2), xp.split(points, 2)
     lower_fails = ~xp.isfinite(lows) | (lows > lows[-1:])
     upper_fails = ~xp.isfinite(highs) | (highs < highs[-1:])
-    # A true overflow reaches further in. It stays, for the run to report.
+    # If even the innermost point fails, the overflow is real. Do not clamp: the run reports it.
     least = xp.where(lower_fails[:-1] & ~lower_fails[-1:], lower[1:], 0).max(0)
     greatest = xp.where(upper_fails[:-1] & ~upper_fails[-1:], upper[1:], 1).min(0)
     return least, greatest
@@ -122,7 +133,7 @@ def _map_rows(inputs: Inputs, ranks: Float[Array, "count dim"]) -> Rows:
 
 
 def in_chunks(function: Callable[[Rows], Any], size: int = _CHUNK) -> Function:
-    """Call with one shape, so that JAX compiles once."""
+    """Wrap `function` so that it always gets `size` rows, and JAX compiles it once."""
 
     def call(rows: Rows) -> Rows:
         padded = np.pad(rows, [(0, -len(rows) % size), (0, 0)], "edge")
