@@ -82,40 +82,44 @@ def estimate_gradient(
     read = read_inputs(inputs)
     program, parameters = _with_parameters(model, args, read)
     in_order = functools.partial(reordered, orders=key_orders(args))
-    slopes = derivative_of(program, parameters, read.dim, in_order)
+    gradient_program = derivative_of(program, parameters, read.dim, in_order)
     request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, replications, reuse)
-    job = check_and_plan(lambda _: slopes, request, chunk_size, read)
+    job = check_and_plan(lambda _: gradient_program, request, chunk_size, read)
     zero = refuse_derivatives((read, program), _ONLY_ONCE)
     job, program = frozen((job, with_derivative_rules(program)))
     tolerance, budget = job.tolerance, job.plan.evaluations
 
     guarded = guarded_by(Integrand(frozen(read), program), parameters)
-    warn_of_unread(guarded.integrand, guarded.places)
+    warn_of_unread(guarded.integrand, guarded.indices)
     if tolerance is not None and guarded.count:
         job = dataclasses.replace(job, tolerance=tolerance.of_one_of_two())
-        if is_constant(slopes):  # Equal values would never stop its run.
-            least = Request(inputs, key, MIN_BUDGET, Sobol(), None, None, 0, replications)
-            job = frozen(check_and_plan(lambda _: slopes, least, chunk_size, read))
+        if is_constant(gradient_program):
+            # A run whose values are all equal never stops early, so give it the smallest budget.
+            minimal = Request(inputs, key, MIN_BUDGET, Sobol(), None, None, 0, replications)
+            job = frozen(check_and_plan(lambda _: gradient_program, minimal, chunk_size, read))
 
     def attempt(job: Job) -> tuple[Outcome, Outcome]:
+        """Return the runs of the pathwise derivative alone, and with the flow added."""
         runs = run_job(job, devices, progress, throw)
         if not guarded.count:
             return runs, runs
-        whole, diagnostics = with_the_flow(job, runs, program, parameters, tolerance, budget)
+        totals, diagnostics = with_the_flow(job, runs, program, parameters, tolerance, budget)
         warn_of(diagnostics, callbacks=throw)
-        return runs, whole
+        return runs, totals
 
-    runs, whole = attempt(job)
-    if tolerance and not holds_tracer(whole) and (runs.converged & ~whole.converged).any():
-        # The flow has cancelled some of the rest, which must then meet the tolerance of their sum.
-        job = dataclasses.replace(job, tolerance=_at_the_total(tolerance, whole).of_one_of_two())
-        spent, whole = whole.counters.evaluations, attempt(job)[1]
-        whole = eqx.tree_at(
-            lambda a: a.counters.evaluations, whole, spent + whole.counters.evaluations
+    runs, totals = attempt(job)
+    if tolerance and not holds_tracer(totals) and (runs.converged & ~totals.converged).any():
+        # The pathwise part met its relative tolerance, but the flow cancels some of it. So run
+        # again, to the tolerance that the smaller total requires.
+        tighter = _absolute_tolerance(tolerance, totals).of_one_of_two()
+        job = dataclasses.replace(job, tolerance=tighter)
+        spent, totals = totals.counters.evaluations, attempt(job)[1]
+        totals = eqx.tree_at(
+            lambda a: a.counters.evaluations, totals, spent + totals.counters.evaluations
         )
 
     job = dataclasses.replace(job, tolerance=tolerance)
-    result = build_result(job, whole, None, replicated=replications is not None, throw=throw)
+    result = build_result(job, totals, None, replicated=replications is not None, throw=throw)
     mean = jax.tree.map(lambda part: part + zero, result.mean)
     return result._setting.layout.in_order(eqx.tree_at(lambda each: each.mean, result, mean))
 
@@ -123,18 +127,20 @@ def estimate_gradient(
 def _with_parameters(
     model: Callable[..., Any], args: PyTree, inputs: Inputs
 ) -> tuple[Program, Parameters]:
+    """Trace the model, and find the floats of `args` among the leaves of its program."""
     floats, others = eqx.partition(args, lambda a: eqx.is_inexact_array(a) or type(a) is float)
-    floats = jax.tree.map(jnp.array, floats)  # Each is a new object, which is found again below.
+    floats = jax.tree.map(jnp.array, floats)  # Copies, so that each has a unique `id` below.
     leaves, tree = jax.tree.flatten(floats)
     if not leaves:
         raise TypeError(f"`args` holds no float to differentiate: {args!r}. Write 100 as 100.0.")
     given = reordered(eqx.combine(floats, others), key_orders(args))
     program = trace_model(model, given, inputs.dim, inputs.names)
-    places = {id(leaf): place for place, leaf in enumerate(jax.tree.leaves(program))}
-    return program, Parameters(tuple(places[id(leaf)] for leaf in leaves), tree)
+    indices = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(program))}
+    return program, Parameters(tuple(indices[id(leaf)] for leaf in leaves), tree)
 
 
-def _at_the_total(tolerance: Tolerance, runs: Outcome) -> Tolerance:
+def _absolute_tolerance(tolerance: Tolerance, runs: Outcome) -> Tolerance:
+    """Make the tolerance absolute, at the smallest total that any replication found."""
     least = jnp.abs(runs.conclusion.estimate.mean).min(0, keepdims=True)
     absolute = tolerance.absolute + tolerance.relative * least
     return tolerance._replace(relative=0 * tolerance.relative, absolute=absolute)

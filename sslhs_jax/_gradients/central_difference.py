@@ -19,22 +19,24 @@ from .._model.integrand import Evaluable
 from .._workarounds.custom_rules import Directions, guarded, leaves_at, moved_leaves, with_leaves
 from .._workarounds.staging import holds_tracer
 from .diagnostics import warn_of
-from .rule import Gradient, Slopes
-from .spotting import Spotted, spot_jumps, visible_share
+from .rule import Derivatives, Gradient
+from .spotting import Spotted, spot_jumps, visible_fraction
 
 MAX_PARAMETERS = 1_000
-_TELLING_SHARE = 0.08
+# A run's kept values can show that a step missed a jump only if they are this fraction of all.
+_LEAST_KEPT_FRACTION = 0.08
 
 Orders = tuple[tuple[int, ...], ...]
-"""For each order of a derivative, the places among the integrand's leaves that it moves."""
+"""For each order of a derivative, the indices of the integrand's leaves that it moves."""
 
 
 class Differences(NamedTuple):
     derivatives: Float[Array, "replications outputs *parameters"]
     missed: Float[Array, ""]
-    """How often a step carried no sample across a jump that it moves."""
+    """The pairs of a run and a parameter whose step carried no sample across a jump that it
+    moves."""
     seen: Float[Array, ""]
-    """How many runs saw any two values differ."""
+    """The pairs in which any two values differed. With none, a difference of 0 says nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Steps:
 
     tree: Any
     leaves: tuple[tuple[tuple[int, ...], tuple[float, ...]], ...]
-    """The shape and the numbers of each."""
+    """The shape and the flattened values of each leaf."""
 
     @staticmethod
     def read(step: PyTree) -> "float | Steps":
@@ -60,25 +62,27 @@ class Steps:
         return jax.tree.unflatten(self.tree, (np.reshape(a, shape) for shape, a in self.leaves))
 
     def placed(self, args: PyTree, integrand: Evaluable) -> "float | Steps":
-        """Return them by place among the integrand's leaves, which hold the very same arrays."""
-        places = {id(leaf): place for place, leaf in enumerate(jax.tree.leaves(integrand))}
+        """Key the steps by leaf index in the integrand, which holds the very arrays of `args`."""
+        indices = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(integrand))}
         try:
             spread = jax.tree.leaves(jax.tree.broadcast(self.arrays(), args))
             pairs = zip(jax.tree.leaves(args), spread, strict=True)
-            steps = {places.get(id(a)): np.broadcast_to(step, np.shape(a)) for a, step in pairs}
+            steps = {indices.get(id(a)): np.broadcast_to(step, np.shape(a)) for a, step in pairs}
         except ValueError as error:
             raise ValueError("`step` must be one number, or have the shape of `args`.") from error
+        # The dummy entry keeps the dictionary from being empty, which `read` would refuse.
         return Steps.read({-1: 1.0} | {at: step for at, step in steps.items() if at is not None})
 
 
 def _flat_steps(step: float | Steps, leaves: Directions) -> Float[np.ndarray, " parameters"]:
+    """Return the step of each scalar in `leaves`, in the order of `ravel_pytree`."""
     given = step.arrays() if isinstance(step, Steps) else dict.fromkeys(leaves, step)
     if leaves.keys() - given.keys():
         raise ValueError(
             "`step` has the shape of `args`, and this derivative moves a parameter that is not in "
             "`args`. Put it there, or give one `step` for all."
         )
-    parts = (np.broadcast_to(given[place], leaves[place].shape) for place in sorted(leaves))
+    parts = (np.broadcast_to(given[index], leaves[index].shape) for index in sorted(leaves))
     return np.concatenate([each.ravel() for each in parts])
 
 
@@ -111,7 +115,9 @@ class CentralDifference(Gradient):
             return self
         return CentralDifference(self.step.placed(args, job.integrand))
 
-    def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
+    def _derivative(
+        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
+    ) -> Derivatives:
         count = sum(direction.size for direction in directions.values())
         if count > MAX_PARAMETERS or any(map(jnp.iscomplexobj, directions.values())):
             raise ValueError(
@@ -119,18 +125,21 @@ class CentralDifference(Gradient):
                 f"run each, and this derivative moves {count:,} numbers or complex ones. Move "
                 "fewer, or leave `gradient` at its default."
             )
-        slopes, missed, seen = _along(self.step, (), job, directions)
+        derivatives, missed, seen = _along(self.step, (), job, directions)
         least = _flat_steps(self.step, directions).min()
         message = (
             f"A step of {least:g} carried few samples or none across a jump of the model, so "
             "the central difference leaves that jump out, or is 0. Raise `step` or `budget`."
         )
         warn_of({message: (missed > 0) | (seen == 0)}, callbacks=callbacks)
-        return slopes
+        return derivatives
 
 
 class BothSides(Evaluable):
-    """An integrand at two values of its parameters, so that the strata follow both jumps."""
+    """The integrand at its parameters plus and minus `shift`, as one with twice the outputs.
+
+    So one run takes both on the same points, and its strata adapt to the jumps of both.
+    """
 
     centre: Evaluable
     shift: Directions
@@ -156,6 +165,7 @@ class BothSides(Evaluable):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differences(step: float | Steps, orders: Orders, job: Job) -> Differences:
+    """Return the means' differences in the leaves of `orders`. Its JVP adds one more order."""
     return _nested_differences(step, orders, job)
 
 
@@ -172,15 +182,17 @@ def _next_order(
 
 
 def _along(step: float | Steps, orders: Orders, job: Job, directions: Directions) -> Differences:
+    """Add an order in the leaves of `directions`, and contract its axis with them."""
     found = _differences(step, (*orders, tuple(directions)), job)
     direction = ravel_pytree(directions)[0]
-    slopes = jnp.tensordot(found.derivatives, direction, 1, precision=lax.Precision.HIGHEST)
-    return found._replace(derivatives=slopes)
+    contracted = jnp.tensordot(found.derivatives, direction, 1, precision=lax.Precision.HIGHEST)
+    return found._replace(derivatives=contracted)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Differences:
-    job = guarded(job)
+    """Take a central difference in each scalar of `orders[0]`, of the differences in the rest."""
+    job = guarded(job)  # Raises if JAX drops the custom rule and differentiates this code.
     leaves = leaves_at(job.integrand, orders[0])
     flat, unflatten = ravel_pytree(leaves)
     eps, flat_steps = jnp.finfo(flat.dtype).eps, jnp.asarray(_flat_steps(steps, leaves), float)
@@ -196,13 +208,13 @@ def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Diffe
         if jumps is None:
             both, missed, seen = _nested_differences(steps, orders[1:], paired)
         else:
-            visible_move = visible_share() * jnp.where(size > 0, size, 1)
+            visible_move = visible_fraction() * jnp.where(size > 0, size, 1)
             both, missed, seen = _means(paired, jumps, visible_move / step)
         above, below = jnp.split(both, 2, axis=1)
         # A step lost in rounding would pass for a derivative of zero.
         resolved = step > 16 * eps * size
-        slopes = jnp.where(resolved, (above - below) / (2 * step), jnp.nan)
-        return Differences(slopes, missed * resolved, seen + ~resolved)
+        quotients = jnp.where(resolved, (above - below) / (2 * step), jnp.nan)
+        return Differences(quotients, missed * resolved, seen + ~resolved)
 
     columns, missed, seen = lax.map(column, jnp.arange(flat.size))
     return Differences(jnp.moveaxis(columns, 0, 2), missed.sum(), seen.sum())
@@ -211,7 +223,9 @@ def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Diffe
 def _means(paired: Job, jumps: Spotted, visible_steps: Float[Array, ""]) -> Differences:
     """Run both sides, and count the runs in which the step may have missed a jump.
 
-    A move of `visible_steps` steps is one that the search for jumps can resolve.
+    A step missed a jump that it moves if no kept sample's two sides differ by half that jump's
+    height. To test whether a jump moves, the parameter is shifted by at least `visible_steps`
+    steps.
     """
     sides = paired.integrand
     assert isinstance(sides, BothSides)
@@ -227,9 +241,9 @@ def _means(paired: Job, jumps: Spotted, visible_steps: Float[Array, ""]) -> Diff
         above, below = jnp.split(samples.values, 2, axis=2)
         heights = jumps.moved_in(sides.side(-jnp.maximum(visible_steps, 1)))[None]
         gaps = jnp.where(samples.mask[:, :, None], jnp.abs(above - below), 0).max((1, 3))
-        # Where a run kept few of its values, their silence says little.
-        is_telling = samples.mask.sum((1, 2)) > _TELLING_SHARE * runs.counters.evaluations
-        missed |= ((gaps < heights / 2) & (is_zero | is_telling[:, None])).any(1)
+        # A run that kept few of its values may have crossed the jump with the others.
+        kept_enough = samples.mask.sum((1, 2)) > _LEAST_KEPT_FRACTION * runs.counters.evaluations
+        missed |= ((gaps < heights / 2) & (is_zero | kept_enough[:, None])).any(1)
     means = jnp.where(runs.counters.failed[:, None], jnp.nan, means)
     return Differences(
         means, (missed & ~runs.counters.failed).sum(dtype=float), seen.sum(dtype=float)

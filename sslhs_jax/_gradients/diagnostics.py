@@ -22,11 +22,11 @@ from .flow import Event, Flow
 from .guarded import Guarded, read
 
 JumpDiagnostics = dict[str, Bool[Array, "*runs"]]
-"""Warnings, and whether each applies."""
+"""Warning messages, each with whether it applies to each run."""
 
 DIFFERENCES = "`gradient=sj.CentralDifference(step)`"
 
-_NAMED = 3  # Steps in one warning.
+_NAMED = 3  # The most steps that one warning names.
 _WAVES = {"sin", "cos", "tan"}
 _FARTHEST = 7.3  # The reliability index from which 1% of a probability lies past the lines' ends.
 
@@ -66,7 +66,7 @@ _NOT_FINITE = (
 
 
 def warn_of(diagnostics: JumpDiagnostics, *, callbacks: bool) -> None:
-    """Under `jit` a warning takes a host callback, which is left out unless `callbacks`."""
+    """Issue the warnings that apply. Traced ones need a host callback, and so `callbacks`."""
     for message, found in diagnostics.items():
         warn = functools.partial(_warn, message)
         if not isinstance(found, jax.core.Tracer):
@@ -76,11 +76,13 @@ def warn_of(diagnostics: JumpDiagnostics, *, callbacks: bool) -> None:
             lax.cond(any_in_batch(found), functools.partial(jax.debug.callback, warn), lambda: None)
 
 
-def warn_of_unread(integrand: Integrand, places: tuple[int, ...], with_kinks: bool = False) -> None:
-    """Name the steps whose jumps no line can follow. That needs no run, and so no callback."""
-    jumps = places and read(integrand, places, with_kinks).jumps
+def warn_of_unread(
+    integrand: Integrand, indices: tuple[int, ...], with_kinks: bool = False
+) -> None:
+    """Warn of steps whose jumps no line can follow. The trace shows them, so no run is needed."""
+    jumps = indices and read(integrand, indices, with_kinks).jumps
     if jumps and (jumps.unread or jumps.in_noise):
-        jumps = read(integrand, places, with_kinks, afresh=True).jumps
+        jumps = read(integrand, indices, with_kinks, afresh=True).jumps
         if jumps.unread:
             _warn((_UNREAD_KINK if with_kinks else _UNREAD).format(_listed(jumps.unread)))
         if jumps.in_noise:
@@ -88,9 +90,9 @@ def warn_of_unread(integrand: Integrand, places: tuple[int, ...], with_kinks: bo
 
 
 def diagnostics_of(flow: Flow, guarded: Guarded, event: Event | None = None) -> JumpDiagnostics:
-    """Return only the doubts that this model can raise, so that others need no call to the host."""
+    """Return only the diagnostics that this model can raise, since each costs a host callback."""
     jumps, diagnostics = guarded.reading.jumps, {}
-    if guarded.is_free.all() and not (jumps.has_fixed_steps or jumps.unread):
+    if guarded.is_free.all() and not (jumps.has_fixed_jumps or jumps.unread):
         diagnostics[_STRAY] = flow.has_stray
     if _WAVES & guarded.reading.step_names:
         diagnostics[_ALIASED] = flow.is_aliased
@@ -100,26 +102,28 @@ def diagnostics_of(flow: Flow, guarded: Guarded, event: Event | None = None) -> 
 
 
 def watched(
-    slope_along: Callable[[Directions], Array],
+    derivative_along: Callable[[Directions], Array],
     directions: Directions,
     failed: Bool[Array, " runs"],
     callbacks: bool,
 ) -> Array:
-    """Return `slope_along(directions)`, or NaN for a run that has `failed`. Warn of any NaN.
+    """Return `derivative_along(directions)`, or NaN for a failed run. Warn if it is not finite.
 
-    In reverse mode the derivative arrives at the directions, so they are watched too. Without
-    `callbacks` the user has chosen to read a failure from the status, so it draws no warning.
+    Forward mode computes the derivative in the result, and reverse mode in the cotangents of
+    `directions`. So both get a zero added, which is linear in them and raises the warning. Without
+    `callbacks` the user has chosen to read a failure from the status, so a failed run draws none.
     """
-    ring = functools.partial(alarm, functools.partial(_warn, _NOT_FINITE), callbacks)
+    zero_with_alarm = functools.partial(alarm, functools.partial(_warn, _NOT_FINITE), callbacks)
     is_excused = None if callbacks else failed
-    zero = ring(_total(directions, is_excused), is_forward=False)
-    slope = _unless_failed(slope_along(_shifted(directions, zero, is_excused)), failed)
-    return _shifted(slope, ring(_total(slope, is_excused), is_forward=True), is_excused)
+    zero = zero_with_alarm(_total(directions, is_excused), is_forward=False)
+    tangent = _unless_failed(derivative_along(_plus_zero(directions, zero, is_excused)), failed)
+    zero = zero_with_alarm(_total(tangent, is_excused), is_forward=True)
+    return _plus_zero(tangent, zero, is_excused)
 
 
 @jax.jit
-def _unless_failed(slope: Array, failed: Bool[Array, " runs"]) -> Array:
-    return slope * jnp.where(failed, jnp.nan, 1).reshape(-1, *[1] * (slope.ndim - 1))
+def _unless_failed(tangent: Array, failed: Bool[Array, " runs"]) -> Array:
+    return tangent * jnp.where(failed, jnp.nan, 1).reshape(-1, *[1] * (tangent.ndim - 1))
 
 
 @jax.jit
@@ -128,7 +132,7 @@ def _total(tree: Directions | Array, is_excused: Bool[Array, " runs"] | None) ->
 
 
 @jax.jit
-def _shifted(tree: Any, zero: Array, is_excused: Bool[Array, " runs"] | None) -> Any:
+def _plus_zero(tree: Any, zero: Array, is_excused: Bool[Array, " runs"] | None) -> Any:
     zero = _unless_excused(zero, is_excused)
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)
 

@@ -1,10 +1,11 @@
-"""The flow across jumps that move, which is the part of a derivative that no point sees.
+"""The flow across jumps that move: the part of a derivative that the pathwise estimate misses.
 
 On a line with density ρ, a jump of height J lies where a guard g(t, θ) meets its threshold. It adds
 
     ρ J (∂g/∂θ) / (∂g/∂t)
 
 to the derivative of the line's mean. The average over random lines is that of the whole mean.
+`find_flow` finds and weights the crossings, and `flow_along` sums their terms for a tangent of θ.
 Given a key in NumPy, the lines are searched in NumPy, and XLA compiles only the model.
 """  # noqa: RUF002
 
@@ -26,7 +27,7 @@ from .._workarounds.custom_rules import Directions, derivative
 from .._workarounds.platforms import any_in_batch, only_if
 from .._workarounds.staging import zeros_from
 from .guarded import Guarded, normals, one_guard, probes
-from .lines import SLOTS, Bundle, draw_lines, fit_bundle, unit_rows
+from .lines import FRACTION_STEPS, Bundle, draw_lines, fit_bundle, unit_rows
 from .search import (
     CAPACITY,
     SUBSTREAM,
@@ -39,85 +40,102 @@ from .search import (
 )
 
 MOST_GROUPS = 16
+"""A bound on the groups of lines, whose spread gives the flow's standard error."""
 
-_STEERING, _PILOT = -2, -1  # The numbers of the two blocks that come before those that count.
-_LEAST_COST = 8  # Of a line, in evaluations: five nodes, two probes, and a speed.
-_PILOT_LINES, _PILOT_SHARE = (8, 64), 100  # One line for so many evaluations, or about an eighth.
-_LEAST_LINES, _MOST_LINES, _MOST_NUMBERS = 128, 1_024, 2**19  # In a block.
-_BLOCKS = 4  # The pilot takes as long as a full block, so the lines that count fill several.
-_WORK_A_NUMBER = 8  # The model's own numbers need not stay in the cache, and so count for less.
+_STEERING, _PILOT = -2, -1  # The numbers of the two blocks that come before the estimate's own.
+_LEAST_COST = 8  # The evaluations of a line with one jump: five nodes, two splits, and a speed.
+_PILOT_LINES = 8, 64  # The fewest and the most.
+_EVALUATIONS_PER_PILOT_LINE = 100  # The pilot then takes about an eighth of the allowance.
+_LEAST_LINES, _MOST_LINES = 128, 1_024  # In a block.
+_MOST_NUMBERS = 2**19  # In a block, so that it stays in the cache.
+_BLOCKS = 4  # The pilot takes as long as a full block, so the estimate's lines should fill several.
+_WORK_DISCOUNT = 8  # The model's intermediate values need not stay in the cache, so count 1 in 8.
 _MOST_KEPT = 2**24  # Numbers in all of a run's crossings.
 _DENSEST = 8
-"""The density at a boundary of failure is about β times its probability. Without such a ceiling, a
-faint suspicion of a crossing in the safe bulk would outweigh every real one."""
+"""A cap on the density in a bracket's importance, as a multiple of a rare event's probability.
+
+The density at a boundary of failure is about the reliability index β times the probability. Without
+the cap, a faint chance of a crossing in the safe bulk would outweigh every real crossing.
+"""
 _SCALARS = 4  # The first fields of `Crossings`, which take one column each.
 _CHUNK = 256  # Crossings whose speeds are found at a time.
 
 
 class Crossings(NamedTuple):
+    """Points at which lines cross jumps."""
+
     weight: Float[Array, " crossings"]
+    """The line's density, times the roulette's and the family's weights, over the line count."""
     line: Int[Array, " crossings"]
     guard: Int[Array, " crossings"]
     rate: Float[Array, " crossings"]
     """The guard's derivative along the line."""
     point: Float[Array, "crossings dim"]
     height: Float[Array, "crossings outputs"]
-    """Each output after the crossing, less the same before."""
+    """Each output just after the crossing, less its value just before."""
     bend: Float[Array, "crossings outputs"]
-    """The same for their slopes, if kinks are sought."""
+    """The same difference of the outputs' slopes. It has no columns unless kinks are sought."""
 
 
 class Flow(NamedTuple):
+    """The result of a search: the crossings, the number of lines, diagnostics and the cost."""
+
     crossings: Float[AnyArray, "chunks crossings columns"]
     """The fields of `Crossings`, side by side. Unused rows have no weight."""
     lines: Int[AnyArray, ""]
     has_stray: Bool[AnyArray, ""]
     """Whether an output jumped where a guard leapt over its threshold, and none passed through."""
     is_aliased: Bool[AnyArray, ""]
+    """Whether a guard oscillates so fast that the search may have missed crossings."""
     evaluations: Int[AnyArray, ""]
 
     @property
     def group_size(self) -> Int[AnyArray, ""]:
-        """The lines fall into 8 to 16 groups, each of which is a net."""
-        return _leading_unit(self.lines)
+        """The lines in each of 8 to 15 groups. It is a power of two, so a group is a Sobol net."""
+        return _group_size(self.lines)
 
 
 class Event(NamedTuple):
     """What a probability's run has learned of its rare event."""
 
     mixture: Mixture
-    """Lines start where its own points were drawn."""
+    """The run's importance density, from which the lines' starting points are drawn too."""
     probability: Float[AnyArray, ""]
 
 
 def find_flow(
     guarded: Guarded, event: Event | None, key: Key, allowance: Float[AnyArray, ""], most: int
 ) -> Flow:
-    """Spend about `allowance` evaluations, which are at most `most`.
+    """Find the crossings of random lines with the jumps, in about `allowance` evaluations.
 
-    The guards' gradients at a few points steer a pilot. That finds which way the jumps face and
-    what a line costs. Neither is in any average.
+    `most` is a static bound on `allowance`, which sets the shapes. Lines are searched in blocks:
+
+    1. The steering block searches nothing. The guards' gradients at a few points aim the pilot.
+    2. The pilot block finds which way the jumps face, and what a line costs.
+    3. The other blocks spend what is left, and only their crossings are kept.
     """
     xp, key, integrand = namespace(key), substream_key(key, SUBSTREAM), guarded.integrand
-    capacity, size = _room_for_lines(guarded, most)
-    in_pilot = xp.minimum(allowance / _PILOT_SHARE, min(_PILOT_LINES[1], size // _BLOCKS))
+    capacity, size = _capacity_and_block_size(guarded, most)
+    most_in_pilot = min(_PILOT_LINES[1], size // _BLOCKS)
+    in_pilot = xp.minimum(allowance / _EVALUATIONS_PER_PILOT_LINE, most_in_pilot)
     in_pilot = xp.maximum(in_pilot, _PILOT_LINES[0]).astype(np.int32)
     blocks = xp.ceil(xp.minimum(allowance / _LEAST_COST, capacity) / size).astype(np.int32)
 
-    def in_a_block(lines: AnyArray) -> AnyArray:
-        """Costly lines are few, and are spread out so that each has room for more jumps."""
+    def lines_per_block(lines: AnyArray) -> AnyArray:
+        """Spread the lines over all blocks, so that a few costly lines get more brackets each."""
         return xp.clip(-(-lines // xp.maximum(blocks, 1)), in_pilot, size)
 
     # All blocks share one loop, so that the search compiles once.
     def next_block(state: tuple[AnyArray, Bundle, Flow]) -> tuple[AnyArray, Bundle, Flow]:
         number, bundle, flow = state
-        each = in_a_block(flow.lines)
-        first = xp.maximum(number, 0) * each
+        per_block = lines_per_block(flow.lines)
+        first = xp.maximum(number, 0) * per_block
         numbers = first + xp.arange(size, dtype=np.int32)
-        count = xp.where(number < 0, in_pilot, xp.minimum(flow.lines - first, each))
+        count = xp.where(number < 0, in_pilot, xp.minimum(flow.lines - first, per_block))
         bundle, block = _search_block(guarded, event, key, bundle, number, numbers, count)
         spent = flow.evaluations + block.evaluations
-        affordable = xp.clip((allowance / spent - 1) * in_pilot, SLOTS, capacity)
+        # After the pilot: the evaluations that are left, over the pilot's cost per line.
+        affordable = xp.clip((allowance / spent - 1) * in_pilot, FRACTION_STEPS, capacity)
         flow = Flow(
             overwritten(flow.crossings, xp.maximum(number, 0) * CAPACITY * size, block.crossings),
             xp.where(number == _PILOT, _whole_groups(affordable), flow.lines),
@@ -129,39 +147,48 @@ def find_flow(
 
     def has_lines_left(state: tuple[AnyArray, Bundle, Flow]) -> Bool[AnyArray, ""]:
         number, _, flow = state
-        return number * in_a_block(flow.lines) < flow.lines
+        return number * lines_per_block(flow.lines) < flow.lines
 
     columns = _SCALARS + integrand.inputs.dim + integrand.outputs * (1 + guarded.reading.with_kinks)
-    rows, none, no = -(-capacity // size) * CAPACITY * size, xp.int32(0), xp.array(False)
+    rows = -(-capacity // size) * CAPACITY * size
+    zero, false = xp.int32(0), xp.array(False)
     blank = jax.tree.map(functools.partial(xp.asarray, dtype=float), Bundle.blank(guarded.is_free))
-    start = xp.int32(_STEERING), blank, Flow(xp.zeros((rows, columns)), none, no, no, none)
+    start = xp.int32(_STEERING), blank, Flow(xp.zeros((rows, columns)), zero, false, false, zero)
     _, _, flow = while_loop(has_lines_left, next_block, start)
 
-    # An unused row repeats a real crossing, so that it brings in no derivative that is NaN.
+    # Unused rows copy the first row's crossing, since a derivative at their own point may be NaN.
     weights, others = flow.crossings[:, :1], flow.crossings[:, 1:]
     crossings = xp.hstack([weights / flow.lines, xp.where(weights > 0, others, others[:1])])
     return flow._replace(crossings=crossings.reshape(-1, min(_CHUNK, size // 2), columns))
 
 
 def speeds(guarded: Guarded, chunk: Crossings) -> Float[Array, " crossings"]:
-    """Return numbers whose derivatives are the speeds at which the crossings move backward."""
+    """Return g / (∂g/∂t) for each crossing's guard g, with the point and ∂g/∂t held fixed.
+
+    By the implicit function theorem, its derivative in a parameter θ is -dt/dθ: the speed at which
+    the crossing moves backward along its line.
+    """
     guards = jax.vmap(one_guard, (None, 0, 0))(guarded, chunk.point, chunk.guard)
     return guards / jnp.where(chunk.weight != 0, chunk.rate, 1)
 
 
-def weighed(chunk: Crossings, sizes: Float[Array, "crossings outputs"]) -> Array:
+def weighted(chunk: Crossings, sizes: Float[Array, "crossings outputs"]) -> Array:
+    """Multiply `sizes` by the crossings' weights. An unused row gives 0, even if it holds NaN."""
     return jnp.where(chunk.weight[:, None] != 0, chunk.weight[:, None] * sizes, 0)
 
 
 def flow_along(guarded: Guarded, flow: Flow, directions: Directions) -> Float[Array, " outputs"]:
+    """Return the jumps' part of the mean's derivative along `directions`."""
+
     def of_chunk(chunk: Crossings) -> Float[Array, " outputs"]:
         moves = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
-        return matmul(moves, weighed(chunk, chunk.height))
+        return matmul(moves, weighted(chunk, chunk.height))
 
     return sum_over_chunks(of_chunk, guarded, flow)
 
 
 def sum_over_chunks(function: Callable[[Crossings], Array], guarded: Guarded, flow: Flow) -> Array:
+    """Sum `function` over the chunks of crossings, and skip those that have no weight."""
     dim, outputs = guarded.integrand.inputs.dim, guarded.integrand.outputs
 
     @jax.jit  # Traced once, for its shape and for the loop.
@@ -176,20 +203,21 @@ def sum_over_chunks(function: Callable[[Crossings], Array], guarded: Guarded, fl
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add(total: Array, rows: Float[Array, "crossings columns"]) -> tuple[Array, None]:
-        # A branch that differs within a batch would have no reverse mode.
+        # Under `vmap` all runs take one branch, since a batched `cond` here has no reverse mode.
         more = lax.cond(any_in_batch(rows[:, 0] != 0), of_rows, lambda _: zeros, rows)
         return jax.tree.map(jnp.add, total, more), None
 
     return lax.scan(add, zeros, flow.crossings)[0]
 
 
-def _room_for_lines(guarded: Guarded, most: int) -> tuple[int, int]:
-    """Count the lines that `most` evaluations could pay for, and those of a block."""
+def _capacity_and_block_size(guarded: Guarded, most: int) -> tuple[int, int]:
+    """Return the most lines that `most` evaluations could pay for, and the size of a block."""
     integrand = guarded.integrand
     dim, outputs = integrand.inputs.dim, integrand.outputs
-    capacity = max(SLOTS, min(most // _LEAST_COST, _MOST_KEPT // (CAPACITY * (dim + 2 * outputs))))
-    a_line = dim + outputs + guarded.count + integrand.work // _WORK_A_NUMBER
-    in_the_cache = max(SLOTS, _MOST_NUMBERS // a_line)
+    in_memory = _MOST_KEPT // (CAPACITY * (dim + 2 * outputs))
+    capacity = max(FRACTION_STEPS, min(most // _LEAST_COST, in_memory))
+    numbers_per_line = dim + outputs + guarded.count + integrand.work // _WORK_DISCOUNT
+    in_the_cache = max(FRACTION_STEPS, _MOST_NUMBERS // numbers_per_line)
     size = min(capacity, max(_LEAST_LINES, capacity // _BLOCKS), _MOST_LINES, in_the_cache)
     return capacity, 1 << (size.bit_length() - 1)
 
@@ -203,11 +231,15 @@ def _search_block(
     numbers: Int[AnyArray, " lines"],
     count: AnyArray,
 ) -> tuple[Bundle, Flow]:
-    """Search the first `count` of these lines. Return the next block's bundle, and this flow."""
+    """Search block `number`, which is the first `count` of the lines with these `numbers`.
+
+    Return the bundle for the next block, and this block's flow.
+    """
     xp, reading, is_free = namespace(key), guarded.reading, guarded.is_free
     mixture, ceiling = (event.mixture, _DENSEST * event.probability) if event else (None, np.inf)
     size = len(numbers)
     scatter, draws = random_numbers(key, number + 3, size, len(is_free))
+    # The blocks from 0 on share a stream, so that their lines form one Sobol sequence.
     stream, is_steering = xp.minimum(number, 0), number == _STEERING
     lines, starts = draw_lines(bundle, mixture, key, stream, numbers, scatter, is_free)
 
@@ -222,43 +254,43 @@ def _search_block(
     is_kept, is_stray, heights = brackets.weight > 0, xp.isnan(root), brackets.heights
     density = lines.density(line, root[:, None])[:, 0]
 
-    # To steer, the gradients of random guards at the starts stand in for those at crossings.
+    # Take the jump's normal at each crossing. The steering block has no crossings, so it takes the
+    # gradient of a random guard at each line's starting point.
     rows = xp.arange(CAPACITY * size, dtype=np.int32)
     points = xp.where(is_steering, starts[rows % size], lines.at(line, time))
     guard = xp.where(is_steering, guarded.count * scatter[rows % size, 0], guard).astype(np.int32)
     importance = xp.where(is_steering, rows < count, found.importance)
-    wanted = xp.where(is_steering, count, is_kept.sum(dtype=np.int32))
-    across = for_first(
-        wanted, CAPACITY * size, len(is_free), lambda i: normals(guarded, points[i], guard[i])
+    normal_count = xp.where(is_steering, count, is_kept.sum(dtype=np.int32))
+    normal = for_first(
+        normal_count, CAPACITY * size, len(is_free), lambda i: normals(guarded, points[i], guard[i])
     )
-    across, along = unit_rows(xp.where(is_free[None], across, 0)), lines.direction[line]
+    normal, along = unit_rows(xp.where(is_free[None], normal, 0)), lines.direction[line]
     # Without a gradient, the line's own direction is the best guess at the normal.
-    across = xp.where(across.any(1, keepdims=True), across, along)
-    factors = bundle.factors(lines.family[line], along, points, across, is_free)
+    normal = xp.where(normal.any(1, keepdims=True), normal, along)
+    factors = bundle.factors(lines.family[line], along, points, normal, is_free)
     weight = xp.where(is_kept & ~is_stray, brackets.weight * density * factors, 0)
 
     def learn(_: Bundle) -> Bundle:
         some, has_rays = slice(CAPACITY * _PILOT_LINES[1]), mixture is None and is_free.sum() > 1
-        return fit_bundle(points[some], across[some], importance[some], is_free, has_rays)
+        return fit_bundle(points[some], normal[some], importance[some], is_free, has_rays)
 
     columns = [weight, numbers[line], guard, rate, points, heights]
     per_probe, per_normal = guarded.costs
-    return only_if((number < 0) & (wanted > 0), learn, bundle, bundle), Flow(
-        xp.column_stack(columns + [brackets.bends] * reading.with_kinks),
-        count,
-        (is_kept & is_stray & (abs(heights) > 0).any(1)).any(),
-        found.survey.is_aliased,
-        per_probe * found.probes + (per_normal + (number >= 0)) * wanted,
-    )
+    next_bundle = only_if((number < 0) & (normal_count > 0), learn, bundle, bundle)
+    crossings = xp.column_stack(columns + [brackets.bends] * reading.with_kinks)
+    has_stray = (is_kept & is_stray & (abs(heights) > 0).any(1)).any()
+    # A crossing that is kept for the estimate costs one more evaluation later, for its speed.
+    evaluations = per_probe * found.probes + (per_normal + (number >= 0)) * normal_count
+    return next_bundle, Flow(crossings, count, has_stray, found.survey.is_aliased, evaluations)
 
 
 def _whole_groups(lines: Float[AnyArray, ""]) -> Int[AnyArray, ""]:
-    """Round down to four binary digits, and to whole sets of slots."""
+    """Round down to whole groups, and to a multiple of `FRACTION_STEPS` for exact families."""
     count = lines.astype(np.int32)
-    return count - count % namespace(count).maximum(_leading_unit(count), SLOTS)
+    return count - count % namespace(count).maximum(_group_size(count), FRACTION_STEPS)
 
 
-def _leading_unit(count: Int[AnyArray, ""]) -> Int[AnyArray, ""]:
+def _group_size(count: Int[AnyArray, ""]) -> Int[AnyArray, ""]:
     """Return the power of two that goes into `count` 8 to 15 times."""
     powers = 1 << namespace(count).arange(27, dtype=np.int32)
     return (powers * (8 * powers <= count)).max(initial=1)

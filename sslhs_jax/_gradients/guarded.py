@@ -1,4 +1,8 @@
-"""An integrand that returns its guards too, as a function of the inputs' normal scores."""
+"""An integrand that also returns its guards, as a function of the inputs' normal scores.
+
+A guard is a number inside the model whose zero marks a jump, such as `a - b` for `a > b`. The guard
+of a step such as `floor(x)` is `x`, and marks a jump at every integer.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,35 +25,41 @@ from .._workarounds.staging import all_steps
 Scores = Float[Array, " dim"]
 Rows = Float[Array, "count dim"]
 
-_FEW_INPUTS = 8  # Up to here, a difference in each input costs about one reverse pass of a solver.
+# Up to this many inputs, a finite difference in each costs about one reverse pass of a solver.
+_FEW_INPUTS = 8
 
 
 class Reading:
-    """What the steps of a traced integrand show. Its arguments are its leaves and the point."""
+    """The static analysis of a traced integrand: its jumps, and how it can be differentiated.
+
+    The program's arguments are the integrand's leaves and then the point. `run` takes them, and
+    returns the outputs and the guards. `at_integers` marks the guards whose thresholds are the
+    integers, which follow those whose threshold is 0.
+    """
 
     def __init__(self, program: Any, moved: tuple[int, ...], with_kinks: bool) -> None:
         body, self.with_kinks = inlined(program), with_kinks
         self.jumps, self._arguments = Jumps(body, moved, with_kinks), program.in_avals
         self.run = jax.jit(functools.partial(run_with_guards, self.jumps, body))
-        signs = floors = 0
+        at_zero = at_integer = 0
         if self.jumps.followed:
-            signs, floors = map(len, jax.eval_shape(self.run, self._arguments)[1])
-        if signs + floors > MAX_GUARDS:
+            at_zero, at_integer = map(len, jax.eval_shape(self.run, self._arguments)[1])
+        if at_zero + at_integer > MAX_GUARDS:
             self.jumps.unread += self.jumps.followed
-            signs = floors = 0
-        self.at_integers: Bool[np.ndarray, " guards"] = np.arange(signs + floors) >= signs
+            at_zero = at_integer = 0
+        self.at_integers: Bool[np.ndarray, " guards"] = np.arange(at_zero + at_integer) >= at_zero
         self.step_names = {step.name for step in body.all_steps()}
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
-        """A `custom_vjp` has none, as in most solvers of differential equations."""
+        """A `custom_vjp` has no forward mode. Most solvers of differential equations use one."""
         if "custom_vjp_call" in self.step_names:
             return False
         return self._works(lambda f, point: jax.jvp(f, (point,), (point,)))
 
     @functools.cached_property
     def has_reverse_mode(self) -> bool:
-        """A `while_loop` has none, and a callback has neither."""
+        """A `while_loop` has no reverse mode, and a callback has neither mode."""
         return self._works(lambda f, point: jax.grad(lambda y: sum(map(jnp.sum, f(y)[1])))(point))
 
     def _works(self, differentiate: Callable[[Any, Array], Any]) -> bool:
@@ -60,16 +70,21 @@ class Reading:
             traced = jax.make_jaxpr(attempt)(*self._arguments)
         except (TypeError, ValueError, NotImplementedError):
             return False
+        # Forward mode through a `custom_vjp` traces to `custom_lin`, and fails only when it runs.
         return not any(step.primitive.name == "custom_lin" for step in all_steps(traced.jaxpr))
 
 
 def read(
-    integrand: Integrand, places: tuple[int, ...], with_kinks: bool = False, afresh: bool = False
+    integrand: Integrand, indices: tuple[int, ...], with_kinks: bool = False, afresh: bool = False
 ) -> Reading:
-    """Equal programs share a reading. One made `afresh` has this very model's lines of code."""
+    """Analyse the integrand, for a derivative in its leaves at `indices`.
+
+    Equal programs share a cached reading, whose tracebacks may be another model's. A warning that
+    names a line of code must ask for a reading `afresh`.
+    """
     point = jax.ShapeDtypeStruct((integrand.inputs.dim,), jnp.result_type(float))
-    moves_point = min(places) < len(jax.tree.leaves(integrand.inputs))
-    moved = (*places, -1) if moves_point else places
+    moves_point = min(indices) < len(jax.tree.leaves(integrand.inputs))
+    moved = (*indices, -1) if moves_point else indices
     if afresh:
         return Reading(jax.make_jaxpr(lambda *a: _at(*a))(integrand, point), moved, with_kinks)
     return _shared_reading(jax.jit(_at).trace(integrand, point).jaxpr, moved, with_kinks)
@@ -83,29 +98,33 @@ _shared_reading = functools.lru_cache(maxsize=64)(Reading)
 
 
 class Guarded(eqx.Module):
-    """Its leaves are the integrand's, and its guards are those that the leaves at `places` move."""
+    """An integrand with the guards that its leaves at `indices` move.
+
+    As a pytree it has just the integrand's leaves, so the same indices serve both.
+    """
 
     integrand: Integrand
-    places: tuple[int, ...] = eqx.field(static=True)
+    indices: tuple[int, ...] = eqx.field(static=True)
     reading: Reading = eqx.field(static=True)
 
     @staticmethod
-    def of(integrand: Integrand, places: tuple[int, ...], with_kinks: bool = False) -> "Guarded":
-        reading = read(integrand, places, with_kinks)
-        return Guarded(jax.lax.stop_gradient(integrand), places, reading)
+    def of(integrand: Integrand, indices: tuple[int, ...], with_kinks: bool = False) -> "Guarded":
+        reading = read(integrand, indices, with_kinks)
+        return Guarded(jax.lax.stop_gradient(integrand), indices, reading)
 
     @property
     def is_free(self) -> Bool[np.ndarray, " dim"]:
-        """Lines keep the other inputs fixed, since those have only steps."""
+        """Mark the continuous inputs. Lines move in these, and keep the discrete ones fixed."""
         return ~np.array(self.integrand.inputs.is_discrete)
 
     @property
     def count(self) -> int:
+        """The number of guards, or 0 if there is no continuous input for a line to move in."""
         return len(self.reading.at_integers) * int(self.is_free.any())
 
     @property
     def costs(self) -> tuple[int, int]:
-        """The evaluations that a probe takes, and those that a normal takes."""
+        """The model evaluations that one point costs in `probes`, and in `normals`."""
         per_normal = 1 + len(self.is_free) if self.has_normals_by_differences else 1
         return 1 if self.reading.has_forward_mode else 3, per_normal
 
@@ -128,7 +147,10 @@ def values_and_guards(
 
 @jax.jit
 def probes(guarded: Guarded, points: Rows, directions: Rows) -> Float[Array, "count columns"]:
-    """Return rows of values and guards, and then the derivatives of both along the directions."""
+    """Evaluate points on lines, with derivatives along the lines' `directions`.
+
+    Each row holds the outputs, the guards, the outputs' derivatives and the guards' derivatives.
+    """
 
     def both(scores: Scores) -> Float[Array, " outputs+guards"]:
         return jnp.concatenate(values_and_guards(guarded, scores))
@@ -142,13 +164,17 @@ def probes(guarded: Guarded, points: Rows, directions: Rows) -> Float[Array, "co
 def probes_by_differences(
     function: Callable[[Scores], Array], points: Rows, directions: Rows
 ) -> Float[Array, "count columns"]:
-    """Average two differences, unless one is far larger, and so may span a jump."""
-    shifts = _step() * jnp.arange(-1, 2)[:, None, None] * directions[None]
+    """Return the values of `function`, and its slopes along `directions` by finite differences.
+
+    A slope is the mean of the backward and forward differences. If they disagree, the larger may
+    span a jump, so the smaller is used.
+    """
+    shifts = _difference_step() * jnp.arange(-1, 2)[:, None, None] * directions[None]
     lower, found, upper = jax.vmap(jax.vmap(function))(points[None] + shifts)
     before, after = found - lower, upper - found
     agree = abs(after - before) <= jnp.minimum(abs(before), abs(after)) / 4
     gentler = jnp.where(abs(after) < abs(before), after, before)
-    slopes = jnp.where(agree, (before + after) / 2, gentler) / _step()
+    slopes = jnp.where(agree, (before + after) / 2, gentler) / _difference_step()
     return jnp.hstack([found, jnp.where(jnp.isfinite(slopes), slopes, 0)])
 
 
@@ -163,11 +189,11 @@ def normals(guarded: Guarded, points: Rows, guards: Int[Array, " count"]) -> Row
     guard_at = functools.partial(one_guard, guarded)
     if not guarded.has_normals_by_differences:
         return jax.vmap(jax.grad(guard_at))(points, guards)
-    steps = _step() * jnp.eye(points.shape[1] + 1, points.shape[1])
+    steps = _difference_step() * jnp.eye(points.shape[1] + 1, points.shape[1])
     found = jax.lax.map(lambda step: jax.vmap(guard_at)(points + step[None], guards), steps)
-    return (found[:-1] - found[-1:]).T / _step()
+    return (found[:-1] - found[-1:]).T / _difference_step()
 
 
-def _step() -> float:
-    """For a difference in normal scores. It leaves room for a solver's own error."""
+def _difference_step() -> float:
+    """The step of a finite difference, in normal scores. It is well above a solver's own error."""
     return run_eps() ** (1 / 3)

@@ -1,4 +1,7 @@
-"""Derivatives on a run's own points and weights, which are drawn again a block at a time."""
+"""Pathwise and score-function derivatives, on a run's own points and weights.
+
+The run is replayed: its points are drawn again from its record, a block of cells at a time.
+"""
 
 import abc
 import functools
@@ -22,13 +25,13 @@ from .._workarounds.custom_rules import Directions, derivative
 from .._workarounds.platforms import any_in_batch, in_batches
 from .diagnostics import warn_of
 from .guarded import read
-from .rule import Gradient, Slopes, Sources
+from .rule import Derivatives, Gradient, Sources
 from .spotting import nudge, spot_jumps
 
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
 
 _PILOT_POINTS = 15
-_PILOT_STREAM = 2**31 - 1  # No cell has this number.
+_PILOT_STREAM = 2**31 - 1  # No cell of a run draws from this stream.
 _MISSED = (
     "An output of the model has a jump that moves with a parameter being differentiated. "
     "This rule misses it, and so is wrong for that output. Leave `gradient` at its default, or "
@@ -37,19 +40,23 @@ _MISSED = (
 
 
 class Replayed(Gradient):
+    """A rule that differentiates the run's weighted sum of some function of the point."""
+
     @abc.abstractmethod
     def _term(self, frozen: Any, key: Key) -> Term:
         """Return a function of a point, whose derivatives average to those of the mean."""
 
     @abc.abstractmethod
-    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
-        """Pick those of the integrand's leaves for which a moving jump would go unseen."""
+    def _blind_to_jumps(self, integrand: Integrand, indices: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the `indices` of the leaves whose moving jumps this rule would miss."""
 
-    def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
+    def _derivative(
+        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
+    ) -> Derivatives:
         assert isinstance(job.integrand, Integrand)
-        places = self._blind_to_jumps(job.integrand, tuple(directions))
-        if places and _may_jump(job.integrand, places):
-            found = _has_moving_jump(*lax.stop_gradient((job.integrand, job.key)), places)
+        indices = self._blind_to_jumps(job.integrand, tuple(directions))
+        if indices and _may_jump(job.integrand, indices):
+            found = _has_moving_jump(*lax.stop_gradient((job.integrand, job.key)), indices)
             warn_of({_MISSED: found & ~runs.counters.failed[0]}, callbacks=callbacks)
         return _replay(self, job, runs, directions)
 
@@ -70,8 +77,8 @@ class Pathwise(Replayed):
     def _term(self, frozen: Integrand, key: Key) -> Term:
         return Integrand.__call__
 
-    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
-        return places
+    def _blind_to_jumps(self, integrand: Integrand, indices: tuple[int, ...]) -> tuple[int, ...]:
+        return indices
 
 
 class ScoreFunction(Replayed):
@@ -82,54 +89,61 @@ class ScoreFunction(Replayed):
     """
 
     def _term(self, frozen: Integrand, key: Key) -> Term:
-        # Any constant can be taken off the model. One from separate points adds no bias, and
-        # keeps a large mean from swamping the score.
+        # Subtract a baseline from the model, so that a large mean does not inflate the variance.
+        # The score has mean 0, so a baseline from independent points adds no bias.
         pilot = independent_points(key, _PILOT_STREAM, _PILOT_POINTS, frozen.inputs.dim)
-        typical = jnp.nan_to_num(jnp.median(jax.vmap(frozen)(pilot), axis=0))
+        baseline = jnp.nan_to_num(jnp.median(jax.vmap(frozen)(pilot), axis=0))
 
         def term(integrand: Integrand, unit: Float[Array, " dim"]) -> Float[Array, " outputs"]:
             point = frozen.inputs.quantile(unit)
             likelihood_ratio = jnp.exp(integrand.inputs.density_shift(unit, point))
-            return (integrand.at(point) - typical) * likelihood_ratio
+            return (integrand.at(point) - baseline) * likelihood_ratio
 
         return term
 
-    def _blind_to_jumps(self, integrand: Integrand, places: tuple[int, ...]) -> tuple[int, ...]:
+    def _blind_to_jumps(self, integrand: Integrand, indices: tuple[int, ...]) -> tuple[int, ...]:
         first_of_model = len(jax.tree.leaves(integrand.inputs))
-        return tuple(place for place in places if place >= first_of_model)
+        return tuple(index for index in indices if index >= first_of_model)
 
 
-def _may_jump(integrand: Integrand, places: tuple[int, ...]) -> bool:
-    sources, jumps = Sources.of(integrand, places), read(integrand, places).jumps
+def _may_jump(integrand: Integrand, indices: tuple[int, ...]) -> bool:
+    sources, jumps = Sources.of(integrand, indices), read(integrand, indices).jumps
     return any([sources.scored, sources.with_gaps, jumps.followed, jumps.unread, jumps.in_noise])
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _has_moving_jump(integrand: Integrand, key: Key, places: tuple[int, ...]) -> Bool[Array, ""]:
-    return spot_jumps(integrand, integrand.inputs.dim, key).moved_in(nudge(integrand, places)).any()
+def _has_moving_jump(integrand: Integrand, key: Key, indices: tuple[int, ...]) -> Bool[Array, ""]:
+    jumps = spot_jumps(integrand, integrand.inputs.dim, key)
+    return jumps.moved_in(nudge(integrand, indices)).any()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _replay(gradient: Replayed, job: Job, runs: Outcome, directions: Directions) -> Slopes:
+def _replay(gradient: Replayed, job: Job, runs: Outcome, directions: Directions) -> Derivatives:
     integrand = job.integrand
     assert isinstance(integrand, Integrand)
-    return over_runs(job, lambda a: replayed_slope(gradient, job, a, integrand, directions), runs)
+    return over_runs(
+        job, lambda a: replayed_derivative(gradient, job, a, integrand, directions), runs
+    )
 
 
-def replayed_slope(
+def replayed_derivative(
     gradient: Replayed, job: Job, run: Outcome, integrand: Integrand, directions: Directions
 ) -> Float[Array, " outputs"]:
-    """The integrand is the job's, or has several functions of each of its outputs."""
+    """Differentiate one run's weighted sum of the rule's term, along `directions`.
+
+    The integrand is the job's, or holds several functions of each of the job's outputs. In that
+    case each function takes the weights of its output.
+    """
     quadrature, zeros = run.record.quadrature(), jnp.zeros(integrand.outputs)
     term = gradient._term(lax.stop_gradient(integrand), run.record.key)
     size, at_once = replay_block(job, integrand)
     size = min(size, quadrature.max_cells)
 
-    def slope_of_block(first: Index) -> Float[Array, " outputs"]:
-        numbers = first + jnp.arange(size, dtype=jnp.int32)
-        points, weights = jax.vmap(quadrature.cell)(jnp.minimum(numbers, quadrature.cells - 1))
+    def derivative_of_block(first: Index) -> Float[Array, " outputs"]:
+        cells = first + jnp.arange(size, dtype=jnp.int32)
+        points, weights = jax.vmap(quadrature.cell)(jnp.minimum(cells, quadrature.cells - 1))
         weights = weights.reshape(*points.shape[:2], -1)
-        weights = jnp.where((numbers < quadrature.cells)[:, None, None], weights, 0)
+        weights = jnp.where((cells < quadrature.cells)[:, None, None], weights, 0)
         points = points.reshape(-1, job.plan.dim)
         weights = weights.reshape(len(points), -1)
 
@@ -143,13 +157,14 @@ def replayed_slope(
 
         return derivative(total, integrand, directions)
 
-    # Reverse mode then stores nothing of a block but its number.
+    # With the checkpoint, reverse mode stores only the index of each block's first cell.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_block(total: Array, first: Index) -> tuple[Array, None]:
         if job.tolerance is None:
-            return total + slope_of_block(first), None
-        is_due = any_in_batch(first < quadrature.cells)
-        return total + lax.cond(is_due, slope_of_block, lambda _: zeros, first), None
+            return total + derivative_of_block(first), None
+        # A run that met its tolerance early has fewer cells, so skip the blocks past its end.
+        is_used = any_in_batch(first < quadrature.cells)
+        return total + lax.cond(is_used, derivative_of_block, lambda _: zeros, first), None
 
     firsts = jnp.arange(0, quadrature.max_cells, size, dtype=jnp.int32)
     return lax.scan(add_block, zeros, firsts)[0]

@@ -23,40 +23,46 @@ from .diagnostics import JumpDiagnostics, diagnostics_of, watched
 from .flow import Event, Flow, find_flow
 from .guarded import Guarded
 
-# Where a derivative's parts come from: the parameters by kind, and the lines of a run.
-
 PASSES = 4
-"""A derivative's evaluations, over the run's. The pathwise part takes one, and lines the rest."""
+"""A derivative's cost, as a multiple of the run's evaluations. The pathwise part takes one pass, if
+there is such a part, and the search for jumps takes the rest."""
+
+Derivatives = Float[Array, "replications outputs"]
 
 
 class Sources(NamedTuple):
-    """The places of the leaves that move, by how they are differentiated."""
+    """The indices of the integrand's differentiated leaves, grouped by their estimator."""
 
     scored: tuple[int, ...]
-    """Parameters of discrete inputs. They move only steps, so they use the score function."""
+    """Parameters of discrete inputs. Their pathwise derivative is 0, so they use the score."""
     smooth: tuple[int, ...]
+    """All the others, which use the pathwise derivative and the flow."""
     with_gaps: tuple[int, ...]
-    """Those of the `smooth` ones that belong to a quantile function which may jump."""
+    """The `smooth` parameters of inputs whose quantile function may jump."""
 
     @staticmethod
-    def of(integrand: Integrand, places: tuple[int, ...]) -> "Sources":
+    def of(integrand: Integrand, indices: tuple[int, ...]) -> "Sources":
         view = integrand.inputs
         inputs = view.inputs if isinstance(view, InScores) else view
         groups = inputs.groups if isinstance(inputs, Product) else (inputs,)
+        # The inputs' leaves come first among the integrand's, so they have the same indices.
         owners = [group for group in groups for _ in jax.tree.leaves(group)]
-        moved = {place: owners[place] for place in places if place < len(owners)}
+        moved = {index: owners[index] for index in indices if index < len(owners)}
         scored = tuple(
-            place
-            for place, group in moved.items()
-            if any(group.is_discrete) and _has_a_score(view, place)
+            index
+            for index, group in moved.items()
+            if any(group.is_discrete) and _has_a_score(view, index)
         )
-        smooth = tuple(place for place in places if place not in scored)
-        with_gaps = (place for place in smooth if place in moved and may_have_gaps(moved[place]))
+        smooth = tuple(index for index in indices if index not in scored)
+        with_gaps = (index for index in smooth if index in moved and may_have_gaps(moved[index]))
         return Sources(scored, smooth, tuple(with_gaps))
 
 
 def flow_of_run(guarded: Guarded, job: Job, run: Outcome) -> tuple[Flow, JumpDiagnostics]:
-    """The run's arrays may be NumPy's."""
+    """Find the crossings for one run, at a cost in proportion to the run's own.
+
+    If the run holds NumPy arrays, the search runs in NumPy.
+    """
     record, passes, event = run.record, PASSES - guarded.reading.jumps.has_derivative, None
     if isinstance(record, FailureRecord):
         mean, stderr = run.conclusion.estimate.mean[0], run.conclusion.estimate.stderr[0]
@@ -67,34 +73,41 @@ def flow_of_run(guarded: Guarded, job: Job, run: Outcome) -> tuple[Flow, JumpDia
     return flow, diagnostics_of(flow, guarded, event)
 
 
-def _has_a_score(inputs: Inputs, place: int) -> bool:
-    def slope(tangent: Array, zeros: Float[Array, " dim"]) -> Array:
-        return derivative(lambda moved: moved.density_shift(zeros, zeros), inputs, {place: tangent})
+def _has_a_score(inputs: Inputs, index: int) -> bool:
+    """Tell whether the inputs' log density has a derivative in the leaf at `index`."""
+
+    def score(tangent: Array, zeros: Float[Array, " dim"]) -> Array:
+        return derivative(lambda moved: moved.density_shift(zeros, zeros), inputs, {index: tangent})
 
     try:
-        jax.eval_shape(slope, jax.tree.leaves(inputs)[place], jnp.zeros(inputs.dim))
+        jax.eval_shape(score, jax.tree.leaves(inputs)[index], jnp.zeros(inputs.dim))
     except ValueError:
         return False
     return True
 
 
-# The hook by which JAX's transformations reach a way of differentiating.
-
-Slopes = Float[Array, "replications outputs"]
+# The custom JVP, through which JAX's transformations reach a derivative rule.
 
 
 class Gradient(eqx.Module):
     """A user's choice of how `result.mean` is differentiated."""
 
     @abc.abstractmethod
-    def _slope(self, job: Job, runs: Outcome, directions: Directions, callbacks: bool) -> Slopes:
+    def _derivative(
+        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
+    ) -> Derivatives:
         """Return the derivative along `directions`, which are tangents of the job's integrand."""
 
     def _with_kinks(
-        self, slopes: Slopes, job: Job, runs: Outcome, directions: Directions, callbacks: bool
-    ) -> Slopes:
-        """Return the same `slopes`, with what their own derivatives need beyond autodiff."""
-        return slopes
+        self,
+        derivatives: Derivatives,
+        job: Job,
+        runs: Outcome,
+        directions: Directions,
+        callbacks: bool,
+    ) -> Derivatives:
+        """Return `derivatives`, plus a zero that adds the flow across kinks to second ones."""
+        return derivatives
 
     def _with_args(self, args: Any, job: Job) -> "Gradient":
         """Return the rule for a job whose model was traced with these `args`."""
@@ -102,8 +115,13 @@ class Gradient(eqx.Module):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def zero_with_derivative(gradient: Gradient, callbacks: bool, job: Job, runs: Outcome) -> Slopes:
-    """Return zeros, whose derivatives are those of the means of the finished `runs`."""
+def zero_with_derivative(
+    gradient: Gradient, callbacks: bool, job: Job, runs: Outcome
+) -> Derivatives:
+    """Return zeros, whose derivatives are those of the means of the finished `runs`.
+
+    The caller adds them to the means. `callbacks` allows warnings through host callbacks.
+    """
     sources = job.integrand, runs.conclusion.estimate.mean
     return zeros_tied_to(sources, (job.replications, job.integrand.outputs))
 
@@ -111,13 +129,13 @@ def zero_with_derivative(gradient: Gradient, callbacks: bool, job: Job, runs: Ou
 @functools.partial(zero_with_derivative.defjvp, symbolic_zeros=True)
 def _jvp(
     gradient: Gradient, callbacks: bool, primals: tuple[Job, Outcome], tangents: Any
-) -> tuple[Slopes, Slopes]:
+) -> tuple[Derivatives, Derivatives]:
     job, runs = primals
     zeros = zero_with_derivative(gradient, callbacks, job, runs)
     directions = moved_leaves(tangents[0].integrand)
     if not directions:
         return zeros, jnp.zeros_like(zeros)
     job = with_derivative_rules(job)
-    along = functools.partial(gradient._slope, job, runs, callbacks=callbacks)
-    slope = watched(along, directions, runs.counters.failed, callbacks)
-    return zeros, gradient._with_kinks(slope, job, runs, directions, callbacks)
+    along = functools.partial(gradient._derivative, job, runs, callbacks=callbacks)
+    tangent = watched(along, directions, runs.counters.failed, callbacks)
+    return zeros, gradient._with_kinks(tangent, job, runs, directions, callbacks)

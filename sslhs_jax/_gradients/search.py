@@ -1,4 +1,15 @@
-"""The search for jumps along lines, by splitting brackets until each holds one crossing."""
+"""The search for jumps along lines, by splitting brackets until each holds one crossing.
+
+A probe is one evaluation of the outputs and guards at a point of a line, with their derivatives
+along it. A bracket is the interval between two probes. It is closed once it is narrower than
+`closed_width()`, and open until then.
+
+Each step of the search guesses every bracket's part of the flow, drops unimportant brackets by
+Russian roulette, and splits the open ones that are left. A bracket that survives with probability p
+has its weight divided by p, so a poor guess adds variance and no bias.
+
+The search runs in JAX or in NumPy.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,41 +33,62 @@ from .._sampling.streams import quick_uniform
 from .._workarounds.platforms import only_if
 from .lines import NODES, Lines, Rows
 
-# What two probes tell of the piece of a line between them. Arrays have a row for each bracket.
-
 ByBracket = Float[AnyArray, " brackets"]
 Column = Float[AnyArray, "brackets 1"]
 ByGuard = Float[AnyArray, "brackets guards"]
 ByOutput = Float[AnyArray, "brackets outputs"]
 AtIntegers = Bool[np.ndarray, " guards"]
+Table = Float[AnyArray, "rows columns"]
 
-# These guesses move only the cost and the variance. Sizes are in an output's typical changes.
-_HIDDEN, _FAINT = 0.3, 0.001  # The size of an unseen jump: past a gap of 1, and past none.
-_CROWD, _TRIM = 3, 0.03  # So many crossings with no effect are probed from so far outside.
-_LARGEST = 4.0  # Far out in a tail, the smooth part passes for more.
-_LIKELY, _UNLIKELY = 0.5, 0.15  # The chance given to a guard that turns, of crossing twice.
-_TRUSTED = 0.6  # The width under which slopes rule that out.
-_GRID = 6
-_NEWTON_STEPS = 3
-_PATIENCE = 3  # Newton steps that may leave a bracket wide, before one bisection.
-_BLUR = 50  # In closed widths: how far rounding may put a guard's root from its bracket.
+CAPACITY = 2
+"""The brackets kept for each line. Splitting them gives 4, as many as a line starts with."""
+SUBSTREAM = 2**31 - 6  # No method draws from this substream of a key.
+
+# Guesses that affect only the cost and the variance. Sizes are relative to `Survey.typical`.
+_HIDDEN = 0.3  # The size of a jump that may hide behind a smooth stretch of length 1 or more.
+_FAINT = 0.001  # The least size given to a crossing in an open bracket.
+_LARGEST = 4.0  # A cap on sizes, since far out in a tail a smooth change passes for a huge jump.
+_CROWD, _TRIM = 3, 0.03  # This many crossings with no effect are probed from this far outside.
+_LIKELY, _UNLIKELY = 0.5, 0.15  # The probabilities given to a guard's crossing twice.
+
+_TRUSTED = 0.6  # In a narrower bracket, the slopes at the ends can rule out a double crossing.
+_GRID = 6  # The points of the midpoint rule for a bracket's mean density.
+_NEWTON_STEPS = 3  # On the cubic that interpolates a guard.
+_PATIENCE = 3  # Splits that may fail to halve a bracket, before it is bisected.
+_BLUR = 50  # How far rounding may put a guard's root from its bracket, in closed widths.
+_MOST_STEPS = 100  # Bisection, with its Newton steps between, needs at most 80.
+
+_CHEAP = 0.05  # A bracket under this fraction of a line's mean importance faces the roulette.
+# That mean is taken to be at least this fraction of its first value. Otherwise it would shrink with
+# the brackets of a model that has no jump, and they would never die out.
+_LEAST_LEFT = 0.05
+_RUNGS = 16  # The roulette tries this many thresholds, at most 17% apart.
+
+_WAVY = 0.2  # A guard oscillates if it turns twice on this fraction of the lines.
+_FASTEST = 3.7  # In radians per normal score. At 2π / 1.7, a whole period fits between two nodes.
+
+# Assessing a bracket from the probes at its ends. Arrays have a row for each bracket.
 
 
 class Probe(NamedTuple):
-    """What one evaluation tells of a line. Slopes and rates are derivatives along it."""
+    """One evaluation at a point of a line."""
 
     time: Column
     values: ByOutput
     guards: ByGuard
     slopes: ByOutput
+    """The outputs' derivatives along the line."""
     rates: ByGuard
+    """The guards' derivatives along the line."""
 
 
 class Outlook(NamedTuple):
+    """What the search should do with each bracket."""
+
     importance: ByBracket
-    """A guess at its part of the flow. It is 0 only if no guard seems to cross."""
+    """A guess at the bracket's part of the flow. It is 0 only if no guard seems to cross."""
     split: ByBracket
-    """The time of its next probe, or NaN if it is closed."""
+    """The time at which to split the bracket, or NaN if it is closed."""
 
 
 def closed_width() -> float:
@@ -67,8 +99,9 @@ def closed_width() -> float:
 class Brackets(NamedTuple):
     line: Int[AnyArray, " brackets"]
     weight: ByBracket
+    """One over the probability of surviving the roulette so far, or 0 for an unused row."""
     stalls: ByBracket
-    """The probes since it last shrank by half."""
+    """The splits in a row that have failed to shrink the bracket by about half."""
     before: Probe
     after: Probe
 
@@ -79,14 +112,18 @@ class Brackets(NamedTuple):
     def mass_and_middle(self, lines: Lines, ceiling: AnyArray) -> tuple[Column, Column]:
         """Return the mean density, and the time of its centre of mass."""
         xp, start = namespace(self.weight), self.before.time
-        places = (xp.arange(_GRID, dtype=float) + 0.5) / _GRID
-        masses = xp.minimum(lines.density(self.line, start + self.width * places[None]), ceiling)
-        mass, moment = matmul(masses, places[:, None] ** xp.arange(2)[None] / _GRID).T[..., None]
+        grid = (xp.arange(_GRID, dtype=float) + 0.5) / _GRID
+        masses = xp.minimum(lines.density(self.line, start + self.width * grid[None]), ceiling)
+        moment_weights = grid[:, None] ** xp.arange(2)[None] / _GRID
+        mass, moment = matmul(masses, moment_weights).T[..., None]
         return mass, start + self.width * xp.where(mass > 0, ratio_or_zero(moment, mass), 0.5)
 
     @property
     def heights(self) -> ByOutput:
-        """The change that the slopes leave unexplained. A kink or rounding gives exactly 0."""
+        """Each output's jump: its change, less the trapezoid rule's integral of its slope.
+
+        The jump is exactly 0 if rounding, or a kink in a closed bracket, could explain it.
+        """
         xp, width, before, after = namespace(self.weight), self.width, self.before, self.after
         height = after.values - before.values - width * (before.slopes + after.slopes) / 2
         rounding = 16 * run_eps() * xp.maximum(abs(before.values), abs(after.values))
@@ -96,33 +133,42 @@ class Brackets(NamedTuple):
 
     @property
     def bends(self) -> ByOutput:
+        """The change in each output's slope, which in a closed bracket is the size of a kink."""
         return self.after.slopes - self.before.slopes
 
     def sizes(self, typical: Float[AnyArray, " outputs"], with_kinks: bool) -> Column:
+        """Return the largest jump of any output, relative to that output's `typical` change."""
         change = abs(self.heights) + with_kinks * abs(self.bends)
         relative = ratio_or_zero(change, typical[None])
         return namespace(change).fmin(relative, _LARGEST).max(1, keepdims=True)
 
     def flips(self, at_integers: AtIntegers) -> Bool[AnyArray, "brackets guards"]:
-        """Mark the guards on unlike sides of a threshold, or with a value at one end only."""
+        """Mark the guards that cross a threshold between the ends, or are NaN at just one end."""
         xp, ends = namespace(self.weight), (self.before.guards, self.after.guards)
-        early, late = (xp.where(at_integers[None], xp.floor(each), each > 0) for each in ends)
-        return xp.where(xp.isnan(ends[0]), ~xp.isnan(ends[1]), xp.isnan(ends[1]) | (early != late))
+        sides = [xp.where(at_integers[None], xp.floor(each), each > 0) for each in ends]
+        nan_before, nan_after = map(xp.isnan, ends)
+        return xp.where(nan_before, ~nan_after, nan_after | (sides[0] != sides[1]))
 
     def levels(self, at_integers: AtIntegers) -> tuple[ByGuard, ByGuard]:
-        """Return the guards less the threshold that matters: the middle one, if several are met."""
+        """Return the guards at both ends, less their thresholds.
+
+        A guard that crosses several integers takes the middle of them. One that crosses none takes
+        the integer toward which it bulges.
+        """
         xp, before, after = namespace(self.weight), self.before, self.after
-        early, late = xp.floor(before.guards), xp.floor(after.guards)
+        floor_before, floor_after = xp.floor(before.guards), xp.floor(after.guards)
         bulges_up = before.rates > after.rates
-        integer = xp.where(early == late, early + bulges_up, (early + late + 1) / 2)
+        middle = (floor_before + floor_after + 1) / 2
+        integer = xp.where(floor_before == floor_after, floor_before + bulges_up, middle)
         threshold = xp.where(at_integers[None], integer, 0)
         return before.guards - threshold, after.guards - threshold
 
     def roots(self, at_integers: AtIntegers) -> tuple[AnyArray, ByBracket, ByBracket, ByBracket]:
-        """Name the guard that passes through its threshold. Others may leap because it does.
+        """Find the guard that causes the jump: the one with the shortest Newton step to its root.
 
-        Return too the time of the end that is nearer to that root, the guard's rate there, and the
-        time of the root itself, which is NaN if every guard leapt.
+        Other guards may flip only because they are computed from that jump, and so leap over their
+        thresholds. Return the guard's index, the time of the end nearer to its root, its rate
+        there, and the time of the root, which is NaN if every guard leapt.
         """
         xp, flips = namespace(self.weight), self.flips(at_integers)
         rates = xp.hstack([self.before.rates, self.after.rates])
@@ -139,7 +185,7 @@ class Brackets(NamedTuple):
 def assess_blindly(
     brackets: Brackets, lines: Lines, typical: Float[AnyArray, " outputs"], width: float
 ) -> Outlook:
-    """Without guards, halve the brackets whose change is least explained, down to this `width`."""
+    """Assess brackets without guards: rank them by their jumps, and bisect down to `width`."""
     xp, middle = namespace(typical), brackets.before.time + brackets.width / 2
     mass, _ = brackets.mass_and_middle(lines, np.inf)
     importance = (mass * brackets.sizes(typical, with_kinks=False))[:, 0]
@@ -155,13 +201,19 @@ def assess(
     at_integers: AtIntegers,
     with_kinks: bool,
 ) -> Outlook:
-    """`typical` is each output's change over a line's bulk. No density counts above `ceiling`."""
+    """Guess each bracket's part of the flow from its guards, and choose where to split it.
+
+    The guess is the density at the crossings times the size of the jump, plus a term for a guard
+    that may cross twice unseen. `typical` and `is_wavy` are from the `Survey`. Densities are capped
+    at `ceiling`.
+    """
     xp, (line, _, stalls, before, after) = namespace(typical), brackets
     start, end, width = before.time, after.time, brackets.width
     is_closed, crosses = width <= closed_width(), brackets.flips(at_integers)
     levels, rates = brackets.levels(at_integers), (width * before.rates, width * after.rates)
 
-    # Where crossings are many or unplaced, the bracket's own mass stands for them.
+    # Place each crossing by interpolation, and take the density there. A guard that crosses many
+    # integers takes the bracket's centre of mass and mean density.
     mass, middle = brackets.mass_and_middle(lines, ceiling)
     is_many = at_integers[None] & (abs(xp.floor(after.guards) - xp.floor(before.guards)) > 2)
     times = xp.where(is_many, middle, start + width * _root_of_the_cubic(*levels, *rates))
@@ -172,53 +224,67 @@ def assess(
     chances = xp.where(crosses | is_closed, 0, chances)
     chance, size = chances.max(1, keepdims=True), brackets.sizes(typical, with_kinks)
 
-    # An output may rise between an end and the nearest crossing, and drop back unseen.
-    first, last = _least(times, crosses, end), -_least(-times, crosses, -start)
+    # An output may drift between an end and the nearest crossing, and jump back by as much. The
+    # ends would not show that jump, so allow for one that grows with the gap.
+    first, last = _masked_min(times, crosses, end), -_masked_min(-times, crosses, -start)
     gap = xp.maximum(first - start, end - last)
     hidden = xp.where(is_closed, 0, _HIDDEN * xp.minimum(gap, 1) ** 2 + _FAINT)
     importance = density * (size + hidden) + chance * mass * xp.maximum(size, 1)
 
-    # Part the crossings in the middle. If they are one, step just past it, to close in on it.
-    nudge = closed_width() / 3
+    # Split between the two crossings on either side of their weighted centre. If they all coincide,
+    # split just past them, toward the farther end, so that the bracket closes in.
+    margin = closed_width() / 3
     centre = ratio_or_zero((densities * times).sum(1, keepdims=True), density * crossings)
-    centre = xp.clip(centre, first, last - nudge)
-    below = -_least(-times, crosses & (times <= centre), -first)
-    above = _least(times, crosses & (times > centre), last)
-    past = first + xp.where(2 * first < start + end, nudge, -nudge)
-    split = xp.where(last - first > nudge, (below + above) / 2, past)
-    split = xp.clip(split, start + nudge, end - nudge)
+    centre = xp.clip(centre, first, last - margin)
+    below = -_masked_min(-times, crosses & (times <= centre), -first)
+    above = _masked_min(times, crosses & (times > centre), last)
+    past = first + xp.where(2 * first < start + end, margin, -margin)
+    split = xp.where(last - first > margin, (below + above) / 2, past)
+    split = xp.clip(split, start + margin, end - margin)
+    # Many crossings that change no output: cut off the gap, so that the roulette can drop them.
     trims = (size == 0) & (crossings >= _CROWD) & (gap > 2 * _TRIM)
     split = xp.where(trims, xp.where(first - start < gap, last + _TRIM, first - _TRIM), split)
-    # With no crossing in sight, look where the likeliest guard turns.
-    turns = _meeting_of_tangents(*levels, *rates)
-    turn = start + width * xp.take_along_axis(turns, chances.argmax(1, keepdims=True), 1)
-    split = xp.where(crossings > 0, split, turn)
+    # If no guard flips, split at the turning point of the guard most likely to cross twice.
+    turning_points = _meeting_of_tangents(*levels, *rates)
+    likeliest = chances.argmax(1, keepdims=True)
+    turning_time = start + width * xp.take_along_axis(turning_points, likeliest, 1)
+    split = xp.where(crossings > 0, split, turning_time)
     split = xp.where(stalls[:, None] < _PATIENCE, split, (start + end) / 2)
-    split += nudge / 100  # At a root itself, a model such as `x / abs(x)` is NaN.
+    split += margin / 100  # At a root itself, a model such as `x / abs(x)` is NaN.
     return Outlook(importance[:, 0], xp.where(is_closed, np.nan, split)[:, 0])
 
 
-def _least(values: ByGuard, counts: Bool[AnyArray, "brackets guards"], most: Column) -> Column:
-    return namespace(values).where(counts, values, most).min(1, keepdims=True)
+def _masked_min(
+    values: ByGuard, mask: Bool[AnyArray, "brackets guards"], default: Column
+) -> Column:
+    """Return each row's minimum of `values`, with `default` wherever the `mask` is false."""
+    return namespace(values).where(mask, values, default).min(1, keepdims=True)
 
 
-def _meeting_of_tangents(before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard) -> ByGuard:
-    """Return where in 0 to 1 a guard is likely to turn, from its levels and rates at the ends."""
-    place = (after - before - late) / (early - late)
-    return namespace(place).where((place > 0.1) & (place < 0.9), place, 0.5)
+# The next three functions scale a bracket to [0, 1]. `before` and `after` are a guard's distances
+# above its threshold at the ends, and `rate0` and `rate1` are its derivatives there.
 
 
-def _root_of_the_cubic(before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard) -> ByGuard:
-    """Return where in 0 to 1 Hermite's interpolant is 0, by Newton's method from the chord's."""
+def _meeting_of_tangents(
+    before: ByGuard, after: ByGuard, rate0: ByGuard, rate1: ByGuard
+) -> ByGuard:
+    """Guess a guard's turning point: where the end tangents meet, or 0.5 if that is near an end."""
+    meeting = (after - before - rate1) / (rate0 - rate1)
+    return namespace(meeting).where((meeting > 0.1) & (meeting < 0.9), meeting, 0.5)
+
+
+def _root_of_the_cubic(before: ByGuard, after: ByGuard, rate0: ByGuard, rate1: ByGuard) -> ByGuard:
+    """Find a root of the cubic Hermite interpolant, by Newton's method from the chord's root."""
     xp, rise = namespace(before), after - before
-    square, cube = 3 * rise - 2 * early - late, early + late - 2 * rise
+    square, cube = 3 * rise - 2 * rate0 - rate1, rate0 + rate1 - 2 * rise
 
     def newton_step(root: ByGuard) -> ByGuard:
-        # A step from near a turn lands far outside. A root that stays too far out in a tail is
-        # nearly always lost in the roulette, and then a derivative is nearly always too small.
+        # A step from near a turning point lands far outside, so clip it back. A root that is placed
+        # too far out in a tail gets too low a density. The roulette then nearly always drops its
+        # bracket, and the derivative is nearly always too small.
         root = xp.clip(root, 0, 1)
-        value = before + root * (early + root * (square + root * cube))
-        return root - value / (early + root * (2 * square + 3 * root * cube))
+        value = before + root * (rate0 + root * (square + root * cube))
+        return root - value / (rate0 + root * (2 * square + 3 * root * cube))
 
     chord = -before / rise
     root = repeated(newton_step, chord, _NEWTON_STEPS)
@@ -227,74 +293,68 @@ def _root_of_the_cubic(before: ByGuard, after: ByGuard, early: ByGuard, late: By
 
 
 def _chance_of_two(
-    before: ByGuard, after: ByGuard, early: ByGuard, late: ByGuard, width: Column, is_wavy: AnyArray
+    before: ByGuard,
+    after: ByGuard,
+    rate0: ByGuard,
+    rate1: ByGuard,
+    width: Column,
+    is_wavy: AnyArray,
 ) -> ByGuard:
-    """Guess whether a guard that ends on the side where it began has crossed and come back."""
+    """Guess the probability that a guard whose ends are on one side has crossed and come back."""
     xp = namespace(before)
+    # Flip signs so that the guard is positive. A valley then dips toward the threshold.
     side = xp.where(before > 0, 1.0, -1.0)
-    early, late, rise = side * early, side * late, side * (after - before)
-    is_valley, is_hill = (early < 0) & (late > 0), (early > 0) & (late < 0)
+    rate0, rate1, rise = side * rate0, side * rate1, side * (after - before)
+    is_valley, is_hill = (rate0 < 0) & (rate1 > 0), (rate0 > 0) & (rate1 < 0)
     # Fritsch and Carlson: a cubic may turn if a slope at an end is over three times its chord's.
-    is_zigzag = ~is_hill & ((3 * rise * early < early**2) | (3 * rise * late < late**2))
-    is_near = xp.minimum(abs(before), abs(after)) < xp.maximum(abs(early), abs(late))
+    is_zigzag = ~is_hill & ((3 * rise * rate0 < rate0**2) | (3 * rise * rate1 < rate1**2))
+    is_near = xp.minimum(abs(before), abs(after)) < xp.maximum(abs(rate0), abs(rate1))
     is_wide = (width > _TRUSTED) & (is_near | is_valley)
     chance = xp.where(is_near & is_valley, _LIKELY, _UNLIKELY * is_wide)
     chance = xp.where(is_valley | is_hill | is_zigzag, chance, 0)
     # The slopes of a guard that oscillates are believed only where it is nearly straight.
-    is_bent = xp.maximum(abs(early - rise), abs(late - rise)) > xp.minimum(abs(early), abs(late))
+    is_bent = xp.maximum(abs(rate0 - rise), abs(rate1 - rise)) > xp.minimum(abs(rate0), abs(rate1))
     chance = xp.where(is_wavy & is_bent & (is_near | (width > _TRUSTED)), _LIKELY, chance)
     return xp.where(xp.isfinite(rise), chance, 0)
 
 
-# The search for jumps on lines: split brackets, and thin them, until all that are left are closed.
-#
-# Thinning is Russian roulette. A bracket that survives with chance p has its weight divided by p,
-# so
-# a poor guess at what matters adds variance and no bias.
-#
-# The search runs in JAX or in NumPy. XLA compiles a kernel for each array that a loop gathers or
-# carries, so there a bracket is one row of numbers.
-
-CAPACITY = 2
-"""The brackets that are kept for each line. Their halves are as many as its first brackets."""
-SUBSTREAM = 2**31 - 6  # No method draws from it.
-
-Table = Float[AnyArray, "rows columns"]
-
-_CHEAP = 0.05  # A bracket under this share of a line's importance faces the roulette.
-_LEAST_LEFT = 0.05  # Of the first importance. Where there is no jump, all brackets must die out.
-_RUNGS = 16  # The roulette tries so many thresholds, 17% apart at most.
-_WAVY = 0.2  # A guard oscillates if it turns twice on this share of the lines.
-_FASTEST = 3.7  # In radians a normal score. A whole period then fits between the first probes.
-_MOST_STEPS = 100  # Bisection, with its Newton steps between, needs at most 80.
+# The loop that splits and thins the brackets.
 
 
 class Survey(NamedTuple):
-    """What the first probes of all lines show."""
+    """What the first probes of all lines show about the model."""
 
     typical: Float[AnyArray, " outputs"]
-    """Each output's change over the bulk of a line."""
+    """Each output's mean variation over a line's inner nodes, or over all if that is 0."""
     is_wavy: Bool[AnyArray, " guards"]
+    """Whether each guard oscillates along the lines."""
     is_aliased: Bool[AnyArray, ""]
     """Whether a guard oscillates so fast that crossings may hide between the probes."""
 
 
 class Found(NamedTuple):
     brackets: Brackets
-    """The closed ones come first. The rest have no weight."""
+    """The closed brackets come first. The other rows have no weight."""
     importance: ByBracket
     survey: Survey
     probes: AnyArray
 
 
 class _Search(NamedTuple):
+    """The state of the loop.
+
+    XLA compiles a kernel for each array that a loop gathers or carries, so the brackets are packed
+    into one table.
+    """
+
     kept: Table
-    """For each bracket: its next probe's time, its importance, and the fields of `Brackets`."""
+    """The columns are split, importance, line, weight, stalls, and the probes at both ends."""
     due: AnyArray
-    """The probes that the next step takes. The open brackets come first."""
+    """The probes that the next step takes: one for each open bracket at the top of `kept`."""
     steps: AnyArray
     probes: AnyArray
     first_total: AnyArray
+    """The total importance after the first step."""
     survey: Survey
 
 
@@ -312,7 +372,11 @@ def search_lines(
     count: AnyArray,
     draws: Float[AnyArray, " steps"],
 ) -> Found:
-    """Search the first `count` lines. `widths` counts the outputs and the guards of a probe."""
+    """Find the crossings on the first `count` lines.
+
+    `probe` evaluates points along directions, and `widths` is how many outputs and guards it
+    returns. `draws` has a uniform number for each step's roulette.
+    """
     xp, size, (outputs, guards) = namespace(draws), len(lines.nodes), widths
     capacity, columns = CAPACITY * size, 1 + 2 * (outputs + guards)
     numbers = xp.arange(size, dtype=np.int32)
@@ -355,25 +419,27 @@ def search_lines(
         factor = ratio_or_zero(xp.sign(chances), chances)
         split, weight = xp.where(is_open, outlook.split, np.nan), brackets.weight * factor
         table = xp.column_stack([split, importance * factor, table[:, 0], weight, table[:, 2:]])
-        order = _in_order(xp.where(chances > 0, ~is_open, 2))[:capacity]
+        # Put the open brackets first, then the closed ones, and cut off the dropped ones.
+        order = _stable_argsort(xp.where(chances > 0, ~is_open, 2))[:capacity]
         due, probes = is_open.sum(dtype=np.int32), search.probes + search.due
         return _Search(table[order], due, search.steps + 1, probes, first_total, survey)
 
-    none, nothing = xp.int32(0), Survey(xp.zeros(outputs), xp.zeros(guards, bool), xp.array(False))
-    start = _Search(xp.zeros((capacity, 5 + 2 * columns)), NODES * count, none, none, 0.0, nothing)
+    zero, blank = xp.int32(0), Survey(xp.zeros(outputs), xp.zeros(guards, bool), xp.array(False))
+    start = _Search(xp.zeros((capacity, 5 + 2 * columns)), NODES * count, zero, zero, 0.0, blank)
     kept, _, _, probes, _, survey = while_loop(
         lambda search: (search.due > 0) & (search.steps < _MOST_STEPS), step, start
     )
     return Found(as_brackets(kept[:, 2:]), kept[:, 1], survey, probes)
 
 
-def _in_order(classes: Int[AnyArray, " brackets"]) -> Int[AnyArray, " brackets"]:
-    """This is a stable `argsort`, which XLA would do ten times more slowly."""
+def _stable_argsort(classes: Int[AnyArray, " brackets"]) -> Int[AnyArray, " brackets"]:
+    """Return a stable `argsort` of small integers. XLA's own `argsort` is ten times slower."""
     xp, count = namespace(classes), len(classes)
     return xp.sort(count * classes.astype(np.int32) + xp.arange(count, dtype=np.int32)) % count
 
 
 def _between_nodes(at_nodes: Float[AnyArray, "lines nodes columns"], count: AnyArray) -> Table:
+    """Return the first brackets, between adjacent nodes. Lines from `count` on get no weight."""
     xp, (size, _, columns) = namespace(at_nodes), at_nodes.shape
     line = xp.arange(size * (NODES - 1), dtype=np.int32) // (NODES - 1)
     before, after = (each.reshape(-1, columns) for each in (at_nodes[:, :-1], at_nodes[:, 1:]))
@@ -381,7 +447,10 @@ def _between_nodes(at_nodes: Float[AnyArray, "lines nodes columns"], count: AnyA
 
 
 def _halves(kept: Table, middles: Table) -> Table:
-    """Return the earlier halves, among which closed brackets stay whole, and then the later."""
+    """Split each open bracket at its new probe. Return all first halves, then all second halves.
+
+    A closed bracket stays whole as its first half, and its second half has no weight.
+    """
     xp, (split, _, line, weight, stalls) = namespace(kept), kept[:, :5].T
     is_open, (before, after) = ~xp.isnan(split), xp.split(kept[:, 5:], 2, axis=1)
     middles = xp.where(is_open[:, None], middles, after)
@@ -394,37 +463,40 @@ def _halves(kept: Table, middles: Table) -> Table:
 
 
 def _survey(nodes: Probe, is_used: Bool[AnyArray, " lines"]) -> Survey:
-    """The fields of `nodes` have the shape (lines, nodes, columns)."""
+    """Summarise the probes at the `nodes`, whose fields have the shape (lines, nodes, columns)."""
     xp = namespace(is_used)
 
     def mean(by_line: Float[AnyArray, "lines columns"]) -> Float[AnyArray, " columns"]:
-        counts = is_used[:, None] & xp.isfinite(by_line)
-        return xp.where(counts, by_line, 0).sum(0) / is_used.sum(dtype=float)
+        mask = is_used[:, None] & xp.isfinite(by_line)
+        return xp.where(mask, by_line, 0).sum(0) / is_used.sum(dtype=float)
 
     changes = abs(xp.diff(nodes.values, axis=1))
     changes = xp.where(xp.isfinite(changes), changes, 0)
     inner, whole = mean(changes[:, 1:-1].sum(1)), mean(changes.sum(1))
     turns = (nodes.rates[:, :-1] * nodes.rates[:, 1:] < 0).sum(1)
     is_wavy = mean(1.0 * (turns > 1)) > _WAVY
-    # For a sine, the slope over the spread is its frequency.
-    slopes, spreads = (nodes.rates[:, 1:-1] ** 2).mean(1), nodes.guards[:, 1:-1].var(1, ddof=1)
-    is_fast = mean(slopes - _FASTEST**2 * spreads) > 0
+    # For a sine, the mean squared derivative over the variance is the squared frequency.
+    squared_rates = (nodes.rates[:, 1:-1] ** 2).mean(1)
+    variances = nodes.guards[:, 1:-1].var(1, ddof=1)
+    is_fast = mean(squared_rates - _FASTEST**2 * variances) > 0
     return Survey(xp.where(inner > 0, inner, whole), is_wavy, (is_wavy & is_fast).any())
 
 
 def _roulette(
     importance: ByBracket, total: AnyArray, cheap: AnyArray, capacity: int, draw: AnyArray
 ) -> ByBracket:
-    """Return the chance with which each survivor survived, or 0. At most `capacity` do.
+    """Thin the brackets to at most `capacity`. Return each survivor's probability, and else 0.
 
-    A bracket above a threshold is sure to survive. That is the lowest one that leaves enough room.
+    A bracket survives with probability min(importance / threshold, 1). The threshold is the lowest
+    on a geometric ladder, from `cheap` up, at which the survivors fit.
     """
     xp = namespace(importance)
-    ample = xp.maximum(total / (capacity - 1), cheap)
-    rungs = cheap * ratio_or_zero(ample, cheap) ** (
-        xp.arange(_RUNGS, dtype=float)[:, None] / _RUNGS
-    )
+    ample = xp.maximum(total / (capacity - 1), cheap)  # The survivors always fit at this threshold.
+    exponents = xp.arange(_RUNGS, dtype=float)[:, None] / _RUNGS
+    rungs = cheap * ratio_or_zero(ample, cheap) ** exponents
     fits = xp.minimum(importance[None], rungs).sum(1, keepdims=True) <= (capacity - 1) * rungs
-    chances = xp.minimum(ratio_or_zero(importance, xp.where(fits, rungs, ample).min()), 1)
+    threshold = xp.where(fits, rungs, ample).min()
+    chances = xp.minimum(ratio_or_zero(importance, threshold), 1)
+    # Systematic sampling with one draw keeps the number of survivors within 1 of its mean.
     reached = xp.floor(xp.where(chances < 1, chances, 0).cumsum() + draw)
     return xp.where((chances == 1) | (xp.diff(reached, prepend=0) > 0), chances, 0)

@@ -1,4 +1,8 @@
-"""Spotting jumps from values alone, so that a rule which cannot follow them can warn."""
+"""Detect jumps from a function's values alone, so that a rule which misses them can warn.
+
+The search bisects along a few random lines. A jump counts as moving if it leaves its bracket when
+the parameters are nudged.
+"""
 
 import functools
 from collections.abc import Callable
@@ -28,28 +32,30 @@ from .search import (
 )
 
 _LINES = 32  # Few, so that a warning costs little. Half are rays, which reach far into the tails.
-_LEAST_JUMP = 0.01  # As a share of an output's typical change. Adaptive solvers make smaller ones.
+# The smallest jump that counts, as a fraction of an output's typical change. The step control of an
+# adaptive solver makes smaller ones.
+_LEAST_JUMP = 0.01
+# A nudge is this many times `closed_width()`, and brackets shrink to `closed_width()` over this.
 _NUDGE = 30
-"""Parameters move by so many closed widths, and brackets are as many times narrower than one."""
 
 
 class Spotted(NamedTuple):
     ends: Float[Array, "2 brackets dim"]
     """Points of the unit cube on both sides of a jump."""
     heights: Float[Array, "brackets outputs"]
-    """Their sizes, or 0."""
+    """The size of each output's jump between the ends, or 0 if it has none."""
 
     def moved_in(self, nudged: Callable[[Array], Array]) -> Float[Array, " outputs"]:
-        """Return the height of a jump in each output that `nudged` has elsewhere, or 0."""
+        """Return each output's largest jump that has left its bracket in `nudged`, or 0."""
         before, after = jax.vmap(jax.vmap(nudged))(self.ends)
         # A nudge that makes a parameter invalid gives NaN, and then the jump counts as moving.
         return jnp.where(abs(after - before) >= self.heights / 10, 0, self.heights).max(0)
 
 
 def spot_jumps(integrand: Callable[[Array], Array], dim: int, key: Key) -> Spotted:
-    """Search a function of the unit cube."""
+    """Find jumps of a function on the unit cube, without guards."""
     key, is_free, stream = substream_key(key, SUBSTREAM), np.ones(dim, bool), jnp.int32(0)
-    bundle = jax.tree.map(jnp.asarray, Bundle.blank(is_free, share_of_rays=0.5))
+    bundle = jax.tree.map(jnp.asarray, Bundle.blank(is_free, fraction_of_rays=0.5))
     scatter, draws = random_numbers(key, stream + 1, _LINES, dim)
     numbers = jnp.arange(_LINES, dtype=jnp.int32)
     lines, _ = draw_lines(bundle, None, key, stream, numbers, scatter, is_free)
@@ -57,7 +63,9 @@ def spot_jumps(integrand: Callable[[Array], Array], dim: int, key: Key) -> Spott
     def outlook(brackets: Brackets, survey: Survey) -> Outlook:
         return assess_blindly(brackets, lines, survey.typical, closed_width() / _NUDGE)
 
-    probe = functools.partial(probes_by_differences, lambda scores: integrand(_ranks(scores)))
+    probe = functools.partial(
+        probes_by_differences, lambda scores: integrand(_to_unit_cube(scores))
+    )
     widths = len(jax.eval_shape(integrand, scatter[0])), 0
     brackets, _, survey, _ = search_lines(probe, outlook, widths, lines, jnp.int32(_LINES), draws)
     heights = abs(brackets.heights)
@@ -65,24 +73,24 @@ def spot_jumps(integrand: Callable[[Array], Array], dim: int, key: Key) -> Spott
     # The ends step back from the jump, so that rounding cannot carry it across one.
     times = brackets.before.time - brackets.width, brackets.after.time + brackets.width
     ends = jnp.stack([lines.at(brackets.line, time[:, 0]) for time in times])
-    return Spotted(_ranks(ends), jnp.where(is_jump, heights, 0))
+    return Spotted(_to_unit_cube(ends), jnp.where(is_jump, heights, 0))
 
 
-def nudge(tree: PyTree, places: tuple[int, ...]) -> PyTree:
-    """Shrink the parameters slightly, each by its own share, so that no two changes cancel."""
+def nudge(tree: PyTree, indices: tuple[int, ...]) -> PyTree:
+    """Shrink the leaves at `indices` slightly, by random fractions so that no changes cancel."""
     rng = np.random.default_rng(0)
 
     def shrink(leaf: Array) -> Array:
-        share = visible_share() * rng.uniform(0.3, 1, leaf.shape)
-        return (leaf - jnp.where(leaf == 0, -1, leaf) * share).astype(leaf.dtype)
+        fraction = visible_fraction() * rng.uniform(0.3, 1, leaf.shape)
+        return (leaf - jnp.where(leaf == 0, -1, leaf) * fraction).astype(leaf.dtype)
 
-    return with_leaves(tree, jax.tree.map(shrink, leaves_at(tree, places)))
+    return with_leaves(tree, jax.tree.map(shrink, leaves_at(tree, indices)))
 
 
-def visible_share() -> float:
-    """A parameter that moves by this share of its size carries a jump out of its bracket."""
+def visible_fraction() -> float:
+    """The relative change of a parameter that is taken to carry a jump out of its bracket."""
     return _NUDGE * closed_width()
 
 
-def _ranks(scores: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
+def _to_unit_cube(scores: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
     return strictly_inside(ndtr(scores))

@@ -1,9 +1,12 @@
-"""Derivatives of an output's statistics. Each follows from those of a mean at a fixed edge.
+"""Derivatives of an output's statistics.
+
+Each follows from the derivative of a mean in which a threshold, called the edge, is held fixed. The
+edge is the mean μ, the argument x of the distribution function F, or the quantile q at level α.
 
 std        dσ = dE[(f - μ)²] / 2σ
 cdf        dF = dE[f ≤ x]
 quantile   dq = (dα - dF) / (∂F/∂x), at x = q
-tail_mean  dT = dE[max(f - q, 0)] / (1 - α), at a fixed q, plus the part of α
+tail_mean  dT = (dE[max(f - q, 0)] + (T - q) dα) / (1 - α)
 """  # noqa: RUF002
 
 import functools
@@ -29,7 +32,10 @@ from .rule import Sources
 
 Table = Float[Array, "*runs arguments outputs"]
 Anchor = tuple[Table, Table, Table]
-"""A statistic's value, its edge, and the width of a ramp that stands in for the step there."""
+"""A statistic's value, its edge, and the half-width of a ramp that may replace the step there.
+
+For `std`, the last is the standard deviation.
+"""
 
 _ONLY_ONCE = "A statistic has first derivatives only. Take differences of its gradient."
 
@@ -53,7 +59,7 @@ class Terms(Integrand):
         if self.kind.endswith("tail"):
             excess = jnp.maximum(-above if self.kind == "lower tail" else above, 0)
             return jnp.stack([excess, ramp]).ravel()
-        if has_noise(self.inputs):  # No line can cross it.
+        if has_noise(self.inputs):  # Lines cannot move through noise, so smooth the step.
             return ramp.ravel()
         if self.kind == "cdf":
             return (above <= 0).astype(float).ravel()
@@ -82,9 +88,9 @@ def _jvp(callbacks: bool, kind: str, primals: Any, tangents: Any) -> tuple[Table
 
     def along(directions: Directions) -> Table:
         change = of_argument.get(0, jnp.zeros_like(zeros))
-        slopes, diagnostics = _of_runs(kind, job, directions, runs, anchor, argument, change)
+        derivatives, diagnostics = _of_runs(kind, job, directions, runs, anchor, argument, change)
         warn_of(diagnostics, callbacks=callbacks)
-        return slopes
+        return derivatives
 
     return zeros, (1 + zeros) * watched(along, directions, runs.counters.failed, callbacks)
 
@@ -105,29 +111,31 @@ def _of_run(
     argument: Table,
     change: Table,
 ) -> tuple[Table, JumpDiagnostics]:
-    """`change` is the tangent of the `argument`."""
+    """Return one run's derivative of the statistic. `change` is the tangent of its `argument`."""
     assert isinstance(job.integrand, Integrand)
     value, edge, width = anchor
-    # The weights of a close fit to a smooth model are wild on a function with an edge.
+    # A control variate that fits the smooth model closely gives weights that are erratic on a
+    # function with a step or a kink, so only `std` uses it.
     run = run if kind == "std" else run._replace(record=run.record.without_control())
     terms = Terms(job.integrand.inputs, job.integrand.model, kind, width, edge)
-    of_edge = len(jax.tree.leaves(terms)) - 1
-    along, diagnostics = linearise(job, run, terms, (*directions, of_edge))
+    edge_index = len(jax.tree.leaves(terms)) - 1  # The edge is the last leaf.
+    along, diagnostics = linearise(job, run, terms, (*directions, edge_index))
 
-    def slopes(directions: Directions) -> Float[Array, "terms arguments outputs"]:
+    def of_terms(directions: Directions) -> Float[Array, "terms arguments outputs"]:
         return along(directions).reshape(-1, *edge.shape)
 
     if kind == "std":
-        return slopes(directions)[0], diagnostics
+        return of_terms(directions)[0], diagnostics
     if kind == "cdf":
-        return slopes(directions | {of_edge: change})[0], diagnostics
-    by_model, by_edge = slopes(directions), slopes({of_edge: jnp.ones_like(edge)})
+        return of_terms(directions | {edge_index: change})[0], diagnostics
+    by_model, by_edge = of_terms(directions), of_terms({edge_index: jnp.ones_like(edge)})
     if kind == "quantile":
         return (change - by_model[0]) * (1 / by_edge[0]), diagnostics
 
-    sign, share = (-1, argument) if kind == "lower tail" else (1, 1 - argument)
-    # The tail's weight in the sample differs from its share, by chance or because of an atom. The
-    # quantile's own derivative makes up the difference.
-    moved_edge = -by_model[1] * jnp.where(by_edge[1] > 0, 1 / by_edge[1], 0)
-    made_up = moved_edge * (1 + sign * by_edge[0] / share)
-    return sign * (by_model[0] + change * (value - edge)) / share + made_up, diagnostics
+    sign, probability = (-1, argument) if kind == "lower tail" else (1, 1 - argument)
+    # Term 0 is the excess over the edge, and term 1 the smoothed distribution function. The tail's
+    # weight in the sample, -sign * by_edge[0], differs from its probability, by chance or because
+    # of an atom. The formula then depends on q, so add that dependence times dq.
+    edge_change = -by_model[1] * jnp.where(by_edge[1] > 0, 1 / by_edge[1], 0)
+    correction = edge_change * (1 + sign * by_edge[0] / probability)
+    return sign * (by_model[0] + change * (value - edge)) / probability + correction, diagnostics

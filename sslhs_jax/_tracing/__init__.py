@@ -1,1 +1,1 @@
-"""Traces a function at every call, and tells when compiled code can be used again."""
+"""Functions as traced programs: when two can share a compilation, and where one may jump."""

@@ -1,4 +1,9 @@
-"""What is known to be continuous: kinds of step, and JAX's own functions."""
+"""Tables of where each JAX primitive may jump, and of library functions that are continuous.
+
+A step's guards are the numbers whose crossing of a threshold may make it jump. The guard of `a > b`
+is a - b, with a threshold at 0. That of `floor(x)` is x, with a threshold at every integer. A step
+that no table here names counts as a jump that cannot be followed.
+"""
 
 import fnmatch
 import re
@@ -12,19 +17,13 @@ from jaxtyping import Array, Float
 
 from .steps import HIGH_LEVEL, Step
 
-# What is known of each kind of step: that it is continuous, or where it may jump.
-#
-# A step's guards are the numbers whose crossing of a threshold may make it jump. The guard of `a >
-# b`
-# is a - b, with a threshold at 0. That of `floor(x)` is x, with a threshold at every integer. A
-# step
-# that no table here names counts as a jump that cannot be followed.
-
 MAX_GUARDS = 2**16
-"""A search holds them all for each of its points."""
+"""A limit on memory, since the search for jumps stores every guard at each of its points."""
 
 
 class Guards(NamedTuple):
+    """The values of guards, by their thresholds: 0, or every integer."""
+
     at_zero: Float[Array, "*rows signs"]
     at_integers: Float[Array, "*rows floors"]
 
@@ -38,7 +37,7 @@ class Guards(NamedTuple):
 
 
 Rule = Callable[..., Guards]
-"""Takes a step's operands and parameters."""
+"""Computes a step's guards from its operands and parameters."""
 
 
 def _names(text: str) -> frozenset[str]:
@@ -71,11 +70,12 @@ _SMOOTH = _names("""
     sin sinh sinpi sslhs_jax_float64 stop_gradient symmetric_product tan tanh tanpi triangular_solve
     tridiagonal_solve zeta
 """)
-"""Inside a model, only a surrogate uses the step that switches to float64."""
+"""`sslhs_jax_float64` is this library's switch to float64, which a surrogate in a model uses."""
 UNPLACED_KINKS = _names("reduce_window_max reduce_window_min")
+"""These have kinks, and no rule for their guards."""
 _CONTINUOUS = REARRANGING | PRODUCTS | SUMS | _HOLDING_A_BODY | _SMOOTH | UNPLACED_KINKS
-_CONTINUOUS_ANSWER = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}
-"""Sorted values are continuous. Their indices are not, and neither are eigenvectors."""
+_CONTINUOUS_RESULT = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}
+"""The index of the one continuous result. Sorted values are, but indices and vectors are not."""
 
 
 def _above(left: Array, right: Array, **_: Any) -> Guards:
@@ -91,16 +91,16 @@ def _at_zero(x: Array, *_: Any, **__: Any) -> Guards:
 
 
 def _pairs(values: Array, axes: Sequence[int]) -> Guards:
-    """An order changes where two of its members meet."""
+    """Return the differences of all pairs along `axes`. An order changes where one of them is 0."""
     count = int(np.prod([values.shape[axis] for axis in axes]))
     if values.size * (count - 1) > 2 * MAX_GUARDS:
-        return Guards.of(jnp.zeros(MAX_GUARDS + 1))  # So many are refused, and never computed.
+        return Guards.of(jnp.zeros(MAX_GUARDS + 1))  # Over the limit, so never evaluated.
     rows = jnp.moveaxis(values, axes, range(len(axes))).reshape(count, -1)
     first, second = np.triu_indices(count, 1)
     return Guards.of(rows[first] - rows[second])
 
 
-# Each guard is above 0 on one side of a tie and not on the other, just as its outcome is.
+# Each guard's sign is chosen so that `guard > 0` gives a tie the same side as the comparison does.
 COMPARISONS: dict[str, Rule] = {
     **dict.fromkeys(["gt", "le", "le_to"], _above),
     **dict.fromkeys(["lt", "ge", "lt_to"], _below),
@@ -145,25 +145,26 @@ POLES: dict[str, Rule] = {
 """These may leap from one infinity to the other."""
 EQUALITIES = _names("eq eq_to ne")
 BOUNDED = _names("atan erf erfc logistic tanh")
+"""These have finite limits at both infinities, so they turn a pole into a jump."""
 
 
 def is_equality(step: Step) -> bool:
-    """A cast to a boolean compares with 0."""
+    """Tell whether a step tests equality. A cast to a boolean does, with 0."""
     is_cast = step.name == "convert_element_type" and step.params["new_dtype"] == np.bool_
     return is_cast or step.name in EQUALITIES
 
 
-def discontinuous_answers(step: Step) -> list[Any]:
-    """Return those that may jump while the step's operands vary without a jump or a kink."""
+def discontinuous_results(step: Step) -> list[Any]:
+    """Return the results that may jump while the step's operands vary smoothly."""
     name = step.name
-    if name in _CONTINUOUS_ANSWER:
-        return [each for i, each in enumerate(step.answers) if i != _CONTINUOUS_ANSWER[name]]
+    if name in _CONTINUOUS_RESULT:
+        return [each for i, each in enumerate(step.results) if i != _CONTINUOUS_RESULT[name]]
     if name in _WITH_A_BRANCH_CUT:
-        return step.answers if is_complex(step) else []
+        return step.results if is_complex(step) else []
     if name == "convert_element_type" and step.params["new_dtype"].kind in "iu":
-        return step.answers
+        return step.results
     is_known = name in _CONTINUOUS or name in KINKS or name == "is_finite" or is_equality(step)
-    return [] if is_known else step.answers
+    return [] if is_known else step.results
 
 
 def is_complex(step: Step) -> bool:
@@ -171,14 +172,14 @@ def is_complex(step: Step) -> bool:
 
 
 def jump_rule(step: Step) -> Rule | None:
-    """A sort by several keys has none."""
+    """Return the rule for a step's guards, or `None` if there is none, as for a multi-key sort."""
     # `signbit` is a cast of the float's bits, of which only the sign is then read.
     if step.callers and step.callers[0].params.get("name") == "signbit":
         return _at_zero
     return None if step.params.get("num_keys", 1) > 1 else JUMPS.get(step.name)
 
 
-# Whose code a step came from: a line of the user's, or a function known to be continuous.
+# Library functions that are continuous though their steps may jump. Tracebacks identify them.
 
 _CONTINUOUS_CODE = {
     # These join formulas that agree where they meet, or undo a choice of pivots or signs.
@@ -209,8 +210,8 @@ _CONTINUOUS_CODE = {
     # A key is made of inputs that no parameter moves.
     "sslhs_jax/_inputs/built_in.py": "key_of",
 }
-"""Files, with their functions. A name after a colon picks out one kind of step, since the sign of
-`slogdet` does jump, and so may the `sign` by which Diffrax detects an event."""
+"""Patterns of files, with their functions. `function:primitive` covers only that primitive, since
+the sign of `slogdet` does jump, and so may the `sign` by which Diffrax detects an event."""
 _IS_CONTINUOUS = re.compile(
     "|".join(
         fnmatch.translate(f"*/{file}:{function}" + ":*" * (":" not in function))
@@ -222,7 +223,11 @@ _LIBRARIES = {"jax", "jaxtyping", "equinox", "diffrax", "lineax", "optimistix"}
 
 
 def is_known_to_be_continuous(step: Step) -> bool:
-    """A function that is passed to one of those, such as a vector field, is not part of it."""
+    """Tell whether a step belongs to a function in `_CONTINUOUS_CODE`.
+
+    The walk up the traceback stops at the first frame outside JAX. So a user's function that is
+    passed to a listed one, such as a vector field, does not count as part of it.
+    """
     for frame in _frames(step):
         file, function = PurePath(frame.file_name).as_posix(), frame.function_name.lstrip("_")
         if _IS_CONTINUOUS.match(f"{file}:{function}:{step.name}"):
@@ -245,7 +250,10 @@ def describe(step: Step) -> str:
 
 
 def _frames(step: Step) -> Iterator[Any]:
-    """From the innermost out. An equation's own frames end where its body was entered."""
+    """Yield the step's traceback from the innermost frame out.
+
+    An equation's own traceback ends where its body was entered, so its callers' must follow.
+    """
     for equation in (step.equation, *step.callers):
         traceback = equation.source_info.traceback
         yield from traceback.frames if traceback else ()

@@ -23,21 +23,30 @@ _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
-_DEEPEST_RULE = 3  # Rules within rules serve fourth derivatives from here on.
-# The parameters that hold a function which is safe to compare by `_behaviour`. Compiled code calls
-# the first as it runs, and the second changes no value. Any other may be compiled in.
+# Rules nested deeper than this affect only fourth and higher derivatives. They are compared by
+# their place in the source.
+_DEEPEST_RULE = 3
+# The parameters whose functions can safely be compared by `_behaviour`. Compiled code calls a
+# callback as it runs, and a checkpoint policy changes no value. Any other function may be traced
+# into the compiled code.
 _LIVE_FUNCTIONS = ("callback", "policy")
-_ALREADY_TRACED = ("reduce", "computation")  # Its jaxpr is another parameter.
+# A primitive and a parameter to skip, since another parameter holds that function's jaxpr.
+_ALREADY_TRACED = ("reduce", "computation")
 _DEEPEST_PART = 6  # Deeper parts of a callback are compared as objects. It only bounds the work.
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
 
 
 def fingerprint(jaxpr: Jaxpr | ClosedJaxpr, *, with_rules: bool = False) -> Hashable:
-    """Describe a program's steps. Custom rules are slow to read, and only derivatives need them."""
+    """Return a hashable description, which is equal for programs that compute the same thing.
+
+    Custom derivative rules are slow to trace, so they are left out unless `with_rules`.
+    """
     return _Reader(with_rules).describe(jaxpr)
 
 
 class _Reader:
+    """Builds a fingerprint. `open_rules` describes the custom rules that it is already inside."""
+
     def __init__(self, with_rules: bool, open_rules: tuple[Hashable, ...] = ()) -> None:
         self._with_rules, self._open_rules = with_rules, open_rules
         self._read: dict[Any, Hashable] = {}
@@ -93,7 +102,8 @@ class _Reader:
         try:
             derivative = _trace_derivative(step)
         except Exception as error:
-            # Some rules exist to refuse. One that sees which operands move may not always do so.
+            # Some rules exist only to raise an error, and are described by its type. A rule with
+            # symbolic zeros may raise for some tangents only, so compare it by identity.
             return _Same(rule) if step.params["symbolic_zeros"] else repr(type(error))
         steps = fingerprint(derivative)
         if steps in self._open_rules:  # A rule usually calls its own function.
@@ -102,18 +112,19 @@ class _Reader:
 
 
 def _trace_derivative(step: JaxprEqn) -> ClosedJaxpr:
+    """Trace the JVP or the VJP of a step that has a custom rule, in all its float operands."""
     shapes: list[Any] = [atom.aval for atom in step.invars]
-    places = range(step.params["num_consts"], len(shapes))
-    moving = [place for place in places if jnp.issubdtype(shapes[place].dtype, jnp.inexact)]
+    indices = range(step.params["num_consts"], len(shapes))
+    moving = [index for index in indices if jnp.issubdtype(shapes[index].dtype, jnp.inexact)]
     alone = Step(step, [*step.invars], [*step.outvars], ())
 
     def derivative(*operands: Any) -> Any:
         def move(*moved: Any) -> Any:
             new = dict(zip(moving, moved, strict=True))
-            results = alone([new.get(place, each) for place, each in enumerate(operands)])
+            results = alone([new.get(index, each) for index, each in enumerate(operands)])
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
-        start = tuple(operands[place] for place in moving)
+        start = tuple(operands[index] for index in moving)
         if step.primitive.name == "custom_jvp_call":
             return jax.jvp(move, start, start)
         results, pull_back = jax.vjp(move, *start)
@@ -139,6 +150,7 @@ def _behaviour(value: Any, depth: int = _DEEPEST_PART) -> Hashable:
 
 
 def _fixed_parts(value: Any) -> tuple[Any, ...] | None:
+    """Return the parts that determine an immutable value, or `None` for any other value."""
     if isinstance(value, tuple) and not hasattr(value, "__dict__"):
         return value
     if isinstance(value, types.MethodType):
@@ -156,6 +168,7 @@ def _fixed_parts(value: Any) -> tuple[Any, ...] | None:
 
 
 def _content(value: Any) -> Hashable:
+    """Describe an array by a hash of its bytes, and a tracer by its identity."""
     if isinstance(value, jax.core.Tracer) or not hasattr(value, "__array__"):
         return _plain(value) if isinstance(value, _PLAIN) else _Same(value)
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

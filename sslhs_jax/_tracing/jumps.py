@@ -1,4 +1,8 @@
-"""Which steps of a program may make its outputs jump, and the guards that say where."""
+"""Find the steps of a program that may make its outputs jump, and compute their guards.
+
+A guard is a number whose zero marks a jump, such as `a - b` for `a > b`. `continuity.py` has the
+rule for each primitive. `Jumps` applies those rules, and `run_with_guards` evaluates the guards.
+"""
 
 import collections
 import functools
@@ -16,15 +20,10 @@ from . import continuity as known
 from .continuity import COMPARISONS, EQUALITIES, Guards, Rule, is_known_to_be_continuous
 from .steps import Body, Graph, Step, scan_sizes
 
-# Comparisons whose two branches meet, as those of `jnp.where(x > 0, x, 0.01 * x)` do.
-#
-# Such a seam is a kink and no jump, so a first derivative needs no search for it. The steps around
-# the comparison are worked out at its tie, once for each outcome, as numbers or else as formulas.
-
 Term = Any
-"""A number, a variable that the tie leaves alone, or a step with the terms of its operands."""
+"""A symbolic value at a tie: a float, a variable, or a tuple of a step and its operands' terms."""
 
-_WINDOW = 16  # Steps on each side. The usual forms span under ten.
+_WINDOW = 16  # The steps on each side of a comparison that `is_seam` reads. Usual seams span < 10.
 _INDEXING = {"slice", "squeeze"}
 _ARITHMETIC = {
     "add": np.add,
@@ -36,20 +35,32 @@ _ARITHMETIC = {
 }
 
 
+_PICKS_A_MEMBER = {"min", "max", "reduce_min", "reduce_max", "reshape", "squeeze"}
+# The most members of a minimum or maximum that get guards of their own. Among more, as along a
+# path, most crossings change nothing, and only cost evaluations.
+_MOST_MEMBERS = 10
+_MAY_VANISH = {"abs", "clamp", "max", "min"}  # The kinks at which a factor may turn 0.
+_ROOTS = {"sqrt", "rsqrt", "pow"}
+
+# A seam is a comparison whose two branches meet, as in `jnp.where(x > 0, x, 0.01 * x)`. It is a
+# kink and not a jump, so a first derivative needs no search for it. To recognise one, the nearby
+# steps are evaluated symbolically at the tie, where the operands are equal, once for each outcome.
+
+
 def is_seam(comparison: Step, body: Body, users: dict[Any, list[Step]]) -> bool:
-    """Tell whether no answer of the `body` depends on how the comparison comes out at its tie."""
-    place = body.steps.index(comparison)
-    window = body.steps[max(place - _WINDOW, 0) : place + _WINDOW]
+    """Tell whether the comparison's outcome at its tie affects nothing beyond the nearby steps."""
+    index = body.steps.index(comparison)
+    window = body.steps[max(index - _WINDOW, 0) : index + _WINDOW]
     if_true, if_false = (_at_the_tie(comparison, outcome, window, body) for outcome in (1.0, 0.0))
     differing = [each for each in if_true if if_true[each] != if_false[each]]
-    return not any(each in body.answers or {*users[each]} - {*window} for each in differing)
+    return not any(each in body.results or {*users[each]} - {*window} for each in differing)
 
 
 @np.errstate(all="ignore")
 def _at_the_tie(
     comparison: Step, outcome: float, window: list[Step], body: Body
 ) -> dict[Any, Term]:
-    """Return the terms of the variables that depend on the tie."""
+    """Set the comparison's operands equal and fix its `outcome`. Return the terms that follow."""
     originals, terms = _originals(window, body), dict[Any, Term]()
 
     def original(variable: Any) -> Any:
@@ -62,11 +73,11 @@ def _at_the_tie(
     terms[left] = terms[right] = term(left) if isinstance(term(left), float) else term(right)
     for step in window:
         if step is comparison:
-            terms[step.answers[0]] = outcome
+            terms[step.results[0]] = outcome
         elif any(original(each) in terms for each in step.operands):
             operands = [*map(term, step.operands)]
-            answer = operands[0] if _is_copy(step) else _simplified(step, operands)
-            terms.update((each, answer) for each in step.answers if each not in (left, right))
+            result = operands[0] if _is_copy(step) else _simplified(step, operands)
+            terms.update((each, result) for each in step.results if each not in (left, right))
     return terms
 
 
@@ -76,11 +87,11 @@ def _originals(window: list[Step], body: Body) -> dict[Any, Any]:
     for step in window:
         operands = [originals.get(each, each) for each in step.operands]
         if _is_copy(step):
-            originals[step.answers[0]] = operands[0]
+            originals[step.results[0]] = operands[0]
         elif step.name in _ARITHMETIC or step.name in _INDEXING:
             terms = (_number_or_variable(each, body) for each in operands)
             formula = step.name, *step.params.items(), *terms
-            originals[step.answers[0]] = seen.setdefault(formula, step.answers[0])
+            originals[step.results[0]] = seen.setdefault(formula, step.results[0])
     return originals
 
 
@@ -99,6 +110,7 @@ def _is_copy(step: Step) -> bool:
 
 
 def _simplified(step: Step, operands: list[Term]) -> Term:
+    """Return the term of a step's result: folded where that is safe, and otherwise a formula."""
     name, (first, *others) = step.name, operands
     are_numbers = all(isinstance(each, float) for each in operands)
     if name == "select_n" and isinstance(first, float):
@@ -112,7 +124,7 @@ def _simplified(step: Step, operands: list[Term]) -> Term:
         return float((first > others[0]) == (name[0] == "g"))
     if name == "sub" and first == others[0] and not isinstance(first, tuple):
         return 0.0
-    # A formula in the tie may be infinite there, so 0 does not cancel it.
+    # A formula may be infinite at the tie, so a product of one with 0 is not folded.
     if name == "mul" and 0.0 in operands and not any(isinstance(a, tuple) for a in operands):
         return 0.0
     return step, *operands
@@ -122,25 +134,25 @@ def may_be_seam(step: Step) -> bool:
     return step.name in COMPARISONS or step.name in EQUALITIES
 
 
-# Which steps of a program may make its answers jump, at a place that a parameter moves.
-
-_PICKS_A_MEMBER = {"min", "max", "reduce_min", "reduce_max", "reshape", "squeeze"}
-_MOST_MEMBERS = 10  # Among more, as along a path, most crossings change nothing, and cost probes.
-_MAY_VANISH = {"abs", "clamp", "max", "min"}  # The kinks at which a factor may turn 0.
-_ROOTS = {"sqrt", "rsqrt", "pow"}
+# Which steps may make the outputs jump, at a location that a parameter moves.
 
 
 class Jumps:
-    """The jumps of a program whose last argument is the point, and whose `moved` ones move.
+    """The steps at which a program may jump, sorted by whether a derivative can follow them.
 
-    `with_kinks` adds the jumps of its first derivative, such as those of `max` and `abs`.
+    The program's last argument is the point, and `moved` holds the indices of the differentiated
+    arguments. A step matters if an operand varies with the point, an operand moves with those
+    arguments, and its result reaches an output. `with_kinks` adds the jumps of the first
+    derivative, such as those of `max` and `abs`.
     """
 
     def __init__(self, body: Body, moved: Iterable[int], with_kinks: bool = False) -> None:
         self._graph = graph = Graph(body)
         self._varying = graph.varying_with(body.arguments[-1:])
         self._moving = graph.varying_with([body.arguments[i] for i in moved], ["stop_gradient"])
-        self._live = graph.behind(body.answers, lambda step: step.name != "stop_gradient")
+        self._reaches_output = graph.upstream_of(
+            body.results, lambda step: step.name != "stop_gradient"
+        )
         self._bodies = {
             step: each
             for each in (body, *(inner for outer in graph.steps for inner in outer.bodies))
@@ -152,45 +164,52 @@ class Jumps:
                 self._users[operand].append(step)
 
         self.followed: dict[Step, list[tuple[Rule, list[Any]]]] = {}
-        """The rules for each step's guards, with the variables that they take."""
+        """The steps whose jumps are followed: the rules for their guards, and the rules'
+        operands."""
         self.unread: list[Step] = []
-        """Steps that may jump, and have no guards or lie where those cannot be reached."""
+        """Steps that may jump, but have no guards or lie in a body that cannot return them."""
         self.in_noise: list[Step] = []
-        """Steps whose jumps only numbers drawn from a key can cross."""
-        self.has_fixed_steps = False
-        """Whether it also jumps at places that no parameter moves."""
-        self.has_derivative = not self._moving.isdisjoint(body.answers)
-        """Whether an answer moves between its jumps."""
+        """Steps whose operands are random only through draws from a key, which no line can vary."""
+        self.has_fixed_jumps = False
+        """Whether the program also jumps at locations that no parameter moves."""
+        self.has_derivative = not self._moving.isdisjoint(body.results)
+        """Whether an output moves between its jumps, so that there is a pathwise derivative."""
 
-        self._sort_steps(graph.drawn_at(body.arguments[-1]), with_kinks)
+        self._classify_steps(graph.drawn_at(body.arguments[-1]), with_kinks)
 
-    def _sort_steps(self, drawn: set[Any], with_kinks: bool) -> None:
-        """Go through the steps on random numbers, which vary with the point or are `drawn`."""
+    def _classify_steps(self, drawn: set[Any], with_kinks: bool) -> None:
+        """Classify each step with an operand that varies with the point, or is `drawn`."""
         kinks: dict[Step, Rule | None] = {}
         for step in self._graph.steps:
             if self._varying.isdisjoint(step.operands) and drawn.isdisjoint(step.operands):
                 continue
             if step.name in known.KINKS or step.name in known.UNPLACED_KINKS:
                 kinks[step] = known.KINKS.get(step.name)
-            answers = known.discontinuous_answers(step)
-            if answers and (self._is_seam(step) or is_known_to_be_continuous(step)):
+            results = known.discontinuous_results(step)
+            if results and (self._is_seam(step) or is_known_to_be_continuous(step)):
                 kinks[step] = known.jump_rule(step)
-            elif answers:
-                is_live = not self._live.isdisjoint(answers)
-                self._add(step, known.jump_rule(step), is_live, is_continuous=False)
-            elif self._moves(step.operands) and not self._live.isdisjoint(step.answers):
+            elif results:
+                reaches_output = not self._reaches_output.isdisjoint(results)
+                self._add(step, known.jump_rule(step), reaches_output, is_continuous=False)
+            elif self._moves(step.operands) and not self._reaches_output.isdisjoint(step.results):
                 self._add_magnified(step)
         for step, rule in kinks.items() if with_kinks else ():
-            if not self._live.isdisjoint(step.answers) and not known.is_complex(step):
-                self._add(step, rule, is_live=True, is_continuous=True)
+            if not self._reaches_output.isdisjoint(step.results) and not known.is_complex(step):
+                self._add(step, rule, reaches_output=True, is_continuous=True)
 
-    def _add(self, step: Step, rule: Rule | None, is_live: bool, is_continuous: bool) -> None:
-        """A custom rule may stand in for a jump on purpose, so only a kink is followed there."""
-        around = {each.name for each in self._around(step)} - {"scan", "cond"}
-        is_within_reach = not (around - known.CUSTOM_RULES if is_continuous else around)
+    def _add(
+        self, step: Step, rule: Rule | None, reaches_output: bool, is_continuous: bool
+    ) -> None:
+        """Record a step that may jump or kink as fixed, in noise, unread or followed.
+
+        Guards can be returned from inside `scan` and `cond`. A custom rule may replace a jump's
+        derivative on purpose, so inside one only a step that `is_continuous` is followed.
+        """
+        enclosing = {each.name for each in self._enclosing_steps(step)} - {"scan", "cond"}
+        is_within_reach = not (enclosing - known.CUSTOM_RULES if is_continuous else enclosing)
         varies = not self._varying.isdisjoint(step.operands)
-        if not is_live or self._moving.isdisjoint(step.operands):
-            self.has_fixed_steps |= varies
+        if not reaches_output or self._moving.isdisjoint(step.operands):
+            self.has_fixed_jumps |= varies
         elif not varies:
             self.in_noise.append(step)
         elif rule is None or not is_within_reach or known.is_complex(step):
@@ -199,35 +218,38 @@ class Jumps:
             members = self._compared_members(step)
             self.followed[step] = [(rule, each) for each in members if self._moves(each)]
             fixed = (variable for each in members if not self._moves(each) for variable in each)
-            self.has_fixed_steps |= not self._varying.isdisjoint(fixed)
+            self.has_fixed_jumps |= not self._varying.isdisjoint(fixed)
 
     def _add_magnified(self, step: Step) -> None:
+        """Follow the earlier steps whose kink, edge or pole this step turns into a moving jump."""
         magnified = [each for each in self._magnified_by(step) if self._moves(each[0].operands)]
         if magnified and not self._is_seam(step) and not is_known_to_be_continuous(step):
             for source, rule in magnified:
                 if not is_known_to_be_continuous(source):
-                    self._add(source, rule, is_live=True, is_continuous=True)
+                    self._add(source, rule, reaches_output=True, is_continuous=True)
 
     def _magnified_by(self, step: Step) -> Iterator[tuple[Step, Rule | None]]:
         """Yield the earlier steps whose kink, edge or pole this one turns into a jump."""
         products = known.REARRANGING | known.PRODUCTS | known.CUSTOM_RULES
         if self._tests_for_nan(step):  # As in `nan_to_num(sqrt(x))`.
-            yield from _named(known.EDGES, self._makers(step.operands))
+            yield from _with_rules(known.EDGES, self._upstream_steps(step.operands))
         elif known.is_equality(step):  # As in `maximum(x, 0) == 0`.
-            yield from _named(known.KINKS, self._makers(step.operands))
+            yield from _with_rules(known.KINKS, self._upstream_steps(step.operands))
         elif self._divides(step):  # As in `x / abs(x)`, or `x / sqrt(x**2)`.
-            factors = self._makers(step.operands, products)
-            yield from _named(known.KINKS, (a for a in factors if a.name in _MAY_VANISH))
+            factors = self._upstream_steps(step.operands, products)
+            yield from _with_rules(known.KINKS, (a for a in factors if a.name in _MAY_VANISH))
             for root in (each for each in (step, *factors) if each.name in _ROOTS):
-                squares = filter(_is_square, self._makers(root.operands[:1], known.REARRANGING))
+                squares = filter(
+                    _is_square, self._upstream_steps(root.operands[:1], known.REARRANGING)
+                )
                 yield from ((square, known.EDGES["sqrt"]) for square in squares)
         elif step.name in known.BOUNDED:  # As in `arctan(y / x)`.
-            terms = self._makers(step.operands, products | known.SUMS)
+            terms = self._upstream_steps(step.operands, products | known.SUMS)
             poles = (each for each in terms if each.name == "tan" or self._divides(each))
-            yield from _named(known.POLES, poles)
+            yield from _with_rules(known.POLES, poles)
 
     def _divides(self, step: Step) -> bool:
-        """Tell whether it may divide by a number that moves."""
+        """Tell whether a step may divide by a number that moves."""
         if step.name == "div":
             return self._moves(step.operands[1:])
         if step.name == "pow":
@@ -235,53 +257,62 @@ class Jumps:
         return step.name == "rsqrt" or (step.name == "integer_pow" and step.params["y"] < 0)
 
     def _tests_for_nan(self, step: Step) -> bool:
-        """Infinities count too."""
+        """Tell whether a step tests for NaN or for infinity."""
         if step.name not in known.EQUALITIES:
             return step.name == "is_finite"
         left, right = step.operands
         constant = self._bodies[step].constants.get(right, 0)
         return left is right or not np.isfinite(constant).all()
 
-    def _makers(self, variables: list[Any], through: frozenset[str] | None = None) -> list[Step]:
-        """Return the steps that the variables come from, `through` those kinds of step or all."""
+    def _upstream_steps(
+        self, variables: list[Any], through: frozenset[str] | None = None
+    ) -> list[Step]:
+        """Return the steps upstream of the variables, going back only `through` those primitives.
+
+        By default, go back through everything but `stop_gradient`.
+        """
 
         def passes(step: Step) -> bool:
             return step.name != "stop_gradient" if through is None else step.name in through
 
-        behind = self._graph.behind(variables, passes) & self._graph.maker.keys()
-        return [*{self._graph.maker[each] for each in behind}]
+        upstream = self._graph.upstream_of(variables, passes) & self._graph.producer.keys()
+        return [*{self._graph.producer[each] for each in upstream}]
 
     def _moves(self, variables: Iterable[Any]) -> bool:
+        """Tell whether some variable varies with the point, and some variable with a parameter."""
         return not (self._varying.isdisjoint(variables) or self._moving.isdisjoint(variables))
 
     def _is_seam(self, step: Step) -> bool:
         return may_be_seam(step) and is_seam(step, self._bodies[step], self._users)
 
-    def _around(self, step: Step) -> Iterator[Step]:
-        while step in self._graph.around:
-            yield (step := self._graph.around[step])
+    def _enclosing_steps(self, step: Step) -> Iterator[Step]:
+        while step in self._graph.enclosing:
+            yield (step := self._graph.enclosing[step])
 
     def _compared_members(self, step: Step) -> list[list[Any]]:
-        """Take a comparison of the least or greatest of a few numbers as one comparison for each.
+        """Return the operands for each of a step's guards, splitting `min(a, b) > c` by member.
 
-        Their own guards are smooth, where that of the whole has kinks, and perhaps unlike units.
+        The guards a - c and b - c are smooth, whereas min(a, b) - c has a kink, and may mix units.
         """
 
         def members(variable: Any) -> list[Any]:
-            maker = self._graph.maker.get(variable)
-            if maker is None or variable.aval.size > 1 or maker.name not in _PICKS_A_MEMBER:
+            producer = self._graph.producer.get(variable)
+            if producer is None or variable.aval.size > 1 or producer.name not in _PICKS_A_MEMBER:
                 return [variable]
-            return [member for operand in maker.operands for member in members(operand)]
+            return [member for operand in producer.operands for member in members(operand)]
 
-        if step.name not in known.COMPARISONS or step.answers[0].aval.size != 1:
+        if step.name not in known.COMPARISONS or step.results[0].aval.size != 1:
             return [step.operands]
         pairs = [[*pair] for pair in itertools.product(*map(members, step.operands))]
         count = sum(left.aval.size * right.aval.size for left, right in pairs)
-        are_apart = any(min(left.aval.size, right.aval.size) > 1 for left, right in pairs)
-        return [step.operands] if count > _MOST_MEMBERS or are_apart else pairs
+        are_both_arrays = any(min(left.aval.size, right.aval.size) > 1 for left, right in pairs)
+        return [step.operands] if count > _MOST_MEMBERS or are_both_arrays else pairs
 
 
-def _named(rules: dict[str, Rule], steps: Iterable[Step]) -> Iterator[tuple[Step, Rule | None]]:
+def _with_rules(
+    rules: dict[str, Rule], steps: Iterable[Step]
+) -> Iterator[tuple[Step, Rule | None]]:
+    """Pair each step that `rules` names with its rule."""
     return ((step, rules[step.name]) for step in steps if step.name in rules)
 
 
@@ -294,6 +325,7 @@ def _is_square(step: Step) -> bool:
 
 
 def run_with_guards(jumps: Jumps, body: Body, arguments: Sequence[Any]) -> tuple[list[Any], Guards]:
+    """Evaluate the `body`, and return its results with the guards of all followed steps."""
     guards: list[Guards] = []
 
     def take(step: Step, values: dict[Any, Any]) -> list[Any]:
@@ -306,9 +338,9 @@ def run_with_guards(jumps: Jumps, body: Body, arguments: Sequence[Any]) -> tuple
         if jumps.followed.keys().isdisjoint(a for each in step.bodies for a in each.all_steps()):
             return step(operands)
         enter = {"scan": _scan, "cond": _cond}.get(step.name, _custom_rule)
-        answers, inner = enter(functools.partial(run_with_guards, jumps), step, operands)
+        results, inner = enter(functools.partial(run_with_guards, jumps), step, operands)
         guards.append(inner)
-        return answers
+        return results
 
     return body.evaluate(arguments, take), Guards.join(guards)
 
@@ -317,7 +349,7 @@ Run = Callable[[Body, Sequence[Any]], tuple[list[Any], Guards]]
 
 
 def _custom_rule(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
-    """The answers come from the step itself, and so keep its derivative."""
+    """Take the guards from the body, and the results from the step, to keep its custom rule."""
     return step(operands), run(step.bodies[0], operands)[1]
 
 
@@ -325,8 +357,8 @@ def _scan(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]
     first, carried = scan_sizes(step)
 
     def one_pass(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-        answers, guards = run(step.bodies[0], [*operands[:first], *carry, *row])
-        return answers[:carried], (answers[carried:], guards)
+        results, guards = run(step.bodies[0], [*operands[:first], *carry, *row])
+        return results[:carried], (results[carried:], guards)
 
     start, rows = operands[first : first + carried], operands[first + carried :]
     last, stacked = lax.scan(one_pass, start, rows, step.params["length"], step.params["reverse"])
@@ -334,13 +366,13 @@ def _scan(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]
 
 
 def _cond(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
-    """The guards of a branch that is not taken are NaN."""
+    """Return the guards of every branch, with NaN for the branches that are not taken."""
     branches = [jax.jit(functools.partial(run, each, operands[1:])) for each in step.bodies]
     shapes = [jax.eval_shape(each)[1] for each in branches]
 
     def padded(number: int) -> tuple[list[Any], Guards]:
         parts = jax.tree.map(lambda each: jnp.full(each.shape, jnp.nan, float), shapes)
-        answers, parts[number] = branches[number]()
-        return answers, Guards.join(parts)
+        results, parts[number] = branches[number]()
+        return results, Guards.join(parts)
 
     return lax.switch(operands[0], [functools.partial(padded, n) for n in range(len(branches))])

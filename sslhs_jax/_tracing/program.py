@@ -1,4 +1,9 @@
-"""A user's function as a traced program, whose numbers are explicit parameters."""
+"""A user's function as a traced program, whose numbers are explicit parameters.
+
+The function is traced at every call, so it sees the current values of its globals and closures.
+Compiled code depends on the program's steps alone, and serves any values of its arguments, weights
+and constants.
+"""
 
 import dataclasses
 import functools
@@ -19,30 +24,39 @@ from .continuity import COMPARISONS
 from .fingerprint import fingerprint
 from .steps import inlined, numbers_at_a_point
 
-# Catch a function that draws random numbers outside JAX. Tracing would freeze a single draw.
+_MAX_SCALARS = 256  # More parameters would slow the compilation, so further floats stay literals.
+_MOST_NUMBERS = 2**16  # The checksum reads this many of an array. A random draw shows in those.
 
-_MOST_NUMBERS = 2**16  # Of one array. A draw shows in its first numbers.
+PointFunction = Callable[[Any, Float[Array, " dim"]], tuple[Float[Array, " size"], Hashable]]
+"""Takes the user's objects and a point. Returns a vector, and a static description of it."""
 
 
-class Repeats:
-    """Remembers the numbers in a program's last trace. If they come again, they were not drawn."""
+class Identity:
+    """The one object that stands for all traces with the same fingerprint.
+
+    It also keeps a checksum of the constants in the last of those traces.
+    """
 
     def __init__(self) -> None:
-        self._numbers: int | None = None
+        self._last_checksum: int | None = None
 
     def check(self, traced: ClosedJaxpr, trace_again: Callable[[], ClosedJaxpr]) -> None:
-        numbers = _checksum(traced)
-        if numbers != self._numbers:
+        """Refuse a function that draws random numbers outside JAX, since tracing freezes one draw.
+
+        Constants that match the last trace's were not drawn. Otherwise trace again, and compare.
+        """
+        checksum = _checksum(traced)
+        if checksum != self._last_checksum:
             second = _checksum(trace_again())
             # The first call may differ by filling a cache, so a third decides.
-            if second != numbers and second != _checksum(trace_again()):
+            if second != checksum and second != _checksum(trace_again()):
                 raise TypeError(
                     "The model holds other numbers each time it is called, as when it draws random "
                     "numbers outside JAX. Compilation would freeze one draw, and the mean would be "
                     "wrong. Draw with JAX from the key of an `sj.Noise()` input, or pass "
                     "`sj.BlackBox(model)`, which draws afresh at every point."
                 )
-        self._numbers = numbers
+        self._last_checksum = checksum
 
 
 def _checksum(traced: ClosedJaxpr) -> int:
@@ -67,17 +81,6 @@ def _literals(jaxpr: Any) -> Iterator[Any]:
             yield from _literals(inner)
 
 
-# A user's function as a traced program, whose numbers are explicit parameters.
-#
-# It is traced at every call, so it reads today's globals and closures. Compiled code depends on the
-# program's steps alone, and serves any values of its arguments, weights and constants.
-
-_MAX_SCALARS = 256  # More would slow the compilation, so they stay in the code.
-
-PointFunction = Callable[[Any, Float[Array, " dim"]], tuple[Float[Array, " size"], Hashable]]
-"""Takes the user's objects and a point. Returns a vector, and a static description of it."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Code:
     """A jaxpr from arrays, a point and scalars to a vector. Equal ones share a compilation."""
@@ -93,7 +96,7 @@ class Program(eqx.Module):
     scalars: Float[Array, " scalars"]
     """The floats in the function's text, or that it read from Python variables."""
     arrays: list[Array]
-    """Those that it closes over, then those among its arguments."""
+    """The arrays that the function closes over, then those among its arguments."""
 
     def __call__(self, point: Float[Array, " dim"]) -> Float[Array, " size"]:
         jaxpr = on_this_mesh(self.code.jaxpr)
@@ -101,13 +104,13 @@ class Program(eqx.Module):
 
     @property
     def work(self) -> int:
-        """The numbers that it computes for each point of a batch, which bound its memory."""
+        """How many numbers the program computes for each point, which bounds a batch's memory."""
         return _work(self.code, len(self.arrays))
 
 
 @functools.lru_cache(maxsize=512)
-def _work(code: Code, place_of_point: int) -> int:
-    return numbers_at_a_point(inlined(code.jaxpr), place_of_point)
+def _work(code: Code, point_index: int) -> int:
+    return numbers_at_a_point(inlined(code.jaxpr), point_index)
 
 
 def trace(function: PointFunction, objects: PyTree, dim: int) -> Program:
@@ -176,7 +179,7 @@ def _trace(
 
 
 def _refuse_outer_refs(traced: ClosedJaxpr) -> None:
-    """Points go in batches, in no fixed order and some twice, so they cannot share state."""
+    """Points are evaluated in batches, in no fixed order and some twice, so cannot share state."""
     if any(isinstance(each.aval, jax.ref.AbstractRef) for each in traced.jaxpr.constvars):
         raise TypeError(
             "The model or a distribution uses a mutable `jax.new_ref` that was made outside it. "
@@ -186,8 +189,8 @@ def _refuse_outer_refs(traced: ClosedJaxpr) -> None:
 
 
 @functools.lru_cache(maxsize=512)
-def _identity(fingerprint: Hashable) -> Repeats:
-    return Repeats()
+def _identity(fingerprint: Hashable) -> Identity:
+    return Identity()
 
 
 def _lift_scalars(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, Float[np.ndarray, " scalars"]]:
@@ -205,7 +208,7 @@ def _lift_scalars(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, Float[np.ndarray, " 
     def lift_operands(step: JaxprEqn) -> JaxprEqn:
         if step.primitive is jax.lax.pow_p:  # XLA has much faster code for some known exponents.
             return step.replace(invars=[lift(step.invars[0]), step.invars[1]])
-        # A seam is recognised by the zeros that a comparison and its `where` take.
+        # `jumps.is_seam` needs to see the literal zeros in a comparison and in its `where`.
         keeps_zeros = step.primitive.name in COMPARISONS or step.params.get("name") == "_where"
         operands = (a if keeps_zeros and _is_zero(a) else lift(a) for a in step.invars)
         return step.replace(invars=[*operands])

@@ -1,4 +1,8 @@
-"""A traced program as plain lists of steps, their evaluator, and what each value depends on."""
+"""A traced program as plain lists of steps, their evaluator, and what each value depends on.
+
+A step is one equation of a jaxpr. Calls are inlined, and every constant is a variable. So an
+analysis meets only steps that compute, and steps with a body, such as a loop or a custom rule.
+"""
 
 import collections
 import dataclasses
@@ -11,24 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-# A traced program as plain lists of steps, and the one evaluator of such lists.
-#
-# Calls are inlined, and every constant is a variable. So whoever reads a program need only know the
-# steps that compute, and those that hold a body of their own, such as a loop or a custom rule.
-
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "composite", "remat2"}
 HIGH_LEVEL = "call_hi_primitive"
 """JAX's name for any step that it expands into others only when it compiles."""
+_FLAT = {"floor", "ceil", "round", "sign"}  # Piecewise constant, with float results.
+_DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "random_gamma", "random_poisson"}
+
+Variables = set[Any]
 
 
 @dataclasses.dataclass(eq=False)
 class Step:
     equation: JaxprEqn
     operands: list[Any]
-    answers: list[Any]
-    """The variables that it reads and writes. No other copy of its body has the same ones."""
+    results: list[Any]
+    """The variables that the step writes. Each inlined copy of a function has its own variables."""
     callers: tuple[JaxprEqn, ...]
-    """The calls and loops that it lies in, from the innermost out."""
+    """The calls and loops that enclose the step, from the innermost out."""
 
     @property
     def name(self) -> str:
@@ -40,11 +43,12 @@ class Step:
 
     @functools.cached_property
     def bodies(self) -> list["Body"]:
-        """A `while_loop` has its condition first."""
+        """The programs inside the step. For a `while_loop`, the condition comes first."""
         callers = self.equation, *self.callers
         return [inlined(program, callers) for program in _programs_in(self.equation)]
 
     def __call__(self, operands: Sequence[Any], **new_params: Any) -> list[Any]:
+        """Evaluate this step alone."""
         inputs: list[Any] = [Var(each.aval) for each in self.operands]
         equation = self.equation.replace(invars=inputs, params=self.params | new_params)
         alone = Jaxpr([], inputs, equation.outvars, [equation], equation.effects, _no_names())
@@ -52,10 +56,12 @@ class Step:
 
 
 class Body(NamedTuple):
+    """A jaxpr with its calls inlined."""
+
     arguments: list[Any]
     constants: dict[Any, Any]
     steps: list[Step]
-    answers: list[Any]
+    results: list[Any]
 
     def all_steps(self) -> Iterator[Step]:
         for step in self.steps:
@@ -66,15 +72,15 @@ class Body(NamedTuple):
     def evaluate(
         self, arguments: Sequence[Any], take: Callable[[Step, dict[Any, Any]], list[Any]]
     ) -> list[Any]:
-        """`take` returns a step's answers, given the values of all variables so far."""
+        """Run the steps in order. `take` computes a step's results from all the values so far."""
         values = self.constants | dict(zip(self.arguments, arguments, strict=True))
         for step in self.steps:
-            values.update(zip(step.answers, take(step, values), strict=True))
-        return [values[each] for each in self.answers]
+            values.update(zip(step.results, take(step, values), strict=True))
+        return [values[each] for each in self.results]
 
 
 def inlined(program: Any, callers: tuple[JaxprEqn, ...] = ()) -> Body:
-    """Take a jaxpr, with or without constants."""
+    """Flatten a jaxpr, with or without constants, into a `Body` with new variables."""
     constants, steps = dict[Any, Any](), list[Step]()
 
     def constant(kind: Any, value: Any) -> Var:
@@ -93,11 +99,11 @@ def inlined(program: Any, callers: tuple[JaxprEqn, ...] = ()) -> Body:
         for equation in jaxpr.eqns:
             operands = [*map(renamed, equation.invars)]
             if _is_call(equation):
-                answers = inline(_programs_in(equation)[0], operands, (equation, *callers))
+                results = inline(_programs_in(equation)[0], operands, (equation, *callers))
             else:
-                answers = [Var(each.aval) for each in equation.outvars]
-                steps.append(Step(equation, operands, answers, callers))
-            own.update(zip(equation.outvars, answers, strict=True))
+                results = [Var(each.aval) for each in equation.outvars]
+                steps.append(Step(equation, operands, results, callers))
+            own.update(zip(equation.outvars, results, strict=True))
         return [*map(renamed, jaxpr.outvars)]
 
     arguments = [Var(each.aval) for each in _parameters(program)]
@@ -117,14 +123,14 @@ def scan_sizes(step: Step) -> tuple[int, int]:
 
 
 def _parameters(program: Any) -> list[Var]:
-    """A jaxpr that does not hold its constants takes them first."""
+    """Return a program's arguments. A jaxpr that does not hold its constants takes them first."""
     if hasattr(program, "consts"):
         return getattr(program, "jaxpr", program).invars
     return [*program.constvars, *program.invars]
 
 
 def _is_call(equation: JaxprEqn) -> bool:
-    """A high-level step counts as one, unless it may have a derivative rule of its own."""
+    """Tell whether to inline an equation. A high-level one that may have a custom rule is kept."""
     if equation.primitive.name != HIGH_LEVEL:
         return equation.primitive.name in _CALLS
     is_checkpoint = type(equation.params["_prim"]).__name__.startswith("Remat")
@@ -149,22 +155,17 @@ def _no_names() -> Any:
 
 # What each value of a traced program depends on, found without running it.
 
-_FLAT = {"floor", "ceil", "round", "sign"}
-_DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "random_gamma", "random_poisson"}
-
-Variables = set[Any]
-
 
 class Graph:
-    """The flow of values between a program's variables, those in loops and branches included."""
+    """The data dependencies between a program's variables, those in loops and branches included."""
 
     def __init__(self, body: Body) -> None:
         self.steps = [*body.all_steps()]
-        self.maker = {answer: step for step in self.steps for answer in step.answers}
-        self.around: dict[Step, Step] = {
+        self.producer = {result: step for step in self.steps for result in step.results}
+        self.enclosing: dict[Step, Step] = {
             inner: step for step in self.steps for each in step.bodies for inner in each.steps
         }
-        """The step in whose body each lies, if any."""
+        """For each step inside a body, the step that holds that body."""
         self._sources, self._targets = collections.defaultdict(list), collections.defaultdict(list)
         for step in self.steps:
             for source, target in _links(step):
@@ -175,43 +176,46 @@ class Graph:
         return _reach(start, self._targets.__getitem__)
 
     def varying_with(self, start: Iterable[Any], stops: Iterable[str] = ()) -> Variables:
-        """Leave out what depends on `start` only in steps, or only through any of the `stops`."""
+        """Return the floats that can vary continuously with `start`.
+
+        A path through an integer, a piecewise constant step, or one of the `stops` does not count.
+        """
         stops = _FLAT | set(stops)
 
         def varies(variable: Any) -> bool:
-            maker = self.maker.get(variable)
-            return is_inexact(variable) and not (maker and maker.name in stops)
+            producer = self.producer.get(variable)
+            return is_inexact(variable) and not (producer and producer.name in stops)
 
         return _reach(start, lambda variable: filter(varies, self._targets[variable]))
 
-    def behind(self, start: Iterable[Any], passes: Callable[[Step], bool]) -> Variables:
-        """Go back from `start` to its sources, through the steps that `passes` allows."""
+    def upstream_of(self, start: Iterable[Any], passes: Callable[[Step], bool]) -> Variables:
+        """Return `start` and what it depends on, through the steps that `passes` allows."""
 
         def sources(variable: Any) -> list[Any]:
-            maker = self.maker.get(variable)
-            return self._sources[variable] if maker is None or passes(maker) else []
+            producer = self.producer.get(variable)
+            return self._sources[variable] if producer is None or passes(producer) else []
 
         return _reach(start, sources)
 
     def drawn_at(self, point: Any) -> Variables:
-        """Return what depends on numbers that are drawn from a key that comes with the point."""
+        """Return the variables that depend on random draws whose key depends on the point."""
         on_point = self.depending_on([point])
-        draws = (answer for step in self.steps if step.name in _DRAWS for answer in step.answers)
+        draws = (result for step in self.steps if step.name in _DRAWS for result in step.results)
         return self.depending_on(on_point.intersection(draws))
 
 
-def numbers_at_a_point(body: Body, place_of_point: int) -> int:
+def numbers_at_a_point(body: Body, point_index: int) -> int:
     """Count the numbers that depend on the point. A loop's body counts once."""
     graph = Graph(body)
-    computed = graph.depending_on([body.arguments[place_of_point]]) & graph.maker.keys()
+    computed = graph.depending_on([body.arguments[point_index]]) & graph.producer.keys()
     return sum(getattr(variable.aval, "size", 0) for variable in computed)
 
 
-def draws_from_a_fixed_key(body: Body, place_of_point: int) -> bool:
-    """Tell whether it draws random numbers, and all of them are the same at every point."""
+def draws_from_a_fixed_key(body: Body, point_index: int) -> bool:
+    """Tell whether the program draws random numbers, but its outputs get the same at all points."""
     if not any(step.name in _DRAWS for step in body.all_steps()):
         return False
-    return Graph(body).drawn_at(body.arguments[place_of_point]).isdisjoint(body.answers)
+    return Graph(body).drawn_at(body.arguments[point_index]).isdisjoint(body.results)
 
 
 def _reach(start: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> Variables:
@@ -226,35 +230,35 @@ def _reach(start: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> 
 
 def _links(step: Step) -> Iterator[tuple[Any, Any]]:
     """Yield pairs of variables, of which the second is computed from the first."""
-    operands, answers = step.operands, step.answers
+    operands, results = step.operands, step.results
     refs = [each for each in operands if isinstance(each.aval, jax.ref.AbstractRef)]
     yield from _all_to_all(operands, refs)  # A step may write to a mutable array.
     if step.name == "scan":
         (body,), (constants, carries) = step.bodies, scan_sizes(step)
         yield from zip(operands, body.arguments, strict=True)
-        yield from zip(body.answers[:carries], body.arguments[constants:], strict=False)
-        yield from zip(body.answers, answers, strict=True)
+        yield from zip(body.results[:carries], body.arguments[constants:], strict=False)
+        yield from zip(body.results, results, strict=True)
     elif step.name == "while":
         (condition, body), first = step.bodies, step.params["cond_nconsts"]
         carried = body.arguments[step.params["body_nconsts"] :]
         yield from zip(operands[first:], body.arguments, strict=True)
-        yield from zip(body.answers, carried, strict=True)
+        yield from zip(body.results, carried, strict=True)
         yield from zip(operands[:first] + carried, condition.arguments, strict=True)
-        yield from zip(carried, answers, strict=True)
-        yield from ((condition.answers[0], answer) for answer in answers)
+        yield from zip(carried, results, strict=True)
+        yield from ((condition.results[0], result) for result in results)
     elif step.name == "cond":
         for branch in step.bodies:
             yield from zip(operands[1:], branch.arguments, strict=True)
-            yield from zip(branch.answers, answers, strict=True)
-        yield from ((operands[0], answer) for answer in answers)
+            yield from zip(branch.results, results, strict=True)
+        yield from ((operands[0], result) for result in results)
     else:
-        # A custom rule may move any answer with any operand, whatever its body does.
-        yield from _all_to_all(operands, answers)
+        # A custom rule may make any result depend on any operand, whatever its body does.
+        yield from _all_to_all(operands, results)
         for body in step.bodies:
             is_plain_call = len(step.bodies) == 1 and len(body.arguments) == len(operands)
             link = zip if is_plain_call else _all_to_all
             yield from link(operands, body.arguments)
-            yield from link(body.answers, answers)
+            yield from link(body.results, results)
 
 
 def _all_to_all(sources: list[Any], targets: list[Any]) -> Iterator[tuple[Any, Any]]:
