@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ._numerics.arrays import matmul
 from ._workarounds.platforms import by_platform, short_loop
 
-# Orthonormal Legendre bases on the unit cube (the paper's Algorithm 2).
-
 Columns = Float[Array, "terms samples"] | list[Float[Array, " samples"]]
-"""A design matrix by its columns. A few are kept apart, so that they need never be stored."""
+"""A design matrix by its columns. A small one is a list, so that XLA need never store it whole."""
 
-_MAX_SEPARATE_TERMS = 24
+_MAX_SEPARATE_TERMS = 24  # The most columns in such a list.
+
+_MAX_ELIMINATION_TERMS = 64  # Larger fits use QR instead of the normal equations.
+_MAX_FUSED_SUMS = 40  # The most distinct entries of normal equations that a CPU sums in one pass.
+
+# Orthonormal Legendre bases on the unit cube (the paper's Algorithm 2).
 
 
 def legendre(points: Float[Array, "*shape"], order: int) -> Float[Array, "*shape order+1"]:
@@ -94,13 +97,16 @@ def design_matrix(
 def design_columns(
     points: Float[Array, "samples dim"], indices: Int[np.ndarray, "terms dim"]
 ) -> Columns:
+    """Return the transpose of `design_matrix`, in whichever form of `Columns` is fastest."""
     samples, dim = points.shape
     if indices.shape[1] != dim:
         raise ValueError(f"The points have {dim} axes, but the indices have {indices.shape[1]}.")
     _, *by_degree = legendre_by_degree(points.T, int(indices.max()))
     additive = jnp.concatenate([jnp.ones((1, samples), points.dtype), *by_degree])
 
-    # A term has few factors other than 1, however many axes there are. Multiply only those.
+    # A term has few factors other than 1, however many inputs there are, so multiply only those.
+    # `factors[k, term]` is the row of `additive` with the term's k-th factor. Row 0 is the
+    # constant.
     rows = np.where(indices > 0, 1 + (indices - 1) * dim + np.arange(dim), 0)
     factors = -np.sort(-rows, axis=1).T[: max(1, (indices > 0).sum(1).max())]
     if np.array_equal(factors, [np.arange(len(additive))]):
@@ -112,13 +118,14 @@ def design_columns(
 
 
 def slope_products(order: int) -> Float[np.ndarray, "order order"]:
-    """Return the mean products of the derivatives of the polynomials of degrees 1 to `order`."""
+    """Return E[p_i' p_j'] for the orthonormal Legendre polynomials of degrees 1 to `order`."""
     i, j = np.indices((order, order)) + 1
     least = np.minimum(i, j)
     return 2 * np.sqrt((2 * i + 1) * (2 * j + 1)) * least * (least + 1) * ((i + j) % 2 == 0)
 
 
 def legendre_by_degree(points: Float[Array, "*shape"], order: int) -> list[Float[Array, "*shape"]]:
+    """Return `legendre` as a list with one array for each degree, by Bonnet's recurrence."""
     centred = 2 * points - 1
     classical = [jnp.ones_like(centred), centred]
     for n in range(1, order):
@@ -129,9 +136,6 @@ def legendre_by_degree(points: Float[Array, "*shape"], order: int) -> list[Float
 
 
 # Polynomial chaos coefficients from samples.
-
-_MAX_ELIMINATION_TERMS = 64
-_MAX_FUSED_SUMS = 40
 
 
 def least_squares(
@@ -210,7 +214,7 @@ def _fit_by_elimination(
     values: Float[Array, "samples outputs"],
     sizes: Sequence[int],
 ) -> list[Float[Array, "_ outputs"]]:
-    """Run Gauss-Jordan on the normal equations. After k pivots it has fitted the first k terms."""
+    """Solve the normal equations by Gauss-Jordan. The first k pivots fit the first k terms."""
     terms = len(design)
     system = _normal_equations(design, values)
 
@@ -229,6 +233,7 @@ def _fit_by_elimination(
 def _normal_equations(
     design: Columns, values: Float[Array, "samples outputs"]
 ) -> Float[Array, "terms terms+outputs"]:
+    """Return the augmented matrix [AᵀA | Aᵀy], for the design matrix A and the values y."""
     terms, columns = len(design), len(design) + values.shape[1]
 
     def by_product() -> Array:
@@ -236,14 +241,14 @@ def _normal_equations(
         return matmul(matrix, jnp.concatenate([matrix, values.T]).T)
 
     def in_one_pass() -> Array:
-        """For a small system, a CPU spends longer in starting a product than in computing it."""
+        """Sum all entries in one reduction. A CPU is slow to start a small matrix product."""
         rows, pairs = [*design, *values.T], np.triu_indices(terms, m=columns)
         products = [rows[i] * rows[j] for i, j in zip(*pairs, strict=True)]
         zeros = [np.zeros((), values.dtype)] * len(products)
         sums = lax.reduce(products, zeros, lambda a, b: list(map(jnp.add, a, b)), [0])
-        place = np.zeros((columns, columns), np.int32)
-        place[pairs] = place[pairs[::-1]] = np.arange(len(products))
-        return jnp.stack(sums)[place[:terms]]
+        sum_index = np.zeros((columns, columns), np.int32)
+        sum_index[pairs] = sum_index[pairs[::-1]] = np.arange(len(products))
+        return jnp.stack(sums)[sum_index[:terms]]
 
     is_small = terms * columns - terms * (terms - 1) // 2 <= _MAX_FUSED_SUMS
     return by_platform(cpu=in_one_pass, other=by_product) if is_small else by_product()
@@ -332,7 +337,7 @@ def truncation_dimension(
 def _variance_of_groups(
     coefficients: Float[Array, "*batch terms"], members: Bool[np.ndarray, "terms groups"]
 ) -> Float[Array, "*batch groups"]:
-    # The constant goes first: its square may overflow, and infinity times zero is NaN.
+    # Drop the constant term before squaring: its square may overflow, and inf * 0 is NaN.
     varying = np.flatnonzero(members.any(1))
     squares = jnp.asarray(coefficients)[..., varying] ** 2
     return matmul(squares, jnp.asarray(members[varying], squares.dtype))
@@ -341,6 +346,7 @@ def _variance_of_groups(
 def _least_sufficient_rank(
     coefficients: Float[Array, "*batch terms"], ranks: Int[np.ndarray, " terms"], threshold: float
 ) -> Int[Array, "*batch"]:
+    """Return the least k for which the terms of rank 1 to k hold `threshold` of the variance."""
     if not 0 < threshold <= 1:
         raise ValueError(f"`threshold` is a share of the variance, in (0, 1], not {threshold}.")
     members = (ranks[:, None] > 0) & (ranks[:, None] == np.arange(ranks.max() + 1))

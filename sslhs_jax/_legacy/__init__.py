@@ -1,7 +1,15 @@
-"""The schedules that `sj.Auto`, `sj.probability` and `reuse` had in format 2.
+"""The schedules of `sj.Auto`, `sj.probability` and `reuse` that studies of format 2 follow.
 
-A file holds what was learned, but no weights, so only these turn it into a mean. Their arithmetic
-must stay as it is: a rewrite could round a tie the other way, and part from the saved points.
+Such a file holds points, values and what was learned, but no weights, so only this code can turn it
+into a mean. The arithmetic must stay as it is: a rewrite could round a tie the other way, and then
+draw points that differ from the saved ones.
+
+This folder has a few words of its own:
+
+- A lesson is what a run learned between two rounds, as stored in the file's table `lessons`.
+- A route is one of the strategies among which `sj.Auto` chose after its pilot.
+- A leg is one round of a route.
+- A rung is one attempt at a given budget. A run that misses its tolerance goes to a later rung.
 """
 
 import functools
@@ -15,6 +23,7 @@ from .probability_plan import plan_probability
 
 
 def plan_of_format_2(method: str, settings: dict[str, Any]) -> Callable[..., CompiledPlan[Any]]:
+    """Return the counterpart of `Method._plan` for a file's method and settings."""
     plans: dict[str, Any] = {
         "Auto": _plan_auto,
         "Reuse": plan_reuse,
@@ -24,6 +33,7 @@ def plan_of_format_2(method: str, settings: dict[str, Any]) -> Callable[..., Com
 
 
 def settings_today(method: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Translate the settings in a file of format 2 to the arguments of the current method."""
     if method == "Reuse":
         return {"origin": settings["source"], "max_rounds": settings["max_rounds"]}
     return settings if method == "Probability" else {"max_rounds": settings["max_rounds"]}

@@ -31,7 +31,7 @@ MOST_GROWN = 1_024
 
 
 class Pool(NamedTuple):
-    """Within any stratum that holds them, the weighted points are uniform."""
+    """The points from which strata were grown. With their weights, they are uniform in each."""
 
     points: Float[Array, "samples dim"]
     values: Float[Array, "outputs samples"]
@@ -40,6 +40,8 @@ class Pool(NamedTuple):
 
 
 class Tree(NamedTuple):
+    """The strata that were grown from a `Pool`, with their statistics."""
+
     boxes: Strata
     spread: Float[Array, "strata outputs"]
     inherited: Float[Array, "strata outputs"]
@@ -57,23 +59,29 @@ class Tree(NamedTuple):
         return Tree(Strata.whole_cube(dim, slots), none, none, none[0], jnp.zeros(dim), owner)
 
 
-# How a run climbs to a tolerance: by a larger try, or by more nets in the design that it has.
+# A run approaches its tolerance by a new attempt with a larger budget, or by repeating the final
+# nets of its current design.
 
 _FIRST_RUNG = 256
 _MOST_REPEATS = 7
 _RATES = dict.fromkeys(Route, 1.7) | {Route.FIT: 2.6, Route.STRATA: 1.5}
 """The power of the budget by which the variance is expected to fall."""
+# If the next attempt should be over `_LONGEST_JUMP` times larger than the current one, first make
+# one that is `_SCOUT` times smaller than that.
 _LONGEST_JUMP, _SCOUT = 6, 5
-_MARGIN = 0.5  # A try that is too small is made up by repeats, and one too large is waste.
+_MARGIN = 0.5  # Aim low: repeats make up for a small attempt, but a large one is wasted.
 
 
 class Rung(NamedTuple):
-    """A whole try, or its final nets again. A run takes several if it may stop or is extended."""
+    """A whole attempt, or a repeat of its final nets.
+
+    A run takes several rungs only if it may stop early, or is extended.
+    """
 
     size: int
-    """The budget of the try."""
+    """The budget of the attempt."""
     limit: int
-    """The total of evaluations that the run may not exceed with it."""
+    """The run's total budget while it is on this rung."""
     repeat: int = 0
     """How many rungs before it have the same design."""
 
@@ -106,13 +114,16 @@ def next_rung(
     spent: Index,
     shortfall: Float[Array, ""],
 ) -> Index:
-    """Take the cheaper way to the tolerance, or else the way that comes nearer to it."""
+    """Choose between repeating the final nets and a larger attempt, and return that rung.
+
+    Take the cheaper way to the tolerance, or if neither reaches it, the one that comes nearer.
+    """
     sizes, limits, repeats = jnp.array(rungs, float).T
     numbers, rate = jnp.arange(len(rungs), dtype=jnp.int32), jnp.array([*_RATES.values()])[route]
     size, left, batches = sizes[rung], limits[rung] - spent, repeats[rung] + 1
     is_ahead = (numbers > rung) & (limits == limits[rung])
 
-    # Falls in variance, from that of one batch of these nets.
+    # Both are factors by which the variance falls, relative to one batch of the current nets.
     wanted, by_tries = batches * shortfall**2, (sizes / size) ** rate
     more = jnp.minimum((is_ahead & (sizes == size)).sum(), left // repeat_cost)
     is_open = is_ahead & (repeats == 0) & (sizes <= left) & (by_tries > batches)
@@ -120,7 +131,7 @@ def next_rung(
     is_cheaper = (wanted <= batches + more) & ((wanted - batches) * repeat_cost <= enough)
     goes_further = batches + more >= jnp.where(is_open, by_tries, 0).max()
 
-    # If the size that should do is far, stop short to look.
+    # If the size that should meet the tolerance is far off, try an intermediate one first.
     aim = jnp.minimum(_MARGIN * enough, jnp.where(is_open, sizes, 0).max())
     scout = jnp.minimum(aim / _SCOUT, _LONGEST_JUMP**2 * size)
     is_far = (aim > _LONGEST_JUMP * size) & (scout > 2 * size)
@@ -134,7 +145,7 @@ def next_rung(
 # The schedule lists the rounds of every route, and a run skips those of the others.
 
 GATHER, JUDGE, FIT, GROW, EXPLORE = range(3, 8)
-"""Steps besides those of `sj.Adaptive`."""
+"""The values of `Stage.step` beyond those of `sj.Adaptive`."""
 MOST_JUDGED, MOST_FITTED = 8_192, 4_096
 
 _LEAST_JUDGED = 128
@@ -143,16 +154,17 @@ _MOST_EXPLORATIONS, _MOST_EXPLORED = 4, 16_384
 
 
 class Leg(NamedTuple):
-    """A round, with its place among the routes."""
+    """A round, and the route that it belongs to."""
 
     stage: Stage
     route: Route | None
     """None on the first pilot, which all routes share."""
     ends: bool = False
-    """Whether it ends its route."""
+    """Whether this is the last round of its route."""
 
 
 def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
+    """List the rounds of every route, for rung `number` with a budget of `size`."""
     plain = divide(dim, size)
     piloted = plain.pilot_cells
     wanted = min(MOST_JUDGED, max(power_of_two(size // 8), min(_LEAST_JUDGED, size // 4)))
@@ -191,6 +203,7 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
 
 
 def legs_within(max_rounds: int | None, dim: int, number: int, rung: Rung) -> list[Leg]:
+    """List a rung's rounds, with a shorter schedule if some route would exceed `max_rounds`."""
     legs = list(legs_of(dim, number, rung.size))
     if rung.repeat:
         return [leg for leg in legs if leg.stage.step == FINAL]
@@ -202,7 +215,7 @@ def legs_within(max_rounds: int | None, dim: int, number: int, rung: Rung) -> li
 
 
 def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg]:
-    """Judge once, on a larger pilot. Then fit, or grow strata from whole rounds of points."""
+    """Choose a route once, after a larger pilot. Then either fit, or grow strata."""
     cells = size // CELL
     wanted = max(size // 8, min(_LEAST_JUDGED, size // 4))
     if max_rounds == 2:  # The first round is all that there is to learn from.
@@ -248,7 +261,7 @@ def _growing(
 
 
 def final_block(size: int, cells: int) -> Block:
-    """Lay out final nets in up to so many cells, for strata that are grown and not probed."""
+    """Lay out final nets in at most `cells` cells, for strata that are grown and not probed."""
     nets, net_cells = equal_nets(cells)
     return Block(size, 0, CELL, strata_for(nets * net_cells), nets, nets * net_cells)
 
@@ -258,13 +271,14 @@ def strata_for(cells: int) -> int:
 
 
 def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, Block]:
-    """A fit's error falls much faster with its points than a net's, so it gets up to 3/4.
+    """Divide the budget of the route `FIT`. Return the training cells, and the final nets.
 
-    With few points for each input it cannot learn their interactions, and gets 5/8.
+    A fit's error falls much faster with its points than a net's, so the fit gets up to 3/4. With
+    few points for each input it cannot learn interactions, and gets 5/8.
     """
     cells, eighths = size // CELL, 6 if size >= _POINTS_AN_INPUT * dim else 5
     wanted = max(judged, min(eighths * cells // 8, MOST_FITTED // CELL))
     nets, net_cells = equal_nets(max(3, cells - wanted))
     fitted = min(cells - nets * net_cells, max(judged, MOST_FITTED // CELL))
-    # The field for the pilot carries the fit's cells, which the judgement weighs.
+    # `Block.pilot_cells` here holds the fit's cells.
     return fitted, Block(size, fitted, CELL, 1, nets, nets * net_cells)

@@ -27,7 +27,7 @@ _STEEPENING = 5
 
 @jax.jit
 def unbounded_inputs(inputs: Inputs) -> Bool[Array, " dim"]:
-    """Mark those whose quantile function grows steep at an end, as a normal one's does."""
+    """Mark the inputs whose quantile function grows steep at an end, as a normal one's does."""
     depths = jnp.array(_DEPTHS)
     ranks = jnp.concatenate([depths, 1 - depths])
     points = jax.vmap(lambda rank: inputs.quantile(jnp.full(inputs.dim, rank)))(ranks)
@@ -73,7 +73,7 @@ Scores = Float[Array, "samples dim"]
 
 
 def rotate(scores: Scores, mirrors: Float[Array, "directions dim"]) -> Scores:
-    """However poor the directions, this leaves independent normal scores as they were in law."""
+    """Apply the Householder reflections `mirrors`. Standard normals keep their distribution."""
     return lax.scan(lambda z, mirror: (_reflect(z, mirror), None), scores, mirrors, reverse=True)[0]
 
 
@@ -98,7 +98,7 @@ class Polynomial(NamedTuple):
         return matmul(self.coefficients.T, _columns(table, self.rows))
 
     def involves(self, dim: int) -> Bool[Array, "terms dim"]:
-        """Tell which inputs each term has. One without a coefficient has none."""
+        """Tell which inputs each term involves. A term whose coefficients are 0 involves none."""
         is_used = (self.rows > 0) & (self.coefficients != 0).any(1, keepdims=True)
         inputs = jnp.where(is_used, (self.rows - 1) % dim, -1)
         return (inputs[..., None] == jnp.arange(dim)[None, None]).any(1)
@@ -114,36 +114,37 @@ def _columns(
     return math.prod((table[factor] for factor in rows.T[1:]), start=table[rows[:, 0]])
 
 
-# What a run has learned: a map of the cube, and a fit to take off the model.
+# The lesson: a route, a rotation of the cube, and a control variate.
 
 Points = Float[Array, "samples dim"]
 
 
 class Route(enum.IntEnum):
-    """Where a run goes after it has judged its values. The numbers are part of the saved format."""
+    """The strategy that a run chose from its pilot. The numbers are part of the saved format."""
 
     PLAIN = 0
-    """On with `sj.Adaptive`'s steps, as if it had learned nothing."""
+    """Go on with `sj.Adaptive`'s steps, without a fit or a rotation."""
     LEARN = 1
-    """To more points over the whole cube, and then to judge again."""
+    """Take more points over the whole cube, and then choose again."""
     FIT = 2
-    """To a larger fit, and nets on what that leaves."""
+    """Fit a larger polynomial, and integrate its residual on nets over the whole cube."""
     STRATA = 3
-    """To `sj.Adaptive`'s steps anew, with a fit where it helps."""
+    """Start `sj.Adaptive`'s steps anew, with a control variate where it helps."""
     GROWN = 4
-    """To strata that are grown from the points so far, in a rotated cube or for lack of rounds."""
+    """Grow strata from the points so far, in a rotated cube or for lack of rounds."""
 
 
 class Lesson(NamedTuple):
     route: Int[Array, ""]
     mirrors: Float[Array, "directions dim"]
-    """Zeros if the cube is not rotated."""
+    """The unit normals of the rotation's reflections. Zeros if the cube is not rotated."""
     polynomial: Polynomial
-    """Without its constant, so that its mean is 0, and in units of `scale`."""
+    """The control variate in units of `scale`. It has no constant term, so its mean is 0."""
     scale: Float[Array, " outputs"]
     residual: Float[Array, " outputs"]
-    """The root of the variance that it leaves, in the same units."""
+    """The standard deviation of the polynomial's residual, in the same units."""
     subtracts: Bool[Array, " outputs"]
+    """The outputs for which the control variate is used."""
     is_unbounded: Bool[Array, " dim"]
     """Which inputs have Hermite polynomials."""
 
@@ -165,7 +166,7 @@ class Lesson(NamedTuple):
         return (self.mirrors != 0).any()
 
     def turned(self, points: Points, applies: Bool[Array, ""], *, back: bool = False) -> Points:
-        """Map uniform points to uniform points."""
+        """Rotate the points' normal scores if `applies`. Uniform points stay uniform."""
         mirrors = self.mirrors[::-1] if back else self.mirrors
 
         def round_(points: Points) -> Points:
@@ -176,7 +177,7 @@ class Lesson(NamedTuple):
     def correction(
         self, points: Points, applies: Bool[Array, ""]
     ) -> Float[Array, "outputs samples"]:
-        """Return what to take off the values at these points. Its mean over the cube is 0."""
+        """Return the control variate at these points. Its mean over the cube is 0."""
 
         def evaluate(points: Points) -> Float[Array, "outputs samples"]:
             table = polynomial_table(points, self.is_unbounded, degree_for(points.shape[1]))
@@ -192,7 +193,11 @@ class Lesson(NamedTuple):
         return (self.polynomial.involves(len(self.is_unbounded)) & self.is_unbounded[None]).any()
 
     def allow_for_tails(self, design: Design) -> Design:
-        """Nets over the whole cube gain nothing on what they seldom hit."""
+        """Floor the error of nets over the whole cube at that of independent points.
+
+        This applies to a fit with Hermite terms, whose residual lies in tails that a net seldom
+        hits.
+        """
         is_at_risk = self.has_wild_tails & self.subtracts & ~design.is_split
         unseen = is_at_risk * design.spread[0] / jnp.sqrt(CELL * 1.0 * design.ends[-1])
         return design._replace(grid_error=jnp.maximum(design.grid_error, unseen))
@@ -209,13 +214,10 @@ def degree_for(dim: int) -> int:
     return 24 if dim <= 16 else 12 if dim <= 64 else 6 if dim <= 256 else 3
 
 
-# What runs have learned, in a line.
-
-
 def describe_lessons(
     lesson: Lesson, cells: Int[np.ndarray, "*runs nets"], is_split: Bool[np.ndarray, "*runs"]
 ) -> str:
-    """Take one run's lesson and design, or those of many stacked, as NumPy arrays."""
+    """Say in one line what was learned, from NumPy arrays of one run or of many stacked."""
     subtracts = lesson.subtracts.any(-1)
     is_rotated = (lesson.mirrors != 0).any((-2, -1))
     terms = (lesson.polynomial.coefficients != 0).any(-1).sum(-1)

@@ -61,13 +61,13 @@ from .auto_rounds import (
 )
 from .replay import LessonStep, OldPlan, Round
 
-# The routes as one plan.
-
-_TAIL_ALLOWANCE = 1.3
+_TAIL_ALLOWANCE = 1.3  # Widens the error bar where the control variate has Hermite terms.
 
 
 @dataclasses.dataclass(frozen=True)
 class AutoPlan(OldPlan[AutoState]):
+    """One schedule with the rounds of every rung and route. `next_round` skips those not taken."""
+
     rungs: tuple[Rung, ...]
     max_rounds: int | None = None
     is_roomy: bool = False
@@ -94,7 +94,7 @@ class AutoPlan(OldPlan[AutoState]):
 
     @functools.cached_property
     def _learnings(self) -> tuple[Learning, ...]:
-        """Judging, then fitting. A small fit does not pay for the arrays of a large one."""
+        """The judging step, then up to two sizes of fit, so that a small fit has small arrays."""
         fits = [min(size, MOST_FITTED) for size in self._gathered(FIT)]
         small = [size for size in fits if size <= SMALL_FIT]
         sizes = sorted({max(small or fits), max(fits)})
@@ -124,7 +124,7 @@ class AutoPlan(OldPlan[AutoState]):
 
     @property
     def _pooled(self) -> int:
-        """Room for the points that strata are grown from."""
+        """The capacity for the points that strata are grown from."""
         points = max(self._gathered(GROW))
         return power_of_two(2 * points - 1) if self.is_roomy else points
 
@@ -156,7 +156,7 @@ class AutoPlan(OldPlan[AutoState]):
 
     @property
     def names(self) -> tuple[str, str]:
-        """Its record's `name` and `source`."""
+        """The `name` and `source` of the plan's record."""
         return "Auto", "Auto"
 
     def examine(self, view: Inputs) -> Bool[Array, " dim"] | None:
@@ -188,11 +188,11 @@ class AutoPlan(OldPlan[AutoState]):
         return jnp.where(ends_a_route, onward, entries[rung, route])
 
     def _entries(self) -> Int[np.ndarray, "rungs+1 routes+1"]:
-        """Return the first round of each route. The last column is that of the rung itself."""
+        """Tabulate the first round of each route of each rung. The last column is the pilot's."""
         entries = np.full((len(self.rungs) + 1, len(Route) + 1), len(self.legs), np.int32)
         for number, leg in reversed(list(enumerate(self.legs))):
             entries[leg.stage.number, NO_ROUTE if leg.route is None else leg.route] = number
-        # With few rounds there are none for probes.
+        # A schedule with few rounds has no probes, so its route `STRATA` leads to `GROWN`.
         probed = entries[:, Route.STRATA]
         entries[:, Route.STRATA] = np.minimum(probed, entries[:, Route.GROWN])
         return entries
@@ -211,7 +211,7 @@ class AutoPlan(OldPlan[AutoState]):
     def conclude(
         self, state: AutoState, rounds: Index, varies: Bool[Array, " outputs"]
     ) -> Conclusion:
-        """Only the last try counts, with its repeats, but an extended study pools them all."""
+        """Average the last attempt and its repeats. An extended study pools all its attempts."""
         levels, last, design = state.inner.levels, state.inner.level, state.inner.design
         numbers = jnp.arange(1 + len(self.rungs))
         weights = shares(((numbers >= self._first_level(last)) & (numbers <= last)) * 1.0, 0)
@@ -235,7 +235,7 @@ class AutoPlan(OldPlan[AutoState]):
         return LessonRecord(**fields, lesson=state.lesson, is_fitted_here=bool(self.lesson_steps))
 
 
-# A run that learns nothing: all its points go into a design that it is given.
+# The plan of `reuse`: the run learns nothing, and all its points go into a given design.
 
 _LEAST_BATCH, _MOST_BATCHES = 1_024, 16
 
@@ -250,7 +250,7 @@ def plan_reuse(
     max_rounds: int | None,
     is_reused: bool,
 ) -> CompiledPlan[Any]:
-    """A design fits one size, so a run that may stop, or is extended, repeats equal batches."""
+    """Plan equal batches, since a design has a fixed size. A run may stop after any batch."""
     most = min(max_rounds or _MOST_BATCHES, _MOST_BATCHES) if may_stop else 1
     batches = max(1, min(budgets[0] // _LEAST_BATCH, most))
     size = CELL * final_block(0, budgets[0] // batches // CELL).final_cells
@@ -329,7 +329,11 @@ class ReusePlan(AutoPlan):
 
 
 def _cycled_to_fit(earlier: Array, blank: Array) -> Array:
-    """A central difference has each output twice, and a study has one until it is told."""
+    """Repeat or cut an earlier run's array to the shape of `blank`.
+
+    The number of outputs may differ: a central difference has each output twice, and a study
+    assumes one output until it is told a value.
+    """
     for axis, (old, new) in enumerate(zip(earlier.shape, blank.shape, strict=True)):
         if old != new:
             earlier = jnp.take(earlier, jnp.arange(new) % old, axis=axis)

@@ -21,9 +21,9 @@ from .auto_budget import MOST_JUDGED, Pool, Tree
 from .auto_lesson import Lesson, Route, describe_lessons, term_capacity
 from .replay import LessonStep
 
-# `sj.Adaptive`'s phases, seen through what has been learned.
+# Rounds of `sj.Adaptive`, with the lesson's rotation and control variate applied.
 
-NO_ROUTE = -1
+NO_ROUTE = -1  # The route in the `stage` of the first pilot, which all routes share.
 
 
 class AutoState(NamedTuple):
@@ -32,7 +32,7 @@ class AutoState(NamedTuple):
     gathered: Float[Array, "cells outputs samples"]
     """The values at the first points of the pilot's sequence."""
     explored: tuple[Pool, Tree] | None = None
-    """What strata are grown from. A reused design has none."""
+    """The points from which strata are grown, and those strata. A reused design has neither."""
 
     def with_gathered(self, values: Array, stage: Stage, when: Bool[Array, ""]) -> "AutoState":
         numbers = jnp.arange(min(len(values), len(self.gathered)), dtype=jnp.int32)
@@ -42,7 +42,7 @@ class AutoState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gathering(RoundKind[AutoState]):
-    """Goes on along the pilot's sequence, for values to learn from."""
+    """A round that continues the pilot's Sobol sequence, for more values to learn from."""
 
     def propose(self, state: AutoState, key: Key, round_: TracedRound, index: Index) -> Cell:
         stage = Stage.of(round_)
@@ -58,9 +58,9 @@ class Gathering(RoundKind[AutoState]):
 
 @dataclasses.dataclass(frozen=True)
 class Informed(RoundKind[AutoState]):
-    """The inner step works in the rotated cube, on the model less its fit.
+    """A step of `sj.Adaptive`, run in the rotated cube on the model less its control variate.
 
-    The lesson is frozen before this draws a point, so the estimate stays unbiased.
+    The lesson is fixed before this round draws a point, so the estimate stays unbiased.
     """
 
     inner: adaptive.Step
@@ -95,12 +95,12 @@ class Informed(RoundKind[AutoState]):
         before, inner = state.inner, self.inner.update(state.inner, round_, inner_summaries)
         if isinstance(self.inner, adaptive.Probing):
             return state._replace(inner=inner)
-        # What a result keeps are the model's own values.
+        # A result keeps the model's own values, without the control variate.
         kept = inner.design.keep(before.values, values, stage.first_cell, stage.cells)
         inner = inner._replace(values=kept)
         if isinstance(self.inner, adaptive.Sampling):
             return state._replace(inner=inner)
-        # The range of values before this pilot was in other terms.
+        # Restart the range of values, since earlier ones may lack this pilot's control variate.
         is_first = round_.stage[-1] == NO_ROUTE
         seen = jnp.sort(inner.pilot.extremes.values, axis=1)
         levels = jax.tree.map(
@@ -111,7 +111,7 @@ class Informed(RoundKind[AutoState]):
 
 
 def key_for(key: Key, has_learned: Bool[Array, ""]) -> Key:
-    """After a lesson, the steps need points other than those that it came from."""
+    """Switch keys after a lesson, so that new points are independent of those that trained it."""
     return jnp.where(has_learned, substream_key(key, 2**31 - 2), key)
 
 
@@ -122,7 +122,7 @@ def gathered_points(
     return scrambled_net(key, stream, jnp.arange(dim), samples, part, MOST_JUDGED // CELL)
 
 
-# The steps in which a run took in a fit and its route.
+# The steps that load a fit and a choice of route from the file.
 
 SMALL_FIT = 1_024
 _MAX_TERMS, _MAX_SMALL_TERMS = 640, 200
@@ -130,11 +130,11 @@ _MAX_TERMS, _MAX_SMALL_TERMS = 640, 200
 
 @dataclasses.dataclass(frozen=True)
 class Learning(LessonStep[AutoState]):
-    """A round's `first_cell` is the number of cells that have been gathered."""
+    """A step that loads a `Lesson`. Its `first_cell` is the number of cells gathered so far."""
 
     dim: int
     samples: int
-    """Room for the points."""
+    """The capacity for training points."""
 
     @property
     def fitted(self) -> int:
@@ -145,12 +145,12 @@ class Learning(LessonStep[AutoState]):
         return term_capacity(min(_MAX_TERMS, self.fitted * 5 // 12))
 
     def learn(self, state: AutoState, round_: TracedRound) -> Lesson:
-        """Only its form is read. The numbers are in the file."""
+        """Return a lesson of the right shapes. The numbers come from the file."""
         return state.lesson
 
 
 class Judging(Learning):
-    """Tries a small polynomial and a ridge, and sees what kind of model this is."""
+    """Load the choice of a route, with the small polynomial and the rotation that led to it."""
 
     @property
     def fitted(self) -> int:
@@ -165,11 +165,11 @@ class Judging(Learning):
 
 
 class Fitting(Learning):
-    """Fits the full polynomial, and lays nets over the whole cube for what it leaves."""
+    """Load the full polynomial, and lay nets over the whole cube for its residual."""
 
     def update(self, state: AutoState, round_: TracedRound, learned: Lesson) -> AutoState:
         block, inner = Stage.of(round_).block, state.inner
-        # Inputs that needed many terms are those in which most is left. They get the best axes.
+        # Inputs with many terms hold most of the residual, so they get Sobol's first axes.
         involves = learned.polynomial.involves(self.dim).astype(float)
         spread, cells = learned.scale * learned.residual, jnp.asarray(block.final_cells)
         nets, slots = jnp.asarray(block.whole_nets), len(inner.design.cells)
@@ -178,16 +178,15 @@ class Fitting(Learning):
         return state._replace(inner=inner, lesson=learned)
 
 
-# In place of many small rounds of probes: a few large rounds, each in the strata so far.
-#
-# The pool may hold only the cube's first axes. The strata are then whole in the others.
+# The route `GROWN` explores in a few large rounds, each in the strata so far, instead of many small
+# rounds of probes. If the pool holds only the first axes, no stratum is cut along the others.
 
 _FIRST_STREAM = 2**30
 
 
 @dataclasses.dataclass(frozen=True)
 class Exploring(RoundKind[AutoState]):
-    """A round's `first_cell` is its place in the pool."""
+    """A round that adds points to the pool, from the pool's cell `first_cell` on."""
 
     sizes: Sizes
 
@@ -227,15 +226,18 @@ class Exploring(RoundKind[AutoState]):
 
 @dataclasses.dataclass(frozen=True)
 class Growing(LessonStep[AutoState]):
-    """Strata are only ever halved, so the points of all earlier rounds are uniform in each."""
+    """Load the strata that were grown from the pool, and the design of nets in them.
+
+    Strata are only ever halved, so the points of all earlier rounds are uniform within each.
+    """
 
     dim: int
     judged: int
-    """Room for the pilot's points, which come first in the pool."""
+    """The capacity for the pilot's points, which come first in the pool."""
     samples: int
 
     def learn(self, state: AutoState, round_: TracedRound) -> tuple[Tree, Design]:
-        """Only its form is read. The numbers are in the file."""
+        """Return a tree and a design of the right shapes. The numbers come from the file."""
         assert state.explored is not None
         return state.explored[1], state.inner.design
 
@@ -244,16 +246,15 @@ class Growing(LessonStep[AutoState]):
     ) -> AutoState:
         assert state.explored is not None
         tree, design = learned
-        # The pilot's range was that of the model, from which a fit may now be taken.
+        # The pilot's range is that of the model itself, so forget it where a fit is subtracted.
         seen = jnp.where(state.lesson.subtracts[:, None], 0, state.inner.seen)
         inner = state.inner._replace(design=design, seen=seen)
         return state._replace(inner=inner, explored=(state.explored[0], tree))
 
 
-# What a result keeps of a run: `sj.Adaptive`'s nets, seen through what was learned.
-
-
 class LessonRecord(NetsRecord):
+    """The record of `sj.Adaptive`'s nets, with the lesson's rotation and control variate."""
+
     lesson: Lesson
     is_fitted_here: bool = eqx.field(static=True)
 

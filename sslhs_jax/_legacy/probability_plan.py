@@ -38,12 +38,12 @@ _USUAL_BUDGET = 8_192  # A run that may stop searches no more than one of this b
 
 
 class Stage(NamedTuple):
-    """A round's place in the run. In compiled code the fields are arrays."""
+    """One round of the run. In compiled code the fields are arrays."""
 
     number: Any
-    """That of the round of the search, or of the batch."""
+    """The index of the round in the search, or of the batch of final nets."""
     is_last: Any
-    """Whether it ends the search, or its batch."""
+    """Whether this is the last round of the search, or of its batch."""
     first_cell: Any = 0
     nets: Any = 0
     net_cells: Any = 0
@@ -55,7 +55,7 @@ class Stage(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Equal nets. A run has several batches only if it may stop, or is extended."""
+    """A set of equal final nets. A run has several only if it may stop, or is extended."""
 
     nets: int
     net_cells: int
@@ -67,7 +67,7 @@ class Batch(NamedTuple):
 
 class Division(NamedTuple):
     rounds: int
-    """Those of the search."""
+    """The number of rounds of the search."""
     round_cells: int
     batches: tuple[Batch, ...]
 
@@ -125,8 +125,9 @@ class Gathered(NamedTuple):
     scores: Float[Array, "rounds samples dim"]
     values: Float[Array, "rounds samples"]
     drawn_from: Mixture
-    """That of each round."""
+    """The mixture that each round was drawn from."""
     tried: Int[Array, " rounds*samples"]
+    """The round after which each point started a component, or 0."""
 
 
 class SearchState(NamedTuple):
@@ -147,7 +148,7 @@ class SearchState(NamedTuple):
 class Drawing(RoundKind[SearchState]):
     parts: int
     net_cells: int
-    """The most in one net."""
+    """The most cells in one net."""
 
     @property
     def drawing_work(self) -> int:
@@ -190,7 +191,7 @@ class Learning(LessonStep[SearchState]):
     dim: int
     parts: int
     samples: int
-    """Those of all rounds of the search."""
+    """The number of points in all rounds of the search."""
     can_learn = True
 
     def learn(self, state: SearchState, round_: TracedRound) -> Search:
@@ -217,7 +218,7 @@ class Learning(LessonStep[SearchState]):
 
 
 class Sampling(Drawing):
-    """These values no longer move the density, so the estimate is unbiased."""
+    """A round of the final nets. The density is fixed by now, so the estimate is unbiased."""
 
     def final_cell(
         self, mixture: Mixture, key: Key, batch: Index, net_cells: Index, cell: Index
@@ -360,7 +361,7 @@ class RarePlan(OldPlan[SearchState]):
         sizes = self._points_of_batches(state.level)
         weights = shares(sizes**_POOLING_POWER, 0)
         estimate = weighted_sum(state.levels, weights)
-        # One more point like the heaviest may be missing. With none seen, that is a plain point.
+        # The sample may lack one more hit as heavy as its heaviest, or of weight 1 if it has none.
         unseen = jnp.where(state.moments[2] > 0, state.moments[2], 1) / jnp.maximum(sizes.sum(), 1)
         stderr = jnp.hypot(estimate.stderr, unseen)
         estimate = estimate.no_surer_than(

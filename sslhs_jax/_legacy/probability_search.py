@@ -1,4 +1,9 @@
-"""The search for failure regions in format 2."""
+"""The search for failure regions in format 2.
+
+After each round, `next_search` moves the components of the importance mixture, merges those that
+meet, and starts new ones. A hit is a point in the rare event, which is usually failure. The size of
+a weighted sample is its effective sample size.
+"""
 
 from typing import NamedTuple
 
@@ -22,12 +27,12 @@ from .._sampling.sample import effective_sample_size
 ByPoint = Float[Array, "parts samples"]
 Vectors = Float[Array, "parts dim"]
 
-_POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)
+_POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)  # The exponents that `_tempered` tries.
 _ELITE_SHARE = 0.15
 _LEAST_HITS = 4
-_LEAST_POINTS = 12  # In effect, behind a mean.
-_FLAT = 0.15  # The share of the variance that a plane may leave.
-_AIMED = 0.5  # The squared error of its direction.
+_LEAST_POINTS = 12  # The effective sample size that a weighted mean should have.
+_FLAT = 0.15  # A limit state counts as flat if a plane leaves under this fraction of its variance.
+_AIMED = 0.5  # A plane's direction counts as known if its squared error is under this.
 _NARROWEST_ALONG, _NARROWEST_ACROSS, _WIDEST = 0.7, 0.4, 3.5
 
 
@@ -36,38 +41,47 @@ class Evidence(NamedTuple):
 
     scores: Scores
     margin: Float[Array, " samples"]
-    """The limit state, with its sign turned if safety is the rare event."""
+    """The limit state, negated if safety is the rare event."""
     is_hit: Bool[Array, " samples"]
     log_weight: Float[Array, " samples"]
     """Minus infinity on padding."""
 
 
 class Step(NamedTuple):
+    """The components after a step, and how far each has converged."""
+
     parts: Mixture
-    """With the probability that each stands for as its `share`."""
+    """Here a component's `share` is the probability of the region that it covers."""
     is_settled: Bool[Array, " parts"]
-    """Whether its own points cover the failures that matter to it."""
+    """Whether the component's own points cover the failures that it is responsible for."""
     is_placed: Bool[Array, " parts"]
-    """Whether it is settled, or a flat boundary has shown it where to go."""
+    """Whether the component is settled, or has jumped to the zero of a plane."""
     is_sharp: Bool[Array, " parts"]
-    """Whether it is placed at one region, and not spread between several."""
+    """Whether the component is placed at one region, and not spread between several."""
     has_hits: Bool[Array, " parts"]
 
 
 class Plane(NamedTuple):
+    """A linear fit to the limit state around each component."""
+
     descent: Vectors
     distance: ByPart
-    """From the origin to its zero."""
+    """The distance from the origin to the plane's zero."""
     is_close: Bool[Array, " parts"]
     """Whether the limit state is flat."""
     is_aimed: Bool[Array, " parts"]
-    """Whether its direction at least is clear."""
+    """Whether the direction of descent is well determined, even if the fit is rough."""
 
 
 def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
-    """`log_claims` is each component's share of the mixture's density at each point."""
+    """Move each component by Newton's step or by the cross-entropy step.
+
+    `log_claims` is the log of each component's responsibility: its fraction of the mixture's
+    density at each point.
+    """
     scores, log_weight = evidence.scores, evidence.log_weight[None]
-    log_near = log_ratios + log_weight  # Under these weights, all points are the component's own.
+    # These weights turn all points into a sample of each component.
+    log_near = log_ratios + log_weight
     near = _normalised(log_near)
     margins = _rescaled(evidence.margin, near)
     plane = _fit_plane(scores, margins, log_near)
@@ -99,7 +113,7 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
 
 
 def _is_refuted(plane: Plane, evidence: Evidence) -> Bool[Array, " parts"]:
-    """At a corner or a jump, the points nearest to where a plane promises failure are safe."""
+    """Tell whether most points just beyond a plane's zero are safe, as at a corner or a jump."""
     ahead = matmul(plane.descent, evidence.scores.T)
     log_near = plane.distance[:, None] * ahead + evidence.log_weight[None]
     near = _normalised(jnp.where(ahead > plane.distance[:, None] + 0.3, log_near, -jnp.inf))
@@ -107,7 +121,10 @@ def _is_refuted(plane: Plane, evidence: Evidence) -> Bool[Array, " parts"]:
 
 
 def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Array) -> Mixture:
-    """In many inputs a mean is mostly noise. So it leaves the plane's normal only on evidence."""
+    """Fit each component to the weighted mean and variances of its points.
+
+    In many inputs a sample mean is mostly noise, so it is shrunk toward the plane's normal.
+    """
     size, others = _size(weights), max(1, scores.shape[1] - 1)
     mean = matmul(weights, scores)
     squares = matmul(weights, (scores**2).sum(1))
@@ -120,7 +137,8 @@ def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Arr
     along = jnp.sqrt((weights * (lengths - offset[:, None]) ** 2).sum(1))
     asides = jnp.maximum((scores**2).sum(1)[None] - lengths**2, 1e-6)
     first, second = ((weights * asides**power).sum(1) for power in (1, 2))
-    # Both give a round normal's variance. The second is larger if the region is long one way.
+    # Both ratios estimate an isotropic normal's variance. The second is larger if the region is
+    # elongated.
     aside = jnp.maximum(
         jnp.maximum(first / others, ratio_or_zero(second, first) / (others + 2)), 1e-6
     )
@@ -132,7 +150,7 @@ def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Arr
 
 
 def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> Plane:
-    """Fit by least squares, on points from as far around as the number of inputs needs."""
+    """Fit planes by weighted least squares, with weights flattened until enough points count."""
     dim = scores.shape[1]
     evenly = jnp.where(log_near > -jnp.inf, 0, -jnp.inf)
     weights, _ = _tempered(evenly, log_near, jnp.full(len(margins), 1.3 * dim + 6))
@@ -176,7 +194,10 @@ def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
 
 
 def _tempered(log_start: ByPoint, log_goal: ByPoint, least: ByPart) -> tuple[ByPoint, ByPart]:
-    """Go as far from one set of weights toward another as leaves `least` points in effect."""
+    """Interpolate log weights toward `log_goal` while the effective size stays at least `least`.
+
+    Return the weights, and the exponent that was reached, from 0 to 1.
+    """
     powers = jnp.array(_POWERS, log_start.dtype)
     gap = jnp.where(log_start > -jnp.inf, jnp.maximum(log_goal - log_start, -1e30), 0)
     sizes = lax.map(lambda power: _size(_normalised(log_start + power * gap)), powers)
@@ -185,7 +206,10 @@ def _tempered(log_start: ByPoint, log_goal: ByPoint, least: ByPart) -> tuple[ByP
 
 
 def _rescaled(margin: Float[Array, " samples"], near: ByPoint) -> ByPoint:
-    """Each branch of a limit state may have units of its own."""
+    """Divide the margins by their geometric mean near each component.
+
+    Each branch of a limit state may have units of its own.
+    """
     is_zero = jnp.abs(margin) < jnp.finfo(margin.dtype).tiny
     logarithm = jnp.log(jnp.where(is_zero, 1, jnp.abs(margin)))
     typical = ratio_or_zero(matmul(near, logarithm), matmul(near, 1.0 - is_zero))
@@ -194,6 +218,8 @@ def _rescaled(margin: Float[Array, " samples"], near: ByPoint) -> ByPoint:
 
 
 def _elite_level(margins: ByPoint, near: ByPoint) -> ByPart:
+    """Bisect for the `_ELITE_SHARE` quantile of the margins near each component."""
+
     def halve(_: int, ends: tuple[ByPart, ByPart]) -> tuple[ByPart, ByPart]:
         middle = (ends[0] + ends[1]) / 2
         is_enough = (near * (margins <= middle[:, None])).sum(1) >= _ELITE_SHARE
@@ -208,7 +234,7 @@ def _normalised(log_weights: ByPoint) -> ByPoint:
 
 
 def _size(weights: ByPoint) -> ByPart:
-    """In effect, the number of points."""
+    """Return the effective sample size, or 1 if that is more."""
     return jnp.maximum(effective_sample_size(weights), 1)
 
 
@@ -218,14 +244,14 @@ def _unit(vectors: Vectors) -> Vectors:
     return jnp.where(length > 1e-12, ratio_or_zero(vectors, length), first_axis)
 
 
-# The search of format 2: after each round, move the components, and start new ones.
+# The search as a whole: after each round, move the components, and start new ones.
 #
-# Wide normals hit a region whatever the limit state does on the way there. A failure that lies
-# behind no component starts one, and that is how hidden branches are found.
+# Wide normals can hit a region whatever the limit state does on the way there. A failure that lies
+# behind no component starts a new one, which is how hidden branches are found.
 
 _FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
-_SCOUTING, _DEFENCE = 0.22, 0.1  # Shares of a round.
-_SAME_PLACE = 1.2
+_SCOUTING, _DEFENCE = 0.22, 0.1  # The mixture weights of the two wide normals.
+_SAME_PLACE = 1.2  # Components whose centres are nearer than this are merged.
 _BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
 _NEGLIGIBLE = 1e-3
 _MOST_STARTS = 8
@@ -238,17 +264,17 @@ class Search(NamedTuple):
     mixture: Mixture
     """The density of the next round."""
     born: Int[Array, " components"]
-    """The round after which each was started, or -1 for an empty place."""
+    """The round after which each component was started, or -1 if it is not in use."""
     seeds: Int[Array, " starts"]
     """The points at which components were just started, or -1."""
     is_flipped: Bool[Array, ""]
     """Whether most points fail, so that safety is the rare event."""
     unaccounted: Float[Array, ""]
-    """A rough share of the probability that lies in regions without a component."""
+    """A rough fraction of the probability that lies in regions without a component."""
 
     @staticmethod
     def start(dim: int, components: int) -> "Search":
-        """One component stands on the origin, from where it follows the limit state down."""
+        """Start with one component on the origin, from where it descends the limit state."""
         scale = jnp.array([*_FIRST_SCALES, *[1.0] * components])
         share = jnp.array([*_FIRST_SHARES, *[0.0] * components])
         born = jnp.full(components, _NOBODY, jnp.int32).at[0].set(0)
@@ -304,7 +330,7 @@ def next_search(
     success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
     is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
     strays = (is_new & is_far).sum() / (is_far.sum() + 2)
-    # A component without enough points for a plane says nothing by failing.
+    # If a component had too few points to fit a plane, its lack of success is no evidence.
     unaccounted = strays * jnp.where((tried.max() > 0) & (capacity >= 1), success_rate, 1)
 
     born = jnp.where(is_started, number, jnp.where(is_alive, before.born, _NOBODY))
@@ -318,7 +344,7 @@ def is_well_defended(mixture: Mixture, points: Array, probability: Array) -> Boo
 
 
 def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, Array]:
-    """Of components in one place, or one behind another, the best stays, and stands for all."""
+    """Merge components that coincide or lie behind one another into the best of them."""
     parts = step.parts._replace(share=jnp.where(is_alive, step.parts.share, 0))
     gaps = ((parts.centre[:, None] - parts.centre[None]) ** 2).sum(2)
     is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
@@ -345,7 +371,7 @@ def _started(
     is_open: Bool[Array, " samples"],
     wanted: Array,
 ) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " components"]]:
-    """Put components on the likeliest open points, in the places of the greatest `vacancy`."""
+    """Start components at the open points nearest the origin, where `vacancy` is greatest."""
     scores, places = evidence.scores, jnp.arange(len(vacancy))
     lengths = jnp.sqrt((scores**2).sum(1)) + 1e-12
 
@@ -379,7 +405,10 @@ def _with_wide_parts(
     probability: Float[Array, ""],
     is_last: Bool[Array, ""],
 ) -> Mixture:
-    """Add a normal as wide as a region in an unknown direction asks, and a wider one to scout."""
+    """Add the normals on the origin: a defensive one, and a wider one that explores.
+
+    The defensive normal is wide enough to reach a region of this `probability` in any direction.
+    """
     dim = parts.direction.shape[1]
     distance = jnp.clip(-ndtri(jnp.minimum(probability, 0.5)), 0, 6)
     scouting = jnp.clip((distance + 0.5) / 1.6, 1.5, 4)

@@ -1,4 +1,8 @@
-"""The loop that replays a study of format 2 from its key."""
+"""The loop that replays a study of format 2 from its key.
+
+An `OldPlan` is a compiled plan with two additions: rounds without points, in which a run takes in a
+lesson, and rounds after which it chooses where in the schedule to go on.
+"""
 
 import abc
 import dataclasses
@@ -18,8 +22,6 @@ from .._engine.stepwise import StepwiseRun
 from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
 from .._quadrature.record import Index, Record, StratifiedSample
-
-# The loop of format 2: a compiled plan whose runs stop to learn, and choose their next round.
 
 Numbers = Float[np.ndarray, " numbers"]
 
@@ -41,10 +43,10 @@ class Lessons(Protocol):
 
 
 class Round(NamedTuple):
-    """The engine's round, and one more field. One without cells is a `LessonStep`."""
+    """The engine's `Round`, plus `branches`. A round without cells runs a `LessonStep`."""
 
     kind: int
-    """A place in the plan's phases, which its `lesson_steps` follow."""
+    """An index into the plan's `round_kinds` followed by its `lesson_steps`."""
     cells: int
     evaluations: int
     concludes: bool
@@ -58,7 +60,7 @@ class LessonStep(abc.ABC, Generic[State]):
     """A round without points, in which a run takes in what it learned from its values."""
 
     can_learn = False
-    """If not, `learn` gives only the form of a lesson, whose numbers must be in the file."""
+    """If false, `learn` gives only the shapes of a lesson, whose numbers must be in the file."""
 
     @abc.abstractmethod
     def learn(self, state: State, round_: TracedRound) -> Any:
@@ -75,12 +77,12 @@ class OldPlan(CompiledPlan[State]):
         return ()
 
     def examine(self, view: Inputs) -> Any:
-        """Return what the plan wants to know of the inputs."""
+        """Return what `init` needs to know of the inputs, which it receives as `of_inputs`."""
         return None
 
     @abc.abstractmethod
     def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
-        """`earlier` has the leaves of a reused design."""
+        """Return the state before the first round. `earlier` has the leaves of a reused design."""
 
     def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
         """Choose a later round to follow one that branches, or the schedule's length to end."""
@@ -111,6 +113,7 @@ class Replay(StepwiseRun):
         return super().ask()
 
     def _take_in(self, step: LessonStep[Any]) -> None:
+        """Read or learn the round's lesson, unflatten its numbers, and update the state."""
         arguments = step, self._run.state, self._row
         forms, tree = jax.tree.flatten(_learn.trace(*arguments).out_info)
 
@@ -171,9 +174,10 @@ def _next_round(plan: OldPlan[Any], tolerance: Tolerance | None, number: Index, 
     return plan.next_round(run.state, number, run.counters.evaluations, shortfall)
 
 
-# The result of replications that did not all end under one release's schedule.
+# A common record for a study in which some replications ended under the schedule of format 2, and
+# others under the current one. Records can be stacked only if they have one structure.
 
-_ROW = 4  # Every record's cells hold a multiple of so many points.
+_ROW = 4  # The size of every record's cells is a multiple of this.
 
 
 class MixedRecord(Record):
@@ -188,7 +192,7 @@ class MixedRecord(Record):
 
 
 def as_mixed(outcome: Outcome) -> Outcome:
-    """Take the outcome of one run."""
+    """Convert the record in one run's outcome to a `MixedRecord`."""
     record = jax.tree.map(jnp.asarray, outcome.record)
     values, mask, stratum, mass, _ = record.sample()
     rows = values.reshape(*values.shape[:2], -1, _ROW).swapaxes(1, 2)

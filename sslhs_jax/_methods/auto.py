@@ -1,7 +1,8 @@
-"""`sj.Auto`: nets with a cross-fitted control variate, or strata if a pilot says so.
+"""`sj.Auto`: Sobol nets with a cross-fitted control variate, or strata if a pilot favours them.
 
-docs/methods/auto.md describes the method. `Auto.design` says where each round's points go, and
-`Auto.control` what is taken off the model. The schedule, which ignores the values, comes last.
+docs/methods/auto.md describes the method. `Auto.design` chooses where each round's points go, and
+`Auto.control` fits the control variate. The functions that build the schedule of rounds, which does
+not depend on the model's values, come last.
 """
 
 import enum
@@ -18,37 +19,42 @@ from .._quadrature.design import Design
 from .._quadrature.rule import MAX_PILOT, PROBES, Block, Rule
 from .._sampling.sample import SKETCH_SIZE
 from . import candidates
-from .candidates import LEAST_NET, NETS, most_strata
+from .candidates import MIN_NET, NETS, max_strata
 from .nets import NetMethod, check_budgets, checkpoints
 from .request import read_max_rounds
 
 MAX_DIM = 1_000
 
-_LEAST_FOR_STRATA = 1_024  # Below this, strata gain less than the pilot that finds them costs.
-_PILOT_SHARE = 1 / 4
-_EXPLORATIONS = 4
-_LEAST_FIRST_NET, _LEAST_EXPLORATION = 128, 64
-_LEAST_TO_REDESIGN = 256
-_LEAST_PROBED = 96  # A smaller net loses too much with the point that it would give to a probe.
-_LEAST_EXPLORING_NET = 2
-_AMPLE_PILOT = 8_192  # From here the pilot alone gives a fit all the even points that it can take.
-_FALL_WITH_BUDGET = 1.75  # The power at which the variance is expected to fall, redesigns and all.
-_CONTROL_IN_STRATA = 1e-3
-"""There a fit is used only if it leaves this share of their variance, since nets cancel most."""
-_SMOOTH_IN_STRATA = 100  # What such an output loses, since its fit sees only the pilot.
+_MIN_BUDGET_FOR_STRATA = 1_024  # Below this, the pilot costs more than the strata gain.
+_PILOT_FRACTION = 1 / 4
+_MAX_EXPLORATIONS = 4  # Rounds that add pilot points in strata.
+_MIN_FIRST_NET, _MIN_EXPLORATION = 128, 64  # Points in a round of either step.
+_MIN_POINTS_TO_REDESIGN = 256  # A smaller extension of the budget keeps the design.
+_MIN_BUDGET_FOR_PROBES = 96  # A smaller net loses too much by giving up a point to a probe.
+_MIN_EXPLORING_NET = 2  # Points in a stratum, in a round that explores.
+_AMPLE_PILOT = 8_192  # A pilot this large has all the points that a fit can use.
+_VARIANCE_RATE = 1.75  # The variance is taken to fall as budget^-rate, new designs included.
+# In strata the nets already cancel most of a smooth model, so a control variate is used only if it
+# leaves under this fraction of the variance within the strata.
+_MAX_RESIDUAL_IN_STRATA = 1e-3
+# In strata the control variate is fitted to the pilot alone, so the variance that it is predicted
+# to leave is multiplied by this.
+_PILOT_FIT_PENALTY = 100
 
 
 class Step(enum.Enum):
+    """How a round chooses its design."""
+
     NETS = enum.auto()
     """The final nets over the whole cube, with no pilot."""
     FIRST_NET = enum.auto()
     """One net over the whole cube, which starts the pilot."""
     EXPLORE = enum.auto()
-    """More of the pilot, in the strata so far."""
+    """More pilot points, in strata that are grown from the points so far."""
     CHOOSE = enum.auto()
-    """The final nets, in the best of all designs."""
+    """The final nets, in the design with the least predicted variance."""
     REVIEW = enum.auto()
-    """That best design, but only if a tolerance is so far off that a new start pays."""
+    """As `CHOOSE`, but only if the tolerance is so far off that a new block is worth its cost."""
 
 
 def _read_flag(unbiased: object) -> bool:
@@ -85,21 +91,23 @@ class Auto(NetMethod):
     unbiased: bool = eqx.field(static=True, converter=_read_flag, default=True)
 
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
-        left = round_.budget - rule.spent
+        remaining = round_.budget - rule.spent
         match round_.step:
             case Step.NETS:  # Two nets are the fewest that can correct each other.
                 return Design.whole_cube(rule.dim, nets=2 if self.unbiased else 1)
             case Step.FIRST_NET:
                 return Design.whole_cube(rule.dim)
             case Step.EXPLORE:
-                return _strata(rule, round_, left, _LEAST_EXPLORING_NET).design
+                return _stratified_candidate(rule, round_, remaining, _MIN_EXPLORING_NET).design
             case Step.CHOOSE:
-                return _best_design(rule, round_, left)
-        return _reviewed(rule, round_, shortfall)
+                return _best_design(rule, round_, remaining)
+        return _review_design(rule, round_, shortfall)
 
     def control(self, rule: Rule) -> ControlVariate | None:
         if rule.block.design.is_split:
-            control = fit_to_pilot(rule, np.inf)  # Strata err far less than a large net does.
+            # An infinite size admits only fits of known mean. The error of a mean that is estimated
+            # on an independent net would exceed that of the strata.
+            control = fit_to_pilot(rule, np.inf)
             return control and control.only_for(_helps_in_strata(control, rule.block))
         if not self.unbiased:
             return fit_in_sample(rule)
@@ -108,7 +116,7 @@ class Auto(NetMethod):
         return cross_fit(rule)
 
     def schedule(self, problem: Problem) -> Iterator[Round]:
-        """The probes go with the first round that follows some values."""
+        """List the rounds. The tail probes join the first round that has values to aim them by."""
         if problem.dim > MAX_DIM:
             raise ValueError(
                 f"`sj.Auto` takes up to {MAX_DIM:,} inputs, and there are {problem.dim:,}. "
@@ -116,10 +124,14 @@ class Auto(NetMethod):
             )
         check_budgets("`sj.Auto`", problem.budgets)
         stops = problem.may_stop and self.max_rounds is None
-        rounds = _to_a_tolerance(problem) if stops else _to_the_budgets(problem, self.max_rounds)
+        rounds = (
+            _tolerance_rounds(problem) if stops else _fixed_budget_rounds(problem, self.max_rounds)
+        )
         has_probes, spent = False, 0
         for round_ in rounds:
-            may_probe = problem.known + spent > 0 and (stops or round_.budget >= _LEAST_PROBED)
+            may_probe = problem.known + spent > 0 and (
+                stops or round_.budget >= _MIN_BUDGET_FOR_PROBES
+            )
             probes = may_probe and not has_probes and round_.end - spent >= PROBES
             has_probes, spent = has_probes or probes, round_.end
             yield round_._replace(probes=probes)
@@ -137,100 +149,126 @@ class Auto(NetMethod):
         return "Auto"
 
 
-def _strata(rule: Rule, round_: Round, points: float, least: int) -> candidates.Candidate:
-    """Design strata for so many `points`, but few enough for this round to fill them all."""
-    most = min((round_.end - rule.spent) // (least + 2), round_.nets)
-    design, variance = candidates.in_strata(rule, rule.everything.sketch(), points, most)
-    return candidates.Candidate(design._replace(least=least), variance)
+def _stratified_candidate(
+    rule: Rule, round_: Round, points: float, min_net: int
+) -> candidates.Candidate:
+    """Design strata for a total of `points`, few enough for this round to give each `min_net`."""
+    limit = min((round_.end - rule.spent) // (min_net + 2), round_.nets)
+    design, variance = candidates.in_strata(rule, rule.everything.sketch(), points, limit)
+    return candidates.Candidate(design._replace(least=min_net), variance)
 
 
 def _best_design(rule: Rule, round_: Round, points: float) -> Design:
-    """Choose by the variance that all points so far predict. They then become the pilot."""
-    nothing = Block.empty(rule.block.design, len(rule.block.values))
-    control = fit_to_pilot(rule._replace(pilot=rule.everything, block=nothing), points)
+    """Return the design for `points` more with the least predicted variance.
+
+    All points so far serve as the pilot, as they will once the new block starts.
+    """
+    empty = Block.empty(rule.block.design, len(rule.block.values))
+    control = fit_to_pilot(rule._replace(pilot=rule.everything, block=empty), points)
     if control is None:
         return Design.whole_cube(rule.dim, NETS)
     whole = candidates.over_the_cube(rule, rule.everything.sketch(), control, points)
-    split = _strata(rule, round_, points, LEAST_NET)
-    # One rough output may need strata, in which a smooth one still has its control.
+    split = _stratified_candidate(rule, round_, points, MIN_NET)
+    # A rough output may need strata while a smooth one relies on its control variate. So in strata
+    # each output is credited with the lesser of the two variances.
     leverage = candidates.leverage(split.design, split.design.allocation).sum()
-    controlled = candidates.by_mixture(control.average("unexplained")) * leverage / points
-    split = split._replace(variance=np.minimum(split.variance, _SMOOTH_IN_STRATA * controlled))
+    controlled = candidates.average_by_mixture(control.average("unexplained")) * leverage / points
+    split = split._replace(variance=np.minimum(split.variance, _PILOT_FIT_PENALTY * controlled))
     return split.design if split.design.is_split and split.score < whole.score else whole.design
 
 
-def _reviewed(rule: Rule, round_: Round, shortfall: float) -> Design:
-    """Start a new block only while the points so far would be a pilot's share of those needed."""
+def _review_design(rule: Rule, round_: Round, shortfall: float) -> Design:
+    """Change the design only if the tolerance needs several times the evaluations so far.
+
+    A new block turns those evaluations into a pilot, which has no weight. `shortfall` is the ratio
+    of the half-width of the interval to the tolerance.
+    """
     spent, old = rule.spent, rule.block.design
-    as_if_all_counted = np.square(shortfall) * rule.block.size / ((1 - _PILOT_SHARE) * spent)
-    needed = min(spent * as_if_all_counted ** (1 / _FALL_WITH_BUDGET), round_.budget)
-    if needed < max(_LEAST_FOR_STRATA, (3 if old.is_split else 2) * spent):
+    # Rescale the squared shortfall to a block that holds the usual 3/4 of the evaluations.
+    variance_ratio = np.square(shortfall) * rule.block.size / ((1 - _PILOT_FRACTION) * spent)
+    needed = min(spent * variance_ratio ** (1 / _VARIANCE_RATE), round_.budget)
+    if needed < max(_MIN_BUDGET_FOR_STRATA, (3 if old.is_split else 2) * spent):
         return old
     new = _best_design(rule, round_, needed - spent)
     return new if old.is_split or new.is_split else old
 
 
 def _helps_in_strata(control: ControlVariate, block: Block) -> Bool[np.ndarray, " outputs"]:
-    """Beside a jump, an output is often flat, and any fit would only add noise."""
-    left, leverage = control.average("unexplained"), candidates.leverage(block.design, block.counts)
-    spread = block.design.spread[:, np.arange(len(left)) % SKETCH_SIZE]
-    return left * leverage.sum() < _CONTROL_IN_STRATA * leverage @ spread**2
+    """Mark the outputs whose fit leaves far less variance than the strata do.
+
+    Beside a jump an output is often constant, and there any fit would only add noise.
+    """
+    unexplained = control.average("unexplained")
+    leverage = candidates.leverage(block.design, block.counts)
+    spread = block.design.spread[:, np.arange(len(unexplained)) % SKETCH_SIZE]
+    return unexplained * leverage.sum() < _MAX_RESIDUAL_IN_STRATA * leverage @ spread**2
 
 
-def _to_the_budgets(problem: Problem, max_rounds: int | None) -> Iterator[Round]:
-    rounds, has_pilot = max_rounds or 2 + _EXPLORATIONS, False
+def _fixed_budget_rounds(problem: Problem, max_rounds: int | None) -> Iterator[Round]:
+    """Yield the rounds of the first budget, and then those of each extension."""
+    rounds, has_pilot = max_rounds or 2 + _MAX_EXPLORATIONS, False
     for spent, budget in itertools.pairwise((0, *problem.budgets)):
         seen, last = problem.known + spent, Round(budget, budget, None, NETS, concludes=True)
-        # A new block throws away the weight of the last, so it must be much larger.
-        is_new_start = budget >= max((3 if has_pilot else 2) * spent, spent + _LEAST_TO_REDESIGN)
-        can_learn = rounds > 1 or seen >= _LEAST_FIRST_NET
-        if problem.known + budget >= _LEAST_FOR_STRATA and is_new_start and can_learn:
-            yield from _pilot(seen, spent, budget, rounds - 1)
-            yield last._replace(step=Step.CHOOSE, nets=most_strata(budget))
+        # A new block takes all weight from the previous one, so it must be much larger.
+        is_new_start = budget >= max(
+            (3 if has_pilot else 2) * spent, spent + _MIN_POINTS_TO_REDESIGN
+        )
+        can_learn = rounds > 1 or seen >= _MIN_FIRST_NET
+        if problem.known + budget >= _MIN_BUDGET_FOR_STRATA and is_new_start and can_learn:
+            yield from _pilot_rounds(seen, spent, budget, rounds - 1)
+            yield last._replace(step=Step.CHOOSE, nets=max_strata(budget))
             has_pilot = True
         elif spent:
             yield last
-        elif rounds == 1 or problem.known or budget < _LEAST_PROBED:
+        elif rounds == 1 or problem.known or budget < _MIN_BUDGET_FOR_PROBES:
             yield last._replace(step=Step.NETS)
         else:
+            # The probes need values to aim by, so they take a second round.
             yield Round(budget - PROBES, budget, Step.NETS, NETS)
             yield last
 
 
-def _pilot(seen: int, spent: int, budget: int, rounds: int) -> Iterator[Round]:
-    """Gather a quarter of all points, and leave the rest for three nets of a round size."""
+def _pilot_rounds(seen: int, spent: int, budget: int, rounds: int) -> Iterator[Round]:
+    """Yield up to `rounds` pilot rounds: one net over the cube, then explorations in strata.
+
+    The pilot takes about a quarter of all points, so that the rest make three nets of a round size.
+    `seen` is the `spent` evaluations plus any runs that the user brought.
+    """
     total = budget + seen - spent
-    net = _rounded_up(int((1 - _PILOT_SHARE) * total / NETS * 15 / 16), bits=3)
+    net = _rounded_up(int((1 - _PILOT_FRACTION) * total / NETS * 15 / 16), bits=3)
     end = min(budget - NETS * net, spent + MAX_PILOT - seen)
-    if rounds == 0 or end - spent < _LEAST_EXPLORATION:
+    if rounds == 0 or end - spent < _MIN_EXPLORATION:
         return
-    if seen < _LEAST_FIRST_NET:
-        first_net = max(_LEAST_FIRST_NET, _rounded_up((end - spent) // 5, bits=1))
-        if rounds == 1 or end - spent - first_net < _LEAST_EXPLORATION:
+    if seen < _MIN_FIRST_NET:
+        first_net = max(_MIN_FIRST_NET, _rounded_up((end - spent) // 5, bits=1))
+        if rounds == 1 or end - spent - first_net < _MIN_EXPLORATION:
             yield Round(end - PROBES, budget, Step.FIRST_NET)
             return
         spent, rounds = spent + first_net, rounds - 1
         yield Round(spent, budget, Step.FIRST_NET)
-    count = min(rounds, _EXPLORATIONS, (end - spent) // _LEAST_EXPLORATION)
+    count = min(rounds, _MAX_EXPLORATIONS, (end - spent) // _MIN_EXPLORATION)
     for number in range(1, count + 1):
         reached = spent + (end - spent) * number // count
-        yield Round(reached, budget, Step.EXPLORE, most_strata(budget))
+        yield Round(reached, budget, Step.EXPLORE, max_strata(budget))
 
 
-def _to_a_tolerance(problem: Problem) -> Iterator[Round]:
-    """Go on in small steps. Every point so far trains the fit, and guides any new design."""
+def _tolerance_rounds(problem: Problem) -> Iterator[Round]:
+    """Yield a round for each checkpoint. Those far enough from the budget review the design."""
     spent = 0
     for end, budget in checkpoints(problem, per_doubling=3):
         round_ = Round(end, budget, None, NETS, concludes=True)
         if spent == 0:
             yield Round(end - PROBES, budget, Step.NETS, NETS)
-        elif budget >= max(_LEAST_FOR_STRATA, 2 * spent) and spent >= _LEAST_FIRST_NET:
-            round_ = round_._replace(step=Step.REVIEW, nets=most_strata(budget))
+        elif budget >= max(_MIN_BUDGET_FOR_STRATA, 2 * spent) and spent >= _MIN_FIRST_NET:
+            round_ = round_._replace(step=Step.REVIEW, nets=max_strata(budget))
         yield round_
         spent = end
 
 
 def _rounded_up(size: int, bits: int) -> int:
-    """Return the next number with so many leading binary digits: a few whole nets in a row."""
+    """Round up to `bits` significant binary digits.
+
+    Such a size is a sum of at most `bits` powers of two, and so of that many complete nets.
+    """
     unit = 1 << max(size.bit_length() - bits, 0)
     return -(-size // unit) * unit

@@ -1,4 +1,8 @@
-"""The paper's baselines: one Latin hypercube, and plain Monte Carlo."""
+"""The paper's baselines: one Latin hypercube, and plain Monte Carlo.
+
+Both draw and summarise their points one cell at a time, so a large budget needs little memory.
+`latin_hypercube_estimate` also gives the error bar of each stratum of `sj.SSLHS`.
+"""
 
 import dataclasses
 import itertools
@@ -28,7 +32,11 @@ from .._sampling.hypercubes import hypercube_of_stream, independent_points, lati
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 
-# The error bar of a Latin hypercube, from an additive polynomial fit.
+_MAX_CELL_SIZE = 512
+_MAX_ADDITIVE_ORDER = 8
+_MAX_ADDITIVE_TERMS = 41  # The fit's cost for each sample grows as the square of its terms.
+_SAMPLES_PER_TERM = 8
+_KEPT_CELLS = 8
 
 
 def latin_hypercube_estimate(
@@ -41,7 +49,7 @@ def latin_hypercube_estimate(
     dim: int,
     bins: int,
 ) -> Estimate:
-    """Average `count` live values from a Latin hypercube with `bins` bins an axis.
+    """Average the `count` values under `mask`, from a Latin hypercube with `bins` bins per axis.
 
     A Latin hypercube removes the additive part of a function from the error (Stein, 1987), but
     for its variation within a bin. So the variance has two parts: the residual of an additive
@@ -63,17 +71,6 @@ def latin_hypercube_estimate(
 
     mean = jnp.where(mask[None], values, 0).sum(1) / count
     return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)
-
-
-# The paper's baselines: one Latin hypercube, and plain Monte Carlo.
-#
-# Both take their points a cell at a time, so a large budget needs little memory.
-
-_MAX_CELL_SIZE = 512
-_MAX_ADDITIVE_ORDER = 8
-_MAX_ADDITIVE_TERMS = 41  # The fit's cost a sample grows as their square.
-_SAMPLES_PER_TERM = 8
-_KEPT_CELLS = 8
 
 
 class LatinHypercube(Method):
@@ -100,7 +97,7 @@ class MonteCarlo(Method):
 
 
 class Part(NamedTuple):
-    """The estimate from a share of the points."""
+    """The estimate from a subset of the points, and the size of that subset."""
 
     estimate: Estimate
     size: Float[Array, "*batch"]
@@ -108,21 +105,21 @@ class Part(NamedTuple):
 
 class BaselineState(NamedTuple):
     parts: Part
-    """One for each round."""
+    """One part for each round."""
     values: Float[Array, "cells outputs samples"]
-    """Those of the first cells."""
+    """The values of the first cells, which a result keeps."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """A number of points, in cells whose sizes differ by at most one."""
+    """A sample of `size` points, divided into `cells` whose sizes differ by at most one."""
 
     dim: int
     size: int
     cells: int
     latin: bool
     bins: int
-    """The points of one hypercube: those of the whole design, or those of a cell."""
+    """The size of one Latin hypercube: the whole design, or a cell if the run may stop early."""
 
     @property
     def samples(self) -> int:
@@ -134,19 +131,20 @@ class Design:
         return min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // self.dim) if self.latin else 0
 
     def first_row(self, cell: Any) -> Any:
+        """Count the points before `cell`. The first `size % cells` cells have one point more."""
         size, longer_cells = divmod(self.size, self.cells)
         return cell * size + cell - (cell > longer_cells) * (cell - longer_cells)
 
     def draw(self, key: Key, cell: Index) -> Cell:
         first_row = self.first_row(cell)
-        places = jnp.arange(self.samples, dtype=first_row.dtype)
-        mask = places < self.first_row(cell + 1) - first_row
+        offsets = jnp.arange(self.samples, dtype=first_row.dtype)
+        mask = offsets < self.first_row(cell + 1) - first_row
         if not self.latin:
             points = independent_points(key, cell, self.samples, self.dim)
         elif self.bins == self.samples:
             points = hypercube_of_stream(key, cell, self.samples, self.dim)
         else:
-            rows = first_row + jnp.where(mask, places, 0)
+            rows = first_row + jnp.where(mask, offsets, 0)
             points = latin_hypercube_rows(key, rows, self.size, self.dim)
         points = jnp.where(mask[:, None], points, points[:1])
         return Cell(points, points, mask)
@@ -154,10 +152,11 @@ class Design:
 
 @dataclasses.dataclass(frozen=True)
 class Drawing(RoundKind[BaselineState]):
-    """Takes one design. A round's stage is its first cell."""
+    """A round that draws cells of one design. Its `stage` holds its first cell."""
 
     design: Design
     number: int
+    """The design's index in the plan, which is also its random substream."""
 
     @property
     def work(self) -> int:
@@ -193,15 +192,15 @@ class Drawing(RoundKind[BaselineState]):
         part = _pool(Part(parts.estimate, jnp.where(mask, parts.size, 0)))
         kept = state.values
         if self.number == 0:
-            slots = jnp.where(mask, round_.stage[0] + indices, len(kept))[: len(kept)]
-            kept = kept.at[slots].set(values[: len(kept), : kept.shape[1]], mode="drop")
+            rows = jnp.where(mask, round_.stage[0] + indices, len(kept))[: len(kept)]
+            kept = kept.at[rows].set(values[: len(kept), : kept.shape[1]], mode="drop")
         parts = jax.tree.map(lambda all_, new: all_.at[round_.number].set(new), state.parts, part)
         return BaselineState(parts, kept)
 
 
 @dataclasses.dataclass(frozen=True)
 class BaselinePlan(CompiledPlan[BaselineState]):
-    """An independent design, which is a phase, for each rise of the budget."""
+    """An independent design, with its own kind of round, for the budget and for each extension."""
 
     designs: tuple[Design, ...]
 
@@ -214,8 +213,8 @@ class BaselinePlan(CompiledPlan[BaselineState]):
     @property
     def round_kinds(self) -> tuple[Drawing, ...]:
         def drawing(number: int, design: Design) -> Drawing:
-            most = max(round_.cells for round_ in self.schedule if round_.kind == number)
-            return Drawing(self.dim, design.samples, most, design, number)
+            max_cells = max(round_.cells for round_ in self.schedule if round_.kind == number)
+            return Drawing(self.dim, design.samples, max_cells, design, number)
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
@@ -242,7 +241,7 @@ class BaselinePlan(CompiledPlan[BaselineState]):
 
 
 class DesignRecord(Record):
-    """That of the first design. Only a study has more, and it has no derivatives."""
+    """The record of the first design. Only a study has further ones, and it has no derivatives."""
 
     design: Design = eqx.field(static=True)
     cells: Index
@@ -281,7 +280,11 @@ def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool)
 
 
 def _round_ends(cells: int) -> list[int]:
-    """Rounds start small, so that a run can stop early, and stay small enough to store."""
+    """Return the total of cells after each round.
+
+    Rounds start small, so that a run can stop early. They hold at most 4 √cells, so that their
+    summaries stay small enough to store.
+    """
     ends = [0]
     while ends[-1] < cells:
         ends.append(min(cells, ends[-1] + min(1 + ends[-1] // 2, 4 * math.isqrt(cells))))

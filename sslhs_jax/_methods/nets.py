@@ -1,4 +1,4 @@
-"""What the methods share that learn where to put Sobol nets, and what to take off the model."""
+"""The base class of the methods that learn where to put Sobol nets, and may fit a surrogate."""
 
 import abc
 import itertools
@@ -23,18 +23,18 @@ from .._sampling.sample import Sample
 
 MIN_BUDGET = 16
 
-_FIRST_CHECK = 64  # An error bar from fewer points is too rough to stop a run.
+_FIRST_CHECK = 64  # Evaluations. An error bar from fewer is too rough to stop a run.
 
 
 class NetMethod(LearningMethod):
-    """A schedule of rounds, the design of each, and perhaps a control variate."""
+    """A subclass gives a `schedule` of rounds, their `design`, and perhaps a `control` variate."""
 
     def tabulate(self, view: Inputs) -> Float[Any, "rows dim"]:
         return with_steps(view, RANKS)
 
     @abc.abstractmethod
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
-        """Return a new design, which starts a block, or `rule.block.design` to go on in it."""
+        """Return a new design to start a new block, or `rule.block.design` to extend the block."""
 
     def control(self, rule: Rule) -> ControlVariate | None:
         """Fit the control variate. It must be a pure function of the rule."""
@@ -42,21 +42,21 @@ class NetMethod(LearningMethod):
 
     @property
     def name(self) -> str:
-        """For a printed result."""
+        """The method's name in a printed result."""
         return type(self).__name__
 
     @property
     def source(self) -> str | None:
-        """The method whose design a later run can take over, if there is one."""
+        """The name of the method whose design `reuse` can take over, or `None` if it cannot."""
         return None
 
     def start(self, key: Key, context: Context, outputs: int) -> Rule:
-        at_ranks, arrays = context.quantiles, context.prior
-        dim, prior = at_ranks.shape[1], Prior.from_arrays(arrays, outputs) if arrays else None
-        basis, nothing = basis_for(at_ranks, context.is_dependent), Sample.empty(dim, outputs)
+        quantiles, dim = context.quantiles, context.quantiles.shape[1]
+        prior = Prior.from_arrays(context.prior, outputs) if context.prior else None
+        basis, empty = basis_for(quantiles, context.is_dependent), Sample.empty(dim, outputs)
         block = Block.empty(Design.whole_cube(dim)._replace(stream=0), outputs)
-        pilot = prior.sample.unpadded() if prior else nothing
-        return Rule(key, at_ranks.dtype, at_ranks, basis, block, pilot, nothing, prior)
+        pilot = prior.sample.unpadded() if prior else empty
+        return Rule(key, quantiles.dtype, quantiles, basis, block, pilot, empty, prior)
 
     def lay_out(self, state: Rule, round_: Round, shortfall: float) -> Batch:
         design = (
@@ -69,13 +69,15 @@ class NetMethod(LearningMethod):
 
     def conclude(self, state: Rule, previous: CheckedEstimate, shortfall: float) -> CheckedEstimate:
         checked = conclude(state, self.control(state))
-        # A new block owes nothing to the error of the last.
+        # The previous error bar steadies this one only if a tolerance was checked and the block is
+        # the same. A block's stream is the number of evaluations at which it began.
         if np.isinf(shortfall) or state.block.design.stream == state.before:
             return checked
         since = deviation_of(state.block.sample), state.before, state.spent
         return checked._replace(estimate=steadied(checked.estimate, previous.estimate, *since))
 
     def record(self, plan: LearningPlan, run: Replication) -> RuleRecord:
+        # The pilot is largest at the last round that may start a new block.
         starts = zip((0, *(each.end for each in plan.rounds)), plan.rounds, strict=False)
         most_pilot = plan.known + max(start for start, round_ in starts if round_.step)
         sizes = plan.evaluations, plan.most_nets, most_pilot
@@ -91,7 +93,11 @@ def check_budgets(name: str, budgets: tuple[int, ...]) -> None:
 
 
 def checkpoints(problem: Problem, per_doubling: int) -> Iterator[tuple[int, int]]:
-    """Yield each total of evaluations at which a run brings an estimate, with its budget then."""
+    """Yield `(evaluations, budget in force)` for each total at which a run makes an estimate.
+
+    Each budget is a checkpoint. A run with a tolerance also has `per_doubling` checkpoints in each
+    doubling, at 1, 1.25, ... times a power of two, except within 10% of a budget.
+    """
     ladder = [
         _FIRST_CHECK * (4 + step) // 4 << k for k in range(26) for step in range(per_doubling)
     ]

@@ -1,4 +1,4 @@
-"""What a user asks for, and the checks of the method and its settings."""
+"""The arguments that `sj.estimate` and studies have in common, and their checks."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,6 @@ from jaxtyping import PyTree
 from .._arguments import MAX_REPLICATIONS, whole_number
 from .._engine.plan import Method
 from .._engine.tolerance import check_tolerances, read_min_evaluations
-
-# Checks of a user's choice of method and settings.
 
 
 def check_method(method: Any) -> None:
@@ -20,11 +18,8 @@ def read_max_rounds(max_rounds: Any) -> int | None:
     return None if max_rounds is None else whole_number("`max_rounds`", max_rounds, 1, 10**6)
 
 
-# What a user asks for, whether of a JAX model, a black box or a study.
-
-
 class Request(NamedTuple):
-    """The fields are arguments of `sj.estimate`."""
+    """A user's arguments, named as in `sj.estimate`, for a JAX model, a black box or a study."""
 
     inputs: Any
     key: Any
@@ -37,7 +32,7 @@ class Request(NamedTuple):
     reuse: Any = None
 
     def checked(self, most_evaluations: int) -> "Request":
-        """Return it with whole counts, or raise an error that names the argument."""
+        """Validate the arguments, and return a copy whose counts are plain integers."""
         check_method(self.method)
         check_tolerances(self.rtol, self.atol)
         budget = whole_number("`budget`", self.budget, 1, most_evaluations)

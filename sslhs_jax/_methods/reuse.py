@@ -1,4 +1,4 @@
-"""A run that spends nothing on learning: all its points go where an earlier result shows."""
+"""The method behind `reuse=result`: an earlier result serves as the pilot, so all points count."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ from .nets import NetMethod, check_budgets, checkpoints
 
 
 class Reuse(NetMethod):
-    """The method behind `reuse=result`. Its fields are part of the saved format."""
+    """`origin` names the earlier result's method. The fields are part of the saved format."""
 
     origin: str = eqx.field(static=True)
     max_rounds: int | None = eqx.field(static=True, default=None)
@@ -24,14 +24,14 @@ class Reuse(NetMethod):
     def schedule(self, problem: Problem) -> Iterator[Round]:
         check_budgets("`reuse`", problem.budgets)
         problem = problem._replace(may_stop=problem.may_stop and self.max_rounds is None)
-        nets = candidates.most_strata(problem.budgets[0])
-        least = min(2 * candidates.LEAST_NET * nets, problem.budgets[0])
-        ends = [each for each in checkpoints(problem, per_doubling=2) if each[0] >= least]
+        nets = candidates.max_strata(problem.budgets[0])
+        min_points = min(2 * candidates.MIN_NET * nets, problem.budgets[0])
+        ends = [each for each in checkpoints(problem, per_doubling=2) if each[0] >= min_points]
         for number, (end, budget) in enumerate(ends):
             yield Round(end, budget, None if number else "grow", nets, concludes=True)
 
     def start(self, key: Key, context: Context, outputs: int) -> Rule:
-        """A study of an earlier release holds no fit, so its prior sample stands in for one."""
+        """If the prior has no fit, as in a study from an earlier release, fit its sample."""
         rule = super().start(key, context, outputs)
         assert rule.prior is not None
         if rule.prior.fit or not self.has_surrogate:
@@ -40,9 +40,9 @@ class Reuse(NetMethod):
         return rule._replace(prior=rule.prior._replace(fit=fit))
 
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
-        """Keep the earlier choice of strata or none, and its rotation. Size them anew."""
+        """Grow strata for this budget, in the earlier rotation, if the earlier run had strata."""
         assert rule.prior is not None
-        most = min(round_.end // candidates.LEAST_NET, round_.nets) if rule.prior.is_split else 1
+        most = min(round_.end // candidates.MIN_NET, round_.nets) if rule.prior.is_split else 1
         sketch, rotation = rule.pilot.sketch(), rule.prior.reflections
         design = candidates.grown(rule, sketch, rotation, round_.budget, most).design
         return design if design.is_split else Design.whole_cube(rule.dim, 1, design.axes[0])

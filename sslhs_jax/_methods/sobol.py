@@ -1,4 +1,8 @@
-"""Randomised quasi-Monte Carlo, with nothing learned: the average over one scrambled Sobol net."""
+"""`sj.Sobol`: randomised quasi-Monte Carlo, as the average over one scrambled Sobol net.
+
+`SobolPlan` is the compiled form, which draws and sums the net in cells of equal size. A study runs
+`_RecordedNet` instead.
+"""
 
 import dataclasses
 import functools
@@ -27,8 +31,8 @@ from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 from .nets import NetMethod, check_budgets, checkpoints
 
-_SMALL_CELL, _CELL = 16, 64  # Every round but the last ends on a multiple of the larger.
-_MOST_CELLS_A_ROUND, _MOST_NUMBERS_A_ROUND = 1_024, 2**21
+_SMALL_CELL, _CELL = 16, 64  # Points in a cell. Every round but the last ends on a multiple of 64.
+_MAX_ROUND_CELLS, _MAX_ROUND_COORDINATES = 1_024, 2**21
 
 
 class Sobol(Method):
@@ -52,7 +56,7 @@ class Sobol(Method):
 
 
 class _RecordedNet(NetMethod):
-    """The same net in a study, whose file holds its points, so that a later release may differ."""
+    """The same net in a study. The file stores its points, so a later release may draw others."""
 
     name = "Sobol"
 
@@ -69,15 +73,15 @@ class NetState(NamedTuple):
     sums: NetSums
     size: Index
     values: Float[Array, "cells outputs samples"]
-    """Those of the first cells."""
+    """The values of the first cells, which a result keeps."""
     previous: Estimate
     previous_size: Index
-    """The estimate at the checkpoint before, and its points. Only a tolerance needs them."""
+    """The estimate and the net's size at the previous checkpoint. Only a tolerance needs them."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Net:
-    """The net in cells, whose last may be filled only in part."""
+    """A net that is drawn in `cells` of `samples` points. The last cell may end in padding."""
 
     dim: int
     samples: int
@@ -91,19 +95,22 @@ class Net:
         return Cell(points, points, mask)
 
     def mask(self, cell: Any, size: Index) -> Bool[Array, "*cells samples"]:
-        places = self.samples * cell[..., None]
-        return (
-            places + jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * cell.ndim, -1) < size
-        )
+        """Mark the points of a cell, or of an array of cells, that are among the first `size`."""
+        starts = self.samples * cell[..., None]
+        offsets = jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * cell.ndim, -1)
+        return starts + offsets < size
 
 
 @dataclasses.dataclass(frozen=True)
 class Drawing(RoundKind[NetState]):
-    """A round's stage is its first cell, the net's size after it, and whether a check preceded."""
+    """A round that extends the net.
+
+    Its `stage` holds its first cell, the net's size after it, and whether it follows a checkpoint.
+    """
 
     net: Net
     parts: int
-    """A cell is summed in so many parts, none of which straddles two groups of `NetSums`."""
+    """The parts in which a cell is summed, so that none straddles two groups of `NetSums`."""
     may_stop: bool
 
     def summary_size(self, outputs: int) -> int:
@@ -122,28 +129,30 @@ class Drawing(RoundKind[NetState]):
     def update(
         self, state: NetState, round_: TracedRound, summaries: tuple[Array, ...]
     ) -> NetState:
-        (means, sizes, values), (first, size, follows_a_check) = summaries, round_.stage
+        (means, sizes, values), (first, size, follows_checkpoint) = summaries, round_.stage
         if self.may_stop:
-            choose = functools.partial(jnp.where, follows_a_check > 0)
+            choose = functools.partial(jnp.where, follows_checkpoint > 0)
             latest = _estimate(self.net, state, True), state.size
-            previous, previous_size = jax.tree.map(choose, latest, state[3:])
+            earlier = state.previous, state.previous_size
+            previous, previous_size = jax.tree.map(choose, latest, earlier)
             state = state._replace(previous=previous, previous_size=previous_size)
         cells = jnp.arange(len(values), dtype=jnp.int32)
         sizes = jnp.where((cells < round_.cells)[:, None], sizes, 0).ravel()
-        places = self.samples * first + self.samples // self.parts * jnp.arange(len(sizes))
-        places = jnp.minimum(places.astype(jnp.int32), size - 1)
+        # Locate the first point of each part in the net.
+        positions = self.samples * first + self.samples // self.parts * jnp.arange(len(sizes))
+        positions = jnp.minimum(positions.astype(jnp.int32), size - 1)
         by_output = means.swapaxes(0, 1).reshape(-1, len(sizes))
-        sums = state.sums.add(jnp.zeros_like(places), places, by_output, size[None], sizes)
+        sums = state.sums.add(jnp.zeros_like(positions), positions, by_output, size[None], sizes)
         kept = state.values
-        slots = jnp.where(cells < round_.cells, first + cells, len(kept))[: len(kept)]
-        kept = kept.at[slots].set(values[: len(kept), : kept.shape[1]], mode="drop")
+        rows = jnp.where(cells < round_.cells, first + cells, len(kept))[: len(kept)]
+        kept = kept.at[rows].set(values[: len(kept), : kept.shape[1]], mode="drop")
         return state._replace(sums=sums, size=size, values=kept)
 
 
 @dataclasses.dataclass(frozen=True)
 class SobolPlan(CompiledPlan[NetState]):
     ends: tuple[int, ...]
-    """The sizes of the net at which it brings an estimate."""
+    """The sizes of the net at which a run makes an estimate."""
     least_dof = 0
     rare_event_dof = 12
     stops_at_once = True
@@ -155,23 +164,23 @@ class SobolPlan(CompiledPlan[NetState]):
 
     @property
     def round_kinds(self) -> tuple[Drawing, ...]:
-        samples, most = self.net.samples, max(round_.cells for round_ in self.schedule)
+        samples, max_cells = self.net.samples, max(round_.cells for round_ in self.schedule)
         smallest_group = (1 << (self.ends[0] - 1).bit_length()) // GROUPS
         parts = max(1, samples // smallest_group)
-        return (Drawing(self.dim, samples, most, self.net, parts, len(self.ends) > 1),)
+        return (Drawing(self.dim, samples, max_cells, self.net, parts, len(self.ends) > 1),)
 
     def _rounds(self) -> Iterator[Round]:
         samples = self.net.samples
-        most = min(_MOST_CELLS_A_ROUND, max(1, _MOST_NUMBERS_A_ROUND // (samples * self.dim)))
+        max_cells = min(_MAX_ROUND_CELLS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim)))
         for start, end in itertools.pairwise((0, *self.ends)):
-            for first, last in itertools.pairwise([*range(start, end, most * samples), end]):
+            for first, last in itertools.pairwise([*range(start, end, max_cells * samples), end]):
                 stage = first // samples, last, int(first == start > 0)
                 yield Round(0, -((first - last) // samples), last - first, last == end, stage)
 
     def init(self, outputs: int) -> NetState:
-        net, none = self.net, jnp.int32(0)
+        net, zero = self.net, jnp.int32(0)
         values = value_capacity(min(net.cells, MAX_KEPT // net.samples), outputs, net.samples)
-        return NetState(NetSums.empty(1, outputs, jnp), none, values, Estimate.zeros(outputs), none)
+        return NetState(NetSums.empty(1, outputs, jnp), zero, values, Estimate.zeros(outputs), zero)
 
     def conclude(
         self, state: NetState, rounds: Index, varies: Bool[Array, " outputs"]

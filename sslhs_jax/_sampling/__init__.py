@@ -1,1 +1,1 @@
-"""Points in the unit cube: random streams, Latin hypercubes, Sobol nets and strata."""
+"""Random streams, Latin hypercubes, Sobol nets, strata, rotations, mixtures, and the `Sample`."""

@@ -1,4 +1,8 @@
-"""Latin hypercubes, and plain random points, strictly inside the unit cube."""
+"""Latin hypercubes, and independent random points, strictly inside the unit cube.
+
+A sort is slow on a CPU, so the permutations avoid one: a small hypercube uses `insertion_shuffle`,
+and a large one `permute_indices`.
+"""
 
 import math
 
@@ -20,22 +24,20 @@ from .streams import (
     uniform,
 )
 
-# Random permutations without a sort, which is slow on a CPU.
-
 MAX_INSERTION_SIZE = 127  # Ranks fit in one byte, and the quadratic cost is still small.
-LANES = 32  # Bytes in a vector register. A ragged end would cost more than the rest of a row.
+LANES = 32  # Bytes in a vector register. Rows are padded to it, as a partial one is slow.
 _FEISTEL_ROUND_PAIRS = 4
 
 
-def insertion_shuffle(places: Int[Array, "dim width"], size: int) -> Int[Array, "dim width"]:
-    """Insert item i at `places[i]`, from 0 to i, pushing later items along. Return their ranks.
+def insertion_shuffle(positions: Int[Array, "dim width"], size: int) -> Int[Array, "dim width"]:
+    """Insert item i at `positions[i]`, from 0 to i, pushing others along. Return the final ranks.
 
-    Uniform places give a uniform permutation of the first `size` items. The rest are padding.
+    Uniform positions give a uniform permutation of the first `size` items. The rest are padding.
     """
-    ranks, items = places, np.arange(places.shape[1])[None]
+    ranks, items = positions, np.arange(positions.shape[1])[None]
     # With constant slices and masks, XLA fuses all the steps into one kernel.
     for item in range(1, size):
-        is_pushed = (ranks >= lax.slice_in_dim(places, item, item + 1, axis=1)) & (items < item)
+        is_pushed = (ranks >= lax.slice_in_dim(positions, item, item + 1, axis=1)) & (items < item)
         ranks += is_pushed.astype(jnp.int8)
     return ranks
 
@@ -51,14 +53,14 @@ def permute_indices(
     """
     rows = math.isqrt(size - 1) + 1
     columns = -(-size // rows)
-    places = jnp.arange((_FEISTEL_ROUND_PAIRS + 1) * dim).reshape(-1, dim, 1)
-    secrets = jnp.stack(random_words(key, 0, places), axis=1)
+    counters = jnp.arange((_FEISTEL_ROUND_PAIRS + 1) * dim).reshape(-1, dim, 1)
+    round_keys = jnp.stack(random_words(key, 0, counters), axis=1)
 
     def network(index: UInt32[Array, "dim count"]) -> UInt32[Array, "dim count"]:
         def stir(pair: int, position: tuple[Array, Array]) -> tuple[Array, Array]:
             row, column = position
-            row = (row + _hash(column ^ secrets[pair, 0])) % rows
-            return row, (column + _hash(row ^ secrets[pair, 1])) % columns
+            row = (row + _hash(column ^ round_keys[pair, 0])) % rows
+            return row, (column + _hash(row ^ round_keys[pair, 1])) % columns
 
         row, column = lax.fori_loop(0, _FEISTEL_ROUND_PAIRS, stir, divmod(index, columns))
         return row * columns + column
@@ -68,16 +70,13 @@ def permute_indices(
         lambda index: jnp.where(index >= size, network(index), index),
         network(jnp.broadcast_to(indices.astype(jnp.uint32), (dim, len(indices)))),
     )
-    rotation = (to_unit_interval(*secrets[-1]) * size).astype(jnp.uint32)
+    rotation = (to_unit_interval(*round_keys[-1]) * size).astype(jnp.uint32)
     return (shuffled + rotation) % size
 
 
 def _hash(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     """Scramble a word into 31 bits, so that adding a grid coordinate cannot overflow."""
     return mix(word) >> 1
-
-
-# Random points strictly inside the unit cube.
 
 
 def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Array, "samples dim"]:
@@ -97,7 +96,7 @@ def latin_hypercube(key: PRNGKeyArray | int, samples: int, dim: int) -> Float[Ar
     """
     if samples < 1 or dim < 1:
         raise ValueError(f"`samples` and `dim` must be at least 1, not {samples} and {dim}.")
-    # One axis more, since the first comes in order.
+    # Draw an extra axis and drop the first, since the points may be sorted along it.
     points = jax.jit(hypercube_of_stream, static_argnums=(2, 3))(as_key(key), 0, samples, dim + 1)
     return points[:, 1:]
 
@@ -108,7 +107,8 @@ def hypercube_of_stream(
     """Draw one of a key's many independent Latin hypercubes. It may be sorted by its first axis."""
     if samples > MAX_INSERTION_SIZE:
         return latin_hypercube_rows(substream_key(key, stream), jnp.arange(samples), samples, dim)
-    # The whole part of a stretched number picks a place. Its fraction is independent of that.
+    # Stretch item i's uniform number to (0, i + 1). Its integer part is the position at which the
+    # item is inserted, and its fractional part, which is independent, is the offset within a bin.
     width = samples + -samples % LANES
     items = jnp.arange(width, dtype=jnp.int8)[None]
     stretched = quick_uniform(key, stream, dim, width) * (items.astype(float) + 1)
@@ -121,7 +121,7 @@ def hypercube_of_stream(
 def latin_hypercube_rows(
     key: Key, rows: Int[Array, " count"], samples: int, dim: int
 ) -> Float[Array, "count dim"]:
-    """Draw one run of rows of a Latin hypercube that may be too large to hold."""
+    """Draw consecutive `rows` of a Latin hypercube that may be too large to hold in memory."""
     bins = permute_indices(key, rows, samples, dim)
     return _place_in_bins(bins, uniform(key, rows[0] + 1, *bins.shape), samples).T
 

@@ -18,6 +18,7 @@ from .._workarounds.platforms import computed_once
 from .streams import Words, once, random_words, rotate, to_unit_interval
 
 Nets = Callable[[int, int, int], Float[np.ndarray, "size dim"]]
+"""A function that draws a net from `(stream, dim, size)`."""
 
 _BITS = 32
 _LANES = 8  # Words in a vector register. A CPU draws a whole register faster than a part.
@@ -36,6 +37,8 @@ def scrambled_net(
     `samples` is a power of two. Input i follows axis `axes[i]` of Sobol's sequence, whose first
     axes are the most even.
     """
+    # Point i is the XOR of the direction numbers of i's set bits. The low bits are the same in
+    # every part, so they are tabulated while tracing, and only the bits of `part` are traced.
     dim, low_bits = len(axes), samples.bit_length() - 1
     directions = _reversed_directions(dim)
     first_part = np.zeros((dim, 1), np.uint32)
@@ -47,9 +50,10 @@ def scrambled_net(
         terms = jnp.where(is_set[None], directions[:, low_bits : low_bits + bits], 0)
         words ^= lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [1])[axes][:, None]
 
-    places = jnp.arange(2 * dim + -2 * dim % _LANES)
+    # Each input needs two random indices. Round their number up to whole registers.
+    indices = jnp.arange(2 * dim + -2 * dim % _LANES)
     first, second = (
-        row[:, None] for row in computed_once(lambda: random_words(key, stream, places))
+        row[:, None] for row in computed_once(lambda: random_words(key, stream, indices))
     )
     offset, last_digits, factor = first[:dim], first[dim : 2 * dim], second[:dim]
     return computed_once(
@@ -66,9 +70,10 @@ def net_points(
     precision: np.dtype,
     nets: int | Int[Array, ""] | None = None,
 ) -> Float[AnyArray, "samples dim"]:
-    """Draw any points of several independent sequences, each by its `net` and its `place` in it.
+    """Draw points of several independent sequences: point `place[i]` of sequence `net[i]`.
 
-    If `axes` is padded, `nets` counts the rows in use. A lone net is that of `scrambled_net`.
+    If `axes` is padded, `nets` counts the rows in use. With one net, the points are those of
+    `scrambled_net`.
     """
     xp, dim = namespace(key, axes, place), axes.shape[1]
     addresses = xp.arange(axes.size).reshape(axes.shape)
@@ -83,28 +88,32 @@ def net_points(
 
 
 def nets_for(points: Float[np.ndarray, "runs dim"]) -> Nets:
-    """Return what draws a stream's net of some dimension and size, for sums over a surrogate.
+    """Return a function that draws nets, for integrating a surrogate trained on `points`.
 
-    The key comes from the runs. So a surrogate always gives the same answer, and two err apart.
+    The key is a hash of the points. So one surrogate always gives the same answer, and two
+    surrogates have independent integration errors.
     """
     key = np.array([zlib.crc32(points.astype(np.float32).tobytes()), 0], np.uint32)
     return functools.partial(_whole_net, key)
 
 
 def _whole_net(key: Key, stream: int, dim: int, size: int) -> Float[np.ndarray, "size dim"]:
-    place = np.arange(size)
-    return net_points(key, stream, np.arange(dim)[None], 0 * place, place, np.dtype(float))
+    indices = np.arange(size)
+    return net_points(key, stream, np.arange(dim)[None], 0 * indices, indices, np.dtype(float))
 
 
-def _sobol_words(place: Int[AnyArray, " samples"], dim: int) -> Words:
-    """JAX takes all bits in one step. NumPy takes them in turn, so that it holds one array."""
+def _sobol_words(indices: Int[AnyArray, " samples"], dim: int) -> Words:
+    """Return unscrambled Sobol points, as words with their bits reversed.
+
+    JAX handles all bits of the indices at once. NumPy loops over them, to hold only one array.
+    """
     directions = _reversed_directions(dim).T
-    if namespace(place) is jnp:
-        is_set = (place[None] >> jnp.arange(_BITS - 1, dtype=np.int32)[:, None]) & 1
+    if namespace(indices) is jnp:
+        is_set = (indices[None] >> jnp.arange(_BITS - 1, dtype=np.int32)[:, None]) & 1
         return jnp.bitwise_xor.reduce(is_set.astype(np.uint32)[..., None] * directions[:-1, None])
-    words = np.zeros((len(place), dim), np.uint32)
-    for bit in range(int(place.max(initial=0)).bit_length()):
-        words ^= ((place[:, None] >> bit) & 1).astype(np.uint32) * directions[bit]
+    words = np.zeros((len(indices), dim), np.uint32)
+    for bit in range(int(indices.max(initial=0)).bit_length()):
+        words ^= ((indices[:, None] >> bit) & 1).astype(np.uint32) * directions[bit]
     return words
 
 
@@ -128,10 +137,10 @@ def _reverse_bits(word: Any) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _reversed_directions(dim: int) -> Any:
-    """Extend Joe and Kuo's first direction numbers by their recurrence.
+    """Return the bit-reversed direction numbers, by the recurrence on Joe and Kuo's initial ones.
 
-    They are kept here, since saved studies need the same points whatever SciPy does with its copy.
-    `joe_kuo.txt` gives their source and licence.
+    The package has its own copy of their table, since saved studies need the same points whatever
+    SciPy does with its copy. `joe_kuo.txt` gives the source and licence.
     """
     with (resources.files(__package__) / "joe_kuo.npz").open("rb") as file, np.load(file) as table:
         polynomials = table["polynomials"][:dim].tolist()

@@ -1,7 +1,7 @@
 """Rotations of the inputs' normal scores, as products of Householder reflections.
 
-Whatever the rotation, independent normal scores keep their law. So it maps uniform points of the
-cube to uniform points, and a poor one adds no bias.
+Independent standard normals keep their distribution under any rotation. So a rotation maps uniform
+points of the cube to uniform points, and a poorly chosen one adds no bias.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def no_rotation(dim: int) -> Reflections:
 
 
 def rotate_cube(points: Points, reflections: Reflections, precision: np.dtype) -> Points:
-    """Rotate the points' scores. The reflections in reverse order undo it."""
+    """Map points to normal scores, rotate those, and map back. Reversed reflections undo this."""
     xp, functions, info = namespace(points), special(points), np.finfo(precision)
 
     def rotated(points: Points) -> Points:
@@ -39,16 +39,19 @@ def rotate(scores: Points, reflections: Reflections) -> Points:
 
 
 def reflections_onto(directions: Float[np.ndarray, "count dim"]) -> Reflections:
-    """Return the rotation that takes axis i to what is new in direction i, or its opposite."""
+    """Return the rotation whose first axes are the orthonormalised `directions`, up to sign.
+
+    The reflections are those of a Householder QR factorisation.
+    """
     axes, normals = np.arange(directions.shape[1]), []
-    for place in range(len(directions)):
-        row = unit_vector(np.where(axes >= place, directions[place], 0))
-        normals.append(unit_vector(row + (-1 if row[place] < 0 else 1) * (axes == place)))
+    for axis in range(len(directions)):
+        row = unit_vector(np.where(axes >= axis, directions[axis], 0))
+        normals.append(unit_vector(row + (-1 if row[axis] < 0 else 1) * (axes == axis)))
         directions = rotate(directions, normals[-1][None])
     return np.stack(normals)
 
 
 def unit_vector(vector: Float[np.ndarray, " dim"]) -> Float[np.ndarray, " dim"]:
-    """Scale it to length 1. One too short for that, or not finite, becomes 0."""
+    """Scale a vector to length 1. Return zeros if it is too short for that, or not finite."""
     square = (vector**2).sum()
     return vector / np.sqrt(square) if 1e-30 < square < np.inf else np.zeros_like(vector)

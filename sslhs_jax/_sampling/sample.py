@@ -15,12 +15,15 @@ ByOutput = Float[np.ndarray, " outputs"]
 
 
 class Sample(NamedTuple):
-    """Its methods take NumPy arrays. A result holds a sample with padding, of weight 0."""
+    """Weighted points with their values.
+
+    The methods need NumPy arrays. The sample in a result is padded with points of weight 0.
+    """
 
     points: Float[AnyArray, "samples dim"]
     values: Float[AnyArray, "outputs samples"]
     weights: Float[AnyArray, " samples"]
-    """In proportion to the probability that each point stands for."""
+    """Proportional to the probability that each point represents."""
 
     @staticmethod
     def empty(dim: int, outputs: int) -> "Sample":
@@ -42,7 +45,7 @@ class Sample(NamedTuple):
         )
 
     def take(self, chosen: Any) -> "Sample":
-        """`chosen` is a slice, a mask or a list of indices."""
+        """Select points by a slice, a mask or a list of indices."""
         return Sample(self.points[chosen], self.values[:, chosen], self.weights[chosen])
 
     def first(self, count: int) -> "Sample":
@@ -60,7 +63,7 @@ class Sample(NamedTuple):
         return by_point @ shares(self.weights, 0)
 
     def standardised(self) -> tuple["Sample", ByOutput, ByOutput]:
-        """Return it with outputs of mean 0 and variance 1, and their mean and deviation before.
+        """Return a copy with outputs of mean 0 and variance 1, and their old mean and deviation.
 
         A constant output becomes exactly 0.
         """
@@ -73,7 +76,10 @@ class Sample(NamedTuple):
         return self._replace(values=values), mean, unit * spread
 
     def sketch(self) -> "Sample":
-        """Standardise the outputs, and add output i, with a random sign, to mixture i mod 8."""
+        """Compress the outputs to at most `SKETCH_SIZE` standardised mixtures.
+
+        Output i is standardised, and added with a random sign to mixture i mod `SKETCH_SIZE`.
+        """
         sample = self.standardised()[0]
         outputs = len(sample.values)
         if outputs <= SKETCH_SIZE:

@@ -59,7 +59,7 @@ class Strata(eqx.Module):
 def can_bisect(strata: Strata, eps: float | None = None) -> Bool[Array, "strata dim"]:
     """Tell along which axes the halves would still hold many distinct floats.
 
-    `eps` is that of the run's floats, where the strata are held in finer ones.
+    Pass the run's machine epsilon as `eps` if the strata are held in a higher precision.
     """
     resolution = _MIN_WIDTH_IN_ULPS * (eps or jnp.finfo(strata.upper.dtype).eps) * strata.upper
     return strata.upper - strata.lower > namespace(resolution).maximum(resolution, _MIN_WIDTH)
@@ -68,9 +68,10 @@ def can_bisect(strata: Strata, eps: float | None = None) -> Bool[Array, "strata 
 def grid_error(
     strata: Strata, effects: Float[AnyArray, "strata dim outputs"], eps: float | None = None
 ) -> Float[Array, " outputs"]:
-    """Return the bias that may come of rounding points to floats, which no budget removes.
+    """Estimate the bias from rounding the points to floats, which no budget removes.
 
-    `effects` is how much each input moves each output across a stratum.
+    `effects` is how much each input moves each output across a stratum. Rounding moves a point by
+    about one float step, and so the output by step / width of that effect.
     """
     steps = (eps or jnp.finfo(strata.upper.dtype).eps) * strata.upper
     slabs = strata.volume[:, None] * ratio_or_zero(steps, strata.upper - strata.lower)

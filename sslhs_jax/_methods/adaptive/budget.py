@@ -1,4 +1,8 @@
-"""How a budget is divided into rounds. Nothing here depends on the model's values."""
+"""How `sj.Adaptive` divides a budget into blocks and rounds, whatever the model's values.
+
+A block is one pass through the three steps: pilot, probes and final nets. A `Stage` describes one
+round of a block. Points are counted in cells of `CELL`, except that a probe is a cell of any size.
+"""
 
 import dataclasses
 import itertools
@@ -7,16 +11,23 @@ from typing import Any, NamedTuple
 
 from ..._engine.plan import TracedRound
 
-# How a budget is divided. Nothing here depends on the model's values.
-
 CELL = 16
 """Points in a cell of the pilot or of the final nets, and so in the smallest net."""
 MIN_BUDGET = 128
 MAX_STRATA = 4_096
 MAX_WHOLE_NETS = 7
 
-_GROWTH = 3
+_GROWTH = 3  # A run that may stop has blocks whose running total grows by this factor.
 _MIN_BLOCK = 512
+
+PILOT, PROBES, FINAL = range(3)
+KEPT_ROW = CELL // 2
+"""A result keeps values in rows of this length, with at least one row for each net."""
+
+_KEPT_ROWS = 512
+MAX_CELLS_A_ROUND = 2_048
+_MAX_PILOT_NUMBERS = 2**21  # Coordinates in one round of the pilot.
+_SPLIT_FRACTION = 0.2  # Of the strata, which are halved in each round of probes.
 
 
 class Block(NamedTuple):
@@ -28,7 +39,7 @@ class Block(NamedTuple):
     """Points in a probe."""
     strata: int
     whole_nets: int
-    """How many equal nets the final cells make, if the cube stays whole."""
+    """The number of equal nets that the final cells make, if the cube is not stratified."""
     final_cells: int
 
 
@@ -51,11 +62,12 @@ def divide(dim: int, budget: int) -> Block:
     """Give up to 1/16 to the pilot, up to 4/5 to the final nets, and the rest to probes."""
     pilot = max(2 * CELL, power_of_two(budget // 16))
     nets, net_cells = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
-    left = budget - pilot - nets * net_cells * CELL
+    remaining = budget - pilot - nets * net_cells * CELL
     probe = 2 * CELL if dim > 2 and budget >= 2**16 else CELL
-    while left // probe >= 2 * MAX_STRATA:
+    while remaining // probe >= 2 * MAX_STRATA:
         probe *= 2
-    strata = min((left // probe + 1) // 2, nets * net_cells)
+    # The cube takes one probe, and each split two more.
+    strata = min((remaining // probe + 1) // 2, nets * net_cells)
     return Block(budget, pilot // CELL, probe, strata, nets, nets * net_cells)
 
 
@@ -63,37 +75,32 @@ def equal_nets(capacity: int) -> tuple[int, int]:
     """Fit nets of one size into `capacity` cells. Return how many, and the cells of each."""
     # The best nets have a power of two of points. Three of them are the fewest for an error bar.
     layouts = [(nets, power_of_two(capacity // nets)) for nets in range(3, MAX_WHOLE_NETS + 1)]
-    return max(
-        layouts, key=lambda each: each[1] ** 1.25 * each[0] * (each[0] * each[1] <= capacity)
-    )
+
+    def precision(layout: tuple[int, int]) -> float:
+        """Return the inverse variance, if that of one net falls as its size^-1.25."""
+        nets, cells = layout
+        return cells**1.25 * nets * (nets * cells <= capacity)
+
+    return max(layouts, key=precision)
 
 
 def power_of_two(limit: int) -> int:
+    """Return the largest power of two that is at most `limit`, or 1 if there is none."""
     return 1 << max(limit.bit_length() - 1, 0)
 
 
-# A block round by round, and the sizes of the arrays that blocks need.
-
-PILOT, PROBES, FINAL = range(3)
-KEPT_ROW = CELL // 2
-"""Values are kept in rows of this many, and every net has a row at least."""
-
-_KEPT_ROWS = 512
-MAX_CELLS_A_ROUND = 2_048
-_MAX_PILOT_NUMBERS = 2**21
-_SPLIT_SHARE = 0.2
-
-
 class Stage(NamedTuple):
-    """A round's place in its block. In compiled code the fields are arrays."""
+    """One round of a block. In compiled code the fields are arrays."""
 
     step: Any
+    """`PILOT`, `PROBES` or `FINAL`."""
     number: Any
-    """That of the block."""
+    """The block's index in the run."""
     first_cell: Any
+    """The cells that earlier rounds of this step have taken."""
     cells: Any
     is_last: Any
-    """Whether it ends its step."""
+    """Whether this is the last round of its step."""
     block: Block
 
     def flat(self) -> tuple[int, ...]:
@@ -107,19 +114,20 @@ class Stage(NamedTuple):
 
 
 def in_rounds(dim: int, step: int, number: int, cells: range, block: Block) -> Iterator[Stage]:
-    most = MAX_CELLS_A_ROUND
+    """Divide the `cells` of a pilot or of the final nets into rounds of limited size."""
+    max_cells = MAX_CELLS_A_ROUND
     if step == PILOT:
-        most = min(most, power_of_two(_MAX_PILOT_NUMBERS // (CELL * dim)))
-    for first in cells[::most]:
-        left = cells.stop - first
-        yield Stage(step, number, first, min(most, left), left <= most, block)
+        max_cells = min(max_cells, power_of_two(_MAX_PILOT_NUMBERS // (CELL * dim)))
+    for first in cells[::max_cells]:
+        remaining = cells.stop - first
+        yield Stage(step, number, first, min(max_cells, remaining), remaining <= max_cells, block)
 
 
 def stages_of(dim: int, number: int, block: Block) -> Iterator[Stage]:
     yield from in_rounds(dim, PILOT, number, range(block.pilot_cells), block)
     strata, probed, cells = 1, 0, 1
     while cells:
-        splits = min(max(1, int(_SPLIT_SHARE * strata)), block.strata - strata)
+        splits = min(max(1, int(_SPLIT_FRACTION * strata)), block.strata - strata)
         yield Stage(PROBES, number, probed, cells, splits == 0, block)
         strata, probed, cells = strata + splits, probed + cells, 2 * splits
     yield from in_rounds(dim, FINAL, number, range(block.final_cells), block)
@@ -127,14 +135,15 @@ def stages_of(dim: int, number: int, block: Block) -> Iterator[Stage]:
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """What decides the shapes of a run's arrays."""
+    """The capacities that set the shapes of a run's arrays."""
 
     slots: int
-    """Room for the strata, or for the nets over the whole cube."""
+    """The capacity for strata, or for nets over the whole cube."""
     splits: int
-    """The most in one round, as are the next two."""
+    """The most strata that one round halves."""
     piloted: int
     sampled: int
+    """The most cells in one round of the pilot, and in one round of the final nets."""
     final_cells: int
 
     @staticmethod
@@ -151,10 +160,10 @@ class Sizes:
         )
 
     def rounded_up(self) -> "Sizes":
-        """Make all sizes follow from one power of two, so that they change at few budgets."""
+        """Derive the capacities from one power of two, so that nearby budgets share their code."""
         cells = power_of_two(2 * self.final_cells - 1)
         slots = power_of_two(2 * max(self.slots, cells // 4) - 1)
-        splits = max(self.splits, int(_SPLIT_SHARE * slots))
+        splits = max(self.splits, int(_SPLIT_FRACTION * slots))
         piloted = max(self.piloted, min(cells // 8, MAX_CELLS_A_ROUND))
         sampled = max(self.sampled, min(cells, MAX_CELLS_A_ROUND))
         return Sizes(slots, splits, piloted, sampled, cells)

@@ -1,4 +1,4 @@
-"""Step 3: share the final points among the strata, or leave the cube whole."""
+"""Step 3 of `sj.Adaptive`: allocate the final points to the strata, or leave the cube whole."""
 
 from typing import NamedTuple
 
@@ -10,16 +10,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.arrays import coarse, norm, ranks, ratio_or_zero, shares, variance_shares
 from ..._sampling.strata import Strata, grid_error
 from .budget import CELL, KEPT_ROW, Block
-from .exploration import Findings, Pilot
+from .exploration import LocalStatistics, Pilot
 from .sums import RATE
 
-_ROWS_A_CELL = CELL // KEPT_ROW
-_FEW_POINTS = 6
-_LEAST_EVEN_SHARE, _RARE_EVEN_SHARE = 0.03, 0.6
-_UNSEEN_SHARE = 0.03  # Of a stratum's variance, added to the error that its probe showed.
+_ROWS_PER_CELL = CELL // KEPT_ROW
+_FEW_POINTS = 6  # If in effect fewer pilot points carry the variance, the feature is rare.
+# The fraction of the cells that is always allocated by volume, and the most that a rare feature
+# adds to it.
+_PROPORTIONAL_FRACTION, _RARE_PROPORTIONAL_FRACTION = 0.03, 0.6
+_UNSEEN_FRACTION = 0.03  # Of a stratum's variance, added to its probe's squared error.
 _PROBE_PESSIMISM = 2  # Probes crowd toward faces and overlap, so they overstate a variance.
-_MOST_UNSPENT = 0.04
-_STEPS_AN_OCTAVE = 256
+_MAX_UNSPENT = 0.04  # Strata are rejected if their nets leave a larger fraction of the cells.
+_STEPS_PER_OCTAVE = 256  # The resolution of the integer logarithms in `allocate`.
 
 
 class Design(NamedTuple):
@@ -37,7 +39,7 @@ class Design(NamedTuple):
     is_split: Bool[Array, ""]
 
     def locate(self, cell: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
-        """Return a cell's net, and its place in it. A cell left over lands past the last net."""
+        """Return a cell's net, and its index in that net. A surplus cell is past the last net."""
         net = jnp.searchsorted(self.ends, cell, "right", method="scan_unrolled").astype(jnp.int32)
         net = jnp.minimum(net, len(self.ends) - 1)
         return net, cell - (self.ends[net] - self.cells[net])
@@ -48,10 +50,13 @@ class Design(NamedTuple):
     def kept_rows(
         self, count: int
     ) -> tuple[Int[Array, " count"], Int[Array, " count"], Bool[Array, " count"]]:
-        """Take each net's first rows of points. Return their nets, places, and which exist."""
+        """Choose `count` rows of points to keep, from the start of each net in turn.
+
+        Return each row's net, its index in that net, and whether the net is long enough to have it.
+        """
         in_use = (self.cells > 0).sum(dtype=jnp.int32)
-        places, nets = divmod(jnp.arange(count, dtype=jnp.int32), in_use)
-        return nets, places, places < _ROWS_A_CELL * self.cells[nets]
+        rows, nets = divmod(jnp.arange(count, dtype=jnp.int32), in_use)
+        return nets, rows, rows < _ROWS_PER_CELL * self.cells[nets]
 
     def keep(
         self,
@@ -61,12 +66,12 @@ class Design(NamedTuple):
         cells: Int[Array, ""],
     ) -> Float[Array, "rows outputs row"]:
         """Copy those of a round's `values` that belong to the kept rows."""
-        nets, places, mask = self.kept_rows(len(kept))
-        place, part = divmod(places, _ROWS_A_CELL)
-        index = self.ends[nets] - self.cells[nets] + place - first_cell
+        nets, row_in_net, mask = self.kept_rows(len(kept))
+        cell_in_net, row_in_cell = divmod(row_in_net, _ROWS_PER_CELL)
+        index = self.ends[nets] - self.cells[nets] + cell_in_net - first_cell
         is_new = (mask & (index >= 0) & (index < cells))[:, None, None]
-        rows = values.reshape(*values.shape[:2], _ROWS_A_CELL, KEPT_ROW)
-        return jnp.where(is_new, rows[index, : kept.shape[1], part], kept)
+        rows = values.reshape(*values.shape[:2], _ROWS_PER_CELL, KEPT_ROW)
+        return jnp.where(is_new, rows[index, : kept.shape[1], row_in_cell], kept)
 
 
 def whole_cube(
@@ -96,13 +101,17 @@ def in_strata(
     strata: Strata,
     spread: Float[Array, "strata outputs"],
     effects: Float[Array, "strata dim"],
-    even: Float[Array, ""] | float,
+    proportional: Float[Array, ""] | float,
     budget: Int[Array, ""],
 ) -> Design:
-    """Lay a net in each stratum. The share `even` of the cells goes by volume, the rest by need."""
+    """Lay a net in each stratum, with `budget` cells in all.
+
+    The fraction `proportional` is allocated by volume. The rest follows Neyman's rule for a
+    variance that falls as n^-RATE: n is proportional to (volume * spread)^(2 / (1 + RATE)).
+    """
     volume = strata.volume
-    need = shares(variance_shares(volume[:, None] * spread) ** (1 / (1 + RATE)), 0)
-    cells = allocate(shares((1 - even) * need + even * volume, 0), budget)
+    optimal = shares(variance_shares(volume[:, None] * spread) ** (1 / (1 + RATE)), 0)
+    cells = allocate(shares((1 - proportional) * optimal + proportional * volume, 0), budget)
     ends, axes = cells.cumsum(dtype=jnp.int32), jax.vmap(ranks)(effects)
     rounding = grid_error(strata, jnp.sqrt(effects)[..., None] * spread[:, None])
     return Design(strata, volume, cells, ends, axes, spread, rounding, jnp.array(True))
@@ -113,54 +122,65 @@ def choose_design(
     pilot: Pilot,
     quarter_error: Float[Array, " outputs"],
     strata: Strata,
-    findings: Findings,
+    statistics: LocalStatistics,
 ) -> Design:
     """Predict the error with the strata and without, and take the better design."""
     volume, budget = strata.volume, jnp.asarray(block.final_cells)
-    varies = (findings.spread > 0).any(0)
+    varies = (statistics.spread > 0).any(0)
     effective_size = jnp.where(varies, pilot.effective_size, jnp.inf).min()
-    # The less the pilot saw, the more may be hidden, so the more points go by volume alone.
-    even = _LEAST_EVEN_SHARE + _RARE_EVEN_SHARE / (1 + (effective_size / _FEW_POINTS) ** 2)
-    split = in_strata(strata, findings.spread, findings.effects, even, budget)
+    # The fewer pilot points carry the variance, the more may be hidden, so allocate more by volume.
+    for_rare_features = _RARE_PROPORTIONAL_FRACTION / (1 + (effective_size / _FEW_POINTS) ** 2)
+    proportional = _PROPORTIONAL_FRACTION + for_rare_features
+    split = in_strata(strata, statistics.spread, statistics.effects, proportional, budget)
     cells, ends = split.cells, split.ends
 
+    # Extrapolate to the sizes of the final nets: in strata from the error of half a probe, and over
+    # the whole cube from that of a quarter of the pilot.
     shrinking = (block.probe / (2.0 * CELL * jnp.maximum(cells, 1))) ** (RATE / 2)
-    probe_errors = jnp.hypot(findings.half_error, _UNSEEN_SHARE**0.5 * findings.spread)
+    probe_errors = jnp.hypot(statistics.half_error, _UNSEEN_FRACTION**0.5 * statistics.spread)
     split_error = norm((volume * shrinking)[:, None] * probe_errors, 0)
     growth = 4.0 * budget / block.whole_nets / block.pilot_cells
     whole_error = quarter_error / jnp.sqrt(block.whole_nets * growth**RATE)
     ratios = jnp.where(whole_error > 0, ratio_or_zero(split_error, whole_error) ** 2, jnp.inf)
-    pays = jnp.where(varies, ratios, 0).sum() < _PROBE_PESSIMISM * varies.sum()
-    pays |= (effective_size < _FEW_POINTS) | ~varies.any()
-    pays &= (ends[-1] >= (1 - _MOST_UNSPENT) * budget) & (block.strata > 1)
+    use_strata = jnp.where(varies, ratios, 0).sum() < _PROBE_PESSIMISM * varies.sum()
+    use_strata |= (effective_size < _FEW_POINTS) | ~varies.any()
+    use_strata &= (ends[-1] >= (1 - _MAX_UNSPENT) * budget) & (block.strata > 1)
 
     whole = whole_cube(
         pilot.matters, pilot.spread, jnp.asarray(block.whole_nets), budget, len(volume)
     )
-    return jax.tree.map(lambda a, b: jnp.where(pays, a, b), split, whole)
+    return jax.tree.map(lambda a, b: jnp.where(use_strata, a, b), split, whole)
 
 
 def allocate(wanted: Float[Array, " strata"], budget: Int[Array, ""]) -> Int[Array, " strata"]:
-    """Give each stratum with a share a power of two of cells, near that share of `budget`."""
+    """Give each stratum a power of two of cells, near its `wanted` fraction of `budget`.
+
+    A stratum gets `wanted` times a common factor, rounded down to a power of two, and at least one
+    cell unless `wanted` is 0. Bisection finds the largest factor that fits the budget. The cells
+    that remain then double the strata that are furthest below their fraction.
+    """
     used = wanted > 0
-    level = jnp.floor(_STEPS_AN_OCTAVE * jnp.log2(coarse(wanted) + 1e-30)).astype(jnp.int32)
+    log_wanted = jnp.floor(_STEPS_PER_OCTAVE * jnp.log2(coarse(wanted) + 1e-30)).astype(jnp.int32)
 
-    def cells_at(boost: Int[Array, ""]) -> Int[Array, " strata"]:
-        return used.astype(jnp.int32) << jnp.clip((level + boost) // _STEPS_AN_OCTAVE, 0, 30)
+    def cells_at(log_factor: Int[Array, ""]) -> Int[Array, " strata"]:
+        doublings = (log_wanted + log_factor) // _STEPS_PER_OCTAVE
+        return used.astype(jnp.int32) << jnp.clip(doublings, 0, 30)
 
-    def raise_boost(bit: Int[Array, ""], boost: Int[Array, ""]) -> Int[Array, ""]:
-        trial = boost + (jnp.int32(2**12) >> bit.astype(jnp.int32))
+    def try_bit(bit: Int[Array, ""], log_factor: Int[Array, ""]) -> Int[Array, ""]:
+        trial = log_factor + (jnp.int32(2**12) >> bit.astype(jnp.int32))
         cells = cells_at(trial)
         # The first test catches a sum that overflows.
         fits = (cells.astype(jnp.float32).sum() < 2.0**30) & (cells.sum(dtype=jnp.int32) <= budget)
-        return jnp.where(fits, trial, boost)
+        return jnp.where(fits, trial, log_factor)
 
     def can_double(cells: Int[Array, " strata"]) -> Bool[Array, " strata"]:
         return used & (cells <= budget - cells.sum(dtype=jnp.int32))
 
     def double_neediest(cells: Int[Array, " strata"]) -> Int[Array, " strata"]:
-        need = jnp.where(can_double(cells), level + _STEPS_AN_OCTAVE * lax.clz(cells), -(2**30))
+        # With `clz` for -log2, this is log(wanted / cells) up to a constant.
+        log_deficit = log_wanted + _STEPS_PER_OCTAVE * lax.clz(cells)
+        need = jnp.where(can_double(cells), log_deficit, -(2**30))
         return cells << (jnp.arange(len(cells)) == need.argmax()).astype(jnp.int32)
 
-    cells = cells_at(lax.fori_loop(0, 13, raise_boost, jnp.int32(0)))
+    cells = cells_at(lax.fori_loop(0, 13, try_bit, jnp.int32(0)))
     return lax.while_loop(lambda cells: can_double(cells).any(), double_neediest, cells)

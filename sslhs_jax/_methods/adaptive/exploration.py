@@ -1,4 +1,9 @@
-"""Steps 1 and 2: a pilot sample, and then probes that choose which strata to halve."""
+"""Steps 1 and 2 of `sj.Adaptive`: a pilot sample, then probes that choose the strata to halve.
+
+The pilot is one net over the whole cube. It shows which inputs matter, and how well a net does
+without strata. A probe is a small net in and around one stratum. It guides the design, and enters
+no estimate.
+"""
 
 from typing import NamedTuple
 
@@ -25,10 +30,13 @@ from ..._sampling.strata import Strata, can_bisect
 from ..._workarounds.platforms import computed_once
 from .sums import RATE, Sums, sibling_error
 
-# The two most unlike points seen in a stratum. They keep a rare event from being forgotten.
-
 
 class Extremes(NamedTuple):
+    """The two points of a stratum whose values differ most.
+
+    A stratum passes them on to its halves, so that a rare event is not forgotten.
+    """
+
     points: Float[Array, "*strata 2 dim"]
     values: Float[Array, "*strata outputs 2"]
 
@@ -53,6 +61,7 @@ class Extremes(NamedTuple):
         return Extremes(points[chosen], values[:, chosen])
 
     def joined(self, other: "Extremes", admitted: Bool[Array, " 2"]) -> "Extremes":
+        """Return the extremes among these two points and the `admitted` ones of `other`."""
         points = jnp.where(admitted[:, None], other.points, self.points)
         values = jnp.where(admitted[None], other.values, self.values)
         return Extremes.among(
@@ -64,19 +73,20 @@ class Extremes(NamedTuple):
         return jnp.abs(self.values[..., 0] / 2 - self.values[..., 1] / 2)
 
 
-# Step 1: one net over the whole cube shows which inputs matter, and how well a net does alone.
+# Step 1: the pilot.
 
-_ORDER = 4
+_ORDER = 4  # The degree of the polynomials that measure each input's main effect.
 _INTERACTION_WEIGHT = 0.3
-_NEGLIGIBLE = 0.05  # As a share of the strongest input's influence.
+_NEGLIGIBLE = 0.05  # As a fraction of the strongest input's influence.
 
 
 class Pilot(NamedTuple):
     influence: Float[Array, "dim outputs"]
-    """In proportion to each input's first-order Sobol variance, with some for its interactions."""
+    """Each input's fraction of the main effects, plus a smaller term for its interactions."""
     effective_size: Float[Array, " outputs"]
-    """In effect, how many points carry the variance. They are few for a peak or a rare event."""
+    """The effective number of points that carry the variance: few for a peak or a rare event."""
     spread: Float[Array, " outputs"]
+    """The standard deviation."""
     extremes: Extremes
 
     @staticmethod
@@ -93,19 +103,20 @@ class Pilot(NamedTuple):
             return jnp.where(mask[None], rows - rows.sum(1, keepdims=True) / count, 0)
 
         centred = centre(deviations)
-        variance_shares = shares(centred**2, 1)
+        variance_fractions = shares(centred**2, 1)
         basis = jnp.stack(legendre_by_degree(points.T, _ORDER)[1:])
         main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
-        # An input that acts only through others still moves the size of the deviations.
-        indirect = shares((matmul(basis[:2], centre(variance_shares).T) ** 2).sum(0), 0)
+        # An input that acts only through interactions still affects the squared deviations.
+        indirect = shares((matmul(basis[:2], centre(variance_fractions).T) ** 2).sum(0), 0)
         return Pilot(
             main + _INTERACTION_WEIGHT * indirect,
-            ratio_or_zero(variance_shares.sum(1), (variance_shares**2).sum(1)),
+            ratio_or_zero(variance_fractions.sum(1), (variance_fractions**2).sum(1)),
             scale * jnp.sqrt((centred**2).sum(1) / count),
             Extremes.among(points, values),
         )
 
     def joined(self, earlier: "Pilot", is_first: Bool[Array, ""]) -> "Pilot":
+        """Pool this round of the pilot with the `earlier` ones, unless it `is_first`."""
         both = Pilot(
             self.influence + earlier.influence,
             self.effective_size + earlier.effective_size,
@@ -122,7 +133,7 @@ class Pilot(NamedTuple):
 
     @property
     def matters(self) -> Float[Array, " dim"]:
-        """1 for the inputs that do, and 0 for the others."""
+        """1 for an input that has a notable influence on some output, and 0 for the others."""
         is_strong = self._relative_influence() > _NEGLIGIBLE
         return is_strong.any(1, where=self.spread[None] > 0).astype(float)
 
@@ -131,8 +142,8 @@ class Pilot(NamedTuple):
         return jnp.where(strongest > 0, ratio_or_zero(self.influence, strongest), 1)
 
 
-def read_net(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
-    """Return the pilot's estimate, the best until final nets are done, and a quarter's error."""
+def pilot_estimate(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
+    """Return the pilot's estimate, and the standard error of a quarter of its net."""
     sixteenths = sums.sixteenths()
     error = _quarter_error(sixteenths)
     stderr = jnp.maximum(error / 4 ** (RATE / 2), sibling_error(sixteenths, 2) / 2**0.5)
@@ -140,7 +151,11 @@ def read_net(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
 
 
 def _quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
-    """Estimate the error of a quarter of the pilot's net, from its parts of three sizes."""
+    """Estimate the error of a quarter of the pilot's net from its 4, 8 and 16 equal parts.
+
+    Each variance is scaled to the size of a quarter, and weighted by its pairs of parts, of which
+    there are 2 + 4 + 8 = 14.
+    """
     errors = [
         sibling_error(sixteenths, parts) * (parts / 28 * (4 / parts) ** RATE) ** 0.5
         for parts in (4, 8, 16)
@@ -148,37 +163,38 @@ def _quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " out
     return norm(jnp.stack(errors), 0)
 
 
-# A probe is a small net in and around a stratum. It guides the design, and is in no estimate.
+# Step 2: probing one stratum.
 
-_MARGIN = 0.07
-_FACE_ZONE = 0.1
-_LINEAR_SHARE = 0.02  # Of a linear trend's variance, a net leaves about this much.
-_PARENT_SHARE = 0.06
-_EXTREME_SHARE = 0.05
-_INHERITED_EFFECT = 0.4
+_MARGIN = 0.07  # A probe reaches this fraction of its stratum's width beyond each face.
+_FACE_ZONE = 0.1  # At a face of the cube, points within this fraction of the width move closer.
+_LINEAR_FRACTION = 0.02  # A net leaves about this fraction of a linear trend's variance.
+_PARENT_FRACTION = 0.06  # A stratum keeps at least this fraction of its parent's variance.
+# If inherited extremes widen the range that a probe saw by d, the variance is at least this * d².
+_EXTREME_FRACTION = 0.05
+_INHERITED_EFFECT = 0.4  # The weight of the parent's `effects` in those of a stratum.
 
 
-class Findings(NamedTuple):
-    """What is known of a stratum."""
+class LocalStatistics(NamedTuple):
+    """What a stratum's probe, and those of its ancestors, have shown of the model."""
 
     spread: Float[Array, "*strata outputs"]
     """The root of the variance that a net cannot cancel."""
     half_error: Float[Array, "*strata outputs"]
-    """The error of half a probe."""
+    """The standard error of the mean over half of the probe."""
     effects: Float[Array, "*strata dim"]
-    """Each input's share of the local Sobol variances."""
+    """Each input's fraction of the local Sobol variances."""
     extremes: Extremes
 
 
 class Stratum(NamedTuple):
     box: Strata
-    findings: Findings
+    statistics: LocalStatistics
 
     @staticmethod
     def empty(dim: int, outputs: int) -> "Stratum":
         by_axis, by_output = jnp.zeros(dim), jnp.zeros(outputs)
-        findings = Findings(by_output, by_output, by_axis, Extremes.none(dim, outputs))
-        return Stratum(Strata(by_axis, by_axis), findings)
+        statistics = LocalStatistics(by_output, by_output, by_axis, Extremes.none(dim, outputs))
+        return Stratum(Strata(by_axis, by_axis), statistics)
 
 
 def place_probe(
@@ -186,9 +202,10 @@ def place_probe(
     box: Strata,
     reach: Float[Array, ""],
 ) -> tuple[Float[Array, "samples dim"], Float[Array, "samples dim"]]:
-    """Return the points, and their places in the box. They crowd toward its faces.
+    """Map a net into the widened box. Return the points, and their coordinates within that box.
 
-    The cube's own faces hide the inputs' tails, so there they go as near as `reach`.
+    The smoothstep 3u² - 2u³ crowds the points toward the faces, where jumps clip corners. The faces
+    of the cube are the inputs' tails, so there the points go closer still, down to about `reach`.
     """
     lower, upper = _widen(box)
     net, lower, upper, width = net.T, lower[:, None], upper[:, None], (upper - lower)[:, None]
@@ -203,14 +220,14 @@ def place_probe(
     return computed_once(lambda: jnp.clip(points, info.tiny, 1 - info.epsneg)).T, local.T
 
 
-def read_probe(
+def fit_probe(
     stratum: Stratum,
     relevance: Float[Array, "dim outputs"],
     points: Float[Array, "samples dim"],
     local: Float[Array, "samples dim"],
     values: Float[Array, "outputs samples"],
 ) -> Stratum:
-    """Fit a quadratic in each input by projection, and blend in what the parent knew."""
+    """Fit a quadratic in each input by projection, and blend in the parent's statistics."""
     deviations, _, scale = standardise(values)
     centred = deviations - deviations.mean(1, keepdims=True)
     linear, quadratic = _unit_rows(local.T), _unit_rows((local.T - 0.5) ** 2)
@@ -218,21 +235,21 @@ def read_probe(
 
     variance = (centred**2).mean(1)
     residual = ((centred - matmul((relevance * slopes).T, linear)) ** 2).mean(1)
-    spread = scale * jnp.sqrt(jnp.minimum(residual, variance) + _LINEAR_SHARE * variance)
+    spread = scale * jnp.sqrt(jnp.minimum(residual, variance) + _LINEAR_FRACTION * variance)
     effects = shares(shares(relevance * (slopes**2 + curvatures**2), 0).sum(1), 0)
 
-    parent, own = stratum.findings, Extremes.among(points, values)
+    parent, own = stratum.statistics, Extremes.among(points, values)
     lower, upper = _widen(stratum.box)
     within = (lower[None] <= parent.extremes.points) & (parent.extremes.points <= upper[None])
     extremes = own.joined(parent.extremes, within.all(1))
-    missed = 2 * _EXTREME_SHARE**0.5 * (extremes.half_range - own.half_range)
-    findings = Findings(
-        jnp.maximum(spread, jnp.maximum(_PARENT_SHARE**0.5 * parent.spread, missed)),
+    missed = 2 * _EXTREME_FRACTION**0.5 * (extremes.half_range - own.half_range)
+    statistics = LocalStatistics(
+        jnp.maximum(spread, jnp.maximum(_PARENT_FRACTION**0.5 * parent.spread, missed)),
         scale * _half_error(centred),
         shares((1 - _INHERITED_EFFECT) * effects + _INHERITED_EFFECT * parent.effects, 0),
         extremes,
     )
-    return Stratum(stratum.box, findings)
+    return Stratum(stratum.box, statistics)
 
 
 def _widen(box: Strata) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
@@ -242,35 +259,37 @@ def _widen(box: Strata) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
 
 
 def _unit_rows(rows: Float[Array, "dim samples"]) -> Float[Array, "dim samples"]:
+    """Centre each row, and scale it to length 1."""
     centred = rows - rows.mean(1, keepdims=True)
     return ratio_or_zero(centred, jnp.sqrt((centred**2).sum(1, keepdims=True)))
 
 
 def _half_error(centred: Float[Array, "outputs samples"]) -> Float[Array, " outputs"]:
+    """Estimate the error of half a probe, from the gaps between its halves and its quarters."""
     a, b, c, d = centred.reshape(len(centred), 4, -1).mean(2).T
     halves, quarters = (a + b - c - d) ** 2 / 8, ((a - b) ** 2 + (c - d) ** 2) / 4
     return jnp.sqrt((halves + quarters / 2**RATE) / 2)
 
 
-# Step 2: halve the strata that add most to the variance, many in a round.
+# Step 2: halving the strata that add most to the variance, many in each round.
 
-_EFFECT_AFTER_CUT = 0.4
-_WIDTH_POWER = 0.25
+_EFFECT_AFTER_CUT = 0.4  # Halving a stratum along an input multiplies its effect by this.
+_WIDTH_POWER = 0.25  # The choice of an axis leans toward wide sides, by this power of the width.
 
 
 class Packed(NamedTuple):
-    """A stratum as it is stored. One row is moved several times faster than its many fields."""
+    """A `Stratum` flattened to one row, which XLA moves several times faster than many fields."""
 
     row: Float[Array, "*strata numbers"]
     priority: Float[Array, "*strata outputs+1"]
-    """Its part of each output's error, and then its score when nothing has been seen."""
+    """Volume * spread for each output, then a fallback score that is -1 if it cannot be halved."""
 
     @staticmethod
     def of(stratum: Stratum) -> "Packed":
         box = stratum.box
-        # Where nothing has been seen, keep looking, in the largest strata first.
-        blind_score = jnp.where(can_bisect(box).any(), 1e-20 * box.volume, -1)
-        priority = jnp.append(box.volume * stratum.findings.spread, blind_score)
+        # The tiny fallback decides only where no variance was seen: the largest goes first.
+        fallback_score = jnp.where(can_bisect(box).any(), 1e-20 * box.volume, -1)
+        priority = jnp.append(box.volume * stratum.statistics.spread, fallback_score)
         return Packed(ravel_pytree(stratum)[0], priority)
 
     def stratum(self, dim: int) -> Stratum:
@@ -278,55 +297,61 @@ class Packed(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """A round's probe 2k takes the lower half of parent k, and probe 2k + 1 the upper."""
+    """The strata so far, and those that the next round halves.
+
+    That round's probe 2k takes the lower half of parent k, and probe 2k + 1 the upper half.
+    """
 
     strata: Packed
     parents: Int[Array, " splits"]
-    """The slots of the strata that most need halving, in order."""
+    """The indices of the strata that most need halving, in order."""
 
     @staticmethod
-    def start(findings: Findings, slots: int, splits: int) -> "Exploration":
-        dim, outputs = len(findings.effects), len(findings.spread)
-        root = Packed.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), findings))
+    def start(statistics: LocalStatistics, capacity: int, splits: int) -> "Exploration":
+        dim, outputs = len(statistics.effects), len(statistics.spread)
+        root = Packed.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), statistics))
         strata = jax.tree.map(
-            lambda first, others: jnp.tile(others, (slots, 1)).at[0].set(first),
+            lambda first, others: jnp.tile(others, (capacity, 1)).at[0].set(first),
             root,
             Packed.of(Stratum.empty(dim, outputs)),
         )
         return Exploration(strata, jnp.zeros(splits, jnp.int32))
 
     def next_stratum(self, dim: int, probe: Index, is_root: Bool[Array, ""]) -> Stratum:
-        """Return the stratum for one of the round's probes, with what it inherits."""
-        slot = self.parents[probe >> 1]
-        parent = jax.tree.map(lambda field: field[slot], self.strata).stratum(dim)
+        """Return the half of a parent that `probe` samples, with the statistics it inherits."""
+        index = self.parents[probe >> 1]
+        parent = jax.tree.map(lambda field: field[index], self.strata).stratum(dim)
         is_cut = (jnp.arange(dim) == _axis_to_cut(parent)) & ~is_root
         return _half(parent, is_cut, is_upper=probe & 1 == 1)
 
     def after_round(
         self, probed: Packed, mask: Bool[Array, " probes"], used: Index
     ) -> "Exploration":
-        """Store the new strata, where `used` slots were filled, and choose the next parents."""
+        """Store the probed halves, and choose the next parents.
+
+        A lower half replaces its parent, and the upper halves follow the `used` strata.
+        """
         unused = used + jnp.arange(len(self.parents), dtype=jnp.int32)
-        slots = jnp.stack([self.parents, unused], axis=1).ravel()
-        slots = jnp.where(mask, slots, len(self.strata.row))
+        indices = jnp.stack([self.parents, unused], axis=1).ravel()
+        indices = jnp.where(mask, indices, len(self.strata.row))
         strata = jax.tree.map(
-            lambda all_, new: all_.at[slots].set(new, mode="drop"), self.strata, probed
+            lambda all_, new: all_.at[indices].set(new, mode="drop"), self.strata, probed
         )
-        errors, blind_scores = strata.priority[:, :-1], strata.priority[:, -1]
-        scores = jnp.where(blind_scores < 0, -1, variance_shares(errors) + blind_scores)
+        errors, fallback_scores = strata.priority[:, :-1], strata.priority[:, -1]
+        scores = jnp.where(fallback_scores < 0, -1, variance_shares(errors) + fallback_scores)
         return Exploration(strata, lax.top_k(coarse(scores), len(self.parents))[1])
 
 
 def _axis_to_cut(stratum: Stratum) -> Index:
     box = stratum.box
-    pull = (stratum.findings.effects + 1e-12) * (box.upper - box.lower) ** _WIDTH_POWER
-    return first_largest(jnp.where(can_bisect(box), pull, -1))
+    scores = (stratum.statistics.effects + 1e-12) * (box.upper - box.lower) ** _WIDTH_POWER
+    return first_largest(jnp.where(can_bisect(box), scores, -1))
 
 
 def _half(parent: Stratum, is_cut: Bool[Array, " dim"], is_upper: Bool[Array, ""]) -> Stratum:
-    box, findings = parent
+    box, statistics = parent
     middle = (box.lower + box.upper) / 2
     lower = jnp.where(is_cut & is_upper, middle, box.lower)
     upper = jnp.where(is_cut & ~is_upper, middle, box.upper)
-    effects = shares(findings.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 0)
-    return Stratum(Strata(lower, upper), findings._replace(effects=effects))
+    effects = shares(statistics.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 0)
+    return Stratum(Strata(lower, upper), statistics._replace(effects=effects))

@@ -1,4 +1,8 @@
-"""`sj.Adaptive`: its three steps as rounds, what a result keeps of them, and their plan."""
+"""`sj.Adaptive`: a kind of round for each of its three steps, its record, and its plan.
+
+docs/methods/adaptive.md describes the method. `Piloting` samples the whole cube, `Probing` halves
+strata, and `Sampling` draws the final nets, which make the estimate.
+"""
 
 import dataclasses
 import functools
@@ -36,42 +40,41 @@ from .design import Design, choose_design, whole_cube
 from .exploration import (
     Exploration,
     Extremes,
-    Findings,
+    LocalStatistics,
     Packed,
     Pilot,
+    fit_probe,
+    pilot_estimate,
     place_probe,
-    read_net,
-    read_probe,
 )
 from .sums import RATE, Sums, allow_for_a_miss, combine_nets
 
-# The three steps as phases: take a pilot sample, probe and split strata, sample the nets.
-
-_TAIL_REACH = 0.01  # Probes go this near a face of the cube, over the budget.
+_TAIL_REACH = 0.01  # Probes come within about this / budget of a face of the cube.
 
 
 class AdaptiveState(NamedTuple):
     pilot: Pilot
     quarter_error: Float[Array, " outputs"]
+    """The standard error of a quarter of the pilot's net."""
     exploration: Exploration
     design: Design
     sums: Sums
     values: Float[Array, "rows outputs row"]
-    """Those of the first points of each net."""
+    """The values at the first points of each net, which a result keeps."""
     levels: Estimate
-    """That of the first pilot, then that of each block."""
+    """The estimate of the first pilot, and then that of each block."""
     level: Index
-    """The latest that has an estimate."""
+    """The index of the latest estimate in `levels`."""
     seen: Float[Array, "outputs 2"]
     """The least and the greatest value that any pilot or probe has shown."""
 
     @staticmethod
     def start(dim: int, outputs: int, sizes: Sizes, blocks: int) -> "AdaptiveState":
-        none, one = jnp.zeros(outputs), jnp.int32(1)
-        pilot = Pilot(jnp.zeros((dim, outputs)), none, none, Extremes.none(dim, outputs))
+        zeros, one = jnp.zeros(outputs), jnp.int32(1)
+        pilot = Pilot(jnp.zeros((dim, outputs)), zeros, zeros, Extremes.none(dim, outputs))
         return AdaptiveState(
             pilot,
-            none,
+            zeros,
             _unexplored(pilot, sizes),
             whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
             Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
@@ -95,7 +98,7 @@ class Step(RoundKind[AdaptiveState]):
 
 
 class Piloting(Step):
-    """Step 1. The net's halves are summed as two nets, which gives sixteenths."""
+    """Step 1: the pilot net. Its halves are summed as two nets, so their eighths are sixteenths."""
 
     def summary_size(self, outputs: int) -> int:
         return super().summary_size(outputs) + self.samples * self.dim
@@ -103,8 +106,8 @@ class Piloting(Step):
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
         stage = Stage.of(round_)
         stream, axes = stream_of(stage.number, PILOT, 0), jnp.arange(self.dim)
-        place = stage.first_cell + index
-        points = scrambled_net(key, stream, axes, CELL, place, self.sizes.final_cells)
+        cell = stage.first_cell + index
+        points = scrambled_net(key, stream, axes, CELL, cell, self.sizes.final_cells)
         return Cell(points, points, jnp.ones(CELL, bool))
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, Array]:
@@ -122,10 +125,10 @@ class Piloting(Step):
         pilot = pilot.joined(state.pilot, is_first)
 
         half = jnp.full_like(numbers, stage.block.pilot_cells // 2)
-        net, place = divmod(stage.first_cell + numbers, half)
+        net, position = divmod(stage.first_cell + numbers, half)
         sums = jax.tree.map(lambda field: jnp.where(is_first, 0, field), state.sums)
-        sums = sums.add(values, net, place, half, mask)
-        estimate, error = read_net(sums)
+        sums = sums.add(values, net, position, half, mask)
+        estimate, error = pilot_estimate(sums)
         cells = jnp.asarray(stage.block.pilot_cells)
         design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), cells, self.sizes.slots)
         seen = jnp.where(is_first & (stage.number == 0), values[0, :, :1], state.seen)
@@ -141,7 +144,7 @@ class Piloting(Step):
 
 
 class Probing(Step):
-    """Step 2. After its last round, the design is fixed."""
+    """Step 2: halve strata and probe each half. The last round chooses the final design."""
 
     @property
     def work(self) -> int:
@@ -151,14 +154,14 @@ class Probing(Step):
         stage = Stage.of(round_)
         stratum = state.exploration.next_stratum(self.dim, index, is_root=stage.first_cell == 0)
         stream = stream_of(stage.number, PROBES, stage.first_cell + index)
-        net = scrambled_net(key, stream, ranks(stratum.findings.effects), self.samples)
+        net = scrambled_net(key, stream, ranks(stratum.statistics.effects), self.samples)
         reach = _TAIL_REACH / jnp.asarray(stage.block.budget, float)
         points, local = place_probe(net, stratum.box, reach)
         return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
 
     def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Packed:
         stratum, relevance = cell.context
-        return Packed.of(read_probe(stratum, relevance, cell.points, cell.local, values))
+        return Packed.of(fit_probe(stratum, relevance, cell.points, cell.local, values))
 
     def update(self, state: AdaptiveState, round_: TracedRound, summaries: Packed) -> AdaptiveState:
         stage = Stage.of(round_)
@@ -168,18 +171,18 @@ class Probing(Step):
         exploration = state.exploration.after_round(summaries, mask, used)
 
         def fix_design() -> Design:
-            boxes, findings = unpack(exploration.strata)
-            return choose_design(stage.block, state.pilot, state.quarter_error, boxes, findings)
+            boxes, statistics = unpack(exploration.strata)
+            return choose_design(stage.block, state.pilot, state.quarter_error, boxes, statistics)
 
         return state._replace(
             exploration=exploration,
             design=lax.cond(stage.is_last, fix_design, lambda: state.design),
-            seen=_widen_range(state.seen, unpack(summaries).findings.extremes.values, mask),
+            seen=_widen_range(state.seen, unpack(summaries).statistics.extremes.values, mask),
         )
 
 
 class Sampling(Step):
-    """Step 3. These values decide neither the strata nor their weights, so there is no bias."""
+    """Step 3: the final nets. The strata and their sizes are already fixed, so there is no bias."""
 
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
         stage = Stage.of(round_)
@@ -199,9 +202,9 @@ class Sampling(Step):
         stage, design, values = Stage.of(round_), state.design, summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
         mask = (numbers < stage.cells) & (stage.first_cell + numbers < design.ends[-1])
-        net, place = jax.vmap(design.locate)(stage.first_cell + numbers)
+        net, position = jax.vmap(design.locate)(stage.first_cell + numbers)
         sums = jax.tree.map(lambda field: jnp.where(stage.first_cell == 0, 0, field), state.sums)
-        sums = sums.add(values, net, place, design.cells[net], mask)
+        sums = sums.add(values, net, position, design.cells[net], mask)
         estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
         estimate = allow_for_a_miss(estimate, sums, design.weights, design.ends[-1], state.seen)
         estimate = estimate.no_surer_than(design.grid_error)
@@ -211,25 +214,26 @@ class Sampling(Step):
 
 
 def final_cell(
-    design: Design, most_cells: int, key: Key, block: Index, number: Index
+    design: Design, max_cells: int, key: Key, block: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
-    """Return a cell's points, and the weight of each. Cells left over repeat the last."""
-    net, place = design.locate(jnp.minimum(number, design.ends[-1] - 1))
+    """Return a cell's points, and the weight of each. A surplus cell repeats the last, at 0."""
+    net, position = design.locate(jnp.minimum(number, design.ends[-1] - 1))
     stream, box = stream_of(block, FINAL, net), design.box(net)
-    local = scrambled_net(key, stream, design.axes[net], CELL, place, most_cells)
+    local = scrambled_net(key, stream, design.axes[net], CELL, position, max_cells)
     weight = design.weights[net] / (CELL * design.cells[net].astype(float))
     points = map_into_box(local, box.lower, box.upper)
     return points, jnp.where(number < design.ends[-1], weight, 0)
 
 
 def stream_of(block: Any, step: int, number: Any) -> Index:
-    """Give each net of a run random numbers of its own."""
+    """Return the random stream of net `number` in one step of a block. No two nets share one."""
     return jnp.asarray((3 * block + step) * 2 * MAX_STRATA + number, jnp.int32)
 
 
 def _unexplored(pilot: Pilot, sizes: Sizes) -> Exploration:
+    """Start the exploration from the whole cube, with the pilot's statistics."""
     effects = shares(shares(pilot.influence, 0).sum(1) + 1e-6 / len(pilot.influence), 0)
-    root = Findings(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
+    root = LocalStatistics(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
     return Exploration.start(root, sizes.slots, sizes.splits)
 
 
@@ -240,11 +244,11 @@ def _widen_range(
     return jnp.stack([values.min((0, 2)), values.max((0, 2))], axis=1)
 
 
-# What a result keeps of `sj.Adaptive`'s final nets.
-
-
 class NetsRecord(Record):
-    """It may be one of thousands, so of the design it holds only what the rest follows from."""
+    """What a result keeps of the final nets, or of the pilot while `level` is 0.
+
+    A result may hold thousands of records, so `design` is rebuilt from a few of its fields.
+    """
 
     cells: Int[Array, " nets"]
     axes: Int[Array, "nets dim"]
@@ -276,20 +280,17 @@ class NetsRecord(Record):
 
     def sample_points(self) -> Float[Array, "cells samples dim"]:
         design, level = self.design, self.level
-        nets, places, _ = design.kept_rows(len(self.values))
-        most_rows = self.final_cells * CELL // KEPT_ROW
+        nets, rows, _ = design.kept_rows(len(self.values))
+        max_rows = self.final_cells * CELL // KEPT_ROW
 
-        def draw(net: Index, place: Index) -> Float[Array, "samples dim"]:
+        def draw(net: Index, row: Index) -> Float[Array, "samples dim"]:
             stream = jnp.where(level == 0, stream_of(0, PILOT, 0), stream_of(level - 1, FINAL, net))
             axes = jnp.where(level == 0, jnp.arange(design.axes.shape[1]), design.axes[net])
-            local = scrambled_net(self.key, stream, axes, KEPT_ROW, place, most_rows)
+            local = scrambled_net(self.key, stream, axes, KEPT_ROW, row, max_rows)
             box = design.box(net)
             return map_into_box(local, box.lower, box.upper)
 
-        return jax.vmap(draw)(nets, places)
-
-
-# The three steps as one method.
+        return jax.vmap(draw)(nets, rows)
 
 
 class Adaptive(Method):
@@ -313,14 +314,15 @@ class Adaptive(Method):
 
 @dataclasses.dataclass(frozen=True)
 class AdaptivePlan(CompiledPlan[AdaptiveState]):
-    """The phases are the pilot, the final nets, and then one for each size of probe."""
+    """The kinds of round are the pilot, the final nets, and then one for each size of probe."""
 
     stages: tuple[Stage, ...]
     pools: bool
-    """Whether all blocks count. Otherwise only the last does, which is by far the largest."""
+    """Whether the estimate pools all blocks. Otherwise it is that of the last and largest."""
     is_roomy: bool = False
+    """Whether the capacities are rounded up, as by `with_spare_capacity`."""
     scratch = ("pilot", "quarter_error", "exploration", "sums", "seen")
-    least_dof = 0  # Its error bars have few by design, and are wide to match.
+    least_dof = 0  # The error bars have few degrees of freedom by design, and are wide to match.
     rare_event_dof = 6
 
     @functools.cached_property

@@ -11,42 +11,52 @@ from ..._numerics.error_bars import Estimate, weighted_sum
 from .budget import CELL
 
 RATE = 1.5
-"""A net's variance is taken to fall as this power of its size, as it does at a jump in a plane."""
+"""A net's variance is taken to fall as size^-RATE, as it does for a jump in two inputs."""
 
-_EIGHTH_TO_WHOLE = 128  # The fall in variance over three doublings, at a cautious smooth rate.
-_FLAT_SHARE = 0.3
+_EIGHTH_TO_WHOLE = 128  # The variance of an eighth over that of its net, at a cautious smooth rate.
+_FLAT_FRACTION = 0.3  # Of a probe's variance, assumed in a stratum whose net saw none.
 
 
 class Sums(NamedTuple):
-    """The means of the nets' eighths, as `origin + 2 * eighths`. Halves cannot overflow."""
+    """The means of each net's eighths, stored as `origin + 2 * eighths`.
+
+    Values are halved before they are subtracted, so that their difference cannot overflow.
+    """
 
     origin: Float[Array, "nets outputs"]
-    """A net's first value. Summing around it keeps a constant exact, and a small spread sharp."""
+    """Each net's first value. Sums around it keep a constant exact, and a small spread precise."""
     eighths: Float[Array, "nets 8 outputs"]
 
     def add(
         self,
         values: Float[Array, "cells outputs samples"],
         net: Int[Array, " cells"],
-        place: Int[Array, " cells"],
+        position: Int[Array, " cells"],
         net_cells: Int[Array, " cells"],
         mask: Bool[Array, " cells"],
         around_the_first: bool = True,
     ) -> "Sums":
-        """Take in cells, each at a `place` in a `net` of `net_cells`."""
-        nowhere = len(self.origin)
-        starts = jnp.where(mask & (place == 0) & around_the_first, net, nowhere)
+        """Add the cells under `mask`. Each is at a `position` in a `net` that has `net_cells`.
+
+        Without `around_the_first`, the origins stay as they are.
+        """
+        # A write to the index `capacity` is out of bounds, and is dropped.
+        capacity = len(self.origin)
+        starts = jnp.where(mask & (position == 0) & around_the_first, net, capacity)
         origin = self.origin.at[starts].set(values[:, :, 0], mode="drop")
         halves = values / 2 - origin[net][:, :, None] / 2
+        # A cell has 8 pairs of points, so an eighth of a net of n cells is n consecutive pairs.
         size = jnp.maximum(net_cells, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
-        pair_numbers = 8 * place[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
-        rows = 8 * jnp.where(mask, net, nowhere)[:, None] + jax.lax.div(pair_numbers, size[:, None])
-        eighths = self.eighths.reshape(8 * nowhere, -1).at[rows].add(pairs.mT, mode="drop")
+        pair_numbers = 8 * position[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
+        rows = 8 * jnp.where(mask, net, capacity)[:, None] + jax.lax.div(
+            pair_numbers, size[:, None]
+        )
+        eighths = self.eighths.reshape(8 * capacity, -1).at[rows].add(pairs.mT, mode="drop")
         return Sums(origin, eighths.reshape(self.eighths.shape))
 
     def sixteenths(self) -> Float[Array, "outputs 16"]:
-        """Take the first two nets as the halves of one, and return its parts' deviations."""
+        """Treat nets 0 and 1 as the halves of one net. Return its sixteenths less `origin[0]`."""
         shift = self.origin[:2] / 2 - self.origin[:1] / 2
         return 2 * (self.eighths[:2] + shift[:, None]).reshape(16, -1).T
 
@@ -64,11 +74,11 @@ def combine_nets(
     spread: Float[Array, "nets outputs"],
     is_split: Bool[Array, ""],
 ) -> Estimate:
-    """Weight the nets' means, and judge their errors by their parts."""
+    """Return the weighted mean of the nets, with an error from the gaps between their parts."""
     eighths = sums.eighths.swapaxes(1, 2)
     means = sums.origin + eighths.mean(2) + eighths.mean(2)
-    # Two halves count as independent, though they cancel in part. The eighths guard against
-    # halves that agree by luck.
+    # The halves are treated as independent, though their errors cancel in part. The eighths guard
+    # against halves that agree by luck.
     by_halves = sibling_error(eighths, 2) * (2 / 2**0.5)
     by_eighths = sibling_error(eighths, 8) * (2 / _EIGHTH_TO_WHOLE**0.5)
     weight = weights[:, None]
@@ -76,12 +86,12 @@ def combine_nets(
     errors = jnp.where(larger[None], by_halves, by_eighths)
     # Where the probes saw a change and the net saw none, it may have missed a sliver.
     size = CELL * jnp.maximum(cells, 1).astype(float)[:, None]
-    floor = spread * jnp.sqrt(_FLAT_SHARE / size**RATE)
+    floor = spread * jnp.sqrt(_FLAT_FRACTION / size**RATE)
     is_flat = jnp.maximum(by_halves, by_eighths) <= jnp.finfo(floor.dtype).eps ** 0.5 * floor
     errors = jnp.where(is_flat, floor, errors)
     estimate = weighted_sum(Estimate(means, errors, jnp.full_like(errors, 0.5)), weights)
 
-    # Nets over the same cube can also be compared with each other.
+    # Nets over the whole cube are replicates, so the spread between them also measures the error.
     count = (weights > 0).sum().astype(float)
     shifts = (sums.origin / 2 - sums.origin[:1] / 2) + eighths.mean(2)
     gaps = jnp.where(weight > 0, shifts - (weight * shifts).sum(0)[None], 0)
@@ -101,7 +111,11 @@ def allow_for_a_miss(
     cells: Int[Array, ""],
     seen: Float[Array, "outputs 2"],
 ) -> Estimate:
-    """If the nets saw one value alone, what was `seen` earlier may be an event that they missed."""
+    """Widen the error bar of an output that was constant on the final nets, but not before.
+
+    The nets may have missed a rare event. So the error is at least what one hit would add to the
+    mean: the range `seen` by the pilot and the probes, over the number of final points.
+    """
     changes = (sums.origin != sums.origin[:1]) | (sums.eighths != 0).any(1)
     varies = ((weights > 0)[:, None] & changes).any(0)
     one_hit = (seen[:, 1] / 2 - seen[:, 0] / 2) / (CELL / 2 * cells)

@@ -1,4 +1,9 @@
-"""The points and weights of SS-LHS-gPC's levels, and what a result keeps of them."""
+"""The points and weights of SS-LHS-gPC's levels, and what a result keeps of them.
+
+Here levels are counted from 0, so level k has k + 1 strata. A cell is the Latin hypercube of one
+stratum at one level. Cells are numbered through all levels, and that number is a cell's random
+stream.
+"""
 
 import math
 from typing import Any
@@ -14,7 +19,10 @@ from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample
 from ..._sampling.hypercubes import hypercube_of_stream
 from ..._sampling.strata import Strata, map_into_box
 
-# Weights for the ensemble of levels.
+# A result may hold thousands of runs, so a run keeps only this many values of each output, unless
+# its last level alone has more.
+_KEPT_VALUES = 4_096
+_MAX_ORDERED_AXES = 32  # Each sorted axis costs a pass over the values. Of many, few matter.
 
 
 def fixed_weights(levels: int, reached: Int[Array, ""]) -> Float[Array, " levels"]:
@@ -44,13 +52,6 @@ def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array,
     return precisions / precisions.sum()
 
 
-# The points of SS-LHS-gPC's levels, and what a result keeps of them.
-
-_KEPT_VALUES = 4_096
-"""Of each output, unless the last level alone has more. A result may hold thousands of runs."""
-_MOST_ORDERED_AXES = 32  # Each costs a pass over the values, and among many, few matter.
-
-
 def draw(key: Key, level: Index, stratum: Index, box: Strata, samples: int) -> Cell:
     local = hypercube_of_stream(key, cells_before(level) + stratum, samples, len(box.lower))
     return Cell(map_into_box(local, box.lower, box.upper), local, jnp.ones(samples, bool))
@@ -66,20 +67,24 @@ def full_levels(cells: int) -> int:
 
 
 def kept_cells(levels: int, samples: int) -> int:
-    """Count those that a run has room for. Only whole levels are of use."""
+    """Count the cells whose values a run keeps.
+
+    Only whole levels are of use, so unless the last two levels fit, the last alone is kept.
+    """
     capacity = _KEPT_VALUES // samples
     return min(cells_before(levels), capacity) if 2 * levels - 1 <= capacity else levels
 
 
 class LevelsRecord(Record):
     reached: Index
+    """The number of levels that the run took."""
     weights: Float[Array, " levels"]
     halved: Int[Array, " levels"]
     """The stratum that was halved after each level."""
     upper_before: Float[Array, "levels dim"]
-    """Its upper corner until then. A stratum's lower corner never moves."""
+    """That stratum's upper corner before it was halved. A lower corner never moves."""
     values: Float[Array, "cells outputs samples"]
-    """Those of the last level, then those of the one before, and so on."""
+    """The values of the last level, then those of the one before, and so on."""
 
     def quadrature(self) -> Quadrature:
         levels, samples = jnp.arange(len(self.weights), dtype=jnp.int32), self.values.shape[2]
@@ -105,19 +110,24 @@ class LevelsRecord(Record):
         return jax.vmap(points)(jnp.arange(len(self.weights), dtype=jnp.int32), self.strata)
 
     def whole_sample(self) -> StratifiedSample:
-        """Level k weighs k², since a share's variance falls more slowly than a smooth mean's."""
+        """Pool the levels that are kept whole, with each cell as a stratum of its own.
+
+        The k-th level has weight k² instead of k³, because the variance of an estimated probability
+        falls more slowly than that of a smooth model's mean.
+        """
         (cells, _, samples), levels = self.values.shape, jnp.arange(len(self.weights))
+        # Find the row of `values` at which each level starts. It is negative if not reached.
         starts = cells_before(self.reached) - cells_before(levels + 1)
         is_whole = starts + levels < min(cells, _KEPT_VALUES // samples)
         is_kept = (starts == 0) | ((starts > 0) & is_whole)
-        slots = jnp.arange(cells, dtype=jnp.int32)
-        level = (starts[None] > slots[:, None]).sum(1, dtype=jnp.int32)
-        stratum = (slots - starts[level]).astype(jnp.int32)
-        is_live = is_kept[level] & (stratum <= level)
-        drawn, volume = jax.vmap(self._cell)(level, stratum * is_live)
-        mass = is_live * volume * shares(is_kept * (levels + 1.0) ** 2, 0)[level]
-        order = jnp.argsort(drawn.local[..., :_MOST_ORDERED_AXES].mT, axis=2).astype(jnp.int32)
-        return StratifiedSample(self.values, drawn.mask & is_live[:, None], slots, mass, order)
+        rows = jnp.arange(cells, dtype=jnp.int32)
+        level = (starts[None] > rows[:, None]).sum(1, dtype=jnp.int32)
+        stratum = (rows - starts[level]).astype(jnp.int32)
+        in_use = is_kept[level] & (stratum <= level)
+        drawn, volume = jax.vmap(self._cell)(level, stratum * in_use)
+        mass = in_use * volume * shares(is_kept * (levels + 1.0) ** 2, 0)[level]
+        order = jnp.argsort(drawn.local[..., :_MAX_ORDERED_AXES].mT, axis=2).astype(jnp.int32)
+        return StratifiedSample(self.values, drawn.mask & in_use[:, None], rows, mass, order)
 
     def describe(self, evaluations: int) -> str:
         levels = full_levels(evaluations // self.values.shape[-1])
@@ -125,6 +135,7 @@ class LevelsRecord(Record):
 
     def _cell(self, level: Index, stratum: Index) -> tuple[Cell, Float[Array, ""]]:
         """Draw any level's cell again, and return the volume of its stratum."""
+        # The stratum's upper corner at this level is the one before its next halving.
         is_later = (self.halved == stratum) & (jnp.arange(len(self.halved)) >= level)
         last = self.strata.upper[stratum]
         upper = jnp.where(is_later.any(), self.upper_before[is_later.argmax()], last)

@@ -93,9 +93,9 @@ class EnsembleState(NamedTuple):
     halved: Int[Array, " levels"]
     """The stratum that was halved after each level."""
     upper_before: Float[Array, "levels dim"]
-    """Its upper corner until then. A stratum's lower corner never moves."""
+    """That stratum's upper corner before it was halved. A lower corner never moves."""
     values: Float[Array, "cells outputs samples"]
-    """Those of the latest level, then those of the one before, and so on."""
+    """The values of the latest level, then those of the one before, and so on."""
     grid_error: Float[Array, " outputs"]
 
 
@@ -136,7 +136,7 @@ class Level(RoundKind[EnsembleState]):
             jax.tree.map(lambda all_, new: all_.at[level].set(new), state.levels, estimate),
             state.halved.at[level].set(stratum.astype(jnp.int32)),
             state.upper_before.at[level].set(strata.upper[stratum]),
-            _in_front(state.values, values, level + 1),
+            _prepend_cells(state.values, values, level + 1),
             grid_error(strata, fits.effects),
         )
 
@@ -147,7 +147,9 @@ class SSLHSPlan(CompiledPlan[EnsembleState]):
     levels: int
     order: int
     paper_weights: bool
-    rare_event_dof = math.inf  # A stratum that showed no variance is not looked at more closely.
+    # The error bar is never trusted on a rare event, since a stratum whose points all miss the
+    # event shows no variance, and so is not refined.
+    rare_event_dof = math.inf
 
     def _rounds(self) -> Iterator[Round]:
         return (Round(0, strata, strata * self.samples) for strata in range(1, self.levels + 1))
@@ -205,18 +207,18 @@ def choose_split(
     """
     volume, allowed = strata.volume[:, None], can_bisect(strata)
     scores = variance_shares(jnp.where(allowed[..., None], volume[..., None] * effects, 0))
-    # With nothing seen, keep looking: halve the largest stratum across its widest axis.
-    blind_scores = jnp.where(allowed, volume * (strata.upper - strata.lower), 0)
-    scores = jnp.where(scores.max() > 0, scores, blind_scores)
+    # If no stratum shows any variance, halve the largest across its widest axis.
+    fallback_scores = jnp.where(allowed, volume * (strata.upper - strata.lower), 0)
+    scores = jnp.where(scores.max() > 0, scores, fallback_scores)
     # Symmetric models tie, and rounding, which varies with the batch, must not decide a tie.
     tolerance = math.sqrt(jnp.finfo(scores.dtype).eps)
     return divmod(jnp.argmax(scores >= (1 - tolerance) * scores.max()), scores.shape[1])
 
 
-def _in_front(
+def _prepend_cells(
     kept: Float[Array, "cells outputs samples"], new: Float[Array, "levels _ samples"], count: Index
 ) -> Float[Array, "cells outputs samples"]:
     """Put the first `count` of the `new` cells before those that are `kept`."""
     new = jnp.pad(new[:, : kept.shape[1]], [(0, len(kept) - len(new)), (0, 0), (0, 0)])
-    slots = jnp.arange(len(kept), dtype=jnp.int32)
-    return jnp.where((slots < count)[:, None, None], new, kept[jnp.maximum(slots - count, 0)])
+    rows = jnp.arange(len(kept), dtype=jnp.int32)
+    return jnp.where((rows < count)[:, None, None], new, kept[jnp.maximum(rows - count, 0)])

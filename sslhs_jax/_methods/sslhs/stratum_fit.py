@@ -65,7 +65,7 @@ def fit_stratum(
     else:
         indices = total_order_indices(dim, order)
         design = design_columns(local, indices)
-        additive_terms = 1 + dim * min(order, 2)  # They lead the basis.
+        additive_terms = 1 + dim * min(order, 2)  # These terms come first in the basis.
         additive_fit, fit = nested_least_squares(
             design,
             deviations.T,
@@ -82,10 +82,11 @@ def fit_stratum(
 
 
 def _needs_projection(dim: int, samples: int, order: int) -> bool:
-    """Least squares would leave no residual from which to judge the error."""
+    """Tell whether a linear fit has too many terms for least squares to leave a residual."""
     return order == 1 and dim + 1 >= min(samples, MAX_TERMS + 1)
 
 
 def _is_well_conditioned(dim: int, samples: int, order: int) -> bool:
+    """Tell whether the order is low enough, and the samples many enough, for normal equations."""
     terms = total_order_size(dim, order)
     return order <= 2 and samples >= max(2 * terms, terms + 10)
