@@ -16,28 +16,29 @@ from .cache import remembered
 
 Points = Float[np.ndarray, "samples dim"]
 Variables = Float[AnyArray, "samples dim"]
-"""What the polynomials are in: a normal score, a value from -1 to 1, or the number of a level."""
+"""The polynomials' arguments: a normal score, a value from -1 to 1, or the index of a level."""
 Table = Float[AnyArray, "degree dim samples"]
 """The polynomials of degree 1 and up."""
 Recurrence = Float[np.ndarray, "degree 2 #dim"]
 """Each a[k] and b[k + 1], where t p[k] = b[k + 1] p[k + 1] + a[k] p[k] + b[k] p[k - 1]."""
 
 _PIECES = 256
-_KNOTS = np.sin(np.linspace(0, np.pi / 2, _PIECES + 1)) ** 2  # They crowd where quantiles bend.
+# Ranks at which quantiles are tabulated. They crowd at both ends, where quantiles bend.
+_KNOTS = np.sin(np.linspace(0, np.pi / 2, _PIECES + 1)) ** 2
 _TAIL_SCORES = np.array([0, 0.75, 4, 4.75])
 RANKS = np.r_[
     special.ndtr(np.r_[_TAIL_SCORES, -_TAIL_SCORES]), _KNOTS[1] / 2, _KNOTS[1:-1], 1 - _KNOTS[1] / 2
 ]
-"""A basis is built from the inputs' quantiles at these, and from the steps between any levels."""
+"""A basis is built from the inputs' quantiles at these ranks, and from the steps between levels."""
 
 _OPEN_TAIL, _LONG_TAIL = 0.2, 1.5
-"""How far an input moves in a tail, over how far it does in its middle, for each unit of score.
+"""Limits on how far an input moves between the scores 4 and 4.75, relative to between 0 and 0.75.
 
-With two open tails, or one long one, it counts as unbounded.
+An input counts as unbounded if both tails pass the first limit, or one passes the second.
 """
 _STRAIGHT = 1e-3  # A quantile function this near a line is a uniform input's, with rounding.
 _MOST_MIXED_ROWS = 16
-_MOST_HERMITE_ROWS = 6  # Higher ones fit the middle a little better, and the tails far worse.
+_MOST_HERMITE_ROWS = 6  # Higher degrees fit the middle a little better, and the tails far worse.
 
 
 class Basis(NamedTuple):
@@ -50,21 +51,21 @@ class Basis(NamedTuple):
 
     is_unbounded: Bool[np.ndarray, " dim"]
     levels: Int[np.ndarray, " dim"]
-    """How many an input has, or 0 unless it has only a few."""
+    """The number of levels of a discrete input that has only a few, and 0 for any other input."""
     steps: Float[np.ndarray, "steps dim"]
     """The ranks at which the next level starts."""
     quantiles: Float[np.ndarray, "knots dim"]
-    """Scaled to run from -1 to 1."""
+    """Each input at the `_KNOTS`, scaled to run from -1 to 1."""
     recurrence: Recurrence
     eps: float
-    """That of the run's floats. No fit need follow the values more closely."""
+    """The machine epsilon of the run's floats. No fit need follow the values more closely."""
 
     @property
     def dim(self) -> int:
         return len(self.is_unbounded)
 
     def variables(self, points: Points) -> Variables:
-        """Take points of the unit cube."""
+        """Map points of the unit cube to the polynomials' arguments."""
         variables = np.empty(points.T.shape)
         for axis, unit in enumerate(points.T):
             if self.levels[axis]:
@@ -96,10 +97,9 @@ class Basis(NamedTuple):
             return table
         ranks = arrays.special(variables).ndtr(variables.T[self.is_unbounded])
         both = xp.concatenate([table[hermite:], legendre(ranks, rows - hermite)], axis=1)
-        own = np.where(
-            self.is_unbounded, self.dim + self.is_unbounded.cumsum() - 1, range(self.dim)
-        )
-        return xp.concatenate([table[:hermite], both[:, own]])
+        legendre_column = self.dim + self.is_unbounded.cumsum() - 1
+        column = np.where(self.is_unbounded, legendre_column, range(self.dim))
+        return xp.concatenate([table[:hermite], both[:, column]])
 
 
 def mixed_rows(dim: int) -> tuple[int, int]:
@@ -117,7 +117,10 @@ def legendre(unit: Float[np.ndarray, "dim samples"], degree: int) -> Table:
 
 @remembered
 def basis_for(summary: Float[np.ndarray, "rows dim"], is_dependent: tuple[bool, ...]) -> Basis:
-    """Take the inputs at the `RANKS`, and then the ranks of their steps, in the run's precision."""
+    """Build the basis from the inputs' quantiles at the `RANKS`, stacked on their steps' ranks.
+
+    The `summary` must be in the run's precision, since its dtype sets `eps`.
+    """
     eps, dim = float(np.finfo(summary.dtype).eps), summary.shape[1]
     (at_ranks, steps), degree = np.split(summary.astype(float), [len(RANKS)]), _highest_degree(dim)
     at_scores, at_knots = np.split(at_ranks, [2 * len(_TAIL_SCORES)])
@@ -129,6 +132,7 @@ def basis_for(summary: Float[np.ndarray, "rows dim"], is_dependent: tuple[bool, 
     is_unbounded = (is_unbounded & (levels == 0)) | is_dependent  # A copula is smooth in scores.
 
     quantiles = at_knots - at_knots[0]
+    # The ranks 0 and 1 are not tabulated, so extrapolate to them from halfway along the end pieces.
     quantiles[[0, -1]] = 2 * quantiles[[0, -1]] - quantiles[[1, -2]]
     quantiles = 2 * (quantiles - quantiles[0]) / (quantiles[-1] - quantiles[0]) - 1
     line = 2 * _KNOTS[:, None] - 1
@@ -140,10 +144,10 @@ def basis_for(summary: Float[np.ndarray, "rows dim"], is_dependent: tuple[bool, 
     recurrence = _stieltjes(*_gauss_rule(quantiles, degree), degree)
     recurrence = np.where(is_unbounded, _hermite_recurrence(degree), recurrence)
     for axis in np.flatnonzero(levels):
-        masses, own = np.diff(np.r_[0, steps[: levels[axis] - 1, axis], 1]), levels[axis] - 1
+        masses, highest = np.diff(np.r_[0, steps[: levels[axis] - 1, axis], 1]), levels[axis] - 1
         recurrence[..., axis] = 0, 1  # No polynomial exists from the degree `levels` on.
-        of_levels = _stieltjes(np.arange(own + 1.0)[:, None], masses, min(own, degree))
-        recurrence[:own, :, axis] = of_levels.reshape(-1, 2)
+        of_levels = _stieltjes(np.arange(highest + 1.0)[:, None], masses, min(highest, degree))
+        recurrence[:highest, :, axis] = of_levels.reshape(-1, 2)
     return Basis(is_unbounded, levels, steps, quantiles, recurrence, eps)
 
 
@@ -174,7 +178,7 @@ def _gauss_rule(
 def _stieltjes(
     variable: Float[np.ndarray, "nodes dim"], weights: Float[np.ndarray, " nodes"], degree: int
 ) -> Recurrence:
-    """The paper's Algorithm 2."""
+    """Find a discrete measure's recurrence by Stieltjes' procedure (the paper's Algorithm 2)."""
     recurrence, lower_term, polynomial = [], 0.0, np.ones_like(variable)
     for _ in range(degree):
         a = weights @ (variable * polynomial**2)

@@ -1,4 +1,4 @@
-"""A blend of fits to a model and to its logarithm, by their errors on points that are left out.
+"""A blend of fits to a model and to its logarithm, weighted by their leave-one-out errors.
 
 A fit is a Gaussian process or a sparse polynomial. Once its kernel or its terms are chosen it is
 linear in the values, so all outputs share the work. Points are in the variables of a `Basis`.
@@ -25,18 +25,21 @@ MAX_SAMPLES = 4_096
 Learner = Process | Polynomial
 Fitter = Callable[[Basis, Sample], tuple[Learner, Values, Values]]
 
-# A process wins on few points, and its cost grows as their cube, and with each input.
+# A Gaussian process is the best fit to few points, but its cost grows as the cube of their number,
+# and with each input.
 MAX_CENTRES, _MAX_PROCESS_DIM = 1_024, 128
 _LEAST_POLYNOMIAL_POINTS = 96
 LEAST_POINTS = 4  # With fewer, no point can be left out to judge a fit.
-_LEAST_SHARE = 0.01  # A fit with less is not worth evaluating.
-_CHUNK = 512  # The features of so many points stay in the cache.
+_LEAST_WEIGHT = 0.01  # A fit with less weight in the blend is not worth evaluating.
+_CHUNK = 512  # Points evaluated at a time, so that their features stay in the CPU's cache.
 _HEADROOM, _LEAST_HEADROOM = 1.5, 1.0
-"""A fit to the logarithm may pass the largest by so many times its lead on the median, or by this.
+"""A fit to logarithms is capped at max + 1.5 (max - median) of them, and at least at max + 1.
 
 For a lognormal output and 64 points, the ceiling then cuts off a probability of about 1e-8.
 """
-_PROMISING = 1.5  # Times the error of the same fit to the model itself.
+# Logarithms are pursued if their first fit's error is under this multiple of the error of the same
+# fit to the model itself.
+_PROMISING = 1.5
 
 _fit_matern: Fitter = functools.partial(fit_process, learn_matern)
 _fit_product: Fitter = functools.partial(fit_process, learn_product_kernel)
@@ -46,9 +49,9 @@ class Logarithm(NamedTuple):
     """Maps outputs of one sign, in units of their standard deviation, to logarithms and back."""
 
     sign: ByOutput
-    """It is 0 for an output that takes both signs, or 0."""
+    """Each output's sign, or 0 if it takes both signs or the value 0."""
     ceiling: ByOutput
-    """Where a fit swings, its exponential would otherwise be huge."""
+    """The cap on fitted logarithms. Where a fit overshoots, its exponential would be huge."""
 
     @staticmethod
     def of(values: Values) -> tuple["Logarithm", Values]:
@@ -63,11 +66,13 @@ class Logarithm(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """One learner's fit to the standardised outputs, or to their logarithms."""
+
     learner: Learner
     constant: ByOutput
     logarithm: Logarithm | None
     error: ByOutput
-    """Its mean squared leave-one-out residual, as a share of the variance."""
+    """The mean squared leave-one-out residual, as a fraction of the variance."""
 
     @property
     def has_known_mean(self) -> bool:
@@ -95,13 +100,17 @@ class Fit(NamedTuple):
     def training_weights(
         self, basis: Basis, sample: Sample, pieces: Iterable[tuple[Variables, np.ndarray]]
     ) -> Values:
-        """Linearise a weighted sum of `shape` in the values, which are in the same units."""
+        """Return the derivatives of a weighted sum of `shape` in the training values.
+
+        `pieces` yields the sum's points and weights. The values must be in the units of `shape`.
+        """
         functionals, total = np.zeros((1, 1)), np.zeros(1)
         for variables, weights in pieces:
             for some in in_chunks(len(weights)):
                 features = self.learner.features(basis, variables[some])
-                slopes = weights[None, some] * (self.shape(features) if self.logarithm else 1)
-                functionals, total = functionals + slopes @ features.T, total + slopes.sum(1)
+                derivatives = weights[None, some] * (self.shape(features) if self.logarithm else 1)
+                functionals = functionals + derivatives @ features.T
+                total = total + derivatives.sum(1)
         if self.logarithm is None:
             return self.learner.training_weights(basis, sample, functionals)
         # The constant is the mean of what the learner leaves, and it scales the exponential.
@@ -112,31 +121,31 @@ class Fit(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """It approximates the model by `constant + scale * shape`."""
+    """A weighted sum of fits, which approximates the model by `constant + scale * shape`."""
 
     fits: tuple[Fit, ...]
     shares: Float[np.ndarray, "fits outputs"]
-    """They sum to 1 - `unexplained`, or to less once it is `shrunk`."""
+    """The fits' weights. They sum to 1 - `unexplained`, or to less once the blend is `shrunk`."""
     constant: ByOutput
     scale: ByOutput
     """The model's standard deviation."""
     unexplained: ByOutput
-    """The share of the variance that it leaves, on points that it has not seen."""
+    """The best fit's leave-one-out error as a fraction of the variance, and at most 1."""
     worst_miss: ByOutput
-    """Its largest error on such a point, in units of `scale`."""
+    """The largest size of the `residuals`, with those of points of low weight scaled down."""
     residuals: Values
-    """Those of the best fit at each point that is left out, in units of `scale`."""
+    """The best fit's leave-one-out residuals, in units of `scale`."""
 
     def in_use(self) -> list[tuple[Fit, ByOutput]]:
         pairs = zip(self.fits, self.shares, strict=True)
-        return [(fit, share) for fit, share in pairs if share.any()]
+        return [(fit, weight) for fit, weight in pairs if weight.any()]
 
     def shape(self, basis: Basis, variables: Variables) -> Values:
         total = np.zeros((len(self.scale), len(variables)))
-        for fit, share in self.in_use():
+        for fit, weight in self.in_use():
             for some in in_chunks(len(variables)):
                 features = fit.learner.features(basis, variables[some])
-                total[:, some] += share[:, None] * fit.shape(features)
+                total[:, some] += weight[:, None] * fit.shape(features)
         return total
 
     def training_weights(
@@ -151,8 +160,8 @@ class Blend(NamedTuple):
         """
         sample = sample._replace(values=ratio_or_zero(sample.values, self.scale[:, None]))
         total = np.zeros(sample.values.shape)
-        for fit, share in self.in_use():
-            total += share[:, None] * fit.training_weights(basis, sample, pieces())
+        for fit, weight in self.in_use():
+            total += weight[:, None] * fit.training_weights(basis, sample, pieces())
         return total
 
     def shrunk(self, factor: ByOutput) -> "Blend":
@@ -161,33 +170,40 @@ class Blend(NamedTuple):
 
 @remembered
 def fit_blend(basis: Basis, sample: Sample, known_mean: bool) -> Blend:
-    """Fit a sample whose first points cover the inputs. Some fits have no `known_mean`."""
+    """Fit a blend. With `known_mean`, try only the fits whose mean is known exactly.
+
+    The sample's first points must cover the inputs, since kernels are tuned on them.
+    """
     standardised, mean, scale = sample.standardised()
     found = []
     if sample.size >= LEAST_POINTS and scale.any():
         found = _candidates(basis, standardised, ratio_or_zero(mean, scale), known_mean)
     found = [each for each in found if np.isfinite(each[0].learner.coefficients).all()]
     if not found:
-        no_shares, values = np.zeros((0, len(scale))), standardised.values
-        return Blend((), no_shares, mean, scale, 1.0 * (scale > 0), abs(values).max(1), values)
+        no_weights, values = np.zeros((0, len(scale))), standardised.values
+        return Blend((), no_weights, mean, scale, 1.0 * (scale > 0), abs(values).max(1), values)
 
     fits, residuals = tuple(fit for fit, _ in found), np.stack([each for _, each in found])
     errors = np.stack([fit.error for fit in fits])
     unexplained = np.minimum(errors.min(0), 1) * (scale > 0)
     # Shrinking toward 0 keeps a poor fit from adding noise to what the nets do well alone.
-    by_fit = shares_by_error(errors) * (1 - unexplained) * (scale > 0)
+    weights = weights_by_error(errors) * (1 - unexplained) * (scale > 0)
     best = residuals[errors.argmin(0), np.arange(len(scale))]
-    crowding = np.minimum(sample.size * shares(sample.weights, 0), 1)
-    blend = Blend(fits, by_fit, mean, scale, unexplained, abs(best * crowding).max(1), best)
+    relative_weights = np.minimum(sample.size * shares(sample.weights, 0), 1)
+    worst_miss = abs(best * relative_weights).max(1)
+    blend = Blend(fits, weights, mean, scale, unexplained, worst_miss, best)
 
     few = standardised.first(MAX_TUNING_POINTS)
     shift = few.mean_of(few.values - blend.shape(basis, few.points))
     return blend._replace(constant=mean + scale * shift)
 
 
-def shares_by_error(errors: Float[np.ndarray, "fits outputs"]) -> Float[np.ndarray, "fits outputs"]:
-    by_fit = shares((errors.min(0) / errors) ** 2, 0)
-    return shares(by_fit * (by_fit > _LEAST_SHARE), 0)
+def weights_by_error(
+    errors: Float[np.ndarray, "fits outputs"],
+) -> Float[np.ndarray, "fits outputs"]:
+    """Weight the fits in proportion to 1 / error², and drop those of negligible weight."""
+    weights = shares((errors.min(0) / errors) ** 2, 0)
+    return shares(weights * (weights > _LEAST_WEIGHT), 0)
 
 
 def in_chunks(count: int) -> list[slice]:
@@ -197,27 +213,34 @@ def in_chunks(count: int) -> list[slice]:
 def _candidates(
     basis: Basis, sample: Sample, offset: ByOutput, known_mean: bool
 ) -> list[tuple[Fit, Values]]:
-    """Fit a standardised sample, which lacks this `offset`. Return the left-out residuals too."""
+    """Return each fit worth trying, with its leave-one-out residuals.
+
+    The sample is standardised, and `offset` is the mean that was taken off, in the same units.
+    """
     has_process = sample.size <= MAX_CENTRES and basis.dim <= _MAX_PROCESS_DIM
     has_polynomial = round(sample.weights.sum()) >= _LEAST_POLYNOMIAL_POINTS or not has_process
     fitters = [_fit_matern] * (has_process and not known_mean) + [_fit_product] * has_process
     fitters += [fit_polynomial] * has_polynomial
-    found = [_judged(fitter, basis, sample, None) for fitter in fitters]
+    found = [_fit_with_error(fitter, basis, sample, None) for fitter in fitters]
 
     logarithm, logs = Logarithm.of(sample.values + offset[:, None])
     if known_mean or not logarithm.sign.any():
         return found
     in_logs = sample._replace(values=logs)
     # The first fit is the cheapest, so it tells whether the others are worth their time.
-    found.append(_judged(fitters[0], basis, in_logs, logarithm))
+    found.append(_fit_with_error(fitters[0], basis, in_logs, logarithm))
     if (found[-1][0].error < _PROMISING * found[0][0].error).any():
-        found += [_judged(fitter, basis, in_logs, logarithm) for fitter in fitters[1:]]
+        found += [_fit_with_error(fitter, basis, in_logs, logarithm) for fitter in fitters[1:]]
     return found
 
 
-def _judged(
+def _fit_with_error(
     fitter: Fitter, basis: Basis, sample: Sample, logarithm: Logarithm | None
 ) -> tuple[Fit, Values]:
+    """Fit the sample, which holds logarithms if a `logarithm` is given.
+
+    The error and the leave-one-out residuals are always those of the model, not of its logarithm.
+    """
     mean = sample.mean_of(sample.values)
     learner, fitted, residuals = fitter(
         basis, sample._replace(values=sample.values - mean[:, None])

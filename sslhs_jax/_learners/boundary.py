@@ -1,4 +1,10 @@
-"""The surrogate of a limit state: Gaussian processes and planes, in series or in parallel."""
+"""The surrogate of a limit state: Gaussian processes and planes, in series or in parallel.
+
+A value of the limit state is a margin, and a margin of at most 0 is a failure. A system in series
+has the least of several margins, and one in parallel the greatest. `fit_planes` fits a system of
+planes. `fit_boundary` tries that and Gaussian processes, and keeps the candidate that best predicts
+the signs of left-out points.
+"""
 
 from typing import NamedTuple
 
@@ -12,12 +18,11 @@ from .._sampling.sample import Sample
 from .gaussian_process import inverse_root
 from .kriging import ByPoint, Kriging, Points, Prediction, fit_kriging, prior_position
 
-# A limit state as the least of a few planes, each in units of its own: a system in series.
+# Planes in series, each in units of its own. A system in parallel is the same with the sign turned.
 #
 # The least of several margins lies under each of them. So a plane is fitted from above: a value
-# over
-# it pulls it up, and a value far under it belongs to another. The next plane takes the values that
-# are left. A system in parallel is the same with the sign turned.
+# over it pulls it up, and a value far under it belongs to another plane. The next plane is fitted
+# to the values that are left.
 
 MAX_PLANES = 8
 
@@ -26,13 +31,18 @@ Terms = Float[np.ndarray, "samples terms"]
 Mask = Bool[np.ndarray, " samples"]
 
 # These numbers change which of two or three planes a run finds first, and little else.
-_SORTING_STEPS, _PRESSING_STEPS = 16, 12
-_FIRST_BAND, _THINNEST_BAND = 0.3, 1e-3  # In units of the slope.
-_ANNEALING, _FLATTENING = 0.6, 0.8  # The most by which a step may shrink the band, and the slope.
+_SORTING_STEPS, _CONSTRAINING_STEPS = 16, 12
+# The first band over the values' root mean square, and the least band over the plane's slope.
+_FIRST_BAND, _THINNEST_BAND = 0.3, 1e-3
+# One step may shrink the band and the slope by at most these factors.
+_ANNEALING, _FLATTENING = 0.6, 0.8
 _FADING, _CLOSE = 1.4, 4
-"""In bands: where a plane's responsibility for a value fades, and where the value is explained."""
-_SAFE_MARGIN, _SAFE_DOUBT = 0.5, 0.2
-"""In slopes: what is assumed of a plane at another's safe point."""
+"""The residuals, in bands, at which a plane's responsibility fades, and that count as explained."""
+_SAFE_MARGIN, _SAFE_DEVIATION = 0.5, 0.2
+"""The margin that a plane is assumed to have at another's safe point, and its deviation.
+
+Both are in units of the plane's slope.
+"""
 _PRIOR_SLOPE, _PRIOR_LEVEL = 2.0, 5.0
 
 
@@ -41,62 +51,67 @@ class Plane(NamedTuple):
     root: Float[np.ndarray, "terms terms"]
     """R, such that RᵀR is the covariance of the coefficients."""
     band: float
-    """The size of the residuals of the values that it is responsible for."""
+    """The standard deviation of the residuals of the values that the plane is responsible for."""
     slope: float
+    """The norm of the gradient, which sets the plane's units."""
 
     def variances(self, terms: Terms) -> ByPoint:
         return ((terms @ self.root.T) ** 2).sum(1)
 
     def predict(self, points: Points) -> Prediction:
-        """Scale it to a slope of 1."""
+        """Predict the margin, scaled so that the plane has a slope of 1."""
         terms = _terms(points)
         deviation = np.sqrt(self.variances(terms) + self.band**2)
         return terms @ self.coefficients / self.slope, deviation / self.slope
 
 
 def fit_planes(
-    points: Points, values: ByPoint, is_own: Mask, least_share: float
+    points: Points, values: ByPoint, is_own: Mask, least_fraction: float
 ) -> tuple[list[Plane], ByPoint]:
-    """Return too each point's margin when it is left out, in standard deviations.
+    """Return planes in series, and each point's standardised leave-one-out margin.
 
-    It fits the values that are `is_own`, and spares all safe points. A plane starts from those that
-    are at least `least_share` of the most negative in size. Smaller ones may be in other units.
+    The planes fit the values marked `is_own`, and are held above 0 at safe points. A plane starts
+    from the values whose size is at least `least_fraction` of that of the most negative. Smaller
+    ones may be in other units.
     """
-    terms, planes, is_open = _terms(points), list[Plane](), is_own.copy()
+    terms, planes, is_unexplained = _terms(points), list[Plane](), is_own.copy()
     standardised = np.full(len(values), np.inf)
     while len(planes) < MAX_PLANES:
-        is_missed = is_open & (values <= 0) & (standardised > 0)
-        if not is_missed.any() and is_open.sum() <= terms.shape[1]:
+        is_missed = is_unexplained & (values <= 0) & (standardised > 0)
+        if not is_missed.any() and is_unexplained.sum() <= terms.shape[1]:
             break
-        is_alike = abs(values) >= -least_share * values[is_open].min()
-        plane, responsibility = _fit_from_above(terms, values, is_open & is_alike, is_open)
+        is_alike = abs(values) >= -least_fraction * values[is_unexplained].min()
+        is_alike &= is_unexplained
+        plane, responsibility = _fit_from_above(terms, values, is_alike, is_unexplained)
         planes.append(plane)
 
         residuals, variances = values - terms @ plane.coefficients, plane.variances(terms)
         from_others = np.maximum(1 - responsibility * variances / plane.band**2, 1e-4)
         deviations = np.sqrt(variances / from_others + plane.band**2)
         standardised = np.minimum(standardised, (values - residuals / from_others) / deviations)
-        is_open &= abs(residuals) > _CLOSE * plane.band
+        is_unexplained &= abs(residuals) > _CLOSE * plane.band
     return planes, standardised
 
 
 def _fit_from_above(
-    terms: Terms, values: ByPoint, is_alike: Mask, is_open: Mask
+    terms: Terms, values: ByPoint, is_alike: Mask, is_unexplained: Mask
 ) -> tuple[Plane, ByPoint]:
-    """Ridge regression, reweighted to sort out its own values, and then to spare safe points.
+    """Fit one plane by reweighted ridge regression, starting from the values that are `is_alike`.
 
-    Return too its responsibility for each value, from 0 to 1.
+    The first steps narrow the band, and drop the values that lie far under the plane. The later
+    steps hold the plane above 0 at safe points that it is not responsible for. Return the plane and
+    its responsibility for each value, from 0 to 1.
     """
     size = terms.shape[1]
     precisions = np.r_[_PRIOR_LEVEL**-2, np.full(size - 1, (size - 1) / _PRIOR_SLOPE**2)]
     scale = np.sqrt(np.mean(values[is_alike] ** 2)) + 1e-15
     plane = Plane(np.zeros(size), np.eye(size), _FIRST_BAND * scale, scale)
-    responsibility, is_pressed = 1.0 * is_alike, np.zeros(len(values), bool)
+    responsibility, is_constrained = 1.0 * is_alike, np.zeros(len(values), bool)
 
     def refitted(annealing: float) -> Plane:
         noise = plane.band / plane.slope
-        weights = np.where(is_pressed, min(noise / _SAFE_DOUBT, 1) ** 2, responsibility)
-        targets = np.where(is_pressed, _SAFE_MARGIN * plane.slope, values)
+        weights = np.where(is_constrained, min(noise / _SAFE_DEVIATION, 1) ** 2, responsibility)
+        targets = np.where(is_constrained, _SAFE_MARGIN * plane.slope, values)
         weighted, ridge = terms.T * weights, precisions * noise**2
         root = inverse_root(weighted @ terms, ridge)
         coefficients = root @ (weighted @ targets) @ root
@@ -113,18 +128,19 @@ def _fit_from_above(
         closeness = 1 / (1 + (residuals / (_FADING * plane.band)) ** 2) ** 2
         responsibility = np.where(residuals > 0, 1, closeness) * is_alike
     # Small values join in wherever the plane is now sure enough to tell whether they are its own.
-    is_verified = is_open & ~is_alike & (plane.variances(terms) < 4 * plane.band**2)
+    is_verified = is_unexplained & ~is_alike & (plane.variances(terms) < 4 * plane.band**2)
     responsibility = np.where(is_verified, closeness, responsibility)
     plane = refitted(_ANNEALING)
 
-    for _ in range(_PRESSING_STEPS - 1):
-        # The plane is held above 0 at the safe point of another plane that it fails most.
-        is_foreign = (values > 0) & ~is_pressed & (responsibility < 0.1)
-        offences = np.where(is_foreign, terms @ plane.coefficients, 0)
-        if offences[worst := offences.argmin()] < 0:
-            is_pressed[worst], responsibility[worst] = True, 0
+    for _ in range(_CONSTRAINING_STEPS - 1):
+        # Constrain the plane at the safe point of another plane where it predicts the lowest
+        # margin.
+        is_foreign = (values > 0) & ~is_constrained & (responsibility < 0.1)
+        violations = np.where(is_foreign, terms @ plane.coefficients, 0)
+        if violations[worst := violations.argmin()] < 0:
+            is_constrained[worst], responsibility[worst] = True, 0
         before, plane = plane, refitted(1)
-        if offences[worst] == 0 and abs(plane.band / before.band - 1) < 0.01:
+        if violations[worst] == 0 and abs(plane.band / before.band - 1) < 0.01:
             break
     return plane, responsibility
 
@@ -133,47 +149,56 @@ def _terms(points: Points) -> Terms:
     return np.column_stack([np.ones(len(points.scores)), points.own_units])
 
 
-# The surrogate of a limit state: Gaussian processes and planes, in series or in parallel.
-#
-# Each kind of fit is a candidate, and the one that best predicts the signs of left-out points wins.
-# Where the values fall into classes of far unlike size, each class may have a fit of its own.
+# The choice among candidates. Where the margins fall into classes of very different size, they may
+# come from branches in different units, and each class may have a fit of its own.
 
 Quantiles = Float[np.ndarray, "knots dim"]
 """Each input at the `KNOTS`, less its median, over its spread."""
 Positions = Float[np.ndarray, "processes parameters"]
-"""The parameters of the process of all values, and then of each class's."""
+"""The hyperparameters of the process of all values, and then of each class's process."""
 
 KNOTS = np.linspace(-REACH, REACH, 257)
 
-_FARTHEST = 40  # In spreads. A heavy tail would otherwise drown the rest of its input.
-_LARGEST = 1e15  # Of a margin over the typical one. Infinity is a valid margin.
-_UNIT_POINTS = 16  # The first set the typical margin, so that it stays from round to round.
-_LEAST_SHARES = (0.03, 0.15)
-"""Of the largest failure: a smaller value may belong to another plane. One try may go astray."""
-_LEAST_CHANCE = 1e-3  # Of a point's true sign, in the loss. One wild miss must not decide it.
+# The cap on a standardised input. A heavy tail would otherwise drown the rest of its range.
+_FARTHEST = 40
+_LARGEST = 1e15  # The cap on a margin over the typical one, since infinity is a valid margin.
+# The first points alone set the typical margin, so that it is the same in every round.
+_UNIT_POINTS = 16
+_LEAST_FRACTIONS = (0.03, 0.15)
+"""The values of `least_fraction` that `fit_planes` is tried with, since one try may go astray."""
+# A floor on the probability of a point's true sign, so that one wild miss cannot decide the loss.
+_LEAST_CHANCE = 1e-3
 _UNLIKE = 10
-"""Large values are in other units if their mean is so many times the largest small one."""
-_UNLIKE_AMONG_LARGE, _APART = 50, 0.6  # For a third class: that factor, and the greatest cosine.
+"""Large values are in other units if their mean is this many times the largest small one."""
+# A third class needs this factor, and at most this cosine between its direction and the second's.
+_UNLIKE_AMONG_LARGE, _APART = 50, 0.6
 _CLASSES = 3
-_CLEARLY = 2.0  # Standard deviations.
+# The standard deviations by which one process must predict the signs of the larger classes.
+_CLEARLY = 2.0
 _HANDICAP = 2.0  # Added to the loss of planes. They choose their own points, which flatters them.
-_CHUNK = 256  # The covariances of so many points stay in the cache.
+_CHUNK = 256  # Points predicted at a time, so that their covariances stay in the CPU's cache.
 
 
 class Fit(NamedTuple):
-    """The margin is `sign` times the least of its parts. A process's sign is turned first."""
+    """A candidate surrogate, whose margin is `sign` times the least of its parts.
+
+    Planes are fitted to `sign` times the margin. A process is fitted to the margin itself, so its
+    prediction is multiplied by `sign` first.
+    """
 
     parts: list[Kriging | Plane]
     sign: int
     """1 for a system in series, and -1 for one in parallel."""
     standardised_margins: ByPoint
-    """Each point's margin when it is left out, in standard deviations."""
+    """Each point's leave-one-out prediction, over its standard deviation."""
 
     def beside(self, other: "Fit") -> "Fit":
+        """Join two fits into one system, in series or in parallel as `other` is."""
         both = other.sign * np.array([self.standardised_margins, other.standardised_margins])
         return Fit(self.parts + other.parts, other.sign, other.sign * both.min(0))
 
     def loss(self, margins: ByPoint, is_judged: Mask | slice = slice(None)) -> float:
+        """Return the leave-one-out log loss of the margins' signs."""
         chances = np.nan_to_num(ndtr(np.where(margins > 0, 1, -1) * self.standardised_margins))
         return -np.log((_LEAST_CHANCE + chances[is_judged]) / (_LEAST_CHANCE + 1)).sum()
 
@@ -183,7 +208,7 @@ class Boundary(NamedTuple):
     fit: Fit
     positions: Positions
     is_scarce: Mask
-    """Values of a margin in larger units, while they are too few to fix a plane."""
+    """Marks the values of a class in larger units, while they are too few to fix a plane."""
 
     @property
     def standardised_margins(self) -> ByPoint:
@@ -204,14 +229,14 @@ class Boundary(NamedTuple):
 
 
 def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Boundary:
-    """The sample's points are normal scores, and its one output is the margin."""
+    """Fit the candidates and keep the best. The sample has normal scores and their margins."""
     points, positions = _in_both_units(quantiles, sample.points), starts.copy()
-    margins = _over_typical(_off_zero(sample.values[0]))
+    margins = _in_typical_units(_off_zero(sample.values[0]))
     (smallest, *larger), sign = classes_by_units(sample.points, margins)
     everything = np.ones(len(margins), bool)
 
     def process(is_own: Mask, number: int) -> Fit:
-        fit = fit_kriging(points.take(is_own), _over_typical(margins[is_own]), starts[number])
+        fit = fit_kriging(points.take(is_own), _in_typical_units(margins[is_own]), starts[number])
         positions[number] = fit.posterior.position
         standardised = np.empty(len(margins))
         standardised[is_own] = fit.standardised_margins
@@ -219,8 +244,8 @@ def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Bou
             standardised[~is_own] = np.divide(*fit.predict(points.take(~is_own)))
         return Fit([fit], sign if number else 1, standardised)
 
-    def planes(is_own: Mask, side: int, least_share: float = 0) -> Fit:
-        parts, standardised = fit_planes(points, side * margins, is_own, least_share)
+    def planes(is_own: Mask, side: int, least_fraction: float = 0) -> Fit:
+        parts, standardised = fit_planes(points, side * margins, is_own, least_fraction)
         return Fit([*parts], side, side * standardised)
 
     def best_of(fits: list[Fit]) -> Fit:
@@ -249,7 +274,7 @@ def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Bou
     best = best_of(candidates)
     if (to_beat := best.loss(margins) - _HANDICAP) > 0:
         in_series, in_parallel = (
-            best_of([planes(everything, side, share) for share in _LEAST_SHARES])
+            best_of([planes(everything, side, fraction) for fraction in _LEAST_FRACTIONS])
             for side in (1, -1)
         )
         # A process in series with the planes follows a branch that is curved.
@@ -264,27 +289,25 @@ def first_positions(dim: int) -> Positions:
 
 
 def margins_at(sample: Sample, scores: Scores) -> ByPoint:
-    """Fit a surrogate from scratch, in the scores alone, and read it."""
+    """Fit a surrogate from scratch, in the normal scores alone, and predict at `scores`."""
     dim = scores.shape[1]
     quantiles = np.repeat(KNOTS[:, None], dim, axis=1)
     return fit_boundary(sample, quantiles, first_positions(dim)).predict(scores)[0]
 
 
 def standardised_quantiles(at_knots: Float[np.ndarray, "knots dim"]) -> Quantiles:
-    at_knots, middle, two_scores = (
-        at_knots.astype(float),
-        len(KNOTS) // 2,
-        round(len(KNOTS) / REACH),
-    )
+    """Centre each input on its median, and divide by a quarter of its range from score -2 to 2."""
+    at_knots = at_knots.astype(float)
+    middle, two_scores = len(KNOTS) // 2, round(len(KNOTS) / REACH)
     spread = abs(at_knots[middle + two_scores] - at_knots[middle - two_scores]) / 4
     return np.clip(np.nan_to_num((at_knots - at_knots[middle]) / spread), -_FARTHEST, _FARTHEST)
 
 
 def classes_by_units(scores: Scores, margins: ByPoint) -> tuple[list[Mask], int]:
-    """Sort the values into classes, from the smallest units up. Return the system's sign too.
+    """Sort the values into classes, from the smallest units up, and return the system's sign.
 
-    The least of several margins shows one in larger units only where that is negative, and the
-    greatest only where it is positive.
+    In series, a branch in larger units shows only where it is negative, and in parallel only where
+    it is positive. So the largest value's sign tells which system this is.
     """
     sign = -1 if margins[abs(margins).argmax()] > 0 else 1
     is_large = _far_below(sign * margins, _UNLIKE)
@@ -293,7 +316,7 @@ def classes_by_units(scores: Scores, margins: ByPoint) -> tuple[list[Mask], int]
     if is_middle.any() and not is_largest.any():
         is_largest = is_large
     is_large = is_large | is_middle
-    # Values near 0 are small in any units. Those of another margin lie another way.
+    # Values near 0 are small in any units. So a third class must also lie in another direction.
     first, second = is_largest @ scores, (is_large & ~is_largest) @ scores
     is_apart = first @ second < _APART * np.linalg.norm(first) * np.linalg.norm(second)
     is_largest = is_largest & is_apart & (sign > 0)
@@ -301,9 +324,11 @@ def classes_by_units(scores: Scores, margins: ByPoint) -> tuple[list[Mask], int]
 
 
 def _far_below(values: ByPoint, factor: float, count: int | None = None) -> Mask:
-    """Split the sizes where two exponential laws fit them best, if the large ones are negative.
+    """Mark the negative values that are far larger in size than all the others.
 
-    Only `count` values take part, and the others are 0.
+    The sizes are split where two exponential laws fit them best. The large ones are marked if their
+    mean is over `factor` times the next size. Only `count` values take part, and the others must be
+    0.
     """
     ordered = values[np.argsort(-abs(values), stable=True)]
     large, next_size = np.arange(1.0, len(values) + 1), np.append(abs(ordered[1:]), 0)
@@ -325,13 +350,13 @@ def _in_both_units(quantiles: Quantiles, scores: Scores) -> Points:
 
 
 def _off_zero(margins: ByPoint) -> ByPoint:
-    """A count fails at exactly 0, so its boundary lies halfway to the next value."""
+    """Shift margins that hit exactly 0, as counts do: the boundary is halfway to the next value."""
     if (margins == 0).any() and (margins > 0).any():
         return margins - margins[margins > 0].min() / 2
     return margins
 
 
-def _over_typical(margins: ByPoint) -> ByPoint:
+def _in_typical_units(margins: ByPoint) -> ByPoint:
     sizes = np.sort(abs(margins[:_UNIT_POINTS]))[::-1]
     typical = sizes[np.count_nonzero(sizes) // 2]
     return np.clip(margins / (typical or 1), -_LARGEST, _LARGEST)

@@ -23,7 +23,7 @@ _lock = threading.Lock()
 
 
 def remembered(fit: _Function) -> _Function:
-    """Remember a function of arrays, numbers and tuples of those, by their content."""
+    """Memoise a function of arrays, numbers and tuples of those, by its arguments' content."""
 
     @functools.wraps(fit)
     def recall(*arguments: Any) -> Any:
@@ -31,14 +31,14 @@ def remembered(fit: _Function) -> _Function:
         for leaf in map(np.ascontiguousarray, _leaves(arguments)):
             digest.update(f"{leaf.dtype.str}{leaf.shape}".encode())
             digest.update(leaf.data)
-        address = fit, digest.digest()
+        key = fit, digest.digest()
         with _lock:
-            if address in _fits:
-                _fits.move_to_end(address)
-                return _fits[address][0]
+            if key in _fits:
+                _fits.move_to_end(key)
+                return _fits[key][0]
         found = fit(*arguments)
         with _lock:
-            _fits[address] = found, sum(np.asarray(leaf).nbytes for leaf in _leaves(found))
+            _fits[key] = found, sum(np.asarray(leaf).nbytes for leaf in _leaves(found))
             held = sum(size for _, size in _fits.values())
             while len(_fits) > (1 if held > MAX_BYTES else MAX_FITS):
                 held -= _fits.popitem(last=False)[1][1]

@@ -1,4 +1,7 @@
-"""Kriging with an unknown constant, for any kernel, and the climb that learns a kernel."""
+"""Gaussian process regression with an unknown constant mean, for any kernel.
+
+Kernels are tuned by `rprop`, which maximises the posterior of their hyperparameters.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -14,11 +17,12 @@ from .basis import Basis, Variables
 Values = Float[np.ndarray, "outputs samples"]
 Matrix = Float[np.ndarray, "samples samples"]
 Position = Float[np.ndarray, " parameters"]
+"""A vector of hyperparameters, transformed to be standard normal under their prior."""
 
 LEAST_NUGGET = float(np.finfo(float).eps) ** 0.7
-"""As a share of the kernel's variance. With less, rounding would spoil the factorisation."""
+"""As a fraction of the kernel's variance. With less, rounding would spoil the factorisation."""
 MAX_TUNING_POINTS = 256
-"""A kernel is learned on so many. More would cost far more time than they gain."""
+"""A kernel is tuned on at most this many points. More would cost far more time than they gain."""
 
 _RETRIES, _MORE_NOISE = 8, 100
 _FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
@@ -27,7 +31,7 @@ _FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
 class Kernel(Protocol):
     @property
     def nugget(self) -> float:
-        """The variance of the noise, as a share of the kernel's."""
+        """The variance of the noise, as a fraction of the kernel's."""
 
     def table(self, basis: Basis, variables: Variables) -> Any:
         """Return what the kernel reads of some points, which run along the last axis."""
@@ -68,7 +72,7 @@ class Process(NamedTuple):
 def fit_process(
     learn_kernel: Callable[[Basis, Variables, Values], Kernel], basis: Basis, sample: Sample
 ) -> tuple[Process, Values, Values]:
-    """Return too its values at the points, less its constant, and the leave-one-out residuals."""
+    """Return the process, its fitted values less its constant, and its leave-one-out residuals."""
     few = sample.sketch().first(MAX_TUNING_POINTS)
     kernel = learn_kernel(basis, few.points, few.values)
     table = kernel.table(basis, sample.points)
@@ -80,9 +84,10 @@ def fit_process(
 
 
 def likelihood_by_entry(gram: Matrix, nugget: float, values: Values) -> tuple[Matrix, float]:
-    """Differentiate the restricted log-likelihood in each covariance, and in the nugget.
+    """Differentiate the restricted log-likelihood in each entry of `gram`, and in the nugget.
 
-    The likelihood is averaged over the outputs that vary.
+    The likelihood is averaged over the outputs that vary, and each output's variance is profiled
+    out. Here and in the kernels, `by_x` is the derivative with respect to x.
     """
     count, root = len(gram), precision_root(gram, nugget)
     whitened = values @ root.T
@@ -95,7 +100,7 @@ def likelihood_by_entry(gram: Matrix, nugget: float, values: Values) -> tuple[Ma
 
 
 def precision_root(gram: Matrix, nugget: float) -> Matrix:
-    """Return R, such that RᵀR is the inverse covariance, less an unknown constant."""
+    """Return R, such that RᵀR is the inverse covariance with the constant mean projected out."""
     root = inverse_root(gram, nugget * gram.trace() / len(gram))
     constant = root.sum(1)
     return root - np.outer(constant, constant @ root / (constant @ constant))
@@ -118,18 +123,18 @@ def inverse_root(gram: Matrix, noise: float | Float[np.ndarray, " samples"]) -> 
 def rprop(
     likelihood_gradient: Callable[[Position], Position], start: Position, steps: int
 ) -> Position:
-    """Climb the posterior of parameters that are standard normal under their prior.
+    """Maximise the posterior of parameters that are standard normal under their prior.
 
-    Rprop reads only the signs of the slopes. So it needs no line search, and is not misled where
-    the likelihood is far steeper in some parameters than in others.
+    Rprop reads only the signs of the derivatives. So it needs no line search, and is not misled
+    where the likelihood is far steeper in some parameters than in others.
     """
     position, step, last_sign = start, np.full_like(start, _FIRST_STEP), np.zeros_like(start)
     for _ in range(steps):
-        slope = likelihood_gradient(position) - position
-        sign = (slope > 0) * 1.0 - (slope < 0)
-        turn = sign * last_sign
-        step[turn > 0] *= _SPEED_UP
-        step[turn < 0] *= _SLOW_DOWN
-        step, last_sign = np.minimum(step, _LONGEST_STEP), sign * (turn >= 0)
+        gradient = likelihood_gradient(position) - position
+        sign = (gradient > 0) * 1.0 - (gradient < 0)
+        agreement = sign * last_sign
+        step[agreement > 0] *= _SPEED_UP
+        step[agreement < 0] *= _SLOW_DOWN
+        step, last_sign = np.minimum(step, _LONGEST_STEP), sign * (agreement >= 0)
         position = position + last_sign * step
     return position

@@ -1,4 +1,9 @@
-"""A blend that knows its own error, from the same fits without one group of the runs."""
+"""The grouped jackknife of a blend, and checks of the runs that it is fitted to.
+
+A replicate is the same blend, fitted without one group of the runs. Any figure that is read from
+the blend is read from the replicates too, and their spread gives its error.
+docs/methods/surrogate.md has the formulas.
+"""
 
 from typing import NamedTuple
 
@@ -10,35 +15,42 @@ from scipy.spatial.distance import cdist
 from .._numerics.arrays import ratio_or_zero, shares
 from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample
 from .basis import Basis, Variables
-from .blend import MAX_SAMPLES, Fit, Logarithm, fit_blend, in_chunks, shares_by_error
+from .blend import MAX_SAMPLES, Fit, Logarithm, fit_blend, in_chunks, weights_by_error
 from .gaussian_process import Values
-
-# A blend that knows its own error: the same fits again, each without one group of the runs.
-#
-# Any figure that is read from the blend is read from those replicates too. Their spread is its
-# error.
 
 GROUPS = 12
 INVERSE_DOF = np.array(1 / (GROUPS - 1))
 LEAST_CLUSTERS = 8
-"""With fewer distinct places, leaving some out says nothing of a fit."""
+"""With fewer clusters of runs, leaving some out says nothing of a fit."""
+JUDGING_NET = 1_024
+"""The size of the net that stands for the inputs' distribution when a fit is judged."""
 
 _HELD_NUMBERS = 2**23
-_SPREAD_SHARE = 0.3  # The replicates' variance overstates a smooth fit's squared error so much.
-_SUSPECT = 6  # Times the mean squared residual. A lesser miss is not worth another fit.
+# A smooth fit's squared error is about this fraction of the jackknife's variance.
+_SPREAD_FACTOR = 0.3
+# A run is worth a fit without it only if its squared residual is this many times the mean.
+_SUSPECT = 6
 _NOTICEABLE, _WILD = 0.5, 25
-"""A value is wild if it is off by this share of the deviation, and by so many of any other miss."""
+"""A wild value is off by 0.5 standard deviations, and by 25 times any other run's residual."""
+
+# Runs are linked within this fraction of the `typical_distance`. At 1, independent runs in two
+# inputs would start to chain.
+_LINK = 0.7
+# A sparse polynomial checks its terms on about this fraction of the runs.
+_HELD_OUT_FRACTION = 1 / 6
+_WIDE_GAP, _LUCK = 0.1, 7
+"""A gap is wide from this probability, if random runs leave it less than once in exp(`_LUCK`)."""
 
 
 class Jackknife(NamedTuple):
-    """Its values are standardised: the model is about `mean + scale * at(variables)`."""
+    """A blend with its replicates. The model is about `mean + scale * at(variables)`."""
 
     basis: Basis
     sample: Sample
     mean: ByOutput
     scale: ByOutput
     groups: Bool[np.ndarray, "groups samples"]
-    """There are none if the fit cannot be judged."""
+    """The runs that each replicate leaves out. There are no groups if the fit cannot be judged."""
     fits: tuple[Fit, ...]
     replicates: tuple[Fit, ...]
     """Each fit again, with the groups on a first axis of its coefficients and constants."""
@@ -57,15 +69,19 @@ class Jackknife(NamedTuple):
         return self._blended(self.replicates, variables, (len(self.groups),))
 
     def unexplained(self, net: Variables) -> ByOutput:
-        """Return 1 - Q². The runs may miss where the `net` finds the replicates to disagree."""
+        """Return the fraction of the variance that the fit leaves, 1 - Q².
+
+        The runs may miss a region where the fit is poor. So the error is raised if the replicates
+        disagree on the `net` by more than the residuals suggest.
+        """
         if not len(self.groups):
             return 1.0 * (self.scale > 0)
         found = []
         for part in self.parts(len(net)):
             fitted, at_runs = part.at(net), part.sample.mean_of(part.residuals**2)
             spread = spread_of(part.replicates_at(net)) ** 2
-            left = np.maximum(at_runs, _SPREAD_SHARE * spread.mean(1))
-            found.append(ratio_or_zero(left, fitted.var(1) + left))
+            error = np.maximum(at_runs, _SPREAD_FACTOR * spread.mean(1))
+            found.append(ratio_or_zero(error, fitted.var(1) + error))
         return np.concatenate(found)
 
     def predict(self, variables: Variables) -> tuple[Values, Values]:
@@ -93,7 +109,7 @@ class Jackknife(NamedTuple):
 
     @property
     def neighbours(self) -> int:
-        """So many runs on each side balance the noise of their residuals against any trend."""
+        """The runs on each side in `typical_residual`. √n balances their noise against a trend."""
         return int(self.sample.size**0.5)
 
     def parts(self, points: int) -> list["Jackknife"]:
@@ -116,15 +132,15 @@ class Jackknife(NamedTuple):
         self, fits: tuple[Fit, ...], variables: Variables, axes: tuple[int, ...]
     ) -> Values:
         total = np.zeros((*axes, len(self.scale), len(variables)))
-        for fit, share in zip(fits, self.shares, strict=True):
-            for some in in_chunks(len(variables)) if share.any() else ():
+        for fit, weight in zip(fits, self.shares, strict=True):
+            for some in in_chunks(len(variables)) if weight.any() else ():
                 features = fit.learner.features(self.basis, variables[some])
-                total[..., some] += share[:, None] * fit.standardised(features, self.offset)
+                total[..., some] += weight[:, None] * fit.standardised(features, self.offset)
         return total
 
 
 def new_levels(basis: Basis, runs: Variables, others: Variables) -> Bool[np.ndarray, "others dim"]:
-    """Mark the levels that no run has. Their numbers are whole, but for the rounding of a table."""
+    """Mark where `others` have a level that no run has, allowing for rounding in its index."""
     is_new = np.zeros(others.shape, bool)
     for axis in np.flatnonzero(basis.levels):
         is_new[:, axis] = ~np.isin(others[:, axis].round(3), runs[:, axis].round(3))
@@ -139,22 +155,26 @@ def spread_of(replicates: Float[np.ndarray, "groups ..."]) -> Float[np.ndarray, 
 
 
 def fit_jackknife(basis: Basis, sample: Sample, clusters: Int[np.ndarray, " samples"]) -> Jackknife:
-    """Runs of one cluster are left out together. Clusters are numbered from 0, with no gap."""
+    """Fit a blend and its replicates.
+
+    Runs of one cluster are left out together. Clusters must be numbered from 0, with no gap.
+    """
     blend, (sample, mean, scale) = fit_blend(basis, sample, False), sample.standardised()
     offset, count = ratio_or_zero(mean, scale), clusters.max() + 1
-    # A stretch of a net is a net, so the rest stays as even as it can.
+    # A group is a stretch of consecutive clusters. A stretch of a net is a net, so the runs that
+    # remain are as even as they can be.
     size = min(GROUPS, count) * (count >= LEAST_CLUSTERS)
     groups = clusters * size // count == np.arange(size)[:, None]
-    judged = [_replicated(fit, basis, sample, offset, groups) for fit in blend.fits]
-    if not judged:
+    replicated = [_replicated(fit, basis, sample, offset, groups) for fit in blend.fits]
+    if not replicated:
         return Jackknife(basis, sample, mean, scale, groups, (), (), blend.shares, sample.values)
 
-    replicates, residuals = zip(*judged, strict=True)
-    by_fit = shares_by_error(np.stack([fit.error for fit in replicates])) * (scale > 0)
-    used = np.flatnonzero(by_fit.any(1))
-    blended = sum(by_fit[at, :, None] * residuals[at] for at in used) + 0 * sample.values
+    replicates, residuals = zip(*replicated, strict=True)
+    weights = weights_by_error(np.stack([fit.error for fit in replicates])) * (scale > 0)
+    used = np.flatnonzero(weights.any(1))
+    blended = sum(weights[at, :, None] * residuals[at] for at in used) + 0 * sample.values
     fits, replicates = (tuple(each[at] for at in used) for each in (blend.fits, replicates))
-    return Jackknife(basis, sample, mean, scale, groups, fits, replicates, by_fit[used], blended)
+    return Jackknife(basis, sample, mean, scale, groups, fits, replicates, weights[used], blended)
 
 
 def _replicated(
@@ -170,19 +190,20 @@ def _replicated(
     coefficients = fit.learner.without(basis, centred, groups)
     constants = kept @ targets.T - np.vecdot(coefficients, (kept @ features.T)[:, None])
 
-    def with_(coefficients: np.ndarray, constants: np.ndarray) -> Fit:
+    def replicate(coefficients: np.ndarray, constants: np.ndarray) -> Fit:
         learner = fit.learner._replace(coefficients=coefficients)
         return fit._replace(learner=learner, constant=constants)
 
     residuals = sample.values.copy()
     for out, *own in zip(groups, coefficients, constants, strict=True):
-        residuals[:, out] -= with_(*own).standardised(features[:, out], offset)
+        residuals[:, out] -= replicate(*own).standardised(features[:, out], offset)
 
-    # A polynomial's terms were chosen with every group in sight. Its own error allows for that.
+    # A polynomial's terms were chosen with every group in sight, so its replicates are too close.
+    # `fit.error` allows for that, so spread them until their error matches it.
     error = sample.mean_of(residuals**2) + basis.eps**2
     optimism = np.where(np.isfinite(fit.error), np.sqrt(np.maximum(fit.error / error, 1)), 0)
     whole = fit.learner.coefficients
-    replicates = with_(
+    replicates = replicate(
         whole + optimism[:, None] * (coefficients - whole),
         fit.constant + optimism * (constants - fit.constant),
     )
@@ -205,14 +226,7 @@ def wild_run(basis: Basis, sample: Sample) -> int | None:
     return int(run) if others.scale > 0 and abs(own.values[0, run] - predicted) > allowed else None
 
 
-# How well runs that the user brings cover the inputs, which a net of points stands for.
-
-JUDGING_NET = 1_024
-
-_LINK = 0.7  # Of the typical distance. At 1, independent runs in two inputs would start to chain.
-_CHECKED_SHARE = 1 / 6  # A sparse polynomial checks its terms on about this share of the runs.
-_WIDE_GAP, _LUCK = 0.1, 7
-"""A gap is wide from this probability, if random runs leave it less than once in exp(`_LUCK`)."""
+# How well a user's runs cover the inputs. A net of points stands for the inputs' distribution.
 
 
 def typical_distance(basis: Basis, runs: Variables, net: Variables) -> float:
@@ -233,11 +247,11 @@ def judged(basis: Basis, sample: Sample, net: Variables, is_design: bool) -> Jac
     is_linked = _distances(basis, sample.points, sample.points) <= reach
     clusters = connected_components(is_linked, directed=False)[1]
     sample = sample._replace(weights=1 / np.bincount(clusters)[clusters])
-    # A kernel is learned on the first runs, so the clusters take turns. A polynomial is checked on
-    # the last runs, so those are whole clusters.
-    turn = np.tril(clusters[:, None] == clusters).sum(1)
-    is_last = clusters > (1 - _CHECKED_SHARE) * clusters.max()
-    order = np.argsort(np.where(is_last, sample.size + clusters, turn), stable=True)
+    # A kernel is tuned on the first runs, so the clusters are interleaved there. A polynomial holds
+    # out the last runs, so those are whole clusters.
+    rank_in_cluster = np.tril(clusters[:, None] == clusters).sum(1)
+    is_last = clusters > (1 - _HELD_OUT_FRACTION) * clusters.max()
+    order = np.argsort(np.where(is_last, sample.size + clusters, rank_in_cluster), stable=True)
     return fit_jackknife(basis, sample.take(order), clusters[order])
 
 

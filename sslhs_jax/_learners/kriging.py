@@ -1,9 +1,10 @@
-"""A Gaussian process of a limit state, which says where its sign is in doubt.
+"""A Gaussian process of a limit state g, which says where the sign of g is uncertain.
 
-It models asinh(g / s), since margins may span many orders of magnitude. Its kernel is Matérn's,
-with a scale for each input, plus trends: a quadratic in the scores, and a plane in the inputs' own
-units. Its noise grows with the distance from 0, so that a kink or a jump elsewhere does not bend
-the boundary. All of these are learned by maximising the posterior.
+A value of g is called a margin. The process models asinh(g / s), since margins may span many orders
+of magnitude. Its kernel is Matérn's, with a scale for each input, plus trends: a quadratic in the
+normal scores, and a plane in the inputs' own units. Its noise grows with the size of the margin, so
+that a kink or a jump elsewhere does not bend the boundary. All of these, and s, are learned by
+maximising the posterior.
 """
 
 from typing import Any, NamedTuple
@@ -19,12 +20,15 @@ Rows = Float[np.ndarray, "samples dim"]
 Prediction = tuple[ByPoint, ByPoint]
 """A margin's mean and standard deviation."""
 
-_STEPS = 10  # Of Rprop, which starts from the last round's optimum.
-_ROUGH_START = 2.0  # From long scales, a fine pattern looks like noise, and the climb stays there.
-_NEIGHBOURS = 3.0  # In effect, the points whose residuals it takes to overrule the process's doubt.
+_STEPS = 10  # Steps of Rprop, which starts from the last round's optimum.
+# Rprop may start from short length scales instead. From long ones a fine pattern looks like noise,
+# which is a local optimum.
+_ROUGH_START = 2.0
+# In a prediction, the process's own variance counts as much as this many nearby residuals.
+_NEIGHBOURS = 3.0
 
-# The prior's widths and centres, in logarithms. It expects a nearly flat margin without noise, and
-# a few dozen points outweigh it.
+# The prior's standard deviations and centres, for the logarithms of the hyperparameters. It expects
+# a nearly flat margin without noise, and a few dozen points outweigh it.
 _SOFTNESS, _RATE, _ROUGHNESS, _TREND, _NOISE = 2.0, 1.2, 0.6, 2.5, 5.0
 _USUAL_RATE, _USUAL_TRENDS, _USUAL_NOISE = 0.18, np.array([-1, -4, -2, -2]), np.array([-12, -9])
 
@@ -39,12 +43,17 @@ class Points(NamedTuple):
 
 
 class _Features(NamedTuple):
+    """Points as the kernel reads them.
+
+    k = Matérn(scaled, scaled') + linear·linear' + (quadratic·quadratic')² + 1
+    """
+
     scaled: Float[np.ndarray, "samples 2*dim"]
     linear: Float[np.ndarray, "samples 3*dim"]
     quadratic: Rows
 
     def covariance(self, other: "_Features") -> tuple[Matrix, Matrix]:
-        """Return too the distances, times the root of 5."""
+        """Return the covariances, and the distances between the `scaled` points times √5."""
         distance = self.scaled @ (-10 * other.scaled.T)
         distance += 5 * np.vecdot(self.scaled, self.scaled)[:, None]
         distance += 5 * np.vecdot(other.scaled, other.scaled)
@@ -60,7 +69,12 @@ class _Features(NamedTuple):
 
 
 class _Parameters(NamedTuple):
-    """Each is standard normal under the prior. Their order is part of the saved format."""
+    """The hyperparameters, each standard normal under the prior.
+
+    `softness` sets the s of asinh(g / s). `rates` sets the inverse length scales of the scores and
+    of the inputs' own units. `relevance` scales an input in the whole kernel, and `roughness` in
+    Matérn's part alone. The order of the fields is part of the saved format.
+    """
 
     softness: float
     rates: Float[np.ndarray, " 2"]
@@ -88,12 +102,12 @@ class _Parameters(NamedTuple):
 
     @property
     def noises(self) -> Float[np.ndarray, " 2"]:
-        """The variance that is there at 0, and that which grows with the squared value."""
+        """The noise's variance at a margin of 0, and its factor on the squared warped margin."""
         return np.exp(np.minimum(_NOISE * self.noise + _USUAL_NOISE, 0))
 
 
 class Posterior:
-    """The process at one position of its parameters, given margins of size about 1."""
+    """The process for fixed hyperparameters, given margins of size about 1."""
 
     def __init__(self, position: Position, points: Points, margins: ByPoint) -> None:
         self.position, self.parameters, self.margins = position, _Parameters.at(position), margins
@@ -109,6 +123,7 @@ class Posterior:
         self.weights, self.variance = whitened @ self.root, np.mean(whitened**2)
 
     def log_density(self) -> float:
+        """Return the log posterior, with the warp's Jacobian and with the variance profiled out."""
         fit = np.log(self.root.diagonal()).sum() - len(self.values) / 2 * np.log(self.variance)
         warp = -np.log(np.hypot(self.scale, self.margins) * self.unit).sum()
         return float(np.nan_to_num(fit + warp - self.position @ self.position / 2, nan=-np.inf))
@@ -118,7 +133,7 @@ class Posterior:
         (scaled, linear, quadratic), dim = self.features, len(self.parameters.relevance)
         by_entry = np.outer(self.weights, self.weights / self.variance) - self.root.T @ self.root
         by_entry /= 2
-        # These are slopes in the logarithm of each feature's scale.
+        # These are derivatives in the logarithm of each feature's scale.
         by_square = by_entry * (-5 / 6) * (1 + self.distance) * np.exp(-self.distance)
         by_scaled = 4 * (by_square.sum(1) @ scaled**2 - (by_square @ scaled * scaled).sum(0))
         by_linear = 2 * (by_entry @ linear * linear).sum(0)
@@ -145,22 +160,22 @@ class Posterior:
 
 class Kriging(NamedTuple):
     posterior: Posterior
-    surprises: ByPoint
-    """Each point's squared residual when it is left out, over the variance expected of that."""
+    error_ratios: ByPoint
+    """Each point's squared leave-one-out residual, over its expected value."""
     standardised_margins: ByPoint
-    """Each point's margin when it is left out, in standard deviations."""
+    """Each point's leave-one-out prediction, over its standard deviation."""
 
     def predict(self, points: Points) -> Prediction:
-        """The deviation is scaled by how well the nearest points were predicted."""
+        """Predict the warped margin. The variance is scaled by the nearest `error_ratios`."""
         fit = self.posterior
         features, (steady, _) = fit.parameters.features(points), fit.parameters.noises
         cross, distance = features.covariance(fit.features)
         mean, whitened = cross @ fit.weights, blas.dtrmm(1.0, fit.root, cross.T, lower=True).T
         unexplained = np.maximum(features.variances - np.vecdot(whitened, whitened), 0)
         unexplained += steady + LEAST_NUGGET * features.variances
-        distance += 1e-5  # A point may be one of the process's own.
+        distance += 1e-5  # Avoids 0 / 0 at a training point.
         nearness = np.square(np.square(distance.min(1, keepdims=True) / distance))
-        local = (nearness @ self.surprises + _NEIGHBOURS) / (nearness.sum(1) + _NEIGHBOURS)
+        local = (nearness @ self.error_ratios + _NEIGHBOURS) / (nearness.sum(1) + _NEIGHBOURS)
         return mean, np.sqrt(fit.variance * local * unexplained)
 
 
@@ -169,7 +184,7 @@ def prior_position(dim: int) -> Position:
 
 
 def fit_kriging(points: Points, margins: ByPoint, start: Position) -> Kriging:
-    """The margins should be of size 1, typically."""
+    """Tune the hyperparameters from `start`, and fit margins whose typical size is 1."""
 
     def at(position: Position) -> Posterior:
         return Posterior(position, points, margins)

@@ -14,10 +14,10 @@ from .gaussian_process import LEAST_NUGGET, Position, Values, likelihood_by_entr
 
 Table = Float[AnyArray, "dim samples"]
 
-_STEPS = 14  # Of Rprop. They reach a rate 10,000 times under the usual one.
+_STEPS = 14  # Steps of Rprop: enough to reach a rate 10,000 times under the usual one.
 _USUAL_DISTANCE = 1.1  # With the usual rates, two random points then have a correlation of 0.7.
 _SHARED_WIDTH, _OWN_WIDTH, _NUGGET_WIDTH, _USUAL_LOG_NUGGET = 0.7, 1.5, 6, -9
-"""The prior of the logarithms of the rates and of the nugget."""
+"""The prior's standard deviations for the log rates and the log nugget, and the latter's mean."""
 
 
 class Matern(NamedTuple):
@@ -43,13 +43,13 @@ def learn_matern(basis: Basis, variables: Variables, values: Values) -> Matern:
         nugget = np.exp(min(_USUAL_LOG_NUGGET + _NUGGET_WIDTH * noise, 2))
         return Matern(rates / basis.dim**0.5, LEAST_NUGGET + nugget)
 
-    def slope(position: Position) -> Position:
+    def gradient(position: Position) -> Position:
         kernel = kernel_at(position)
         by_rate, by_nugget = likelihood_gradient(kernel, standardised, values)
         shared = _SHARED_WIDTH * by_rate.sum(), _NUGGET_WIDTH * by_nugget
         return np.concatenate([shared, _OWN_WIDTH * by_rate])
 
-    return kernel_at(rprop(slope, np.zeros(2 + basis.dim), _STEPS))
+    return kernel_at(rprop(gradient, np.zeros(2 + basis.dim), _STEPS))
 
 
 def likelihood_gradient(

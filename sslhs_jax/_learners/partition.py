@@ -1,4 +1,4 @@
-"""Strata grown from points that are paid for, by halving those that add most to the variance.
+"""Strata grown from evaluated points, by halving those that add most to the variance.
 
 The points need not be uniform. Where they crowd at a feature they overstate a stratum's variance,
 which only has it split sooner.
@@ -20,19 +20,21 @@ from .basis import legendre
 ByStratum = Float[np.ndarray, "strata outputs"]
 
 _MAX_CUT_AXES = 10  # No affordable number of boxes follows a feature in more.
-_DEGREE = 3  # Of the local polynomials that choose a cut.
-_SPLIT_SHARE = 0.3  # Of the strata, in each pass.
+_DEGREE = 3  # The degree of the local polynomials that choose a cut.
+_SPLIT_SHARE = 0.3  # The fraction of the strata that each pass halves.
 _INHERITED_POINTS = 1.0  # A stratum's variance starts as its parent's, worth this many points.
 _LEAST_POINTS_TO_CUT = 3
 _WIDTH_POWER = 0.75  # Wide axes are cut first, unless the values say otherwise.
 _INTERACTION_WEIGHT = 0.3
-_RIDGE = 0.003  # For an input that matters. Others get far more, and so next to no slope.
-_MAX_COMPARED = 1_024  # Neighbours are sought in pairs, among so many of the oldest strata.
+# The ridge penalty on the slope of a relevant input. Others get far more, and so next to no slope.
+_RIDGE = 0.003
+# The search for neighbours compares all pairs, so it covers only this many of the first strata.
+_MAX_COMPARED = 1_024
 
 
 class Partition(NamedTuple):
     strata: Strata
-    """In the rotated cube."""
+    """The boxes, in the rotated cube."""
     spread: ByStratum
     """Each output's standard deviation in a stratum, with a margin for what its points missed."""
     trend: ByStratum
@@ -42,11 +44,11 @@ class Partition(NamedTuple):
     axes: Int[np.ndarray, "strata dim"]
     """The inputs' ranks by how much they move the values there."""
     active_inputs: float
-    """In effect, how many inputs were cut."""
+    """The effective number of inputs that were cut."""
 
 
 def influence(sample: Sample) -> Float[np.ndarray, " dim"]:
-    """Score each input by its main effect on standardised values, and on their size."""
+    """Score each input by its main effect on standardised values, and on their squares."""
     polynomials = legendre(sample.points.T, _DEGREE + 1)
 
     def main_effects(values: Float[np.ndarray, "outputs samples"]) -> Float[np.ndarray, " dim"]:
@@ -62,7 +64,7 @@ def grow_partition(
     """Cut the rotated cube into boxes, for a standardised sample.
 
     `wanted` gives their number, from the effective number of inputs that have been cut so far.
-    `eps` is that of the run's floats, which sets the narrowest box.
+    `eps` is the machine epsilon of the run's floats, which sets the narrowest box.
     """
     dim, is_rotated = sample.points.shape[1], reflections.any()
     rank = np.arange(dim) if is_rotated else ranks(influence(sample))
@@ -71,8 +73,9 @@ def grow_partition(
     tree = _Tree(points[:, chosen], sample.values.T)
 
     while True:
-        pull = np.where(can_bisect(Strata(tree.lower, tree.upper), eps), tree.read(), -1)
-        can_split = (pull.max(1) >= 0) & (tree.counts >= _LEAST_POINTS_TO_CUT)
+        can_cut = can_bisect(Strata(tree.lower, tree.upper), eps)
+        cut_scores = np.where(can_cut, tree.score_cuts(), -1)
+        can_split = (cut_scores.max(1) >= 0) & (tree.counts >= _LEAST_POINTS_TO_CUT)
         volume = tree.volume
         capacity = int(wanted(tree.active_inputs)) - len(volume)
         splits = min(math.ceil(_SPLIT_SHARE * len(volume)), capacity, can_split.sum())
@@ -80,7 +83,7 @@ def grow_partition(
             break
         need = variance_shares(volume[:, None] * tree.spread) + 1e-20 * volume
         neediest = np.argsort(-coarse(np.where(can_split, need, -1)), stable=True)[:splits]
-        tree.halve(neediest, coarse(pull[neediest]).argmax(1))
+        tree.halve(neediest, coarse(cut_scores[neediest]).argmax(1))
 
     shape = len(volume), dim
     lower, upper, axes = np.zeros(shape), np.ones(shape), np.tile(rank, (len(volume), 1))
@@ -100,7 +103,7 @@ class _Tree:
         values: Float[np.ndarray, "samples outputs"],
     ) -> None:
         axes, outputs = points.shape[1], values.shape[1]
-        self.values, self.owner = values, np.zeros(len(points), np.int32)
+        self.values, self.stratum = values, np.zeros(len(points), np.int32)
         self.lower, self.upper = np.zeros((1, axes)), np.ones((1, axes))
         self.local = points.copy()
         """Each point, with its stratum stretched to the unit cube."""
@@ -112,8 +115,8 @@ class _Tree:
         self._count()
 
     def _count(self) -> None:
-        self.members = membership(self.owner, len(self.lower))
-        self.counts = np.bincount(self.owner, minlength=len(self.lower))
+        self.members = membership(self.stratum, len(self.lower))
+        self.counts = np.bincount(self.stratum, minlength=len(self.lower))
         self.volume = (self.upper - self.lower).prod(1)
 
     @property
@@ -130,17 +133,17 @@ class _Tree:
         return (self.members @ rows).reshape(-1, *by_point.shape[1:])
 
     def centred(self, by_point: Float[np.ndarray, "samples columns"]) -> np.ndarray:
-        return by_point - ratio_or_zero(self.totals(by_point), self.counts[:, None])[self.owner]
+        return by_point - ratio_or_zero(self.totals(by_point), self.counts[:, None])[self.stratum]
 
-    def read(self) -> Float[np.ndarray, "strata axes"]:
-        """Update the spreads and the evidence. Return how much each axis asks for a cut."""
+    def score_cuts(self) -> Float[np.ndarray, "strata axes"]:
+        """Update the spreads and the evidence, and score a cut of each stratum along each axis."""
         counts, residuals = self.counts[:, None], self.centred(self.values)
         squares, prior = self.totals(residuals**2), _INHERITED_POINTS * self.inherited**2
         self.spread = np.sqrt((squares + prior) / (np.maximum(counts - 1, 0) + _INHERITED_POINTS))
 
-        # A stratum is cut for the output that it holds the greatest share of.
+        # A stratum is cut for the output to whose variance it adds the greatest fraction.
         leading = shares(self.volume[:, None] * ratio_or_zero(squares, counts), 0).argmax(1)
-        signal = residuals[np.arange(len(residuals)), leading[self.owner]]
+        signal = residuals[np.arange(len(residuals)), leading[self.stratum]]
         noise = squares[np.arange(len(squares)), leading][:, None]
         effects = self.totals(self.polynomials * signal[:, None, None])
         chi_square, varies = ratio_or_zero((effects**2).sum(2), noise), noise > 1e-12 * noise.max()
@@ -149,19 +152,18 @@ class _Tree:
         return self.relevance * (chi_square + _DEGREE) * (self.upper - self.lower) ** _WIDTH_POWER
 
     def halve(self, strata: Int[np.ndarray, " cuts"], axes: Int[np.ndarray, " cuts"]) -> None:
-        """The upper halves go after all other strata."""
+        """Halve each of the `strata` along its axis. The upper halves become the last strata."""
         cuts, before = np.arange(len(strata)), len(self.lower)
         cut_of = np.full(before, -1)
         cut_of[strata] = cuts
-        points = np.flatnonzero(cut_of[self.owner] >= 0)
-        cut = cut_of[self.owner[points]]
+        points = np.flatnonzero(cut_of[self.stratum] >= 0)
+        cut = cut_of[self.stratum[points]]
         stretched = 2 * self.local[points, axes[cut]]
         is_upper: Bool[np.ndarray, " points"] = stretched >= 1
-        self.local[points, axes[cut]] = stretched - is_upper
-        self.polynomials[points, axes[cut]] = legendre((stretched - is_upper)[None], _DEGREE)[
-            :, 0
-        ].T
-        self.owner[points[is_upper]] = before + cut[is_upper]
+        in_half = stretched - is_upper
+        self.local[points, axes[cut]] = in_half
+        self.polynomials[points, axes[cut]] = legendre(in_half[None], _DEGREE)[:, 0].T
+        self.stratum[points[is_upper]] = before + cut[is_upper]
 
         middle = (self.lower[strata, axes] + self.upper[strata, axes]) / 2
         parents = np.append(np.arange(before), strata)
@@ -171,13 +173,13 @@ class _Tree:
         self._count()
 
     def local_planes(self) -> tuple[ByStratum, ByStratum]:
-        """Fit a plane in each stratum. Return the variance that it takes, and that it leaves."""
+        """Fit a plane in each stratum. Return the variance that it explains, and the rest."""
         local, values, counts = self.centred(self.local), self.centred(self.values), self.counts
         gram = self.totals(local[:, :, None] * local[:, None])
         ridge = _RIDGE / self.relevance**2
-        pull = self.totals(local[:, :, None] * values[:, None])
-        slopes = np.linalg.solve(gram + np.diag(ridge), pull)
-        fitted = np.einsum("pa,pao->po", local, slopes[self.owner])
+        moments = self.totals(local[:, :, None] * values[:, None])
+        slopes = np.linalg.solve(gram + np.diag(ridge), moments)
+        fitted = np.einsum("pa,pao->po", local, slopes[self.stratum])
         sizes = gram.diagonal(axis1=1, axis2=2)
         freedom = np.maximum(counts - 1 - (sizes / (sizes + ridge)).sum(1), 0.5)
         residual = self.totals((values - fitted) ** 2) / freedom[:, None]
@@ -185,7 +187,10 @@ class _Tree:
         return np.maximum(whole - residual, 0), residual
 
     def spread_beside_neighbours(self) -> ByStratum:
-        """A jump in one stratum may clip the next, unseen. So each inherits from its neighbours."""
+        """Return the spreads, raised toward those of neighbouring strata.
+
+        A jump in one stratum may clip a corner of the next, where no point has seen it.
+        """
         some = slice(_MAX_COMPARED)
         volume = self.volume[some]
         reaches = (self.lower[some, None] <= self.upper[None, some]).all(2)

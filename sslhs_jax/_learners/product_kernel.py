@@ -20,8 +20,11 @@ from .gaussian_process import LEAST_NUGGET, Position, Values, likelihood_by_entr
 Spectrum = Float[np.ndarray, "dim degree"]
 Table = Float[AnyArray, "dim degree samples"]
 
-_STEPS = 20  # Of Rprop. Its step grows fast enough to cross the whole prior in half of them.
-_DAMPING = 10  # A tenth as much of Legendre's polynomials halves each further degree of Hermite's.
+# Steps of Rprop, whose step grows fast enough to cross the whole prior in half of them.
+_STEPS = 20
+# If an input's λ of Legendre's polynomials sum to a tenth of those of Hermite's, each further
+# degree of Hermite's is damped by another half.
+_DAMPING = 10
 _ORDER_OF_LEVELS = 0.3  # Levels may be categories, so their λ fall more slowly with the degree.
 _CACHED_NUMBERS = 16_000  # Larger arrays are mapped afresh by the system each time, which is slow.
 
@@ -54,21 +57,22 @@ def learn_product_kernel(basis: Basis, variables: Variables, values: Values) -> 
     prior = Prior(basis.is_unbounded, basis.levels > 0)
     table = np.ascontiguousarray(basis.mixed_table(variables).swapaxes(0, 1))
 
-    def slope(position: Position) -> Position:
+    def gradient(position: Position) -> Position:
         kernel, pull_back = prior.kernel_at(position)
         return pull_back(*likelihood_gradient(kernel, table, values))
 
-    kernel, _ = prior.kernel_at(rprop(slope, np.zeros(prior.size), _STEPS))
-    return _tamed(kernel, basis.is_unbounded)
+    kernel, _ = prior.kernel_at(rprop(gradient, np.zeros(prior.size), _STEPS))
+    return _damp_hermite(kernel, basis.is_unbounded)
 
 
 class Prior:
-    """Maps standard normal numbers to a kernel.
+    """Maps standard normal hyperparameters to a kernel.
 
     A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the degree
     both geometrically, as for an analytic model, and as a power, as at a kink. The saturation
-    shifts an unbounded input's share from Hermite's polynomials to Legendre's. The widths below
-    hardly matter from 100 points, and keep 16 from being overfitted.
+    shifts an unbounded input's λ from Hermite's polynomials to Legendre's. The constants below are
+    the prior's standard deviations. They hardly matter from 100 points, and keep a fit to 16 points
+    from overfitting.
     """
 
     LEVEL, DECAY, NUGGET, SATURATION = 1.2, 0.5, 8, 5
@@ -83,16 +87,18 @@ class Prior:
         is_hermite = is_unbounded & (row < hermite)
         self.size = self.SHARED + self.dim * (3 + rows)
         self.side = np.where(is_hermite, 1, -1) * is_unbounded
+        """1 for Hermite's polynomials, -1 for an unbounded input's others, and 0 for the rest."""
         self.degree = row - hermite * (is_unbounded & ~is_hermite)
         self.degree = self.degree * np.where(has_levels[:, None], _ORDER_OF_LEVELS, 1)
         self.log_degree = np.log1p(self.degree) * ~is_hermite
-        # Hermite's polynomials grow where no point checks them, so their λ fall as those of exp do.
+        # Hermite's polynomials grow where no point checks them. So their λ fall as 1 / degree!, as
+        # the squared coefficients of the exponential do.
         self.centre = np.log(0.08 / self.dim) - is_hermite * special.gammaln(row + 2)
 
     def kernel_at(
         self, position: Position
     ) -> tuple[ProductKernel, Callable[[Spectrum, float], Position]]:
-        """Return too the map from slopes in the kernel's two fields to those in `position`."""
+        """Return the kernel, and a map from derivatives in its fields to those in `position`."""
         (level, decay, power, nugget, saturation), rest = position[:5], position[self.SHARED :]
         levels, decays, saturations = rest[: 3 * self.dim].reshape(3, self.dim, 1)
         deviations = rest[3 * self.dim :].reshape(self.dim, -1)
@@ -143,13 +149,14 @@ def likelihood_gradient(
     return by_spectrum, by_nugget
 
 
-def _tamed(kernel: ProductKernel, is_unbounded: Bool[np.ndarray, " dim"]) -> ProductKernel:
+def _damp_hermite(kernel: ProductKernel, is_unbounded: Bool[np.ndarray, " dim"]) -> ProductKernel:
     """Damp Hermite's higher degrees where Legendre's are needed too.
 
     Such a model is rough, so they would only fit its outermost points, and swing beyond them.
     """
     rows, hermite = mixed_rows(len(is_unbounded))
-    growing, level = kernel.spectrum[:, :hermite].sum(1), kernel.spectrum[:, hermite:].sum(1)
-    damping = 1 + _DAMPING * is_unbounded * ratio_or_zero(level, growing)
+    of_hermite = kernel.spectrum[:, :hermite].sum(1)
+    of_legendre = kernel.spectrum[:, hermite:].sum(1)
+    damping = 1 + _DAMPING * is_unbounded * ratio_or_zero(of_legendre, of_hermite)
     powers = np.arange(rows) * (np.arange(rows) < hermite)
     return kernel._replace(spectrum=kernel.spectrum / damping[:, None] ** powers)

@@ -1,4 +1,9 @@
-"""The search for failure regions, which moves the components of a mixture and starts new ones."""
+"""The search for failure regions, which moves the components of a mixture and starts new ones.
+
+The mixture is in normal scores. Its first `WIDE` parts lie on the origin, and each other part, a
+component, follows one region. A hit is a point in the rare event, which is failure unless most
+points fail. `search_on` is one step of the search, and `climb` moves the components in it.
+"""
 
 from typing import NamedTuple
 
@@ -13,23 +18,28 @@ from .._sampling.sample import Sample, effective_sample_size
 
 # One step of each component toward the most likely part of the failure region near it.
 #
-# Two steps are weighed. Newton's goes to the zero of a local plane, and is exact in any dimension
-# if the limit state is flat. The cross-entropy step goes to the weighted mean of the failures, and
-# needs no smoothness. All components step at once, so arrays have a row for each.
+# There are two kinds of step. Newton's goes to the zero of a local plane, and is exact in any
+# dimension if the limit state is flat. The cross-entropy step goes to the weighted mean of the
+# hits, and needs no smoothness. All components step at once, so arrays have a row for each.
 
 ByPoint = Float[np.ndarray, "parts samples"]
 Vectors = Float[np.ndarray, "parts dim"]
 Flags = Bool[np.ndarray, " parts"]
 
-_POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)
-_ELITE_SHARE, _HIGHEST_ELITE = 0.15, 4.0  # The second is in typical margins.
+_POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)  # The exponents that `_tempered` tries, in order.
+# A component with too few hits moves toward this fraction of its points, those of the lowest
+# margin, but never toward one above this many typical margins.
+_ELITE_FRACTION, _HIGHEST_ELITE = 0.15, 4.0
 _LEAST_HITS = 4
-_LEAST_POINTS = 12  # In effect, behind a mean.
-_FLAT = 0.15  # The share of the variance that a plane may leave.
-_AIMED = 0.5  # The squared error of its direction.
+_LEAST_POINTS = 12  # The effective sample size that a cross-entropy step asks for, at most.
+# A limit state counts as flat if a plane leaves less than this fraction of its variance.
+_FLAT = 0.15
+# A plane's direction is trusted if its gradient has a relative squared error under this.
+_AIMED = 0.5
+# Limits on a component's standard deviations, along its direction and across it.
 _NARROWEST_ALONG, _NARROWEST_ACROSS, _WIDEST = 0.7, 0.4, 3.5
-_BEYOND = 0.3  # The failures behind a plane have their mean about so far past it.
-_SHORT_CUT = 1.3  # A rough plane is followed only if it is so much nearer than the mean.
+_BEYOND = 0.3  # The hits beyond a plane have their mean about this far past it.
+_SHORT_CUT = 1.3  # A rough plane is followed only if it is this much nearer than the hits' mean.
 _MOST_ITERATIONS = 16
 
 
@@ -49,11 +59,11 @@ class Evidence(NamedTuple):
 
 class Step(NamedTuple):
     parts: Mixture
-    """With the probability that each stands for as its `share`."""
+    """The moved components. Each one's `share` is the probability of the region that it covers."""
     is_settled: Flags
-    """Whether its own points cover the failures that matter to it."""
+    """Whether a component has enough hits to estimate its region's mean without tempering."""
     is_placed: Flags
-    """Whether it is settled, or a flat boundary has shown it where to go."""
+    """Whether it is settled, or has taken Newton's step to a plane."""
     is_sharp: Flags
     """Whether it is placed at one region, and not spread between several."""
     has_hits: Flags
@@ -64,58 +74,69 @@ class Step(NamedTuple):
 
 class _Plane(NamedTuple):
     descent: Vectors
+    """The unit vector down the plane's gradient."""
     distance: ByPart
-    """From the origin to its zero."""
+    """The signed distance from the origin to the plane's zero."""
     is_close: Flags
-    """Whether the limit state is flat."""
+    """Whether the plane fits closely, so that the limit state is flat."""
     is_aimed: Flags
-    """Whether its direction at least is clear."""
+    """Whether the plane's direction is well determined, even if the fit is rough."""
 
 
 def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) -> Step:
-    """A component's responsibility for a point is its share of the mixture's density there."""
+    """Move each component by Newton's step or by the cross-entropy step.
+
+    `log_ratios` has each component's log density over that of the inputs. A component's
+    responsibility for a point is its fraction of the mixture's density there.
+    """
     scores, hit = evidence.scores, evidence.is_hit
-    log_near = log_ratios + evidence.log_weight  # With these, all points are the component's own.
+    # The `near` weights make all points a sample of the component's own density. The `owned` ones
+    # make them a sample of the inputs' density times the component's responsibility.
+    log_near = log_ratios + evidence.log_weight
     log_owned, near = log_responsibility + evidence.log_weight, _normalised(log_near)
     margins = _rescaled(evidence.margin, near)
     plane = _fit_plane(scores, margins, log_near)
 
-    has_hits = near @ hit * _size(near) >= _LEAST_HITS
+    has_hits = near @ hit * _effective_size(near) >= _LEAST_HITS
     is_elite = hit | (~has_hits[:, None] & (margins <= _elite_level(evidence, margins, near)))
     own, wanted = (np.where(is_elite, each, -np.inf) for each in (log_near, log_owned))
-    weights, power = _tempered(
-        own, wanted, np.minimum(0.4 * _size(_normalised(own)), _LEAST_POINTS)
-    )
+    least_size = np.minimum(0.4 * _effective_size(_normalised(own)), _LEAST_POINTS)
+    weights, power = _tempered(own, wanted, least_size)
     is_settled = has_hits & (power == 1)
     moved = _moments(scores, weights, plane.descent, is_settled)
 
     # From far out in many inputs, even a rough plane shows a shorter way than the mean does.
     is_short_cut = plane.is_aimed & has_hits & (plane.distance + _SHORT_CUT < moved.offset)
-    jumps = ~is_settled & (plane.is_close | is_short_cut) & ~_is_refuted(plane, evidence)
-    promised, seen = ndtr(-plane.distance), evidence.probability
-    promised = np.where(plane.is_close, promised, np.clip(promised, 0.02 * seen, 0.3 * seen))
+    takes_newton = ~is_settled & (plane.is_close | is_short_cut) & ~_is_refuted(plane, evidence)
+    predicted, seen = ndtr(-plane.distance), evidence.probability
+    predicted = np.where(plane.is_close, predicted, np.clip(predicted, 0.02 * seen, 0.3 * seen))
     parts = Mixture(
-        np.where(jumps[:, None], plane.descent, moved.direction),
-        np.where(jumps, np.clip(plane.distance + _BEYOND, 0, REACH), moved.offset),
-        np.where(jumps, 1, moved.along),
-        np.where(jumps, 1, moved.across),
-        np.where(jumps, promised, np.exp(log_owned[:, hit]).sum(1)),
+        np.where(takes_newton[:, None], plane.descent, moved.direction),
+        np.where(takes_newton, np.clip(plane.distance + _BEYOND, 0, REACH), moved.offset),
+        np.where(takes_newton, 1, moved.along),
+        np.where(takes_newton, 1, moved.across),
+        np.where(takes_newton, predicted, np.exp(log_owned[:, hit]).sum(1)),
     )
     is_narrow = (np.maximum(moved.along, moved.across) < 1.45) & (near @ hit > 0.15)
-    return Step(parts, is_settled, is_settled | jumps, (is_settled & is_narrow) | jumps, has_hits)
+    is_placed, is_sharp = is_settled | takes_newton, (is_settled & is_narrow) | takes_newton
+    return Step(parts, is_settled, is_placed, is_sharp, has_hits)
 
 
 def _is_refuted(plane: _Plane, evidence: Evidence) -> Flags:
-    """At a corner or a jump, the points nearest to where a plane promises failure are safe."""
+    """Tell whether the likeliest points beyond a plane are mostly safe, as at a corner or jump."""
     ahead, distance = plane.descent @ evidence.scores.T, plane.distance[:, None]
     log_near = distance * ahead + evidence.log_weight
     near = _normalised(np.where(ahead > distance + _BEYOND, log_near, -np.inf))
-    return near @ ~evidence.is_hit > 0.5 + 0.6 / _size(near)
+    return near @ ~evidence.is_hit > 0.5 + 0.6 / _effective_size(near)
 
 
 def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Flags) -> Mixture:
-    """In many inputs a mean is mostly noise. So it leaves the plane's normal only on evidence."""
-    size, others, squares = _size(weights), max(1, scores.shape[1] - 1), np.vecdot(scores, scores)
+    """Take the cross-entropy step: fit each component to the moments of its weighted points.
+
+    In many inputs a mean is mostly noise, so it is shrunk toward the line of the plane's `descent`.
+    """
+    size, others = _effective_size(weights), max(1, scores.shape[1] - 1)
+    squares = np.vecdot(scores, scores)
     mean = weights @ scores
     ahead = np.vecdot(mean, descent)[:, None] * descent
     variance = np.maximum((weights @ squares - np.vecdot(mean, mean)) / scores.shape[1], 0.5)
@@ -126,7 +147,8 @@ def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Fla
     along = np.sqrt(np.vecdot(weights, (lengths - offset[:, None]) ** 2))
     asides = np.maximum(squares - lengths**2, 1e-6)
     first, second = np.vecdot(weights, asides), np.vecdot(weights, asides**2)
-    # Both give a round normal's variance. The second is larger if the region is long one way.
+    # For an isotropic normal, both ratios of moments give the variance across the direction. The
+    # second is larger if the region is long one way.
     aside = np.maximum(first / others, ratio_or_zero(second, first) / (others + 2))
     log_across, noise = np.log(np.maximum(aside, 1e-6)) / 2, 1 / (2 * others * size)
     log_across *= np.maximum(1 - 2 * noise / (log_across**2 + 1e-12), 0)
@@ -136,39 +158,40 @@ def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Fla
 
 
 def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> _Plane:
-    """Fit by least squares, on points from as far around as the number of inputs needs."""
+    """Fit a plane at each component by least squares, widening its weights until enough count."""
     dim = scores.shape[1]
     weights, _ = _tempered(np.zeros_like(log_near), log_near, np.full(len(margins), 1.3 * dim + 6))
     weights = shares(weights / (1 + (margins / 8) ** 2), 1)
     centre, level = weights @ scores, np.vecdot(weights, margins)
     target = margins - level[:, None]
 
-    def heights(slope: Vectors) -> ByPoint:
-        return slope @ scores.T - np.vecdot(slope, centre)[:, None]
+    def heights(gradient: Vectors) -> ByPoint:
+        return gradient @ scores.T - np.vecdot(gradient, centre)[:, None]
 
     # Conjugate gradients, with a step of its own for each row. SciPy's take one row at a time, and
     # in many inputs would spend their time reading the points again for each.
-    residual = heading = weights * target @ scores
-    slope = np.zeros_like(residual)
+    residual = direction = weights * target @ scores
+    gradient = np.zeros_like(residual)
     for _ in range(min(dim + 1, _MOST_ITERATIONS)):
-        bent, before = weights * heights(heading) @ scores + 1e-4 * heading, (residual**2).sum(1)
-        length = (before / (np.vecdot(heading, bent) + 1e-12))[:, None]
-        slope, residual = slope + length * heading, residual - length * bent
-        heading = residual + ((residual**2).sum(1) / (before + 1e-12))[:, None] * heading
+        product = weights * heights(direction) @ scores + 1e-4 * direction
+        before = (residual**2).sum(1)
+        length = (before / (np.vecdot(direction, product) + 1e-12))[:, None]
+        gradient, residual = gradient + length * direction, residual - length * product
+        direction = residual + ((residual**2).sum(1) / (before + 1e-12))[:, None] * direction
 
-    size, whole = _size(weights), np.vecdot(weights, target**2)
+    size, whole = _effective_size(weights), np.vecdot(weights, target**2)
     spare = np.maximum(1 - (dim + 1) / size, 0.02)
-    left = np.vecdot(weights, (target - heights(slope)) ** 2) / spare**2
-    slope = _denoised(slope, left / size, 0.9 * (dim > 3))
-    steepness = np.linalg.norm(slope, axis=1)
-    distance = ratio_or_zero(level - np.vecdot(slope, centre), steepness)
-    is_known = (spare > 0.1) & (steepness > 0)
-    is_aimed = is_known & (left * spare * dim / size < _AIMED * steepness**2)
-    return _Plane(_unit(-slope), distance, is_known & (left < _FLAT * whole), is_aimed)
+    error = np.vecdot(weights, (target - heights(gradient)) ** 2) / spare**2
+    gradient = _denoised(gradient, error / size, 0.9 * (dim > 3))
+    gradient_norm = np.linalg.norm(gradient, axis=1)
+    distance = ratio_or_zero(level - np.vecdot(gradient, centre), gradient_norm)
+    is_known = (spare > 0.1) & (gradient_norm > 0)
+    is_aimed = is_known & (error * spare * dim / size < _AIMED * gradient_norm**2)
+    return _Plane(_unit(-gradient), distance, is_known & (error < _FLAT * whole), is_aimed)
 
 
 def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
-    """Keep the components that stand out, and shrink the others as one (James and Stein)."""
+    """Keep the entries that stand out of the noise, and shrink the rest as James and Stein do."""
     is_small = vectors**2 < 12 * noise[:, None]
     energy = (is_small * vectors**2).sum(1)
     count = np.minimum(is_small.sum(1), vectors.shape[1] - 1)
@@ -177,18 +200,24 @@ def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
 
 
 def _tempered(log_start: ByPoint, log_goal: ByPoint, least: ByPart) -> tuple[ByPoint, ByPart]:
-    """Go as far from one set of weights toward another as leaves `least` points in effect."""
+    """Return weights ∝ start^(1 - p) goal^p for each row, and the power p.
+
+    The power is the largest of `_POWERS` that leaves an effective sample size of `least`, or 0.
+    """
     gap = np.where(log_start > -np.inf, np.maximum(log_goal - log_start, -1e30), 0)
     weights, powers, rows = np.empty_like(gap), np.empty(len(gap)), np.arange(len(gap))
     for power in _POWERS:
         weights[rows], powers[rows] = _normalised(log_start[rows] + power * gap[rows]), power
-        if not len(rows := rows[_size(weights[rows]) < least[rows]]):
+        if not len(rows := rows[_effective_size(weights[rows]) < least[rows]]):
             break
     return weights, powers
 
 
 def _rescaled(margin: Float[np.ndarray, " samples"], near: ByPoint) -> ByPoint:
-    """Each branch of a limit state may have units of its own."""
+    """Divide the margins by their geometric mean size near each component.
+
+    Each branch of a limit state may have units of its own.
+    """
     logarithm = np.log(np.where(margin == 0, 1, abs(margin)))
     typical = ratio_or_zero(near @ logarithm, near @ (margin != 0))
     return np.sign(margin) * np.exp(np.minimum(logarithm - typical[:, None], 10))
@@ -197,20 +226,19 @@ def _rescaled(margin: Float[np.ndarray, " samples"], near: ByPoint) -> ByPoint:
 def _elite_level(
     evidence: Evidence, margins: ByPoint, near: ByPoint
 ) -> Float[np.ndarray, "parts 1"]:
-    """Return the margin under which a share of each component's own points lie."""
+    """Return the `_ELITE_FRACTION` quantile of the margin under each component's density."""
     order = np.argsort(evidence.margin)
-    reached = order[(near[:, order].cumsum(1) >= _ELITE_SHARE).argmax(1)]
+    reached = order[(near[:, order].cumsum(1) >= _ELITE_FRACTION).argmax(1)]
     return np.clip(margins[np.arange(len(near)), reached], 0, _HIGHEST_ELITE)[:, None]
 
 
 def _normalised(log_weights: ByPoint) -> ByPoint:
-    """A row without any weight stays 0."""
+    """Exponentiate each row and scale it to sum to 1. A row without any weight stays 0."""
     largest = log_weights.max(1, keepdims=True, initial=-np.finfo(float).max)
     return shares(np.exp(log_weights - largest), 1)
 
 
-def _size(weights: ByPoint) -> ByPart:
-    """In effect, the number of points."""
+def _effective_size(weights: ByPoint) -> ByPart:
     return np.maximum(effective_sample_size(weights), 1)
 
 
@@ -219,29 +247,36 @@ def _unit(vectors: Vectors) -> Vectors:
     return np.where(length > 1e-12, ratio_or_zero(vectors, length), np.eye(1, vectors.shape[1]))
 
 
-# The search for failure regions: after each round, move the components, and start new ones.
+# After each round, the components move and merge, and new ones start.
 #
-# Wide normals hit a region whatever the limit state does on the way there. A failure that lies
+# The wide parts hit a region whatever the limit state does on the way there. A point is behind a
+# component if it lies about as far along its direction as its centre, or farther. A hit that lies
 # behind no component starts one, and that is how hidden branches are found.
 
 BySample = Float[np.ndarray, " samples"]
 
 MAX_COMPONENTS = 32
 MOST_UNACCOUNTED = 0.04
+"""A larger `Search.unaccounted` may flag the estimate as incomplete."""
 CLOSE_LOOK = 0
-"""After the first round, this wide part has no other use."""
+"""The wide part that `with_a_close_look` moves. After the first round it has no other use."""
 
 _FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
-_SCOUTING, _DEFENCE = 0.22, 0.1  # Shares of a round.
-_SAME_PLACE = 1.2
+# The mixture weights of the wide part that looks for new regions, and of the defensive one that
+# bounds the importance weights.
+_SCOUTING, _DEFENCE = 0.22, 0.1
+_SAME_PLACE = 1.2  # Components whose centres are closer than this are merged.
 _BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
-_NEGLIGIBLE, _NOTABLE = 1e-3, 0.0125  # Shares of the probability.
+_NEGLIGIBLE, _NOTABLE = 1e-3, 0.0125  # Fractions of the probability.
 _MOST_STARTS = 8
-_MOSTLY = 0.6  # If so much fails, safety is the rare event.
-_STRAY_SHARE = 0.1  # Of the probability, for each unexpected hit. One is enough to raise doubt.
-_TOKEN_SHARE = 0.03  # A component that has found no region yet gets less.
-_WILD_MISS = 5.0  # In the surrogate's standard deviations.
-_LOOK = (0.7, 0.7, 0.1)  # A close look's two widths, and its share of a pool.
+_MOSTLY = 0.6  # If more than this fraction fails, safety is the rare event.
+# The fraction of the probability that an unexpected hit may stand for. One clear miss is enough to
+# pass `MOST_UNACCOUNTED`.
+_STRAY_FRACTION = 0.1
+_TOKEN_WEIGHT = 0.03  # A component that has found no region yet has less mixture weight than this.
+# A hit is a wild miss if the surrogate put it this many standard deviations outside the event.
+_WILD_MISS = 5.0
+_LOOK = (0.7, 0.7, 0.1)  # A close look's two standard deviations, and its mixture weight.
 
 
 class Search(NamedTuple):
@@ -256,7 +291,7 @@ class Search(NamedTuple):
     is_flipped: bool
     """Whether most points fail, so that safety is the rare event."""
     unaccounted: float
-    """A rough share of the probability that lies in regions without a component."""
+    """A rough fraction of the probability that lies in regions without a component."""
 
     @staticmethod
     def start(dim: int) -> "Search":
@@ -284,10 +319,11 @@ def search_on(
     round_size: int,
     is_last: bool,
 ) -> Search:
-    """Take a step on an importance sample of the margin. The first decides which event is rare.
+    """Take a step of the search, on an importance sample of the margin.
 
-    `number` counts the steps from 1. `tried` is the step at which a point was a seed, or 0. Weights
-    come as logarithms, since in many inputs those of wide points are under the least float.
+    `number` counts the steps from 1, and the first decides which event is rare. `tried` is the step
+    at which a point was a seed, or 0. Weights come as logarithms, since in many inputs those of the
+    wide parts' points underflow.
     """
     scores, margins, dim = sample.points, sample.values[0], sample.points.shape[1]
     if number == 1:
@@ -295,10 +331,9 @@ def search_on(
         before = before._replace(is_flipped=bool(failing > _MOSTLY))
     evidence = Evidence(scores, before.sign * margins, before.is_hit(margins), log_weights)
 
-    # A component without a share of the last round still answers for some points.
-    priors = before.mixture.share + (np.arange(len(before.mixture.share)) >= WIDE) * (
-        1 if number == 1 else _NEGLIGIBLE
-    )
+    # A component that had no weight in the last round must still be responsible for some points.
+    is_component = np.arange(len(before.mixture.share)) >= WIDE
+    priors = before.mixture.share + is_component * (1 if number == 1 else _NEGLIGIBLE)
     log_ratios = before.mixture.log_ratios(scores)
     log_responsibility = log_ratios + np.log(priors)[:, None]
     log_responsibility -= log_sum_exp(log_responsibility)
@@ -309,7 +344,7 @@ def search_on(
     importance = ratio_or_zero(parts.share, probability)
     is_active = ~(step.is_placed & (importance < _NEGLIGIBLE) & (probability > 0))
     is_new = evidence.is_hit & ~_is_behind(parts.take(step.is_sharp), scores)
-    # A component needs some two points an input to fix a plane.
+    # A component needs about two points for each input to fix a plane.
     affordable = int((1 - _SCOUTING - _DEFENCE) * round_size // (2.2 * dim + 10))
     wanted = 0 if is_last else max(affordable - (is_active & ~step.is_placed).sum() - 1, 1)
     wanted = min(wanted, _MOST_STARTS, MAX_COMPONENTS - len(born))
@@ -317,7 +352,8 @@ def search_on(
 
     if is_last:
         needs = (importance**0.85 + 0.02 * ~step.is_placed) * is_active
-        defence = np.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what none explains.
+        # The defensive part grows with the probability that no component covers.
+        defence = np.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)
         wide = _wide_parts(dim, probability, defence, 0)
     else:
         needs = np.where(step.is_placed, 0.15 + 1.5 * np.sqrt(importance), 1) * is_active
@@ -325,7 +361,8 @@ def search_on(
     parts = parts._replace(share=needs).join(_on_points(scores[seeds], 1, 1, 1))
     mixture = wide.join(parts._replace(share=(1 - wide.share.sum()) * shares(parts.share, 0)))
 
-    # If the latest components found regions of their own, or are under way, more may be out there.
+    # Take the fraction of the wide parts' hits that lie behind no component. Scale it by how often
+    # the latest seeds found regions of their own, or are still on their way to one.
     is_far = evidence.is_hit & (np.exp(log_responsibility[:WIDE]).sum(0) > 0.5)
     unaccounted = (is_new & is_far).sum() / (is_far.sum() + 2)
     if tried.any() and affordable:  # A component without enough points says nothing by failing.
@@ -340,7 +377,7 @@ def search_on(
 
 
 def unaccounted_for(search: Search, sample: Sample, standardised_margins: BySample) -> float:
-    """Guess the share of the probability in regions that a surrogate and its components both lack.
+    """Guess the fraction of the probability in regions that the surrogate and components lack.
 
     Each hit that the surrogate did not expect adds to it, unless it was a near miss at a component.
     """
@@ -348,12 +385,12 @@ def unaccounted_for(search: Search, sample: Sample, standardised_margins: BySamp
     if (distance := parts.share @ parts.offset) <= 1:  # The wide parts cover every region.
         return 0.0
     misses = search.sign * standardised_margins
-    is_explained = _is_behind(parts.take(parts.share > _TOKEN_SHARE), sample.points)
+    is_explained = _is_behind(parts.take(parts.share > _TOKEN_WEIGHT), sample.points)
     # In few inputs, a point far out shows that its region is far out too.
     reach = (distance + _BEHIND) ** 2 + (dim - 1) * _FIRST_SCALES[-1] ** 2
     matters = search.is_hit(sample.values[0]) & ((sample.points**2).sum(1) < reach)
     is_stray = matters & ~(is_explained & (misses < _WILD_MISS))
-    return float(_STRAY_SHARE * ndtr(misses[is_stray] - 1).sum())
+    return float(_STRAY_FRACTION * ndtr(misses[is_stray] - 1).sum())
 
 
 def with_a_close_look(
@@ -386,16 +423,17 @@ def _is_behind(parts: Mixture, scores: Scores) -> Bool[np.ndarray, " samples"]:
 
 
 def _merged(step: Step) -> tuple[Step, Bool[np.ndarray, " components"]]:
-    """Of components in one place, or one behind another, the best stays, and stands for all."""
+    """Merge components that are close, or one behind another, into the best of them.
+
+    Return the merged step, and a mask of the components that stay.
+    """
     parts, share = step.parts, step.parts.share.copy()
     is_near = ((parts.centre[:, None] - parts.centre) ** 2).sum(2) < _SAME_PLACE**2
     is_behind = parts.direction @ parts.centre.T > parts.offset[:, None] - 0.3
     is_same = is_near | is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
     np.fill_diagonal(is_same, False)
-    merit, stays = (
-        2 * step.is_settled + step.is_placed + shares(share, 0) / 2,
-        np.ones_like(is_same[0]),
-    )
+    merit = 2 * step.is_settled + step.is_placed + shares(share, 0) / 2
+    stays = np.ones_like(is_same[0])
     for best in np.argsort(-merit, stable=True):
         if stays[best]:
             goes = stays & is_same[best]
@@ -404,23 +442,28 @@ def _merged(step: Step) -> tuple[Step, Bool[np.ndarray, " components"]]:
     return step._replace(parts=parts._replace(share=share)).take(stays), stays
 
 
-def _seeds(scores: Scores, is_open: np.ndarray, wanted: int) -> Int[np.ndarray, " starts"]:
-    """Pick the likeliest open points, each well away from the directions of those before."""
+def _seeds(scores: Scores, is_candidate: np.ndarray, wanted: int) -> Int[np.ndarray, " starts"]:
+    """Pick the candidates nearest the origin, each well away from the earlier ones' directions."""
     lengths, seeds = np.linalg.norm(scores, axis=1) + 1e-12, list[int]()
-    while is_open.any() and len(seeds) < wanted:
-        seeds.append(seed := int(np.where(is_open, lengths, np.inf).argmin()))
-        is_open = is_open & (scores @ scores[seed] / lengths[seed] < 0.7 * lengths[seed] - 0.3)
+    while is_candidate.any() and len(seeds) < wanted:
+        seeds.append(seed := int(np.where(is_candidate, lengths, np.inf).argmin()))
+        along_seed = scores @ scores[seed] / lengths[seed]
+        is_candidate = is_candidate & (along_seed < 0.7 * lengths[seed] - 0.3)
     return np.array(seeds, int)
 
 
 def _on_points(scores: Scores, along: float, across: float, share: float) -> Mixture:
+    """Return one component centred on each point."""
     lengths = np.linalg.norm(scores, axis=1) + 1e-12
     others: list[ByPart] = [np.full(len(scores), each, float) for each in (along, across, share)]
     return Mixture(scores / lengths[:, None], lengths, *others)
 
 
 def _wide_parts(dim: int, probability: float, defence: float, scouting: float) -> Mixture:
-    """Return a normal wide enough for a region in any direction, and a wider one to scout."""
+    """Return the `WIDE` parts: one without weight, the defensive one, and the scouting one.
+
+    The defensive normal is wide enough to reach a region of this `probability` in any direction.
+    """
     distance = np.clip(-ndtri(min(probability, 0.5)), 0, 6)
     scales = (
         1,

@@ -18,16 +18,19 @@ from .gaussian_process import Values, inverse_root
 
 Columns = Float[np.ndarray, "terms samples"]
 Term = tuple[tuple[int, int], ...]
-"""Its inputs in rising order, each with its degree. The constant has none."""
+"""A term's inputs in rising order, each with its degree. The constant has none."""
 
 _MOST_FACTORS = 5  # The most inputs in one term.
 _STEPS = 20
-_PATIENCE, _PROGRESS = 4, 0.03  # It stops after so many steps that cut the error by under this.
+# Growth stops after 4 steps in a row that fail to cut the best held-out error by 3%.
+_PATIENCE, _PROGRESS = 4, 0.03
 _MAX_TERMS, _TERMS_A_POINT = 640, 5 / 12
-_TRIED, _LEAST_TRIED = 3, 64  # Candidates for each term that a step takes, and in all.
-_CAUTION = 0.3  # How much a term's size between the points counts against it.
+_TRIED, _LEAST_TRIED = 3, 64  # Candidates for each term that a step adds, and the fewest in all.
+_CAUTION = 0.3  # The weight of a term's squared norm over the whole cube, in `_forward_selection`.
 _HELD_OUT = 16  # One point in this many judges the fit, and takes no part in choosing its terms.
-_LEAST_NEW_SHARE = 1e-3  # A term that the others nearly span would spoil the conditioning.
+# The fraction of a term's squared norm that must lie outside the span of the others. Less would
+# spoil the conditioning.
+_LEAST_NEW_FRACTION = 1e-3
 _RIDGE = 100 * np.finfo(float).eps
 
 
@@ -53,9 +56,8 @@ class Polynomial(NamedTuple):
         """Return the coefficients when each group is left out."""
         columns = _centred(self.features(basis, sample.points), sample)
         residuals = _centred(sample.values, sample) - self.coefficients @ columns
-        columns = np.vstack(
-            [columns, np.sqrt(shares(sample.weights, 0))]
-        )  # The constant moves too.
+        constant = np.sqrt(shares(sample.weights, 0))  # The constant is fitted again too.
+        columns = np.vstack([columns, constant])
         gram, found = columns @ columns.T, []
         for out in groups:
             own = columns[:, out]
@@ -65,10 +67,12 @@ class Polynomial(NamedTuple):
 
 
 def fit_polynomial(basis: Basis, sample: Sample) -> tuple[Polynomial, Values, Values]:
-    """Return too its values at the points, less its constant, and the leave-one-out residuals."""
-    table, share = basis.table(sample.points), shares(sample.weights, 0)
+    """Return the polynomial, its fitted values less its constant, and leave-one-out residuals."""
+    table, weights = basis.table(sample.points), shares(sample.weights, 0)
     sketch = sample.sketch().values
-    degrees, features, honest_errors = select_terms(table, sample.size * share, sketch, basis.eps)
+    degrees, features, held_out_errors = select_terms(
+        table, sample.size * weights, sketch, basis.eps
+    )
 
     columns = _centred(features, sample)
     values = _centred(np.concatenate([sketch, sample.values]), sample)
@@ -78,12 +82,13 @@ def fit_polynomial(basis: Basis, sample: Sample) -> tuple[Polynomial, Values, Va
         coefficients += residuals @ columns.T @ root.T @ root
         residuals = values - coefficients @ columns
     orthonormal = blas.dtrmm(1.0, root, columns.T, side=1, lower=True, trans_a=True)
-    leverage = share + np.vecdot(orthonormal, orthonormal)
-    left_out = residuals / (np.sqrt(share) * np.maximum(1 - leverage, 1e-3))
+    leverage = weights + np.vecdot(orthonormal, orthonormal)
+    left_out = residuals / (np.sqrt(weights) * np.maximum(1 - leverage, 1e-3))
 
-    # A point that is left out has still helped to choose the terms.
+    # A point that is left out has still helped to choose the terms. So scale the residuals up to
+    # the error on the held-out points, which chose none.
     of_sketch, left_out = np.split(left_out, [len(sketch)])
-    optimism = np.maximum(ratio_or_zero(honest_errors, sample.mean_of(of_sketch**2)), 1)
+    optimism = np.maximum(ratio_or_zero(held_out_errors, sample.mean_of(of_sketch**2)), 1)
     left_out *= np.sqrt(np.resize(optimism, len(left_out)))[:, None]
     fit = Polynomial(degrees, np.asarray(coefficients)[len(sketch) :])
     return fit, fit.coefficients @ features, left_out
@@ -120,19 +125,23 @@ class _Growth:
         self, table: Table, weights: np.ndarray, trained: int, values: Values, most_terms: int
     ) -> None:
         self.table, self.terms = table, list[Term]([()])
-        self.in_use = weights * (np.arange(len(weights)) < trained)
-        self.held_out = weights - self.in_use
+        # The weights of the training points and of the held-out ones, each with 0 for the others.
+        self.training = weights * (np.arange(len(weights)) < trained)
+        self.held_out = weights - self.training
         self.columns = np.empty((most_terms, len(weights)))
         self.columns[0] = 1
-        self.recipes = np.array([[self.in_use.sum() ** -0.5]])
-        """Each row combines the terms into a function. Those are orthonormal on the points."""
-        self.residuals = values - (values @ shares(self.in_use, 0))[:, None]
+        self.orthonormal = np.array([[self.training.sum() ** -0.5]])
+        """Each row combines the terms into a function, orthonormal on the training points."""
+        self.residuals = values - (values @ shares(self.training, 0))[:, None]
 
     def errors(self) -> Float[np.ndarray, " outputs"]:
-        """The held-out points are few, and miss the tails. So the training error must agree."""
+        """Return the larger of the held-out error and the error expected from the training points.
+
+        The held-out points alone are too few, and miss the tails.
+        """
         squares = self.residuals**2
-        freedom = max(self.in_use.sum() - len(self.terms), 1)
-        expected = squares @ self.in_use / freedom * (1 + (self.recipes**2).sum())
+        freedom = max(self.training.sum() - len(self.terms), 1)
+        expected = squares @ self.training / freedom * (1 + (self.orthonormal**2).sum())
         return np.maximum(squares @ shares(self.held_out, 0), expected)
 
     def neighbours(self, step: int, count: int) -> list[Term]:
@@ -145,7 +154,7 @@ class _Growth:
         outputs = len(self.residuals)
         # The outputs are mixed with signs that change at every step, so that none cancel for long.
         residual = random_signs(step * outputs + np.arange(outputs)) @ self._scaled_residuals()
-        raisers = (self.table[:2].reshape(2 * dim, -1) * (residual * self.in_use)).T
+        raisers = (self.table[:2].reshape(2 * dim, -1) * (residual * self.training)).T
         # Every linear term is a parent, chosen or not. Two inputs may act only together.
         parents = self.terms + [((axis, 1),) for axis in range(dim)]
         of_terms = self.columns[: len(self.terms)] @ raisers
@@ -163,31 +172,32 @@ class _Growth:
         return [*found][:count]
 
     def extend(self, candidates: list[Term], most: int) -> None:
-        """Take the candidates that explain most, one by one."""
+        """Add up to `most` of the candidates, greedily, and update the residuals."""
         known, columns = self.columns[: len(self.terms)], self._values_of(candidates)
-        masked = columns * self.in_use
-        overlaps, whole_gram = masked @ known.T @ self.recipes.T, masked @ columns.T
-        old_recipes = overlaps @ self.recipes
-        chosen, mixes = _forward_selection(
+        masked = columns * self.training
+        overlaps, whole_gram = masked @ known.T @ self.orthonormal.T, masked @ columns.T
+        projections = overlaps @ self.orthonormal
+        chosen, combinations = _forward_selection(
             gram=whole_gram - overlaps @ overlaps.T,
-            true_gram=self.in_use.sum() * (np.eye(len(columns)) + old_recipes @ old_recipes.T),
+            true_gram=self.training.sum() * (np.eye(len(columns)) + projections @ projections.T),
             matches=masked @ self._scaled_residuals().T,
-            least=_LEAST_NEW_SHARE * whole_gram.diagonal(),
+            least=_LEAST_NEW_FRACTION * whole_gram.diagonal(),
             most=most,
         )
         before = len(self.terms)
         self.terms += [candidates[each] for each in chosen]
         self.columns[before : len(self.terms)] = columns[chosen]
-        new_recipes = np.hstack([-mixes @ old_recipes, mixes[:, chosen]])
-        self.recipes = np.vstack([np.pad(self.recipes, [(0, 0), (0, len(chosen))]), new_recipes])
-        coefficients = self.residuals @ masked.T @ mixes.T @ new_recipes
+        new_rows = np.hstack([-combinations @ projections, combinations[:, chosen]])
+        old_rows = np.pad(self.orthonormal, [(0, 0), (0, len(chosen))])
+        self.orthonormal = np.vstack([old_rows, new_rows])
+        coefficients = self.residuals @ masked.T @ combinations.T @ new_rows
         self.residuals = self.residuals - coefficients @ self.columns[: len(self.terms)]
 
     def _values_of(self, terms: list[Term]) -> Columns:
         return columns_of(self.table, _degrees(terms, self.table.shape[1]))
 
     def _scaled_residuals(self) -> Values:
-        return ratio_or_zero(self.residuals, np.sqrt(self.residuals**2 @ self.in_use)[:, None])
+        return ratio_or_zero(self.residuals, np.sqrt(self.residuals**2 @ self.training)[:, None])
 
 
 def _forward_selection(
@@ -195,10 +205,12 @@ def _forward_selection(
 ) -> tuple[list[int], Float[np.ndarray, "chosen candidates"]]:
     """Return the chosen candidates, and combinations of them that are orthonormal on the points.
 
-    `gram` has the candidates' products on the points, and `true_gram` those over the whole cube.
-    A combination may be small at the points and large between them. That counts against it.
+    `gram` has the candidates' inner products on the points, and `true_gram` those over the whole
+    cube. `matches` has their inner products with the residuals. A candidate whose squared norm
+    falls to `least` is skipped. One that is small at the points but large between them is penalised
+    by its norm over the cube. `gram` and `matches` are overwritten.
     """
-    chosen, orthonormal, mixes = [], [], np.eye(len(gram))
+    chosen, orthonormal, combinations = [], [], np.eye(len(gram))
     true_sizes = true_gram.diagonal().copy()
     for _ in range(min(most, len(gram))):
         sizes = gram.diagonal()
@@ -207,10 +219,10 @@ def _forward_selection(
         if not gains[best := gains.argmax()] > 0:
             break
         scale = sizes[best] ** -0.5
-        new, along = scale * mixes[best], scale * gram[best]
+        new, along = scale * combinations[best], scale * gram[best]
         with_new = true_gram @ new
-        true_sizes += along * (along * (new @ with_new) - 2 * (mixes @ with_new))
-        mixes -= along[:, None] * new
+        true_sizes += along * (along * (new @ with_new) - 2 * (combinations @ with_new))
+        combinations -= along[:, None] * new
         gram -= along[:, None] * along
         matches -= along[:, None] * (scale * matches[best])
         chosen.append(int(best))
@@ -227,6 +239,7 @@ def _degrees(terms: list[Term], dim: int) -> Int[np.ndarray, "terms dim"]:
 
 
 def columns_of(table: Table, degrees: Int[np.ndarray, "terms dim"]) -> Columns:
+    """Evaluate the terms of these `degrees`, each a product of rows of the table."""
     if (xp := namespace(table)) is not np:  # One gather compiles sooner than a step for each term.
         axes = np.argsort(degrees == 0, stable=True)[:, :_MOST_FACTORS]
         with_constant = xp.concatenate([xp.ones_like(table[:1]), table])

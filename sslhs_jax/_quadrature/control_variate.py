@@ -1,9 +1,10 @@
-"""Surrogates less their means, taken off the model. With net k of weight w[k], the estimate is
+"""Control variates: surrogates less their means. With net k of weight w[k], the estimate is
 
     Σ_k w[k] mean over net k of (f - g_k),
 
 where g_k has mean 0. It is unbiased as long as net k had no part in fitting g_k. Where a
-surrogate's mean has no closed form, a large net of its own estimates it, which adds no bias either.
+surrogate's mean has no closed form, an independent large net estimates it. That costs no
+evaluations of the model, and adds no bias either.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,24 +26,30 @@ from .sums import NetSums
 
 _CHECKS, _CHECKED_PARTS, _LEAST_CHECKED, _MOST_CHECKED = 2, 8, 8, 256
 """Each check of a biased fit leaves out an eighth of the net, within these limits."""
-_HARMFUL = 1.5  # Left-out residuals overstate a fit's variance, so half is used at this ratio.
+# A fit gets half its weight where its residuals give this many times the model's variance. That is
+# over 1 because leave-one-out residuals overstate a fit's error.
+_HARMFUL = 1.5
 _SWING, _POOR_FIT = 2.0, 0.02
-"""A fit swings if nets err more on it than on the model, in variance, and it leaves this share."""
+"""A fit is penalised where nets have over twice the variance on it that they have on the model.
+
+The penalty applies in full once the fit leaves 0.02 of the variance.
+"""
 _TRIALS, _MOST_TRIAL_POINTS = 8, 1_024
 _LEAST_TRUST = 0.01
-_LARGE_FIT = 200  # From so many points a fit spends its time in BLAS, and so gains from threads.
+_LARGE_FIT = 200  # From this many points a fit spends its time in BLAS, and gains from threads.
 _LARGE_NET, _LARGE_STREAM = (1_024, 16_384), 2**31 - 65
-_LEAST_EXCESS = 16  # The large net has so many points for each of the block, or more if it pays.
-_MOST_FOR_A_LARGE_NET = 1_024  # Against a larger block, the large net's own error would tell.
+_LEAST_EXCESS = 16  # The large net has at least this many points for each point of the block.
+# Beside a larger block the large net's own error would dominate, so only fits of known mean serve.
+_MOST_FOR_A_LARGE_NET = 1_024
 _CLOSE = 0.01
-"""A fit of known mean that leaves less of the variance is taken off on the large net, too."""
+"""A fit of known mean that leaves less of the variance is a control variate for the large net."""
 
 
 class FitSummary(NamedTuple):
     """What a result says of its control variate, without fitting it again."""
 
     share: ByOutput
-    """How much of the surrogate is used."""
+    """The total weight of the fits in the blend, averaged over the folds."""
     share_of_process: ByOutput
     unexplained: ByOutput
 
@@ -50,9 +57,9 @@ class FitSummary(NamedTuple):
     def of(control: "ControlVariate | None", outputs: int) -> "FitSummary":
         summary = FitSummary(*np.zeros((3, outputs)))
         for blend in (fold.blend for fold in control.folds) if control else ():
-            for fit, share in blend.in_use():
-                summary.share[:] += share
-                summary.share_of_process[:] += share * isinstance(fit.learner, Process)
+            for fit, weight in blend.in_use():
+                summary.share[:] += weight
+                summary.share_of_process[:] += weight * isinstance(fit.learner, Process)
             summary.unexplained[:] += blend.unexplained
         return FitSummary(*np.divide(summary, len(control.folds) if control else 1))
 
@@ -60,7 +67,7 @@ class FitSummary(NamedTuple):
 class Fold(NamedTuple):
     blend: Blend
     trained_on: Int[np.ndarray, " chosen"] | None
-    """Places in `rule.trainable`. A fit from another run has none, and is a fixed function."""
+    """Indices into `rule.trainable`. A fit from another run has none, and is a fixed function."""
 
     @property
     def score(self) -> float:
@@ -68,32 +75,34 @@ class Fold(NamedTuple):
 
     @property
     def gain_on_known_mean(self) -> float:
-        """How many times less the blend leaves than the best fit of known mean, at the most."""
+        """The error of the best fit of known mean over the blend's, in the worst output."""
         varies = self.blend.scale > 0
         known = [fit.error for fit in self.blend.fits if fit.has_known_mean]
-        return (
-            np.max(np.min(known, 0) / self.blend.unexplained, where=varies, initial=1)
-            if known
-            else 1
-        )
+        if not known:
+            return 1
+        return np.max(np.min(known, 0) / self.blend.unexplained, where=varies, initial=1)
 
     @property
     def of_unknown_mean(self) -> Blend:
-        """Return a blend with the same mean, and as little variance as is easily had."""
+        """A blend with the same mean and less variance, for the large net to average.
+
+        Fits of known mean are dropped, since their mean is 0. If the best of them is close, it is
+        subtracted from the others as a control variate.
+        """
         fits, outputs = self.blend.fits, np.arange(len(self.blend.scale))
         is_known = np.array([fit.has_known_mean for fit in fits], bool)[:, None]
-        by_fit = self.blend.shares * ~is_known
-        if by_fit.any() and is_known.any():
+        weights = self.blend.shares * ~is_known
+        if weights.any() and is_known.any():
             errors = np.where(is_known, [fit.error for fit in fits], np.inf)
-            by_fit[errors.argmin(0), outputs] -= by_fit.sum(0) * (errors.min(0) < _CLOSE)
-        return self.blend._replace(shares=by_fit)
+            weights[errors.argmin(0), outputs] -= weights.sum(0) * (errors.min(0) < _CLOSE)
+        return self.blend._replace(shares=weights)
 
 
 class ControlVariate(NamedTuple):
     folds: tuple[Fold, ...]
     """One for each net, or one that all share."""
     means: Float[np.ndarray, "folds outputs"]
-    """Those of the folds' shapes."""
+    """The mean of each fold's `blend.shape`."""
     stderr: ByOutput
     """What the errors of those means add to that of the estimate."""
     is_in_sample: bool = False
@@ -129,13 +138,13 @@ class ControlVariate(NamedTuple):
         return values
 
     def out_of_sample(self, rule: Rule) -> Values:
-        """Evaluate it at the kept points, as it would be if each had had no part in the fit."""
+        """Evaluate the control variate at the kept points, each by a fit that left it out."""
         values = self.at(rule, rule.block.kept)
         if self.is_in_sample:
             ((blend, chosen),) = self.folds
-            slots = np.asarray(chosen) - (rule.trainable.size - values.shape[1])
-            own, shrinking = slots[slots >= 0], blend.shares.sum(0)[:, None]
-            residuals = blend.scale[:, None] * blend.residuals[:, slots >= 0]
+            in_block = np.asarray(chosen) - (rule.trainable.size - values.shape[1])
+            own, shrinking = in_block[in_block >= 0], blend.shares.sum(0)[:, None]
+            residuals = blend.scale[:, None] * blend.residuals[:, in_block >= 0]
             level = blend.constant + blend.scale * self.means[0]
             values[:, own] = shrinking * (rule.block.values[:, own] - residuals - level[:, None])
         return values
@@ -146,9 +155,9 @@ class ControlVariate(NamedTuple):
         return blend.scale[:, None] * (shape - self.means[number][:, None])
 
     def worst_miss(self, rule: Rule, mean: ByOutput | None = None) -> ByOutput:
-        """Return the fits' largest error at a probe, or at a point that they left out.
+        """Return a fold's largest error at a probe or a left-out point, averaged over the folds.
 
-        The fits take the model's `mean`, if it has been estimated.
+        If the model's `mean` has been estimated, the fits are shifted to have that mean.
         """
 
         def of_fold(number: int) -> ByOutput:
@@ -227,20 +236,20 @@ def fit_again(rule: Rule, earlier: EarlierFit) -> ControlVariate | None:
 def fit_in_sample(rule: Rule) -> ControlVariate:
     """Fit one surrogate to every point, which is biased.
 
-    A point that is left out of a fit has still tuned it. So further fits, each without a part of
-    the first net, find how much too small such errors are.
+    Leave-one-out errors are too small, since a point that is left out has still tuned the fit. So
+    further fits, each without a part of the first net, measure by how much.
     """
-    chosen, (_, net, place) = rule.training_order(True), rule.block.kept
+    chosen, (_, net, index) = rule.training_order(True), rule.block.kept
     fit, size = _fit(rule, _training(rule, chosen), rule.block.size), rule.block.counts[0]
     part = np.clip(size // _CHECKED_PARTS, min(size // 4, _LEAST_CHECKED), _MOST_CHECKED)
 
     def check(number: int) -> Float[np.ndarray, "2 outputs"]:
-        is_checked = (net == 0) & (place // part == number)
+        is_checked = (net == 0) & (index // part == number)
         without = _fit(rule, _training(rule, rule.training_order(~is_checked)), rule.block.size)
         new = rule.basis.in_variables(rule.block.sample.take(is_checked))
         values = ratio_or_zero(new.values - without.constant[:, None], without.scale[:, None])
-        honest = ((values - without.shape(rule.basis, new.points)) ** 2).mean(1)
-        return np.stack([honest * (without.scale > 0), without.unexplained])
+        held_out = ((values - without.shape(rule.basis, new.points)) ** 2).mean(1)
+        return np.stack([held_out * (without.scale > 0), without.unexplained])
 
     checks = side_by_side_if(len(chosen) >= _LARGE_FIT, check, range(_CHECKS))
     optimism, trust = np.maximum(ratio_or_zero(*np.sum(checks, 0)), 1), _trust(rule, fit, chosen)
@@ -255,35 +264,38 @@ def _training(rule: Rule, chosen: Int[np.ndarray, " chosen"] | None) -> Sample:
 
 
 def _fit(rule: Rule, sample: Sample, points: float) -> Blend:
-    """Fit a control variate for a block of so many `points`."""
-    return fit_blend(
-        rule.basis, sample, points > _MOST_FOR_A_LARGE_NET or sample.size > MAX_CENTRES
-    )
+    """Fit a control variate for a block of this many `points`."""
+    known_mean = points > _MOST_FOR_A_LARGE_NET or sample.size > MAX_CENTRES
+    return fit_blend(rule.basis, sample, known_mean)
 
 
 def _large_net(rule: Rule, number: int, folds: Sequence[Fold]) -> Variables:
-    """Return one fold's part of it. The folds' fits are alike, so their errors cancel in part."""
+    """Return one fold's part of the large net, on which the mean of its fit is estimated.
+
+    The folds' fits are alike and their parts make up one net, so their errors partly cancel.
+    """
     wanted = rule.block.size * max(_LEAST_EXCESS, *(fold.gain_on_known_mean for fold in folds))
     size = 1 << int(np.ceil(np.log2(np.clip(wanted, *_LARGE_NET) / len(folds))))
-    places = number * size + np.arange(size)
+    index = number * size + np.arange(size)
     design = Design.whole_cube(rule.dim)._replace(stream=_LARGE_STREAM)
-    return rule.basis.variables(design.draw(rule.key, 0 * places, places, rule.precision).points)
+    return rule.basis.variables(design.draw(rule.key, 0 * index, index, rule.precision).points)
 
 
 def _trust(rule: Rule, fit: Blend, chosen: Int[np.ndarray, " chosen"]) -> ByOutput:
-    """Return the share of a fit to use, from the errors of the nets that trained it.
+    """Return a weight from 0 to 1 for a fit, which is low if it would add to the nets' error.
 
-    A net may cancel far more of a model than a fit does, and little of what the fit leaves. That is
-    often large at a few points in the tails, and beyond the outermost a poor fit swings wildly.
+    A net may cancel far more of a model than a fit does, and little of the fit's residual. So the
+    nets that trained the fit compare their error on its leave-one-out residuals with their error on
+    the model. Beyond the outermost points a poor fit may also swing wildly, which trial nets show.
     """
-    seen, (_, net, place) = rule.trainable.take(chosen), rule.block.kept
-    slots = chosen - (rule.trainable.size - len(net))
-    if not (in_block := slots >= 0).any():
+    seen, (_, net, index) = rule.trainable.take(chosen), rule.block.kept
+    kept_index = chosen - (rule.trainable.size - len(net))
+    if not (in_block := kept_index >= 0).any():
         return np.ones_like(fit.scale)
-    net, place = net[slots[in_block]], place[slots[in_block]]
+    net, index = net[kept_index[in_block]], index[kept_index[in_block]]
     counts = np.bincount(net)
     both = np.concatenate([seen.standardised()[0].values, fit.residuals])[:, in_block]
-    sums = NetSums.empty(len(counts), len(both)).add(net, place, both, counts)
+    sums = NetSums.empty(len(counts), len(both)).add(net, index, both, counts)
     plain, corrected = sums.estimate(shares(1.0 * counts, 0), False).estimate.stderr.reshape(2, -1)
 
     poorness = np.minimum(fit.unexplained / _POOR_FIT, 1)
@@ -296,9 +308,9 @@ def _trust(rule: Rule, fit: Blend, chosen: Int[np.ndarray, " chosen"]) -> ByOutp
 
 
 def _variance_on(rule: Rule, fit: Blend, seen: Sample) -> ByOutput:
-    """Return that of a net's mean of the fit. Such trials cost no evaluations."""
+    """Return the variance of the fit's mean between trial nets, which cost no evaluations."""
     design = Design.whole_cube(rule.dim, _TRIALS)._replace(stream=0)
-    net, place = np.divmod(np.arange(_TRIALS * seen.size), seen.size)
-    points = design.draw(np.zeros(2, np.uint32), net, place, rule.precision).points
+    net, index = np.divmod(np.arange(_TRIALS * seen.size), seen.size)
+    points = design.draw(np.zeros(2, np.uint32), net, index, rule.precision).points
     shape = fit.shape(rule.basis, rule.basis.variables(points))
     return shape.reshape(-1, _TRIALS, seen.size).mean(2).var(1, ddof=1)

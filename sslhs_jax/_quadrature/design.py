@@ -14,7 +14,7 @@ from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 
 PROBE = -1
-"""The net of a point that checks a tail, and is in no average."""
+"""The `net` of a probe: a point that checks a tail, and has no weight in the mean."""
 SUBSTREAM = 2**31 - 3  # No other draw uses it.
 
 Counts = Int[AnyArray, " nets"]
@@ -25,10 +25,9 @@ _BY_NET = ("lower", "upper", "axes", "allocation", "spread")
 
 class Nodes(NamedTuple):
     points: Float[AnyArray, "samples dim"]
-    """In the unit cube, or a probability's normal scores."""
+    """Points of the unit cube, or normal scores if the run estimates a probability."""
     net: Int[AnyArray, " samples"]
-    place: Int[AnyArray, " samples"]
-    """In that net's sequence."""
+    index_in_net: Int[AnyArray, " samples"]
 
     def take(self, chosen: Any) -> "Nodes":
         return Nodes(*(field[chosen] for field in self))
@@ -37,8 +36,8 @@ class Nodes(NamedTuple):
 class Design(NamedTuple):
     """Independent scrambled Sobol sequences: one in each stratum, or several over the whole cube.
 
-    It sets no size. Any total of points is a rule, and a larger total only adds to it. The names of
-    its fields are part of the saved format.
+    A design fixes no size. It gives a rule for any total of points, and a larger total only adds
+    points. The names of its fields are part of the saved format.
     """
 
     lower: Float[AnyArray, "nets dim"]
@@ -49,12 +48,12 @@ class Design(NamedTuple):
     allocation: Float[AnyArray, " nets"]
     """In proportion to the points that each net should get."""
     spread: Float[AnyArray, "nets sketch"]
-    """What is expected in each stratum, as a share of the model's standard deviation."""
+    """The standard deviation expected in each stratum, as a fraction of the model's."""
     reflections: Reflections
     least: Any = 4
     """The points of the smallest net in a stratum, a power of two."""
     stream: Any = None
-    """Its random stream, which it is given with its first points."""
+    """The random stream, which is `None` until `Rule.next_batch` lays out the first points."""
 
     @staticmethod
     def whole_cube(
@@ -87,10 +86,11 @@ class Design(NamedTuple):
         return (self.allocation > 0).sum(dtype=np.int32)
 
     def grown(self, counts: Counts, more: int) -> Counts:
-        """Add points to the nets.
+        """Return the nets' sizes after `more` points are added.
 
-        Over the whole cube they share evenly. In strata the neediest net is doubled, again and
-        again, so that all but one hold a power of two.
+        Nets over the whole cube stay even in size. In strata, each net first gets `least` points.
+        Then the net with the most allocation for each point is doubled, again and again, so that
+        all but one hold a power of two.
         """
         if not self.is_split:
             each, left = divmod(counts.sum() + more, len(counts))
@@ -113,16 +113,16 @@ class Design(NamedTuple):
         """Return the weight of one point of each net."""
         return ratio_or_zero(self.net_weights(counts), counts.astype(float))
 
-    def draw(self, key: Key, net: AnyArray, place: AnyArray, precision: np.dtype) -> Nodes:
-        """The points are rounded to the run's `precision`, so a fit sees what the model did."""
-        xp, key = namespace(key, place, self.upper), substream_key(key, SUBSTREAM)
-        local = net_points(key, self.stream, self.axes, net, place, precision, self.nets)
+    def draw(self, key: Key, net: AnyArray, index: AnyArray, precision: np.dtype) -> Nodes:
+        """Draw points, rounded to the run's `precision` so that a fit sees what the model saw."""
+        xp, key = namespace(key, index, self.upper), substream_key(key, SUBSTREAM)
+        local = net_points(key, self.stream, self.axes, net, index, precision, self.nets)
         lower, upper = self.lower[net * self.is_split], self.upper[net * self.is_split]
         points = xp.minimum(
             lower + local * (upper - lower), upper * (1 - np.finfo(precision).epsneg)
         )
         points = rotate_cube(points, self.reflections, precision)
-        return Nodes(points.astype(precision).astype(float), net, place)
+        return Nodes(points.astype(precision).astype(float), net, index)
 
     def padded(self, nets: int) -> "Design":
         """Add empty strata, so that the designs of several runs can be stacked."""
@@ -135,7 +135,7 @@ class Design(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The points of one round: any probes, and then each net from place `start` up to `stop`."""
+    """The points of one round: any probes, and then each net from index `start` up to `stop`."""
 
     design: Design
     start: Counts
@@ -147,7 +147,7 @@ class Batch(NamedTuple):
         return len(self.probes) + int((self.stop - self.start).sum())
 
     def draw(self, key: Key, index: Int[np.ndarray, " samples"], precision: np.dtype) -> Nodes:
-        """`index` rises."""
+        """Draw the round's points at these indices, which must be in rising order."""
         probes, others = index[index < len(self.probes)], index[index >= len(self.probes)]
         net, offset = locate(self.stop - self.start, others - len(self.probes))
         nodes = self.design.draw(key, net, self.start[net] + offset, precision)
@@ -155,10 +155,11 @@ class Batch(NamedTuple):
         return Nodes(*map(np.concatenate, zip(of_probes, nodes, strict=True)))
 
     def can_spare(self, nodes: Nodes) -> Bool[np.ndarray, " samples"]:
+        """Mark the points at which a failed evaluation can be dropped."""
         return nodes.net == PROBE
 
     def to_arrays(self) -> dict[str, Any]:
-        """docs/development/format.md describes them."""
+        """Return the arrays to save, which docs/development/format.md describes."""
         own = {"start": self.start, "stop": self.stop, "probes": self.probes}
         return self.design._asdict() | own | {"probe_count": len(self.probes)}
 
@@ -170,7 +171,7 @@ class Batch(NamedTuple):
 
 
 def locate(counts: Counts, index: Int[AnyArray, " samples"]) -> tuple[AnyArray, AnyArray]:
-    """Return each point's net and place, where the nets follow each other."""
+    """Return each point's net and its index in that net, where the nets are laid end to end."""
     xp, ends = namespace(counts, index), counts.cumsum(dtype=counts.dtype)
     net = xp.minimum(xp.searchsorted(ends, index, "right"), len(counts) - 1).astype(np.int32)
     return net, index - (ends - counts)[net]

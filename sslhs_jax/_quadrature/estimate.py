@@ -1,6 +1,6 @@
 """From a rule to its mean and error. Every floor under an error bar is here.
 
-The first two functions serve `sj.Sobol` too, which runs them in JAX.
+`over_the_cube`, `steadied` and `deviation_of` also take JAX's arrays, for `sj.Sobol`.
 """
 
 from typing import Any, NamedTuple
@@ -19,20 +19,30 @@ from .sums import NetSums
 RATE = 1.5
 """A net's variance is taken to fall as this power of its size, as it does at a jump in a plane."""
 MISS_SHARE = 0.3
-"""A feature that no counted point hit is taken to weigh this share of one point."""
+"""A feature that no point of the block hit is taken to have this fraction of one point's weight."""
 
-_TINY_NET = 7  # Points a degree of freedom. A small net confounds whole interactions with its mean.
-_CONFOUNDED_SHARE = 0.3
-"""Of plain sampling's error. It covers a pair with 9% of the variance at 32 points."""
-_QUICKENING = 1.5  # An error falls this much faster than it has on average, as a power of the size.
-_FLAT_SHARE = 0.3  # Of the variance expected in a stratum, where its net saw none.
-_IN_SAMPLE_SHARE = 0.8  # Of the error that held-out residuals would have as independent points.
-_UNPROBED_MISS = 0.04  # In standard deviations: what a fit is taken to miss in unchecked tails.
+# Nets get at most one degree of freedom for this many points of each, or two if that is more. A
+# small net confounds whole interactions with its mean.
+_TINY_NET = 7
+_CONFOUNDED_FRACTION = 0.3
+"""The least error of a confounded net, as a fraction of plain sampling's.
+
+It covers a pair of inputs with 9% of the variance at 32 points.
+"""
+# `steadied` expects an error to fall as a power of the size: this multiple of the power so far.
+_QUICKENING = 1.5
+# A stratum whose net saw a constant is given this fraction of the variance that was expected there.
+_FLAT_FRACTION = 0.3
+# A biased fit's least error, as a fraction of its held-out residuals' error under plain sampling.
+_IN_SAMPLE_FRACTION = 0.8
+# What a fit is taken to miss in tails without probes, in the model's standard deviations.
+_UNPROBED_MISS = 0.04
 _UNSEEN_KINK = 10
 """n points may all miss a kink over 1 / n of the inputs, whose height is about this over n."""
-_CONTROL_ROUNDING = 16  # In steps of the floats, of the model's standard deviation.
+# The least error with a control variate, in machine epsilons of the model's standard deviation.
+_CONTROL_ROUNDING = 16
 _CONTRADICTION, _NOTICEABLE = 20, 0.02
-"""A miss contradicts a fit if it is so many typical residuals, and this share of the deviation."""
+"""A miss contradicts a fit if it is over 20 typical residuals and 0.02 standard deviations."""
 
 
 class CheckedEstimate(NamedTuple):
@@ -47,25 +57,26 @@ class CheckedEstimate(NamedTuple):
         return CheckedEstimate(estimate, np.zeros(outputs, bool), fit)
 
     def to_arrays(self) -> dict[str, Any]:
-        """docs/development/format.md describes them."""
+        """Return the arrays to save, which docs/development/format.md describes."""
         fit = self.fit._asdict() if self.fit else {}
         return self.estimate._asdict() | {"is_contradicted": self.is_contradicted} | fit
 
     @staticmethod
     def from_arrays(arrays: dict[str, np.ndarray]) -> "CheckedEstimate":
         estimate = Estimate(*(arrays[name].astype(float) for name in Estimate._fields))
-        fit = (
-            FitSummary(*map(arrays.__getitem__, FitSummary._fields)) if "share" in arrays else None
-        )
+        fit = None
+        if "share" in arrays:
+            fit = FitSummary(*(arrays[name] for name in FitSummary._fields))
         return CheckedEstimate(estimate, arrays["is_contradicted"], fit)
 
 
 def over_the_cube(
     sums: NetSums, counts: AnyArray, residuals: Sample, deviation: AnyArray, dim: int
 ) -> Estimate:
-    """Average nets over the whole cube, whose error bar is itself unsure.
+    """Average nets over the whole cube, and limit the error bar's degrees of freedom.
 
-    `residuals` are some of the values in the `sums`, and `deviation` is the model's own.
+    `residuals` are some of the values in the `sums`, and `deviation` is the model's standard
+    deviation.
     """
     xp, size, nets = namespace(sums.means), counts.sum().astype(float), len(counts)
     estimate = sums.estimate(counts / size, True).estimate
@@ -74,10 +85,10 @@ def over_the_cube(
     by_outliers = ratio_or_zero((informative > 0) * 1.0, informative)
     by_size = xp.minimum(_TINY_NET * nets / size, 0.5)
     inverse_dof = xp.maximum(estimate.inverse_dof, xp.maximum(by_outliers, by_size))
-    # A net of n points confounds some pairs of over n / 2 inputs with its mean. Only a second net
-    # could show that error.
+    # In over n / 2 inputs, a net of n points confounds the interactions of some pairs with its
+    # mean. Only a second net could show that error.
     is_confounded = (nets == 1) & (size < 2 * dim)
-    estimate = estimate.no_surer_than(is_confounded * _CONFOUNDED_SHARE * deviation / size**0.5)
+    estimate = estimate.no_surer_than(is_confounded * _CONFOUNDED_FRACTION * deviation / size**0.5)
     return estimate._replace(inverse_dof=xp.where(is_confounded, 0.5, inverse_dof))
 
 
@@ -103,13 +114,14 @@ def deviation_of(sample: Sample) -> Float[AnyArray, " outputs"]:
 
 
 def conclude(rule: Rule, control: ControlVariate | None) -> CheckedEstimate:
+    """Estimate the mean of the model less the control variate, and widen its error as needed."""
     (design, counts, sums, kept, _), sample = rule.block, rule.block.sample
     residuals = sample
     if control is not None and control.applies.any():
         of_fits, at_kept = NetSums.empty(len(counts), len(sample.values)), control.at(rule, kept)
         for nodes in rule.all_nodes():
             fitted = at_kept if nodes is kept else control.at(rule, nodes)
-            of_fits = of_fits.add(nodes.net, nodes.place, fitted, counts)
+            of_fits = of_fits.add(nodes.net, nodes.index_in_net, fitted, counts)
         sums = sums._replace(means=sums.means - of_fits.means)
         residuals = sample._replace(values=sample.values - at_kept)
 
@@ -128,7 +140,7 @@ def conclude(rule: Rule, control: ControlVariate | None) -> CheckedEstimate:
 
 
 def _deviations(sample: Sample) -> tuple[Float[AnyArray, "outputs samples"], AnyArray]:
-    """Return those from the mean, with 0 on padding, and the unit that they are in."""
+    """Return the deviations from the mean, with 0 on padding, and the unit that they are in."""
     xp, is_real = namespace(sample.values), sample.weights[None] > 0
     scaled, _, unit = standardise(xp.where(is_real, sample.values, sample.values[:, :1]))
     return is_real * (scaled - matmul(scaled, shares(sample.weights, 0))[:, None]), unit
@@ -137,12 +149,16 @@ def _deviations(sample: Sample) -> tuple[Float[AnyArray, "outputs samples"], Any
 def _allow_for_the_fit(
     estimate: Estimate, rule: Rule, control: ControlVariate, residuals: Sample
 ) -> CheckedEstimate:
-    """A close fit leaves a tiny spread, which must not hide what it missed elsewhere."""
+    """Widen the error for what the surrogate may have missed, and flag a contradicted fit.
+
+    A close fit leaves a tiny spread, which must not hide a larger miss elsewhere.
+    """
     size, scale = rule.block.size, control.average("scale")
     estimate = estimate._replace(stderr=np.hypot(estimate.stderr, control.stderr))
     held_out = control.is_in_sample * scale * np.sqrt(control.average("unexplained"))
     rounding = control.applies * _CONTROL_ROUNDING * rule.basis.eps * scale
-    estimate = estimate.no_surer_than(np.maximum(_IN_SAMPLE_SHARE * held_out / size**0.5, rounding))
+    in_sample = _IN_SAMPLE_FRACTION * held_out / size**0.5
+    estimate = estimate.no_surer_than(np.maximum(in_sample, rounding))
 
     deviations = abs(residuals.values - estimate.mean[:, None])
     worst = control.worst_miss(rule, estimate.mean)
@@ -168,12 +184,15 @@ def _unseen_miss(rule: Rule, control: ControlVariate) -> float:
 def _allow_for_the_pilot(
     estimate: Estimate, rule: Rule, is_flat: Bool[np.ndarray, "nets outputs"]
 ) -> Estimate:
-    """Where other points saw a change and a net saw none, that net may have missed a sliver."""
+    """Widen the error where a net saw a constant but other points saw a change.
+
+    Such a net may have missed a sliver of its stratum.
+    """
     design, counts, values = rule.block.design, rule.block.counts, rule.block.values
     if design.is_split:
         scale = deviation_of(rule.trainable)
         spread = design.spread[:, np.arange(len(scale)) % SKETCH_SIZE] * scale
-        shrinking = np.sqrt(_FLAT_SHARE / np.maximum(counts, 1) ** RATE)
+        shrinking = np.sqrt(_FLAT_FRACTION / np.maximum(counts, 1) ** RATE)
         slivers = np.where(is_flat, (design.volume * shrinking)[:, None] * spread, 0)
         estimate = estimate._replace(stderr=np.hypot(estimate.stderr, norm(slivers, 0)))
         effects = (design.upper - design.lower < 1)[..., None] * spread[:, None]

@@ -1,4 +1,8 @@
-"""From an importance sample to a failure probability, its error and its record."""
+"""From an importance sample to a failure probability, its error and its record.
+
+`thin` chooses the points of a pool that the model sees, `conclude_failure` makes the estimate, and
+`FailureRecord` is what a result keeps. importance.py gives the estimator.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,21 +26,32 @@ from .importance import ImportanceBatch, ImportanceRule, Selection, moments_of
 from .record import Index, Quadrature, Record, StratifiedSample
 from .sums import NetSums
 
-# Which points of a pool the model sees: those at which the surrogate is in doubt.
-
 ByPoint = Float[np.ndarray, " pool"]
 
+LEAST_EFFECTIVE_SIZE = 25
+"""With a smaller effective sample size, a probability's error bar is not to be trusted."""
+
+_CELL = 64  # The points that a derivative draws at a time.
+_NOTABLE_WEIGHT = 0.02  # A printed result counts the components with more weight in the mixture.
 _SUBSTREAM = 2**31 - 5  # No other draw uses it.
-_SURE = 2.5  # Standard deviations from 0, beyond which a guess is exactly 0 or 1.
-_HEAVIEST = 8.0  # Doubt counts up to this many typical weights, or the origin would take it all.
+_SURE = 2.5  # Beyond this standardised margin, a guess is exactly 0 or 1.
+# In the allocation, weights are capped at this many typical ones. Otherwise the points near the
+# origin would take every evaluation.
+_HEAVIEST = 8.0
 _CAUTION = 3.0  # A kink or a jump makes errors this many times those that the surrogate expects.
-_CAUTIOUS_SHARE = 0.5
-_BLIND_SHARES = (0.05, 0.15)
-"""Of a round that learns, and of one that counts. They bound the harm of a wrong surrogate."""
+_CAUTIOUS_WEIGHT = 0.5  # The weight of an allocation for such errors, beside 1 for Neyman's.
+_UNIFORM_WEIGHTS = (0.05, 0.15)
+"""The weight of a uniform allocation, in a round that learns and in one that counts.
+
+It keeps every chance above 0, which bounds the harm of a wrong surrogate.
+"""
 _EXPLORING, _AT_LEISURE, _SETTLED = 0.3, 2.0, 0.02
-"""A round that learns looks for unlikely failures too, and more so once so little is in doubt."""
-_LOOKING = 4.0  # A close look takes about two thirds of a round.
-_LARGEST_CHANCE = 1 - 1e-9  # Rounding then cannot bring one point under two teeth of the comb.
+"""A round that learns also looks for unlikely failures, with a weight of 0.3 to 0.3 + 2.
+
+Half of that rise comes once the surrogate's uncertainty is down to 0.02 of the probability.
+"""
+_LOOKING = 4.0  # The weight of a close look's points, which then take about two thirds of a round.
+_LARGEST_CHANCE = 1 - 1e-9  # Under 1, so that rounding cannot select a point twice.
 
 
 def thin(
@@ -46,7 +61,7 @@ def thin(
     predict: Callable[[Scores], Prediction],
     heaviest_hit: float,
 ) -> Selection:
-    """Choose `batch.size` of so many points, by a surrogate of the margin.
+    """Choose `batch.size` of `pool` points, mostly where the surrogate is unsure of the sign.
 
     `heaviest_hit` is the greatest weight at which the event has been seen, or 0 if it has not.
     """
@@ -59,30 +74,31 @@ def thin(
         standardised += np.log(np.maximum(weights / heaviest_hit, 1))
         guesses = np.clip((ndtr(-standardised) - 0.5) / (1 - 2 * ndtr(-_SURE)) + 0.5, 0, 1)
 
-    def doubt(caution: float) -> ByPoint:
+    def sign_variance(caution: float) -> ByPoint:
+        """Return the variance of the event's indicator, if errors are `caution` times larger."""
         wrong = ndtr(-abs(standardised) / caution)
         return wrong * (1 - wrong)
 
-    chance, stated_doubt = ndtr(-standardised), doubt(1)
+    chance, variance = ndtr(-standardised), sign_variance(1)
     typical = np.exp(shares(chance**4 * weights, 0) @ np.log(weights + np.finfo(float).tiny))
     capped = np.minimum(ratio_or_zero(weights, typical), _HEAVIEST)
     needs = (
-        shares(capped * np.sqrt(stated_doubt), 0)  # Neyman's allocation, if the surrogate is right.
-        + _CAUTIOUS_SHARE * shares(capped * doubt(_CAUTION), 0)
+        shares(capped * np.sqrt(variance), 0)  # Neyman's allocation, if the surrogate is right.
+        + _CAUTIOUS_WEIGHT * shares(capped * sign_variance(_CAUTION), 0)
         + _LOOKING * shares(1.0 * (parts == CLOSE_LOOK), 0)
-        + _BLIND_SHARES[batch.counts] / pool
+        + _UNIFORM_WEIGHTS[batch.counts] / pool
     )
     if not batch.counts:
-        unsettled = ratio_or_zero(capped @ stated_doubt, capped @ chance)
+        unsettled = ratio_or_zero(capped @ variance, capped @ chance)
         exploring = _EXPLORING + _AT_LEISURE / (1 + unsettled / _SETTLED)
-        needs += exploring * shares(doubt(2) * chance, 0)
+        needs += exploring * shares(sign_variance(2) * chance, 0)
     chosen, chances = systematic_sample(key, batch.stream, needs, standardised, batch.size)
 
     terms = weights * guesses
     guessed = NetSums.of_one_net(terms[None]).estimate(np.ones(1), True).estimate
     # One more point like the heaviest may be missing.
     guessed = guessed._replace(stderr=np.hypot(guessed.stderr, terms.max() / pool))
-    expected_error = typical * np.sqrt(capped**2 @ (stated_doubt / chances)) / pool
+    expected_error = typical * np.sqrt(capped**2 @ (variance / chances)) / pool
     moments = moments_of(scores, terms / pool)
     return Selection(
         pool, chosen, chances[chosen], guesses[chosen], guessed, expected_error, moments
@@ -92,37 +108,34 @@ def thin(
 def systematic_sample(
     key: Key, stream: int, needs: ByPoint, ranking: ByPoint, size: int
 ) -> tuple[Int[np.ndarray, " size"], ByPoint]:
-    """Return the chosen places, and each point's exact chance, which follows its need up to 1.
+    """Return the chosen indices, and each point's exact chance, proportional to its need up to 1.
 
-    The points lie side by side, each as long as its chance, under a comb with a random offset.
-    They lie in the order of `ranking`, since a net's own order has periods that a comb would match.
+    The points are laid end to end, each as long as its chance. Marks one unit apart, from a random
+    offset, choose among them. The points lie in the order of `ranking`, since a net's own order has
+    periods that the marks would match.
     """
     rising = np.sort(needs)
-    # If the k neediest are certain, the others share what is left. The right k allows the most.
+    # If the k neediest points are certain, the others share the remaining size - k in proportion to
+    # their needs. The right k is the one that gives the largest factor.
     left = size - _LARGEST_CHANCE * np.arange(size)
     chances = np.minimum(needs * (left / rising.cumsum()[::-1][:size]).max(), _LARGEST_CHANCE)
 
     words = random_words(substream_key(key, _SUBSTREAM), stream, np.zeros(1, int))
-    teeth = to_unit_interval(*words, np.dtype(float)) + np.arange(size)
+    marks = to_unit_interval(*words, np.dtype(float)) + np.arange(size)
     order = np.lexsort((mix(np.arange(len(needs), dtype=np.uint32)), ranking))
-    return order[np.searchsorted(chances[order].cumsum()[:-1], teeth, "right")], chances
-
-
-# From an importance sample to a probability, its error, and the inputs that matter to it.
-
-LEAST_EFFECTIVE_SIZE = 25
-"""Of the points that carry a probability. With fewer, its error bar is not to be trusted."""
+    return order[np.searchsorted(chances[order].cumsum()[:-1], marks, "right")], chances
 
 
 def conclude_failure(rule: ImportanceRule, earlier: Estimate) -> CheckedEstimate:
-    """Pool the latest block with the `earlier` ones. Its share depends on their sizes alone."""
+    """Pool the latest block with the `earlier` ones, by weights that depend on sizes alone."""
     batch, search = rule.batch, rule.batch.search
     block, noise = _of_block(rule)
     rare = block.mean[0]
     if search.is_flipped:
         block = block._replace(mean=1 - block.mean)
-    share = batch.weight / rule.weight if rule.weight else 1.0
-    estimate = weighted_sum(Estimate(*np.stack([earlier, block], 1)), np.array([1 - share, share]))
+    fraction = batch.weight / rule.weight if rule.weight else 1.0
+    both = Estimate(*np.stack([earlier, block], 1))
+    estimate = weighted_sum(both, np.array([1 - fraction, fraction]))
     estimate = estimate.no_surer_than(rare * search.mixture.share_misplaced(rule.rounded_tails))
 
     is_defended = batch.selection is None and is_well_defended(search.mixture, batch.size, rare)
@@ -133,9 +146,10 @@ def conclude_failure(rule: ImportanceRule, earlier: Estimate) -> CheckedEstimate
 
 
 def importance_factors(rule: ImportanceRule) -> Float[np.ndarray, " dim"]:
-    """Share out how far the event moves each score: its squared mean, plus any growth in variance.
+    """Return each input's importance factor. The factors sum to 1.
 
-    For a plane these are the squares of its unit normal, which are the factors of FORM.
+    An input's factor is proportional to its score's squared mean given the event, plus any rise in
+    its variance. For a plane these are the squares of the unit normal, as in FORM.
     """
     undefined, selection = np.full(rule.dim, np.nan), rule.batch.selection
     if not rule.spent:
@@ -150,7 +164,10 @@ def importance_factors(rule: ImportanceRule) -> Float[np.ndarray, " dim"]:
 
 
 def _of_block(rule: ImportanceRule) -> tuple[Estimate, float]:
-    """Return the chance of the rare event, and its noise if the points were independent."""
+    """Estimate the rare event's probability from the latest block alone.
+
+    The second result is the standard error that independent points would give.
+    """
     size, selection = rule.batch.size, rule.batch.selection
     seen = rule.terms.sums.estimate(np.ones(1), True).estimate
     noise, largest = rule.terms.squares**0.5 / size, rule.terms.largest / size
@@ -164,19 +181,12 @@ def _of_block(rule: ImportanceRule) -> tuple[Estimate, float]:
     by_outliers = ratio_or_zero(np.array([largest]), np.array([noise])) ** 2 / 4
     correction = Estimate(seen.mean, np.array([noise]), by_outliers)
     halves = weighted_sum(Estimate(*np.stack([selection.guessed, correction], 1)), np.full(2, 0.5))
-    return Estimate(
-        selection.guessed.mean + seen.mean, 2 * halves.stderr, halves.inverse_dof
-    ), noise
-
-
-# What the result of a probability keeps of its run.
-
-_CELL = 64
-_NOTABLE_SHARE = 0.02  # Of the mixture, from which a component is counted in a printed result.
+    mean = selection.guessed.mean + seen.mean
+    return Estimate(mean, 2 * halves.stderr, halves.inverse_dof), noise
 
 
 class FailureFlags(NamedTuple):
-    """What casts doubt on a probability."""
+    """The diagnostics of a probability."""
 
     no_failure: Bool[AnyArray, ""]
     only_failures: Bool[AnyArray, ""]
@@ -200,13 +210,13 @@ class Density(NamedTuple):
 
 
 class FailureRecord(Record):
-    """Its points are normal scores."""
+    """What the result of a probability keeps of its run. Its points are normal scores."""
 
     density: Density
     design_point: DesignPoint
     importance_factors: Float[AnyArray, " dim"]
     training: Sample | None
-    """Some of its points. A study of format 2 has none."""
+    """The surrogate's training points, for plots. A study of format 2 has none."""
     flags: FailureFlags
     evaluations: int = eqx.field(static=True)
     reads_in_numpy = True
@@ -216,8 +226,8 @@ class FailureRecord(Record):
         mixture, cells = self.density.mixture, -(-self.evaluations // _CELL)
 
         def cell(number: Index) -> tuple[Scores, Float[Array, " samples"]]:
-            places = _CELL * number + jnp.arange(_CELL, dtype=jnp.int32)
-            scores, _ = mixture.draw(self.key, self.evaluations, places)
+            index = _CELL * number + jnp.arange(_CELL, dtype=jnp.int32)
+            scores, _ = mixture.draw(self.key, self.evaluations, index)
             return scores, mixture.weights(scores) / (_CELL * cells)
 
         return Quadrature(jnp.int32(cells), cells, cell)
@@ -231,13 +241,16 @@ class FailureRecord(Record):
         return namespace(self.key).zeros((1, 1, len(self.importance_factors)))
 
     def prior(self) -> Density:
-        """The boundary may have moved, so no component stays narrower across it than the inputs."""
+        """Return the density for a later run, in which the boundary may have moved.
+
+        So each component gets a standard deviation of at least 0.9 along its direction.
+        """
         mixture = self.density.mixture
         along = namespace(mixture.along).maximum(mixture.along, 0.9)
         return self.density._replace(mixture=mixture._replace(along=along))
 
     def describe_learning(self) -> str:
-        shares = np.asarray(self.density.mixture.share)[..., WIDE:]
-        places = int(np.median((shares > _NOTABLE_SHARE).sum(-1)))
+        weights = np.asarray(self.density.mixture.share)[..., WIDE:]
+        places = int(np.median((weights > _NOTABLE_WEIGHT).sum(-1)))
         found = places > 0 and bool(np.isfinite(self.design_point.distance).any())
         return f"Learned: {places} place{'s' * (places != 1)} at which to sample." * found

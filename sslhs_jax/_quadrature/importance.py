@@ -30,13 +30,18 @@ Moments = Float[np.ndarray, "2 dim"]
 """The means of each score and of its square, times the event's indicator."""
 
 MAX_TRAINING = 384
-"""Of the surrogate, whose time grows as the cube of this."""
+"""The most training points of the surrogate, whose time grows as the cube of their number."""
 
-_FIRST_TRAINING = 64  # So many training points stay the first, which are wide.
-_MAX_KNOWN = 256  # Of those points. The others are for the run's own.
-_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 1e-3, 1e-7  # Of the probability, and before that is known.
+# This many of the first points, which are widely spread, always stay among the training points.
+_FIRST_TRAINING = 64
+# The most training points that the user's runs may take. The rest are for new ones.
+_MAX_KNOWN = 256
+# A half-space is negligible if its probability is under this fraction of a rough estimate of the
+# event's, and under this absolute limit.
+_NEGLIGIBLE_FRACTION, _NEGLIGIBLE = 1e-3, 1e-7
 _MOST_SPARING_DIM = 20  # In more inputs the search may not find a region that it hit far out.
-_POOLING_POWER = 1.5  # A later block is larger, and has learned more.
+# A block's weight is this power of its size. It is over 1 as a later, larger one has learned more.
+_POOLING_POWER = 1.5
 
 
 class Selection(NamedTuple):
@@ -44,11 +49,13 @@ class Selection(NamedTuple):
 
     pool: int
     places: Int[np.ndarray, " samples"]
+    """The evaluated points' indices in the pool. `chances` are their π, and `guesses` their c."""
     chances: Float[np.ndarray, " samples"]
     guesses: Float[np.ndarray, " samples"]
     guessed: Estimate
+    """The sum Σ_pool w c / N, with its error."""
     expected_error: float
-    """That of the correction, if the surrogate's doubts are right."""
+    """The standard error of the correction, if the surrogate's uncertainty is right."""
     moments: Moments
 
 
@@ -57,21 +64,21 @@ class ImportanceBatch(NamedTuple):
 
     search: Search
     hyperparameters: Positions
-    """The surrogate's, from which the next fit starts."""
+    """The surrogate's hyperparameters, from which the next fit starts."""
     stream: int
     size: int
     counts: bool
-    """Whether it is a block of the estimate. Otherwise it only learns."""
+    """Whether the round is a block of the estimate. Otherwise it only learns."""
     selection: Selection | None = None
 
     @property
     def weight(self) -> float:
-        """In proportion to its share of the estimate."""
+        """The round's weight in the estimate, before it is normalised."""
         return self.counts * self.size**_POOLING_POWER
 
     def draw(self, key: Key, index: Int[np.ndarray, " samples"], precision: np.dtype) -> Nodes:
-        place = index if self.selection is None else self.selection.places[index]
-        scores, _ = self.search.mixture.draw(key, self.stream, place)
+        in_pool = index if self.selection is None else self.selection.places[index]
+        scores, _ = self.search.mixture.draw(key, self.stream, in_pool)
         return Nodes(scores.astype(precision).astype(float), 0 * index, index)
 
     def can_spare(self, nodes: Nodes) -> Bool[np.ndarray, " samples"]:
@@ -84,11 +91,11 @@ class ImportanceBatch(NamedTuple):
         rough_probability = ndtr(-parts.offset).max(initial=0)
         # Each of the other directions adds about 1 to a point's squared length.
         depth = np.sqrt(np.maximum((scores**2).sum(1) - (scores.shape[1] - 1), 0))
-        is_far = ndtr(-depth) < min(_NEGLIGIBLE_SHARE * rough_probability, _NEGLIGIBLE)
+        is_far = ndtr(-depth) < min(_NEGLIGIBLE_FRACTION * rough_probability, _NEGLIGIBLE)
         return is_far & (scores.shape[1] <= _MOST_SPARING_DIM)
 
     def to_arrays(self) -> dict[str, Any]:
-        """docs/development/format.md describes them."""
+        """Return the arrays to save, which docs/development/format.md describes."""
         arrays = self._asdict() | self.search._asdict() | self.search.mixture._asdict()
         arrays |= {"weight": self.weight, "pool": self.size}
         if self.selection:
@@ -98,7 +105,7 @@ class ImportanceBatch(NamedTuple):
 
     @staticmethod
     def from_arrays(arrays: dict[str, np.ndarray]) -> "ImportanceBatch":
-        """An earlier release pads `born` and `seeds` with -1."""
+        """Read a saved batch. Files of an earlier release pad `born` and `seeds` with -1."""
         arrays = {k: a.astype(float) if a.dtype.kind == "f" else a for k, a in arrays.items()}
         born, seeds, size = arrays["born"], arrays["seeds"], int(arrays["size"])
         mixture = Mixture(*(arrays[name] for name in Mixture._fields))
@@ -132,7 +139,7 @@ class Pilot(NamedTuple):
 
     @property
     def log_weights(self) -> Float[np.ndarray, " samples"]:
-        """Of all points, as one sample of the average of the densities that drew them."""
+        """The points' log weights, as one sample of the average of the densities that drew them."""
         rows = [each.log_ratio(self.sample.points) + np.log(size) for each, size in self.rounds]
         return -log_sum_exp(np.array(rows))
 
@@ -154,7 +161,7 @@ class ImportanceRule(NamedTuple):
     """The failing point with the least distance from the origin of the scores."""
     failures: int = 0
     weight: float = 0.0
-    """That of all the blocks so far."""
+    """The total weight of the blocks so far."""
     rounds: int = 0
     spent: int = 0
 
@@ -175,9 +182,9 @@ class ImportanceRule(NamedTuple):
         return self.quantiles.shape[1]
 
     def with_known(self, sample: Sample) -> "ImportanceRule":
-        """Start from runs that the user brought, taken for a sample of the inputs.
+        """Start from runs that the user brought, which are taken for a sample of the inputs.
 
-        The surrogate has room for only some: the first, and those that are nearest to failure.
+        The surrogate trains on only some: the first, and those whose margins are nearest to 0.
         """
         rest = _FIRST_TRAINING + np.argsort(-abs(sample.values[0, _FIRST_TRAINING:]))
         chosen = np.r_[: min(_FIRST_TRAINING, sample.size), rest[_FIRST_TRAINING - _MAX_KNOWN :]]
@@ -202,41 +209,41 @@ class ImportanceRule(NamedTuple):
         )
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "1 samples"]) -> "ImportanceRule":
-        """Take in margins of the round. One that is NaN fails, by as much as its neighbour's."""
+        """Add margins of the round. A NaN becomes minus the size of the nearest point's margin."""
         if (is_missing := np.isnan(values[0])).any():
             known = self.training.join(Sample.even(nodes.points, values).take(~is_missing))
             nearest = cdist(nodes.points[is_missing], known.points).argmin(1)
             values = values.copy()
             values[0, is_missing] = -abs(known.values[0, nearest])
-        batch, scores, new = self.batch, nodes.points, Sample.even(nodes.points, values)
+        scores, net, index = nodes
+        batch, new = self.batch, Sample.even(scores, values)
         corrections = 1.0 * batch.search.is_hit(values[0])
         if (selection := batch.selection) is not None:
-            chances, guesses = selection.chances[nodes.place], selection.guesses[nodes.place]
+            chances, guesses = selection.chances[index], selection.guesses[index]
             corrections = (corrections - guesses) * ratio_or_zero(1.0 * (chances > 0), chances)
             corrections *= batch.size / selection.pool
-        own = batch.search.mixture.weights(scores) * corrections
+        new_terms = batch.search.mixture.weights(scores) * corrections
         terms = Terms(
-            self.terms.sums.add(nodes.net, nodes.place, own[None], np.array([batch.size])),
-            self.terms.squares + own @ own,
-            max(self.terms.largest, abs(own).max()),
-            self.terms.moments + moments_of(scores, own / batch.size),
+            self.terms.sums.add(net, index, new_terms[None], np.array([batch.size])),
+            self.terms.squares + new_terms @ new_terms,
+            max(self.terms.largest, abs(new_terms).max()),
+            self.terms.moments + moments_of(scores, new_terms / batch.size),
         )
 
         failing = [*scores[values[0] <= 0]]
         likeliest = failing + [self.design_point] * (self.design_point is not None)
+        design_point = likeliest[np.linalg.norm(likeliest, axis=1).argmin()] if likeliest else None
         training = self.training.join(new)
         if training.size > MAX_TRAINING:
             training = training.take(np.r_[:_FIRST_TRAINING, _FIRST_TRAINING - MAX_TRAINING : 0])
-        pilot = (
-            self.pilot if batch.counts else self.pilot._replace(sample=self.pilot.sample.join(new))
-        )
+        pilot = self.pilot
+        if not batch.counts:
+            pilot = pilot._replace(sample=pilot.sample.join(new))
         return self._replace(
             terms=terms,
             pilot=pilot,
             training=training,
-            design_point=likeliest[np.linalg.norm(likeliest, axis=1).argmin()]
-            if likeliest
-            else None,
+            design_point=design_point,
             failures=self.failures + len(failing),
         )
 

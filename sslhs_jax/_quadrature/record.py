@@ -1,4 +1,8 @@
-"""What passes from one run to its readers and to later runs: its record, and a prior."""
+"""What passes from one run to its readers and to later runs.
+
+A `Record` is a finished run's rule as a value, and is all that results and derivatives know of a
+method. A `Prior` is what a run of a mean knows of the model before its first point.
+"""
 
 import abc
 import dataclasses
@@ -18,12 +22,16 @@ from .._sampling.sample import Sample
 from .._sampling.strata import Strata
 from .._sampling.streams import mix
 
-# What a run of a mean knows of the model before its first point.
+Index = Int[Array, ""]
 
 CORE_ARRAYS = 5
-"""A prior's first arrays are part of the saved format. Any others are a cache."""
+"""This many of a prior's first arrays are part of the saved format. Any others are a cache."""
 CACHE_REVISION = 2
-"""Raise it whenever those others would mean something else. Files then do without them."""
+"""Raise this whenever the cached arrays change their meaning. Older files then do without them."""
+
+MAX_KEPT_VALUES = 2**24
+VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM = 8, 4_096, 2**31 - 64
+"""The number, size and random stream of the nets from which a surrogate's statistics are read."""
 
 
 class EarlierFit(NamedTuple):
@@ -31,12 +39,12 @@ class EarlierFit(NamedTuple):
 
     sample: Sample
     share: Float[Any, " outputs"]
-    """How much of it that run found worth using."""
+    """The total weight that the earlier run gave to the surrogate."""
 
 
 class Prior(NamedTuple):
     sample: Sample
-    """Its weights are about 1."""
+    """Earlier points and values, with weights of about 1."""
     reflections: Reflections
     is_split: Any
     fit: EarlierFit | None = None
@@ -48,25 +56,18 @@ class Prior(NamedTuple):
 
     @staticmethod
     def from_arrays(arrays: list[np.ndarray], outputs: int) -> "Prior":
-        """Take a prior's leaves. A central difference has each output twice."""
+        """Rebuild a prior from its leaves, repeating its outputs until there are `outputs`.
+
+        A central difference needs that, since it has each output twice.
+        """
         cycled = np.arange(outputs) % len(arrays[1])
         points, values, weights, reflections, is_split, *cache = arrays
         prior = Prior(Sample(points, values[cycled], weights), reflections.astype(float), is_split)
         if not cache:
             return prior
         points, values, weights, share = cache
-        return prior._replace(
-            fit=EarlierFit(Sample(points, values[cycled], weights), share[cycled])
-        )
-
-
-# A finished run's rule as a value. It is all that results and derivatives know of a method.
-
-Index = Int[Array, ""]
-
-MAX_KEPT_VALUES = 2**24
-VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM = 8, 4_096, 2**31 - 64
-"""A surrogate's own statistics are read off so many nets, of so many points, from this stream."""
+        fit = EarlierFit(Sample(points, values[cycled], weights), share[cycled])
+        return prior._replace(fit=fit)
 
 
 class Quadrature(NamedTuple):
@@ -75,11 +76,11 @@ class Quadrature(NamedTuple):
     cells: Index
     max_cells: int
     cell: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, "samples ..."]]]
-    """The points and weights of a cell. Each output may have weights of its own."""
+    """Returns one cell: a chunk of points and their weights, which may differ between outputs."""
 
 
 class StratifiedSample(NamedTuple):
-    """Values in cells of one size. The cells of a stratum are one even sample of it."""
+    """Values in cells, or chunks, of one size. A stratum's cells are one even sample of it."""
 
     values: Float[AnyArray, "cells outputs samples"]
     mask: Bool[AnyArray, "cells samples"]
@@ -104,8 +105,12 @@ class Control(NamedTuple):
     """A function that is near the model but for a constant, and was fixed before the sample."""
 
     values: Callable[[], tuple[Float[Array, "outputs _points"], ...]]
-    """Gives it at the points of the sample, each from a fit that has not seen that point, and on
-    `VIRTUAL_NETS` nets of its own. Then come the model and it at the probes, or zeros for both."""
+    """Returns four arrays of values.
+
+    They are the surrogate at the sample's points, each from a fit that has not seen that point; the
+    surrogate on `VIRTUAL_NETS` nets of its own; the model at the probes; and the surrogate at the
+    probes. Where a probe is missing, the last two are 0.
+    """
     applies: Bool[AnyArray, " outputs"]
 
 
@@ -119,16 +124,19 @@ class Training(NamedTuple):
 
 
 class Record(eqx.Module):
-    """It holds values, but draws its points again, since a result may hold thousands of runs."""
+    """A finished run's quadrature rule.
+
+    A record holds values, but draws its points again, since a result may hold thousands of runs.
+    """
 
     name: str = eqx.field(static=True)
     source: str | None = eqx.field(static=True)
     """The method whose design a later run can take over, if there is one."""
     key: Key
     strata: Strata
-    """Those of the last estimate."""
+    """The strata of the last estimate."""
     spared: Int[AnyArray, ""] | None = eqx.field(default=None, kw_only=True)
-    """Of a method that learns: how many points failed that it could do without."""
+    """For a method that learns, the number of failed evaluations that it could do without."""
     reads_in_numpy: ClassVar[bool] = False
     """Whether `sample`, `sample_points`, `for_fitting` and `prior` also take NumPy arrays."""
 
@@ -142,7 +150,7 @@ class Record(eqx.Module):
 
     @abc.abstractmethod
     def sample_points(self) -> Float[Array, "cells samples dim"]:
-        """Draw their points again."""
+        """Draw the points of `sample()` again."""
 
     def whole_sample(self) -> StratifiedSample:
         """Return all the values that were kept, in earlier strata too."""
@@ -157,9 +165,10 @@ class Record(eqx.Module):
 
     def for_fitting(self) -> Training:
         sample = self._weighted_sample()
-        # A fit may read only the first points, so the strata take turns, at random.
-        turn = mix(np.arange(sample.size, dtype=np.uint32)) >> 2
-        order = namespace(*sample).argsort(turn + np.uint32(2**30) * (sample.weights == 0))
+        # A fit may read only the first points, so shuffle the strata together, and put padding
+        # last.
+        random_keys = mix(np.arange(sample.size, dtype=np.uint32)) >> 2
+        order = namespace(*sample).argsort(random_keys + np.uint32(2**30) * (sample.weights == 0))
         return Training(sample.take(order[:MAX_SAMPLES]), np.True_)
 
     def inputs_summary(self) -> Float[AnyArray, "*runs rows dim"] | None:
@@ -189,5 +198,5 @@ class Record(eqx.Module):
 
 
 def value_capacity(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
-    """Make room for those of a `StratifiedSample`. If there are too many, it is for no outputs."""
+    """Allocate the values of a `StratifiedSample`, with no outputs if they would be too many."""
     return jnp.zeros((cells, outputs * (cells * outputs * samples <= MAX_KEPT_VALUES), samples))

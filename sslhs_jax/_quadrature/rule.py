@@ -24,22 +24,24 @@ from .sums import NetSums
 
 PROBES = 2
 MAX_KEPT, LEAST_KEPT_OF_A_NET = 8_192, 4
-"""The points of a block that are held whole. The others enter only its sums."""
+"""Limits on the points that a block keeps. The others enter only its sums."""
 MAX_PILOT = 32_768
 
 _PROBE_DEPTH = 3.9  # A normal score, beyond which lies a probability of 5e-5.
 _LEAST_PUSH = 1.15
-_REDRAWN_NUMBERS = 2**20  # A block that is not kept whole is drawn again in pieces of so many.
+# A block that is not kept whole is drawn again in pieces of this many numbers.
+_REDRAWN_NUMBERS = 2**20
 
 
 class PlainNet(NamedTuple):
-    """How well one net over the whole cube did on the model itself."""
+    """The error of one net over the whole cube, without a control variate."""
 
     size: float
     stderr: ByOutput
     gain: ByOutput
 
     def stderr_at(self, size: float) -> ByOutput:
+        """Extrapolate the error: each doubling divides the variance by twice the `gain`."""
         return self.stderr * (self.size / size) ** (np.log2(2 * self.gain) / 2)
 
 
@@ -74,11 +76,11 @@ class Block(NamedTuple):
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Block":
         capacity = self.design.grown(0 * self.counts, most_kept(len(self.counts)))
-        is_kept = nodes.place < capacity[nodes.net]
+        is_kept = nodes.index_in_net < capacity[nodes.net]
         kept = Nodes(*map(np.concatenate, zip(self.kept, nodes.take(is_kept), strict=True)))
         order = np.argsort(kept.net, stable=True)
         return self._replace(
-            sums=self.sums.add(nodes.net, nodes.place, values, self.counts),
+            sums=self.sums.add(nodes.net, nodes.index_in_net, values, self.counts),
             kept=kept.take(order),
             values=np.hstack([self.values, values[:, is_kept]])[:, order],
         )
@@ -92,7 +94,7 @@ class Rule(NamedTuple):
     basis: Basis
     block: Block
     pilot: Sample
-    """Its weights are about 1."""
+    """The points of earlier blocks and of any prior, with weights of about 1."""
     probes: Sample
     prior: Prior | None = None
     earlier_net: PlainNet | None = None
@@ -100,22 +102,22 @@ class Rule(NamedTuple):
     spent: int = 0
     """Evaluations up to the start of the latest round, and up to its end."""
     errors_of_fills: Float[np.ndarray, "#nets #outputs"] = np.zeros((1, 1))
-    """Summed over the values of each of the block's nets that were filled in."""
+    """The errors of the values that were filled in for failed runs, summed for each net."""
 
     @property
     def dim(self) -> int:
         return self.basis.dim
 
     def rounded(self, numbers: np.ndarray) -> np.ndarray:
-        """A result holds numbers in the run's precision, and must lead to the same fits."""
+        """Round to the run's precision, so that what a result stores leads to the same fits."""
         return numbers.astype(self.precision).astype(float)
 
     @property
     def everything(self) -> Sample:
         """The pilot as it would be with the block added."""
-        in_turns = self.block.sample.take(np.argsort(self.block.kept.place, stable=True))
-        in_turns = in_turns._replace(weights=self.rounded(in_turns.weights))
-        return self.pilot.join(in_turns).take(slice(-MAX_PILOT, None))
+        interleaved = self.block.sample.take(np.argsort(self.block.kept.index_in_net, stable=True))
+        interleaved = interleaved._replace(weights=self.rounded(interleaved.weights))
+        return self.pilot.join(interleaved).take(slice(-MAX_PILOT, None))
 
     @property
     def trainable(self) -> Sample:
@@ -123,18 +125,18 @@ class Rule(NamedTuple):
         return self.pilot.first(MAX_SAMPLES).join(self.block.sample)
 
     def training_order(self, is_seen: np.ndarray | bool) -> Int[np.ndarray, " chosen"]:
-        """Index `trainable`: the pilot, and the kept points that a fit sees.
+        """Return indices into `trainable` of the pilot and of the kept points that are `is_seen`.
 
-        The start of each net covers the cube best, so the nets take turns.
+        The start of each net covers the cube best, so the pilot and the nets are interleaved.
         """
-        in_pilot, place = min(self.pilot.size, MAX_SAMPLES), self.block.kept.place
-        seen = np.flatnonzero(np.broadcast_to(is_seen, place.shape))
-        order = np.argsort(np.r_[:in_pilot, place[seen]], stable=True)
+        in_pilot, index = min(self.pilot.size, MAX_SAMPLES), self.block.kept.index_in_net
+        seen = np.flatnonzero(np.broadcast_to(is_seen, index.shape))
+        order = np.argsort(np.r_[:in_pilot, index[seen]], stable=True)
         return np.r_[:in_pilot, in_pilot + seen][order[:MAX_SAMPLES]]
 
     @property
     def plain_net(self) -> PlainNet | None:
-        """That of the latest block over the whole cube, if there was one."""
+        """The error of one net in the latest block over the whole cube, if there was one."""
         design, counts, sums = self.block[:3]
         if design.is_split or not counts.any():
             return self.earlier_net
@@ -144,17 +146,13 @@ class Rule(NamedTuple):
     def next_batch(self, design: Design, end: int, has_probes: bool) -> Batch:
         """Lay out the points that bring the evaluations up to `end`.
 
-        The block's own design goes on. Any other starts a block, with a stream of its own.
+        The block's own design is continued. A new design has no stream yet, and starts a block.
         """
         start = self.block.counts
         if design.stream is None:
-            design = design._replace(
-                stream=self.spent, reflections=self.rounded(design.reflections)
-            )
-            design, start = (
-                design._replace(spread=self.rounded(design.spread)),
-                0 * design.axes[:, 0],
-            )
+            reflections, spread = self.rounded(design.reflections), self.rounded(design.spread)
+            design = design._replace(stream=self.spent, reflections=reflections, spread=spread)
+            start = 0 * design.axes[:, 0]
         probes = self._tail_points() if has_probes else np.zeros((0, self.dim))
         return Batch(design, start, design.grown(start, end - self.spent - len(probes)), probes)
 
@@ -169,7 +167,7 @@ class Rule(NamedTuple):
         return rule._replace(block=block, before=self.spent, spent=self.spent + batch.size)
 
     def add(self, nodes: Nodes, values: Float[np.ndarray, "outputs samples"]) -> "Rule":
-        """Take in values of the round. A probe that is NaN is dropped, and a point filled in."""
+        """Add values of the round. A NaN is dropped at a probe, and filled in elsewhere."""
         is_probe, is_missing = nodes.net == PROBE, np.isnan(values[0])
         probes = self.probes.join(Sample.even(nodes.points, values).take(is_probe & ~is_missing))
         rule, nodes, values = self, nodes.take(~is_probe), values[:, ~is_probe]
@@ -180,10 +178,10 @@ class Rule(NamedTuple):
         return rule._replace(block=self.block.add(nodes, values), probes=probes)
 
     def _filled(self, nodes: Nodes, values: Values) -> tuple[Values, Values]:
-        """Predict the missing values from all others. Return each value's error too."""
+        """Predict the missing values from all others. Return the values, and their errors."""
         is_missing, errors = np.isnan(values[0]), np.zeros(values.shape)
         new = Sample.even(nodes.points, values).take(~is_missing)
-        new = new.take(np.argsort(nodes.place[~is_missing], stable=True))
+        new = new.take(np.argsort(nodes.index_in_net[~is_missing], stable=True))
         known = self.basis.in_variables(self.everything.join(new).first(MAX_SAMPLES))
         fit, values = fit_jackknife(self.basis, known, np.arange(known.size)), values.copy()
         found = fit.predict(self.basis.variables(nodes.points[is_missing]))
@@ -205,7 +203,11 @@ class Rule(NamedTuple):
             yield block.design.draw(self.key, *locate(block.counts, index), self.precision)
 
     def _tail_points(self) -> Float[np.ndarray, "probes dim"]:
-        """Push the two most unlike points outward, to where a cap or a cliff would show."""
+        """Return the probes: two points pushed outward, to where a cap or a cliff would show.
+
+        They start from the point of the most extreme values, and the one whose values differ most
+        from those.
+        """
         seen = self.everything.sketch()
         first = (seen.values**2).sum(0).argmax()
         second = ((seen.values - seen.values[:, first, None]) ** 2).sum(0).argmax()

@@ -37,11 +37,12 @@ from .rule import PROBES, Block, Rule, most_kept
 from .sums import NetSums
 
 ROW = 4
-"""Each net's kept values start a new row of so many, so that a row lies in one stratum."""
+"""Kept values are stored in rows of this many. Each net starts a row, so a row has one stratum."""
 CELL = 16
 """The points that a derivative draws at a time."""
 
-_PROBE_WEIGHT = 0.02  # Of one point. A probe lies where about that much of the probability does.
+# A probe's weight relative to an ordinary point's. About that much probability lies where it does.
+_PROBE_WEIGHT = 0.02
 
 
 class Fitter(Protocol):
@@ -61,7 +62,7 @@ class RuleRecord(Record):
     most_points: int = eqx.field(static=True)
     is_dependent: tuple[bool, ...] = eqx.field(static=True)
     cornerless_design: Design
-    """Its corners are the `strata`."""
+    """The design without `lower` and `upper`, which are stored once, as the `strata`."""
     counts: Int[AnyArray, " nets"]
     kept_counts: Int[AnyArray, " nets"]
     values: Float[AnyArray, "outputs slots"]
@@ -86,9 +87,9 @@ class RuleRecord(Record):
     ) -> "RuleRecord":
         block, earlier_fit = rule.block, rule.prior and rule.prior.fit
         nets, is_fitted_here = max(most_nets, len(block.counts)), earlier_fit is None
-        slots = (min(most_points, most_kept(nets)) // ROW + nets) * ROW
-        values = np.zeros((len(block.values), slots))
-        values[:, _slots_of(block)] = block.values
+        capacity = (min(most_points, most_kept(nets)) // ROW + nets) * ROW
+        values = np.zeros((len(block.values), capacity))
+        values[:, _columns_of(block)] = block.values
         is_fitted_here &= method.has_surrogate
         pilot = rule.pilot.first(MAX_SAMPLES * is_fitted_here)
         design = block.design.padded(nets)
@@ -118,18 +119,22 @@ class RuleRecord(Record):
         return self.cornerless_design._replace(lower=self.strata.lower, upper=self.strata.upper)
 
     def sample(self) -> StratifiedSample:
-        xp, (net, place) = namespace(self.values), self._kept_places()
+        xp, (net, index) = namespace(self.values), self._net_and_index()
         values = self.values.reshape(len(self.values), -1, ROW).swapaxes(0, 1)
-        mask = (place < self.kept_counts[net]).reshape(-1, ROW)
+        mask = (index < self.kept_counts[net]).reshape(-1, ROW)
         values = xp.where(mask[:, None], values, values[..., :1])
         return StratifiedSample(values, mask, net[::ROW] * self.design.is_split, self.design.volume)
 
     def sample_points(self) -> Float[AnyArray, "cells samples dim"]:
-        points = self.design.draw(self.key, *self._kept_places(), self.values.dtype).points
+        points = self.design.draw(self.key, *self._net_and_index(), self.values.dtype).points
         return points.reshape(-1, ROW, points.shape[1])
 
     def quadrature(self) -> Quadrature:
-        """The pilot's points, which have signed weights through the control, and the block's."""
+        """Return the mean as a weighted sum: first over the pilot's points, then the block's.
+
+        The control variate is linear in its training values, or is linearised. So each training
+        point gets a signed weight, besides any that the design gives it.
+        """
         design, size, outputs = self.design, self.counts.sum(dtype=jnp.int32), len(self.values)
         by_net, in_pilot = design.point_weights(self.counts), self.pilot.size
         pilot_cells, signed = -(-in_pilot // CELL) * self.has_signed_weights, None
@@ -138,21 +143,21 @@ class RuleRecord(Record):
             signed = on_host(RuleRecord._signed_weights, shape, self)
 
         def cell(number: Index) -> tuple[Array, Array]:
-            slots = CELL * number + jnp.arange(CELL, dtype=jnp.int32)
-            index = slots - CELL * pilot_cells
-            net, place = locate(self.counts, jnp.clip(index, 0, size - 1))
-            points = design.draw(self.key, net, place, by_net.dtype).points
-            is_counted = (index >= 0) & (index < size)
+            index = CELL * number + jnp.arange(CELL, dtype=jnp.int32)
+            in_block = index - CELL * pilot_cells
+            net, in_net = locate(self.counts, jnp.clip(in_block, 0, size - 1))
+            points = design.draw(self.key, net, in_net, by_net.dtype).points
+            is_counted = (in_block >= 0) & (in_block < size)
             plain = jnp.where(is_counted, by_net[net], 0)
             if signed is None:
                 return points, plain
             if in_pilot:
-                is_pilot = (slots < in_pilot) & (self.pilot.weights[slots] > 0)
-                points = jnp.where(is_pilot[:, None], self.pilot.points[slots], points)
-            # The block's own points take their signed weights with them, and so cost nothing more.
-            is_signed = (slots < in_pilot) | (is_counted & (place < self.kept_counts[net]))
-            slots = jnp.where(index < 0, slots, in_pilot + _starts(self.kept_counts)[net] + place)
-            return points, plain[:, None] + jnp.where(is_signed[:, None], signed[slots], 0)
+                is_pilot = (index < in_pilot) & (self.pilot.weights[index] > 0)
+                points = jnp.where(is_pilot[:, None], self.pilot.points[index], points)
+            # A kept point adds its signed weight to its plain one, so it is drawn only once.
+            is_signed = (index < in_pilot) | (is_counted & (in_net < self.kept_counts[net]))
+            row = jnp.where(in_block < 0, index, in_pilot + _starts(self.kept_counts)[net] + in_net)
+            return points, plain[:, None] + jnp.where(is_signed[:, None], signed[row], 0)
 
         most_cells = -(-self.most_points // CELL)
         return Quadrature(pilot_cells - (-size // CELL), pilot_cells + most_cells, cell)
@@ -189,7 +194,6 @@ class RuleRecord(Record):
         return prior._replace(fit=self.earlier_fit or EarlierFit(self._training(), self.fit.share))
 
     def describe_learning(self) -> str:
-        """The runs may be stacked."""
         if self.source is None:
             return ""
         design, fit = jax.device_get((self.cornerless_design, self.fit))
@@ -214,16 +218,17 @@ class RuleRecord(Record):
             line += "Averaging runs keeps the bias."
         return line
 
-    def _kept_places(self) -> tuple[Int[AnyArray, " slots"], Int[AnyArray, " slots"]]:
-        slots = namespace(self.values).arange(self.values.shape[1], dtype=np.int32)
-        return locate(_in_whole_rows(self.kept_counts), slots)
+    def _net_and_index(self) -> tuple[Int[AnyArray, " slots"], Int[AnyArray, " slots"]]:
+        """Return the net of each column of `values`, and its index in that net."""
+        columns = namespace(self.values).arange(self.values.shape[1], dtype=np.int32)
+        return locate(_in_whole_rows(self.kept_counts), columns)
 
     def _training(self) -> Sample:
         """Return the pilot and the kept points, in `Rule.training_order`, and then padding."""
         xp, block = namespace(self.values), self._weighted_sample()
         points, weights = (xp.concatenate([self.pilot[i], block[i]]) for i in (0, 2))
-        turn = xp.concatenate([xp.arange(self.pilot.size), self._kept_places()[1]])
-        chosen = xp.argsort(xp.where(weights > 0, turn, 2**30), stable=True)[:MAX_SAMPLES]
+        index = xp.concatenate([xp.arange(self.pilot.size), self._net_and_index()[1]])
+        chosen = xp.argsort(xp.where(weights > 0, index, 2**30), stable=True)[:MAX_SAMPLES]
         return Sample(points, xp.hstack([self.pilot.values, block.values]), weights).take(chosen)
 
     def _refitted(self) -> tuple[Rule, ControlVariate | None]:
@@ -233,7 +238,7 @@ class RuleRecord(Record):
         index = np.arange(self.kept_counts.sum())
         kept = design.draw(self.key, *locate(self.kept_counts[:nets], index), precision)
         block = Block(design, self.counts[:nets], NetSums.empty(nets, outputs), kept, self.values)
-        block = block._replace(values=self.values[:, _slots_of(block)].astype(float))
+        block = block._replace(values=self.values[:, _columns_of(block)].astype(float))
         basis, nothing = basis_for(self.at_ranks, self.is_dependent), block.sample.first(0)
         rule = Rule(
             self.key, precision, self.at_ranks, basis, block, self.pilot.unpadded(), nothing
@@ -245,8 +250,8 @@ class RuleRecord(Record):
         weights = np.zeros((self.pilot.size + self.values.shape[1], len(self.values)))
         rule, control = self._refitted()
         if control is not None:
-            slots = np.r_[: rule.pilot.size, self.pilot.size + _slots_of(rule.block)]
-            weights[slots] = control.signed_weights(rule).T
+            rows = np.r_[: rule.pilot.size, self.pilot.size + _columns_of(rule.block)]
+            weights[rows] = control.signed_weights(rule).T
         return weights
 
     def _surrogate_values(self) -> tuple[np.ndarray, ...]:
@@ -254,14 +259,15 @@ class RuleRecord(Record):
         rule, control = self._refitted()
         if control is None:
             return at_kept, np.zeros((len(at_kept), size)), *np.zeros((2, len(at_kept), PROBES))
-        at_kept[:, _slots_of(rule.block)] = control.out_of_sample(rule)
+        at_kept[:, _columns_of(rule.block)] = control.out_of_sample(rule)
         design = Design.whole_cube(rule.dim, VIRTUAL_NETS)._replace(stream=VIRTUAL_STREAM)
         nodes = design.draw(self.key, *np.divmod(np.arange(size), VIRTUAL_POINTS), rule.precision)
-        # The fits take turns in runs of points that are nets too, so every net holds them all.
-        in_turns = Nodes(nodes.points, np.arange(size) // (VIRTUAL_POINTS // 16), nodes.place)
+        # The folds alternate between sixteenths of a net, which are nets too, so that every net
+        # averages over all the folds.
+        by_fold = Nodes(nodes.points, np.arange(size) // (VIRTUAL_POINTS // 16), nodes.index_in_net)
         probes = self.probes.unpadded()
         at_probes = probes.values, control.of_fold(rule, 0, probes.points)
-        return at_kept, control.at(rule, in_turns), *(padded(a, PROBES, axis=1) for a in at_probes)
+        return at_kept, control.at(rule, by_fold), *(padded(a, PROBES, axis=1) for a in at_probes)
 
 
 def _in_whole_rows(counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
@@ -269,9 +275,10 @@ def _in_whole_rows(counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
 
 
 def _starts(kept_counts: Int[AnyArray, " nets"]) -> Int[AnyArray, " nets"]:
+    """Return the column of a record's `values` at which each net starts."""
     capacity = _in_whole_rows(kept_counts)
     return capacity.cumsum(dtype=capacity.dtype) - capacity
 
 
-def _slots_of(block: Block) -> Int[np.ndarray, " kept"]:
-    return _starts(block.kept_counts)[block.kept.net] + block.kept.place
+def _columns_of(block: Block) -> Int[np.ndarray, " kept"]:
+    return _starts(block.kept_counts)[block.kept.net] + block.kept.index_in_net

@@ -16,29 +16,33 @@ GROUPS = 2**_LEVELS
 _MEMBERS = np.vstack([np.repeat(np.eye(2**k), GROUPS >> k, 1) for k in range(_LEVELS + 1)])
 """The groups in a whole net, in each half, in each quarter, and so on."""
 _LEVEL_OF_PAIR = np.repeat(np.arange(_LEVELS), 2 ** np.arange(_LEVELS))
+"""The level of each pair of neighbours: 0 for the halves, 1 for two quarters, and so on."""
 
 _POWERS_OF_TWO = 2 ** np.arange(31, dtype=np.int32)
 
 _MOST_GAIN = 2.0
-"""The most that doubling a net is trusted to gain over independent points."""
+"""The most that doubling a net is trusted to cut the variance, beyond the usual factor of 2."""
 _LONE_CAUTION = 2.0  # A lone net has no other to check it, and may show a gain by luck.
 _LEVEL_WEIGHTS = (1.0, 0.7, 0.4, 0.2)
-"""Of a pair of halves, quarters, eighths or sixteenths. Small ones tell less of the whole."""
+"""The weight of a pair of halves, quarters, eighths or sixteenths. Small ones say less."""
 
 
 class NetError(NamedTuple):
     estimate: Estimate
     gain: Float[AnyArray, " outputs"]
-    """What doubling the nets gains over independent points, in variance."""
+    """The factor by which doubling the nets cuts the variance, beyond independent points' 2."""
 
 
 class NetSums(NamedTuple):
-    """A net's places, up to the next power of two, fall into 16 equal groups."""
+    """Running means of 16 groups in each net.
+
+    The groups are equal ranges of the net's indices, up to the next power of two.
+    """
 
     means: Float[AnyArray, "nets groups outputs"]
     sizes: Float[AnyArray, "nets groups"]
     bits: Int[AnyArray, " nets"]
-    """The logarithm of that power."""
+    """The base-2 logarithm of that power of two."""
 
     @staticmethod
     def empty(nets: int, outputs: int, xp: Any = np) -> "NetSums":
@@ -48,37 +52,37 @@ class NetSums(NamedTuple):
     def add(
         self,
         net: Int[AnyArray, " parts"],
-        place: Int[AnyArray, " parts"],
+        index: Int[AnyArray, " parts"],
         values: Float[AnyArray, "outputs parts"],
         counts: Int[AnyArray, " nets"],
         part_sizes: Float[AnyArray, " parts"] | None = None,
     ) -> "NetSums":
-        """Take in values, or the means of parts of a group, which have `part_sizes` points.
+        """Add values, or the means of parts of a group that have `part_sizes` points each.
 
-        If a net has grown to `counts`, its earlier groups are merged.
+        `counts` has the nets' sizes. Where one has passed a power of two, its old groups merge.
         """
         xp, (nets, _, outputs) = namespace(self.means, values), self.means.shape
         bits = (counts[:, None] > _POWERS_OF_TWO[None]).sum(1, dtype=np.int32)
         old_groups = xp.arange(GROUPS, dtype=np.int32)[None] >> (bits - self.bits)[:, None]
         shift = bits[net] - _LEVELS
-        new_groups = (place >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
+        new_groups = (index >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
         first_groups = GROUPS * xp.arange(nets, dtype=np.int32)
         group = xp.append(first_groups[:, None] + old_groups, first_groups[net] + new_groups)
         size = xp.append(self.sizes, xp.ones(len(net)) if part_sizes is None else part_sizes)
         parts = xp.concatenate([self.means.reshape(-1, outputs), values.T])
 
         sizes = segment_sum(size, group, nets * GROUPS)
-        share = ratio_or_zero(size, sizes[group])[:, None]
+        fraction = ratio_or_zero(size, sizes[group])[:, None]
         means = xp.zeros((nets * GROUPS, outputs))
         for _ in range(2):  # The second pass keeps a constant exact, and a small spread sharp.
-            half_moves = xp.where(share > 0, share * (parts / 2 - means[group] / 2), 0)
+            half_moves = xp.where(fraction > 0, fraction * (parts / 2 - means[group] / 2), 0)
             means += 2 * segment_sum(half_moves, group, nets * GROUPS)
         return NetSums(means.reshape(self.means.shape), sizes.reshape(nets, GROUPS), bits)
 
     @staticmethod
     def of_one_net(values: Float[np.ndarray, "outputs samples"]) -> "NetSums":
-        places = np.arange(values.shape[1])
-        return NetSums.empty(1, len(values)).add(0 * places, places, values, places[-1:] + 1)
+        index = np.arange(values.shape[1])
+        return NetSums.empty(1, len(values)).add(0 * index, index, values, index[-1:] + 1)
 
     @property
     def is_flat(self) -> Bool[AnyArray, "nets outputs"]:
@@ -87,9 +91,10 @@ class NetSums(NamedTuple):
     def estimate(self, weights: Float[AnyArray, " nets"], are_alike: Any) -> NetError:
         """Weight the nets' means, and find the error from the spread between their groups.
 
-        Two neighbouring groups differ as much as independent points of some variance would. That
-        variance falls by a steady gain from each size of group to the next, and so is extrapolated
-        to the whole net. Nets that `are_alike` all cover the whole cube.
+        The means of two neighbouring groups, of m and n points, give the variance that independent
+        points would need in order to differ as much: gap² m n / (m + n). That variance is taken to
+        fall by a steady gain each time the groups double, and so is extrapolated to the whole net.
+        Nets that `are_alike` all cover the whole cube.
         """
         xp = namespace(self.means, weights)
         origin, sizes = self.means[weights.argmax(), 0], self.sizes[..., None]
