@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := paper accuracy flags peers means mean_checks probability distribution surrogate batches \
 	gradients gradient_cost simulators waiting race speed pictures examples
 
-.PHONY: demo test test-slow test-all test-optimised test-oldest test-newest lint docs compare devices pystra $(STUDIES)
+.PHONY: demo test test-slow test-all test-defaults test-optimised test-oldest test-newest lint docs compare devices pystra $(STUDIES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
@@ -17,6 +17,9 @@ test-slow: .venv/.dev
 
 test-all: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2
+
+test-defaults: .venv/.dev
+	AS_A_USER=1 $(BIN)/python -m pytest -q -n 2 -m defaults
 
 test-optimised:
 	OPTIMISED=1 $(MAKE) test-all

@@ -16,7 +16,7 @@ def cases(values, *, quick, label=str):
     ]
 
 
-METHODS = (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo())
+METHODS = (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo(), sj.Sobol(), sj.Auto())
 each_method = pytest.mark.parametrize(
     "method", cases(METHODS, quick={"SSLHS"}, label=lambda method: type(method).__name__)
 )

@@ -169,10 +169,10 @@ class Lesson(NamedTuple):
         """Rotate the points' normal scores if `applies`. Uniform points stay uniform."""
         mirrors = self.mirrors[::-1] if back else self.mirrors
 
-        def round_(points: Points) -> Points:
+        def rotated(points: Points) -> Points:
             return strictly_inside(ndtr(rotate(ndtri(points), mirrors)))
 
-        return only_if(applies & self.is_rotated, round_, points, points)
+        return only_if(applies & self.is_rotated, rotated, points, points)
 
     def correction(
         self, points: Points, applies: Bool[Array, ""]

@@ -168,8 +168,8 @@ def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> Plane:
         before = (residual**2).sum(1, keepdims=True)
         length = before / ((heading * bent).sum(1, keepdims=True) + 1e-12)
         residual -= length * bent
-        round_ = (residual**2).sum(1, keepdims=True) / (before + 1e-12)
-        return slope + length * heading, residual, residual + round_ * heading
+        beta = (residual**2).sum(1, keepdims=True) / (before + 1e-12)
+        return slope + length * heading, residual, residual + beta * heading
 
     pull = matmul(weights * target, scores)
     slope = lax.fori_loop(0, min(dim + 1, 16), iterate, (jnp.zeros_like(pull), pull, pull))[0]

@@ -291,7 +291,7 @@ def digest(args: PyTree) -> str | None:
         return None
     visits: list[_Visit] = []
     try:
-        return PREFIX + _study_run(args, visits).data.hex()
+        return PREFIX + _hash_graph(args, visits).data.hex()
     except Exception as error:
         kinds = [type(visit.value) for visit in visits]
         holders = [kind.__name__ for kind in kinds[:-1] if kind not in (dict, list, tuple)]
@@ -304,7 +304,7 @@ def digest(args: PyTree) -> str | None:
         ) from error
 
 
-def _study_run(root: Any, visits: list[_Visit]) -> _Hash:
+def _hash_graph(root: Any, visits: list[_Visit]) -> _Hash:
     """Hash the graph of objects under `root`, depth first, and each object once.
 
     `visits` is an explicit stack, since a mesh can nest deeper than Python's recursion limit.

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 from .._arguments import as_key
 from .._engine.chunks import check_size
 from .._engine.learning import LearningMethod
-from .._engine.plan import Method
+from .._engine.plan import CompiledPlan, Method
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
 from .._inputs.mapping import in_units
@@ -167,7 +167,9 @@ class Setup:
         """Raise if the method cannot serve the budgets, or its arrays would be too large."""
         replications, certain = self.replications or 1, self.budgets[-1]
         if self.tolerance is not None:  # The budget is then a cap, which a run need not come near.
-            certain = max(self.plans[-1].checkpoints[0], self.min_evaluations)
+            plan = self.plans[-1]
+            padded_round = plan.width if isinstance(plan, CompiledPlan) else 0
+            certain = max(plan.checkpoints[0], self.min_evaluations, padded_round)
         points = replications * certain
         if points * self.dim > MAX_COORDINATES:
             raise ValueError(

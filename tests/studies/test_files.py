@@ -376,4 +376,4 @@ def test_a_study_whose_points_cannot_fit_in_memory_is_refused():
             sj.Study(1_000, method=sj.Auto(max_rounds=1), **options, **stopping)
     with pytest.raises(ValueError, match="coordinates"):
         sj.Study(1_000, key=0, budget=64, method=sj.MonteCarlo()).extend(50_000_000)
-    assert len(sj.Study(1_000, method=sj.MonteCarlo(), rtol=0.01, **options).ids) < 10_000
+    assert len(sj.Study(100, method=sj.Auto(), rtol=0.01, **options).ids) < 10_000
