@@ -8,10 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Workers that spin would st
 # Workers, their children and both halves of the tests compile many of the same programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-# `make test-defaults` sets this, and then changes none of the settings of JAX's that follow.
-AS_A_USER = bool(os.environ.get("AS_A_USER"))
 # Compilation is most of the tests' time, and these halve it. `make test-optimised` leaves them out.
-if not (AS_A_USER or os.environ.get("OPTIMISED")):
+if not (os.environ.get("AS_A_USER") or os.environ.get("OPTIMISED")):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     if version("jaxlib").startswith("0.10."):
         os.environ.setdefault(
@@ -27,7 +25,7 @@ from sslhs_jax._engine import steps
 from sslhs_jax._workarounds.compiling import make_room_to_compile
 from sslhs_jax._workarounds.host import host_arithmetic
 
-if not AS_A_USER:
+if not os.environ.get("AS_A_USER"):  # `make test-defaults` leaves JAX as it is.
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # It is slow to note for each step.
@@ -71,3 +69,7 @@ def _free_compiled_code():
     """Every compiled program holds memory maps, of which a process may have only so many."""
     yield
     make_room_to_compile(steps._compiled)
+
+
+def pytest_unconfigure():
+    gc.freeze()  # Python would otherwise spend ten seconds collecting traces as it exits.

@@ -34,7 +34,7 @@ _MEND_THE_EXECUTOR = (
 )
 
 
-class Batch:
+class RoundEvaluation:
     """The evaluation of one round.
 
     `can_spare` holds the ids at which the method needs no substitute for a failure. `on_progress`

@@ -25,7 +25,7 @@ from .._studies.storage import StudyFileError
 from .._studies.study import Study
 from .._workarounds.staging import holds_tracer, is_staged
 from .black_box import BlackBox
-from .evaluation import Batch
+from .evaluation import RoundEvaluation
 
 
 def estimate_black_box(
@@ -83,7 +83,7 @@ def _finish(
                 if study.done:
                     return study.result()
                 can_spare = {*study._can_spare()}
-                Batch(box, args, ledger, setup, can_spare, throw, on_progress).evaluate()
+                RoundEvaluation(box, args, ledger, setup, can_spare, throw, on_progress).evaluate()
         except BaseException as error:
             if isinstance(error, EvaluationError | OSError):
                 error.study = study  # type: ignore[union-attr]

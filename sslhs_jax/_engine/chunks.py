@@ -21,7 +21,7 @@ from .job import Job
 from .learning import LearningPlan
 from .placement import Placement, within_transformation
 from .plan import CompiledPlan, Plan
-from .rounds import Kernel
+from .rounds import RoundProgram
 
 MAX_ARRAY_SIZE = 500_000_000
 
@@ -59,8 +59,8 @@ class Chunking(NamedTuple):
     points: int | None = None
     """The points that a large model takes at a time, if they are fewer than a cell has."""
 
-    def kernel(self, plan: CompiledPlan[Any], kind: int) -> Kernel:
-        return Kernel(plan.round_kinds[kind], plan.scratch, self.blocks[kind], self.points)
+    def kernel(self, plan: CompiledPlan[Any], kind: int) -> RoundProgram:
+        return RoundProgram(plan.round_kinds[kind], plan.scratch, self.blocks[kind], self.points)
 
     def numbers(self, chunk: int) -> Int[np.ndarray, " size"]:
         """Return the indices of a chunk's replications. Padding repeats the last index."""

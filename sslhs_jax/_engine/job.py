@@ -7,7 +7,7 @@ import equinox as eqx
 from .._arguments import Key
 from .._model.integrand import Evaluable
 from .learning import Context
-from .plan import Plan, Round
+from .plan import CompiledRound, Plan
 from .tolerance import Tolerance
 
 _Plan = TypeVar("_Plan", bound=Plan)
@@ -24,7 +24,7 @@ class Job(eqx.Module, Generic[_Plan]):
     """What a method that learns knows beforehand."""
 
 
-def is_reviewed_after(job: Job, round_: Round) -> bool:
+def is_reviewed_after(job: Job, round_: CompiledRound) -> bool:
     """Tell whether the tolerance is checked after this round.
 
     This is not a method of `Job`, because Equinox takes longer to bind a method than a small round

@@ -44,7 +44,7 @@ class Cell(NamedTuple):
     """Whatever else the method needs to summarise the cell."""
 
 
-class Round(NamedTuple):
+class CompiledRound(NamedTuple):
     """One entry of a compiled plan's schedule."""
 
     kind: int
@@ -184,7 +184,7 @@ class CompiledPlan(Plan, Generic[State]):
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
 
     @functools.cached_property
-    def schedule(self) -> tuple[Round, ...]:
+    def schedule(self) -> tuple[CompiledRound, ...]:
         return tuple(self._rounds())
 
     @functools.cached_property
@@ -214,7 +214,7 @@ class CompiledPlan(Plan, Generic[State]):
         return max(kind.max_cells * kind.samples for kind in self.round_kinds)
 
     def look_up(self, field: str, round_: Index) -> Array:
-        """Read a field of `Round` for a round that is only known at run time."""
+        """Read a field of `CompiledRound` for a round that is only known at run time."""
         column = np.array([getattr(each, field) for each in self.schedule], np.int32)
         return jnp.asarray(column)[round_]
 
@@ -223,7 +223,7 @@ class CompiledPlan(Plan, Generic[State]):
         return self
 
     @abc.abstractmethod
-    def _rounds(self) -> Iterable[Round]: ...
+    def _rounds(self) -> Iterable[CompiledRound]: ...
 
     @property
     @abc.abstractmethod

@@ -21,7 +21,7 @@ from .plan import Cell, RoundKind, TracedRound
 from .run import Counters, Run, close_round, take_values
 
 
-class Kernel(NamedTuple):
+class RoundProgram(NamedTuple):
     """All that the code of a round is compiled for, apart from shapes and the model."""
 
     kind: RoundKind[Any]
@@ -32,7 +32,7 @@ class Kernel(NamedTuple):
     """The points that the model takes at a time, if a whole cell would not fit in memory."""
 
 
-def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, round_: TracedRound) -> Run:
+def take_round(kernel: RoundProgram, integrand: Evaluable, runs: Run, round_: TracedRound) -> Run:
     kind = kernel.kind
 
     def process(run: Run, index: Index) -> tuple[PyTree, Counters]:
@@ -48,7 +48,7 @@ def take_round(kernel: Kernel, integrand: Evaluable, runs: Run, round_: TracedRo
 
 
 def propose(
-    kernel: Kernel, width: int, runs: Run, row: Int[Array, " numbers"]
+    kernel: RoundProgram, width: int, runs: Run, row: Int[Array, " numbers"]
 ) -> tuple[Cell, Float[Array, "runs width dim"]]:
     """Return the round's cells, and their points in one list, padded to at least `width`."""
     kind, round_ = kernel.kind, TracedRound.of(row)
@@ -69,7 +69,7 @@ def evaluate(
 
 
 def absorb(
-    kernel: Kernel,
+    kernel: RoundProgram,
     runs: Run,
     row: Int[Array, " numbers"],
     cells: Cell,

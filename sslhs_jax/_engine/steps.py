@@ -14,7 +14,7 @@ from .._workarounds.deadlocks import cores
 from . import programs
 from .chunks import Chunking
 from .job import Job, is_reviewed_after
-from .plan import Round
+from .plan import CompiledRound
 from .run import Outcome, Run
 
 Call = Callable[..., Any]
@@ -73,7 +73,7 @@ def _compiled(signature: Hashable) -> list[bool]:
 
 
 def _compile(chunking: Chunking, job: Job) -> bool:
-    def kind(round_: Round) -> tuple[int, bool]:
+    def kind(round_: CompiledRound) -> tuple[int, bool]:
         return round_.kind, is_reviewed_after(job, round_)
 
     one_of_each = {kind(each): range(at, at + 1) for at, each in enumerate(job.plan.schedule)}

@@ -13,7 +13,7 @@ from .._workarounds.compiling import make_room_to_compile
 from . import programs
 from .placement import Placement
 from .plan import Cell, CompiledPlan
-from .rounds import Kernel
+from .rounds import RoundProgram
 from .run import Outcome, Run
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
@@ -105,9 +105,9 @@ class StepwiseRun:
         return self._plan.rows[self._number]
 
     @property
-    def _kernel(self) -> Kernel:
+    def _kernel(self) -> RoundProgram:
         kind = self._plan.round_kinds[self._plan.schedule[self._number].kind]
-        return Kernel(kind, self._plan.scratch, block=kind.max_cells)
+        return RoundProgram(kind, self._plan.scratch, block=kind.max_cells)
 
 
 def only(stacked: Any) -> Any:

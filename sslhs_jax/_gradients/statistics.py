@@ -40,7 +40,7 @@ For `std`, the last is the standard deviation.
 _ONLY_ONCE = "A statistic has first derivatives only. Take differences of its gradient."
 
 
-class Terms(Integrand):
+class DerivativeTerms(Integrand):
     """The functions of each output whose means a statistic's derivative needs."""
 
     kind: str = eqx.field(static=True)
@@ -117,7 +117,7 @@ def _of_run(
     # A control variate that fits the smooth model closely gives weights that are erratic on a
     # function with a step or a kink, so only `std` uses it.
     run = run if kind == "std" else run._replace(record=run.record.without_control())
-    terms = Terms(job.integrand.inputs, job.integrand.model, kind, width, edge)
+    terms = DerivativeTerms(job.integrand.inputs, job.integrand.model, kind, width, edge)
     edge_index = len(jax.tree.leaves(terms)) - 1  # The edge is the last leaf.
     along, diagnostics = linearise(job, run, terms, (*directions, edge_index))
 

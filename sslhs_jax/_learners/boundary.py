@@ -179,7 +179,7 @@ _HANDICAP = 2.0  # Added to the loss of planes. They choose their own points, wh
 _CHUNK = 256  # Points predicted at a time, so that their covariances stay in the CPU's cache.
 
 
-class Fit(NamedTuple):
+class BoundaryFit(NamedTuple):
     """A candidate surrogate, whose margin is `sign` times the least of its parts.
 
     Planes are fitted to `sign` times the margin. A process is fitted to the margin itself, so its
@@ -192,10 +192,10 @@ class Fit(NamedTuple):
     standardised_margins: ByPoint
     """Each point's leave-one-out prediction, over its standard deviation."""
 
-    def beside(self, other: "Fit") -> "Fit":
+    def beside(self, other: "BoundaryFit") -> "BoundaryFit":
         """Join two fits into one system, in series or in parallel as `other` is."""
         both = other.sign * np.array([self.standardised_margins, other.standardised_margins])
-        return Fit(self.parts + other.parts, other.sign, other.sign * both.min(0))
+        return BoundaryFit(self.parts + other.parts, other.sign, other.sign * both.min(0))
 
     def loss(self, margins: ByPoint, is_judged: Mask | slice = slice(None)) -> float:
         """Return the leave-one-out log loss of the margins' signs."""
@@ -205,7 +205,7 @@ class Fit(NamedTuple):
 
 class Boundary(NamedTuple):
     quantiles: Quantiles
-    fit: Fit
+    fit: BoundaryFit
     positions: Positions
     is_scarce: Mask
     """Marks the values of a class in larger units, while they are too few to fix a plane."""
@@ -235,20 +235,20 @@ def fit_boundary(sample: Sample, quantiles: Quantiles, starts: Positions) -> Bou
     (smallest, *larger), sign = classes_by_units(sample.points, margins)
     everything = np.ones(len(margins), bool)
 
-    def process(is_own: Mask, number: int) -> Fit:
+    def process(is_own: Mask, number: int) -> BoundaryFit:
         fit = fit_kriging(points.take(is_own), _in_typical_units(margins[is_own]), starts[number])
         positions[number] = fit.posterior.position
         standardised = np.empty(len(margins))
         standardised[is_own] = fit.standardised_margins
         if not is_own.all():
             standardised[~is_own] = np.divide(*fit.predict(points.take(~is_own)))
-        return Fit([fit], sign if number else 1, standardised)
+        return BoundaryFit([fit], sign if number else 1, standardised)
 
-    def planes(is_own: Mask, side: int, least_fraction: float = 0) -> Fit:
+    def planes(is_own: Mask, side: int, least_fraction: float = 0) -> BoundaryFit:
         parts, standardised = fit_planes(points, side * margins, is_own, least_fraction)
-        return Fit([*parts], side, side * standardised)
+        return BoundaryFit([*parts], side, side * standardised)
 
-    def best_of(fits: list[Fit]) -> Fit:
+    def best_of(fits: list[BoundaryFit]) -> BoundaryFit:
         return min(fits, key=lambda fit: fit.loss(margins))
 
     # A single Gaussian process can explain a second margin away as noise. So it wins over classes

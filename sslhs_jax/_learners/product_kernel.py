@@ -54,7 +54,7 @@ class ProductKernel(NamedTuple):
 
 def learn_product_kernel(basis: Basis, variables: Variables, values: Values) -> ProductKernel:
     """Find one kernel for all the `values`, each of which has its own mean and scale."""
-    prior = Prior(basis.is_unbounded, basis.levels > 0)
+    prior = KernelPrior(basis.is_unbounded, basis.levels > 0)
     table = np.ascontiguousarray(basis.mixed_table(variables).swapaxes(0, 1))
 
     def gradient(position: Position) -> Position:
@@ -65,7 +65,7 @@ def learn_product_kernel(basis: Basis, variables: Variables, values: Values) -> 
     return _damp_hermite(kernel, basis.is_unbounded)
 
 
-class Prior:
+class KernelPrior:
     """Maps standard normal hyperparameters to a kernel.
 
     A λ is about 0.08 / dim at degree 1, which expects weak interactions. It falls with the degree

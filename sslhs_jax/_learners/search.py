@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
         return np.exp(self.log_weight[self.is_hit]).sum()
 
 
-class Step(NamedTuple):
+class ComponentStep(NamedTuple):
     parts: Mixture
     """The moved components. Each one's `share` is the probability of the region that it covers."""
     is_settled: Flags
@@ -68,8 +68,8 @@ class Step(NamedTuple):
     """Whether it is placed at one region, and not spread between several."""
     has_hits: Flags
 
-    def take(self, chosen: Flags) -> "Step":
-        return Step(self.parts.take(chosen), *(flags[chosen] for flags in self[1:]))
+    def take(self, chosen: Flags) -> "ComponentStep":
+        return ComponentStep(self.parts.take(chosen), *(flags[chosen] for flags in self[1:]))
 
 
 class _Plane(NamedTuple):
@@ -83,7 +83,7 @@ class _Plane(NamedTuple):
     """Whether the plane's direction is well determined, even if the fit is rough."""
 
 
-def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) -> Step:
+def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) -> ComponentStep:
     """Move each component by Newton's step or by the cross-entropy step.
 
     `log_ratios` has each component's log density over that of the inputs. A component's
@@ -119,7 +119,7 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) 
     )
     is_narrow = (np.maximum(moved.along, moved.across) < 1.45) & (near @ hit > 0.15)
     is_placed, is_sharp = is_settled | takes_newton, (is_settled & is_narrow) | takes_newton
-    return Step(parts, is_settled, is_placed, is_sharp, has_hits)
+    return ComponentStep(parts, is_settled, is_placed, is_sharp, has_hits)
 
 
 def _is_refuted(plane: _Plane, evidence: Evidence) -> Flags:
@@ -422,7 +422,7 @@ def _is_behind(parts: Mixture, scores: Scores) -> Bool[np.ndarray, " samples"]:
     return (parts.direction @ scores.T > (parts.offset - _BEHIND)[:, None]).any(0)
 
 
-def _merged(step: Step) -> tuple[Step, Bool[np.ndarray, " components"]]:
+def _merged(step: ComponentStep) -> tuple[ComponentStep, Bool[np.ndarray, " components"]]:
     """Merge components that are close, or one behind another, into the best of them.
 
     Return the merged step, and a mask of the components that stay.

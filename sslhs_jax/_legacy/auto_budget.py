@@ -13,7 +13,7 @@ from .._methods.adaptive.budget import (
     FINAL,
     MIN_BUDGET,
     PILOT,
-    Block,
+    BudgetBlock,
     Stage,
     divide,
     equal_nets,
@@ -181,7 +181,7 @@ def legs_of(dim: int, number: int, size: int) -> Iterator[Leg]:
     def to_the_end(stages: list[Stage], route: Route) -> Iterator[Leg]:
         return (Leg(stage, route, stage is stages[-1]) for stage in stages)
 
-    def final_legs(block: Block, route: Route) -> Iterator[Leg]:
+    def final_legs(block: BudgetBlock, route: Route) -> Iterator[Leg]:
         stages = in_rounds(dim, FINAL, number, range(block.final_cells), block)
         return to_the_end(list(stages), route)
 
@@ -239,7 +239,7 @@ def _few_legs(max_rounds: int, dim: int, number: int, size: int) -> Iterator[Leg
 
 def _growing(
     number: int, size: int, judged: int, explorations: int, share: float
-) -> tuple[list[Leg], Block]:
+) -> tuple[list[Leg], BudgetBlock]:
     """Grow strata from the `judged` cells, and again after each round that explores them.
 
     Those rounds get the `share` of the budget, and whatever the final nets cannot use.
@@ -260,17 +260,17 @@ def _growing(
     return [Leg(stage, Route.GROWN) for stage in stages], final
 
 
-def final_block(size: int, cells: int) -> Block:
+def final_block(size: int, cells: int) -> BudgetBlock:
     """Lay out final nets in at most `cells` cells, for strata that are grown and not probed."""
     nets, net_cells = equal_nets(cells)
-    return Block(size, 0, CELL, strata_for(nets * net_cells), nets, nets * net_cells)
+    return BudgetBlock(size, 0, CELL, strata_for(nets * net_cells), nets, nets * net_cells)
 
 
 def strata_for(cells: int) -> int:
     return max(1, min(int(0.4 * cells), int(5 * cells**0.5), MOST_GROWN))
 
 
-def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, Block]:
+def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, BudgetBlock]:
     """Divide the budget of the route `FIT`. Return the training cells, and the final nets.
 
     A fit's error falls much faster with its points than a net's, so the fit gets up to 3/4. With
@@ -280,5 +280,5 @@ def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, Block]:
     wanted = max(judged, min(eighths * cells // 8, MOST_FITTED // CELL))
     nets, net_cells = equal_nets(max(3, cells - wanted))
     fitted = min(cells - nets * net_cells, max(judged, MOST_FITTED // CELL))
-    # `Block.pilot_cells` here holds the fit's cells.
-    return fitted, Block(size, fitted, CELL, 1, nets, nets * net_cells)
+    # `BudgetBlock.pilot_cells` here holds the fit's cells.
+    return fitted, BudgetBlock(size, fitted, CELL, 1, nets, nets * net_cells)

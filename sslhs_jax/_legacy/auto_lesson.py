@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inputs import Inputs
 from .._inputs.base import strictly_inside
 from .._methods.adaptive.budget import CELL
-from .._methods.adaptive.design import Design
+from .._methods.adaptive.design import FinalNets
 from .._numerics.arrays import matmul
 from .._workarounds.platforms import only_if
 
@@ -192,7 +192,7 @@ class Lesson(NamedTuple):
         """Whether the fit has Hermite terms. It then errs most where few points fall."""
         return (self.polynomial.involves(len(self.is_unbounded)) & self.is_unbounded[None]).any()
 
-    def allow_for_tails(self, design: Design) -> Design:
+    def allow_for_tails(self, design: FinalNets) -> FinalNets:
         """Floor the error of nets over the whole cube at that of independent points.
 
         This applies to a fit with Hermite terms, whose residual lies in tails that a net seldom

@@ -19,12 +19,12 @@ from .._methods.adaptive.budget import (
     FINAL,
     PILOT,
     PROBES,
-    Block,
+    BudgetBlock,
     Stage,
     in_rounds,
     power_of_two,
 )
-from .._methods.adaptive.design import Design, whole_cube
+from .._methods.adaptive.design import FinalNets, whole_cube
 from .._methods.adaptive.sums import RATE
 from .._numerics.arrays import shares
 from .._numerics.error_bars import weighted_sum, with_rounding_error
@@ -267,7 +267,7 @@ class ReusePlan(AutoPlan):
     stops_at_once = False
 
     @functools.cached_property
-    def block(self) -> Block:
+    def block(self) -> BudgetBlock:
         return final_block(self.rungs[0].size, self.rungs[0].size // CELL)
 
     @functools.cached_property
@@ -314,7 +314,7 @@ class ReusePlan(AutoPlan):
         design = whole_cube(
             jnp.zeros(self.dim), jnp.zeros(outputs), *sizes, len(inner.design.cells)
         )
-        given: tuple[Design, Lesson, Array] = design, self._no_lesson(outputs), inner.seen
+        given: tuple[FinalNets, Lesson, Array] = design, self._no_lesson(outputs), inner.seen
         if earlier is not None:
             stored = jax.tree.unflatten(jax.tree.structure(given), earlier)
             given = jax.tree.map(_cycled_to_fit, stored, given)

@@ -12,7 +12,7 @@ from .._arguments import Key
 from .._engine.plan import Cell, RoundKind, TracedRound
 from .._methods.adaptive import method as adaptive
 from .._methods.adaptive.budget import CELL, PILOT, Sizes, Stage
-from .._methods.adaptive.design import Design, whole_cube
+from .._methods.adaptive.design import FinalNets, whole_cube
 from .._methods.adaptive.method import NetsRecord, final_cell
 from .._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM, Control, Index, Prior
 from .._sampling.nets import scrambled_net
@@ -63,7 +63,7 @@ class Informed(RoundKind[AutoState]):
     The lesson is fixed before this round draws a point, so the estimate stays unbiased.
     """
 
-    inner: adaptive.Step
+    inner: adaptive.AdaptiveRound
     terms: int
 
     @property
@@ -236,13 +236,13 @@ class Growing(LessonStep[AutoState]):
     """The capacity for the pilot's points, which come first in the pool."""
     samples: int
 
-    def learn(self, state: AutoState, round_: TracedRound) -> tuple[Tree, Design]:
+    def learn(self, state: AutoState, round_: TracedRound) -> tuple[Tree, FinalNets]:
         """Return a tree and a design of the right shapes. The numbers come from the file."""
         assert state.explored is not None
         return state.explored[1], state.inner.design
 
     def update(
-        self, state: AutoState, round_: TracedRound, learned: tuple[Tree, Design]
+        self, state: AutoState, round_: TracedRound, learned: tuple[Tree, FinalNets]
     ) -> AutoState:
         assert state.explored is not None
         tree, design = learned

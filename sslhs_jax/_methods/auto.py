@@ -42,7 +42,7 @@ _MAX_RESIDUAL_IN_STRATA = 1e-3
 _PILOT_FIT_PENALTY = 100
 
 
-class Step(enum.Enum):
+class AutoStep(enum.Enum):
     """How a round chooses its design."""
 
     NETS = enum.auto()
@@ -93,13 +93,13 @@ class Auto(NetMethod):
     def design(self, rule: Rule, round_: Round, shortfall: float) -> Design:
         remaining = round_.budget - rule.spent
         match round_.step:
-            case Step.NETS:  # Two nets are the fewest that can correct each other.
+            case AutoStep.NETS:  # Two nets are the fewest that can correct each other.
                 return Design.whole_cube(rule.dim, nets=2 if self.unbiased else 1)
-            case Step.FIRST_NET:
+            case AutoStep.FIRST_NET:
                 return Design.whole_cube(rule.dim)
-            case Step.EXPLORE:
+            case AutoStep.EXPLORE:
                 return _stratified_candidate(rule, round_, remaining, _MIN_EXPLORING_NET).design
-            case Step.CHOOSE:
+            case AutoStep.CHOOSE:
                 return _best_design(rule, round_, remaining)
         return _review_design(rule, round_, shortfall)
 
@@ -216,15 +216,15 @@ def _fixed_budget_rounds(problem: Problem, max_rounds: int | None) -> Iterator[R
         can_learn = rounds > 1 or seen >= _MIN_FIRST_NET
         if problem.known + budget >= _MIN_BUDGET_FOR_STRATA and is_new_start and can_learn:
             yield from _pilot_rounds(seen, spent, budget, rounds - 1)
-            yield last._replace(step=Step.CHOOSE, nets=max_strata(budget))
+            yield last._replace(step=AutoStep.CHOOSE, nets=max_strata(budget))
             has_pilot = True
         elif spent:
             yield last
         elif rounds == 1 or problem.known or budget < _MIN_BUDGET_FOR_PROBES:
-            yield last._replace(step=Step.NETS)
+            yield last._replace(step=AutoStep.NETS)
         else:
             # The probes need values to aim by, so they take a second round.
-            yield Round(budget - PROBES, budget, Step.NETS, NETS)
+            yield Round(budget - PROBES, budget, AutoStep.NETS, NETS)
             yield last
 
 
@@ -242,14 +242,14 @@ def _pilot_rounds(seen: int, spent: int, budget: int, rounds: int) -> Iterator[R
     if seen < _MIN_FIRST_NET:
         first_net = max(_MIN_FIRST_NET, _rounded_up((end - spent) // 5, bits=1))
         if rounds == 1 or end - spent - first_net < _MIN_EXPLORATION:
-            yield Round(end - PROBES, budget, Step.FIRST_NET)
+            yield Round(end - PROBES, budget, AutoStep.FIRST_NET)
             return
         spent, rounds = spent + first_net, rounds - 1
-        yield Round(spent, budget, Step.FIRST_NET)
+        yield Round(spent, budget, AutoStep.FIRST_NET)
     count = min(rounds, _MAX_EXPLORATIONS, (end - spent) // _MIN_EXPLORATION)
     for number in range(1, count + 1):
         reached = spent + (end - spent) * number // count
-        yield Round(reached, budget, Step.EXPLORE, max_strata(budget))
+        yield Round(reached, budget, AutoStep.EXPLORE, max_strata(budget))
 
 
 def _tolerance_rounds(problem: Problem) -> Iterator[Round]:
@@ -258,9 +258,9 @@ def _tolerance_rounds(problem: Problem) -> Iterator[Round]:
     for end, budget in checkpoints(problem, per_doubling=3):
         round_ = Round(end, budget, None, NETS, concludes=True)
         if spent == 0:
-            yield Round(end - PROBES, budget, Step.NETS, NETS)
+            yield Round(end - PROBES, budget, AutoStep.NETS, NETS)
         elif budget >= max(_MIN_BUDGET_FOR_STRATA, 2 * spent) and spent >= _MIN_FIRST_NET:
-            round_ = round_._replace(step=Step.REVIEW, nets=max_strata(budget))
+            round_ = round_._replace(step=AutoStep.REVIEW, nets=max_strata(budget))
         yield round_
         spent = end
 

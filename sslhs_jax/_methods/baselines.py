@@ -17,7 +17,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
-from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from .._engine.plan import (
+    Cell,
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    RoundKind,
+    TracedRound,
+)
 from .._numerics.arrays import matmul, standardise
 from .._numerics.error_bars import Estimate, independent_estimate, residual_variance, weighted_sum
 from .._polynomials import (
@@ -111,7 +119,7 @@ class BaselineState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
+class BaselineDesign:
     """A sample of `size` points, divided into `cells` whose sizes differ by at most one."""
 
     dim: int
@@ -151,10 +159,10 @@ class Design:
 
 
 @dataclasses.dataclass(frozen=True)
-class Drawing(RoundKind[BaselineState]):
+class BaselineRound(RoundKind[BaselineState]):
     """A round that draws cells of one design. Its `stage` holds its first cell."""
 
-    design: Design
+    design: BaselineDesign
     number: int
     """The design's index in the plan, which is also its random substream."""
 
@@ -202,19 +210,19 @@ class Drawing(RoundKind[BaselineState]):
 class BaselinePlan(CompiledPlan[BaselineState]):
     """An independent design, with its own kind of round, for the budget and for each extension."""
 
-    designs: tuple[Design, ...]
+    designs: tuple[BaselineDesign, ...]
 
-    def _rounds(self) -> Iterator[Round]:
+    def _rounds(self) -> Iterator[CompiledRound]:
         for kind, design in enumerate(self.designs):
             for first, last in itertools.pairwise(_round_ends(design.cells)):
                 evaluations = design.first_row(last) - design.first_row(first)
-                yield Round(kind, last - first, evaluations, stage=(first,))
+                yield CompiledRound(kind, last - first, evaluations, stage=(first,))
 
     @property
-    def round_kinds(self) -> tuple[Drawing, ...]:
-        def drawing(number: int, design: Design) -> Drawing:
+    def round_kinds(self) -> tuple[BaselineRound, ...]:
+        def drawing(number: int, design: BaselineDesign) -> BaselineRound:
             max_cells = max(round_.cells for round_ in self.schedule if round_.kind == number)
-            return Drawing(self.dim, design.samples, max_cells, design, number)
+            return BaselineRound(self.dim, design.samples, max_cells, design, number)
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
@@ -243,7 +251,7 @@ class BaselinePlan(CompiledPlan[BaselineState]):
 class DesignRecord(Record):
     """The record of the first design. Only a study has further ones, and it has no derivatives."""
 
-    design: Design = eqx.field(static=True)
+    design: BaselineDesign = eqx.field(static=True)
     cells: Index
     values: Float[Array, "cells outputs samples"]
 
@@ -275,7 +283,7 @@ def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool)
         cells = -(-size // _MAX_CELL_SIZE)
         if latin and may_stop:
             size -= size % cells
-        designs.append(Design(dim, size, cells, latin, size // cells if may_stop else size))
+        designs.append(BaselineDesign(dim, size, cells, latin, size // cells if may_stop else size))
     return BaselinePlan(dim, tuple(designs))
 
 

@@ -65,7 +65,7 @@ _STOPPING_BUDGETS = {10: 256, _MAX_SURROGATE_DIM: 512, MAX_DIM: 8_192}
 _MIN_COUNTED_ROUND = 768
 
 
-class Step(NamedTuple):
+class ProbabilityStep(NamedTuple):
     """How a round learns from the values before it. A round without a step keeps the mixture."""
 
     follows_model: bool
@@ -107,7 +107,7 @@ class Probability(LearningMethod):
         rule, step, is_counted = state, round_.step, round_.concludes
         search, size = rule.batch.search, round_.end - rule.spent
         batch = ImportanceBatch(search, rule.batch.hyperparameters, rule.spent, size, is_counted)
-        if not isinstance(step, Step):
+        if not isinstance(step, ProbabilityStep):
             return batch
         # The search reads only learning rounds, so it ends at the first counted round.
         if step.follows_model and not rule.weight:
@@ -170,7 +170,7 @@ class Probability(LearningMethod):
         ends = round_ends(size, learning_rounds) if learning_rounds else []
 
         learned = max(ends, default=0)
-        step = Step(follows_model, has_surrogate) if ends or problem.known else None
+        step = ProbabilityStep(follows_model, has_surrogate) if ends or problem.known else None
         first_size = _MIN_COUNTED_ROUND if follows_model or not learned else size - learned
         for budget in problem.budgets:
             ends += (

@@ -17,7 +17,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._engine import learning
-from .._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from .._engine.plan import (
+    Cell,
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    RoundKind,
+    TracedRound,
+)
 from .._numerics.arrays import standardise
 from .._numerics.error_bars import Estimate
 from .._quadrature.design import SUBSTREAM, Design
@@ -102,7 +110,7 @@ class Net:
 
 
 @dataclasses.dataclass(frozen=True)
-class Drawing(RoundKind[NetState]):
+class NetRound(RoundKind[NetState]):
     """A round that extends the net.
 
     Its `stage` holds its first cell, the net's size after it, and whether it follows a checkpoint.
@@ -163,19 +171,21 @@ class SobolPlan(CompiledPlan[NetState]):
         return Net(self.dim, samples, -(-self.ends[-1] // samples))
 
     @property
-    def round_kinds(self) -> tuple[Drawing, ...]:
+    def round_kinds(self) -> tuple[NetRound, ...]:
         samples, max_cells = self.net.samples, max(round_.cells for round_ in self.schedule)
         smallest_group = (1 << (self.ends[0] - 1).bit_length()) // GROUPS
         parts = max(1, samples // smallest_group)
-        return (Drawing(self.dim, samples, max_cells, self.net, parts, len(self.ends) > 1),)
+        return (NetRound(self.dim, samples, max_cells, self.net, parts, len(self.ends) > 1),)
 
-    def _rounds(self) -> Iterator[Round]:
+    def _rounds(self) -> Iterator[CompiledRound]:
         samples = self.net.samples
         max_cells = min(_MAX_ROUND_CELLS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim)))
         for start, end in itertools.pairwise((0, *self.ends)):
             for first, last in itertools.pairwise([*range(start, end, max_cells * samples), end]):
                 stage = first // samples, last, int(first == start > 0)
-                yield Round(0, -((first - last) // samples), last - first, last == end, stage)
+                yield CompiledRound(
+                    0, -((first - last) // samples), last - first, last == end, stage
+                )
 
     def init(self, outputs: int) -> NetState:
         net, zero = self.net, jnp.int32(0)

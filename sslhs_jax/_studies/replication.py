@@ -1,6 +1,6 @@
 """One replication of a study, taken through its rounds by the values in a ledger.
 
-`StudyRun` feeds those values to a `Run` of the study's method. For a method that learns, that is a
+`StudyRun` feeds those values to a run of the study's method. For a method that learns, that is a
 `RecordedRun`. docs/development/format.md describes what the ledger holds of it.
 """
 
@@ -205,7 +205,7 @@ def successor_of(
     return run
 
 
-class Run(Protocol):
+class AskAndTell(Protocol):
     """What `StudyRun` needs of a run: a `RecordedRun`, a `StepwiseRun`, or a format 2 `Replay`."""
 
     @property
@@ -268,7 +268,7 @@ class StudyRun:
         values[is_told] = told
         return self.run.provisional(values)
 
-    def _start(self) -> Run:
+    def _start(self) -> AskAndTell:
         setup, ledger, number = self._setup, self._ledger, self._replication
         key, plans, prior = np.array(setup.key, np.uint32), setup.plans, setup.prior
         if setup.format_2 is not None:

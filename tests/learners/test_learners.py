@@ -146,7 +146,7 @@ def test_a_product_of_powers_is_fitted_in_logarithms(sign):
 
 def test_the_prior_pulls_slopes_back_as_differences_do():
     prior, rng = (
-        process.Prior(np.array([False, True]), np.array([True, False])),
+        process.KernelPrior(np.array([False, True]), np.array([True, False])),
         np.random.default_rng(0),
     )
     position = rng.normal(0, 0.5, prior.size)

@@ -30,7 +30,7 @@ _MAX_PILOT_NUMBERS = 2**21  # Coordinates in one round of the pilot.
 _SPLIT_FRACTION = 0.2  # Of the strata, which are halved in each round of probes.
 
 
-class Block(NamedTuple):
+class BudgetBlock(NamedTuple):
     """One pass through the three steps. A run makes several only if it may stop, or is extended."""
 
     budget: int
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     final_cells: int
 
 
-def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Block, ...]:
+def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[BudgetBlock, ...]:
     blocks = []
     for before, budget in itertools.pairwise((0, *budgets)):
         if budget - before < MIN_BUDGET:
@@ -58,7 +58,7 @@ def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Blo
     return tuple(blocks)
 
 
-def divide(dim: int, budget: int) -> Block:
+def divide(dim: int, budget: int) -> BudgetBlock:
     """Give up to 1/16 to the pilot, up to 4/5 to the final nets, and the rest to probes."""
     pilot = max(2 * CELL, power_of_two(budget // 16))
     nets, net_cells = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
@@ -68,7 +68,7 @@ def divide(dim: int, budget: int) -> Block:
         probe *= 2
     # The cube takes one probe, and each split two more.
     strata = min((remaining // probe + 1) // 2, nets * net_cells)
-    return Block(budget, pilot // CELL, probe, strata, nets, nets * net_cells)
+    return BudgetBlock(budget, pilot // CELL, probe, strata, nets, nets * net_cells)
 
 
 def equal_nets(capacity: int) -> tuple[int, int]:
@@ -101,7 +101,7 @@ class Stage(NamedTuple):
     cells: Any
     is_last: Any
     """Whether this is the last round of its step."""
-    block: Block
+    block: BudgetBlock
 
     def flat(self) -> tuple[int, ...]:
         return (*self[:-1], *self.block)
@@ -109,11 +109,13 @@ class Stage(NamedTuple):
     @staticmethod
     def of(round_: TracedRound) -> "Stage":
         step, number, first_cell, cells, is_last, *rest = round_.stage
-        block = Block(*rest[: len(Block._fields)])
+        block = BudgetBlock(*rest[: len(BudgetBlock._fields)])
         return Stage(step, number, first_cell, cells, is_last > 0, block)
 
 
-def in_rounds(dim: int, step: int, number: int, cells: range, block: Block) -> Iterator[Stage]:
+def in_rounds(
+    dim: int, step: int, number: int, cells: range, block: BudgetBlock
+) -> Iterator[Stage]:
     """Divide the `cells` of a pilot or of the final nets into rounds of limited size."""
     max_cells = MAX_CELLS_A_ROUND
     if step == PILOT:
@@ -123,7 +125,7 @@ def in_rounds(dim: int, step: int, number: int, cells: range, block: Block) -> I
         yield Stage(step, number, first, min(max_cells, remaining), remaining <= max_cells, block)
 
 
-def stages_of(dim: int, number: int, block: Block) -> Iterator[Stage]:
+def stages_of(dim: int, number: int, block: BudgetBlock) -> Iterator[Stage]:
     yield from in_rounds(dim, PILOT, number, range(block.pilot_cells), block)
     strata, probed, cells = 1, 0, 1
     while cells:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import coarse, norm, ranks, ratio_or_zero, shares, variance_shares
 from ..._sampling.strata import Strata, grid_error
-from .budget import CELL, KEPT_ROW, Block
-from .exploration import LocalStatistics, Pilot
+from .budget import CELL, KEPT_ROW, BudgetBlock
+from .exploration import LocalStatistics, PilotNet
 from .sums import RATE
 
 _ROWS_PER_CELL = CELL // KEPT_ROW
@@ -24,7 +24,7 @@ _MAX_UNSPENT = 0.04  # Strata are rejected if their nets leave a larger fraction
 _STEPS_PER_OCTAVE = 256  # The resolution of the integer logarithms in `allocate`.
 
 
-class Design(NamedTuple):
+class FinalNets(NamedTuple):
     """The final nets: one in each stratum, or several over the whole cube."""
 
     boxes: Strata
@@ -80,12 +80,12 @@ def whole_cube(
     nets: Int[Array, ""],
     cells: Int[Array, ""],
     capacity: int,
-) -> Design:
+) -> FinalNets:
     """Lay `nets` equal nets over the cube. The inputs that matter take Sobol's first axes."""
     dim = len(importance)
     in_use = jnp.arange(capacity) < nets
     each = jnp.where(in_use, cells // nets, 0).astype(jnp.int32)
-    return Design(
+    return FinalNets(
         Strata.whole_cube(dim, capacity),
         in_use.astype(float) / nets.astype(float),
         each,
@@ -103,7 +103,7 @@ def in_strata(
     effects: Float[Array, "strata dim"],
     proportional: Float[Array, ""] | float,
     budget: Int[Array, ""],
-) -> Design:
+) -> FinalNets:
     """Lay a net in each stratum, with `budget` cells in all.
 
     The fraction `proportional` is allocated by volume. The rest follows Neyman's rule for a
@@ -114,16 +114,16 @@ def in_strata(
     cells = allocate(shares((1 - proportional) * optimal + proportional * volume, 0), budget)
     ends, axes = cells.cumsum(dtype=jnp.int32), jax.vmap(ranks)(effects)
     rounding = grid_error(strata, jnp.sqrt(effects)[..., None] * spread[:, None])
-    return Design(strata, volume, cells, ends, axes, spread, rounding, jnp.array(True))
+    return FinalNets(strata, volume, cells, ends, axes, spread, rounding, jnp.array(True))
 
 
 def choose_design(
-    block: Block,
-    pilot: Pilot,
+    block: BudgetBlock,
+    pilot: PilotNet,
     quarter_error: Float[Array, " outputs"],
     strata: Strata,
     statistics: LocalStatistics,
-) -> Design:
+) -> FinalNets:
     """Predict the error with the strata and without, and take the better design."""
     volume, budget = strata.volume, jnp.asarray(block.final_cells)
     varies = (statistics.spread > 0).any(0)

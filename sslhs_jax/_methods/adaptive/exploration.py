@@ -80,7 +80,7 @@ _INTERACTION_WEIGHT = 0.3
 _NEGLIGIBLE = 0.05  # As a fraction of the strongest input's influence.
 
 
-class Pilot(NamedTuple):
+class PilotNet(NamedTuple):
     influence: Float[Array, "dim outputs"]
     """Each input's fraction of the main effects, plus a smaller term for its interactions."""
     effective_size: Float[Array, " outputs"]
@@ -94,7 +94,7 @@ class Pilot(NamedTuple):
         points: Float[Array, "samples dim"],
         values: Float[Array, "outputs samples"],
         mask: Bool[Array, " samples"],
-    ) -> "Pilot":
+    ) -> "PilotNet":
         values = jnp.where(mask[None], values, values[:, :1])
         deviations, _, scale = standardise(values)
         count = mask.sum(dtype=values.dtype)
@@ -108,16 +108,16 @@ class Pilot(NamedTuple):
         main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
         # An input that acts only through interactions still affects the squared deviations.
         indirect = shares((matmul(basis[:2], centre(variance_fractions).T) ** 2).sum(0), 0)
-        return Pilot(
+        return PilotNet(
             main + _INTERACTION_WEIGHT * indirect,
             ratio_or_zero(variance_fractions.sum(1), (variance_fractions**2).sum(1)),
             scale * jnp.sqrt((centred**2).sum(1) / count),
             Extremes.among(points, values),
         )
 
-    def joined(self, earlier: "Pilot", is_first: Bool[Array, ""]) -> "Pilot":
+    def joined(self, earlier: "PilotNet", is_first: Bool[Array, ""]) -> "PilotNet":
         """Pool this round of the pilot with the `earlier` ones, unless it `is_first`."""
-        both = Pilot(
+        both = PilotNet(
             self.influence + earlier.influence,
             self.effective_size + earlier.effective_size,
             jnp.maximum(self.spread, earlier.spread),
@@ -277,7 +277,7 @@ _EFFECT_AFTER_CUT = 0.4  # Halving a stratum along an input multiplies its effec
 _WIDTH_POWER = 0.25  # The choice of an axis leans toward wide sides, by this power of the width.
 
 
-class Packed(NamedTuple):
+class PackedStratum(NamedTuple):
     """A `Stratum` flattened to one row, which XLA moves several times faster than many fields."""
 
     row: Float[Array, "*strata numbers"]
@@ -285,12 +285,12 @@ class Packed(NamedTuple):
     """Volume * spread for each output, then a fallback score that is -1 if it cannot be halved."""
 
     @staticmethod
-    def of(stratum: Stratum) -> "Packed":
+    def of(stratum: Stratum) -> "PackedStratum":
         box = stratum.box
         # The tiny fallback decides only where no variance was seen: the largest goes first.
         fallback_score = jnp.where(can_bisect(box).any(), 1e-20 * box.volume, -1)
         priority = jnp.append(box.volume * stratum.statistics.spread, fallback_score)
-        return Packed(ravel_pytree(stratum)[0], priority)
+        return PackedStratum(ravel_pytree(stratum)[0], priority)
 
     def stratum(self, dim: int) -> Stratum:
         return ravel_pytree(Stratum.empty(dim, len(self.priority) - 1))[1](self.row)
@@ -302,18 +302,18 @@ class Exploration(NamedTuple):
     That round's probe 2k takes the lower half of parent k, and probe 2k + 1 the upper half.
     """
 
-    strata: Packed
+    strata: PackedStratum
     parents: Int[Array, " splits"]
     """The indices of the strata that most need halving, in order."""
 
     @staticmethod
     def start(statistics: LocalStatistics, capacity: int, splits: int) -> "Exploration":
         dim, outputs = len(statistics.effects), len(statistics.spread)
-        root = Packed.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), statistics))
+        root = PackedStratum.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), statistics))
         strata = jax.tree.map(
             lambda first, others: jnp.tile(others, (capacity, 1)).at[0].set(first),
             root,
-            Packed.of(Stratum.empty(dim, outputs)),
+            PackedStratum.of(Stratum.empty(dim, outputs)),
         )
         return Exploration(strata, jnp.zeros(splits, jnp.int32))
 
@@ -325,7 +325,7 @@ class Exploration(NamedTuple):
         return _half(parent, is_cut, is_upper=probe & 1 == 1)
 
     def after_round(
-        self, probed: Packed, mask: Bool[Array, " probes"], used: Index
+        self, probed: PackedStratum, mask: Bool[Array, " probes"], used: Index
     ) -> "Exploration":
         """Store the probed halves, and choose the next parents.
 

@@ -17,7 +17,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
-from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from ..._engine.plan import (
+    Cell,
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    RoundKind,
+    TracedRound,
+)
 from ..._numerics.arrays import ranks, shares
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
@@ -30,19 +38,19 @@ from .budget import (
     MAX_STRATA,
     PILOT,
     PROBES,
-    Block,
+    BudgetBlock,
     Sizes,
     Stage,
     plan_blocks,
     stages_of,
 )
-from .design import Design, choose_design, whole_cube
+from .design import FinalNets, choose_design, whole_cube
 from .exploration import (
     Exploration,
     Extremes,
     LocalStatistics,
-    Packed,
-    Pilot,
+    PackedStratum,
+    PilotNet,
     fit_probe,
     pilot_estimate,
     place_probe,
@@ -53,11 +61,11 @@ _TAIL_REACH = 0.01  # Probes come within about this / budget of a face of the cu
 
 
 class AdaptiveState(NamedTuple):
-    pilot: Pilot
+    pilot: PilotNet
     quarter_error: Float[Array, " outputs"]
     """The standard error of a quarter of the pilot's net."""
     exploration: Exploration
-    design: Design
+    design: FinalNets
     sums: Sums
     values: Float[Array, "rows outputs row"]
     """The values at the first points of each net, which a result keeps."""
@@ -71,7 +79,7 @@ class AdaptiveState(NamedTuple):
     @staticmethod
     def start(dim: int, outputs: int, sizes: Sizes, blocks: int) -> "AdaptiveState":
         zeros, one = jnp.zeros(outputs), jnp.int32(1)
-        pilot = Pilot(jnp.zeros((dim, outputs)), zeros, zeros, Extremes.none(dim, outputs))
+        pilot = PilotNet(jnp.zeros((dim, outputs)), zeros, zeros, Extremes.none(dim, outputs))
         return AdaptiveState(
             pilot,
             zeros,
@@ -93,11 +101,11 @@ class AdaptiveState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Step(RoundKind[AdaptiveState]):
+class AdaptiveRound(RoundKind[AdaptiveState]):
     sizes: Sizes
 
 
-class Piloting(Step):
+class Piloting(AdaptiveRound):
     """Step 1: the pilot net. Its halves are summed as two nets, so their eighths are sixteenths."""
 
     def summary_size(self, outputs: int) -> int:
@@ -121,7 +129,7 @@ class Piloting(Step):
         numbers = jnp.arange(len(values), dtype=jnp.int32)
         mask, is_first = numbers < stage.cells, stage.first_cell == 0
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-        pilot = Pilot.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, CELL))
+        pilot = PilotNet.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, CELL))
         pilot = pilot.joined(state.pilot, is_first)
 
         half = jnp.full_like(numbers, stage.block.pilot_cells // 2)
@@ -143,7 +151,7 @@ class Piloting(Step):
         ).with_level(0, estimate, stage.number == 0)
 
 
-class Probing(Step):
+class Probing(AdaptiveRound):
     """Step 2: halve strata and probe each half. The last round chooses the final design."""
 
     @property
@@ -159,18 +167,20 @@ class Probing(Step):
         points, local = place_probe(net, stratum.box, reach)
         return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Packed:
+    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> PackedStratum:
         stratum, relevance = cell.context
-        return Packed.of(fit_probe(stratum, relevance, cell.points, cell.local, values))
+        return PackedStratum.of(fit_probe(stratum, relevance, cell.points, cell.local, values))
 
-    def update(self, state: AdaptiveState, round_: TracedRound, summaries: Packed) -> AdaptiveState:
+    def update(
+        self, state: AdaptiveState, round_: TracedRound, summaries: PackedStratum
+    ) -> AdaptiveState:
         stage = Stage.of(round_)
         unpack = jax.vmap(lambda packed: packed.stratum(self.dim))
         mask = jnp.arange(self.max_cells) < stage.cells
         used = (stage.first_cell + 1) // 2
         exploration = state.exploration.after_round(summaries, mask, used)
 
-        def fix_design() -> Design:
+        def fix_design() -> FinalNets:
             boxes, statistics = unpack(exploration.strata)
             return choose_design(stage.block, state.pilot, state.quarter_error, boxes, statistics)
 
@@ -181,7 +191,7 @@ class Probing(Step):
         )
 
 
-class Sampling(Step):
+class Sampling(AdaptiveRound):
     """Step 3: the final nets. The strata and their sizes are already fixed, so there is no bias."""
 
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
@@ -214,7 +224,7 @@ class Sampling(Step):
 
 
 def final_cell(
-    design: Design, max_cells: int, key: Key, block: Index, number: Index
+    design: FinalNets, max_cells: int, key: Key, block: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
     """Return a cell's points, and the weight of each. A surplus cell repeats the last, at 0."""
     net, position = design.locate(jnp.minimum(number, design.ends[-1] - 1))
@@ -230,7 +240,7 @@ def stream_of(block: Any, step: int, number: Any) -> Index:
     return jnp.asarray((3 * block + step) * 2 * MAX_STRATA + number, jnp.int32)
 
 
-def _unexplored(pilot: Pilot, sizes: Sizes) -> Exploration:
+def _unexplored(pilot: PilotNet, sizes: Sizes) -> Exploration:
     """Start the exploration from the whole cube, with the pilot's statistics."""
     effects = shares(shares(pilot.influence, 0).sum(1) + 1e-6 / len(pilot.influence), 0)
     root = LocalStatistics(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
@@ -258,11 +268,11 @@ class NetsRecord(Record):
     final_cells: int = eqx.field(static=True)
 
     @property
-    def design(self) -> Design:
+    def design(self) -> FinalNets:
         cells, unread = self.cells, jnp.zeros(0)
         weights = jnp.where(self.is_split, self.strata.volume, shares((cells > 0).astype(float), 0))
         ends, axes = cells.cumsum(dtype=jnp.int32), self.axes.astype(jnp.int32)
-        return Design(self.strata, weights, cells, ends, axes, unread, unread, self.is_split)
+        return FinalNets(self.strata, weights, cells, ends, axes, unread, unread, self.is_split)
 
     def quadrature(self) -> Quadrature:
         design = self.design
@@ -326,7 +336,7 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     rare_event_dof = 6
 
     @functools.cached_property
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[BudgetBlock, ...]:
         return tuple({stage.number: stage.block for stage in self.stages}.values())
 
     @functools.cached_property
@@ -335,7 +345,7 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
         return sizes.rounded_up() if self.is_roomy else sizes
 
     @functools.cached_property
-    def round_kinds(self) -> tuple[Step, ...]:
+    def round_kinds(self) -> tuple[AdaptiveRound, ...]:
         dim, sizes = self.dim, self.sizes
         return (
             Piloting(dim, CELL, sizes.piloted, sizes),
@@ -347,16 +357,18 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     def _probe_sizes(self) -> list[int]:
         return sorted({stage.block.probe for stage in self.stages if stage.step == PROBES})
 
-    def _rounds(self) -> Iterable[Round]:
+    def _rounds(self) -> Iterable[CompiledRound]:
         return map(self.round_of, self.stages)
 
-    def round_of(self, stage: Stage) -> Round:
+    def round_of(self, stage: Stage) -> CompiledRound:
         if stage.step == PROBES:
             kind = 2 + self._probe_sizes.index(stage.block.probe)
-            return Round(kind, stage.cells, stage.cells * stage.block.probe, False, stage.flat())
+            return CompiledRound(
+                kind, stage.cells, stage.cells * stage.block.probe, False, stage.flat()
+            )
         concludes = stage.is_last and (stage.step == FINAL or stage.number == 0)
         kind = int(stage.step == FINAL)
-        return Round(kind, stage.cells, stage.cells * CELL, concludes, stage.flat())
+        return CompiledRound(kind, stage.cells, stage.cells * CELL, concludes, stage.flat())
 
     def with_spare_capacity(self) -> "AdaptivePlan":
         return dataclasses.replace(self, is_roomy=True)

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key, whole_number
-from ..._engine.plan import Cell, CompiledPlan, Conclusion, Method, Round, RoundKind, TracedRound
+from ..._engine.plan import (
+    Cell,
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    RoundKind,
+    TracedRound,
+)
 from ..._numerics.arrays import variance_shares
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._polynomials import total_order_size
@@ -151,8 +159,10 @@ class SSLHSPlan(CompiledPlan[EnsembleState]):
     # event shows no variance, and so is not refined.
     rare_event_dof = math.inf
 
-    def _rounds(self) -> Iterator[Round]:
-        return (Round(0, strata, strata * self.samples) for strata in range(1, self.levels + 1))
+    def _rounds(self) -> Iterator[CompiledRound]:
+        return (
+            CompiledRound(0, strata, strata * self.samples) for strata in range(1, self.levels + 1)
+        )
 
     @property
     def round_kinds(self) -> tuple[Level]:
