@@ -16,10 +16,16 @@ def cases(values, *, quick, label=str):
     ]
 
 
-METHODS = (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo(), sj.Sobol(), sj.Auto())
-each_method = pytest.mark.parametrize(
-    "method", cases(METHODS, quick={"SSLHS"}, label=lambda method: type(method).__name__)
-)
+def _each(*methods):
+    return pytest.mark.parametrize(
+        "method", cases(methods, quick={"SSLHS"}, label=lambda method: type(method).__name__)
+    )
+
+
+COMPILED = (sj.SSLHS(), sj.Adaptive(), sj.LatinHypercube(), sj.MonteCarlo(), sj.Sobol())
+each_method = _each(*COMPILED, sj.Auto())
+each_compiled_method = _each(*COMPILED)
+"""For tests of many large runs, in each of which `sj.Auto` would spend seconds on its fits."""
 
 
 def assert_within_errors(result, exact, errors=4):

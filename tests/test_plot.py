@@ -22,6 +22,7 @@ def runs():
     return sj.estimate(sj.problems.P2(), 2, key=0, budget=1_050, replications=4)
 
 
+@pytest.mark.slow
 def test_strata_are_drawn_over_the_model(runs):
     ax = sj.plot.strata(runs, lambda y: y[0])
     corners = [patch.get_xy().min(0) for patch in ax.patches]
@@ -37,6 +38,7 @@ def test_convergence_ends_at_the_result(runs):
         assert_allclose(sj.plot.convergence(results).lines[0].get_xydata()[-1], [1_050, variance])
 
 
+@pytest.mark.slow
 def test_sensitivity_bars(runs):
     indices = runs.sensitivity()
     ax = sj.plot.sensitivity(runs, names=["a", "b"], output=lambda each: each[1])
@@ -83,6 +85,7 @@ def outputs():
         (lambda out: [*out.values()][-1], 30, 1),
     ],
 )
+@pytest.mark.slow
 def test_output_is_a_name_a_path_or_a_function(outputs, output, least, input_):
     values, shares = sj.plot.distribution(outputs, output=output).lines[0].get_data()
     assert_allclose(shares, np.clip(values - least, 0, 1), atol=0.1)
@@ -91,6 +94,7 @@ def test_output_is_a_name_a_path_or_a_function(outputs, output, least, input_):
     assert_allclose([bar.get_height() for bar in bars[:2]], np.eye(2)[input_], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_index_picks_as_it_does_from_the_mean(runs):
     bars = sj.plot.sensitivity(runs, output=2).patches
     assert_allclose([bar.get_height() for bar in bars[:2]], runs.sensitivity().first_order[2])

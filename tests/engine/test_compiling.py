@@ -8,7 +8,7 @@ import textwrap
 import jax
 import jax.numpy as jnp
 import pytest
-from checks import each_method
+from checks import each_compiled_method
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
@@ -25,6 +25,7 @@ def compiled(compilations):
     }
 
 
+@pytest.mark.slow
 def test_a_new_model_compiles_only_itself_and_a_near_budget_no_round(compilations):
     options = {"key": 0, "method": sj.Adaptive()}
     sj.estimate(ball, 3, budget=20_000, **options)
@@ -51,7 +52,7 @@ def test_a_method_that_learns_compiles_only_the_model_and_its_inputs(compilation
     assert {each["fun_name"] for each in compilations} <= {"jit(_evaluate)", "jit(_quantiles)"}
 
 
-@each_method
+@each_compiled_method
 @pytest.mark.slow
 def test_a_model_compiled_apart_gives_what_one_compiled_in_does(method, monkeypatch):
     options = {"key": 0, "budget": 3_000, "method": method, "replications": 3}

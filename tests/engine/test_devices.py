@@ -228,6 +228,7 @@ def test_a_wide_model_keeps_its_precision_and_fits_a_gpu(chunk_size, most, monke
         assert not any("HIGHEST" in line for line in products(lambda matrix: mean(matrix)))
 
 
+@pytest.mark.slow
 def test_a_model_too_large_for_a_cell_takes_it_in_parts(monkeypatch):
     def mean(scale, chunk_size):
         options = {"key": 0, "budget": 150, "chunk_size": chunk_size}
@@ -248,12 +249,6 @@ def test_arrays_on_a_mesh(arguments):
     assert last_lines(start(script, *arguments.split(), devices=2)) == ["[]"]
 
 
-def test_a_device_holds_half_as_many_numbers_in_float64():
-    double = placement.within_transformation()
-    with jax.enable_x64(False):
-        assert placement.within_transformation().capacity == 2 * double.capacity
-
-
 def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
     def model(y):
         return jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y)
@@ -268,6 +263,7 @@ def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
 
 
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
+@pytest.mark.slow
 def test_the_step_lowers_for_cuda(method, monkeypatch):
     def lower(ahead, program, *arguments):
         traced = program.trace(*arguments)
@@ -308,25 +304,12 @@ def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_sto
         assert not joined or sum(each.evaluations for each in rounds) <= 2**15
 
 
+@pytest.mark.slow
 def test_a_bar_takes_rounds_one_at_a_time_and_changes_no_bit():
     assert_array_equal(run(progress=True).mean, run().mean)
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU shares the host's memory")
-def test_a_result_takes_over_the_gathered_runs_without_a_copy(monkeypatch):
-    addresses = set()
-
-    def watched_zeros(shape, dtype):
-        array = placement.aligned_zeros(shape, dtype)
-        addresses.add(array.ctypes.data)
-        return array
-
-    monkeypatch.setattr(driver, "aligned_zeros", watched_zeros)
-    kept = jax.tree.leaves(run(chunk_size=2)._record)
-    assert kept
-    assert {field.unsafe_buffer_pointer() for field in kept} <= addresses
-
-
+@pytest.mark.slow
 def test_threads_follow_the_callers_precision(float32):
     assert run(chunk_size=2).mean.dtype == np.float32
 

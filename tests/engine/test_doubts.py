@@ -38,6 +38,7 @@ def assert_holds_or_is(result, exact, status):
 
 
 @pytest.mark.parametrize("name", ["tail", "needle"])
+@pytest.mark.slow
 def test_a_rare_event_is_flagged_as_that(name):
     result = run(name)
     assert_holds_or_is(result, MODELS[name][1], sj.Status.RARE_EVENT)
@@ -47,12 +48,14 @@ def test_a_rare_event_is_flagged_as_that(name):
 
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.MonteCarlo()], ids=["SSLHS", "MonteCarlo"])
 @pytest.mark.parametrize("name", ["pareto", "loss"])
+@pytest.mark.slow
 def test_an_infinite_variance_is_flagged(name, method):
     assert_holds_or_is(run(name, method), MODELS[name][1], sj.Status.HEAVY_TAIL)
 
 
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.MonteCarlo()], ids=["SSLHS", "MonteCarlo"])
 @pytest.mark.parametrize("name", ["lognormal", "ridge", "disc"])
+@pytest.mark.slow
 def test_a_sound_interval_is_not_flagged(name, method):
     assert (run(name, method).status != sj.Status.OK).mean() <= 0.01
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from checks import assert_covers, each_method
+from checks import assert_covers, each_compiled_method
 
 import sslhs_jax as sj
 
@@ -18,7 +18,8 @@ def run(method, rtol, height=1.0):
     return sj.estimate(ridge, 2, key=0, budget=BUDGET, **options)
 
 
-@each_method
+@each_compiled_method
+@pytest.mark.slow
 def test_stops_early_or_says_that_it_could_not(method):
     met = run(method, 0.02)
     low, high = met.interval()
@@ -42,7 +43,7 @@ def test_bad_tolerance(rtol):
         run(sj.SSLHS(), rtol)
 
 
-@each_method
+@each_compiled_method
 @pytest.mark.slow
 def test_min_evaluations_keeps_a_run_going_until_it_can_see_a_rare_event(method):
     def model(y):

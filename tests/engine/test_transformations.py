@@ -64,6 +64,7 @@ def test_jit_and_vmap_match_plain_calls():
         assert_same(jax.tree.map(lambda a, i=i: a[i], batched), run(i, float(radii[i])))
 
 
+@pytest.mark.slow
 def test_a_replication_does_not_depend_on_how_many_run():
     many = run(replications=131)  # In chunks, the last of them padded.
     assert len(np.unique(many.mean)) == 131

@@ -174,6 +174,7 @@ def test_a_jump_that_only_noise_crosses_warns():
         slopes(lambda a: means(model, {"noise": sj.Noise()}, args=a, runs=None), 0.3)
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_says_so_only_when_it_is_asked():
     def run(a):
         return sj.estimate(lambda y: a * y[0] + y[1], 2, key=0, budget=100)
@@ -257,6 +258,7 @@ def test_a_straight_through_rounding_counts_once():
 
 @pytest.mark.newest
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad, lambda f: jax.jit(jax.grad(f))])
+@pytest.mark.slow
 def test_a_derivative_that_is_nan_warns(mode):
     def mean(variance):
         return means(lambda y: jnp.sqrt(jnp.maximum(variance + y[0], 0)), runs=None)
@@ -300,12 +302,14 @@ def test_a_gap_in_a_mixture_that_moves_warns():
 @pytest.mark.parametrize(
     ("model", "most"), [(lambda y, a: a * y[0], 3_600), (lambda y, a: y[0] > a, 5_600)]
 )
+@pytest.mark.slow
 def test_a_gradient_traces_to_few_equations(model, most):
     """The time to trace and compile it follows their count."""
     traced = jax.make_jaxpr(jax.grad(lambda a: means(model, args=a, budget=1_024, runs=None)))(0.3)
     assert sum(1 for _ in all_steps(traced.jaxpr)) <= most
 
 
+@pytest.mark.slow
 def test_noise_beside_an_input_that_moves_draws_no_warning():
     def mean(loc):
         inputs = {"x": sj.Normal(loc), "noise": sj.Noise()}

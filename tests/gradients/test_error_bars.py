@@ -14,6 +14,7 @@ import sslhs_jax as sj
 PLANE = sj.Normal(np.zeros(2))
 
 
+@pytest.mark.slow
 def test_the_result_has_the_shape_of_args():
     def model(y, args):
         return args["scale"] * (args["rates"] @ y) ** args["power"]

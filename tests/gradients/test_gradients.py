@@ -38,6 +38,7 @@ def disc(y, radius):
 
 
 @each_method
+@pytest.mark.slow
 def test_pathwise_is_unbiased_at_a_kink_and_replays_the_run(method):
     def call_price(parameters):
         amount, strike, loc, scale = parameters
@@ -123,6 +124,7 @@ def test_pathwise_through_an_inverted_distribution_function():
 
 
 @each_method
+@pytest.mark.slow
 def test_score_function_sees_a_jump(method):
     def probability(parameters):
         inputs = [sj.Normal(*parameters), (0, 1)]
@@ -135,6 +137,7 @@ def test_score_function_sees_a_jump(method):
     assert slopes.std(0).max() < 0.05
 
 
+@pytest.mark.slow
 def test_score_function_hessian():
     def probability(loc):
         return means(exceeds_one, sj.LogNormal(loc, 1), gradient=sj.ScoreFunction())
@@ -184,6 +187,7 @@ def test_score_function_for_discrete_and_correlated_inputs(inputs, exact):
         lambda edge: sj.GaussianCopula([(0, edge)], [[1]]),
     ],
 )
+@pytest.mark.slow
 def test_score_function_refuses_to_move_the_support(distribution):
     def probability(edge):
         options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
@@ -194,6 +198,7 @@ def test_score_function_refuses_to_move_the_support(distribution):
 
 
 @each_method
+@pytest.mark.slow
 def test_central_difference_sees_a_jump(method):
     def area(radius):
         return means(disc, 2, args=radius, gradient=sj.CentralDifference(0.05), method=method)
@@ -216,6 +221,7 @@ def test_central_difference_warns_if_no_sample_crosses_the_jump(model):
         jax.grad(area)(0.4)
 
 
+@pytest.mark.slow
 def test_central_difference_is_silent_on_a_jump_that_stays():
     def area(height):
         return mean(lambda y: disc(y, 0.4) + height, 2, gradient=sj.CentralDifference(1e-6))
@@ -246,6 +252,7 @@ def test_a_second_derivative_through_a_loop_is_right_or_refused():
         assert jax.hessian(total)(3.0) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_central_difference_takes_a_step_for_each_parameter():
     def cubes(args, scale=1.0):
         rule = sj.CentralDifference({"a": 0.1, "b": np.array([0.2, 0.3])})
@@ -277,12 +284,14 @@ def test_central_difference_refuses():
         lambda a: mean(jnp.sum, dist.Bernoulli(a), method=sj.MonteCarlo(), gradient=sj.Pathwise()),
     ],
 )
+@pytest.mark.slow
 def test_a_moving_jump_warns(function):
     with pytest.warns(sj.GradientWarning, match="jump that moves"):
         jax.jacfwd(function)(0.6)
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_a_moving_jump_warns_under_jit_in_float32():
     def differentiate():
         jax.jit(jax.grad(lambda a: mean(disc, 2, args=a, gradient=sj.Pathwise())))(0.6)
@@ -302,6 +311,7 @@ def test_a_moving_jump_warns_under_jit_in_float32():
     ],
     ids=["fixed jump", "jump in another input", "steep"],
 )
+@pytest.mark.slow
 def test_no_false_alarm(function):
     assert np.isfinite(jax.grad(function)(0.6))
 

@@ -86,6 +86,7 @@ def test_the_last_ranks_stay_in_their_own_tails(read, make, exact):
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_a_formula_that_fails_in_float32_is_repaired_or_gives_no_number():
     def far_tail(one):
         return dist.TruncatedNormal(0.0, one, low=-20.0, high=-15.0)
@@ -145,6 +146,7 @@ def test_a_sound_quantile_function_is_used_as_it_is(sound):
     assert_array_equal(quantiles(sound)[:, 0], sound.ppf(RANKS))
 
 
+@pytest.mark.slow
 def test_chaospy():
     chaospy = pytest.importorskip("chaospy")
     independent = chaospy.J(chaospy.DiscreteUniform(0, 1), chaospy.Normal(10, 2))

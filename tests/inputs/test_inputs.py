@@ -70,6 +70,7 @@ def test_mixed_inputs(method):
     ],
     ids=lambda each: type(each).__name__,
 )
+@pytest.mark.slow
 def test_quantiles_match_scipy(given, exact):
     assert_allclose(quantiles([given]), exact.ppf(RANKS), rtol=1e-7)
 
@@ -86,6 +87,7 @@ def test_quantiles_match_scipy(given, exact):
     ],
     ids=lambda joint: type(joint).__name__,
 )
+@pytest.mark.slow
 def test_correlated_moments(joint):
     result = sj.estimate(moments, joint, key=0, budget=10_000, method=sj.LatinHypercube())
     assert_within_errors(result, (np.array([1, 2]), COVARIANCE + np.outer([1, 2], [1, 2])))
@@ -116,6 +118,7 @@ def test_any_object_with_a_quantile_function():
     assert_allclose(jax.grad(mean)(3.0), mean(1.0))
 
 
+@pytest.mark.slow
 def test_scipy_inputs_under_jit_and_vmap():
     gamma = stats.gamma(2)
 
@@ -169,6 +172,7 @@ def test_bad_inputs_are_named(inputs, error, message):
         sj.estimate(jnp.sum, inputs, key=0, budget=100)
 
 
+@pytest.mark.slow
 def test_a_bad_traced_parameter_never_gives_a_number():
     def run(scale, throw=False):
         inputs = [(0, 1), sj.Normal(0, scale)]

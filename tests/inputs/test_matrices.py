@@ -54,6 +54,7 @@ def test_a_matrix_that_is_no_covariance_is_refused(matrix):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_a_smooth_field_can_be_traced_and_differentiated(x64):
     def variance_of_average(length):
         return sj.estimate(
@@ -119,6 +120,7 @@ def test_labelled_vectors_are_matched_and_other_labels_go_by_position():
 
 @pytest.mark.parametrize("form", [np.array, list, pd.Series, stats.gaussian_kde])
 @pytest.mark.parametrize("holder", [lambda x: x, lambda x: [x], lambda x: {"x": x}])
+@pytest.mark.slow
 def test_measured_data_are_refused_with_a_remedy_that_works(form, holder):
     data = np.random.default_rng(0).random(20_000)
     with pytest.raises(TypeError, match="rv_histogram") as caught:

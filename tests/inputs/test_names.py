@@ -10,6 +10,7 @@ from sslhs_jax._inputs import read_inputs
 INPUTS = {"speed": (1, 2), "mass": sj.Normal(5, 0.5)}
 
 
+@pytest.mark.slow
 def test_names_keep_the_users_order_everywhere():
     result = sj.estimate(lambda y: y["mass"] * y["speed"], INPUTS, key=0, budget=1_000)
     plain = sj.estimate(lambda y: y[1] * y[0], list(INPUTS.values()), key=0, budget=1_000)
@@ -27,6 +28,7 @@ def test_names_keep_the_users_order_everywhere():
     assert result.to_pandas().loc[0, ["mean", "status"]].tolist() == [result.mean, "OK"]
 
 
+@pytest.mark.slow
 def test_a_table_has_a_row_for_each_output_and_run():
     runs = sj.estimate(lambda y: {"a": y[0], "b": y}, 2, key=0, budget=100, replications=3)
     table = runs.to_pandas().set_index(["output", "replication"])

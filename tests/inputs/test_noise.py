@@ -18,6 +18,7 @@ def noisy(y, key):
 
 
 @pytest.mark.parametrize("is_double", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_each_point_gets_a_key_of_its_own(is_double):
     with jax.enable_x64(is_double):
         runs = sj.estimate(

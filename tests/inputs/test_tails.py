@@ -49,6 +49,7 @@ def _each_precision(request):
 
 @pytest.mark.usefixtures("_each_precision")
 @pytest.mark.parametrize("name", cases(TABLE, quick=QUICK))
+@pytest.mark.slow
 def test_scores_reach_one_in_a_billion_at_both_ends(name):
     make, law = TABLE[name]
     scores = np.array([-6.0, -4.0, 0.1, 4.0, 6.0])

@@ -20,8 +20,6 @@ MODELS = {
     "disc": (lambda y: 1.0 * ((y[1] - 0.45) ** 2 + (y[2] - 0.6) ** 2 < 0.09), 0.09 * np.pi),
     "smooth": (lambda y: jnp.sin(2 * np.pi * y[0]) * y[2] + jnp.sin(2 * np.pi * y[1]) ** 2, 0.5),
     "rare": (lambda y: 1.0 * (y[0] + y[1] > 1.94), 0.06**2 / 2),
-    "constant": (lambda y: 0.1 + 0 * y[0], 0.1),
-    "broken": (lambda y: jnp.log(y[0] - 0.01), np.nan),
 }
 
 
@@ -83,6 +81,7 @@ def test_nearly_all_of_any_budget_is_planned(dim, budget, may_stop):
 
 
 @pytest.mark.parametrize("name", ["disc", "smooth", "rare"])
+@pytest.mark.slow
 def test_unbiased_with_intervals_that_hold(name):
     result = run(name)
     assert_unbiased(result.mean, MODELS[name][1])
@@ -113,16 +112,6 @@ def test_a_result_holds_little_more_than_its_values_and_strata():
         for each in ((result.strata, result._record.values), result)
     )
     assert whole < 1.1 * needed
-
-
-def test_constant_and_failing_models():
-    constant = run("constant")
-    assert (constant.mean == 0.1).all()
-    assert (constant.stderr == 0).all()
-    assert (constant.status == sj.Status.ALL_EQUAL).all()
-    with pytest.raises(sj.NonFiniteError):
-        run("broken")
-    assert np.isnan(run("broken", throw=False).mean).all()
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", cases(KINDS, quick={"hidden branch"}))
+@pytest.mark.slow
 def test_unbiased_with_intervals_that_hold(kind):
     limit_state, exact = KINDS[kind]
     runs = run(limit_state, PLANE, replications=RUNS)
@@ -97,6 +98,7 @@ def test_many_inputs_need_no_surrogate():
     assert_covers(runs, TAIL(4))
 
 
+@pytest.mark.slow
 def test_the_reliability_index_and_importance_factors_are_those_of_form():
     inputs = {"strength": sj.Normal(20, 3), "load": sj.Normal(5, 4)}
     runs = run(lambda y: y["strength"] - y["load"], inputs, replications=RUNS)

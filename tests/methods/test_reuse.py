@@ -31,6 +31,7 @@ def learned():
 
 
 @pytest.mark.parametrize("radius", [0.4, 0.43, 0.7])
+@pytest.mark.slow
 def test_unbiased_and_honest_with_the_same_key_and_a_model_that_moved(radius):
     runs = sj.estimate(disc, 2, key=0, budget=2_048, args=radius, reuse=learned(), replications=400)
     exact = np.pi * radius**2 / 4
@@ -180,6 +181,7 @@ def test_runs_that_do_not_fit_are_refused(change, cause):
         sj.MultivariateNormal(np.ones(3), np.eye(3) * 1.4 - 0.4),
     ],
 )
+@pytest.mark.slow
 def test_points_are_mapped_back_to_the_cube(given):
     inputs = read_inputs(given)
     points = jax.vmap(inputs.quantile)(np.random.default_rng(0).random((50, inputs.dim)))

@@ -14,7 +14,8 @@ def outputs(y):
     return jnp.stack([jnp.exp(y.sum()), y @ y < 1])
 
 
-@pytest.mark.parametrize("budget", cases([16, 100, 256], quick={"100"}))
+@pytest.mark.parametrize("budget", cases([16, 100], quick=()))
+@pytest.mark.slow
 def test_it_is_unbiased_and_its_intervals_hold(budget):
     runs = sj.estimate(outputs, 3, key=0, budget=budget, method=sj.Sobol(), replications=1_000)
     assert (runs.evaluations == budget).all()

@@ -51,6 +51,7 @@ def test_the_driver_gives_what_the_papers_plain_loop_does():
         (P2(), sj.MonteCarlo()),
     ],
 )
+@pytest.mark.slow
 def test_unbiased_with_error_bars_that_hold(problem, method):
     result = sj.estimate(
         problem, problem.dim, key=1, budget=10_500, method=method, replications=RUNS

@@ -92,6 +92,7 @@ def test_black_boxes_and_studies_give_points_in_order():
     assert_allclose([study.result().mean, boxed.mean], 7, atol=0.05)
 
 
+@pytest.mark.slow
 def test_outputs_keep_their_order_in_plain_dicts_and_tables():
     def model(y):
         return {"z": y, "a": {"load": y["load"], "strength": y["strength"]}}

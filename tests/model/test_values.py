@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_within_errors, each_method
+from checks import assert_within_errors, each_compiled_method, each_method
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -34,7 +34,7 @@ def test_a_constant_comes_back_exactly(method, value):
     assert "every sample was equal" in str(result)
 
 
-@each_method
+@each_compiled_method
 @given(exponent=st.integers(-900, 1000))
 def test_units_change_nothing(method, exponent):
     plain, scaled = run(method), run(method, scale=2.0**exponent)
@@ -48,7 +48,11 @@ def test_units_change_nothing(method, exponent):
 def test_a_large_mean_keeps_a_small_spread(method):
     plain, shifted = run(method), run(method, offset=1e11)
     assert abs(shifted.mean - 1e11 - plain.mean) <= 2 * np.spacing(1e11)
-    assert_allclose(shifted.stderr, plain.stderr, rtol=1e-3)
+    if isinstance(method, sj.Sobol | sj.Auto):
+        # Their errors come near the spacing of floats at that mean, which then widens them.
+        assert abs(shifted.stderr - plain.stderr) < np.spacing(1e11)
+    else:
+        assert_allclose(shifted.stderr, plain.stderr, rtol=1e-3)
 
 
 @each_method

@@ -35,6 +35,7 @@ def small_run():
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
     # Fits are slow without optimisation.
     count, budget = (16, 512) if method == sj.Auto() else (200, 3_000)
@@ -53,6 +54,7 @@ def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
     assert np.median(output.cdf(1.0).stderr) < 0.03
 
 
+@pytest.mark.slow
 def test_the_default_methods_quantile_beats_plain_sampling_with_an_honest_error():
     count, law = 200, stats.lognorm(1)
     runs = sj.estimate(
@@ -66,6 +68,7 @@ def test_the_default_methods_quantile_beats_plain_sampling_with_an_honest_error(
 
 
 @pytest.mark.parametrize("budgets", [(50,), (750, 6_000), (50_000,)])
+@pytest.mark.slow
 def test_the_kept_levels_are_whole_and_hold_their_own_values(budgets):
     study = sj.Study(1, key=0, budget=budgets[0])
     for budget in budgets:
@@ -161,6 +164,7 @@ def test_the_plot_draws_the_curve_inside_its_band():
 
 
 @pytest.mark.parametrize("budget", [300, 1_000, 7_000])
+@pytest.mark.slow
 def test_a_level_that_the_weights_reach_exactly_is_not_passed_by_rounding(budget):
     law = sj.estimate(jnp.sum, 1, key=0, budget=budget, method=sj.MonteCarlo()).distribution()
     levels = np.arange(1, 10) / 10

@@ -41,6 +41,7 @@ def probability(limit_state, inputs, **settings):
 @pytest.mark.parametrize(
     ("run", "exact"), [(mean, 0.01), pytest.param(probability, JAM, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_narrow_inputs_are_named_and_both_remedies_work(wrap, run, exact):
     with pytest.warns(UserWarning, match=NARROW):
         result = run(wrap(clearance), SIZES)
@@ -115,6 +116,7 @@ def test_a_comparison_of_rounded_sums():
     assert_within_errors(mean(lambda y: (1e6 + y[0] > 0) * y[0], 1), 0.5)
 
 
+@pytest.mark.slow
 def test_the_status_is_set_under_jit():
     def status(spread):
         sizes = {"bore": sj.Normal(250.01, spread), "shaft": sj.Normal(250.0, spread)}

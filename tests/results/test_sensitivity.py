@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import cases, each_method
+from checks import each_method
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -18,6 +18,7 @@ def ishigami(x):
 
 
 @each_method
+@pytest.mark.slow
 def test_ishigami(method):
     result = sj.estimate(ishigami, [(-np.pi, np.pi)] * 3, key=0, budget=100_800, method=method)
     indices = result.sensitivity()
@@ -46,6 +47,7 @@ def test_what_is_unexplained_bounds_the_error_at_a_jump():
         assert (np.abs(shortfall) <= indices.unexplained.mean() + noise).all()
 
 
+@pytest.mark.slow
 def test_a_model_beyond_the_surrogate_is_reported_as_unexplained():
     result = sj.estimate(lambda y: jnp.sin(1e4 * y.sum()), 3, key=0, budget=5_000)
     assert result.sensitivity().unexplained > 0.8
@@ -97,22 +99,28 @@ WHOLE = (1 + EXCESS).prod() - 1
 
 
 @functools.cache
-def runs_of_a_product():
+def runs_of_a_product(count=100):
     def product(y):
         return jnp.exp(RATES @ jnp.hstack([y["soil"], y["wind"], y["snow"]]))
 
     inputs = {"soil": [(0, 1)] * 3, "wind": (0, 1), "snow": (0, 1)}
-    return sj.estimate(product, inputs, key=0, budget=64, method=sj.Auto(), replications=100)
+    return sj.estimate(product, inputs, key=0, budget=64, method=sj.Auto(), replications=count)
 
 
-@pytest.mark.parametrize("kind", cases(["first_order", "total", "second_order"], quick={"total"}))
+@functools.cache
+def indices_of_a_product():
+    return runs_of_a_product().sensitivity()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["first_order", "total", "second_order"])
 def test_intervals_hold(kind):
     exact = {
         "first_order": EXCESS,
         "total": EXCESS / (1 + EXCESS) * (1 + WHOLE),
         "second_order": np.outer(EXCESS, EXCESS) * (1 - np.eye(5)),
     }[kind][None] / WHOLE
-    low, high = runs_of_a_product().sensitivity().interval(kind)
+    low, high = indices_of_a_product().interval(kind)
     assert ((low <= exact) & (exact <= high)).mean(0).min() >= 0.95 - 4 * (0.95 * 0.05 / 100) ** 0.5
     assert np.median(high - low) < 0.1 / 64**0.5  # A tenth of the error of plain sampling.
 
@@ -143,4 +151,4 @@ def test_groups_take_names_labels_and_positions():
 )
 def test_bad_groups_are_refused(groups, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
-        runs_of_a_product().sensitivity(groups=groups)
+        runs_of_a_product(1).sensitivity(groups=groups)

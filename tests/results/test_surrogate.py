@@ -18,6 +18,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import sslhs_jax as sj
+from sslhs_jax._results.surrogate import statistics
 
 INPUTS = {"load": sj.LogNormal(0.0, 0.3), "grade": stats.randint(0, 3), "span": (2.0, 3.0)}
 FACTORS = np.array([1.0, 3.0, 2.0])
@@ -36,6 +37,12 @@ def campaign():
 @functools.cache
 def of_the_beam():
     return campaign().surrogate()
+
+
+@pytest.fixture
+def small_net(monkeypatch):
+    """An interval allows for its net of any size, and the largest takes seconds for each fit."""
+    monkeypatch.setattr(statistics, "_LARGEST_NET", 2**15)
 
 
 def holds(statistic, exact, confidence=0.95):
@@ -162,7 +169,7 @@ MODELS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_intervals_hold_and_are_not_far_too_wide(name):
+def test_intervals_hold_and_are_not_far_too_wide(name, small_net):
     (model, law), rng, hits, widths = MODELS[name], np.random.default_rng(0), [], []
     for _ in range(20):
         unit, new = qmc.Sobol(3, rng=rng).random(64), rng.random((1, 3))
@@ -195,7 +202,7 @@ DESIGNS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
-def test_blind_runs_widen_the_intervals_or_warn(design):
+def test_blind_runs_widen_the_intervals_or_warn(design, small_net):
     rng, hits = np.random.default_rng(0), []
     for _ in range(16):
         points = DESIGNS[design](rng)

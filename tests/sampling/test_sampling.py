@@ -26,6 +26,7 @@ def assert_uniform(labels, kinds):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(("samples", "dim"), [(1, 1), (50, 3), (127, 2), (128, 2), (4099, 5)])
 @given(seed=st.integers(0, 2**31 - 1))
+@pytest.mark.slow
 def test_one_point_in_every_bin(samples, dim, x64, seed):
     with jax.enable_x64(x64):
         points = np.asarray(hypercube(jax.random.key(seed), samples, dim), float)
@@ -40,6 +41,7 @@ def test_pairs_of_bins_are_uniform(samples, count):
 
 
 @pytest.mark.parametrize("samples", [6, 130])
+@pytest.mark.slow
 def test_two_rows_take_any_two_bins(samples):
     bins = (hypercubes(20_000, samples, 1)[..., 0] * samples).astype(int)
     assert_uniform((bins[:, 1] - bins[:, 0]) % samples - 1, samples - 1)

@@ -28,6 +28,7 @@ def fails_in_a_corner(y):
 
 
 @each_method
+@pytest.mark.slow
 def test_one_call_a_point_and_the_result_of_a_jax_model(method):
     points = []
 

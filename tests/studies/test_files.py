@@ -83,6 +83,7 @@ def refused(path, complaint):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_ctrl_c_repeats_nothing(path):
     calls = []
     for moment in (0, 49, 50, 222):

@@ -218,6 +218,7 @@ def test_a_field_that_is_always_none_is_no_failure():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_single_precision_is_named_where_it_loses_an_output():
     def run(offset, scale):
         box = sj.BlackBox(lambda y: offset + scale * float(y[0]))

@@ -41,6 +41,7 @@ def copy_of(name, folder, version=1):
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name != "killed"])
+@pytest.mark.slow
 def test_version_1_studies_open_and_go_on(name, tmp_path):
     with jax.enable_x64(name != "float32"):
         study = sj.Study.load(copy_of(name, tmp_path))
@@ -66,6 +67,7 @@ def test_a_killed_version_1_checkpoint_with_args_goes_on(tmp_path):
 
 
 @pytest.mark.parametrize("name", cases(EXPECTED_2, quick={"probability"}))
+@pytest.mark.slow
 def test_version_2_studies_open_and_go_on(name, tmp_path):
     """Each has learned all that it will, and lacks some values of its last round."""
     study, expected = sj.Study.load(copy_of(name, tmp_path, 2)), EXPECTED_2[name]
@@ -116,6 +118,9 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
                     new["stderr"], old["stderr"]
                 )
             result = result | {"distribution": {}}
+        if "first_order" in result.get("sensitivity", ()):
+            assert_indices_agree(found["result"].pop("sensitivity"), result["sensitivity"])
+            result = {name: each for name, each in result.items() if name != "sensitivity"}
         rtol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
         if course == "probability_float32" and path.endswith("finished"):
             rtol = 2e-3  # These points were never stored, and a search magnifies a CPU's rounding.
@@ -138,6 +143,14 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
                 assert_handed_over(study, opened, record["finished"], path)
             else:
                 check(study, record["finished"], f"{cut}, finished")
+
+
+def assert_indices_agree(new, old):
+    """Indices come from a fit, which a later release makes again. Each errs by what it misses."""
+    assert (new.keys(), new["names"]) == (old.keys(), old["names"])
+    slack = sum(each["unexplained"] + each["unexplained"] ** 0.5 / 10 for each in (new, old))
+    for kind in ("first_order", "total"):
+        assert_allclose(new[kind], old[kind], rtol=0, atol=slack, err_msg=kind)
 
 
 def assert_handed_over(study, opened, ending, path):

@@ -34,6 +34,7 @@ def test_values_may_come_in_parts_in_any_order_and_any_container(seed):
     assert_array_equal(study.values, [wave(y) for y in study.points])
 
 
+@pytest.mark.slow
 def test_tables_of_outputs():
     by_rows, by_columns = new_study(50), new_study(50)
     by_rows.tell([{"a": a, "b": b > 0.5} for a, b in by_rows.ask()])
@@ -102,6 +103,7 @@ def test_more_budget_repeats_nothing(method, tmp_path):
         assert_allclose(result.mean, finish(new_study(1_800), wave).result().mean, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_goes_on_and_a_looser_one_wastes_nothing():
     study = finish(new_study(5_000, rtol=0.03), wave)
     loose = study.result()

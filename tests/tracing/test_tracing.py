@@ -221,6 +221,7 @@ def test_estimates_in_several_threads_get_their_own_answers():
         assert [*pool.map(mean, levels)] == levels
 
 
+@pytest.mark.slow
 def test_threads_whose_models_call_lapack_do_not_wait_for_each_other_for_ever():
     def mean(level):
         def model(y):
