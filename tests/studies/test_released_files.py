@@ -111,13 +111,14 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
         if not statistics:
             result = {k: result[k] for k in result.keys() - {"distribution", "sensitivity"}}
         found = read_study(study, statistics=statistics)
-        if course.startswith("sslhs") and "distribution" in result:  # It now reads more levels.
-            for name, old in result["distribution"].items():
-                new = found["result"]["distribution"].pop(name)
-                assert abs(new["value"] - old["value"]) <= 4 * np.hypot(
-                    new["stderr"], old["stderr"]
-                )
-            result = result | {"distribution": {}}
+        if olds := dict(result.get("distribution", {})):
+            # SSLHS now reads more levels, and a cdf with a control variate is now made monotone.
+            moved = {"sslhs_met": [*olds], "auto_strata": ["cdf(mean)"]}.get(course, ())
+            for name in moved:
+                new, old = found["result"]["distribution"].pop(name), olds.pop(name)
+                errors = np.hypot(new["stderr"], old["stderr"])
+                assert abs(new["value"] - old["value"]) <= 4 * errors
+            result = result | {"distribution": olds}
         if "first_order" in result.get("sensitivity", ()):
             assert_indices_agree(found["result"].pop("sensitivity"), result["sensitivity"])
             result = {name: each for name, each in result.items() if name != "sensitivity"}
