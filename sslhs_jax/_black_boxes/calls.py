@@ -38,7 +38,7 @@ class WatchedExecutor:
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self._is_dask = any(
-            kind.__module__.startswith("distributed.") for kind in type(executor).__mro__
+            kind.__module__ == "distributed.cfexecutor" for kind in type(executor).__mro__
         )
         self._no_workers_since: float | None = None
 
@@ -47,10 +47,10 @@ class WatchedExecutor:
         options = {"pure": False} if self._is_dask else {}
         return self._executor.submit(function, *arguments, **options)
 
-    def check(self) -> BrokenExecutor | None:
+    def check(self, is_known_to_be_broken: bool) -> BrokenExecutor | None:
         """Return an error if the remaining futures may never finish, and otherwise None."""
         if isinstance(self._executor, ProcessPoolExecutor):
-            return _check_pool(self._executor)
+            return _check_pool(self._executor, is_known_to_be_broken)
         client = getattr(self._executor, "_client", None) if self._is_dask else None
         return None if client is None else self._check_dask(client)
 
@@ -66,10 +66,10 @@ class WatchedExecutor:
         return None
 
 
-def _check_pool(pool: ProcessPoolExecutor) -> BrokenExecutor | None:
+def _check_pool(pool: ProcessPoolExecutor, is_known_to_be_broken: bool) -> BrokenExecutor | None:
     """If a worker has died, end the others. In Python 3.11 the pool may miss some, and hang."""
     workers = list((getattr(pool, "_processes", None) or {}).values())
-    if not any(worker.exitcode for worker in workers):
+    if not (is_known_to_be_broken or any(worker.exitcode for worker in workers)):
         return None
     for worker in workers:
         worker.terminate()
@@ -191,7 +191,7 @@ class Calls:
 
     def _check_executor(self, found: BrokenExecutor | None = None) -> None:
         if self._executor is not None and self._breakdown is None:
-            self._breakdown = self._executor.check() or found
+            self._breakdown = self._executor.check(found is not None) or found
 
     def _outcome(self, future: Future[Any]) -> CallOutcome:
         call, wrapper = self._submitted[future]

@@ -78,7 +78,9 @@ def _agree(labels: Labels, order: Labels) -> bool:
 
 
 def _folded(labels: Any) -> Labels:
-    return [label.strip().casefold() for label in labels]
+    """Ignore case and padding, unless they are all that tells two labels apart."""
+    folded = [label.strip().casefold() for label in labels]
+    return folded if len({*folded}) == len({*labels}) else [*labels]
 
 
 def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None]:

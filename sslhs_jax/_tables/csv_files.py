@@ -9,14 +9,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
 import numpy as np
 from jaxtyping import Shaped
 
 from .containers import is_id_name
 from .ids import is_label_name, numbers_in
 
-_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 """A spreadsheet computes a cell that starts so, unless one more apostrophe marks it as text."""
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -153,14 +151,12 @@ def _is_value(cell: str) -> bool:
 
 
 def _text(path: str | os.PathLike[str]) -> str:
-    # A threshold of 1 keeps the library from rejecting a table for looking unlike prose.
-    decoded = charset_normalizer.from_path(
-        Path(path).expanduser(), cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
-    ).best()
-    if decoded is None:
-        raise ValueError(f"{path} is not a text file. Save it as CSV in UTF-8.")
+    """Read UTF-8, UTF-16 or the Western code page, in which spreadsheets save."""
+    import ftfy  # Most programs read no file, and need not wait for this import.
+
+    text, _ = ftfy.guess_bytes(Path(path).expanduser().read_bytes())
     # Joined files repeat their byte order mark, and the `copy` of Windows appends a Ctrl-Z.
-    return str(decoded).replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _table(path: Any, text: str) -> tuple[str, list[str], list[Line]]:

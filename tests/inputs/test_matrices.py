@@ -114,6 +114,8 @@ def test_labelled_vectors_are_matched_and_other_labels_go_by_position():
     assert points_of({NAMES: sj.Normal(MEAN[::-1], MEAN)}).equals(expected)
     other = MEAN.set_axis(["x", "y", "z"])
     assert points_of({NAMES: sj.Normal(other, other[::-1])}).equals(expected)
+    by_case = points_of({("t", "T"): sj.Normal(pd.Series({"T": 300, "t": 1}), 0)})
+    assert by_case[["t", "T"]].iloc[0].tolist() == [1, 300]
     with pytest.raises(ValueError, match="does not match"):
         points_of({NAMES: sj.Normal(MEAN.set_axis(["depth", "area", "phi"]))})
 

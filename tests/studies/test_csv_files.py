@@ -244,12 +244,16 @@ def test_a_column_in_another_case_is_an_input_only_if_it_holds_that_input(path):
     assert [*study.values] == ["T", "STRESS"]
 
 
-@settings(max_examples=60)
+@settings(max_examples=100)
 @given(
-    st.text("aeTÄäöüßéèñçå°µ²€_", min_size=1, max_size=12),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.tuples(st.text("aTÄöüßéñç°µ²€_", min_size=1, max_size=12), st.just("cp1252"))
+    | st.tuples(
+        st.text("aTöΔμж圧力✓_", min_size=1, max_size=12),
+        st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    )
 )
-def test_a_name_survives_each_encoding_that_spreadsheets_save(tmp_path_factory, name, encoding):
+def test_a_name_survives_each_encoding_that_spreadsheets_save(tmp_path_factory, saved):
+    name, encoding = saved
     text = f"id,x{name},other\n0,1.5,2\n1,2.5,3\n".encode(encoding)
     assume(encoding != "cp1252" or "\ufffd" in text.decode(errors="replace"))
     study = tell_text(new_study(), tmp_path_factory.mktemp("csv") / "file", text)
