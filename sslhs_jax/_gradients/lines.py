@@ -177,7 +177,7 @@ def _draw_starts(
         axes = np.r_[np.roll(np.arange(count), 1), count : count + dim * (count < dim)]
     else:
         axes = mixture.axes
-    axes = xp.append(1 + axes, 0)[None]
+    axes = xp.pad(1 + axes, (0, 1))[None]
     unit = net_points(key, stream, axes, 0 * numbers, numbers, jnp.result_type(float))
     family = (unit[:, -1:] > bundle.fraction.cumsum()[None, :-1]).sum(1, dtype=np.int32)
     if mixture is not None:
