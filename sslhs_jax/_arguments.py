@@ -38,6 +38,11 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
+def input_count(count: int) -> int:
+    """Refuse too many inputs. Call it as soon as that shows, since reading each takes a while."""
+    return whole_number("The number of inputs", count, 0, MAX_DIM)
+
+
 def as_key(key: Any) -> Key:
     """Return one key, from a seed or a key of either style."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,18 +28,19 @@ def cholesky_factor(matrix: Matrix) -> Matrix:
     is_symmetric = abs(matrix - matrix.T) <= _ASYMMETRY * xp.outer(deviations, deviations)
     matrix = (matrix + matrix.T) / 2
     if xp is jnp:
-        is_definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(matrix))).all()
-        # Each branch gets a harmless matrix when it is not taken, so that no derivative is NaN.
-        identity = jnp.eye(len(matrix))
-        definite = jnp.linalg.cholesky(jnp.where(is_definite, matrix, identity))
-        singular = _semidefinite_factor(jnp.where(is_definite, identity, matrix))
-        return jnp.where(is_symmetric.all(), jnp.where(is_definite, definite, singular), jnp.nan)
+        return jnp.where(is_symmetric.all(), _traced_factor(matrix), jnp.nan)
     if not is_symmetric.all():
         return np.full(matrix.shape, np.nan)
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return _semidefinite_factor(matrix)
+
+
+@jax.jit  # Without it, each call under `grad` alone would compile the branches again.
+def _traced_factor(matrix: Matrix) -> Matrix:
+    is_definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(matrix))).all()
+    return lax.cond(is_definite, jnp.linalg.cholesky, _semidefinite_factor, matrix)
 
 
 def _semidefinite_factor(matrix: Matrix) -> Matrix:

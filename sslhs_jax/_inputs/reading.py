@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import MAX_DIM, whole_number
+from .._arguments import MAX_DIM, input_count, whole_number
 from .._workarounds.staging import holds_tracer
 from .base import Inputs, Product, UnitCube
 from .built_in import Box, Copula, CorrelatedNormals, Normals, Seed
@@ -50,7 +50,7 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
     groups: list[Inputs] = []
     entries: list[tuple[str, Form]] = []
     dim = 0
-    _checked_count(len(inputs))
+    input_count(len(inputs))
     for key, item in inputs.items():
         names = key if isinstance(key, tuple) else (key,)
         if not all(isinstance(name, str) for name in names):
@@ -74,7 +74,7 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
         else:
             raise ValueError(f"The {len(key)} names {key} are given {group.dim} inputs.")
         groups.append(group)
-        dim = _checked_count(dim + group.dim)
+        dim = input_count(dim + group.dim)
     return _join(groups, Names(tuple(entries)))
 
 
@@ -83,22 +83,17 @@ def _read_product(items: Any, first: InputIndex) -> Product:
     items, dim = items if _is_sequence(items) else [items], 0
     # A long list of numbers is probably measured data, for which `_read_group` has a better error.
     if len(items) and not isinstance(items[0], numbers.Number):
-        _checked_count(len(items))
+        input_count(len(items))
     for item in items:
         groups.append(_read_group(item, first + dim))
-        dim = _checked_count(dim + groups[-1].dim)
+        dim = input_count(dim + groups[-1].dim)
     return _join(groups, None)
-
-
-def _checked_count(dim: int) -> int:
-    """Refuse too many inputs as soon as that shows, since reading each may take a while."""
-    return whole_number("The number of inputs", dim, 0, MAX_DIM)
 
 
 def _join(groups: list[Inputs], names: Names | None) -> Product:
     if not groups:
         raise ValueError("`inputs` is empty. Give at least one input.")
-    dim = _checked_count(sum(group.dim for group in groups))
+    dim = input_count(sum(group.dim for group in groups))
     merged = groups[:1]
     for group in groups[1:]:
         if _can_merge(merged[-1], group):

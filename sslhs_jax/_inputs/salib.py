@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._arguments import MAX_DIM, whole_number
+from .._arguments import input_count
 from .distributions import LogNormal, Normal, Uniform
 
 # How many numbers each of SALib's distributions may have in `bounds`.
@@ -26,7 +26,7 @@ def unless_salib(inputs: Any) -> Any:
         return inputs
     bounds, names, kinds = list(inputs["bounds"]), _names(inputs), inputs.get("dists")
     names = [*map(str, names)] or [f"x{number + 1}" for number in range(len(bounds))]
-    whole_number("The number of inputs", len(bounds), 0, MAX_DIM)
+    input_count(len(bounds))
     kinds = ["unif"] * len(bounds) if kinds is None else list(kinds)
     counts = {inputs.get("num_vars", len(bounds)), *map(len, (bounds, names, set(names), kinds))}
     if len(counts) > 1:

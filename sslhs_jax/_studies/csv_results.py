@@ -104,8 +104,13 @@ def read_results(
 
 
 def _find(sheet: Sheet, name: str) -> str:
-    """Return the column's name in the file, where R's `read.csv` turns `y[0]` into `y.0.`."""
-    return name if name in sheet.columns else re.sub(r"\W", ".", name)
+    """Return the name under which the file may have this column."""
+    return name if name in sheet.columns else _as_in_r(name)
+
+
+def _as_in_r(name: str) -> str:
+    """R's `read.csv` turns `y[0]` into `y.0.`."""
+    return re.sub(r"\W", ".", name)
 
 
 def _inputs_in_another_case(
@@ -115,13 +120,18 @@ def _inputs_in_another_case(
 
     The name alone does not settle it, since an input `t` may well have an output `T`.
     """
-    free = {_folded(name): name for name in sheet.columns if name not in taken}
+    free = {_as_in_r(str(name)).casefold(): name for name in sheet.columns if name not in taken}
+    candidates = {
+        place: name
+        for place, label in absent.items()
+        if isinstance(name := free.get(_as_in_r(label).casefold()), str) and not sheet.is_text(name)
+    }
+    if not candidates or ledger.entries.keys().isdisjoint(ids):
+        return {}
     is_asked = np.array([id_ in ledger.entries for id_ in ids])
     points, found = ledger.points(np.array(ids)[is_asked], dim), {}
-    for place, label in absent.items():
-        name = free.get(_folded(label))
-        if not isinstance(name, str) or sheet.is_text(name) or not is_asked.any():
-            continue
+    for place, name in candidates.items():
+        label = absent[place]
         if agrees_with_points(sheet.numbers([name])[name][is_asked], points[:, place]).all():
             found[place] = name
         else:
@@ -138,10 +148,6 @@ def agrees_with_points(
 ) -> Bool[np.ndarray, " rows"]:
     """Compare one input's column with the points that were asked. An empty cell agrees."""
     return ~(np.abs(given - asked) > _ROUNDING * (np.ptp(asked) + np.abs(asked) / 10))
-
-
-def _folded(name: str | int) -> str:
-    return re.sub(r"\W", ".", str(name)).casefold()
 
 
 def _ids(sheet: Sheet, taken: list[str], pending: Asked) -> tuple[Any, list[int]]:
