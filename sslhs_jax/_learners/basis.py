@@ -22,7 +22,7 @@ Table = Float[AnyArray, "degree dim samples"]
 Recurrence = Float[np.ndarray, "degree 2 #dim"]
 """Each a[k] and b[k + 1], where t p[k] = b[k + 1] p[k + 1] + a[k] p[k] + b[k] p[k - 1]."""
 
-_PIECES = 256
+_PIECES = 256  # Straight pieces of a bounded input's quantile function.
 # Ranks at which quantiles are tabulated. They crowd at both ends, where quantiles bend.
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, _PIECES + 1)) ** 2
 _TAIL_SCORES = np.array([0, 0.75, 4, 4.75])
@@ -37,7 +37,7 @@ _OPEN_TAIL, _LONG_TAIL = 0.2, 1.5
 An input counts as unbounded if both tails pass the first limit, or one passes the second.
 """
 _STRAIGHT = 1e-3  # A quantile function this near a line is a uniform input's, with rounding.
-_MOST_MIXED_ROWS = 16
+_MOST_MIXED_ROWS = 16  # A kernel's time grows with its rows, and its prior all but ignores more.
 _MOST_HERMITE_ROWS = 6  # Higher degrees fit the middle a little better, and the tails far worse.
 
 

@@ -21,6 +21,7 @@ from .product_kernel import learn_product_kernel
 from .sparse_polynomial import Polynomial, fit_polynomial
 
 MAX_SAMPLES = 4_096
+"""The most points that a fit reads. They are ample for the most terms that a polynomial has."""
 
 Learner = Process | Polynomial
 Fitter = Callable[[Basis, Sample], tuple[Learner, Values, Values]]
@@ -28,7 +29,7 @@ Fitter = Callable[[Basis, Sample], tuple[Learner, Values, Values]]
 # A Gaussian process is the best fit to few points, but its cost grows as the cube of their number,
 # and with each input.
 MAX_CENTRES, _MAX_PROCESS_DIM = 1_024, 128
-_LEAST_POLYNOMIAL_POINTS = 96
+_LEAST_POLYNOMIAL_POINTS = 96  # With fewer, too few can be held out to choose its terms.
 LEAST_POINTS = 4  # With fewer, no point can be left out to judge a fit.
 _LEAST_WEIGHT = 0.01  # A fit with less weight in the blend is not worth evaluating.
 _CHUNK = 512  # Points evaluated at a time, so that their features stay in the CPU's cache.

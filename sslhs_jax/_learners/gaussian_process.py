@@ -24,7 +24,9 @@ LEAST_NUGGET = float(np.finfo(float).eps) ** 0.7
 MAX_TUNING_POINTS = 256
 """A kernel is tuned on at most this many points. More would cost far more time than they gain."""
 
+# Together these raise the least nugget past the kernel's own variance, where nothing can fail.
 _RETRIES, _MORE_NOISE = 8, 100
+# Rprop's steps, in standard deviations of the prior, and its factors on them.
 _FIRST_STEP, _LONGEST_STEP, _SPEED_UP, _SLOW_DOWN = 0.25, 0.8, 1.3, 0.5
 
 

@@ -21,10 +21,11 @@ ByStratum = Float[np.ndarray, "strata outputs"]
 
 _MAX_CUT_AXES = 10  # No affordable number of boxes follows a feature in more.
 _DEGREE = 3  # The degree of the local polynomials that choose a cut.
-_SPLIT_SHARE = 0.3  # The fraction of the strata that each pass halves.
+_SPLIT_FRACTION = 0.3  # The fraction of the strata that each pass halves.
 _INHERITED_POINTS = 1.0  # A stratum's variance starts as its parent's, worth this many points.
-_LEAST_POINTS_TO_CUT = 3
+_LEAST_POINTS_TO_CUT = 3  # With fewer, one half would have no spread to go by.
 _WIDTH_POWER = 0.75  # Wide axes are cut first, unless the values say otherwise.
+# An input that acts only with others shows in the squared values, whose effects are the noisier.
 _INTERACTION_WEIGHT = 0.3
 # The ridge penalty on the slope of a relevant input. Others get far more, and so next to no slope.
 _RIDGE = 0.003
@@ -78,7 +79,7 @@ def grow_partition(
         can_split = (cut_scores.max(1) >= 0) & (tree.counts >= _LEAST_POINTS_TO_CUT)
         volume = tree.volume
         capacity = int(wanted(tree.active_inputs)) - len(volume)
-        splits = min(math.ceil(_SPLIT_SHARE * len(volume)), capacity, can_split.sum())
+        splits = min(math.ceil(_SPLIT_FRACTION * len(volume)), capacity, can_split.sum())
         if splits <= 0:
             break
         need = variance_shares(volume[:, None] * tree.spread) + 1e-20 * volume

@@ -20,11 +20,15 @@ _KNOTS = np.linspace(-3.4, 3.4, 35)[:, None]
 _GRID = np.linspace(-5, 5, 251)  # A profile is smoothed on these bins, and read between them.
 _WIDTHS = (0.6, 0.45, 0.35, 0.25, 0.2, 0.15, 0.12, 0.12)
 """The width of the window that smooths the profile, at each Gauss-Newton step."""
-_POWER_STEPS = 6
+_POWER_STEPS = 6  # The later directions only order the axes of a net, so they may be rough.
 _CURVED_PENALTY = 1.5  # A direction found from curvature is the noisier, so it must fit better.
 # A step ignores points whose squared derivative of the profile is under this fraction of the
 # largest, since they would hardly change it.
 _STEERING = 1e-3
+# A step is damped by the residuals' variance times this, for each input. That is a prior under
+# which the direction moves by about a third of a radian.
+_NOISE_DAMPING = 10
+_LEAST_DAMPING = 1e-3  # As a fraction of the total leverage, for a fit that is exact.
 
 
 def fit_ridge(sample: Sample) -> Reflections:
@@ -65,7 +69,8 @@ def _refine(scores: Scores, target: ByPoint, direction: Direction) -> tuple[Dire
         across = scores[is_used] - np.outer(along[is_used], direction)
         jacobian = derivative[is_used, None] * across
         # If few points have leverage, the step is mostly noise. So it is damped by that noise.
-        damping = 10 * dim * (leverage @ residual**2) / leverage.sum() + 1e-3 * leverage.sum()
+        noise = leverage @ residual**2 / leverage.sum()
+        damping = _NOISE_DAMPING * dim * noise + _LEAST_DAMPING * leverage.sum()
         damped_gram = jacobian.T @ jacobian + damping * np.eye(dim)
         move = np.linalg.solve(damped_gram, residual[is_used] @ jacobian)
         direction = unit_vector(direction + move)
@@ -103,6 +108,7 @@ def _leading_directions(
     def times_hessian(rows: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
         return rows @ scores.T * residual @ scores
 
+    # Any start with no pattern would do. A fixed one keeps the fit a pure function of the sample.
     rows = np.cos(np.outer(np.arange(1, count + 1), np.arange(1, scores.shape[1] + 1)) * 0.7 + 0.3)
     for _ in range(_POWER_STEPS):
         product = times_hessian(times_hessian(rows)) / 2 + rows @ gradients.T @ gradients

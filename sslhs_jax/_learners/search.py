@@ -40,7 +40,24 @@ _AIMED = 0.5
 _NARROWEST_ALONG, _NARROWEST_ACROSS, _WIDEST = 0.7, 0.4, 3.5
 _BEYOND = 0.3  # The hits beyond a plane have their mean about this far past it.
 _SHORT_CUT = 1.3  # A rough plane is followed only if it is this much nearer than the hits' mean.
-_MOST_ITERATIONS = 16
+_MOST_ITERATIONS = 16  # Steps of conjugate gradients. A plane only aims the next round.
+# Tempering keeps this fraction of the elite's effective sample size, up to `_LEAST_POINTS`.
+_KEPT_FRACTION = 0.4
+# A rough plane's probability is held between these fractions of what the hits so far give, since
+# an error in its distance is a large factor in a normal tail.
+_ROUGH_PLANE_FRACTIONS = (0.02, 0.3)
+# A component is at one region if no standard deviation is over the first number, and over the
+# second fraction of its points hit. One that lies between regions is wide, and mostly misses.
+_SHARP_DEVIATION, _SHARP_HIT_RATE = 1.45, 0.15
+# A component that is too narrow gives huge weights, and one that is too wide only wastes points.
+# So its deviation along its direction gets this factor, and its log deviation across it gets this
+# term over the root of the number of other directions.
+_WIDENING_ALONG, _WIDENING_ACROSS = 1.1, 0.15
+# A plane is fitted to an effective sample of this many points for each input, and this many more.
+_PLANE_POINTS_AN_INPUT, _PLANE_SPARE_POINTS = 1.3, 6
+# A margin of this many typical ones has half the weight in a plane. It may be another branch's.
+_OUTLYING_MARGIN = 8
+_SIGNIFICANT = 12  # Noise gives a square of this many variances in one entry of 2,000.
 
 
 class Evidence(NamedTuple):
@@ -100,7 +117,7 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) 
     has_hits = near @ hit * _effective_size(near) >= _LEAST_HITS
     is_elite = hit | (~has_hits[:, None] & (margins <= _elite_level(evidence, margins, near)))
     own, wanted = (np.where(is_elite, each, -np.inf) for each in (log_near, log_owned))
-    least_size = np.minimum(0.4 * _effective_size(_normalised(own)), _LEAST_POINTS)
+    least_size = np.minimum(_KEPT_FRACTION * _effective_size(_normalised(own)), _LEAST_POINTS)
     weights, power = _tempered(own, wanted, least_size)
     is_settled = has_hits & (power == 1)
     moved = _moments(scores, weights, plane.descent, is_settled)
@@ -108,8 +125,9 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) 
     # From far out in many inputs, even a rough plane shows a shorter way than the mean does.
     is_short_cut = plane.is_aimed & has_hits & (plane.distance + _SHORT_CUT < moved.offset)
     takes_newton = ~is_settled & (plane.is_close | is_short_cut) & ~_is_refuted(plane, evidence)
-    predicted, seen = ndtr(-plane.distance), evidence.probability
-    predicted = np.where(plane.is_close, predicted, np.clip(predicted, 0.02 * seen, 0.3 * seen))
+    predicted = ndtr(-plane.distance)
+    limited = np.clip(predicted, *np.multiply(_ROUGH_PLANE_FRACTIONS, evidence.probability))
+    predicted = np.where(plane.is_close, predicted, limited)
     parts = Mixture(
         np.where(takes_newton[:, None], plane.descent, moved.direction),
         np.where(takes_newton, np.clip(plane.distance + _BEYOND, 0, REACH), moved.offset),
@@ -117,7 +135,8 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) 
         np.where(takes_newton, 1, moved.across),
         np.where(takes_newton, predicted, np.exp(log_owned[:, hit]).sum(1)),
     )
-    is_narrow = (np.maximum(moved.along, moved.across) < 1.45) & (near @ hit > 0.15)
+    is_narrow = np.maximum(moved.along, moved.across) < _SHARP_DEVIATION
+    is_narrow &= near @ hit > _SHARP_HIT_RATE
     is_placed, is_sharp = is_settled | takes_newton, (is_settled & is_narrow) | takes_newton
     return ComponentStep(parts, is_settled, is_placed, is_sharp, has_hits)
 
@@ -127,6 +146,7 @@ def _is_refuted(plane: _Plane, evidence: Evidence) -> Flags:
     ahead, distance = plane.descent @ evidence.scores.T, plane.distance[:, None]
     log_near = distance * ahead + evidence.log_weight
     near = _normalised(np.where(ahead > distance + _BEYOND, log_near, -np.inf))
+    # The majority must be the clearer, the fewer points there are. One alone refutes nothing.
     return near @ ~evidence.is_hit > 0.5 + 0.6 / _effective_size(near)
 
 
@@ -152,16 +172,17 @@ def _moments(scores: Scores, weights: ByPoint, descent: Vectors, is_settled: Fla
     aside = np.maximum(first / others, ratio_or_zero(second, first) / (others + 2))
     log_across, noise = np.log(np.maximum(aside, 1e-6)) / 2, 1 / (2 * others * size)
     log_across *= np.maximum(1 - 2 * noise / (log_across**2 + 1e-12), 0)
-    across = np.exp(log_across + 0.15 / others**0.5)  # Too narrow costs far more than too wide.
-    along = np.clip(1.1 * along, np.where(is_settled, _NARROWEST_ALONG, 1), _WIDEST)
+    across = np.exp(log_across + _WIDENING_ACROSS / others**0.5)
+    along = np.clip(_WIDENING_ALONG * along, np.where(is_settled, _NARROWEST_ALONG, 1), _WIDEST)
     return Mixture(direction, offset, along, np.clip(across, _NARROWEST_ACROSS, _WIDEST), size)
 
 
 def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> _Plane:
     """Fit a plane at each component by least squares, widening its weights until enough count."""
     dim = scores.shape[1]
-    weights, _ = _tempered(np.zeros_like(log_near), log_near, np.full(len(margins), 1.3 * dim + 6))
-    weights = shares(weights / (1 + (margins / 8) ** 2), 1)
+    least_size = np.full(len(margins), _PLANE_POINTS_AN_INPUT * dim + _PLANE_SPARE_POINTS)
+    weights, _ = _tempered(np.zeros_like(log_near), log_near, least_size)
+    weights = shares(weights / (1 + (margins / _OUTLYING_MARGIN) ** 2), 1)
     centre, level = weights @ scores, np.vecdot(weights, margins)
     target = margins - level[:, None]
 
@@ -180,6 +201,7 @@ def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> _Plane:
         direction = residual + ((residual**2).sum(1) / (before + 1e-12))[:, None] * direction
 
     size, whole = _effective_size(weights), np.vecdot(weights, target**2)
+    # The error is that of generalised cross-validation, where `spare` is 1 - parameters / points.
     spare = np.maximum(1 - (dim + 1) / size, 0.02)
     error = np.vecdot(weights, (target - heights(gradient)) ** 2) / spare**2
     gradient = _denoised(gradient, error / size, 0.9 * (dim > 3))
@@ -192,7 +214,7 @@ def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> _Plane:
 
 def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
     """Keep the entries that stand out of the noise, and shrink the rest as James and Stein do."""
-    is_small = vectors**2 < 12 * noise[:, None]
+    is_small = vectors**2 < _SIGNIFICANT * noise[:, None]
     energy = (is_small * vectors**2).sum(1)
     count = np.minimum(is_small.sum(1), vectors.shape[1] - 1)
     kept = np.maximum(1 - ratio_or_zero(caution * count * noise, energy), 0)
@@ -261,14 +283,26 @@ MOST_UNACCOUNTED = 0.04
 CLOSE_LOOK = 0
 """The wide part that `with_a_close_look` moves. After the first round it has no other use."""
 
-_FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
+# The wide parts of the first round. Between them they hit events of 1 in 2 to 1 in a billion.
+_FIRST_SCALES, _FIRST_WEIGHTS = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
 # The mixture weights of the wide part that looks for new regions, and of the defensive one that
 # bounds the importance weights.
 _SCOUTING, _DEFENCE = 0.22, 0.1
-_SAME_PLACE = 1.2  # Components whose centres are closer than this are merged.
+_SAME_REGION = 1.2  # Components whose centres are closer than this are merged.
 _BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
 _NEGLIGIBLE, _NOTABLE = 1e-3, 0.0125  # Fractions of the probability.
-_MOST_STARTS = 8
+_MOST_STARTS = 8  # New components in a step. More would each get too few points to move by.
+# A new component needs these points for each input, and these more, to fix a plane.
+_POINTS_AN_INPUT, _SPARE_POINTS = 2.2, 10
+# A counted round weights a component by this power of its probability. The power 1 would be best
+# if the probabilities were exact, and a lower one guards against a region that is underrated.
+_COUNTING_POWER = 0.85
+_UNPLACED_WEIGHT = 0.02  # In a counted round, for a component that is still on its way.
+# The defensive part has this many times the probability that no component covers, up to a limit.
+_DEFENCE_FACTOR, _MOST_DEFENCE = 2.5, 0.6
+# In a round that learns, a component that is on its way has the weight 1. One that is placed has
+# the first number, plus the second times the root of its fraction of the probability.
+_UPKEEP, _REFINING = 0.15, 1.5
 _MOSTLY = 0.6  # If more than this fraction fails, safety is the rare event.
 # The fraction of the probability that an unexpected hit may stand for. One clear miss is enough to
 # pass `MOST_UNACCOUNTED`.
@@ -296,7 +330,7 @@ class Search(NamedTuple):
     @staticmethod
     def start(dim: int) -> "Search":
         """One component stands on the origin, from where it follows the limit state down."""
-        scale, share = np.array([*_FIRST_SCALES, 1]), np.array([*_FIRST_SHARES, 0])
+        scale, share = np.array([*_FIRST_SCALES, 1]), np.array([*_FIRST_WEIGHTS, 0])
         mixture = Mixture.on_the_origin(dim, scale, share)
         return Search(mixture, np.zeros(1, int), np.zeros(0, int), False, 1.0)
 
@@ -344,19 +378,18 @@ def search_on(
     importance = ratio_or_zero(parts.share, probability)
     is_active = ~(step.is_placed & (importance < _NEGLIGIBLE) & (probability > 0))
     is_new = evidence.is_hit & ~_is_behind(parts.take(step.is_sharp), scores)
-    # A component needs about two points for each input to fix a plane.
-    affordable = int((1 - _SCOUTING - _DEFENCE) * round_size // (2.2 * dim + 10))
+    for_components = (1 - _SCOUTING - _DEFENCE) * round_size
+    affordable = int(for_components // (_POINTS_AN_INPUT * dim + _SPARE_POINTS))
     wanted = 0 if is_last else max(affordable - (is_active & ~step.is_placed).sum() - 1, 1)
     wanted = min(wanted, _MOST_STARTS, MAX_COMPONENTS - len(born))
     seeds = _seeds(scores, is_new & (tried == 0), wanted)
 
     if is_last:
-        needs = (importance**0.85 + 0.02 * ~step.is_placed) * is_active
-        # The defensive part grows with the probability that no component covers.
-        defence = np.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)
+        needs = (importance**_COUNTING_POWER + _UNPLACED_WEIGHT * ~step.is_placed) * is_active
+        defence = np.clip(_DEFENCE_FACTOR * (1 - importance.sum()), _DEFENCE, _MOST_DEFENCE)
         wide = _wide_parts(dim, probability, defence, 0)
     else:
-        needs = np.where(step.is_placed, 0.15 + 1.5 * np.sqrt(importance), 1) * is_active
+        needs = np.where(step.is_placed, _UPKEEP + _REFINING * np.sqrt(importance), 1) * is_active
         wide = _wide_parts(dim, probability, _DEFENCE, _SCOUTING)
     parts = parts._replace(share=needs).join(_on_points(scores[seeds], 1, 1, 1))
     mixture = wide.join(parts._replace(share=(1 - wide.share.sum()) * shares(parts.share, 0)))
@@ -428,7 +461,7 @@ def _merged(step: ComponentStep) -> tuple[ComponentStep, Bool[np.ndarray, " comp
     Return the merged step, and a mask of the components that stay.
     """
     parts, share = step.parts, step.parts.share.copy()
-    is_near = ((parts.centre[:, None] - parts.centre) ** 2).sum(2) < _SAME_PLACE**2
+    is_near = ((parts.centre[:, None] - parts.centre) ** 2).sum(2) < _SAME_REGION**2
     is_behind = parts.direction @ parts.centre.T > parts.offset[:, None] - 0.3
     is_same = is_near | is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
     np.fill_diagonal(is_same, False)
@@ -448,6 +481,7 @@ def _seeds(scores: Scores, is_candidate: np.ndarray, wanted: int) -> Int[np.ndar
     while is_candidate.any() and len(seeds) < wanted:
         seeds.append(seed := int(np.where(is_candidate, lengths, np.inf).argmin()))
         along_seed = scores @ scores[seed] / lengths[seed]
+        # A point as far out as the seed stays a candidate if it is over 45 degrees or so away.
         is_candidate = is_candidate & (along_seed < 0.7 * lengths[seed] - 0.3)
     return np.array(seeds, int)
 
@@ -462,7 +496,10 @@ def _on_points(scores: Scores, along: float, across: float, share: float) -> Mix
 def _wide_parts(dim: int, probability: float, defence: float, scouting: float) -> Mixture:
     """Return the `WIDE` parts: one without weight, the defensive one, and the scouting one.
 
-    The defensive normal is wide enough to reach a region of this `probability` in any direction.
+    The defensive normal is wide enough to reach a region of this `probability` in any direction:
+    its mean squared radius exceeds that of the inputs by about the region's squared distance. The
+    scouting one puts such a region about 1.6 of its standard deviations out, which 1 point in 20
+    reaches.
     """
     distance = np.clip(-ndtri(min(probability, 0.5)), 0, 6)
     scales = (

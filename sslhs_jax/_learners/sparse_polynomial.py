@@ -21,9 +21,10 @@ Term = tuple[tuple[int, int], ...]
 """A term's inputs in rising order, each with its degree. The constant has none."""
 
 _MOST_FACTORS = 5  # The most inputs in one term.
-_STEPS = 20
+_STEPS = 20  # Each adds a batch of terms, since a search for one term costs as much as for many.
 # Growth stops after 4 steps in a row that fail to cut the best held-out error by 3%.
 _PATIENCE, _PROGRESS = 4, 0.03
+# The first limits the time. The second leaves over two points a term, for stable least squares.
 _MAX_TERMS, _TERMS_A_POINT = 640, 5 / 12
 _TRIED, _LEAST_TRIED = 3, 64  # Candidates for each term that a step adds, and the fewest in all.
 _CAUTION = 0.3  # The weight of a term's squared norm over the whole cube, in `_forward_selection`.

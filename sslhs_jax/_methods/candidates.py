@@ -29,7 +29,9 @@ NETS = 3
 MIN_NET = 4
 """The size from which a net is taken to have less variance than independent points."""
 
-_MAX_STRATA = 4_096
+_MAX_STRATA = (
+    4_096  # A result stores every stratum, and `max_strata` gets here only past a million.
+)
 
 # Accuracy changes little if the next two are divided or multiplied by 3.
 _PROPORTIONAL_FRACTION = 0.1  # Of the points, allocated by volume in case the pilot erred.
@@ -48,7 +50,7 @@ _ROTATED_STRATA = 0.33
 _ROTATED_RATE = 0.2
 _MARGIN_RISK = 0.3  # The fraction of the margin for unseen slivers that is expected to be real.
 _CAUTION = 3  # The typical factor by which the prediction for strata overstates their variance.
-_MAX_RIDGE_POINTS = 8_192
+_MAX_RIDGE_POINTS = 8_192  # This limits the time of a fit of the ridge.
 
 
 class Candidate(NamedTuple):

@@ -58,11 +58,13 @@ _EVALUATED_POINT_WEIGHT = 0.15  # Small, because evaluated points crowd at the b
 _MIN_EXTENSION = 16
 # From this budget, the search finds more regions on the limit state than on the surrogate.
 _MIN_BUDGET_TO_FOLLOW_MODEL = 2_048
+# Most of a small budget learns, since a counted round only corrects a surrogate, and a region that
+# was never found cannot be corrected. The first round alone looks in every direction.
 _LEARNING_FRACTION, _FIRST_ROUND_FRACTION, _LEARNING_ROUNDS = 3 / 4, 1 / 3, 9
-_MAX_SEARCH_POINTS = 12_288
+_MAX_SEARCH_POINTS = 12_288  # Each step of the search reads them all, so this limits its time.
 _STOPPING_BUDGETS = {10: 256, _MAX_SURROGATE_DIM: 512, MAX_DIM: 8_192}
 """A run with a tolerance learns as if its budget were at most this, by its number of inputs."""
-_MIN_COUNTED_ROUND = 768
+_MIN_COUNTED_ROUND = 768  # Without a surrogate, the error bar of fewer is too rough to stop a run.
 
 
 class ProbabilityStep(NamedTuple):

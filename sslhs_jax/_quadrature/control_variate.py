@@ -34,10 +34,12 @@ _SWING, _POOR_FIT = 2.0, 0.02
 
 The penalty applies in full once the fit leaves 0.02 of the variance.
 """
+# The trial nets of `_trust`. A fit to more points has little space between them to swing in.
 _TRIALS, _MOST_TRIAL_POINTS = 8, 1_024
-_LEAST_TRUST = 0.01
+_LEAST_TRUST = 0.01  # A fit with less weight is not worth evaluating.
 _LARGE_FIT = 200  # From this many points a fit spends its time in BLAS, and gains from threads.
-_LARGE_NET, _LARGE_STREAM = (1_024, 16_384), 2**31 - 65
+_LARGE_NET = (1_024, 16_384)  # Limits on its size. The largest takes about as long as the fits.
+_LARGE_STREAM = 2**31 - 65  # No other draw uses it.
 _LEAST_EXCESS = 16  # The large net has at least this many points for each point of the block.
 # Beside a larger block the large net's own error would dominate, so only fits of known mean serve.
 _MOST_FOR_A_LARGE_NET = 1_024

@@ -19,7 +19,7 @@ SUBSTREAM = 2**31 - 3  # No other draw uses it.
 
 Counts = Int[AnyArray, " nets"]
 
-_DOUBLINGS = 30
+_DOUBLINGS = 30  # Enough for any net that 32-bit indices can count.
 _BY_NET = ("lower", "upper", "axes", "allocation", "spread")
 
 

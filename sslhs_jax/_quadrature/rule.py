@@ -26,9 +26,10 @@ PROBES = 2
 MAX_KEPT, LEAST_KEPT_OF_A_NET = 8_192, 4
 """Limits on the points that a block keeps. The others enter only its sums."""
 MAX_PILOT = 32_768
+"""A pilot is held whole, and each design is grown from all of it, so this limits time and memory."""
 
 _PROBE_DEPTH = 3.9  # A normal score, beyond which lies a probability of 5e-5.
-_LEAST_PUSH = 1.15
+_LEAST_PUSH = 1.15  # Even after many points, a probe lies this factor beyond its start.
 # A block that is not kept whole is drawn again in pieces of this many numbers.
 _REDRAWN_NUMBERS = 2**20
 

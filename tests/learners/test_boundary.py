@@ -12,9 +12,9 @@ from sslhs_jax._learners.boundary import (
     classes_by_units,
     first_positions,
     fit_boundary,
-    fit_planes,
 )
 from sslhs_jax._learners.kriging import Points, Posterior
+from sslhs_jax._learners.planes import fit_planes
 from sslhs_jax._learners.search import Search, search_on
 from sslhs_jax._sampling.mixture import WIDE
 from sslhs_jax._sampling.sample import Sample
