@@ -36,7 +36,7 @@ def margin(y: dict[str, Array], args: tuple[Array, int]) -> Array:
 @jax.value_and_grad
 def index(logs: Array, mode: int) -> Array:
     """One key throughout, so that the steps are not thrown about by fresh noise."""
-    run = functools.partial(sj.probability, margin, INPUTS, key=0, budget=1_024)
+    run = functools.partial(sj.probability, margin, INPUTS, key=0, budget=256)
     return run(args=(jnp.exp(logs), mode)).reliability_index.value
 
 

@@ -26,7 +26,7 @@ PROBES = 2
 MAX_KEPT, LEAST_KEPT_OF_A_NET = 8_192, 4
 """Limits on the points that a block keeps. The others enter only its sums."""
 MAX_PILOT = 32_768
-"""A pilot is held whole, and each design is grown from all of it, so this limits time and memory."""
+"""A pilot is held whole, and each design grows from all of it, so this limits time and memory."""
 
 _PROBE_DEPTH = 3.9  # A normal score, beyond which lies a probability of 5e-5.
 _LEAST_PUSH = 1.15  # Even after many points, a probe lies this factor beyond its start.

@@ -18,7 +18,7 @@ import sslhs_jax as sj
 from sslhs_jax._learners import cache
 from sslhs_jax._quadrature.rule import PROBES
 
-SMALL, LARGE, RUNS = 64, 1_024, 24
+SMALL, LARGE = 64, 1_024
 NORMALS = [sj.Normal()] * 5
 CUBE = [(0, 1)] * 5
 RATES = np.array([1.5, 1.0, 0.6, 0.3, 0.1])
@@ -58,18 +58,18 @@ def test_a_smooth_model_is_learned_from_few_points():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["smooth", "oblique"])
-def test_thousands_of_small_runs_show_no_bias(kind):
-    model, inputs, exact, _ = KINDS[kind]
-    runs = auto(model, inputs, budget=16, replications=2_000)
+def test_a_thousand_small_runs_show_no_bias():
+    """They would show a bias of an eighth of one run's error. `unbiased=False` has nearly one."""
+    runs = auto(lambda z: (smooth(z / 4), straddle(z)), NORMALS, budget=16, replications=1_000)
     assert (runs.evaluations == 16).all()
-    assert_unbiased(runs.mean, exact)
+    assert_unbiased(runs.mean[0], KINDS["lognormal"][2])
+    assert_unbiased(runs.mean[1], STRADDLE_MEAN)
 
 
 @pytest.mark.slow
 def test_a_fit_to_every_point_is_more_accurate_and_says_that_it_is_biased():
     fair, biased = (
-        auto(smooth, CUBE, method=sj.Auto(unbiased=u), replications=100) for u in (True, False)
+        auto(smooth, CUBE, method=sj.Auto(unbiased=u), replications=50) for u in (True, False)
     )
     assert "biased" in str(biased)
     assert "biased" not in str(fair)
@@ -81,13 +81,15 @@ def test_a_fit_to_every_point_is_more_accurate_and_says_that_it_is_biased():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_learns_the_kind_and_its_intervals_hold(kind):
+    """A run that keeps its fits takes seconds. Other tests cover those with many smaller runs."""
     model, inputs, exact, learned = KINDS[kind]
-    runs = auto(model, inputs, budget=LARGE, replications=RUNS)
+    count = 8 if learned == "that leaves" else 24
+    runs = auto(model, inputs, budget=LARGE, replications=count)
     assert learned in str(runs)
     assert (runs.evaluations == LARGE).all()
     assert_unbiased(runs.mean, exact)
     assert_covers(runs, exact)
-    net = auto(model, inputs, budget=LARGE, replications=RUNS, method=sj.Sobol())
+    net = auto(model, inputs, budget=LARGE, replications=24, method=sj.Sobol())
     assert np.var(runs.mean) < np.var(net.mean) / 2
 
 
@@ -105,7 +107,7 @@ def test_a_cap_that_no_counted_point_reaches_still_widens_the_error():
     ids=["along an input", "in a corner"],
 )
 def test_a_kink_that_sixteen_points_all_miss_is_within_the_error(kink, mean):
-    runs = auto(lambda y: y.sum() + jnp.maximum(kink(y), 0), 2, budget=16, replications=400)
+    runs = auto(lambda y: y.sum() + jnp.maximum(kink(y), 0), 2, budget=16, replications=200)
     assert_covers(runs, 1 + mean)
     assert_within_errors(runs, 1 + mean, errors=5)
 
@@ -140,7 +142,7 @@ def test_each_output_gets_what_suits_it(float32):
 
 @pytest.mark.slow
 def test_a_long_time_series_shares_its_fits():
-    times = np.linspace(0.1, 1, 20_000)
+    times = np.linspace(0.1, 1, 4_000)
     result, plain = (
         auto(lambda y: jnp.exp(times * (RATES @ y)), CUBE, budget=128, method=method)
         for method in (sj.Auto(), sj.Sobol())

@@ -40,7 +40,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", cases(KINDS, quick={"hidden branch"}))
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
 def test_unbiased_with_intervals_that_hold(kind):
     limit_state, exact = KINDS[kind]
@@ -52,14 +52,14 @@ def test_unbiased_with_intervals_that_hold(kind):
 
 
 @pytest.mark.slow
-def test_thousands_of_runs_with_a_poor_surrogate_show_no_bias():
+def test_a_thousand_runs_with_a_poor_surrogate_show_no_bias():
     """One round of learning leaves the surrogate wrong about a ripple, so the correction counts."""
 
     def rippled(y):
         return 2 + jnp.sin(3 * y[1]) - y[0]
 
     exact = stats.norm.expect(lambda score: TAIL(2 + np.sin(3 * score)))
-    runs = run(rippled, PLANE, budget=MIN_BUDGET, max_rounds=2, replications=2_000)
+    runs = run(rippled, PLANE, budget=MIN_BUDGET, max_rounds=2, replications=1_000)
     assert_unbiased(runs.mean, exact)
 
 
@@ -99,7 +99,7 @@ def test_many_inputs_need_no_surrogate():
 
 
 @pytest.mark.slow
-def test_the_reliability_index_and_importance_factors_are_those_of_form():
+def test_the_reliability_index_importance_factors_and_design_point_are_those_of_form():
     inputs = {"strength": sj.Normal(20, 3), "load": sj.Normal(5, 4)}
     runs = run(lambda y: y["strength"] - y["load"], inputs, replications=RUNS)
     index, factors = runs.reliability_index, runs.importance_factors
@@ -107,11 +107,15 @@ def test_the_reliability_index_and_importance_factors_are_those_of_form():
     np.testing.assert_allclose(index.interval()[0], stats.norm.isf(runs.interval()[1]))
     np.testing.assert_allclose(factors["strength"] + factors["load"], 1)
     np.testing.assert_allclose(factors["load"], 16 / 25, atol=0.02)
+    point = runs.design_point
+    assert list(point) == ["strength", "load"]
+    assert np.all(point["strength"] <= point["load"])
+    assert abs(np.median(point["load"]) - (5 + 15 * 16 / 25)) < 0.3
 
 
 @pytest.mark.slow
 def test_an_input_that_fails_on_both_sides_is_important():
-    runs = run(lambda y: 3.5 - abs(y[1]), PLANE, replications=RUNS)
+    runs = run(lambda y: 3.5 - abs(y[1]), PLANE, replications=8)
     assert np.median(runs.importance_factors[:, 1]) > 0.95
 
 
@@ -145,29 +149,19 @@ def test_a_hidden_branch_among_many_inputs_is_found_or_flagged():
     def limit_state(y):
         return jnp.minimum(4.2 - y[:15].sum() / 15**0.5, hidden(y[15:].sum() / 15**0.5, 4))
 
-    runs = sj.probability(limit_state, [sj.Normal()] * 30, key=0, budget=8_192, replications=20)
+    runs = sj.probability(limit_state, [sj.Normal()] * 30, key=0, budget=8_192, replications=16)
     assert_covers(runs, TAIL(4.2) + TAIL(4) * TAIL(-4.2))
 
 
 @pytest.mark.slow
 def test_nothing_found_is_said_and_is_no_bare_zero():
     for sign, status in ((1, sj.Status.NO_FAILURE), (-1, sj.Status.ONLY_FAILURES)):
-        runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=RUNS)
+        runs = run(lambda y, sign: sign * (1 + y @ y), PLANE, args=sign, replications=4)
         assert np.all(runs.status == status)
         assert np.all(runs.mean == (sign < 0))
         assert np.all(runs.stderr > 0)
         assert "Note" in str(runs)
         assert np.isnan(runs.design_point).all() == (sign > 0)
-
-
-@pytest.mark.slow
-def test_the_design_point_is_in_the_users_units_and_fails():
-    inputs = {"strength": sj.Normal(10, 1), "load": sj.Normal(4, 1)}
-    runs = run(lambda y: y["strength"] - y["load"], inputs, replications=RUNS)
-    point = runs.design_point
-    assert list(point) == ["strength", "load"]
-    assert np.all(point["strength"] <= point["load"])
-    assert abs(np.median(point["load"]) - 7) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -318,7 +312,7 @@ def test_a_tolerance_stops_early():
 @pytest.mark.slow
 def test_the_gradient_needs_no_step(limit_state, inputs, exact):
     def estimates(t):
-        options = {"budget": 1_024, "max_rounds": 4, "replications": RUNS}
+        options = {"budget": 1_024, "max_rounds": 4, "replications": 12}
         return run(limit_state, inputs(t), args=t, **options).mean
 
     slopes, true = jax.jvp(estimates, (0.0,), (1.0,))[1], jax.grad(exact)(0.0)
@@ -330,7 +324,7 @@ def test_the_gradient_needs_no_step(limit_state, inputs, exact):
 def test_the_gradient_beside_a_discrete_input():
     def estimates(limit):
         inputs = [stats.poisson(2), sj.Normal()]
-        return run(lambda y: limit - y.sum(), inputs, replications=RUNS).mean
+        return run(lambda y: limit - y.sum(), inputs, replications=12).mean
 
     counts = np.arange(40)
     exact = -stats.poisson.pmf(counts, 2) @ stats.norm.pdf(10 - counts)

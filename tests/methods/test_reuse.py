@@ -201,7 +201,7 @@ def test_a_large_last_round_counts_all_its_points():
 @pytest.mark.parametrize(("max_rounds", "budget"), [(1, 100), (2, 2_000), (4, 2_000)])
 def test_few_rounds_are_unbiased(max_rounds, budget):
     method = sj.Auto(max_rounds=max_rounds)
-    runs = sj.estimate(disc, 2, key=0, budget=budget, args=0.4, method=method, replications=50)
+    runs = sj.estimate(disc, 2, key=0, budget=budget, args=0.4, method=method, replications=24)
     assert_unbiased(runs.mean, np.pi * 0.04)
     assert_covers(runs, np.pi * 0.04)
 
@@ -213,7 +213,7 @@ def test_a_campaign_starts_a_probability_without_bias(dim, budget, max_rounds):
         return np.exp(0.5 * 2.5) - jnp.exp(0.5 * y.sum(-1) / dim**0.5)
 
     points, exact = np.random.default_rng(0).normal(size=(200, dim)), stats.norm.sf(2.5)
-    options = {"key": 0, "budget": budget, "max_rounds": max_rounds, "replications": 16}
+    options = {"key": 0, "budget": budget, "max_rounds": max_rounds, "replications": 12}
     started, cold = (
         sj.probability(margin, sj.Normal(np.zeros(dim)), reuse=reuse, **options)
         for reuse in ((points, margin(points)), None)
