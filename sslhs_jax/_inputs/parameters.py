@@ -1,6 +1,7 @@
 """A distribution's parameters, from labelled tables or arrays of any shape to plain vectors."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -16,71 +17,20 @@ from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import unwrapped
 
 Labels = list[str]
+Parameters = dict[str | int, Any]
+"""A distribution's parameters, by name or by position."""
 
 
 def by_label(distribution: Any, first: InputIndex) -> Any:
-    """Reorder the labelled parameters of a built-in distribution, matching labels in any case.
-
-    The order is that of the inputs' names if any label is one of those. Otherwise it is that of the
-    first labelled axis. A parameter without labels goes by position.
-    """
-    built_in = Uniform | Normal | LogNormal | MultivariateNormal | GaussianCopula
-    if not isinstance(distribution, built_in):
+    """Match the labelled parameters of a built-in distribution. Return any other as it is."""
+    is_joint = isinstance(distribution, MultivariateNormal | GaussianCopula)
+    if not (is_joint or isinstance(distribution, Uniform | Normal | LogNormal)):
         return distribution
-    given = {
-        each.name: getattr(distribution, each.name) for each in dataclasses.fields(distribution)
-    }
-    axes = {name: _labels_by_axis(value) for name, value in given.items()}
-    labelled = [labels for each in axes.values() for labels in each.values()]
-    if not labelled:
+    fields = dataclasses.fields(distribution)
+    parameters: Parameters = {each.name: getattr(distribution, each.name) for each in fields}
+    if not any(_labels_by_axis(each, is_joint) for each in parameters.values()):
         return distribution
-    names = _folded(first.name) if isinstance(first.name, tuple) else []
-    order = names if any({*names} & {*labels} for labels in labelled) else labelled[0]
-
-    for name, own in axes.items():
-        for axis, labels in own.items():
-            if _agree(labels, order):
-                continue
-            if sorted(labels) != sorted(order) or len({*order}) < len(order):
-                raise ValueError(
-                    f"Input {first}: `{name}` is labelled {labels!r:.200}, which does not match "
-                    f"{order!r:.200}. Use the same labels, or `.to_numpy()` to go by position."
-                )
-            index_of = {label: index for index, label in enumerate(labels)}
-            indices = [index_of[label] for label in order]
-            given[name] = np.take(np.asarray(given[name]), indices, axis)
-    return type(distribution)(**given)
-
-
-def _labels_by_axis(parameter: Any) -> dict[int, Labels]:
-    """Return the text labels of a pandas, xarray or Polars object, by axis number."""
-    if hasattr(parameter, "axes"):
-        axes = parameter.axes
-    elif hasattr(parameter, "indexes"):
-        axes = [parameter.indexes.get(name, ()) for name in parameter.dims]
-    else:
-        axes = [(), getattr(parameter, "columns", ())]
-    texts = {
-        index: _folded(axis)
-        for index, axis in enumerate(axes)
-        if len(axis) and all(isinstance(label, str) for label in axis)
-    }
-    if len(texts) == 1 and len(shape := np.shape(parameter)) == 2 and shape[0] == shape[1]:
-        # A matrix that was read from a file often has labels on its columns alone.
-        return dict.fromkeys((0, 1), *texts.values())
-    return texts
-
-
-def _agree(labels: Labels, order: Labels) -> bool:
-    """Whether each label in both lists has the same index, so that going by position is safe."""
-    shared = {*labels} & {*order}
-    return all(a == b or not {a, b} & shared for a, b in zip(labels, order, strict=False))
-
-
-def _folded(labels: Any) -> Labels:
-    """Ignore case and padding, unless they are all that tells two labels apart."""
-    folded = [label.strip().casefold() for label in labels]
-    return folded if len({*folded}) == len({*labels}) else [*labels]
+    return _rebuilt(distribution, _aligned(parameters, first, is_joint))
 
 
 def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None]:
@@ -88,7 +38,7 @@ def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None
 
     Any other distribution is returned as it is, with the shape `None`.
     """
-    parameters, shape = _parameters(item), ()
+    parameters = _parameters(item)
     try:
         shape = np.broadcast_shapes(*(_array(each).shape for each in parameters.values()))
     except ValueError:  # Shapes that do not broadcast are reported when the item is read.
@@ -98,13 +48,13 @@ def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None
     if len(shape) < 2 or math.prod(shape) == 0:
         return item, None
     whole_number(f"The size of input {first}", math.prod(shape), 1, MAX_DIM)
-    flat = {name: _array(each) + np.zeros(shape, np.int8) for name, each in parameters.items()}
-    flat = {name: each.ravel() for name, each in flat.items()}
+    _refuse_crossed_axes(parameters, first)
+    flat = {
+        name: (_array(each) + np.zeros(shape, np.int8)).ravel()
+        for name, each in _aligned(parameters, first, is_joint=False).items()
+    }
     try:
-        if hasattr(item, "kwds"):
-            positional = [flat.pop(index) for index in range(len(item.args))]
-            return item.dist(*positional, **flat), shape
-        return type(item)(**flat), shape
+        return _rebuilt(item, flat), shape
     except TypeError as error:
         raise TypeError(
             f"Input {first}, a {type(item).__name__}, cannot have the shape {shape}. "
@@ -112,8 +62,8 @@ def as_vector(item: Any, first: InputIndex) -> tuple[Any, tuple[int, ...] | None
         ) from error
 
 
-def _parameters(item: Any) -> dict[Any, Any]:
-    """Return the parameters of a scalar family by name or position, or {} if they are unknown."""
+def _parameters(item: Any) -> Parameters:
+    """Return the parameters of a scalar family, or {} if they are unknown."""
     if isinstance(item, Uniform):
         return {"low": item.low, "high": item.high}
     if isinstance(item, Normal | LogNormal):
@@ -127,5 +77,91 @@ def _parameters(item: Any) -> dict[Any, Any]:
     return {}
 
 
+def _rebuilt(item: Any, parameters: Parameters) -> Any:
+    family = item.dist if hasattr(item, "kwds") else type(item)
+    positional = [each for name, each in parameters.items() if isinstance(name, int)]
+    named = {name: each for name, each in parameters.items() if isinstance(name, str)}
+    return family(*positional, **named)
+
+
 def _array(value: Any) -> Any:
     return jnp.asarray(value) if holds_tracer(value) else np.asarray(value)
+
+
+def _aligned(parameters: Parameters, first: InputIndex, is_joint: bool) -> Parameters:
+    """Put the labelled axes that run over the same inputs in one order, matching in any case.
+
+    Those are the axes that broadcast together, or all axes of a joint distribution. The order is
+    that of the inputs' names if any label is one of those. Otherwise it is that of the first
+    labelled axis. An axis without labels goes by position.
+    """
+    names = _folded(first.name) if isinstance(first.name, tuple) else []
+    labelled = [
+        (name, axis, labels)
+        for name, parameter in parameters.items()
+        for axis, labels in _labels_by_axis(parameter, is_joint).items()
+    ]
+    aligned = dict(parameters)
+    for name, axis, labels in labelled:
+        together = [each for _, other_axis, each in labelled if is_joint or other_axis == axis]
+        order = names if any({*names} & {*each} for each in together) else together[0]
+        if _agree(labels, order):
+            continue
+        if sorted(labels) != sorted(order) or len({*order}) < len(order):
+            raise ValueError(
+                f"Input {first}: parameter {name!r} is labelled {labels!r:.200}, which does not "
+                f"match {order!r:.200}. Use the same labels, or `.to_numpy()` to go by position."
+            )
+        index_of = {label: index for index, label in enumerate(labels)}
+        indices = [index_of[label] for label in order]
+        aligned[name] = np.take(np.asarray(aligned[name]), indices, axis)
+    return aligned
+
+
+def _refuse_crossed_axes(parameters: Parameters, first: InputIndex) -> None:
+    """Raise if two parameters have a label, or an xarray dimension, on different axes."""
+
+    def marks(parameter: Any) -> set[tuple[int, Any]]:
+        dims = getattr(parameter, "dims", ())
+        axes = _labels_by_axis(parameter, is_joint=False)
+        labels = {(axis, label) for axis, each in axes.items() for label in each}
+        return labels | {*enumerate(dims, -len(dims))}
+
+    for one, other in itertools.combinations(map(marks, parameters.values()), 2):
+        shared = {label for _, label in one} & {label for _, label in other}
+        if crossed := shared - {label for _, label in one & other}:
+            raise ValueError(
+                f"Input {first}: two parameters have {min(crossed, key=str)!r} on different axes. "
+                "Give them the same axes in the same order, or use `.to_numpy()` to go by position."
+            )
+
+
+def _labels_by_axis(parameter: Any, is_joint: bool) -> dict[int, Labels]:
+    """Return the text labels of a pandas, xarray or Polars object. The last axis is number -1."""
+    if hasattr(parameter, "axes"):
+        axes = parameter.axes
+    elif hasattr(parameter, "indexes"):
+        axes = [parameter.indexes.get(name, ()) for name in parameter.dims]
+    else:
+        axes = [getattr(parameter, "columns", ())]
+    texts = {
+        index: _folded(axis)
+        for index, axis in enumerate(axes, -len(axes))
+        if len(axis) and all(isinstance(label, str) for label in axis)
+    }
+    if is_joint and len(texts) == 1 and np.shape(parameter) == (len(*texts.values()),) * 2:
+        # A covariance that was read from a file often has labels on its columns alone.
+        return dict.fromkeys((-2, -1), *texts.values())
+    return texts
+
+
+def _agree(labels: Labels, order: Labels) -> bool:
+    """Whether each label in both lists has the same index, so that going by position is safe."""
+    shared = {*labels} & {*order}
+    return all(a == b or not {a, b} & shared for a, b in zip(labels, order, strict=False))
+
+
+def _folded(labels: Any) -> Labels:
+    """Ignore case and padding, unless they are all that tells two labels apart."""
+    folded = [label.strip().casefold() for label in labels]
+    return folded if len({*folded}) == len({*labels}) else [*labels]

@@ -1,7 +1,9 @@
 """From what a user passes as `inputs` to checked maps, with errors that name the input."""
 
+import dataclasses
+import itertools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +34,7 @@ _FOR_DATA = (
     '`scipy.stats.rv_histogram(numpy.histogram(data, "auto"), density=False)`, or fit a '
     "distribution such as `scipy.stats.lognorm(*scipy.stats.lognorm.fit(data))`."
 )
+_DIAGONAL_SLACK = 1e-5  # A correlation matrix that was computed in float32 has a rounded diagonal.
 
 
 def read_inputs(inputs: Any) -> Inputs:
@@ -61,14 +64,9 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
             groups.append(Seed(1))
             entries.append((key, NOISE))
             continue
-        is_list = _is_sequence(item) and not all(map(_is_numeric, item))
-        is_pair = _is_sequence(item) and not is_list and len(item) == 2
-        item, shape = as_vector(Uniform(*item) if is_pair else item, InputIndex(name=key))
-        read = _read_product if is_list else _read_group
-        group = read(item, InputIndex(name=key))
-        if not isinstance(key, tuple):
-            length = group.dim if is_list or group.dim > 1 else None
-            entries.append((str(key), shape or length))
+        group, form = _read_entry(item, InputIndex(name=key))
+        if isinstance(key, str):
+            entries.append((str(key), form))
         elif len(key) == group.dim:
             entries += [(str(name), None) for name in key]
         else:
@@ -76,6 +74,16 @@ def _read_named(inputs: Mapping[Any, Any]) -> Product:
         groups.append(group)
         dim = input_count(dim + group.dim)
     return _join(groups, Names(tuple(entries)))
+
+
+def _read_entry(item: Any, first: InputIndex) -> tuple[Inputs, Form]:
+    """Read a value of the dict: a list of distributions, or one distribution of any shape."""
+    if _is_sequence(item) and not all(map(_is_numeric, item)):
+        product = _read_product(item, first)
+        return product, product.dim
+    item, shape = as_vector(_as_built_in(item), first)
+    group = _read_group(item, first)
+    return group, shape or (group.dim if group.dim > 1 else None)
 
 
 def _read_product(items: Any, first: InputIndex) -> Product:
@@ -94,25 +102,46 @@ def _join(groups: list[Inputs], names: Names | None) -> Product:
     if not groups:
         raise ValueError("`inputs` is empty. Give at least one input.")
     dim = input_count(sum(group.dim for group in groups))
-    merged = groups[:1]
-    for group in groups[1:]:
-        if _can_merge(merged[-1], group):
-            merged[-1] = _merge(merged[-1], group)
-        else:
-            merged.append(group)
-    return Product(dim, jax.tree.map(jnp.asarray, tuple(merged)), names=names)
+    merged = tuple(_merged([*run]) for _, run in itertools.groupby(groups, _merging_key))
+    return Product(dim, jax.tree.map(jnp.asarray, merged), names=names)
+
+
+def _merging_key(group: Inputs) -> Hashable:
+    """Neighbours with equal keys form one vector, so that many inputs compile as fast as one."""
+    if isinstance(group, Box | Normals | OnHost) and not holds_tracer(group):
+        return type(group), getattr(group, "exponential", None)
+    return object()
+
+
+def _merged(groups: list[Any]) -> Inputs:
+    if len(groups) == 1:
+        return groups[0]
+    dim = sum(group.dim for group in groups)
+    if isinstance(groups[0], OnHost):
+        return OnHost(dim, tuple(source for group in groups for source in group.sources))
+    parameters = map(np.concatenate, zip(*map(jax.tree.leaves, groups), strict=True))
+    structure = jax.tree.structure(dataclasses.replace(groups[0], dim=dim))
+    return jax.tree.unflatten(structure, parameters)
+
+
+def _as_built_in(item: Any) -> Any:
+    """Return the built-in distribution that `item` stands for, or else `item`."""
+    kind = type(item).__name__
+    if _is_sequence(item) and len(item) == 2:
+        return Uniform(item[0], item[1])
+    if kind == "multivariate_normal_frozen":
+        return MultivariateNormal(item.mean, item.cov)
+    if is_numpyro(item) and kind in ("MultivariateNormal", "LowRankMultivariateNormal"):
+        return MultivariateNormal(item.loc, item.covariance_matrix)
+    if is_numpyro(item) and hasattr(item, "marginal_dist") and not item.batch_shape:
+        marginals = item.marginal_dist.expand(item.event_shape)
+        return GaussianCopula([marginals], item.correlation_matrix)
+    return item
 
 
 def _read_group(item: Any, first: InputIndex) -> Inputs:
     """Read one distribution, which may cover several inputs."""
-    name = f"Input {first}"
-    if isinstance(item, Noise):
-        raise TypeError(
-            f'{name} is `sj.Noise()`, which needs a name of its own: {{"noise": sj.Noise(), ...}}.'
-        )
-    if _is_sequence(item) and len(item) == 2:
-        item = Uniform(item[0], item[1])
-    item = by_label(item, first)
+    item = by_label(_as_built_in(item), first)
     if isinstance(item, Uniform):
         low, high = _vectors(first, low=item.low, high=item.high)
         _require(low <= high, first, "`low` is above `high`. Swap the bounds.")
@@ -127,19 +156,22 @@ def _read_group(item: Any, first: InputIndex) -> Inputs:
         if isinstance(item, Normal) and not holds_tracer((loc, scale)):
             warn_if_unresolved(first, loc - 3 * scale, loc + 3 * scale)
         return Normals(len(loc), loc, scale, isinstance(item, LogNormal))
+    if isinstance(item, MultivariateNormal):
+        (mean,) = _vectors(first, mean=item.mean)
+        factor, blocks = _factor(item.covariance, "covariance", first, len(mean))
+        return CorrelatedNormals(len(mean), factor, blocks, mean)
     if isinstance(item, GaussianCopula):
         return _read_copula(item, first)
-    if joint := _as_multivariate_normal(item):
-        (mean,) = _vectors(first, mean=joint.mean)
-        factor = _factor(joint.covariance, "covariance", first, len(mean))
-        return CorrelatedNormals(len(mean), *factor, mean)
-    if is_numpyro(item) and hasattr(item, "marginal_dist") and not item.batch_shape:
-        marginals = item.marginal_dist.expand(item.event_shape)
-        return _read_copula(GaussianCopula([marginals], item.correlation_matrix), first)
     if is_numpyro(item):
         return read_numpyro(item, first)
     if is_foreign(item):
         return read_foreign(item, first)
+
+    name = f"Input {first}"
+    if isinstance(item, Noise):
+        raise TypeError(
+            f'{name} is `sj.Noise()`, which needs a name of its own: {{"noise": sj.Noise(), ...}}.'
+        )
     if hasattr(item, "rvs"):
         raise TypeError(
             f"{name}, a {type(item).__name__}, has no quantile function. Pass independent "
@@ -154,20 +186,11 @@ def _read_copula(copula: GaussianCopula, first: InputIndex) -> Copula:
     if not marginals.independent:
         raise ValueError(f"Input {first}: a copula's marginals must not be joint distributions.")
     factor, blocks = _factor(copula.correlation, "correlation", first, marginals.dim)
-    is_one = abs((factor**2).sum(1) - 1) < 1e-5
+    is_one = abs((factor**2).sum(1) - 1) < _DIAGONAL_SLACK
     _require(is_one, first, "`correlation` must have ones on its diagonal. Is it a covariance?")
     if isinstance(factor, jax.core.Tracer):
         factor = jnp.where(is_one.all(), factor, jnp.nan)
     return Copula(marginals.dim, factor, blocks, marginals)
-
-
-def _as_multivariate_normal(item: Any) -> MultivariateNormal | None:
-    kind = type(item).__name__
-    if kind == "multivariate_normal_frozen":
-        return MultivariateNormal(item.mean, item.cov)
-    if is_numpyro(item) and kind in ("MultivariateNormal", "LowRankMultivariateNormal"):
-        return MultivariateNormal(item.loc, item.covariance_matrix)
-    return item if isinstance(item, MultivariateNormal) else None
 
 
 def _factor(
@@ -227,28 +250,6 @@ def _is_sequence(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str)
-
-
-def _can_merge(before: Inputs, after: Inputs) -> bool:
-    """Whether two neighbours can form one vector, so that many inputs compile as fast as one."""
-    if isinstance(before, OnHost):
-        return isinstance(after, OnHost)
-    return (
-        isinstance(before, Box | Normals)
-        and type(before) is type(after)
-        and getattr(before, "exponential", None) == getattr(after, "exponential", None)
-        and all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((before, after)))
-    )
-
-
-def _merge(before: Inputs, after: Inputs) -> Inputs:
-    if isinstance(before, OnHost) and isinstance(after, OnHost):
-        return OnHost(before.dim + after.dim, before.sources + after.sources)
-    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-    first, second = (np.concatenate(pair) for pair in pairs)
-    if isinstance(before, Normals):
-        return Normals(len(first), first, second, before.exponential)  # type: ignore[arg-type]
-    return Box(len(first), first, second)  # type: ignore[arg-type]
 
 
 def may_have_gaps(inputs: Inputs) -> bool:
