@@ -28,13 +28,13 @@ class Inputs(eqx.Module):
     names: Names | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
-    def independent(self) -> bool:
-        return True
-
-    @property
     def blocks(self) -> tuple[int, ...]:
         """Label each input by the first index in its block. Blocks are mutually independent."""
-        return tuple(range(self.dim)) if self.independent else (0,) * self.dim
+        return tuple(range(self.dim))
+
+    @property
+    def independent(self) -> bool:
+        return len({*self.blocks}) == self.dim
 
     @property
     def is_discrete(self) -> tuple[bool, ...]:
@@ -53,17 +53,18 @@ class Inputs(eqx.Module):
         """
         return self.quantile(strictly_inside(ndtr(scores)))
 
-    @abc.abstractmethod
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
         """Return the log density at `point = quantile(unit)`, up to a term free of parameters.
 
         Only its derivatives in the parameters are used, with both arguments held fixed. Taking one
-        for which the score function estimator is invalid raises an error.
+        for which the score function estimator is invalid raises an error. This default raises for
+        every parameter, so it also serves inputs that have none.
         """
+        return refuse_score(self, "a distribution that is neither built in nor NumPyro's")
 
     def marginal_cdf(self, point: Vector) -> Vector:
         """Return each input's cdf at `point`, up to a term free of parameters."""
-        reason = "the marginals of a copula that are discrete or joint"
+        reason = "the marginals of a copula that are uniform, discrete, or of another library"
         return jnp.zeros(self.dim) + refuse_score(self, reason)
 
     def density_shift(self, unit: Vector, point: Vector) -> Float[Array, ""]:
@@ -79,18 +80,11 @@ class UnitCube(Inputs):
     def quantile(self, unit: Vector) -> Vector:
         return unit
 
-    def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return jnp.zeros(())
-
 
 class Product(Inputs):
     """Groups of inputs, each independent of the others."""
 
     groups: tuple[Inputs, ...]
-
-    @property
-    def independent(self) -> bool:
-        return all(group.independent for group in self.groups)
 
     @property
     def blocks(self) -> tuple[int, ...]:

@@ -21,8 +21,6 @@ from .scores import REACH
 
 _ndtri = jax.jit(ndtri)  # Under `jit` its ninety operations are traced once for all calls.
 
-_BOUNDS = "the bounds of a uniform input, since they move its support"
-
 # The fraction of all seeds that a run may use without a warning. The mean over a finite set of
 # seeds has an error of its own, which at this fraction is √(1/8), or a third, of the run's error.
 _SAFE_SEED_FRACTION = 1 / 8
@@ -45,10 +43,7 @@ class Box(Inputs):
         return jnp.where(width >= 0, point, jnp.nan)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return refuse_score(self, _BOUNDS)
-
-    def marginal_cdf(self, point: Vector) -> Vector:
-        return jnp.zeros(self.dim) + refuse_score(self, _BOUNDS)
+        return refuse_score(self, "the bounds of a uniform input, since they move its support")
 
 
 class Normals(Inputs):
@@ -82,10 +77,6 @@ class Correlated(Inputs):
     """The lower Cholesky factor of the normals' covariance."""
     known_blocks: tuple[int, ...] = eqx.field(static=True)
     """The value of `blocks`. The zeros of a traced factor are unknown, so it gives one block."""
-
-    @property
-    def independent(self) -> bool:
-        return len({*self.known_blocks}) == self.dim
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -173,9 +164,6 @@ class Seed(Inputs):
         count = float(seed_count())
         return jnp.minimum(jnp.floor(count * unit), count - 1)
 
-    def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return jnp.zeros(())
-
 
 def seed_count() -> int:
     return 2**31 if jnp.result_type(float) == jnp.float64 else 2**23
@@ -196,13 +184,13 @@ def has_noise(inputs: Inputs) -> bool:
 
 
 def warn_if_seeds_repeat(inputs: Inputs, evaluations: int) -> None:
-    if has_noise(inputs) and evaluations > _SAFE_SEED_FRACTION * seed_count():
+    has_one_seed = inputs.names is not None and len(inputs.names.seeds) == 1
+    if has_one_seed and evaluations > _SAFE_SEED_FRACTION * seed_count():
         remedy = "Use several `sj.Noise()` inputs, and fold their keys together"
         if jnp.result_type(float) == jnp.float32:
             remedy = 'Call `jax.config.update("jax_enable_x64", True)` first'
-        if inputs.names is not None and len(inputs.names.seeds) == 1:
-            warnings.warn(
-                f"`sj.Noise()` has {seed_count():,} keys, too few for {evaluations:,} evaluations. "
-                f"The error bar leaves out that they repeat. {remedy}.",
-                stacklevel=5,
-            )
+        warnings.warn(
+            f"`sj.Noise()` has {seed_count():,} keys, too few for {evaluations:,} evaluations. "
+            f"The error bar leaves out that they repeat. {remedy}.",
+            stacklevel=5,
+        )

@@ -30,11 +30,11 @@ def in_units(inputs: Inputs, unit: Float[Any, "*points dim"]) -> Float[Any, "*po
     """Apply `inputs.quantile` to each point. Return a NumPy array, unless the call is traced."""
     rows = unit.reshape(-1, inputs.dim)
     if is_staged() or holds_tracer((inputs, unit)):
-        return _quantiles(inputs, jnp.asarray(rows, float)).reshape(unit.shape)
+        return map_rows(inputs, jnp.asarray(rows, float)).reshape(unit.shape)
     rows = np.asarray(rows, jnp.result_type(float))
     size = _SMALL_BATCH if len(rows) < 2 * _LARGE_BATCH else _LARGE_BATCH
     batches = (padded(rows[at : at + size], size, rows[0]) for at in range(0, len(rows), size))
-    points = [_quantiles(inputs, batch) for batch in batches]
+    points = [map_rows(inputs, batch) for batch in batches]
     return np.concatenate([rows[:0], *points])[: len(rows)].reshape(unit.shape)
 
 
@@ -77,7 +77,7 @@ def levels_of(table: Float[Any, "rows dim"]) -> Float[Any, "levels dim"]:
 
 
 @jax.jit
-def _quantiles(inputs: Inputs, unit: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
+def map_rows(inputs: Inputs, unit: Points) -> Points:
     return jax.vmap(inputs.quantile)(unit)
 
 

@@ -6,17 +6,6 @@ from typing import Any
 from .._arguments import input_count
 from .distributions import LogNormal, Normal, Uniform
 
-# How many numbers each of SALib's distributions may have in `bounds`.
-_PARAMETERS = {
-    "unif": (2,),
-    "norm": (2,),
-    "lognorm": (2,),
-    "logunif": (2,),
-    "triang": (2, 3),
-    "truncnorm": (4,),
-    "weibull": (2, 3),
-}
-
 
 def unless_salib(inputs: Any) -> Any:
     """Return a problem dictionary as a dict of distributions, and anything else as it is."""
@@ -43,26 +32,28 @@ def _names(problem: Mapping[Any, Any]) -> list[Any]:
         return []
 
 
-def _distribution(name: str, kind: str, numbers: Any) -> Any:
-    if kind not in _PARAMETERS:
-        raise ValueError(f"Input {name!r}: `dists` must be among {[*_PARAMETERS]}, not {kind!r}.")
-    if len(numbers) not in _PARAMETERS[kind]:
-        raise ValueError(f"Input {name!r}: {kind!r} takes {_PARAMETERS[kind][-1]} `bounds`.")
-    if built_in := {"unif": Uniform, "norm": Normal, "lognorm": LogNormal}.get(kind):
-        return built_in(*numbers)
+def _distribution(name: str, kind: str, bounds: Any) -> Any:
+    built_in = {"unif": Uniform, "norm": Normal, "lognorm": LogNormal}
+    if kind in built_in and len(bounds) == 2:
+        return built_in[kind](*bounds)
 
     from scipy import stats  # Imported late, since that takes a second.
 
-    numbers = [*map(float, numbers)]
-    if kind == "logunif":
-        return stats.loguniform(*numbers)
-    if kind == "triang":
-        start, end, peak = [0.0, *numbers][-3:]
-        return stats.triang(peak, start, end - start)
-    if kind == "weibull":
-        shape, scale, start = [*numbers, 0.0][:3]
-        return stats.weibull_min(shape, start, scale)
-    low, high, mean, deviation = numbers
-    if deviation <= 0:
-        raise ValueError(f"Input {name!r}: the standard deviation must be positive.")
-    return stats.truncnorm((low - mean) / deviation, (high - mean) / deviation, mean, deviation)
+    match kind, [*map(float, bounds)]:
+        case "logunif", [low, high]:
+            return stats.loguniform(low, high)
+        case "triang", [high, peak]:
+            return stats.triang(peak, 0.0, high)
+        case "triang", [low, high, peak]:
+            return stats.triang(peak, low, high - low)
+        case "weibull", [shape, scale]:
+            return stats.weibull_min(shape, 0.0, scale)
+        case "weibull", [shape, scale, low]:
+            return stats.weibull_min(shape, low, scale)
+        case "truncnorm", [low, high, mean, std] if std > 0:
+            return stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+    raise ValueError(
+        f"Input {name!r}: SALib has no {kind!r} with the `bounds` {bounds}. Give 2 numbers for "
+        '"unif", "norm", "lognorm" or "logunif", 2 or 3 for "triang" or "weibull", and 4 for '
+        '"truncnorm", whose standard deviation must be positive.'
+    )

@@ -21,10 +21,6 @@ class InScores(Inputs):
         return InScores(inputs.dim, inputs, names=inputs.names)
 
     @property
-    def independent(self) -> bool:
-        return self.inputs.independent
-
-    @property
     def blocks(self) -> tuple[int, ...]:
         return self.inputs.blocks
 

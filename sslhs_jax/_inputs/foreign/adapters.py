@@ -212,7 +212,6 @@ def _read_between_values(view: View, may_be_whole: bool) -> View:
     """
     cdf, size = view.cdf, max(abs(view.low), abs(view.high), 1e-2)
     assert cdf is not None
-    assert view.quantile is not None
     per_unit = 10.0 ** max(_OPENTURNS_DIGITS - np.ceil(np.log10(size)), 1)
 
     def just_past(points: Rows) -> Rows:

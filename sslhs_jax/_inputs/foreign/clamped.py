@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,14 +12,18 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.arrays import namespace
 from ..base import Inputs, Vector, strictly_inside
-from .tables import Knots, Table, look_up
+from ..mapping import map_rows
+from .tables import Knots, Table, look_up_rows
 from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
 from .view import Function, Rows, Unusable, View, quietly
 
 # The tail probabilities at which a quantile function is checked, besides `BULK`.
 _TAILS = np.array([1.1e-4, 1.3e-5, 1.7e-6])
-_CHUNK = 1024
+# The rows in each compiled call. A table asks for many values of a cdf or density, while vetting
+# asks for few quantiles, which may be costly.
+_CHUNK, _QUANTILE_CHUNK = 1024, 64
 
 
 class Clamped(Inputs):
@@ -34,10 +38,6 @@ class Clamped(Inputs):
     greatest_rank: Vector
     is_valid: Bool[Array, " dim"]
     """Whether each input passed vetting. One that did not is NaN."""
-
-    @property
-    def is_discrete(self) -> tuple[bool, ...]:
-        return self.inputs.is_discrete
 
     def quantile(self, unit: Vector) -> Vector:
         unit = jnp.where(unit < self.least_rank, self.least_rank, unit)
@@ -57,13 +57,13 @@ class Clamped(Inputs):
 
 
 def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
-    """Vet inputs with known parameters against a float64 `view` of the same distribution.
+    """Vet inputs with known parameters against a `float64_view` of the same distribution.
 
     Return them clamped if they pass, or else a table that replaces them. Also return the quantiles
     at `BULK`.
     """
     dtype = np.dtype(jnp.result_type(float))
-    quantile = in_chunks(lambda ranks: _map_rows(inputs, ranks.astype(dtype)), 64)
+    quantile = _in_chunks(lambda ranks: map_rows(inputs, ranks.astype(dtype)), _QUANTILE_CHUNK)
     view = dataclasses.replace(view, quantile=quantile)
     with quietly():
         ranks = for_each_input(np.concatenate([BULK, _TAILS, 1 - _TAILS]).astype(dtype), view)
@@ -72,24 +72,23 @@ def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
         if fault is not None:
             return tabulated(repair(view, points, fault), view.whole)
         ends = for_each_input(_end_ranks(), view)
-        limits = _safe_ranks(ends, quantile(ends), np)
+        limits = _safe_ranks(ends, quantile(ends))
     return Clamped(view.dim, inputs, *limits, np.ones(view.dim, bool)), points[: len(BULK)]  # type: ignore[arg-type]
 
 
 def tabulated(columns: list[Knots], whole: bool) -> tuple[Table, Rows]:
     """Return a `Table` of these knots, and its quantiles at `BULK`."""
-    bulk = np.stack([look_up(*knots, whole, BULK) for knots in columns], 1)
-    return Table.of(columns, whole), bulk
+    ranks = np.repeat(BULK[:, None], len(columns), 1)
+    return Table.of(columns, whole), look_up_rows(columns, whole, ranks)
 
 
 def vet_in_program(view: View) -> tuple[Vector, Vector, Bool[Array, " dim"]]:
     """Vet inputs with traced parameters. Return `least_rank`, `greatest_rank` and `is_valid`."""
-    assert view.quantile is not None
     dtype, count = np.dtype(jnp.result_type(float)), len(BULK)
     ranks = jnp.asarray(for_each_input(np.concatenate([BULK, _end_ranks()]), view), dtype)
     points = view.quantile(ranks)
     holds = is_consistent(view, ranks[:count], points[:count], spread_of(points), _slack())
-    least_rank, greatest_rank = _safe_ranks(ranks[count:], points[count:], jnp)
+    least_rank, greatest_rank = _safe_ranks(ranks[count:], points[count:])
     return lax.stop_gradient((least_rank, greatest_rank, jnp.all(holds, 0)))
 
 
@@ -116,8 +115,9 @@ def _end_ranks() -> Float[np.ndarray, " ranks"]:
     return np.concatenate([[info.tiny, info.tiny**0.5], near[:4], 1 - near]).astype(info.dtype)
 
 
-def _safe_ranks(ranks: Rows, points: Rows, xp: Any) -> tuple[Any, Any]:
+def _safe_ranks(ranks: Rows, points: Rows) -> tuple[Any, Any]:
     """Return the outermost `_end_ranks` from which all points inward are finite and in order."""
+    xp = namespace(points)
     (lower, upper), (lows, highs) = xp.split(ranks, 2), xp.split(points, 2)
     lower_fails = ~xp.isfinite(lows) | (lows > lows[-1:])
     upper_fails = ~xp.isfinite(highs) | (highs < highs[-1:])
@@ -127,12 +127,13 @@ def _safe_ranks(ranks: Rows, points: Rows, xp: Any) -> tuple[Any, Any]:
     return least, greatest
 
 
-@jax.jit
-def _map_rows(inputs: Inputs, ranks: Float[Array, "count dim"]) -> Rows:
-    return jax.vmap(inputs.quantile)(ranks)
+def float64_view(view: View) -> View:
+    """Make a view in JAX compute in float64 and answer in NumPy, as the reference for vetting."""
+    cdf, density = (f and _in_chunks(in_float64()(f), _CHUNK) for f in (view.cdf, view.density))
+    return dataclasses.replace(view, cdf=cdf, density=density)
 
 
-def in_chunks(function: Callable[[Rows], Any], size: int = _CHUNK) -> Function:
+def _in_chunks(function: Function, size: int) -> Function:
     """Wrap `function` so that it always gets `size` rows, and JAX compiles it once."""
 
     def call(rows: Rows) -> Rows:

@@ -3,7 +3,6 @@
 import collections
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
 from scipy import special
 
 from ..._numerics.arrays import matmul
 from ..._workarounds.custom_rules import refuse_derivatives
 from ..._workarounds.deadlocks import map_rows_on_host
 from ..base import Inputs, Vector
-from .tables import Knots, look_up
+from .tables import Knots, look_up_rows
 from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
 from .view import LIBRARY_LOCK, Rows, Unusable, View, quietly
 
-_SLACK = Slack(1e-4, 1e-6)
-_TAIL_SLACK = Slack(1e-2, 1e-9)
+_SLACK = Slack(1e-4, 1e-6)  # The floor is high, since a library may solve or integrate numerically.
+_TAIL_SLACK = Slack(1e-2, 1e-9)  # Far tails need a lower floor, and their errors weigh little.
 _JOINT_SLACK = Slack(1e-3, 1e-6)  # Conditional distributions are often integrated numerically.
 # The step of a central difference, in normal scores. Its error is about 1e-5, and it is wide enough
 # to span the rounding of ranks far in the tails.
@@ -36,23 +34,11 @@ _NEGLIGIBLE = 1e-9
 """A point of a joint distribution may be moved if it lies in a corner this unlikely."""
 
 
-class ByIdentity:
-    """Makes any object hashable."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and other.value is self.value
-
-
 class Source:
     """A vetted quantile function. Sources with equal keys share compiled code.
 
-    Far tails can cost a library minutes, so their points are vetted only when they are drawn.
+    The key may be the `id` of the distribution, which the view keeps alive. Far tails can cost a
+    library minutes, so their points are vetted only when they are drawn.
     """
 
     def __init__(self, view: View, key: Hashable) -> None:
@@ -61,16 +47,16 @@ class Source:
         with LIBRARY_LOCK, quietly():
             self.bulk: Rows = np.full(ranks.shape, np.nan)
             try:
-                self.bulk = self._library_quantile(ranks)
+                self.bulk = np.array(view.quantile(ranks), float)
                 slack = _SLACK if view.independent else _JOINT_SLACK
                 fault = find_fault(view, ranks, self.bulk, slack)
             except Exception as error:  # The distribution's own code may raise anything.
                 fault = f"it raised {error!r}"
-            self._tables = None if fault is None else repair(view, self.bulk, fault)
-            if self._tables is not None:
-                self.bulk = self._look_up(self._tables, ranks)
+            self._tables = [] if fault is None else repair(view, self.bulk, fault)
+            if self._tables:
+                self.bulk = look_up_rows(self._tables, view.whole, ranks)
         # An object that is keyed by its identity may be mutated, so its values join the key.
-        found = [self.bulk, view.low, view.high, *(self._tables or [])]
+        found = [self.bulk, view.low, view.high, *self._tables]
         self._key = key, *(np.asarray(each, float).tobytes() for each in found)
 
     def __hash__(self) -> int:
@@ -83,28 +69,24 @@ class Source:
         invalid = np.isnan(ranks)
         ranks = np.where(invalid, 0.5, ranks)
         with LIBRARY_LOCK, quietly():
-            if self._tables is not None:
-                return np.where(invalid, np.nan, self._look_up(self._tables, ranks))
-            mend = self._mend_tails if self.view.independent else self._mend_corners
-            return np.where(invalid, np.nan, mend(ranks, self._library_quantile_or_nan(ranks)))
+            if self._tables:
+                points = look_up_rows(self._tables, self.view.whole, ranks)
+            else:
+                mend = self._mend_tails if self.view.independent else self._mend_corners
+                points = mend(ranks, self._quantile_or_nan(ranks))
+        return np.where(invalid, np.nan, points)
 
-    def _library_quantile(self, ranks: Rows) -> Rows:
-        assert self.view.quantile is not None
-        return np.array(self.view.quantile(ranks), np.float64)
-
-    def _library_quantile_or_nan(self, ranks: Rows) -> Rows:
+    def _quantile_or_nan(self, ranks: Rows) -> Rows:
         """Give NaN for the rows at which the library raises, which are found by halving.
 
         An error in a callback would lose the whole batch, and the input's name.
         """
         try:
-            return self._library_quantile(ranks)
+            return np.array(self.view.quantile(ranks), float)
         except Exception:  # The distribution's own code may raise anything.
             if len(ranks) == 1:
                 return np.full(ranks.shape, np.nan)
-        return np.concatenate(
-            [self._library_quantile_or_nan(half) for half in np.array_split(ranks, 2)]
-        )
+        return np.concatenate([self._quantile_or_nan(half) for half in np.array_split(ranks, 2)])
 
     def _mend_corners(self, ranks: Rows, points: Rows) -> Rows:
         """Move failed points of a joint distribution inward, if they lie in a negligible corner.
@@ -116,7 +98,7 @@ class Source:
         for inset in 10.0 ** np.arange(-14, -2):
             rows = ~np.isfinite(points).all(1) & (corner < _NEGLIGIBLE)
             if rows.any():
-                points[rows] = self._library_quantile_or_nan(np.clip(ranks[rows], inset, 1 - inset))
+                points[rows] = self._quantile_or_nan(np.clip(ranks[rows], inset, 1 - inset))
         return points
 
     def _mend_tails(self, ranks: Rows, points: Rows) -> Rows:
@@ -124,38 +106,26 @@ class Source:
         rows = ((ranks < BULK[0]) | (ranks > BULK[-1]) | ~np.isfinite(points)).any(1)
         if not rows.any():
             return points
-        holds = is_consistent(
-            self.view, ranks[rows], points[rows], spread_of(self.bulk), _TAIL_SLACK
-        )
+        ranks, spread = ranks[rows], spread_of(self.bulk)
+        holds = is_consistent(self.view, ranks, points[rows], spread, _TAIL_SLACK)
         if not holds.all():
-            mended = (
-                np.nan
-                if self._fallback_tables is None
-                else self._look_up(self._fallback_tables, ranks[rows])
-            )
+            tables = self._tail_tables
+            mended = look_up_rows(tables, self.view.whole, ranks) if tables else np.nan
             points[rows] = np.where(holds, points[rows], mended)
         return points
 
     @functools.cached_property
-    def _fallback_tables(self) -> list[Knots] | None:
+    def _tail_tables(self) -> list[Knots]:
         try:
             return repair(self.view, self.bulk, "its tail is wrong")
         except Unusable:
-            return None
-
-    def _look_up(self, tables: list[Knots], ranks: Rows) -> Rows:
-        columns = zip(tables, np.broadcast_to(self.view.whole, len(tables)), ranks.T, strict=True)
-        return np.stack([look_up(*knots, whole, unit) for knots, whole, unit in columns], 1)
+            return []
 
 
 class OnHost(Inputs):
     """Neighbouring inputs, which share one callback."""
 
     sources: tuple[Source, ...] = eqx.field(static=True)
-
-    @property
-    def independent(self) -> bool:
-        return all(source.view.independent for source in self.sources)
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -188,9 +158,6 @@ class OnHost(Inputs):
         words = lax.bitcast_convert_type(unit, jnp.uint32)
         answer = map_rows_on_host(on_host, words.reshape(1, -1))
         return lax.bitcast_convert_type(answer.reshape(words.shape), dtype)
-
-    def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return jnp.zeros(())
 
     def _map(self, ranks: Rows) -> Rows:
         """Call equal sources once, for all their columns."""

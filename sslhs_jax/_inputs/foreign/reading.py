@@ -1,21 +1,19 @@
 """Read a distribution of SciPy, chaospy or OpenTURNS, or any object with `icdf` or `ppf`."""
 
 import copy
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..._tracing.program import Program, trace
-from ..base import Inputs, Vector, refuse_score
+from ..base import Inputs, Vector
 from ..names import InputIndex
 from ..precision import warn_if_unresolved
 from . import adapters
-from .clamped import Clamped, in_chunks, in_float64, require_valid, vet_in_program, vet_now
-from .host import ByIdentity, OnHost, Source
+from .clamped import Clamped, float64_view, require_valid, vet_in_program, vet_now
+from .host import OnHost, Source
 from .view import View, naming, quietly
 
 _FOR_MARGINALS = (
@@ -37,9 +35,6 @@ class Compiled(Inputs):
     def quantile(self, unit: Vector) -> Vector:
         return self.program(unit)
 
-    def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return refuse_score(self, "a distribution that is neither built in nor NumPyro's")
-
 
 def ends_with_the_ranks(inputs: Inputs) -> bool:
     """Whether a JAX quantile function gets float32 ranks, which miss the top 6e-8 of its mass."""
@@ -56,12 +51,12 @@ def read_foreign(distribution: Any, first: InputIndex) -> Inputs:
         sources: list[Source] = []
         for part in adapters.openturns_marginals(distribution):
             remedy = _FOR_COMPOSITES if part.getDimension() > 1 else _FOR_MARGINALS
-            key = adapters.openturns_content(part) or ByIdentity(part)
+            key = adapters.openturns_content(part) or id(part)
             with naming(f"Input {first + len(sources)}", remedy):
                 sources.append(Source(adapters.openturns_view(part), key))
     elif adapters.comes_from("chaospy", distribution):
         with naming(f"Input {first}", _FOR_COMPOSITES):
-            sources = [Source(adapters.chaospy_view(distribution), ByIdentity(distribution))]
+            sources = [Source(adapters.chaospy_view(distribution), id(distribution))]
     else:
         with quietly():
             median = _median(distribution, f"Input {first}")
@@ -73,7 +68,7 @@ def read_foreign(distribution: Any, first: InputIndex) -> Inputs:
                 # Equal distributions will share this object, so keep it from the user's changes.
                 distribution = copy.deepcopy(distribution)
             view = adapters.scipy_view(distribution, np.asarray(median, float))
-            sources = [Source(view, content or ByIdentity(distribution))]
+            sources = [Source(view, content or id(distribution))]
     bulk = np.hstack([source.bulk for source in sources])
     whole = np.hstack([np.broadcast_to(each.view.whole, each.view.dim) for each in sources])
     warn_if_unresolved(first, bulk.min(0), bulk.max(0), whole)
@@ -109,8 +104,7 @@ def _read_compiled(distribution: Any, median: Vector, first: InputIndex) -> Inpu
         require_valid(is_valid)
         return Clamped(dim, inputs, least_rank, greatest_rank, is_valid)
     view = adapters.scipy_view(distribution, np.asarray(median, float))
-    cdf, density = (f and in_chunks(in_float64()(f)) for f in (view.cdf, view.density))
-    vetted, bulk = vet_now(inputs, dataclasses.replace(view, cdf=cdf, density=density))
+    vetted, bulk = vet_now(inputs, float64_view(view))
     warn_if_unresolved(first, bulk[0], bulk[-1], view.whole)
     return vetted
 

@@ -8,18 +8,32 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ..._numerics.arrays import namespace
 from .tables import Knots, look_up, measure_by_cdf, measure_by_density, tabulate
-from .view import Rows, Unusable, View, as_row, quietly
+from .view import Function, Rows, Unusable, View, as_row, quietly
 
 # `BULK` holds the 20 ranks at which every quantile function is checked. They are irregular, so that
 # none falls on a step of a discrete distribution with round masses.
 _LOWER_RANKS = np.array([0.0011, 0.0053, 0.021, 0.057, 0.113, 0.187, 0.262, 0.339, 0.417, 0.483])
 BULK = np.concatenate([_LOWER_RANKS, 1 - 0.97 * _LOWER_RANKS[::-1]])
+
+# The tolerances below trade two risks. A tight one rejects a sound function for its rounding, which
+# costs a table or a refusal. A loose one lets a wrong function bias the mean.
 _STEP = 0.02
-"""The step in rank for a comparison with the density, as a fraction of the nearer tail's mass."""
+"""The step in rank for a comparison with the density, as a fraction of the nearer tail's mass. It
+must be short enough for three densities to bound the rest, and well above the slack."""
+_DENSITY_SLACK = 1e-3
+"""The relative error allowed in a density, whose extreme on a step may lie between those three."""
+_ROUNDINGS = 4
+"""A point may be off by this many roundings, of its own size plus the distribution's spread."""
+_MEAN_SLACK = 0.02
+"""The error allowed in a mean, as a fraction of the mean absolute deviation."""
+_MEAN_RANKS = 1 / (1 + np.exp(-np.linspace(-14, 14, 2_001)))
+"""Even steps in the logit, for a mean. They end near 1e-6, which float32 can still take from 1."""
+_TAIL_FACTOR = 100
+"""The tail beyond those ranks is allowed a mean of this many times the last point's deviation."""
 
 
 class Slack(NamedTuple):
@@ -28,14 +42,19 @@ class Slack(NamedTuple):
     relative: float
     """A fraction of the nearer tail's mass."""
     absolute: float
+    """A floor, since near 1 a cdf cannot resolve a fraction of a small tail."""
     dtype: Any = np.float64
     """The precision in which the quantile function is computed."""
+
+
+_TABLE_SLACK = Slack(1e-4, 1e-8)  # As for any function in float64, with a floor for interpolation.
 
 
 def for_each_input(ranks: Any, view: View) -> Rows:
     """Give each input a column of `ranks`, shifted if dependent so as to leave the diagonal."""
     if view.independent:
         return np.repeat(ranks[:, None], view.dim, 1)
+    # 7 is prime to the 20 ranks of `BULK`, so up to 20 inputs all get different shifts.
     return np.stack([np.roll(ranks, 7 * index) for index in range(view.dim)], 1)
 
 
@@ -55,7 +74,8 @@ def is_consistent(
     low, high, whole = as_row(view.low), as_row(view.high), as_row(view.whole)
     tails = xp.minimum(ranks, 1 - ranks)
     rank_slack = slack.relative * tails + slack.absolute
-    point_slack = 4 * info.eps * (xp.abs(points) + as_row(spread)) + 2 * info.tiny + view.grain
+    rounding = _ROUNDINGS * info.eps * (xp.abs(points) + as_row(spread)) + 2 * info.tiny
+    point_slack = rounding + view.grain
 
     plausible = xp.isfinite(points) & (low - point_slack <= points) & (points <= high + point_slack)
     plausible &= ~whole | (points == xp.round(points))
@@ -65,8 +85,7 @@ def is_consistent(
     by_cdf = xp.zeros(points.shape, bool)
     if view.cdf is not None:
         margin = xp.where(whole, xp.floor(point_slack), point_slack)
-        sides = xp.concatenate([points - margin - whole, points + margin])
-        before, after = xp.split(view.rank(sides), 2)
+        before, after = _on_stack(view.rank, xp.stack([points - margin - whole, points + margin]))
         by_cdf = (before - rank_slack <= ranks) & (ranks <= after + rank_slack)
         if view.density is not None and np.all(view.whole):
             excess = xp.abs(view.density(points) - (after - before))
@@ -77,32 +96,34 @@ def is_consistent(
 
     # Step a little down and up in rank. The mass of each step must lie between its width times the
     # least and the greatest density on it. One side is enough: the other may cross a gap or jump.
-    assert view.quantile is not None
-    near_ranks = xp.concatenate([ranks - _STEP * tails, ranks + _STEP * tails]).astype(slack.dtype)
-    near = view.quantile(near_ranks)
-    ranks, here, tiled_slack, rank_slack = (
-        xp.tile(x, (2, 1)) for x in (ranks, points, point_slack, rank_slack)
+    near_ranks = xp.stack([ranks - _STEP * tails, ranks + _STEP * tails]).astype(slack.dtype)
+    near, here = _on_stack(view.quantile, near_ranks), xp.stack([points, points])
+    densities = _on_stack(view.density, xp.stack([here, (here + near) / 2, near]))
+    widths, width_slack, mass_slack = (
+        xp.abs(near - here),
+        2 * point_slack[None],
+        2 * rank_slack[None],
     )
-    densities = xp.stack(xp.split(view.density(xp.concatenate([here, (here + near) / 2, near])), 3))
-    widths = xp.abs(near - here)
-    least_mass = 0.999 * densities.min(0) * xp.maximum(widths - 2 * tiled_slack, 0) - 2 * rank_slack
-    most_mass = 1.001 * densities.max(0) * (widths + 2 * tiled_slack) + 2 * rank_slack
+    least = (1 - _DENSITY_SLACK) * densities.min(0) * xp.maximum(widths - width_slack, 0)
+    most = (1 + _DENSITY_SLACK) * densities.max(0) * (widths + width_slack)
 
-    def either_side(holds: Any) -> Any:
-        return xp.logical_or(*xp.split(holds, 2))
+    def fits_density(masses: Float[Any, "2 count dim"]) -> Bool[Any, "count dim"]:
+        return ((least - mass_slack <= abs(masses)) & (abs(masses) <= most + mass_slack)).any(0)
 
-    def fits_density(masses: Rows) -> Any:
-        return either_side((least_mass <= xp.abs(masses)) & (xp.abs(masses) <= most_mass))
-
-    by_density = fits_density(near_ranks - ranks)
+    by_density = fits_density(near_ranks - ranks[None])
     if view.cdf is None:
         return plausible & by_density
-    cdf_near, cdf_here = xp.split(view.rank(xp.concatenate([near, here])), 2)
-    cdf_holds = fits_density(xp.subtract(cdf_near, cdf_here))
+    cdf_near, cdf_here = _on_stack(view.rank, xp.stack([near, here]))
+    cdf_holds = fits_density(cdf_near - cdf_here)
     at_a_bound = (points <= low + point_slack) | (points >= high - point_slack)
-    on_an_atom = at_a_bound | (view.atoms & either_side(widths <= tiled_slack))
+    on_an_atom = at_a_bound | (view.atoms & (widths <= point_slack[None]).any(0))
     is_corroborated = by_density | on_an_atom | (not view.inverts_cdf)
     return plausible & ((by_cdf & is_corroborated) | (by_density & ~cdf_holds))
+
+
+def _on_stack(function: Function, stack: Float[Any, "*sets count dim"]) -> Any:
+    """Map several sets of rows in one call, so that a traced function is compiled once."""
+    return function(stack.reshape(-1, stack.shape[-1])).reshape(stack.shape)
 
 
 def spread_of(bulk: Rows) -> Any:
@@ -120,18 +141,19 @@ def find_fault(view: View, ranks: Rows, points: Rows, slack: Slack) -> str | Non
 
 
 def _fault_of_mean(view: View, slack: Slack) -> str | None:
-    """Integrate the quantile function on a grid of logits, and compare with the stated mean."""
+    """Integrate the quantile function, and compare with the stated mean."""
     stated = view.stated_mean()
     if not np.isfinite(stated).any():
         return None
-    assert view.quantile is not None
-    ranks = (1 / (1 + np.exp(-np.linspace(-14, 14, 2_001)))).astype(slack.dtype)
+    ranks = _MEAN_RANKS.astype(slack.dtype)
     weights = ranks * (1 - ranks) / (ranks * (1 - ranks)).sum(dtype=float)
     deviations = view.quantile(for_each_input(ranks, view)) - stated
-    truncation = 100 * ranks[0] * np.abs(deviations[[0, -1]]).sum(0)
-    rounding = 4 * np.finfo(slack.dtype).eps * np.abs(stated)
+    truncation = _TAIL_FACTOR * ranks[0] * np.abs(deviations[[0, -1]]).sum(0)
+    rounding = _ROUNDINGS * np.finfo(slack.dtype).eps * np.abs(stated)
     bias = weights @ deviations
-    if not (np.abs(bias) > 0.02 * weights @ np.abs(deviations) + truncation + rounding).any():
+    if not (
+        np.abs(bias) > _MEAN_SLACK * weights @ np.abs(deviations) + truncation + rounding
+    ).any():
         return None
     return f"its quantiles have the mean {stated + bias}, but it states {stated}"
 
@@ -155,7 +177,7 @@ def _repair(view: View, hints: Any, fault: str) -> Knots:
         if getattr(view, source) is None:
             continue
         try:
-            knots = tabulate(view, measure(view), hints)
+            knots = tabulate(view, measure, hints)
         except Unusable as error:
             faults.append(f"its {source} {error}")
             continue
@@ -181,4 +203,4 @@ def _is_table_consistent(view: View, knots: Knots, source: str, hints: Any) -> b
     if source == "density" and np.array_equal(quantile(BULK), hints[: len(BULK)]):
         return True
     tabulated = dataclasses.replace(view, quantile=quantile, inverts_cdf=True)
-    return find_fault(tabulated, ranks, quantile(ranks), Slack(1e-4, 1e-8)) is None
+    return find_fault(tabulated, ranks, quantile(ranks), _TABLE_SLACK) is None

@@ -32,14 +32,12 @@ def naming(name: str, remedy: str) -> Iterator[None]:
         raise ValueError(f"{name} cannot be sampled: {cause}. {remedy}") from None
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> np.errstate:
     """Silence NumPy's floating-point warnings, since vetting goes where formulas overflow.
 
     NumPy's setting belongs to one thread. Python's warning filters do not, so they are left alone.
     """
-    with np.errstate(all="ignore"):
-        yield
+    return np.errstate(all="ignore")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +48,11 @@ class View:
     """
 
     dim: int
-    quantile: Function | None = None
+    quantile: Function = lambda ranks: ranks * np.nan
     cdf: Function | None = None
     density: Function | None = None
     """The density, or the probability mass function if the values are whole numbers."""
-    mean: Callable[[], Any] | None = None
+    mean: Callable[[], Any] = lambda: np.nan
     low: Any = -np.inf
     high: Any = np.inf
     whole: Any = False
@@ -77,7 +75,7 @@ class View:
         return xp.where(points < low, 0, xp.where(points >= high, 1, inside))
 
     def column(self, index: int) -> "View":
-        """Return the view of one independent input, without its quantile function."""
+        """Return the view of one independent input, to build a table from."""
 
         def pick(values: Any) -> Any:
             return np.broadcast_to(values, self.dim)[index]
@@ -87,12 +85,11 @@ class View:
                 return None
             return lambda points: function(np.repeat(points, self.dim, 1))[:, [index]]
 
-        mean = self.mean
         return View(
             1,
             cdf=narrow(self.cdf),
             density=narrow(self.density),
-            mean=None if mean is None else lambda: pick(mean()),
+            mean=lambda: pick(self.mean()),
             low=pick(self.low),
             high=pick(self.high),
             whole=pick(self.whole),
@@ -103,7 +100,7 @@ class View:
     def stated_mean(self) -> Float[np.ndarray, " dim"]:
         """Return the mean, or NaN if there is none to be had."""
         try:
-            return np.broadcast_to(np.nan if self.mean is None else self.mean(), self.dim) * 1.0
+            return np.broadcast_to(self.mean(), self.dim) * 1.0
         except Exception:  # Each library raises its own error for a missing mean.
             return np.full(self.dim, np.nan)
 

@@ -4,8 +4,10 @@ NumPyro's formulas hold only inside a distribution's support, which it ignores w
 transforms distributions. So such combinations are taken apart here.
 """
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,8 +19,15 @@ from jaxtyping import Array, Bool
 _WRAPPERS = ("Independent", "ExpandedDistribution", "MaskedDistribution")
 
 
+@contextlib.contextmanager
+def broadcasting() -> Iterator[None]:
+    """Allow rank promotion, which NumPyro relies on, whatever the user's JAX setting."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
 class Packed(eqx.Module):
-    """A distribution as a pytree. NumPyro's own flattening drops the support of some."""
+    """A distribution as a pytree. NumPyro's own flattening drops some supports, such as Levy's."""
 
     kind: Any = eqx.field(static=True)
     static: Any = eqx.field(static=True)
@@ -45,6 +54,30 @@ class Packed(eqx.Module):
         if self.support is not None:
             distribution._support = self.support
         return distribution
+
+    def in_run_precision(self) -> "Packed":
+        """Cast the parameters to the current float type, so that theirs does not set a result's."""
+
+        def convert(leaf: Any) -> Array:
+            is_flag = jnp.issubdtype(jnp.result_type(leaf), jnp.bool_)
+            return jnp.asarray(leaf, bool if is_flag else float)
+
+        return jax.tree.map(convert, self)
+
+    def icdf(self, unit: Array) -> Array:
+        return self.unpack().icdf(unit)
+
+    def cdf(self, point: Array) -> Array:
+        return _cdf(self.unpack(), point)
+
+    def density(self, point: Array) -> Array:
+        """Evaluate in float64 and round at the end, since large parameters cancel in float32."""
+        with jax.enable_x64(True):
+            logarithm = self.in_run_precision().log_density(point.astype(float))
+            return jnp.exp(logarithm).astype(point.dtype)
+
+    def log_density(self, point: Array) -> Array:
+        return _log_density(self.unpack(), point)
 
 
 def is_distribution(value: Any) -> bool:
@@ -93,9 +126,8 @@ def _is_gated(distribution: Any) -> bool:
 def is_whole(distribution: Any) -> bool:
     if _is_a("TransformedDistribution", distribution):
         return False
-    return all(map(is_whole, parts(distribution))) and (
-        bool(parts(distribution)) or distribution.is_discrete
-    )
+    inner = parts(distribution)
+    return all(map(is_whole, inner)) if inner else distribution.is_discrete
 
 
 def has_atoms(distribution: Any) -> bool:
@@ -103,6 +135,7 @@ def has_atoms(distribution: Any) -> bool:
     return own or any(map(has_atoms, parts(distribution)))
 
 
+@broadcasting()
 def bounds(distribution: Any) -> tuple[Any, Any]:
     if _is_a("Delta", distribution):
         return distribution.v, distribution.v
@@ -152,7 +185,8 @@ def _is_bounded(distribution: Any) -> bool:
     return declared or any(map(_is_bounded, parts(distribution)))
 
 
-def cdf(distribution: Any, point: Array) -> Array:
+@broadcasting()
+def _cdf(distribution: Any, point: Array) -> Array:
     low, high = bounds(distribution)
     below, above = point < low, point >= high
     # Outside the support, evaluate at a point inside. Even a masked NaN would spoil derivatives.
@@ -164,35 +198,38 @@ def cdf(distribution: Any, point: Array) -> Array:
 
 def _cdf_inside(distribution: Any, point: Array) -> Array:
     inner = parts(distribution)
-    if _is_a("MixtureGeneral", distribution):
-        ranks = jnp.stack([cdf(part, point) for part in inner], -1)
+    if _is_a("_MixtureBase", distribution):
+        ranks = _of_components(_cdf, distribution, point)
         return (ranks * distribution.mixing_distribution.probs).sum(-1)
-    if _is_a("MixtureSameFamily", distribution):
-        return (cdf(inner[0], point[..., None]) * distribution.mixing_distribution.probs).sum(-1)
     if _is_a("FoldedDistribution", distribution):
-        return cdf(inner[0], point) - cdf(inner[0], -point)
+        return _cdf(inner[0], point) - _cdf(inner[0], -point)
     if (sign := direction(distribution)) is not None:
         for transform in reversed(distribution.transforms):
             point = transform.inv(point)
-        rank = cdf(inner[0], point)
+        rank = _cdf(inner[0], point)
         return jnp.where(sign < 0, 1 - rank, rank)
     if _is_gated(distribution) and not is_whole(distribution):
-        return distribution.gate * (point >= 0) + (1 - distribution.gate) * cdf(inner[0], point)
+        return distribution.gate * (point >= 0) + (1 - distribution.gate) * _cdf(inner[0], point)
     if _is_a("Delta", distribution):
         return jnp.zeros_like(point)
     return distribution.cdf(jnp.floor(point) if is_whole(distribution) else point)
 
 
-def log_density(distribution: Any, point: Array) -> Array:
-    if _is_a("MixtureGeneral", distribution):
-        logs = jnp.stack([_log_density_anywhere(part, point) for part in parts(distribution)], -1)
-    elif _is_a("MixtureSameFamily", distribution):
-        logs = _log_density_anywhere(parts(distribution)[0], point[..., None])
-    else:
-        # Only classes that index by their values need integers, which overflow sooner.
-        indexes = is_whole(distribution) and distribution.has_enumerate_support
-        return distribution.log_prob(point.astype(int) if indexes else point)
-    return jax.nn.logsumexp(logs, -1, b=distribution.mixing_distribution.probs)
+@broadcasting()
+def _log_density(distribution: Any, point: Array) -> Array:
+    if _is_a("_MixtureBase", distribution):
+        logs = _of_components(_log_density_anywhere, distribution, point)
+        return jax.nn.logsumexp(logs, -1, b=distribution.mixing_distribution.probs)
+    # Only classes that index by their values need integers, which overflow sooner.
+    indexes = is_whole(distribution) and distribution.has_enumerate_support
+    return distribution.log_prob(point.astype(int) if indexes else point)
+
+
+def _of_components(function: Callable[[Any, Array], Array], mixture: Any, point: Array) -> Array:
+    """Evaluate `function` for each component of a mixture, along a new last axis."""
+    if _is_a("MixtureSameFamily", mixture):
+        return function(parts(mixture)[0], point[..., None])
+    return jnp.stack([function(part, point) for part in parts(mixture)], -1)
 
 
 def _log_density_anywhere(distribution: Any, point: Array) -> Array:
@@ -202,9 +239,11 @@ def _log_density_anywhere(distribution: Any, point: Array) -> Array:
     if is_whole(distribution):
         inside &= point == jnp.round(point)
     harmless = jax.lax.stop_gradient(jnp.clip(jnp.ceil(point), low + 1, high))
-    return jnp.where(inside, log_density(distribution, jnp.where(inside, point, harmless)), -np.inf)
+    logarithm = _log_density(distribution, jnp.where(inside, point, harmless))
+    return jnp.where(inside, logarithm, -np.inf)
 
 
+@broadcasting()
 def mean(distribution: Any) -> Any:
     try:
         return distribution.mean
@@ -212,6 +251,7 @@ def mean(distribution: Any) -> Any:
         return np.nan
 
 
+@broadcasting()
 def centres(distribution: Any) -> list[Any]:
     """Return the means of all the parts, since a mixture may have no mass near its own."""
     inner = parts(distribution)
@@ -224,6 +264,7 @@ def centres(distribution: Any) -> list[Any]:
     return [*found, 0.0] if _is_gated(distribution) else found
 
 
+@broadcasting()
 def constraints(distribution: Any) -> list[tuple[str, Bool[Array, "..."]]]:
     """Return the name of each parameter, its parts' too, and whether it is in its range."""
     stored = vars(distribution)  # Leaves out parameters that are derived on demand.

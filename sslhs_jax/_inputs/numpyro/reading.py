@@ -15,14 +15,14 @@ from ..._workarounds.staging import holds_tracer
 from ..base import Inputs, Vector
 from ..foreign.clamped import (
     Clamped,
-    in_chunks,
+    float64_view,
     in_float64,
     require_valid,
     tabulated,
     vet_in_program,
     vet_now,
 )
-from ..foreign.tables import Knots, Line, Table
+from ..foreign.tables import Knots, Line, Table, without_flat_knots
 from ..foreign.vetting import repair
 from ..foreign.view import Function, Rows, Unusable, View, naming
 from ..names import InputIndex
@@ -30,8 +30,12 @@ from ..precision import warn_if_unresolved
 from . import laws, maps
 from .laws import Packed
 
-_MAX_TABLE = 100_000
-_MAX_NUMPYRO_RANKS = 2**15
+Method = Callable[[Packed, Array], Array]
+
+_MAX_TABLE = 100_000  # A support this wide is not listed value by value, to save time and memory.
+# The limits within which counts keep NumPyro's own float32 ranks: the number of values, the error
+# of any rank, and the error of each as a fraction of its tail. They trade accuracy for old studies.
+_MAX_NUMPYRO_RANKS, _MAX_RANK_ERROR, _MAX_TAIL_ERROR = 2**15, 5e-4, 0.01
 _REMEDY = "Pass SciPy's version of it, or build it in the model from simpler inputs."
 _TRACED_REMEDY = (
     "Give it parameters that `jit`, `vmap` and `grad` do not trace, or build it in the model "
@@ -48,7 +52,7 @@ def read_numpyro(distribution: Any, first: InputIndex) -> Inputs:
             f"{name} has shape {shape} and no quantile function. Pass scalars or a vector of "
             "independent inputs, and join them with `sj.GaussianCopula` or in the model."
         )
-    with jax.ensure_compile_time_eval(), maps.broadcasting():
+    with jax.ensure_compile_time_eval():
         for parameter, holds in laws.constraints(distribution):
             if not isinstance(holds, jax.core.Tracer) and not np.all(holds):
                 raise ValueError(f"Input {first}: `{parameter}` is outside its range. Correct it.")
@@ -62,9 +66,9 @@ def _read(distribution: Any, dim: int, first: InputIndex) -> Inputs:
         (base,) = laws.parts(distribution)
         if base.event_shape:
             raise Unusable("it transforms a joint distribution")
-        return maps.Transformed(dim, maps.in_run_precision(packed), _read(base, dim, first))
+        return maps.Transformed(dim, packed.in_run_precision(), _read(base, dim, first))
     if holds_tracer(packed):
-        return _read_traced(distribution, maps.in_run_precision(packed), dim)
+        return _read_traced(distribution, packed.in_run_precision(), dim)
 
     leaves, tree = jax.tree.flatten(packed)
     content = tuple((each.dtype, each.shape, each.tobytes()) for each in map(np.asarray, leaves))
@@ -83,37 +87,34 @@ def _read_known(tree: Any, content: Any, dim: int, _precision: Any) -> tuple[Inp
     leaves = [np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in content]
     packed = jax.tree.unflatten(tree, leaves)
     with in_float64():
-        precise = maps.in_run_precision(packed)
-        view = _precise_view(precise, dim)
+        precise = packed.in_run_precision()
+        view = float64_view(_view(precise, dim))
         columns = _short_tables(precise, dim) if view.whole else None
-    inputs = None if view.whole else _continuous(maps.in_run_precision(packed), dim)
+    inputs = None if view.whole else _continuous(packed.in_run_precision(), dim)
     if inputs is None:
         columns = columns or repair(view, np.zeros((0, dim)), "it has no quantile function")
         table, bulk = tabulated(columns, view.whole)
         if view.whole and jnp.result_type(float) == np.float32:
-            own = _with_numpyro_ranks(columns, maps.in_run_precision(packed), view.low)
+            own = _with_numpyro_ranks(columns, packed.in_run_precision(), view.low)
             table = dataclasses.replace(table, ranks=Table.of(own, True).ranks)
         return table, bulk
     return vet_now(inputs, dataclasses.replace(view, inverts_cdf=isinstance(inputs, maps.ByCdf)))
 
 
-def _precise_view(packed: Packed, dim: int) -> View:
-    """Return a view that computes in float64, as the reference for vetting."""
-
-    def on_host(function: Callable[[Packed, Array], Array]) -> Function | None:
-        if not _implements(function, packed, dim):
-            return None
-        return in_chunks(in_float64()(lambda points: _map_rows(function, packed, points)))
+def _view(packed: Packed, dim: int) -> View:
+    def offered(method: Method) -> Function | None:
+        works = _implements(method, packed, dim)
+        return functools.partial(_map_rows, method, packed) if works else None
 
     distribution = packed.unpack()
-    whole = laws.is_whole(distribution)
-    low, high = (np.asarray(end, float) for end in laws.bounds(distribution))
+    whole, xp = laws.is_whole(distribution), jnp if holds_tracer(packed) else np
+    low, high = (xp.asarray(end, float) for end in laws.bounds(distribution))
     return View(
         dim,
         # For large counts the special functions in a cdf take minutes, so use only the masses.
-        cdf=None if whole else on_host(maps.cdf),
-        density=on_host(maps.density),
-        mean=in_float64()(lambda: np.asarray(maps.stated_mean(packed))),
+        cdf=None if whole else offered(Packed.cdf),
+        density=offered(Packed.density),
+        mean=in_float64()(lambda: np.asarray(laws.mean(distribution))),
         low=low,
         high=high,
         whole=whole,
@@ -127,10 +128,7 @@ def _short_tables(packed: Packed, dim: int) -> list[Knots] | None:
     masses, widths = np.diff(table.ranks), np.diff(table.points)
     if not holds.all() or (masses[widths > 1] > 0).any():
         return None
-    rises = masses > 0
-    needed = np.pad(rises, [(0, 0), (1, 0)]) | np.pad(rises, [(0, 0), (0, 1)])
-    rows = zip(table.ranks, table.points, needed, strict=True)
-    return [(ranks[keep], points[keep]) for ranks, points, keep in rows]
+    return [*map(without_flat_knots, table.ranks, table.points)]
 
 
 def _with_numpyro_ranks(columns: list[Knots], packed: Packed, low: Any) -> list[Knots]:
@@ -144,19 +142,20 @@ def _with_numpyro_ranks(columns: list[Knots], packed: Packed, low: Any) -> list[
     if not (size or count <= _MAX_NUMPYRO_RANKS):
         return columns
     values = low + np.arange(size or 2 ** int(np.ceil(np.log2(count))))[:, None]
-    if not size and _implements(maps.cdf, packed, dim):
-        own = np.asarray(_map_rows(maps.cdf, packed, values))
+    if not size and _implements(Packed.cdf, packed, dim):
+        own = np.asarray(_map_rows(Packed.cdf, packed, values))
     else:
-        masses = jnp.exp(_map_rows(maps.log_density, packed, values))
+        masses = jnp.exp(_map_rows(Packed.log_density, packed, values))
         own = np.asarray(masses.cumsum(0) if size else np.cumsum(np.asarray(masses), 0))
         own = own / own[-1] if size else own
 
     def blend(index: int, ranks: Line, points: Line) -> Knots:
         theirs = np.interp(points, values[:, index], own[:, index], left=0)
         errors, tails = np.abs(theirs - ranks), np.minimum(ranks, 1 - ranks)
-        if not errors.max() < 5e-4:
+        if not errors.max() < _MAX_RANK_ERROR:
             return ranks, points
-        return np.maximum.accumulate(np.where(errors < 0.01 * tails, theirs, ranks)), points
+        blended = np.where(errors < _MAX_TAIL_ERROR * tails, theirs, ranks)
+        return np.maximum.accumulate(blended), points
 
     return [blend(index, *knots) for index, knots in enumerate(columns)]
 
@@ -178,52 +177,33 @@ def _read_traced(distribution: Any, packed: Packed, dim: int) -> Inputs:
 def _has_only_a_cdf(packed: Packed, dim: int) -> bool:
     if laws.has_atoms(packed.unpack()):
         return False
-    return not _implements(_icdf, packed, dim) and _implements(maps.cdf, packed, dim)
+    return not _implements(Packed.icdf, packed, dim) and _implements(Packed.cdf, packed, dim)
 
 
 def _continuous(packed: Packed, dim: int) -> maps.NumPyroInputs | None:
-    if not laws.parts(packed.unpack()) and _implements(_icdf, packed, dim):
+    if not laws.parts(packed.unpack()) and _implements(Packed.icdf, packed, dim):
         return maps.ByIcdf(dim, packed)
-    return maps.ByCdf(dim, packed) if _implements(maps.cdf, packed, dim) else None
+    return maps.ByCdf(dim, packed) if _implements(Packed.cdf, packed, dim) else None
 
 
 @jax.jit
 def _vet_traced(inputs: maps.NumPyroInputs) -> tuple[Vector, Vector, Bool[Array, " dim"]]:
-    def offered(function: Callable[[Packed, Array], Array]) -> Function | None:
-        works = _implements(function, inputs.packed, inputs.dim)
-        return functools.partial(_map_rows, function, inputs.packed) if works else None
-
-    low, high = inputs.bounds()
-    view = View(
-        inputs.dim,
-        quantile=jax.vmap(inputs.quantile),
-        cdf=offered(maps.cdf),
-        density=offered(maps.density),
-        low=low,
-        high=high,
-        atoms=laws.has_atoms(inputs.packed.unpack()),
-        inverts_cdf=isinstance(inputs, maps.ByCdf),
-    )
-    return vet_in_program(view)
+    view, inverts_cdf = _view(inputs.packed, inputs.dim), isinstance(inputs, maps.ByCdf)
+    quantile = jax.vmap(inputs.quantile)
+    return vet_in_program(dataclasses.replace(view, quantile=quantile, inverts_cdf=inverts_cdf))
 
 
-@jax.jit
-def _sum_masses(inputs: maps.ByMasses) -> tuple[Table, Bool[Array, " dim"]]:
-    return inputs.table()
+_sum_masses = jax.jit(maps.ByMasses.table)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _map_rows(function: Callable[[Packed, Array], Array], packed: Packed, points: Rows) -> Rows:
-    return jax.vmap(function, (None, 0))(packed, jnp.asarray(points))
-
-
-def _icdf(packed: Packed, unit: Array) -> Array:
-    return packed.unpack().icdf(unit)
+def _map_rows(method: Method, packed: Packed, points: Rows) -> Rows:
+    return jax.vmap(method, (None, 0))(packed, jnp.asarray(points))
 
 
 def _table_size(distribution: Any) -> int:
     """Count the values of a small discrete distribution. For any other, return 0."""
-    with jax.ensure_compile_time_eval(), maps.broadcasting():
+    with jax.ensure_compile_time_eval(), laws.broadcasting():
         low, high = laws.bounds(distribution)
         span = high - low
     if isinstance(span, jax.core.Tracer):
@@ -232,9 +212,9 @@ def _table_size(distribution: Any) -> int:
     return int(widest) + 1 if widest < _MAX_TABLE else 0
 
 
-def _implements(function: Callable[[Packed, Array], Array], packed: Packed, dim: int) -> bool:
+def _implements(method: Method, packed: Packed, dim: int) -> bool:
     try:
-        jax.eval_shape(function, packed, jax.ShapeDtypeStruct((dim,), jnp.result_type(float)))
+        jax.eval_shape(method, packed, jax.ShapeDtypeStruct((dim,), jnp.result_type(float)))
     except (NotImplementedError, ImportError):  # Some need TensorFlow Probability.
         return False
     return True
