@@ -56,6 +56,7 @@ class Clamped(Inputs):
         return self.inputs.marginal_cdf(point)
 
 
+@quietly()
 def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
     """Vet inputs with known parameters against a `float64_view` of the same distribution.
 
@@ -65,14 +66,12 @@ def vet_now(inputs: Inputs, view: View) -> tuple[Inputs, Rows]:
     dtype = np.dtype(jnp.result_type(float))
     quantile = _in_chunks(lambda ranks: map_rows(inputs, ranks.astype(dtype)), _QUANTILE_CHUNK)
     view = dataclasses.replace(view, quantile=quantile)
-    with quietly():
-        ranks = for_each_input(np.concatenate([BULK, _TAILS, 1 - _TAILS]).astype(dtype), view)
-        points = quantile(ranks)
-        fault = find_fault(view, ranks.astype(float), points, _slack())
-        if fault is not None:
-            return tabulated(repair(view, points, fault), view.whole)
-        ends = for_each_input(_end_ranks(), view)
-        limits = _safe_ranks(ends, quantile(ends))
+    ranks = for_each_input(np.concatenate([BULK, _TAILS, 1 - _TAILS]).astype(dtype), view)
+    points = quantile(ranks)
+    if fault := find_fault(view, ranks.astype(float), points, _slack()):
+        return tabulated(repair(view, points, fault), view.whole)
+    ends = for_each_input(_end_ranks(), view)
+    limits = _safe_ranks(ends, quantile(ends))
     return Clamped(view.dim, inputs, *limits, np.ones(view.dim, bool)), points[: len(BULK)]  # type: ignore[arg-type]
 
 
