@@ -197,13 +197,17 @@ def test_counts_step_where_numpyro_does_so_that_saved_studies_go_on():
 @pytest.mark.slow
 def test_counts_under_grad_and_vmap_in_float32():
     def mean(rate):
-        rule = sj.ScoreFunction()
-        settings = {"key": 0, "budget": 1_000, "method": sj.LatinHypercube(), "gradient": rule}
-        return sj.estimate(jnp.sum, dist.Poisson(rate), **settings).mean
+        inputs = read_inputs(dist.Poisson(rate))
 
-    means, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(jnp.array([3.0, 40.0]))
+        def weighted(rank):
+            point = inputs.quantile(rank)
+            return point[0] * jnp.exp(inputs.density_shift(rank, point))
+
+        return jax.vmap(weighted)((np.arange(1_000.0)[:, None] + 0.5) / 1_000).mean()
+
+    means, derivatives = jax.jit(jax.vmap(jax.value_and_grad(mean)))(jnp.array([3.0, 40.0]))
     assert_allclose(means, [3, 40], rtol=0.01)
-    assert_allclose(slopes, 1, rtol=0.1)
+    assert_allclose(derivatives, 1, rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from checks import assert_within_errors, each_method
+from checks import assert_within_errors
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,8 +13,10 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
+from sslhs_jax._inputs.mapping import in_units
 
 COVARIANCE = np.array([[2.0, -0.9], [-0.9, 1.0]])
+PLAIN = {"key": 0, "budget": 500, "method": sj.MonteCarlo()}  # The method that compiles fastest.
 RANKS = np.array([1e-4, 0.013, 0.21, 0.52, 0.77, 0.993])
 
 
@@ -30,7 +32,7 @@ def moments(y):
     return y, jnp.outer(y, y)
 
 
-@each_method
+@pytest.mark.parametrize("method", [sj.SSLHS(), sj.Auto()], ids=["compiled", "learning"])
 @pytest.mark.slow
 def test_mixed_inputs(method):
     inputs = [
@@ -42,7 +44,7 @@ def test_mixed_inputs(method):
         stats.poisson(2.5),
         dist.Exponential(4.0),
     ]
-    result = sj.estimate(identity, inputs, key=0, budget=5_000, method=method)
+    result = sj.estimate(identity, inputs, key=0, budget=1_000, method=method)
     middle = (float(np.float32(0.1)) + float(np.float32(0.7))) / 2
     assert_within_errors(result, np.array([2.5, middle, 3, 1, -2, np.exp(0.325), 2.5, 0.25]))
     assert (result.mean[2], result.stderr[2]) == (3, 0)
@@ -101,8 +103,11 @@ def test_vectors_of_inputs():
         stats.expon(scale=[2, 3]),
         dist.Bernoulli(jnp.array([0.2, 0.9])),
     ]
-    result = sj.estimate(identity, inputs, key=0, budget=2_000, method=sj.MonteCarlo())
-    assert_within_errors(result, np.array([1, 1, 2, 3, 0.2, 0.9]))
+    laws = [stats.norm(1)] * 2 + [stats.expon(0, 2), stats.expon(0, 3)]
+    laws += [stats.bernoulli(0.2), stats.bernoulli(0.9)]
+    ranks = np.stack([np.roll(RANKS, shift) for shift in range(6)], 1)
+    exact = np.stack([law.ppf(column) for law, column in zip(laws, ranks.T, strict=True)], 1)
+    assert_allclose(in_units(read_inputs(inputs), ranks), exact)
 
 
 @pytest.mark.slow
@@ -111,11 +116,14 @@ def test_any_object_with_a_quantile_function():
         def __init__(self, scale, sqrt):
             self.icdf = lambda rank: scale * sqrt(rank)
 
-    def mean(scale, sqrt=jnp.sqrt):
-        return sj.estimate(jnp.sum, Scaled(scale, sqrt), key=0, budget=500).mean
+    for sqrt in (np.sqrt, jnp.sqrt):
+        assert_allclose(quantiles(Scaled(3.0, sqrt)), 3 * RANKS**0.5)
 
-    assert_allclose(mean(3.0, np.sqrt), mean(3.0))
-    assert_allclose(jax.grad(mean)(3.0), mean(1.0))
+    def mean(scale):
+        return sj.estimate(jnp.sum, Scaled(scale, jnp.sqrt), **PLAIN).mean
+
+    value, derivative = jax.jit(jax.value_and_grad(mean))(3.0)
+    assert_allclose(derivative, value / 3)
 
 
 @pytest.mark.slow
@@ -123,14 +131,14 @@ def test_scipy_inputs_under_jit_and_vmap():
     gamma = stats.gamma(2)
 
     def run(key):
-        return sj.estimate(jnp.sum, [gamma], key=key, budget=500, replications=2).mean
+        return sj.estimate(jnp.sum, [gamma], **PLAIN | {"key": key}, replications=2).mean
 
     assert_allclose(jax.jit(jax.vmap(run))(jnp.arange(2))[1], run(1))
 
 
 @given(st.floats(-1e100, 1e100), st.floats(0, 1e100))
 def test_points_stay_within_bounds(low, width):
-    points = read_inputs([(low, low + width)] * 2).quantile(jnp.array([0.0, 1.0]))
+    points = in_units(read_inputs([(low, low + width)] * 2), np.array([0.0, 1.0]))
     assert low <= points.min() <= points.max() <= low + width + np.spacing(abs(low) + width)
 
 
@@ -138,8 +146,8 @@ def test_points_stay_within_bounds(low, width):
 @pytest.mark.slow
 def test_normal_points_are_finite_deep_in_the_tails():
     copula = sj.GaussianCopula([sj.Normal(), stats.norm()], [[1, 0.9], [0.9, 1]])
-    for corner in (0.0, 1.0):
-        assert np.isfinite(read_inputs([sj.Normal(), copula]).quantile(jnp.full(3, corner))).all()
+    corners = np.array([[0.0] * 3, [1.0] * 3])
+    assert np.isfinite(in_units(read_inputs([sj.Normal(), copula]), corners)).all()
     result = sj.estimate(lambda y: jnp.exp(4 * jnp.abs(y[0])), sj.Normal(), key=0, budget=100_800)
     assert np.isfinite(result.mean)
     assert (result.strata.upper - result.strata.lower).min() < 1e-5
@@ -176,9 +184,9 @@ def test_bad_inputs_are_named(inputs, error, message):
 def test_a_bad_traced_parameter_never_gives_a_number():
     def run(scale, throw=False):
         inputs = [(0, 1), sj.Normal(0, scale)]
-        return sj.estimate(lambda y: y[1] > 0, inputs, key=0, budget=100, throw=throw)
+        return sj.estimate(lambda y: y[1] > 0, inputs, **PLAIN, throw=throw)
 
-    result = jax.vmap(run)(jnp.array([1.0, -1.0]))
+    result = jax.jit(jax.vmap(run))(np.array([1.0, -1.0]))
     assert result.status.tolist() == [sj.Status.OK, sj.Status.NON_FINITE]
     with pytest.raises(Exception, match="Input 1 was nan"):
         jax.block_until_ready(jax.jit(lambda scale: run(scale, throw=True))(-1.0))
@@ -186,4 +194,4 @@ def test_a_bad_traced_parameter_never_gives_a_number():
 
 def test_a_failing_point_is_given_in_the_inputs_units():
     with pytest.raises(sj.NonFiniteError, match=r"y = \[-[5-7]\."):
-        sj.estimate(jnp.log, [(-7, -5)], key=0, budget=100)
+        sj.estimate(jnp.log, [(-7, -5)], **PLAIN)

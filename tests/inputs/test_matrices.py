@@ -1,4 +1,4 @@
-"""A covariance may be singular, and its labels are matched to the inputs' names."""
+"""A covariance may be singular, and the labels of parameters are matched."""
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sslhs_jax as sj
+from sslhs_jax._inputs import read_inputs
 from sslhs_jax._inputs.covariance import cholesky_factor
 
 NAMES = ("area", "depth", "porosity")
 COVARIANCE = pd.DataFrame([[1, 0.1, 0], [0.1, 4, 2.4], [0, 2.4, 9]], NAMES, NAMES)
 MEAN = pd.Series([1.0, 2.0, 3.0], NAMES)
+LOADS = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], ["north", "south"], ["wind", "snow"])
 
 
 def points_of(inputs):
@@ -57,21 +59,16 @@ def test_a_matrix_that_is_no_covariance_is_refused(matrix):
 @pytest.mark.slow
 def test_a_smooth_field_can_be_traced_and_differentiated(x64):
     def variance_of_average(length):
-        return sj.estimate(
-            lambda y: y.mean() ** 2,
-            sj.MultivariateNormal(np.zeros(20), kernel(length)),
-            key=0,
-            budget=512,
-            method=sj.MonteCarlo(),
-            replications=16,
-            gradient=sj.Pathwise(),
-        ).mean
+        inputs = read_inputs(sj.MultivariateNormal(np.zeros(20), kernel(length)))
+        # The field is linear in its scores, so their variances add.
+        return (jax.vmap(inputs.from_scores)(jnp.eye(20)).mean(1) ** 2).sum()
+
+    def with_derivative(function):
+        return jax.jit(lambda length: jax.jvp(function, (length,), (1.0,)))(0.3)
 
     with jax.enable_x64(x64):
-        found = jax.jvp(variance_of_average, (0.3,), (1.0,))
-        exact = jax.jvp(lambda length: kernel(length).mean(), (0.3,), (1.0,))
-    for runs, truth in zip(found, exact, strict=True):
-        assert abs(runs.mean() - truth) < 4 * runs.std(ddof=1) / len(runs) ** 0.5
+        exact = with_derivative(lambda length: kernel(length).mean())
+        assert_allclose(with_derivative(variance_of_average), exact, rtol=1e-3)
 
 
 def test_runs_of_a_smooth_field_can_be_reused():
@@ -120,14 +117,49 @@ def test_labelled_vectors_are_matched_and_other_labels_go_by_position():
         points_of({NAMES: sj.Normal(MEAN.set_axis(["depth", "area", "phi"]))})
 
 
-@pytest.mark.parametrize("form", [np.array, list, pd.Series, stats.gaussian_kde])
+@pytest.mark.parametrize("family", [sj.Normal, stats.norm])
+@pytest.mark.parametrize(
+    "reordered",
+    [
+        lambda table: table[::-1],
+        lambda table: table.iloc[::-1, ::-1].rename(columns=str.upper),
+        lambda table: pl.DataFrame(table.iloc[:, ::-1].to_dict("list")),
+        lambda table: xr.DataArray(table.iloc[::-1, ::-1]),
+    ],
+)
+def test_the_labelled_parameters_of_a_matrix_are_matched(family, reordered):
+    expected = points_of({"load": family(LOADS.to_numpy(), LOADS.to_numpy())})
+    assert points_of({"load": family(LOADS, reordered(LOADS))}).equals(expected)
+
+
+def test_a_labelled_row_is_matched_to_the_columns_of_a_matrix():
+    row = LOADS.iloc[0]
+    expected = points_of({"load": sj.Normal(LOADS.to_numpy(), row.to_numpy())})
+    assert points_of({"load": sj.Normal(LOADS, row[::-1])}).equals(expected)
+
+
+@pytest.mark.parametrize(
+    ("loc", "scale", "message"),
+    [
+        (LOADS, LOADS.set_axis(["south", "east"]), "does not match"),
+        (LOADS, LOADS.T, "different axes"),
+        (LOADS["wind"], LOADS, "different axes"),
+        (xr.DataArray(np.ones((2, 2)), dims=["x", "t"]), xr.DataArray([1, 2], dims="x"), "'x' on"),
+    ],
+)
+def test_a_matrix_whose_labels_cannot_be_matched_is_refused(loc, scale, message):
+    with pytest.raises(ValueError, match=f"Input 'load'.*{message}.*to_numpy"):
+        read_inputs({"load": sj.Normal(loc, scale)})
+
+
 @pytest.mark.parametrize("holder", [lambda x: x, lambda x: [x], lambda x: {"x": x}])
 @pytest.mark.slow
-def test_measured_data_are_refused_with_a_remedy_that_works(form, holder):
+def test_measured_data_are_refused_with_a_remedy_that_works(holder):
     data = np.random.default_rng(0).random(20_000)
-    with pytest.raises(TypeError, match="rv_histogram") as caught:
-        points_of(holder(form(data)))
-    assert len(str(caught.value)) < 600
+    for form in (np.array, list, pd.Series, stats.gaussian_kde):
+        with pytest.raises(TypeError, match="rv_histogram") as caught:
+            points_of(holder(form(data)))
+        assert len(str(caught.value)) < 600
     histogram = stats.rv_histogram(np.histogram(data, "auto"), density=False)
     assert points_of(holder(histogram)).iloc[:, 1].between(0, 1).all()
 

@@ -8,6 +8,7 @@ import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 
 INPUTS = {"speed": (1, 2), "mass": sj.Normal(5, 0.5)}
+PLAIN = {"key": 0, "budget": 100, "method": sj.MonteCarlo()}  # The method that compiles fastest.
 
 
 @pytest.mark.slow
@@ -30,7 +31,7 @@ def test_names_keep_the_users_order_everywhere():
 
 @pytest.mark.slow
 def test_a_table_has_a_row_for_each_output_and_run():
-    runs = sj.estimate(lambda y: {"a": y[0], "b": y}, 2, key=0, budget=100, replications=3)
+    runs = sj.estimate(lambda y: {"a": y[0], "b": y}, 2, **PLAIN, replications=3)
     table = runs.to_pandas().set_index(["output", "replication"])
     assert table.loc["b[1]", "mean"].tolist() == runs.mean["b"][:, 1].tolist()
     assert len(table) == len(runs.to_polars()) == 9
@@ -42,7 +43,7 @@ def test_a_name_may_hold_a_vector_and_names_may_share_a_joint():
         ("x", "a"): sj.MultivariateNormal([3, 4], np.eye(2)),
         "c": [(0, 1), (5, 6)],
     }
-    result = sj.estimate(lambda y: y, inputs, key=0, budget=100)
+    result = sj.estimate(lambda y: y, inputs, **PLAIN)
     assert_within_errors(result, {"z": np.arange(2), "x": 3, "a": 4, "c": np.array([0.5, 5.5])})
     assert read_inputs(inputs).names.labels == ("z[0]", "z[1]", "x", "a", "c[0]", "c[1]")
 
@@ -55,7 +56,7 @@ def test_an_error_names_the_input(bad):
 
 def test_a_failing_point_is_given_by_name():
     with pytest.raises(sj.NonFiniteError, match=r"\{'speed': .*, 'mass': "):
-        sj.estimate(lambda y: (y["speed"] - 1.5) ** 0.5, INPUTS, key=0, budget=1_000)
+        sj.estimate(lambda y: (y["speed"] - 1.5) ** 0.5, INPUTS, **PLAIN)
 
 
 def test_a_salib_problem_means_what_it_does_there():
@@ -75,8 +76,16 @@ def test_a_salib_problem_means_what_it_does_there():
     np.testing.assert_allclose(inputs.quantile(np.full(7, 0.3)), expected)
 
 
+@pytest.mark.parametrize(
+    ("kind", "bounds"), [("beta", [1, 2]), ("unif", [1, 2, 3]), ("truncnorm", [0, 1, 0, -1])]
+)
+def test_what_salib_does_not_have_is_refused(kind, bounds):
+    with pytest.raises(ValueError, match=f"Input 'a': SALib has no '{kind}'"):
+        read_inputs({"names": ["a"], "bounds": [bounds], "dists": [kind]})
+
+
 def test_a_study_asks_by_name_and_saves_its_names(tmp_path):
-    study = sj.Study(INPUTS, key=0, budget=150)
+    study = sj.Study(INPUTS, **PLAIN)
     points = study.ask()
     assert list(points) == list(INPUTS)
     assert study.to_polars(pending=True).columns == ["id", *INPUTS]
@@ -92,4 +101,4 @@ def test_a_study_asks_by_name_and_saves_its_names(tmp_path):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_black_box_gets_a_dict(vectorized):
     box = sj.BlackBox(lambda y: y["speed"] * y["mass"], vectorized)
-    assert_within_errors(sj.estimate(box, INPUTS, key=0, budget=150), 7.5)
+    assert_within_errors(sj.estimate(box, INPUTS, **PLAIN), 7.5)

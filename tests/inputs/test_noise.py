@@ -9,6 +9,9 @@ from checks import assert_covers, assert_identical, assert_within_errors
 from scipy import stats
 
 import sslhs_jax as sj
+from sslhs_jax._inputs import read_inputs
+from sslhs_jax._inputs.built_in import key_of
+from sslhs_jax._inputs.mapping import in_units
 
 NOISY = {"x": (0, 1), "noise": sj.Noise()}
 
@@ -17,16 +20,22 @@ def noisy(y, key):
     return (y["x"] + jax.random.normal(key)) ** 2
 
 
-@pytest.mark.parametrize("is_double", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_each_point_gets_a_key_of_its_own(is_double):
-    with jax.enable_x64(is_double):
-        runs = sj.estimate(
-            lambda y: noisy(y, y["noise"]), NOISY, key=0, budget=300, replications=99
-        )
-        assert_covers(runs, 4 / 3)
-        with pytest.raises(ValueError, match="Noise"):
-            runs.sensitivity()
+def test_each_point_gets_a_key_of_its_own():
+    runs = sj.estimate(lambda y: noisy(y, y["noise"]), NOISY, key=0, budget=300, replications=99)
+    assert_covers(runs, 4 / 3)
+    with pytest.raises(ValueError, match="Noise"):
+        runs.sensitivity()
+
+
+@pytest.mark.parametrize(("x64", "count"), [(True, 2**31), (False, 2**23)])
+def test_the_first_and_the_last_seeds_give_different_keys(x64, count):
+    expected = np.array([0, 1, 2, count - 2, count - 1])
+    with jax.enable_x64(x64):
+        seeds = in_units(read_inputs({"noise": sj.Noise()}), (expected[:, None] + 0.5) / count)
+        keys = jax.jit(jax.vmap(lambda seed: jax.random.key_data(key_of(seed[0]))))(seeds)
+    assert seeds[:, 0].tolist() == expected.tolist()
+    assert len(np.unique(keys, axis=0)) == len(expected)
 
 
 def test_a_fixed_key_warns_and_noise_needs_a_name():

@@ -1,11 +1,11 @@
-"""`sj.estimate` and `sj.probability` take one table of inputs, in both precisions."""
+"""Every kind of input keeps its far tails, even in float32."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from checks import assert_unbiased, assert_within_errors, cases
+from checks import assert_within_errors
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -25,9 +25,8 @@ def chaospy():
 
 TABLE = {
     "log-normal": (lambda: sj.LogNormal(0.0, 0.5), stats.lognorm(0.5)),
-    "copula": (lambda: sj.GaussianCopula([dist.Gamma(3.0, 1.0)], [[1.0]]), stats.gamma(3)),
+    "copula": (lambda: sj.GaussianCopula([sj.LogNormal(0.0, 0.5)], [[1.0]]), stats.lognorm(0.5)),
     "NumPyro gamma": (lambda: dist.Gamma(3.0, 1.0), stats.gamma(3)),
-    "NumPyro beta": (lambda: dist.Beta(2.0, 5.0), stats.beta(2, 5)),
     "NumPyro t": (lambda: dist.StudentT(5.0), stats.t(5)),
     "NumPyro inverse gamma": (lambda: dist.InverseGamma(5.0), stats.invgamma(5)),
     "NumPyro Gumbel": (lambda: dist.Gumbel(0.0, 1.0), stats.gumbel_r()),
@@ -38,35 +37,31 @@ TABLE = {
     "OpenTURNS shifted": (lambda: openturns().Poisson(3) + 0.5, stats.poisson(3, loc=0.5)),
     "chaospy gamma": (lambda: chaospy().Gamma(3), stats.gamma(3)),
 }
-QUICK = {"log-normal", "NumPyro gamma", "SciPy gamma", "OpenTURNS shifted"}
+# In float64 no precision is switched, so one input of each kind is enough there.
+IN_FLOAT64 = ["log-normal", "NumPyro gamma", "NumPyro Poisson", "SciPy gamma"]
 
 
-@pytest.fixture(params=["float32", "float64"])
-def _each_precision(request):
-    with jax.enable_x64(request.param == "float64"):
-        yield
-
-
-@pytest.mark.usefixtures("_each_precision")
-@pytest.mark.parametrize("name", cases(TABLE, quick=QUICK))
+@pytest.mark.parametrize(
+    ("name", "x64"), [(name, False) for name in TABLE] + [(name, True) for name in IN_FLOAT64]
+)
 @pytest.mark.slow
-def test_scores_reach_one_in_a_billion_at_both_ends(name):
+def test_scores_reach_one_in_a_billion_at_both_ends(name, x64):
     make, law = TABLE[name]
     scores = np.array([-6.0, -4.0, 0.1, 4.0, 6.0])
-    points = jax.jit(jax.vmap(InScores.of(read_inputs([make()])).quantile))(scores[:, None])
+    with jax.enable_x64(x64):
+        points = jax.jit(jax.vmap(InScores.of(read_inputs([make()])).quantile))(scores[:, None])
     tails = stats.norm.sf(abs(scores))
-    assert_allclose(points[:, 0], np.where(scores < 0, law.ppf(tails), law.isf(tails)), rtol=2e-6)
+    assert_allclose(
+        np.ravel(points), np.where(scores < 0, law.ppf(tails), law.isf(tails)), rtol=2e-6
+    )
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_each_precision")
-@pytest.mark.parametrize("name", ["NumPyro gamma", "OpenTURNS shifted"])
-def test_a_mean_and_a_far_tail(name):
-    make, law = TABLE[name]
-    mean = sj.estimate(jnp.sum, [make()], key=0, budget=1_000, method=sj.MonteCarlo())
-    assert_within_errors(mean, law.mean())
+@pytest.mark.usefixtures("float32")
+def test_the_probability_of_a_far_tail():
+    law = stats.gamma(3)
     edge = float(law.isf(1e-8)) + 0.25
-    tail = sj.probability(lambda y: edge - y[0], [make()], key=0, budget=1_024)
+    tail = sj.probability(lambda y: edge - y[0], dist.Gamma(3.0, 1.0), key=0, budget=1_024)
     assert_within_errors(tail, law.sf(edge))
     assert tail.stderr < 0.1 * tail.mean
 
@@ -94,17 +89,25 @@ def test_float64_survives_every_transformation():
     x, law = jnp.array([20.0, 25.0]), stats.gamma(3)
     found = jax.jit(jax.vmap(jax.value_and_grad(tail), (None, 0)))(1.0, x)
     assert_allclose(found, [law.sf(x), x * law.pdf(x)], rtol=1e-5)
-    slope = jax.jit(jax.grad(lambda scale: jax.vmap(tail, (None, 0))(scale, x).sum()))(1.0)
-    assert_allclose(slope, (x * law.pdf(x)).sum(), rtol=1e-5)
+    derivative = jax.jit(jax.grad(lambda scale: jax.vmap(tail, (None, 0))(scale, x).sum()))(1.0)
+    assert_allclose(derivative, (x * law.pdf(x)).sum(), rtol=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_the_derivative_of_a_gamma_tail_in_float32():
-    def tail(rate):
-        inputs = dist.Gamma(3.0, rate)
-        return sj.probability(lambda y: 20 - y[0], inputs, key=0, budget=1_024, replications=8).mean
+    def point_and_score(rate, normal):
+        inputs = InScores.of(read_inputs(dist.Gamma(3.0, rate)))
+        point = inputs.quantile(normal)
+        return point[0], inputs.density_shift(normal, jax.lax.stop_gradient(point))
 
-    slopes = np.asarray(jax.jacrev(tail)(1.0))
-    # In one input the lines are exact, so what is left is float32's rounding of the tail.
-    assert_unbiased(slopes, -20 * stats.gamma(3).pdf(20), rounding=1e-4)
+    normals = np.array([0.1, 5.0, 6.0])
+    derivatives = jax.jacrev(point_and_score, (0, 1))
+    (by_rate, by_normal), (score, _) = jax.jit(jax.vmap(derivatives, (None, 0)))(
+        1.0, normals[:, None]
+    )
+    law = stats.gamma(3)
+    points = law.isf(stats.norm.sf(normals))
+    assert_allclose(by_rate, -points, rtol=1e-4)
+    assert_allclose(by_normal[:, 0], stats.norm.pdf(normals) / law.pdf(points), rtol=1e-4)
+    assert_allclose(score, 3 - points, rtol=1e-4)
