@@ -64,7 +64,7 @@ class Inputs(eqx.Module):
 
     def marginal_cdf(self, point: Vector) -> Vector:
         """Return each input's cdf at `point`, up to a term free of parameters."""
-        reason = "the marginals of a copula that are uniform, discrete, or of another library"
+        reason = "the marginals of a copula that are discrete or joint"
         return jnp.zeros(self.dim) + refuse_score(self, reason)
 
     def density_shift(self, unit: Vector, point: Vector) -> Float[Array, ""]:

@@ -21,6 +21,8 @@ from .scores import REACH
 
 _ndtri = jax.jit(ndtri)  # Under `jit` its ninety operations are traced once for all calls.
 
+_BOUNDS = "the bounds of a uniform input, since they move its support"
+
 # The fraction of all seeds that a run may use without a warning. The mean over a finite set of
 # seeds has an error of its own, which at this fraction is √(1/8), or a third, of the run's error.
 _SAFE_SEED_FRACTION = 1 / 8
@@ -43,7 +45,10 @@ class Box(Inputs):
         return jnp.where(width >= 0, point, jnp.nan)
 
     def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
-        return refuse_score(self, "the bounds of a uniform input, since they move its support")
+        return refuse_score(self, _BOUNDS)
+
+    def marginal_cdf(self, point: Vector) -> Vector:
+        return jnp.zeros(self.dim) + refuse_score(self, _BOUNDS)
 
 
 class Normals(Inputs):

@@ -20,8 +20,9 @@ from .tables import Knots, look_up_rows
 from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
 from .view import LIBRARY_LOCK, Rows, Unusable, View, quietly
 
-_SLACK = Slack(1e-4, 1e-6)  # The floor is high, since a library may solve or integrate numerically.
-_TAIL_SLACK = Slack(1e-2, 1e-9)  # Far tails need a lower floor, and their errors weigh little.
+# A tighter slack replaces more sound functions by tables, and a looser one allows more bias.
+_SLACK = Slack(1e-4, 1e-6)
+_TAIL_SLACK = Slack(1e-2, 1e-9)  # A floor of 1e-6 would pass any point of a tail that is smaller.
 _JOINT_SLACK = Slack(1e-3, 1e-6)  # Conditional distributions are often integrated numerically.
 # The step of a central difference, in normal scores. Its error is about 1e-5, and it is wide enough
 # to span the rounding of ranks far in the tails.

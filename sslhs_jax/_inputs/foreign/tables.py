@@ -24,7 +24,7 @@ Measure = Callable[[View, Line, Line], Line]
 
 MAX_MISSING_MASS = 1e-5
 """A table is refused if its mass differs from 1 by more. Otherwise it is scaled to 1."""
-_SCALES = 4.0 ** np.arange(-250, 251)  # From about 1e-150 to 1e150, whose squares are still floats.
+_SCALES = 4.0 ** np.arange(-250, 251)  # From about 1e-150 to 1e150.
 # These two bound the time and the size of a table whose distribution is too noisy to converge.
 _MAX_REFINEMENTS, _SPLITS_PER_REFINEMENT = 72, 2048
 # The error in rank, over the root of the tail's mass, at which an interval is left alone. It trades
