@@ -1,6 +1,7 @@
 """Plots of results. They need Matplotlib, which the `plot` extra installs."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,12 +14,15 @@ from ._inputs.names import labels_of
 from ._inputs.scores import REACH
 from ._learners.boundary import margins_at
 from ._model.integrand import Integrand, trace_model
+from ._model.outputs import key_orders, reordered
+from ._numerics.arrays import mapped
 from ._results.distribution import Distribution
-from ._results.printing import Output, picker
+from ._results.printing import components, label_of
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
 from ._results.surrogate.value import Surrogate
 from ._workarounds.host import host_arithmetic
+from ._workarounds.staging import checked_indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,9 +38,12 @@ __all__ = [
     "surrogate",
 ]
 
-_PIXELS = 300
-_CURVE_POINTS = 200
-_SHOWN_LEVELS = (0.002, 0.998)
+Pick = Callable[[PyTree], Array]
+Output = int | str | tuple[int | str, ...] | Pick
+
+_PIXELS, _CURVE_POINTS = 300, 200  # These trade a smooth picture against the time to draw it.
+_SHOWN_NAMES = 6  # An error message lists this many of the outputs.
+_SHOWN_LEVELS = (0.002, 0.998)  # `distribution` spans these quantiles, so no outlier stretches it.
 _MARGIN_SHOWN = 3.0  # How far `boundary` draws beyond the design point, in normal scores.
 
 
@@ -194,11 +201,8 @@ def sensitivity(
     Raises:
         ValueError: Unless `output` picks one number, which is not constant.
     """
-    if isinstance(indices, Result):
-        indices = indices.sensitivity()
-    pick = picker(output, indices.unexplained)
-    first_order, total = pick(indices.first_order), pick(indices.total)
-    unexplained = float(pick(indices.unexplained))
+    indices = _indices_of(indices, output, axes=0)
+    first_order, total, unexplained = indices.first_order, indices.total, float(indices.unexplained)
     if np.isnan(unexplained):
         raise ValueError("The indices are undefined: this output was constant, or the run failed.")
     names = indices.names if names is None else names
@@ -236,7 +240,7 @@ def distribution(
         ValueError: Unless `output` picks one number of a run that did not fail.
     """
     values = values.distribution() if isinstance(values, Result) else values
-    pick = picker(output, values._mean)
+    pick = _picker(output, values._mean)
     low, high = (float(pick(values._apply("quantile", level).value)) for level in _SHOWN_LEVELS)
     if np.isnan(low):
         raise ValueError("The run failed, so it has no distribution.")
@@ -264,12 +268,12 @@ def band(
 ) -> "Axes":
     """Draw the mean of a series, such as a time series, with the band between two quantiles.
 
-    The band shows how the output varies at each place. It is not the error of the mean.
+    The band shows how the output varies at each position. It is not the error of the mean.
 
     Args:
         result: A result of `sj.estimate`.
         levels: Those of the band's lower and upper quantile.
-        x: The place of each output along the axis, such as its time. The default is its index.
+        x: Each output's position along the axis, such as its time. The default is its index.
         output: Picks the series, as in `sj.plot.sensitivity`. One row of a picture is
             `("field", 3)`, and one column is `lambda out: out["field"][:, 3]`.
         ax: The Matplotlib axes to draw on. The default is a new figure.
@@ -282,7 +286,7 @@ def band(
     """
     if np.shape(levels) != (2,) or not 0 < levels[0] < levels[1] < 1:
         raise ValueError(f"`levels` must be two rising numbers between 0 and 1, not {levels!r}.")
-    pick, values = picker(output, result.mean, axes=1), result.distribution()
+    pick, values = _picker(output, result.mean, axes=1), result.distribution()
     mean = pick(result.mean)
     positions = _positions(x, len(mean))
     low, high = (pick(values.quantile(level).value) for level in levels)
@@ -309,7 +313,7 @@ def sensitivity_along(
 
     Args:
         indices: A result of `sj.estimate`, or its `sensitivity()`, which may have groups.
-        x: The place of each output along the axis. The default is its index.
+        x: The position of each output along the axis. The default is its index.
         output: Picks the series, as in `sj.plot.band`.
         ax: The Matplotlib axes to draw on. The default is a new figure.
 
@@ -319,10 +323,8 @@ def sensitivity_along(
     Raises:
         ValueError: Unless `output` picks one axis, and `x` has its length.
     """
-    if isinstance(indices, Result):
-        indices = indices.sensitivity()
-    pick = picker(output, indices.unexplained, axes=1)
-    first_order, total = pick(indices.first_order), pick(indices.total)
+    indices = _indices_of(indices, output, axes=1)
+    first_order, total = indices.first_order, indices.total
     positions, names = _positions(x, len(total)), indices.names or labels_of(None, total.shape[1])
 
     ax = _axes(ax)
@@ -349,7 +351,7 @@ def surrogate(fit: Result | Surrogate, *, output: Output = (), ax: "Axes | None"
         ValueError: Unless `output` picks one real number.
     """
     fit = fit.surrogate() if isinstance(fit, Result) else fit
-    pick = picker(output, fit.unexplained)
+    pick = _picker(output, fit.unexplained)
     true, predicted = (jax.vmap(pick)(each) for each in fit._left_out())
     if np.iscomplexobj(true):
         raise ValueError("A complex output cannot be drawn. Return its parts, or its size.")
@@ -360,6 +362,63 @@ def surrogate(fit: Result | Surrogate, *, output: Output = (), ax: "Axes | None"
     title = f"{len(true):,} runs, {float(pick(fit.unexplained)):.1e} of the variance unexplained"
     ax.set(xlabel="true value", ylabel="prediction with the run left out", title=title)
     return ax
+
+
+def _indices_of(indices: Result | Sensitivity, output: Output, axes: int) -> Sensitivity:
+    """Return the indices of the chosen `output` alone."""
+    indices = indices.sensitivity() if isinstance(indices, Result) else indices
+    pick = _picker(output, indices.unexplained, axes)
+
+    def of_each_input(field: PyTree) -> np.ndarray:
+        by_input = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0), field)
+        return np.moveaxis(mapped(pick, by_input), 0, -1)
+
+    first_order, total = of_each_input(indices.first_order), of_each_input(indices.total)
+    return Sensitivity(first_order, total, pick(indices.unexplained), indices.names)
+
+
+def _picker(output: Output, outputs: PyTree[Array], axes: int = 0) -> Pick:
+    """Return a function that takes the chosen `output` from any field shaped like `outputs`.
+
+    The choice must have `axes` axes: 0 for one number, or 1 for a series.
+    """
+    # Number the scalar outputs, so that a name or a path gives positions in the flattened leaves.
+    leaves, tree = jax.tree.flatten(outputs)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    numbers = np.split(np.arange(starts[-1]), starts[1:-1])
+    numbered = jax.tree.unflatten(tree, map(np.reshape, numbers, map(np.shape, leaves)))
+    names = {label_of(name): number for name, (number,) in components([numbered], 0)}
+    shown = ", ".join([*map(repr, names)][:_SHOWN_NAMES]) + ", ..." * (len(names) > _SHOWN_NAMES)
+    remedy = f"Pick one with `output`: an index, a function, or one of {shown}."
+    if axes:
+        remedy = "Pick one axis with `output`: a name, an index, a path of them, or a function."
+    chosen: Any
+    try:
+        if callable(output):
+            with checked_indices():
+                chosen = output(outputs)
+        elif isinstance(output, str) and output in names:
+            chosen = names[output]
+        else:
+            path = output if isinstance(output, tuple) else (output,)
+            chosen = functools.reduce(_part_of, path, numbered)
+    except (LookupError, AttributeError, TypeError) as error:
+        raise ValueError(f"`output={output!r}` finds no output. {remedy}") from error
+    if getattr(chosen, "ndim", None) != axes:
+        cause = "That is no single series" if axes else "There are several outputs or replications"
+        raise ValueError(f"{cause}. {remedy}")
+    if callable(output):  # Restore the user's order of dict keys, which `jit` and `vmap` lose.
+        return lambda field: output(reordered(field, key_orders(outputs)))
+    which = int(np.searchsorted(starts, np.min(chosen), side="right")) - 1
+    index = np.unravel_index(chosen - starts[which], leaves[which].shape)
+    return lambda field: jax.tree.leaves(field)[which][index]
+
+
+def _part_of(outputs: PyTree, step: int | str) -> PyTree:
+    """Take a key or an index, or a field of a named tuple or a module."""
+    if isinstance(step, str) and not isinstance(outputs, Mapping | np.ndarray | np.generic):
+        return getattr(outputs, step)
+    return outputs[step]
 
 
 def _positions(x: ArrayLike | None, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Applying a function to the records of many runs: in NumPy where possible, and else compiled."""
+"""Reading the records of many runs, in NumPy or compiled, and laying out what is read."""
 
 import functools
 import math
@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Float, PyTree
 
 from .._engine.placement import within_transformation
 from .._model.outputs import Layout
-from .._numerics.arrays import mapped, namespace
+from .._numerics.arrays import AnyArray, mapped, namespace
 from .._quadrature.record import MAX_KEPT_VALUES, Control, Record, StratifiedSample
 from .._workarounds.host import host_arithmetic, narrowed
 from .._workarounds.meshes import with_plain_types
@@ -56,6 +56,21 @@ def for_records(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any
     return decorate
 
 
+def over_records(
+    function: Callable[..., PyTree], runs: tuple[int, ...], *stacked: PyTree
+) -> PyTree:
+    """Map over leading axes of the shape `runs`, in batches that fit in the device's memory."""
+    flat = jax.tree.map(lambda a: a.reshape(math.prod(runs), *a.shape[len(runs) :]), stacked)
+    if namespace(*jax.tree.leaves(flat)) is np:
+        answers = mapped(lambda run: function(*run), flat)
+    else:
+        record_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
+        memory = max(_MIN_MEMORY, _MEMORY_FACTOR * record_size)
+        batch_size = within_transformation().runs_at_once(memory)
+        answers = in_batches(lambda run: function(*run), flat, batch_size)
+    return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
+
+
 class _ArrayRecord(eqx.Module):
     """All that a statistic needs of a record, as plain arrays."""
 
@@ -71,33 +86,31 @@ class _ArrayRecord(eqx.Module):
         return control and Control(lambda: control[0], control[1])
 
 
-def for_numpy(records: Record, failed: Bool[Array, "*runs"]) -> Any:
-    """Convert a compiled method's records to plain arrays that NumPy can read, unless traced."""
-    is_as_is = records.reads_in_numpy or holds_tracer(records)
-    return records if is_as_is else _as_arrays(records, failed)
+@for_records(static=0)
+def as_arrays(records: Record) -> _ArrayRecord:
+    """Read a compiled method's records in JAX, so that NumPy can take their statistics."""
 
-
-@with_plain_types
-@jax.jit
-def _as_arrays(records: Record, failed: Bool[Array, "*runs"]) -> _ArrayRecord:
     def of_run(record: Record) -> _ArrayRecord:
         control = record.surrogate()
         return _ArrayRecord(record.whole_sample(), control and (control.values(), control.applies))
 
-    return over_records(of_run, failed.shape, records)
+    return over_records(of_run, records.key.shape[:-1], records)
 
 
-def over_records(
-    function: Callable[..., PyTree], runs: tuple[int, ...], *stacked: PyTree
+def as_complex(real: AnyArray, imaginary: AnyArray) -> AnyArray:
+    return real + 1j * imaginary
+
+
+def laid_out(
+    layout: Layout,
+    flat: Float[AnyArray, "..."],
+    last_axes: int = 0,
+    join: Callable[[AnyArray, AnyArray], AnyArray] = as_complex,
 ) -> PyTree:
-    """Map over leading axes of the shape `runs`, in batches that fit in the device's memory."""
-    flat = jax.tree.map(lambda a: a.reshape(math.prod(runs), *a.shape[len(runs) :]), stacked)
-    if namespace(*jax.tree.leaves(flat)) is np:
-        answers = mapped(lambda run: function(*run), flat)
-        return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
-    record_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
-    batch_size = within_transformation().runs_at_once(
-        max(_MIN_MEMORY, _MEMORY_FACTOR * record_size)
-    )
-    answers = in_batches(lambda run: function(*run), flat, batch_size)
-    return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), answers)
+    """Give the outputs' axis, which `last_axes` others follow, the structure of the model's output.
+
+    `join` merges the real and the imaginary part of a complex output.
+    """
+    xp, last, first = namespace(flat), range(-last_axes, 0), range(last_axes)
+    leaves = layout.unflatten(xp.moveaxis(flat, last, first), join)
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, first, last), leaves)

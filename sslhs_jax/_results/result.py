@@ -1,7 +1,7 @@
 """The result of an estimate."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 from .._engine.plan import Plan
 from .._engine.run import Outcome
 from .._inputs import Inputs, UnitCube, read_inputs
-from .._inputs.mapping import in_units, with_steps
+from .._inputs.mapping import MAX_LEVELS, in_units, with_steps
 from .._inputs.names import Names, by_name
 from .._learners.basis import RANKS
 from .._model.outputs import Layout
@@ -24,21 +24,22 @@ from .._numerics.error_bars import interval_factor
 from .._quadrature.failure import FailureRecord
 from .._quadrature.record import Record
 from .._sampling.strata import Strata
+from .._workarounds.derivative_checks import without_derivatives
 from .._workarounds.staging import as_jax, at_hand, frozen
-from .distribution import Distribution, Statistic
-from .origin import Differentiator, Origin, as_constants, refusing_derivatives
-from .printing import Columns, Tabular, format_result, is_concrete, long_form
+from .distribution import Distribution, SampleDistribution, Statistic
+from .kept import as_complex
+from .origin import Origin, as_constants
+from .printing import Columns, Tabular, components, format_runs, is_concrete, long_form, named_lines
 from .sample_statistics import CONFIDENCES
 from .sensitivity import (
     IndexReader,
-    RunData,
     Sensitivity,
     index_spec_for,
     indices_of_runs,
-    summary_of_the_cube,
+    refuse_a_derivative,
 )
-from .status import Diagnosis, Status
-from .surrogate.value import Surrogate, surrogate_of_runs
+from .status import NOTES, Diagnosis, Status
+from .surrogate.value import NOT_TRACED, Surrogate, surrogate_of_runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Result(eqx.Module, Tabular):
         status: How the run ended, as a value of `sj.Status`.
         substitutions: How many of the evaluations failed, and were given a substitute.
         levels: The estimators that were combined.
-        strata: The last level's strata, in the unit cube. Slots left unused hold empty boxes.
+        strata: The last level's strata, in the unit cube. Entries left unused hold empty boxes.
     """
 
     mean: PyTree[Inexact[Array, "..."]]
@@ -112,7 +113,6 @@ class Result(eqx.Module, Tabular):
     """The record without its strata, which `strata` holds. `_full_record` joins the two."""
     _setting: Setting = eqx.field(static=True)
     _design_point: Float[Array, "*replications dim"] | None = None
-    _differentiator: Differentiator = eqx.field(default_factory=Differentiator)
     _origin: Origin = eqx.field(default_factory=Origin)
 
     @property
@@ -135,13 +135,13 @@ class Result(eqx.Module, Tabular):
         self._need_a_probability("reliability_index")
         value = -ndtri(jnp.clip(self.mean, 0, 1))
         low, high = (jnp.stack(a, -1) for a in zip(*map(self.interval, CONFIDENCES), strict=True))
-        return Statistic(value, self.stderr / norm.pdf(frozen(value)), (-ndtri(high), -ndtri(low)))
+        return Statistic(value, self.stderr / norm.pdf(frozen(value)), -ndtri(high), -ndtri(low))
 
     @property
     def importance_factors(self) -> Any:
-        """Of a probability: each input's share of the way to failure. They sum to 1.
+        """Of a probability: each input's fraction of the way to failure. They sum to 1.
 
-        An input's share follows the square of its mean normal score among the failures, plus any
+        An input's factor follows the square of its mean normal score among the failures, plus any
         growth of its variance there. For a flat boundary these are FORM's α². They have the form of
         `design_point`, and are NaN if no point failed. Of correlated inputs, each stands for the
         part that the inputs before it do not explain.
@@ -183,14 +183,11 @@ class Result(eqx.Module, Tabular):
         >>> print(f"{result.distribution().quantile(0.9).value:.1f}")
         9.0
         """
-        setting = self._setting
         self._refuse_a_probability("distribution")
-        if any(setting.layout.is_complex):
-            raise ValueError("Complex numbers have no order. Return their parts, or their size.")
-        failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
-        has_noise = setting.names is not None and setting.names.has_noise
-        return Distribution(
-            self._full_record, failed, self.mean, self._differentiator, setting.layout, has_noise
+        layout, names = self._setting.layout, self._setting.names
+        has_noise = names is not None and names.has_noise
+        return SampleDistribution(
+            self.mean, layout, self._full_record, self._failed, self._origin, has_noise
         )
 
     def sensitivity(self, groups: Mapping[str, Any] | None = None) -> Sensitivity:
@@ -210,11 +207,10 @@ class Result(eqx.Module, Tabular):
         setting = self._setting
         self._refuse_a_probability("sensitivity")
         spec, labels = index_spec_for(groups, setting.names, setting.blocks)
-        failed = as_jax(at_hand(self.status) == Status.NON_FINITE)
-        runs = RunData(self._full_record, failed, self._inputs_summary(), setting.blocks)
-        reader = IndexReader(setting.layout, spec, indices_of_runs, (runs,))
-        indices = Sensitivity._of(reader, labels, failed.ndim)
-        return setting.layout.in_order(refusing_derivatives(indices, self.mean))
+        runs = self._full_record, self._failed, self._inputs_summary()
+        reader = IndexReader(setting.layout, spec, indices_of_runs, runs)
+        indices = Sensitivity._of(reader, labels, self.status.ndim)
+        return setting.layout.in_order(without_derivatives(indices, self.mean, refuse_a_derivative))
 
     def surrogate(self, inputs: Any = None) -> Surrogate:
         """Return a fit of the model to the run's values, without evaluating it again.
@@ -235,10 +231,8 @@ class Result(eqx.Module, Tabular):
         setting, origin = self._setting, self._origin
         self._refuse_a_probability("surrogate")
         if not is_concrete(self.status):
-            raise TypeError(
-                "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
-            )
-        if np.any(np.asarray(self.status) == Status.NON_FINITE):
+            raise TypeError(NOT_TRACED)
+        if np.asarray(self._failed).any():
             raise ValueError("The run failed. Pass its finite values to `sj.Surrogate.fit`.")
         spared = 0 if self._record.spared is None else self._record.spared
         if origin.true_runs is None and np.any(np.asarray(self.substitutions) > spared):
@@ -261,22 +255,27 @@ class Result(eqx.Module, Tabular):
         """Return the inputs' quantiles for a basis. Lost inputs are taken as uniform."""
         if (summary := self._record.inputs_summary()) is not None:
             return summary
-        inputs, summary = self._origin.inputs, summary_of_the_cube(self._setting.dim)
-        if inputs is not None and not self._setting.on_unit_cube:
-            summary = with_steps(frozen(inputs), RANKS)
+        if self._origin.inputs is not None and not self._setting.on_unit_cube:
+            summary = with_steps(frozen(self._origin.inputs), RANKS)
+        else:  # A uniform input's quantiles equal their ranks, and it has no steps.
+            summary = np.r_[RANKS, np.zeros(MAX_LEVELS - 1)][:, None] * np.ones(self._setting.dim)
         summary = summary.astype(jnp.result_type(float))
         return namespace(summary).broadcast_to(summary, self.status.shape + summary.shape)
 
     def _from(self, origin: Origin) -> "Result":
+        origin = Origin(origin.inputs, origin.true_runs, self._origin.zero_with_derivative)
         return dataclasses.replace(self, _origin=origin)
 
     def _with_derivatives(self, zeros: PyTree, of_statistics: Callable[..., Array]) -> "Result":
         """Give `mean` the derivatives of `zeros`, and let a distribution ask for its own."""
-        fields = as_constants((self.stderr, self.levels, self._design_point), zeros)
-        changes = dict(zip(("stderr", "levels", "_design_point"), fields, strict=True))
-        mean = jax.tree.map(jnp.add, self.mean, zeros)
-        result = self._setting.layout.in_order(dataclasses.replace(self, mean=mean, **changes))
-        return dataclasses.replace(result, _differentiator=Differentiator(of_statistics))
+        fields = {"stderr": self.stderr, "levels": self.levels, "_design_point": self._design_point}
+        changes = as_constants(fields, zeros) | {"mean": jax.tree.map(jnp.add, self.mean, zeros)}
+        result = self._setting.layout.in_order(dataclasses.replace(self, **changes))
+        return dataclasses.replace(result, _origin=Origin(zero_with_derivative=of_statistics))
+
+    @property
+    def _failed(self) -> Bool[Array, "*runs"]:
+        return as_jax(at_hand(self.status) == Status.NON_FINITE)
 
     @property
     def _full_record(self) -> Record:
@@ -297,7 +296,7 @@ class Result(eqx.Module, Tabular):
     def _columns(self) -> Columns:
         low, high = self.interval()
         fields = {"mean": self.mean, "stderr": self.stderr, "low": low, "high": high}
-        columns = long_form(self._setting.layout.in_order(fields), self.status.shape)
+        columns = long_form(self._setting.layout.in_order(self.mean), fields, self.status.ndim)
         outputs = len(columns["mean"]) // self.status.size
         columns["evaluations"] = np.tile(np.ravel(self.evaluations), outputs)
         columns["status"] = [Status(code).name for code in np.ravel(self.status).tolist()] * outputs
@@ -306,16 +305,33 @@ class Result(eqx.Module, Tabular):
     def __repr__(self) -> str:
         if not is_concrete((self.mean, self.stderr, self.evaluations, self.status)):
             return eqx.tree_pformat(self)
-        return format_result(
-            self._setting.layout.in_order(self.mean),
-            self.stderr,
-            self.evaluations,
-            self.status,
-            self._diagnostic,
-            self.substitutions,
-            self._record.describe,
-            self._record.describe_learning(),
-        )
+        status, evaluations = np.asarray(self.status), np.asarray(self.evaluations)
+        if status.size == 0:
+            return "No runs"
+        least, most = int(evaluations.min()), int(evaluations.max())
+        cost = f"{self._record.describe(most)}, {'up to ' * (least < most)}{most:,} evaluations"
+        parts = components((self._setting.layout.in_order(self.mean), self.stderr), status.ndim)
+        lines = named_lines((name, format_runs(*runs)) for name, runs in parts)
+        if status.ndim:
+            lines = [f"{status.size:,} run{'s' * (status.size > 1)} of {cost} each", *lines]
+        else:
+            lines = [f"{lines[0]} ({cost})"] if len(lines) == 1 else [cost, *lines]
+        # Until it ends, a study may learn more.
+        if (learned := self._record.describe_learning()) and np.any(status != Status.IN_PROGRESS):
+            lines.append(learned)
+        return "\n".join([*lines, *(f"Note: {note}." for note in self._notes())])
+
+    def _notes(self) -> Iterator[str]:
+        """Yield a sentence for each status that calls for care."""
+        status, diagnostic = np.asarray(self.status), np.asarray(self._diagnostic)
+        for code, note in NOTES.items():
+            if count := np.count_nonzero((status == code) | (diagnostic == code)):
+                yield f"in {count:,} of {status.size:,} runs {note}" if status.ndim else note
+        if count := np.asarray(self.substitutions).sum():
+            yield f"{count:,} failed evaluations were given a substitute value"
+        is_noted = np.isin(status, [Status.ALL_EQUAL, Status.ZERO_VARIANCE_LEVEL]).any()
+        if not is_noted and any(np.any(np.asarray(a) == 0) for a in jax.tree.leaves(self.stderr)):
+            yield f"for outputs with an error of 0, {NOTES[Status.ALL_EQUAL]}"
 
 
 def assemble(
@@ -381,9 +397,6 @@ def _read_outcomes(
     def unless_failed(field: Array) -> Array:
         is_failed = failed.reshape(failed.shape + (1,) * (field.ndim - failed.ndim))
         return xp.where(is_failed, np.nan, field)
-
-    def as_complex(real: Array, imaginary: Array) -> Array:
-        return real + 1j * imaginary
 
     def first_that_applies(conditions: dict[Status, Any]) -> Int[Array, "*runs"]:
         status = xp.full(failed.shape, Status.OK, np.int32)

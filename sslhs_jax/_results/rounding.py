@@ -35,6 +35,7 @@ _HARMLESS = 0.5
 """With a bias of this many standard errors, a 95% interval still holds 92% of the time."""
 _CROSSED = 5
 """A margin whose median is over this many standard deviations from 0 is taken not to cross 0."""
+_ONLY_ROUNDING = 10  # An output under this many times its rounding error may be 0 but for rounding.
 _COARSEST_GRID = 2.0**-7
 """Values on a coarser grid are more likely counts, halves or quarters than rounded."""
 _MOST_VALUES = 2**16
@@ -62,7 +63,8 @@ def rounding_in_model(result: Result, inputs: Inputs, model: Program) -> Roundin
     else:
         bias, size = _root_mean_square(errors), _root_mean_square(values)
         # An output that is 0 but for rounding, as at a field's fixed edge, has no digits to lose.
-        bias = xp.where((size < 10 * bias) & (size + bias < _NEGLIGIBLE * size.max()), 0, bias)
+        is_zero = (size < _ONLY_ROUNDING * bias) & (size + bias < _NEGLIGIBLE * size.max())
+        bias = xp.where(is_zero, 0, bias)
     return _judge(result, inputs, points, values, bias, shifts.max(initial=0))
 
 
@@ -106,13 +108,13 @@ def _judge(
     columns = [xp.tile(a.reshape(status.size, -1), 1 + is_complex) for a, is_complex in parts]
     stderr = xp.hstack(columns)
     # There is one shift for each input, and a last one for the boundary.
-    shifts = xp.append(_input_shifts(points), boundary_shift) * (
-        _TEST_SPREAD if is_probability else 1
-    )
+    shifts = xp.append(_input_shifts(points), boundary_shift)
+    shifts *= _TEST_SPREAD if is_probability else 1
     shifts = xp.where(shifts > _NEGLIGIBLE, shifts, 0)
     if is_probability:
         p = _probability(result)
-        bias_per_shift, size = _density(p), xp.minimum(p, 1 - p)
+        bias_per_shift = xp.exp(-(special(p).ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi)
+        size = xp.minimum(p, 1 - p)
     else:
         spread, size = _root_mean_square(values - values.mean(0)[None]), _root_mean_square(values)
         # The test points may all miss a rare event that the run has seen.
@@ -173,12 +175,6 @@ def _probability(result: Result) -> Float[Array, ""]:
     """Return the first run's probability. The test points lie about that run's design point."""
     mean = at_hand(result.mean)
     return namespace(mean).nan_to_num(mean.ravel()[0]).clip(0, 1)
-
-
-def _density(p: Float[Array, ""]) -> Float[Array, ""]:
-    """Return φ(β), where p = Φ(-β)."""
-    xp = namespace(p)
-    return xp.exp(-(special(p).ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _median(rows: Float[Array, "count columns"]) -> Float[Array, " columns"]:

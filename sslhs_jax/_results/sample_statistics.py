@@ -1,10 +1,11 @@
 """The standard deviation, cdf, quantiles and tail means of one run, from its weighted sample.
 
-`weigh` turns a run's kept values into a `WeightedSample`, and `EmpiricalCdf.of` sorts one output of
-it. Each statistic is then a function of that cdf, and returns its bounds at all `CONFIDENCES`.
+`statistics_of` takes one output at a time. `weigh` makes it a `WeightedSample`, which
+`EmpiricalCdf.of` sorts. A statistic is a function of that cdf, with bounds at all `CONFIDENCES`.
 docs/methods/statistics.md describes the method. The code runs in NumPy or JAX, as its arrays do.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._inputs.base import strictly_inside
 from .._numerics.arrays import (
     AnyArray,
     binary_scale,
@@ -28,6 +30,8 @@ from .._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, Control, Stratifi
 
 Values = Float[AnyArray, " points"]
 Scalar = Float[AnyArray, ""]
+Anchor = tuple[AnyArray, AnyArray, AnyArray]
+"""What a derivative needs: a statistic's value, its threshold, and the ramp's half-width there."""
 
 CONFIDENCES = (0.01, 0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 1 - 1e-5, 1 - 1e-9)
 """Bounds are computed at these confidences, and `Statistic.interval` interpolates between them."""
@@ -42,9 +46,15 @@ _MAX_UNEXPLAINED = 0.1  # A surrogate is used only if it leaves under this fract
 _UNSEEN_TAIL = 0.8
 """A skewed sample usually has too few large values. So an upper bound adds this multiple of the
 largest point's contribution to the standard error."""
+_ONE_MORE_POINT = 1.5
+"""A sample's variance can be 0 by luck, so a cdf's gains this many times a point's squared weight.
+It trades the width of every interval against misses where few points lie beyond a value."""
+_UNSEEN_EXCESS = 0.25  # An unseen value exceeds the sample by this fraction of the sample's span.
 _SUM_ROUNDING = 8  # The relative error of a running sum of weights, in machine epsilons.
 _NEIGHBOURS = 4  # Values within this many floats of each other count as neighbours.
-_ATOM = 4  # This many equal values are taken for an atom, and not for an accident of rounding.
+_VALUE_ROUNDING = 2  # The least relative error of a statistic, in machine epsilons.
+_LEAST_RAMP = 64  # The least half-width of a ramp, in machine epsilons: rounding stays inside it.
+ATOM = 4  # This many equal values are taken for an atom, and not for an accident of rounding.
 _MAX_BANDWIDTH, _BANDWIDTH_FACTOR = 0.8, 1.5
 """As a fraction of the nearer tail's probability, a ramp's half-width is min(0.8, 1.5 n^(-1/5)) for
 n points in that tail. That rate balances a kernel's bias against its variance."""
@@ -121,48 +131,41 @@ class WeightedSample(NamedTuple):
 
 
 def weigh(
-    sample: StratifiedSample, control: Control | None
-) -> tuple[WeightedSample, Float[AnyArray, " outputs"]]:
-    """Return the sample of all outputs, each divided by a power of two, and those powers.
+    design: SampleDesign, values: Values, control: tuple[AnyArray, ...] | None
+) -> tuple[WeightedSample, Scalar]:
+    """Return the sample of one output, divided by a power of two, and that power.
 
-    Every field but `design` has a first axis over the outputs.
+    `control` holds that output's row of `Control.applies` and of each of `Control.values`.
     """
-    xp, design = namespace(sample.values), _design_of(sample)
-    values = sample.values.swapaxes(0, 1).reshape(sample.values.shape[1], -1)
-    values = xp.where(design.weights[None] > 0, values, values[:, :1])
-    unit = binary_scale(values, 1)
-    values /= unit[:, None]
+    xp, weights = namespace(values), design.weights
+    values = xp.where(weights > 0, values, values[0])
+    unit = binary_scale(values, 0)
+    values /= unit
     if control is None:
-        no_probes = xp.zeros((len(values), 2, 0), unit.dtype)
-        return WeightedSample(values, values, xp.zeros(len(values), bool), no_probes, design), unit
+        no_probes = xp.zeros((2, 0), unit.dtype)
+        return WeightedSample(values, values, xp.zeros((), bool), no_probes, design), unit
 
-    def mean(rows: Float[AnyArray, "outputs points"]) -> Float[AnyArray, "outputs 1"]:
-        return (design.weights[None] * rows).sum(1, keepdims=True)
-
-    size = VIRTUAL_NETS * VIRTUAL_POINTS
-    surrogate, virtual, model_at_probes, fit_at_probes = (
-        each / unit[:, None] for each in control.values()
-    )
-    offset = mean(values - surrogate)
-    unexplained = mean((values - surrogate - offset) ** 2)
-    variance = mean((values - mean(values)) ** 2)
-    helps = control.applies[:, None] & (unexplained < _MAX_UNEXPLAINED * variance)
-    surrogate = xp.where(helps & (design.weights[None] > 0), surrogate + offset, values)
-    virtual = xp.where(helps, virtual + offset, values[:, :1])
+    surrogate, virtual, model_at_probes, fit_at_probes = (each / unit for each in control[1:])
+    offset = (weights * (values - surrogate)).sum()
+    unexplained = (weights * (values - surrogate - offset) ** 2).sum()
+    variance = (weights * (values - (weights * values).sum()) ** 2).sum()
+    helps = control[0] & (unexplained < _MAX_UNEXPLAINED * variance)
+    surrogate = xp.where(helps & (weights > 0), surrogate + offset, values)
+    virtual = xp.where(helps, virtual + offset, values[0])
     virtual_design = SampleDesign(
-        xp.full(size, 1 / size, float),
-        xp.full(size, len(design.counts), np.int32),
-        xp.arange(size, dtype=np.int32) // VIRTUAL_POINTS,
-        xp.array([size], np.int32),
-        xp.zeros(size, bool),
+        xp.full(len(virtual), 1 / len(virtual), float),
+        xp.full(len(virtual), len(design.counts), np.int32),
+        xp.arange(len(virtual), dtype=np.int32) // VIRTUAL_POINTS,
+        xp.array([len(virtual)], np.int32),
+        xp.zeros(len(virtual), bool),
     )
-    design = jax.tree.map(lambda *both: xp.concatenate(both), design, virtual_design)
-    values, surrogate = (xp.hstack([a, virtual]).astype(unit.dtype) for a in (values, surrogate))
+    design = jax.tree.map(xp.append, design, virtual_design)
+    values, surrogate = (xp.append(a, virtual).astype(unit.dtype) for a in (values, surrogate))
     # An unused probe is 0 for both, and must not differ by the offset.
     is_equal = model_at_probes == fit_at_probes
     fit_at_probes = xp.where(is_equal, model_at_probes, fit_at_probes + offset)
-    probes = xp.stack([model_at_probes, fit_at_probes], 1)
-    return WeightedSample(values, surrogate, helps[:, 0], probes.astype(unit.dtype), design), unit
+    probes = xp.stack([model_at_probes, fit_at_probes]).astype(unit.dtype)
+    return WeightedSample(values, surrogate, helps, probes, design), unit
 
 
 def _hypercube_variances(
@@ -208,10 +211,24 @@ def _design_of(sample: StratifiedSample) -> SampleDesign:
 class Bounded(NamedTuple):
     """A statistic with its standard error, and its interval at each of the `CONFIDENCES`."""
 
-    value: Scalar
-    stderr: Scalar
-    low: Float[AnyArray, " confidences"]
-    high: Float[AnyArray, " confidences"]
+    value: Float[AnyArray, "*shape"]
+    stderr: Float[AnyArray, "*shape"]
+    low: Float[AnyArray, "*shape confidences"]
+    high: Float[AnyArray, "*shape confidences"]
+
+    @staticmethod
+    def of(estimate: Estimate, largest: Scalar | float = 0) -> "Bounded":
+        """Add Student's t intervals, stretched upwards by the `largest` term of one point."""
+        mean, stderr = estimate.mean[..., None], estimate.stderr[..., None]
+        factors = interval_factors(CONFIDENCES, estimate.inverse_dof)
+        high = mean + factors * (stderr + _UNSEEN_TAIL * largest)
+        return Bounded(estimate.mean, estimate.stderr, mean - factors * stderr, high)
+
+    def with_rounding(self, size: Scalar) -> "Bounded":
+        """Widen the error and the bounds by the rounding error of a number of this `size`."""
+        rounding = _VALUE_ROUNDING * run_eps() * abs(size)
+        stderr = namespace(self.stderr).maximum(self.stderr, rounding)
+        return Bounded(self.value, stderr, self.low - rounding, self.high + rounding)
 
 
 class EmpiricalCdf(NamedTuple):
@@ -252,15 +269,14 @@ class EmpiricalCdf(NamedTuple):
         """Estimate P(f <= x) if `inclusive`, and otherwise P(f < x)."""
         xp, sample = namespace(self.values), self.sample
         estimate, _ = sample.mean_of(lambda v: ((v < x) | (inclusive & (v == x))).astype(float))
-        # The sample's variance can be 0 by luck. So allow for one more point crossing x, and for
-        # the model and the surrogate to lie on opposite sides of x wherever the surrogate is within
-        # its root mean square error of x.
+        # Allow for the model and the surrogate to lie on opposite sides of x wherever the surrogate
+        # is within its root mean square error of x.
         rms_error = xp.sqrt((sample.weights * (sample.values - sample.surrogate) ** 2).sum())
         is_near = ~sample.design.is_real & (abs(sample.values - x) < rms_error)
         mass_near = (sample.weights * is_near).sum()
         flip_variance = mass_near * (sample.weights**2 * sample.is_paired).sum()
-        variance = estimate.stderr**2 + 1.5 * self.weight_near(estimate.mean) ** 2 + flip_variance
-        return estimate._replace(stderr=xp.sqrt(variance))
+        one_more = _ONE_MORE_POINT * self.weight_near(estimate.mean) ** 2
+        return estimate._replace(stderr=xp.sqrt(estimate.stderr**2 + one_more + flip_variance))
 
     def mass_per_float(self, x: Scalar) -> Scalar:
         """Return the probability per representable float near `x`, not counting `x` itself.
@@ -289,10 +305,10 @@ def std(ecdf: EmpiricalCdf, _: Scalar) -> Bounded:
     mean = sample.values[0] + centre.mean
     variance, largest = sample.mean_of(lambda v: (v - mean) ** 2)
     variance = variance._replace(stderr=xp.hypot(variance.stderr, centre.stderr**2))
-    squares = _bounded(variance, largest)
+    squares = Bounded.of(variance, largest)
     value, low, high = (xp.sqrt(xp.maximum(a, 0)) for a in (squares.value, *squares[2:]))
     stderr = xp.sqrt(value**2 + squares.stderr) - value
-    return _with_rounding(Bounded(value, stderr, low, high), xp.where(value > 0, mean, 0))
+    return Bounded(value, stderr, low, high).with_rounding(xp.where(value > 0, mean, 0))
 
 
 def cdf(ecdf: EmpiricalCdf, x: Scalar) -> Bounded:
@@ -300,7 +316,7 @@ def cdf(ecdf: EmpiricalCdf, x: Scalar) -> Bounded:
     probability = probability._replace(
         mean=xp.where(ecdf.sample.is_controlled, ecdf.at(x), probability.mean)
     )
-    bounded = _bounded(probability.no_surer_than(ecdf.mass_per_float(x)), 0)
+    bounded = Bounded.of(probability.no_surer_than(ecdf.mass_per_float(x)))
     return jax.tree.map(lambda a: xp.where(xp.isnan(x), x, xp.clip(a, 0, 1)), bounded)
 
 
@@ -308,7 +324,7 @@ def quantile(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
     """Use Woodruff's interval: the quantiles at `level` ± t times the cdf's standard error."""
     xp, value, sample = namespace(ecdf.values), ecdf.inverse(level), ecdf.sample
     sides = mapped(lambda side: ecdf.probability_below(side, value), xp.array([False, True]))
-    factors = _t_factors(sides.inverse_dof.max())
+    factors = interval_factors(CONFIDENCES, sides.inverse_dof.max())
     half_width = factors * xp.maximum(sides.stderr.max(), _SUM_ROUNDING * run_eps() * level)
     # Beyond the real points the surrogate only extrapolates, so the interval is open there.
     least_tail = (sample.weights * sample.is_paired).max() / 2
@@ -319,7 +335,7 @@ def quantile(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
     stderr = (high - low)[_AT_95] / (2 * factors[_AT_95])
     # A quantile that lies well inside an atom is exact, so it gets no rounding error.
     is_atom = (stderr == 0) & (ecdf.mass_per_float(value) == 0)
-    return _with_rounding(Bounded(value, stderr, low, high), xp.where(is_atom, 0, value))
+    return Bounded(value, stderr, low, high).with_rounding(xp.where(is_atom, 0, value))
 
 
 def tail_mean(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
@@ -330,13 +346,13 @@ def tail_mean(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
     xp, sample, threshold = namespace(ecdf.values), ecdf.sample, quantile(ecdf, level)
     excess, largest = sample.mean_of(lambda v: xp.maximum(v - threshold.value, 0) / (1 - level))
     # Equal values at the top do not rule out a higher one. So the error is at least the effect of
-    # one more point, which exceeds them by a quarter of the sample's span.
+    # one more point above them.
     span = ecdf.inverse(xp.ones(())) - ecdf.inverse(xp.minimum(level, 0.5) / 2)
-    one_more = ecdf.weight_near(xp.ones(())) * span / (4 * (1 - level))
+    one_more = ecdf.weight_near(xp.ones(())) * _UNSEEN_EXCESS * span / (1 - level)
     estimate = excess._replace(mean=threshold.value + excess.mean).no_surer_than(one_more)
-    bounded, is_open = _bounded(estimate, largest), xp.isinf(threshold.high[_AT_95])
+    bounded, is_open = Bounded.of(estimate, largest), xp.isinf(threshold.high[_AT_95])
     stderr, high = (xp.where(is_open, np.inf, a) for a in (bounded.stderr, bounded.high))
-    return _with_rounding(bounded._replace(stderr=stderr, high=high), bounded.value)
+    return bounded._replace(stderr=stderr, high=high).with_rounding(bounded.value)
 
 
 def _rearranged(values: Values, totals: Values) -> tuple[Values, Values]:
@@ -360,39 +376,74 @@ def _running_sum(weights: Values) -> Values:
     return leading.cumsum() + (weights - leading).cumsum()
 
 
-def _bounded(estimate: Estimate, largest: Scalar | float) -> Bounded:
-    """Add Student's t intervals, stretched upwards by the `largest` contribution of one point."""
-    mean, stderr, inverse_dof = estimate
-    factors = _t_factors(inverse_dof)
-    high = mean + factors * (stderr + _UNSEEN_TAIL * largest)
-    return Bounded(mean, stderr, mean - factors * stderr, high)
+# A statistic of every output of a run.
 
 
-def _t_factors(inverse_dof: Scalar) -> Float[AnyArray, " confidences"]:
-    return interval_factors(CONFIDENCES, inverse_dof)
+class Question(NamedTuple):
+    """Which statistic to compute, and whether a derivative will need its `Anchor`."""
+
+    kind: str
+    with_anchor: bool
+    has_noise: bool
+    """Whether an input is `sj.Noise()`, through which a derivative needs a ramp."""
 
 
-def _with_rounding(bounded: Bounded, size: Scalar) -> Bounded:
-    """Widen the error and the bounds by the rounding error of a number of this `size`."""
-    value, stderr, low, high = bounded
-    rounding = 2 * run_eps() * abs(size)
-    return Bounded(
-        value, namespace(stderr).maximum(stderr, rounding), low - rounding, high + rounding
+def statistics_of(
+    question: Question,
+    sample: StratifiedSample,
+    control: Control | None,
+    arguments: Float[AnyArray, "outputs arguments"],
+) -> tuple[Bounded, Anchor | None]:
+    design, values = _design_of(sample), sample.values.swapaxes(0, 1).reshape(len(arguments), -1)
+
+    def of_outputs(control: Control | None) -> tuple[Bounded, Anchor | None]:
+        rows = values, control and (control.applies, *control.values()), arguments
+        return mapped(lambda row: _of_output(question, *weigh(design, *row[:2]), row[2]), rows)
+
+    if control is None or namespace(values, arguments) is np:
+        return of_outputs(control if control and control.applies.any() else None)
+    return jax.lax.cond(
+        control.applies.any(), lambda: of_outputs(control), lambda: of_outputs(None)
     )
 
 
-# The threshold at which a statistic's derivative is taken.
+def _of_output(
+    question: Question, sample: WeightedSample, unit: Scalar, arguments: Float[AnyArray, " count"]
+) -> tuple[Bounded, Anchor | None]:
+    xp, kind = namespace(sample.values, arguments), question.kind
+    if kind == "lower tail":  # The lower tail of f is the upper tail of -f.
+        values, surrogate, probes = -sample.values, -sample.surrogate, -sample.probes
+        sample = sample._replace(values=values, surrogate=surrogate, probes=probes)
+        unit, arguments = -unit, 1 - arguments
+    ecdf, scale = EmpiricalCdf.of(sample), unit
+    if kind == "cdf":
+        arguments, scale = arguments / unit, xp.ones(())
+    elif kind != "std":  # A traced level cannot be checked, so a bad one gives NaN.
+        inside = strictly_inside(arguments)
+        is_valid = arguments == inside
+        if unit.dtype == np.float32:  # It rounds a valid level to 0 or 1, which is out of reach.
+            is_valid = (arguments >= 0) & (arguments <= 1)
+        arguments, scale = inside, xp.where(is_valid.all(), unit, np.nan)
+    formula = {"std": std, "cdf": cdf, "quantile": quantile}.get(kind, tail_mean)
+    found, anchor = mapped(functools.partial(formula, ecdf), arguments), None
+    if question.with_anchor:
+        edge, width = mapped(lambda each: _locate(question, ecdf, *each), (arguments, found.value))
+        anchor = scale * found.value, unit * edge, abs(unit) * width
+    value, stderr, low, high = (scale * field for field in found)
+    if kind == "lower tail":
+        stderr, low, high = -stderr, high, low
+    return Bounded(value, stderr, low, high), anchor
 
 
-def locate(
-    kind: str, has_noise: bool, ecdf: EmpiricalCdf, argument: Scalar, value: Scalar
+def _locate(
+    question: Question, ecdf: EmpiricalCdf, argument: Scalar, value: Scalar
 ) -> tuple[Scalar, Scalar]:
     """Return a statistic's threshold, and the half-width of the ramp that smooths the step there.
 
     `_gradients/statistics.py` differentiates a mean at that threshold. A half-width of 0 keeps the
     sharp step. For `std`, return the mean and the standard deviation instead.
     """
-    xp, sample = namespace(ecdf.values), ecdf.sample
+    xp, sample, kind = namespace(ecdf.values), ecdf.sample, question.kind
     if kind == "std":
         return sample.mean_of(lambda values: values)[0].mean, value
     edge, level = (argument, value) if kind == "cdf" else (ecdf.inverse(argument), argument)
@@ -403,8 +454,8 @@ def locate(
     )
     width = (ecdf.inverse(level + span) - ecdf.inverse(level - span)) / 2
     # On an atom, a quantile moves with the points that lie there, and with no others.
-    rounding = 64 * run_eps() * xp.maximum(abs(edge), 1)
-    is_atom = (is_real & (sample.values == edge)).sum() >= _ATOM
+    rounding = _LEAST_RAMP * run_eps() * xp.maximum(abs(edge), 1)
+    is_atom = (is_real & (sample.values == edge)).sum() >= ATOM
     is_atom &= (kind != "cdf") & (ecdf.mass_per_float(edge) == 0)
-    has_ramp = has_noise or kind.endswith("tail")
+    has_ramp = question.has_noise or kind.endswith("tail")
     return edge, xp.where(is_atom, rounding, xp.maximum(width, rounding) * has_ramp)

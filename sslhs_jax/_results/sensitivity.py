@@ -19,9 +19,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.special import ndtr, ndtri
 
 from .._inputs.base import dependent
-from .._inputs.mapping import MAX_LEVELS
 from .._inputs.names import Names, labels_of
-from .._learners.basis import RANKS, Basis, Points, Variables, basis_for
+from .._learners.basis import Basis, Points, Variables, basis_for
 from .._learners.jackknife import INVERSE_DOF, JUDGING_NET, Jackknife, judged, spread_of
 from .._learners.sparse_polynomial import fit_polynomial
 from .._model.outputs import Layout
@@ -29,11 +28,11 @@ from .._numerics.arrays import namespace, ratio_or_zero
 from .._numerics.error_bars import interval_factor
 from .._quadrature.record import Record, Training
 from .._sampling.nets import Nets, nets_for
-from .._sampling.sample import ByOutput, Sample, effective_sample_size
+from .._sampling.sample import Sample, effective_sample_size
 from .._workarounds.host import on_host
 from .._workarounds.staging import as_jax, at_hand
-from .kept import for_records, over_records, require_values
-from .printing import Columns, Tabular, format_sensitivity, is_concrete, long_form
+from .kept import for_records, laid_out, over_records, require_values
+from .printing import Columns, Tabular, components, is_concrete, long_form, named_lines
 
 _NET_SIZES, _POINTS_PER_RUN = (1_024, 4_096), 8
 """The expansion is fitted on a net with 8 or more points for each run of the model, within these
@@ -53,36 +52,34 @@ it as a further standard error."""
 _SPURIOUS = 0.5
 """A fit may also credit an input with variance that is not its own. So a lower bound moves by this
 fraction of the upper bound's allowance."""
-_MIN_HALF_WIDTH = 1e-6
+_MIN_HALF_WIDTH, _ROUNDING = 1e-6, 100
+"""An exact fit's interval must still cover rounding. So its half-width gains the first number, or
+the second in machine epsilons if that is more."""
 
 
 # The indices of a surrogate, from its expansion in orthonormal polynomials. This is NumPy.
 
 
 class IndexSpec(NamedTuple):
-    """Which Sobol indices to compute: of which groups of inputs, and whether of their pairs too."""
+    """Which Sobol indices to compute: of which groups of inputs, or of their pairs."""
 
     group_of: tuple[int, ...]
     """The number of each input's group. Inputs in no group have the number `groups`."""
     groups: int
+    blocks: tuple[int, ...]
+    """For each input, the first input of its correlated block, as in `Inputs.blocks`."""
     pairs: bool = False
 
-    @staticmethod
-    def by_input(dim: int) -> "IndexSpec":
-        return IndexSpec(tuple(range(dim)), dim)
-
     @property
-    def rows(self) -> int:
-        """Count the first-order indices, the total ones, and those of any pairs."""
-        return self.groups * (2 + self.groups * self.pairs)
+    def shape(self) -> tuple[int, int]:
+        """An output has a row of first-order indices and one of total ones, or else its pairs."""
+        return self.groups if self.pairs else 2, self.groups
 
 
 class Indices(NamedTuple):
-    """The rows are the first-order indices, the total ones, and then any matrix of pairs."""
-
-    value: Float[np.ndarray, "rows outputs"]
-    stderr: Float[np.ndarray, "rows outputs"]
-    unexplained: ByOutput
+    value: Float[np.ndarray, "*runs outputs rows groups"]
+    stderr: Float[np.ndarray, "*runs outputs rows groups"]
+    unexplained: Float[np.ndarray, "*runs outputs"]
 
 
 def sobol_indices(
@@ -132,7 +129,8 @@ def sobol_indices(
     stderr = spread_of(rescale * replicates[:, :-1] / joint(replicates[:, -1:] + residual))
     # The terms that the expansion leaves out act as noise in its coefficients.
     noise = 2 * np.sqrt(_LEVERAGE * value * truncation / effective_sample_size(weights))
-    return Indices(value, np.hypot(stderr, noise), rescale * residual / joint(total))
+    value, stderr = (rows.T.reshape(-1, *spec.shape) for rows in (value, np.hypot(stderr, noise)))
+    return Indices(value, stderr, rescale * residual / joint(total))
 
 
 def _widened(basis: Basis, unit: Points) -> tuple[Points, Float[np.ndarray, " points"]]:
@@ -157,7 +155,7 @@ def _terms_of_indices(involves: Bool[np.ndarray, "terms dim"], spec: IndexSpec) 
     rows = [touches & (count == 1), touches]
     if spec.pairs:
         is_pair = ~np.eye(spec.groups, dtype=bool)[..., None] & (count == 2)
-        rows += [*(is_pair & touches[:, None] & touches)]
+        rows = [*(is_pair & touches[:, None] & touches)]
     return np.vstack([*rows, np.ones_like(count, bool)])
 
 
@@ -173,22 +171,23 @@ def index_spec_for(
             "No surrogate can follow `sj.Noise()`, so Sobol indices would be wrong. Make its "
             "draws inputs, as with `sj.Normal(jnp.zeros(steps))`, and name them in `groups`."
         )
-    spec, labels = IndexSpec.by_input(len(blocks)), names.labels if names else None
+    dim = len(blocks)
+    group_of, labels = tuple(range(dim)), names.labels if names else None
     if groups is not None:
-        spec, labels = read_groups(groups, names, len(blocks)), tuple(groups)
+        group_of, labels = _read_groups(groups, names, dim), tuple(groups)
     for index, first in enumerate(blocks):
-        if spec.group_of[index] != spec.group_of[first]:
-            every = labels_of(names, len(blocks))
+        if group_of[index] != group_of[first]:
+            every = labels_of(names, dim)
             raise ValueError(
                 f"Sobol indices are not defined for correlated inputs, such as {every[first]!r} "
                 f"and {every[index]!r}. Put those in one of the `groups`, or rank each input by "
                 "the Shapley effects of `result.surrogate().shapley_effects()`."
             )
-    return spec, labels
+    return IndexSpec(group_of, len(groups) if groups else dim, blocks), labels
 
 
-def read_groups(groups: Any, names: Names | None, dim: int) -> IndexSpec:
-    """Check the `groups`. A member is an input's name, a label such as `"load[2]"`, or an index."""
+def _read_groups(groups: Any, names: Names | None, dim: int) -> tuple[int, ...]:
+    """Return each input's group. A member is a name, a label such as `"load[2]"`, or an index."""
     if not (isinstance(groups, Mapping) and groups and all(isinstance(key, str) for key in groups)):
         raise TypeError(
             '`groups` must be a dict from names to inputs, as in `{"soil": ["cohesion", '
@@ -204,11 +203,8 @@ def read_groups(groups: Any, names: Names | None, dim: int) -> IndexSpec:
         if not members:
             raise ValueError(f"The group {name!r} is empty. Give it inputs, or leave it out.")
         for member in members:
-            if (
-                isinstance(member, bool)
-                or not isinstance(member, str | numbers.Integral)
-                or member not in known
-            ):
+            is_key = isinstance(member, str | numbers.Integral) and not isinstance(member, bool)
+            if not (is_key and member in known):
                 choices = f"one of {names.keys}, or " if names else ""
                 raise ValueError(
                     f"The group {name!r} has {member!r}, which is no input. "
@@ -221,7 +217,7 @@ def read_groups(groups: Any, names: Names | None, dim: int) -> IndexSpec:
                         "call `sensitivity` once for each."
                     )
                 group_of[index] = number
-    return IndexSpec(tuple(group_of), len(groups))
+    return tuple(group_of)
 
 
 # The indices as the user sees them.
@@ -236,39 +232,29 @@ class IndexReader(eqx.Module):
     """Called as `find(layout, spec, *arguments)`. Any runs are the first axes of its answer."""
     arguments: tuple[Any, ...]
 
-    def read(self, pairs: bool) -> tuple[list[PyTree], list[PyTree], PyTree]:
-        """Return the indices of all `_KINDS`, their errors, and the unexplained fraction."""
-        groups, spec = self.spec.groups, self.spec._replace(pairs=pairs)
-        found = at_hand(self.find(self.layout, spec, *self.arguments))
-        xp, runs = namespace(found.value), found.value.shape[:-2]
-
-        def by_kind(rows: Float[Array, "*runs rows outputs"], join: Any) -> list[PyTree]:
-            parts = xp.split(rows, [groups, 2 * groups], axis=-2)
-            shapes = (groups,), (groups,), (groups * pairs, groups)
-
-            def laid_out(part: Array, shape: tuple[int, ...]) -> PyTree:
-                leaves = self.layout.unflatten(part, join)
-                last = jax.tree.map(lambda a: xp.moveaxis(a, len(runs), -1), leaves)
-                return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + shape), last)
-
-            return [*map(laid_out, parts, shapes)]
-
-        unexplained = self.layout.unflatten(found.unexplained, xp.add)
-        fields = by_kind(found.value, xp.add), by_kind(found.stderr, xp.hypot), unexplained
-        return self.layout.in_order(as_jax(fields))
+    def read(self, pairs: bool) -> Indices:
+        """Return the indices, with the structure of the model's output in each field."""
+        layout, spec = self.layout, self.spec._replace(pairs=pairs)
+        found = at_hand(self.find(layout, spec, *self.arguments))
+        xp = namespace(found.value)
+        return Indices(
+            laid_out(layout, found.value, 2, xp.add),
+            laid_out(layout, found.stderr, 2, xp.hypot),
+            laid_out(layout, found.unexplained, 0, xp.add),
+        )
 
 
 class Sensitivity(eqx.Module, Tabular):
-    """Sobol indices of the whole model, as shares of each output's variance.
+    """Sobol indices of the whole model, as fractions of each output's variance.
 
     Each field has the structure of `result.mean`. The indices of a constant output are undefined,
     and are NaN.
 
     Attributes:
-        first_order: The share due to each input or group alone. The last axis runs over them.
-        total: The share due to each, with all its interactions.
-        unexplained: The share that the surrogate behind the indices does not explain. It is given
-            to no input, so an index may be too low by about this much.
+        first_order: The fraction due to each input or group alone. The last axis runs over them.
+        total: The fraction due to each, with all its interactions.
+        unexplained: The fraction that the surrogate behind the indices does not explain. It is
+            given to no input, so an index may be too low by about this much.
         names: Those of the groups, or of the inputs if they have names.
     """
 
@@ -277,22 +263,26 @@ class Sensitivity(eqx.Module, Tabular):
     unexplained: PyTree[Float[Array, "..."]]
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _run_axes: int = eqx.field(static=True, default=0)
-    _stderr: list[PyTree] | None = None
+    _stderr: tuple[PyTree, ...] = ()
+    """The errors of `first_order` and of `total`."""
     _source: IndexReader | None = None
 
     @staticmethod
     def _of(reader: IndexReader, labels: tuple[str, ...] | None, run_axes: int) -> "Sensitivity":
-        (first_order, total, _), stderr, unexplained = reader.read(pairs=False)
-        return Sensitivity(first_order, total, unexplained, labels, run_axes, stderr[:2], reader)
+        value, stderr, unexplained = reader.read(pairs=False)
+        rows = [jax.tree.map(lambda a, row=row: a[..., row, :], (value, stderr)) for row in (0, 1)]
+        (first_order, total), errors = zip(*rows, strict=True)
+        indices = Sensitivity(first_order, total, unexplained, labels, run_axes, errors, reader)
+        return reader.layout.in_order(as_jax(indices))
 
     @property
     def second_order(self) -> PyTree[Float[Array, "... dim dim"]]:
-        """The share due to the interaction of exactly two inputs or groups, by its last two axes.
+        """The fraction due to the interaction of just two inputs or groups, by its last two axes.
 
         It is symmetric, with 0 on the diagonal. Each use fits the surrogate again, so keep it.
         """
         assert self._source is not None
-        return self._source.read(pairs=True)[0][2]
+        return self._source.layout.in_order(as_jax(self._source.read(pairs=True).value))
 
     def interval(
         self,
@@ -311,98 +301,99 @@ class Sensitivity(eqx.Module, Tabular):
         if kind not in _KINDS:
             raise ValueError(f"`kind` must be one of {_KINDS}, not {kind!r}.")
         assert self._source is not None
-        assert self._stderr is not None
-        factor, which = float(interval_factor(confidence, INVERSE_DOF)), _KINDS.index(kind)
-        values, errors = [self.first_order, self.total], self._stderr
+        factor = float(interval_factor(confidence, INVERSE_DOF))
         if kind == "second_order":
-            values, errors, _ = self._source.read(pairs=True)
+            value, stderr, _ = as_jax(self._source.read(pairs=True))
+        else:
+            value, stderr = getattr(self, kind), self._stderr[_KINDS.index(kind)]
 
-        def bounds(index: Array, stderr: Array, unexplained: Array) -> Float[Array, "2 ..."]:
-            allowance = unexplained.reshape(
-                unexplained.shape + (1,) * (index.ndim - unexplained.ndim)
-            )
-            allowance *= factor * _UNEXPLAINED_WEIGHT
-            half_width = factor * stderr + max(
-                _MIN_HALF_WIDTH, 100 * float(jnp.finfo(index.dtype).eps)
-            )
-            ends = (
-                index - jnp.minimum(allowance, 1) * _SPURIOUS - half_width,
-                index + allowance + half_width,
-            )
-            return jnp.clip(jnp.stack(ends), 0, 1)
+        def bound(side: int, index: Array, stderr: Array, unexplained: Array) -> Array:
+            unexplained = jnp.expand_dims(unexplained, range(unexplained.ndim, index.ndim))
+            allowance = factor * _UNEXPLAINED_WEIGHT * unexplained
+            if side < 0:
+                allowance = _SPURIOUS * jnp.minimum(allowance, 1)
+            rounding = max(_MIN_HALF_WIDTH, _ROUNDING * float(jnp.finfo(index.dtype).eps))
+            return jnp.clip(index + side * allowance + side * (factor * stderr + rounding), 0, 1)
 
-        both = jax.tree.map(bounds, values[which], errors[which], self.unexplained)
-        low, high = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))
+        low, high = (
+            jax.tree.map(functools.partial(bound, side), value, stderr, self.unexplained)
+            for side in (-1, 1)
+        )
         return self._source.layout.in_order((low, high))
 
     def _columns(self) -> Columns:
-        some = jax.tree.leaves(self.total)[0]
-        fields = {field: getattr(self, field) for field in ("unexplained", "first_order", "total")}
-        inputs = self.names or labels_of(None, some.shape[-1])
-        columns = long_form(fields, some.shape[: self._run_axes], inputs)
-        columns["unexplained"] = columns.pop("unexplained")
-        return columns
+        fields = {field: getattr(self, field) for field in ("first_order", "total", "unexplained")}
+        inputs = self.names or labels_of(None, jax.tree.leaves(self.total)[0].shape[-1])
+        return long_form(self.total, fields, self._run_axes, inputs)
 
     def __repr__(self) -> str:
-        fields = (self.first_order, self.total, self.unexplained)
+        fields = self.unexplained, self.first_order, self.total
         if not is_concrete(fields):
             return eqx.tree_pformat(dataclasses.replace(self, _source=None))
-        return format_sensitivity(*fields, self.names)
+        texts = ((name, _format(self.names, *numbers)) for name, numbers in components(fields, 0))
+        return "\n".join(named_lines(texts))
+
+
+def _format(
+    names: tuple[str, ...] | None,
+    unexplained: np.ndarray,
+    first_order: np.ndarray,
+    total: np.ndarray,
+) -> str:
+    if np.isnan(unexplained):
+        return "Sobol indices are undefined: the values were constant, or the run failed"
+    if names is None:
+        digits = functools.partial(
+            np.array2string, formatter={"float": "{:.3f}".format}, prefix="  first order "
+        )
+        rows = [f"  first order {digits(first_order)}", f"  total       {digits(total)}"]
+    else:
+        width = max(map(len, names))
+        rows = [f"  {'':{width}}  first order  total"] + [
+            f"  {name:{width}}  {first:11.3f}  {all_:.3f}"
+            for name, first, all_ in zip(names, first_order, total, strict=True)
+        ]
+    return "\n".join([f"Sobol indices, with {unexplained:.1%} of the variance unexplained", *rows])
+
+
+def refuse_a_derivative() -> None:
+    raise ValueError(
+        "Sobol indices have no derivatives. Take differences between runs with one key, or pass "
+        "the indices through `jax.lax.stop_gradient`."
+    )
 
 
 # From a result's records to its indices.
 
 
-class RunData(eqx.Module):
-    """What a result's indices are computed from: its records, and a summary of its inputs."""
-
-    records: Record
-    failed: Bool[Array, "*runs"]
-    summary: Float[Array, "*runs rows dim"]
-    """The inputs' quantiles and the steps of discrete ones, as `basis_for` takes them."""
-    blocks: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def reads_in_numpy(self) -> bool:
-        return self.records.reads_in_numpy
-
-
-def summary_of_the_cube(dim: int) -> Float[np.ndarray, "rows dim"]:
-    """Return the `RunData.summary` of uniform inputs, whose quantiles equal their ranks."""
-    return np.r_[RANKS, np.zeros(MAX_LEVELS - 1)][:, None] * np.ones(dim)
-
-
 @for_records(static=2)
-def indices_of_runs(layout: Layout, spec: IndexSpec, runs: RunData) -> Indices:
-    """Fit a surrogate to each run, on the host, and return its indices."""
+def indices_of_runs(
+    layout: Layout,
+    spec: IndexSpec,
+    records: Record,
+    failed: Bool[Array, "*runs"],
+    summary: Float[Array, "*runs rows dim"],
+) -> Indices:
+    """Fit a surrogate to each run, on the host. `summary` is of the inputs, for `basis_for`.
+
+    The fit is in the unit cube, since a result may have lost its inputs. Each block of correlated
+    inputs depends only on its own coordinates of the cube, so whole blocks have the same indices.
+    """
+    shapes = (layout.size, *spec.shape), (layout.size, *spec.shape), (layout.size,)
+
+    def in_numpy(run: tuple[Training, Any, np.ndarray]) -> Indices:
+        (sample, is_design), failed, summary = run
+        if failed:
+            return Indices._make(np.full(shape, np.nan) for shape in shapes)
+        basis, sample = basis_for(summary, dependent(spec.blocks)), sample.unpadded()
+        nets = nets_for(sample.points)
+        net = basis.variables(nets(0, basis.dim, JUDGING_NET))
+        fit = judged(basis, basis.in_variables(sample), net, bool(is_design))
+        return sobol_indices(fit, basis, nets, basis.variables, layout.partners(), spec)
 
     def of_run(record: Record, failed: Bool[Array, ""], summary: Array) -> Indices:
         dtype = require_values(layout, record.sample()).values.dtype
-        shape = spec.rows, layout.size
-        like = Indices._make(jax.ShapeDtypeStruct(a, dtype) for a in (shape, shape, shape[1:]))
-        find = functools.partial(_of_run, layout.partners(), spec, runs.blocks)
-        return on_host(find, like, (record.for_fitting(), failed, summary))
+        like = Indices._make(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        return on_host(in_numpy, like, (record.for_fitting(), failed, summary))
 
-    return over_records(of_run, runs.failed.shape, runs.records, runs.failed, runs.summary)
-
-
-def _of_run(
-    partners: Int[np.ndarray, " outputs"],
-    spec: IndexSpec,
-    blocks: tuple[int, ...],
-    run: tuple[Training, Any, np.ndarray],
-) -> Indices:
-    """Fit in the unit cube, since a result may have lost its inputs.
-
-    Each block of correlated inputs depends only on its own coordinates of the cube, so the indices
-    of whole blocks are the same there.
-    """
-    (sample, is_design), failed, summary = run
-    if failed:
-        undefined = np.full((spec.rows, len(partners)), np.nan)
-        return Indices(undefined, undefined, undefined[0])
-    basis, sample = basis_for(summary, dependent(blocks)), sample.unpadded()
-    nets = nets_for(sample.points)
-    net = basis.variables(nets(0, basis.dim, JUDGING_NET))
-    fit = judged(basis, basis.in_variables(sample), net, bool(is_design))
-    return sobol_indices(fit, basis, nets, basis.variables, partners, spec)
+    return over_records(of_run, failed.shape, records, failed, summary)

@@ -1,9 +1,9 @@
-"""The status of a run, and the errors and warnings that report it."""
+"""The status of a run, and the notes, errors and warnings that report it."""
 
 import enum
 import functools
 import warnings
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +20,8 @@ from .._workarounds.deadlocks import call_host
 from .._workarounds.platforms import any_in_batch
 from .._workarounds.staging import holds_tracer
 
-_Tree = TypeVar("_Tree")
+if TYPE_CHECKING:
+    from .result import Result
 
 
 class Status(enum.IntEnum):
@@ -54,6 +55,29 @@ class Status(enum.IntEnum):
     """The limit state ran from 0 to 1. The probability is that of 0, which counts as failure."""
     ROUNDED = 13
     """Rounding to float32 may have moved the estimate by more than its error bar allows for."""
+
+
+NOTES = {
+    Status.ALL_EQUAL: "every sample was equal, so a rare event may have been missed",
+    Status.ZERO_VARIANCE_LEVEL: "a level of zero variance took all the weight, so the error is "
+    "understated",
+    Status.BUDGET_EXHAUSTED: "the budget ran out before the tolerance was met",
+    Status.NON_FINITE: "the model returned NaN or infinity",
+    Status.IN_PROGRESS: "the study has not ended",
+    Status.RARE_EVENT: "an output varies only on a rare event or a narrow peak, so the error may "
+    "be understated; `sj.Adaptive()` and a larger budget find more of it",
+    Status.HEAVY_TAIL: "an output has a heavy tail and may have no variance, so the error may be "
+    "far too small",
+    Status.NO_FAILURE: "no point failed, so the probability is tiny or a region was missed",
+    Status.ONLY_FAILURES: "every point failed; failure is a limit state of 0 or less",
+    Status.UNEVEN_WEIGHTS: "a few points carry the probability, or a failure region may be "
+    "missing, so the error may be understated; raise `budget`",
+    Status.INDICATOR: "the limit state looks like an indicator, and this is the probability of "
+    "its 0, not of its 1; return a margin that is 0 or less at failure",
+    Status.ROUNDED: "float32 precision may have moved the estimate by more than its error; set "
+    "`jax_enable_x64`",
+}
+"""What a printed result says of each status."""
 
 
 class EvaluationError(RuntimeError):
@@ -93,14 +117,22 @@ class Rounding(NamedTuple):
 
 
 def report(
-    result: _Tree, diagnosis: Diagnosis, inputs: Inputs, rounding: Rounding | None, *, throw: bool
-) -> _Tree:
+    result: "Result",
+    diagnosis: Diagnosis,
+    inputs: Inputs,
+    rounding: Rounding | None,
+    *,
+    throw: bool,
+) -> "Result":
     """Raise for a failed run, warn of a zero variance or of rounding, and return `result`.
 
     Inside a transformation this needs a host callback, so `throw=False` skips the warnings too.
     """
     on_host = functools.partial(_report_on_host, inputs.names, isinstance(inputs, InScores), throw)
-    result = _mark_rounded(result, rounding)
+    if rounding is not None and (holds_tracer(rounding) or rounding.is_harmful.any()):
+        applies = rounding.is_harmful & (result.status == Status.OK)
+        status = jnp.where(applies, int(Status.ROUNDED), result.status)
+        result = eqx.tree_at(lambda result: result.status, result, status)
 
     def located(diagnosis: Diagnosis) -> Diagnosis:
         return diagnosis._replace(failing_point=in_units(inputs, diagnosis.failing_point))
@@ -123,15 +155,6 @@ def report(
     # XLA drops a callback whose answer is unused, so make the result depend on it. This changes no
     # array, since the callback raises if any run failed.
     return jax.tree.map(lambda array: jnp.where(failed.any(), jnp.zeros_like(array), array), result)
-
-
-def _mark_rounded(result: Any, rounding: Rounding | None) -> Any:
-    """Change the status from OK to ROUNDED in the runs that rounding has harmed."""
-    if rounding is None or not (holds_tracer(rounding) or rounding.is_harmful.any()):
-        return result
-    applies = rounding.is_harmful & (result.status == Status.OK)
-    status = jnp.where(applies, int(Status.ROUNDED), result.status)
-    return eqx.tree_at(lambda result: result.status, result, status)
 
 
 def _report_on_host(

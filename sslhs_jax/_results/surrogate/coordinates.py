@@ -22,7 +22,8 @@ ByInput = Float[np.ndarray, "1 dim"]
 
 _LINEAR, _LOGARITHMIC = 1e8, 1e-12
 """At these widths, relative to an input's spread, asinh is a line or a logarithm in float64."""
-_MOMENT_POINTS = 1_024
+_HEAVY_WIDTHS = 1, 0.2  # At these widths, asinh is linear near the median and tames both tails.
+_MOMENT_POINTS = 1_024  # Sampled moments only centre and scale a variable, so they may be rough.
 
 
 class Coordinates(NamedTuple):
@@ -92,13 +93,8 @@ def _best_map(values: np.ndarray, target: np.ndarray) -> tuple[float, float, flo
     below, above, spread = median - low, high - median, (high - low or np.ptp(values) or 1) / 4
     # The origin of the shifted lognormal that has these three quantiles.
     shift = median - below * above / (above - below) if above != below else median
-    shapes = [
-        (median, _LINEAR),
-        (0, _LOGARITHMIC),
-        (shift, _LOGARITHMIC),
-        (median, 1),
-        (median, 0.2),
-    ]
+    shapes = [(median, _LINEAR), (0, _LOGARITHMIC), (shift, _LOGARITHMIC)]
+    shapes += [(median, width) for width in _HEAVY_WIDTHS]
 
     def matched(centre: float, width: float) -> tuple[float, tuple[float, float, float, float]]:
         mapped = np.arcsinh((values - centre) / (width * spread))

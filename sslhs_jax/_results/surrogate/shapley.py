@@ -15,15 +15,17 @@ from ..._learners.jackknife import Jackknife, spread_of
 from ..._numerics.arrays import ratio_or_zero
 from ..._sampling.nets import Nets
 
-MAX_DIM = 100
+MAX_DIM = 100  # Each chain factors a correlation matrix, and has a point for each input.
 
 Scores = Float[np.ndarray, "points dim"]
-Effects = Float[np.ndarray, "dim outputs"]
+Effects = Float[np.ndarray, "outputs dim"]
 
 _BATCHES = 16  # Independent nets of chains, whose spread gives the sampling error.
 _POINTS, _MOST_CHAINS = 2**18, 2**15  # Limits for all batches together.
 _REPLICATED_BATCHES = 4  # The replicates use the same chains, so their spread needs fewer of them.
-_PLANE_POINTS = 2_048
+_PLANE_POINTS = (
+    2_048  # Any plane is unbiased as a control. More points only fit it a little better.
+)
 _JITTER = 1e-10  # Added to the diagonal, so that a singular correlation has a Cholesky factor.
 
 
@@ -61,7 +63,7 @@ def shapley_effects(
     deviations = (batches - effects * np.sum(batches, -1, keepdims=True)) / variance
     by_group = np.mean(replicates, 0)
     of_fit = spread_of(ratio_or_zero(by_group, by_group.sum(-1, keepdims=True)))
-    return effects.T, np.hypot(of_fit, deviations.std(0, ddof=1) / _BATCHES**0.5).T
+    return effects, np.hypot(of_fit, deviations.std(0, ddof=1) / _BATCHES**0.5)
 
 
 def _chains(

@@ -13,13 +13,15 @@ from jaxtyping import Bool, Float
 from ..._learners.basis import Variables
 from ..._learners.gaussian_process import Values
 from ..._learners.jackknife import GROUPS, Jackknife, spread_of
+from ..._workarounds.host import host_arithmetic
+from ..sample_statistics import ATOM
 
 Row = Float[np.ndarray, " points"]
 Arguments = Float[np.ndarray, " arguments"]
 Net = Callable[[int, int], Variables]
 """Takes a size and a random stream, and draws a net over the inputs."""
 
-SMALL_NET = 8_192
+_SMALL_NET = 8_192
 """The replicates are evaluated on this many points, and the surrogate on at least as many."""
 
 _LARGEST_NET = 2**20  # Evaluating a surrogate on this many points takes some seconds.
@@ -33,7 +35,6 @@ the 99th percentile than the fit does."""
 _MAX_CACHED = 2**21  # The most simulated values to cache: about 50 MB with their sorted copies.
 _BATCHES = 8  # Independent nets make up the large one, so that their spread gives its error.
 _NET_MARGIN = 1.5  # The errors of nets have heavy tails, so eight of them often spread too little.
-_ATOM = 4  # This many equal values are taken for an atom, and not for an accident of rounding.
 _RESIDUAL_FRACTION = 0.5  # This fraction of the residuals' effect on a statistic counts as error.
 _UNSEEN = 0.5  # Beyond the most extreme run, the cdf errs by at least this over the number of runs.
 _SLACK = 8 * np.finfo(float).eps  # Exceeds the rounding error of standardising a value and a limit.
@@ -50,7 +51,7 @@ def _upper_tail(ordered: Row, level: Arguments) -> Arguments:
     return edges + np.array(excess) / len(ordered) / (1 - level)
 
 
-FORMULAS: dict[str, Callable[[Row, Arguments], Arguments]] = {
+_FORMULAS: dict[str, Callable[[Row, Arguments], Arguments]] = {
     "mean": lambda ordered, unused: ordered.mean() + 0 * unused,
     "std": lambda ordered, unused: ordered.std() + 0 * unused,
     "cdf": lambda ordered, x: ordered.searchsorted(x, "right") / len(ordered),
@@ -91,10 +92,10 @@ class Simulation(NamedTuple):
 
     def _standardised(self, kind: str, arguments: Arguments) -> tuple[Arguments, Arguments]:
         def of_each(rows: Float[np.ndarray, "rows points"]) -> np.ndarray:
-            found = [FORMULAS[kind](row, arguments) for row in rows]
+            found = [_FORMULAS[kind](row, arguments) for row in rows]
             return np.reshape(found, (len(rows), len(arguments)))
 
-        value, bare = (FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
+        value, bare = (_FORMULAS[kind](a, arguments) for a in (self.whole, self.without_residuals))
         of_net = _NET_MARGIN * of_each(self.batches).std(0, ddof=1) / _BATCHES**0.5
         if kind not in ("mean", "std"):
             # All nets may agree on a count of points by luck. So add the effect of moving one point
@@ -114,20 +115,22 @@ class Simulator:
         for_fit = _NET_FACTOR / max(unexplained, 1 / _LARGEST_NET)
         wanted = max(for_fit, _POINTS_PER_RUN * fit.sample.size)
         affordable = _MOST_WORK / (fit.basis.dim + _WORK_OF_AN_OUTPUT * len(fit.scale))
-        self.size = max(SMALL_NET, 1 << int(np.log2(min(wanted, affordable, _LARGEST_NET))))
+        self.size = max(_SMALL_NET, 1 << int(np.log2(min(wanted, affordable, _LARGEST_NET))))
 
-    def simulations(self) -> Iterator[Simulation]:
-        """Yield a simulation of each output. If they are small enough, they are cached."""
-        is_few = (self.size + GROUPS * SMALL_NET) * len(self.fit.scale) <= _MAX_CACHED
-        return iter(self._cached) if is_few else self._simulate()
+    @host_arithmetic()
+    def read(self, kind: str, arguments: Float[np.ndarray, "outputs arguments"]) -> np.ndarray:
+        """Return a statistic's values and errors, each in the shape of the `arguments`."""
+        is_few = (self.size + GROUPS * _SMALL_NET) * len(self.fit.scale) <= _MAX_CACHED
+        pairs = zip(self._cached if is_few else self._simulate(), arguments, strict=True)
+        return np.stack([each.read(kind, own.astype(float)) for each, own in pairs], axis=1)
 
     @functools.cached_property
     def _cached(self) -> list[Simulation]:
         return [*self._simulate()]
 
     def _simulate(self) -> Iterator[Simulation]:
-        small = self._net(SMALL_NET, _BATCHES)
-        for part in self.fit.parts(SMALL_NET):
+        small = self._net(_SMALL_NET, _BATCHES)
+        for part in self.fit.parts(_SMALL_NET):
             nets = (self._net(self.size // _BATCHES, batch) for batch in range(_BATCHES))
             fitted, replicates = np.hstack([*map(part.at, nets)]), part.replicates_at(small)
             for output, own in enumerate(fitted):
@@ -166,6 +169,6 @@ def _add_residuals(
 
     value_index = np.unique(values, return_inverse=True)[1]
     # Repeats of one run share its weight, and so make no atom.
-    is_atom = (np.bincount(value_index, np.minimum(weights, 1)) > _ATOM - 1)[value_index][nearest]
+    is_atom = (np.bincount(value_index, np.minimum(weights, 1)) > ATOM - 1)[value_index][nearest]
     bare = np.where(is_atom, values[nearest], fitted)
     return bare, bare + np.where(is_atom, 0, residuals[donor])

@@ -30,7 +30,7 @@ from ..._learners.jackknife import (
 )
 from ..._model.outputs import Layout
 from ..._numerics.arrays import AnyArray, run_eps
-from ..._numerics.error_bars import interval_factors
+from ..._numerics.error_bars import Estimate
 from ..._quadrature.record import Record, Training
 from ..._sampling.nets import Nets, nets_for
 from ..._sampling.sample import ByOutput, Sample
@@ -39,9 +39,8 @@ from ..._workarounds.float64 import through_float64
 from ..._workarounds.host import host_arithmetic, narrowed
 from ..._workarounds.staging import as_jax, holds_tracer, is_staged
 from ..distribution import Distribution, Statistic
-from ..kept import for_records, over_records, require_values
-from ..origin import Differentiator
-from ..sample_statistics import CONFIDENCES
+from ..kept import as_complex, for_records, laid_out, over_records, require_values
+from ..sample_statistics import Bounded
 from ..sensitivity import (
     IndexReader,
     IndexSpec,
@@ -55,11 +54,15 @@ from .coordinates import Coordinates, coordinates_for
 from .runs import blind_spots, read_points, read_runs, warn_of_a_wild_value
 from .statistics import Simulator
 
-MAX_DIM, MAX_VALUES = 1_000, 2**24
+NOT_TRACED = "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
 
+_MAX_DIM, _MAX_VALUES = 1_000, 2**24  # These bound the time and the memory of a fit.
 _FARTHER = 2
 """`with_inputs` warns if the typical distance to the nearest run grows by more than this factor."""
 _MIN_RUNS_IN_TAIL = 0.5  # A level warns if fewer runs than this are expected beyond it.
+_UNEXPLAINED_WEIGHT = 0.5
+"""The unexplained variance may all belong to one input, so this fraction of it joins the error of
+a Shapley effect. A 95% interval, of about two errors, then spans it."""
 _ROUNDING = 4  # The least relative error of any statistic, in machine epsilons of the run.
 
 
@@ -79,8 +82,8 @@ class Surrogate:
     def __init__(
         self, inputs: Inputs, layout: Layout, coordinates: Coordinates, fit: Jackknife, nets: Nets
     ) -> None:
-        self._nets = nets
-        self._inputs, self._layout, self._coordinates, self._fit = inputs, layout, coordinates, fit
+        self._inputs, self._layout, self._coordinates = inputs, layout, coordinates
+        self._fit, self._nets = fit, nets
 
     @staticmethod
     def fit(inputs: Any, points: Any, values: Any) -> "Surrogate":
@@ -113,13 +116,13 @@ class Surrogate:
             )
         usable = np.random.default_rng(0).permutation(usable)  # A table may be sorted.
         sample = Sample.even(points[usable], rows[usable].T)
-        surrogate = _fitted(checked, dataclasses.replace(layout, axes=()), Training(sample, False))
+        surrogate = _fitted(checked, dataclasses.replace(layout, axes=()), sample, is_design=False)
         with host_arithmetic():
             sample = sample._replace(points=surrogate._coordinates.variables(sample.points))
             warn_of_a_wild_value(
                 surrogate._fit.basis, sample, usable, points, checked, stacklevel=2
             )
-        return surrogate._warn_of_blind_spots([])
+        return surrogate._warn_of_blind_spots()
 
     def __call__(self, y: Any) -> PyTree[Array]:
         """Return the prediction at one point, which has the form that the model takes."""
@@ -140,8 +143,8 @@ class Surrogate:
 
     @property
     def unexplained(self) -> PyTree[Array]:
-        """The share of each output's variance that it misses on points it has not seen: 1 - Q²."""
-        return self._laid_out(self._unexplained, np.maximum)
+        """The fraction of each output's variance that it misses on unseen points: 1 - Q²."""
+        return self._laid_out(self._unexplained, join=np.maximum)
 
     def predict(self, points: Any) -> Statistic:
         """Return the prediction at each of many points, on a first axis.
@@ -154,12 +157,12 @@ class Surrogate:
         points = read_points(points, self._inputs, "`predict`")
         with host_arithmetic():
             values, errors = self._fit.predict(self._coordinates.variables(points))
-        return self._statistic(values.T, errors.T)
+        return self._statistic(_bounded(values.T, errors.T))
 
     def mean(self) -> Statistic:
         """Return the model's mean. Unlike that of `sj.estimate`, it may have a small bias."""
-        found = self._read("mean", np.zeros((1, self._layout.size)))
-        return self._statistic(*(each[0] for each in found))
+        value, stderr = self._simulator.read("mean", np.zeros((self._layout.size, 1)))[..., 0]
+        return self._statistic(_bounded(value, stderr))
 
     def distribution(self) -> Distribution:
         """Return the distribution of each output, with `std`, `cdf`, `quantile` and `tail_mean`.
@@ -167,10 +170,8 @@ class Surrogate:
         Raises:
             ValueError: For complex outputs.
         """
-        if any(self._layout.is_complex):
-            raise ValueError("Complex numbers have no order. Return their parts, or their size.")
-        mean, failed = self._laid_out(self._fit.mean), as_jax(np.zeros((), bool))
-        return _Distribution(None, failed, mean, Differentiator(), self._layout, False, self)
+        mean = self._laid_out(self._fit.mean)
+        return _SimulatedDistribution(mean, self._layout, self, _source=self._source)
 
     def sensitivity(self, groups: Mapping[str, Any] | None = None) -> Sensitivity:
         """Return Sobol indices, as `result.sensitivity` does.
@@ -185,7 +186,7 @@ class Surrogate:
         return Sensitivity._of(IndexReader(self._layout, spec, self._indices, ()), labels, 0)
 
     def shapley_effects(self) -> Statistic:
-        """Return each input's fair share of the variance, on a last axis. The shares sum to 1.
+        """Return each input's fair fraction of the variance, on a last axis. They sum to 1.
 
         The inputs may be correlated, by `sj.MultivariateNormal` or `sj.GaussianCopula`. The effects
         on a constant output are undefined, and are NaN.
@@ -212,11 +213,8 @@ class Surrogate:
             effects, errors = shapley.shapley_effects(
                 self._fit, self._nets, latent_factor(inputs), to_variables
             )
-        found = self._statistic(effects, np.hypot(errors, self._unexplained / 2), limits=(0, 1))
-        value, stderr = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (found.value, found.stderr))
-        bounds = jax.tree.map(lambda end: jnp.moveaxis(end, 0, -2), found._bounds)
-        labels = labels_of(inputs.names, inputs.dim)
-        return self._layout.in_order(Statistic(value, stderr, bounds, None, labels, found._source))
+        errors = np.hypot(errors, _UNEXPLAINED_WEIGHT * self._unexplained[:, None])
+        return self._statistic(_bounded(effects, errors, 0, 1), labels_of(inputs.names, inputs.dim))
 
     def with_inputs(self, other: Any) -> "Surrogate":
         """Return the same fit under other distributions. It warns if they reach beyond the runs.
@@ -239,9 +237,7 @@ class Surrogate:
         changed = Surrogate(new, self._layout, self._coordinates, self._fit, self._nets)
         runs = self._fit.basis, self._fit.sample.points
         before, after = (typical_distance(*runs, a._net(JUDGING_NET)) for a in (self, changed))
-        is_far = after > _FARTHER * before
-        spots = ["a typical point now lies far from every run"] * is_far
-        return changed._warn_of_blind_spots(spots)
+        return changed._warn_of_blind_spots(is_far=after > _FARTHER * before)
 
     def __repr__(self) -> str:
         return f"<Surrogate {self._description}>"
@@ -250,6 +246,10 @@ class Surrogate:
     def _description(self) -> str:
         most, left = "up to " * (self._layout.size > 1), self._unexplained.max()
         return f"of {self._fit.sample.size:,} runs, which leaves {most}{left:.1e} of the variance"
+
+    @property
+    def _source(self) -> str:
+        return f"From a surrogate {self._description}. The error includes the surrogate's own."
 
     @functools.cached_property
     @host_arithmetic()
@@ -290,22 +290,19 @@ class Surrogate:
             self._inputs, self._coordinates, self._nets(stream, self._inputs.dim, size)
         )
 
-    def _warn_of_blind_spots(self, spots: list[str]) -> "Surrogate":
-        """Warn of any region that the runs leave out, and of the further `spots`. Return `self`."""
-        if spots := [*blind_spots(self._fit, self._net(JUDGING_NET), self._inputs), *spots]:
+    def _warn_of_blind_spots(self, *, is_far: bool = False, stacklevel: int = 3) -> "Surrogate":
+        """Warn of any region that the runs leave out, and return `self`."""
+        spots = blind_spots(self._fit, self._net(JUDGING_NET), self._inputs)
+        if is_far:
+            spots.append("a typical point now lies far from every run")
+        if spots:
             warnings.warn(
                 f"The inputs reach beyond the runs: {'; '.join(spots)}. The surrogate only guesses "
                 "there, and its intervals may not hold. Add runs that spread over all the inputs, "
                 "as those of `sj.Auto` do.",
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
         return self
-
-    @host_arithmetic()
-    def _read(self, kind: str, arguments: Float[np.ndarray, "arguments outputs"]) -> np.ndarray:
-        """Return a statistic's values and errors, in the outputs' own units."""
-        found = zip(self._simulator.simulations(), arguments.T.astype(float), strict=True)
-        return np.stack([simulation.read(kind, own) for simulation, own in found], axis=-1)
 
     @host_arithmetic()
     def _indices(self, layout: Layout, spec: IndexSpec) -> Indices:
@@ -315,52 +312,55 @@ class Surrogate:
         found = sobol_indices(self._fit, basis, self._nets, as_fitted, layout.partners(), spec)
         return narrowed(found, jnp.result_type(float))
 
-    def _laid_out(self, flat: Float[AnyArray, "... outputs"], join: Any = None) -> PyTree[Array]:
-        """Restore the outputs' structure. `join` combines the two parts of a complex output."""
-        flat = flat.astype(jnp.result_type(float))
-        return self._layout.in_order(as_jax(self._layout.unflatten(flat, join or _as_complex)))
+    def _laid_out(self, flat: np.ndarray, last_axes: int = 0, join: Any = as_complex) -> PyTree:
+        leaves = laid_out(self._layout, flat.astype(jnp.result_type(float)), last_axes, join)
+        return self._layout.in_order(as_jax(leaves))
 
-    def _statistic(
-        self,
-        value: Float[np.ndarray, "... outputs"],
-        stderr: Float[np.ndarray, "... outputs"],
-        limits: tuple[float, float] = (-np.inf, np.inf),
-    ) -> Statistic:
-        """Add the jackknife's Student's t intervals, clipped to the `limits`."""
-        stderr = np.maximum(stderr, _ROUNDING * run_eps() * abs(value))
-        half_width = np.multiply.outer(interval_factors(CONFIDENCES, INVERSE_DOF), stderr)
-        low, high = value - half_width, value + half_width
-        ends = (self._laid_out(np.clip(end, *limits)) for end in (low, high))
-        bounds = jax.tree.map(lambda end: as_jax(np.moveaxis(np.asarray(end), 0, -1)), tuple(ends))
-        source = f"From a surrogate {self._description}. The error includes the surrogate's own."
-        value, stderr = self._laid_out(value), self._laid_out(stderr, np.hypot)
-        return Statistic(value, stderr, bounds, None, (), source)
+    def _statistic(self, found: Bounded, inputs: tuple[str, ...] = ()) -> Statistic:
+        """Lay out a statistic, whose last axis may run over the `inputs`."""
+        axes = 1 if inputs else 0
+        return Statistic(
+            self._laid_out(found.value, axes),
+            self._laid_out(found.stderr, axes, np.hypot),
+            self._laid_out(found.low, axes + 1),
+            self._laid_out(found.high, axes + 1),
+            _inputs=inputs,
+            _source=self._source,
+        )
 
 
-class _Distribution(Distribution):
-    """A `Distribution` whose statistics come from simulating a surrogate, and not from a record."""
+class _SimulatedDistribution(Distribution):
+    """The `Distribution` of a surrogate, whose statistics come from simulating it."""
 
     _surrogate: Surrogate = eqx.field(static=True)
 
-    def _warn_if_beyond(self, level: PyTree, statistic: Statistic) -> None:
+    def _warning_at(self, level: PyTree, statistic: Statistic) -> str | None:
         tails = (np.min(np.minimum(part, 1 - np.asarray(part))) for part in jax.tree.leaves(level))
-        if min(tails) * self._surrogate._fit.sample.size < _MIN_RUNS_IN_TAIL:
-            warnings.warn(
-                "This level lies beyond the runs, so the surrogate extrapolates, and its interval "
-                "may not hold. Find a far tail with `sj.probability`, which can `reuse` the runs.",
-                stacklevel=7,  # Equinox wraps each method.
-            )
+        if min(tails) * self._surrogate._fit.sample.size >= _MIN_RUNS_IN_TAIL:
+            return None
+        return (
+            "This level lies beyond the runs, so the surrogate extrapolates, and its interval may "
+            "not hold. Find a far tail with `sj.probability`, which can `reuse` the runs."
+        )
 
-    def _find(self, kind: str, arguments: Any, given: PyTree) -> Statistic:
-        if holds_tracer(given) or is_staged():
+    def _find(self, kind: str, arguments: Any) -> Bounded:
+        if holds_tracer((self._mean, arguments)) or is_staged():
             raise TypeError(
                 "A surrogate's statistics cannot be traced. For derivatives, pass the surrogate "
                 "to `sj.estimate` as the model."
             )
-        surrogate = self._surrogate
-        value, stderr = surrogate._read(kind, arguments)
-        least = 0 if kind in ("std", "cdf") else -np.inf
-        return surrogate._statistic(value, stderr, (least, 1 if kind == "cdf" else np.inf))
+        limits = {"std": (0, np.inf), "cdf": (0, 1)}.get(kind, ())
+        return _bounded(*self._surrogate._simulator.read(kind, arguments), *limits)
+
+
+def _bounded(
+    value: np.ndarray, stderr: np.ndarray, least: float = -np.inf, most: float = np.inf
+) -> Bounded:
+    """Add the jackknife's Student's t intervals, clipped to the values that are possible."""
+    stderr = np.maximum(stderr, _ROUNDING * run_eps() * abs(value))
+    found = Bounded.of(Estimate(value, stderr, INVERSE_DOF))
+    found = found._replace(low=found.low.clip(least, most), high=found.high.clip(least, most))
+    return narrowed(found, jnp.result_type(float))
 
 
 def surrogate_of_runs(
@@ -369,14 +369,15 @@ def surrogate_of_runs(
     """Fit the kept values of a result's runs, unless a study gives its `true_runs` instead."""
     if true_runs is not None:
         order = np.random.default_rng(0).permutation(true_runs.size)
-        surrogate = _fitted(inputs, layout, Training(true_runs.take(order), False))
-        return surrogate._warn_of_blind_spots([])
-    (points, values, weights), is_design = jax.device_get(_training_of(layout, records))
-    values = np.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, 1).reshape(layout.size, -1)
-    sample = Sample(points.reshape(-1, inputs.dim), values, weights.ravel()).unpadded()
-    sample = sample.first(MAX_SAMPLES)
-    sample = sample._replace(points=in_units(inputs, sample.points).astype(float))
-    return _fitted(inputs, layout, Training(sample, is_design.all()))._warn_of_blind_spots([])
+        sample, is_design = true_runs.take(order), False
+    else:
+        (points, values, weights), are_designs = jax.device_get(_training_of(layout, records))
+        values = np.moveaxis(values, -2, 0).reshape(layout.size, -1)
+        sample = Sample(points.reshape(-1, inputs.dim), values, weights.ravel())
+        sample, is_design = sample.unpadded().first(MAX_SAMPLES), are_designs.all()
+        sample = sample._replace(points=in_units(inputs, sample.points).astype(float))
+    surrogate = _fitted(inputs, layout, sample, is_design)
+    return surrogate._warn_of_blind_spots(stacklevel=5)  # Equinox wraps `Result.surrogate`.
 
 
 @for_records(static=1)
@@ -389,24 +390,21 @@ def _training_of(layout: Layout, records: Record) -> Training:
 
 
 @host_arithmetic()
-def _fitted(inputs: Inputs, layout: Layout, training: Training) -> Surrogate:
+def _fitted(inputs: Inputs, layout: Layout, sample: Sample, is_design: bool) -> Surrogate:
     """Fit a surrogate to a sample whose points are in the inputs' own units."""
-    sample = training.sample.first(MAX_SAMPLES)
+    sample = sample.first(MAX_SAMPLES)
     if holds_tracer(inputs) or is_staged():
-        raise TypeError(
-            "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
-        )
-    if inputs.dim > MAX_DIM or sample.values.size > MAX_VALUES:
+        raise TypeError(NOT_TRACED)
+    if inputs.dim > _MAX_DIM or sample.values.size > _MAX_VALUES:
         raise ValueError(
-            f"A surrogate takes up to {MAX_DIM:,} inputs, and {MAX_VALUES:,} values in all. These "
-            f"are {inputs.dim:,} and {sample.values.size:,}. Fit fewer outputs at a time."
+            f"A surrogate takes up to {_MAX_DIM:,} inputs, and {_MAX_VALUES:,} values in all. "
+            f"These are {inputs.dim:,} and {sample.values.size:,}. Fit fewer outputs at once."
         )
     nets = nets_for(sample.points)
     coordinates, basis = coordinates_for(inputs, nets)
     sample = sample._replace(points=coordinates.variables(sample.points))
     net = _as_variables(inputs, coordinates, nets(0, inputs.dim, JUDGING_NET))
-    fit = judged(basis, sample, net, training.is_design)
-    return Surrogate(inputs, layout, coordinates, fit, nets)
+    return Surrogate(inputs, layout, coordinates, judged(basis, sample, net, is_design), nets)
 
 
 def _as_variables(inputs: Inputs, coordinates: Coordinates, unit: AnyArray) -> Variables:
@@ -415,7 +413,3 @@ def _as_variables(inputs: Inputs, coordinates: Coordinates, unit: AnyArray) -> V
     unit = strictly_inside(unit.astype(jnp.result_type(float)))
     # Polynomials are evaluated one input at a time, which is faster on contiguous columns.
     return np.asfortranarray(coordinates.variables(in_units(inputs, unit).astype(float)))
-
-
-def _as_complex(real: AnyArray, imaginary: AnyArray) -> AnyArray:
-    return real + 1j * imaginary
