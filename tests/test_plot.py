@@ -41,9 +41,11 @@ def test_convergence_ends_at_the_result(runs):
 @pytest.mark.slow
 def test_sensitivity_bars(runs):
     indices = runs.sensitivity()
-    ax = sj.plot.sensitivity(runs, names=["a", "b"], output=lambda each: each[1])
-    heights = [bar.get_height() for bar in ax.patches]
-    assert_allclose(heights, [*indices.first_order[1], *indices.total[1]])
+    # As in the mean, the replication is the first index, and here also the last.
+    for output in (1, lambda each: each[1], lambda each: each[..., 1]):
+        ax = sj.plot.sensitivity(indices, names=["a", "b"], output=output)
+        heights = [bar.get_height() for bar in ax.patches]
+        assert_allclose(heights, [*indices.first_order[1], *indices.total[1]])
     with pytest.raises(ValueError, match="Pick one"):
         sj.plot.sensitivity(indices)
 
@@ -81,23 +83,19 @@ def outputs():
         ("peak.height", 20, 0),
         (("peak", "height"), 20, 0),
         (("peak", 0), 20, 0),
-        (lambda out: out["stress"][1], 10, 1),
+        (lambda out: out["stress"][..., 1], 10, 1),
         (lambda out: [*out.values()][-1], 30, 1),
     ],
 )
 @pytest.mark.slow
 def test_output_is_a_name_a_path_or_a_function(outputs, output, least, input_):
-    values, shares = sj.plot.distribution(outputs, output=output).lines[0].get_data()
-    assert_allclose(shares, np.clip(values - least, 0, 1), atol=0.1)
+    ax = sj.plot.distribution(outputs, output=output)
+    values, probabilities = ax.lines[0].get_data()
+    assert len(ax.collections) == 1  # The band of the intervals.
+    assert_allclose(probabilities, np.clip(values - least, 0, 1), atol=0.1)
     assert_allclose(values[[0, -1]], [least, least + 1], atol=0.1)
     bars = sj.plot.sensitivity(outputs, output=output).patches
     assert_allclose([bar.get_height() for bar in bars[:2]], np.eye(2)[input_], atol=1e-6)
-
-
-@pytest.mark.slow
-def test_an_index_picks_as_it_does_from_the_mean(runs):
-    bars = sj.plot.sensitivity(runs, output=2).patches
-    assert_allclose([bar.get_height() for bar in bars[:2]], runs.sensitivity().first_order[2])
 
 
 @pytest.mark.parametrize("plot", [sj.plot.distribution, sj.plot.sensitivity])
@@ -144,19 +142,19 @@ def test_a_boundary_is_drawn_in_the_inputs_that_matter():
 
 @pytest.mark.slow
 def test_a_series_has_a_band_and_indices_along_it():
-    shares = np.array([0.0, 0.5, 1.0])
+    weights = np.array([0.0, 0.5, 1.0])
 
     def model(y):
-        series = shares * y[0] + (1 - shares) * y[1]
+        series = weights * y[0] + (1 - weights) * y[1]
         return {"mass": y[0], "field": jnp.stack([0 * series, series])}
 
     result = sj.estimate(model, 2, key=0, budget=1_050)
-    ax = sj.plot.band(result, levels=(0.125, 0.875), x=shares, output=("field", 1))
-    assert_allclose(ax.lines[0].get_xydata(), np.c_[shares, result.mean["field"][1]])
+    ax = sj.plot.band(result, levels=(0.125, 0.875), x=weights, output=("field", 1))
+    assert_allclose(ax.lines[0].get_xydata(), np.c_[weights, result.mean["field"][1]])
     x, y = ax.collections[0].get_paths()[0].vertices.T
     assert_allclose([y[x == 0.5].min(), y[x == 0.5].max()], [0.25, 0.75], atol=0.03)
     ax = sj.plot.sensitivity_along(result, output=lambda out: out["field"][1])
-    assert_allclose([line.get_ydata() for line in ax.lines[::2]], [shares, 1 - shares], atol=1e-6)
+    assert_allclose([line.get_ydata() for line in ax.lines[::2]], [weights, 1 - weights], atol=1e-6)
     for output in ("mass", "field", ()):
         with pytest.raises(ValueError, match="no single series"):
             sj.plot.band(result, output=output)

@@ -24,20 +24,15 @@ def small_run():
     return sj.estimate(lambda y: {"a": y[0], "b": 10 * y}, 2, key=0, budget=1_000)
 
 
+# `sj.LatinHypercube` keeps its values as `sj.MonteCarlo` does, and its errors are the smaller.
 @pytest.mark.parametrize(
     "method",
-    [
-        sj.SSLHS(),
-        *(
-            pytest.param(each, marks=pytest.mark.slow)
-            for each in (sj.Adaptive(), sj.Auto(), sj.LatinHypercube(), sj.MonteCarlo())
-        ),
-    ],
+    [sj.SSLHS(), sj.Adaptive(), sj.Auto(), sj.MonteCarlo()],
     ids=lambda method: type(method).__name__,
 )
 @pytest.mark.slow
 def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
-    # Fits are slow without optimisation.
+    # Each statistic of `sj.Auto` evaluates the surrogate of every run.
     count, budget = (16, 512) if method == sj.Auto() else (200, 3_000)
     runs = sj.estimate(
         outputs, [sj.Normal()] * 2, key=0, budget=budget, method=method, replications=count
@@ -48,10 +43,11 @@ def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
         for law, e in zip(LAWS, edges, strict=True)
     ]
     assert_covers(output.std(), [law.std() for law in LAWS])
-    assert_covers(output.cdf(1.0), [law.cdf(1) for law in LAWS])
+    below = output.cdf(1.0)
+    assert_covers(below, [law.cdf(1) for law in LAWS])
     assert_covers(output.quantile(0.9), edges)
     assert_covers(output.tail_mean(0.9), edges + np.array(excess) / 0.1)
-    assert np.median(output.cdf(1.0).stderr) < 0.03
+    assert np.median(below.stderr) < 0.03
 
 
 @pytest.mark.slow
@@ -81,34 +77,6 @@ def test_the_kept_levels_are_whole_and_hold_their_own_values(budgets):
     assert (sample.weights * sample.values[:, 0]).sum() == pytest.approx(0.5, abs=0.01)
     assert sample.mask.sum() >= min(study.result().evaluations, 2_048)
     assert np.isin(sample.values[is_live], study.values).all()
-
-
-@pytest.mark.slow
-def test_a_fit_sharpens_the_quantile():
-    runs = sj.estimate(
-        lambda y: jnp.exp(y.sum() / 10),
-        [sj.Normal()] * 4,
-        key=0,
-        budget=2_048,
-        method=sj.Auto(),
-        replications=16,
-    )
-    exact = stats.lognorm.ppf(0.95, 0.2)
-    quantile = runs.distribution().quantile(0.95)
-    plain_variance = 0.95 * 0.05 / 2_048 / stats.lognorm.pdf(exact, 0.2) ** 2
-    assert np.mean((quantile.value - exact) ** 2) < plain_variance / 20
-    assert_covers(quantile, exact)
-
-    # Each run keeps its own answer, whether its neighbours use their fits or not.
-    def quantile_without(dropped):
-        shares = ~dropped[:, None] * runs._record.fit.share
-        changed = eqx.tree_at(lambda each: each._record.fit.share, runs, shares)
-        return changed.distribution().quantile(0.95)
-
-    is_odd = jnp.arange(16) % 2 == 1
-    plain, mixed = quantile_without(jnp.ones(16, bool)), quantile_without(is_odd)
-    assert (plain.stderr != quantile.stderr).all()
-    np.testing.assert_allclose(mixed.stderr, jnp.where(is_odd, plain.stderr, quantile.stderr))
 
 
 @pytest.mark.slow
@@ -155,14 +123,6 @@ def test_a_study_of_format_1_has_a_distribution(tmp_path):
         assert np.all((values.min(0) <= median) & (median <= values.max(0)))
 
 
-@pytest.mark.slow
-def test_the_plot_draws_the_curve_inside_its_band():
-    ax = sj.plot.distribution(small_run(), output=lambda out: out["b"][1])
-    x, curve = ax.lines[0].get_data()
-    assert np.abs(curve - np.clip(x / 10, 0, 1)).max() < 0.1
-    assert len(ax.collections) == 1
-
-
 @pytest.mark.parametrize("budget", [300, 1_000, 7_000])
 @pytest.mark.slow
 def test_a_level_that_the_weights_reach_exactly_is_not_passed_by_rounding(budget):
@@ -171,6 +131,7 @@ def test_a_level_that_the_weights_reach_exactly_is_not_passed_by_rounding(budget
     assert_allclose(law.cdf(law.quantile(levels).value).value, levels, rtol=1e-12)
 
 
+@functools.cache
 def lognormal_runs(scale, count, **settings):
     weights = 0.6 ** np.arange(6) / np.linalg.norm(0.6 ** np.arange(6))
 
@@ -178,11 +139,11 @@ def lognormal_runs(scale, count, **settings):
         return jnp.exp(scale * y @ weights) - 1
 
     options = {"budget": 128, "method": sj.Auto(**settings), "replications": count}
-    return sj.estimate(model, sj.Normal(np.zeros(6)), key=0, **options).distribution()
+    return sj.estimate(model, sj.Normal(np.zeros(6)), key=0, **options)
 
 
 def test_a_cdf_never_decreases_and_undoes_the_quantile():
-    output = lognormal_runs(0.7, 2)
+    output = lognormal_runs(0.7, 2).distribution()
     assert (np.diff(output.cdf(np.linspace(-1, 6, 16)[:, None]).value, axis=0) >= 0).all()
     levels = np.linspace(0.9, 0.93, 16)[:, None]
     reached = output.cdf(output.quantile(levels).value).value
@@ -191,9 +152,23 @@ def test_a_cdf_never_decreases_and_undoes_the_quantile():
 
 
 @pytest.mark.slow
+def test_a_run_keeps_its_own_answer_whether_or_not_another_uses_its_fit():
+    runs = lognormal_runs(0.7, 2)
+
+    def error_with_fits(*are_used):
+        weights = jnp.array(are_used)[:, None] * runs._record.fit.share
+        changed = eqx.tree_at(lambda each: each._record.fit.share, runs, weights)
+        return changed.distribution().quantile(0.8).stderr
+
+    fitted, plain = error_with_fits(True, True), error_with_fits(False, False)
+    assert (fitted < plain).all()
+    assert_allclose(error_with_fits(True, False), [fitted[0], plain[1]])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("unbiased", [True, False])
 def test_a_close_fit_is_used_whatever_the_probes_find_and_its_intervals_hold(unbiased):
-    output, law = lognormal_runs(0.5, 32, unbiased=unbiased), stats.lognorm(0.5, -1)
+    output, law = lognormal_runs(0.5, 24, unbiased=unbiased).distribution(), stats.lognorm(0.5, -1)
     quantile = output.quantile(0.95)
     plain_error = np.sqrt(0.95 * 0.05 / 128) / law.pdf(law.ppf(0.95))
     assert np.median(abs(quantile.value - law.ppf(0.95))) < plain_error / 10

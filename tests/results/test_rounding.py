@@ -34,13 +34,11 @@ def mean(model, inputs, **settings):
 
 
 def probability(limit_state, inputs, **settings):
-    return sj.probability(limit_state, inputs, key=0, budget=4_096, **settings)
+    return sj.probability(limit_state, inputs, key=0, budget=512, **settings)
 
 
 @either_kind
-@pytest.mark.parametrize(
-    ("run", "exact"), [(mean, 0.01), pytest.param(probability, JAM, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("run", "exact"), [(mean, 0.01), (probability, JAM)])
 @pytest.mark.slow
 def test_narrow_inputs_are_named_and_both_remedies_work(wrap, run, exact):
     with pytest.warns(UserWarning, match=NARROW):
@@ -167,6 +165,6 @@ def test_a_level_that_rounds_to_one_is_out_of_reach(statistic):
 
 def test_statistics_of_an_output_with_few_floats():
     output, law = mean(lambda y: 1e6 + y[0], 1).distribution(), stats.uniform(1e6)
-    share, edge = output.cdf(1e6 + 0.5), output.quantile(0.41)
-    assert abs(float(share.value) - 0.5) < 4 * share.stderr < 0.3
+    below, edge = output.cdf(1e6 + 0.5), output.quantile(0.41)
+    assert abs(float(below.value) - 0.5) < 4 * below.stderr < 0.3
     assert abs(float(edge.value) - law.ppf(0.41)) < 4 * edge.stderr

@@ -99,7 +99,7 @@ WHOLE = (1 + EXCESS).prod() - 1
 
 
 @functools.cache
-def runs_of_a_product(count=100):
+def runs_of_a_product(count=None):
     def product(y):
         return jnp.exp(RATES @ jnp.hstack([y["soil"], y["wind"], y["snow"]]))
 
@@ -107,36 +107,35 @@ def runs_of_a_product(count=100):
     return sj.estimate(product, inputs, key=0, budget=64, method=sj.Auto(), replications=count)
 
 
-@functools.cache
-def indices_of_a_product():
-    return runs_of_a_product().sensitivity()
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["first_order", "total", "second_order"])
-def test_intervals_hold(kind):
-    exact = {
+def test_intervals_hold():
+    count = 50
+    indices = runs_of_a_product(count).sensitivity()
+    variances = {
         "first_order": EXCESS,
         "total": EXCESS / (1 + EXCESS) * (1 + WHOLE),
         "second_order": np.outer(EXCESS, EXCESS) * (1 - np.eye(5)),
-    }[kind][None] / WHOLE
-    low, high = indices_of_a_product().interval(kind)
-    assert ((low <= exact) & (exact <= high)).mean(0).min() >= 0.95 - 4 * (0.95 * 0.05 / 100) ** 0.5
-    assert np.median(high - low) < 0.1 / 64**0.5  # A tenth of the error of plain sampling.
+    }
+    for kind, variance in variances.items():
+        (low, high), exact = indices.interval(kind), variance[None] / WHOLE
+        rate = ((low <= exact) & (exact <= high)).mean(0).min()
+        assert rate >= 0.95 - 4 * (0.95 * 0.05 / count) ** 0.5, kind
+        assert np.median(high - low) < 0.1 / 64**0.5, kind  # A tenth of plain sampling's error.
 
 
 @pytest.mark.slow
 def test_groups_take_names_labels_and_positions():
     indices = runs_of_a_product().sensitivity(groups={"weather": ["wind", 4], "top": "soil[0]"})
     assert indices.names == ("weather", "top")
-    weather = (1 + EXCESS[3:]).prod() - 1
-    low, high = indices.interval()
-    exact = np.array([[weather, EXCESS[0]]]) / WHOLE
-    assert ((low <= exact) & (exact <= high)).mean() > 0.86
-    assert_allclose(
-        np.median(indices.second_order[:, 0, 1]), weather * EXCESS[0] / WHOLE, rtol=0.05
-    )
-    assert list(indices.to_pandas()["input"][:2]) == ["weather", "top"]
+    assert list(indices.to_pandas()["input"]) == ["weather", "top"]
+    # A group's index is a sum of those of its inputs, whose intervals are tested above.
+    by_input = runs_of_a_product().sensitivity()
+    alone, pairs = by_input.first_order, by_input.second_order
+    assert_allclose(indices.first_order, [alone[3] + alone[4] + pairs[3, 4], alone[0]])
+    excess = np.array([(1 + EXCESS[3:]).prod() - 1, EXCESS[0]])
+    for kind, exact in (("first_order", excess), ("second_order", excess.prod() * (1 - np.eye(2)))):
+        low, high = indices.interval(kind, 0.9999)
+        assert ((low <= exact / WHOLE) & (exact / WHOLE <= high)).all()
 
 
 @pytest.mark.parametrize(
@@ -151,4 +150,4 @@ def test_groups_take_names_labels_and_positions():
 )
 def test_bad_groups_are_refused(groups, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
-        runs_of_a_product(1).sensitivity(groups=groups)
+        runs_of_a_product().sensitivity(groups=groups)

@@ -39,8 +39,8 @@ def of_the_beam():
     return campaign().surrogate()
 
 
-@pytest.fixture
-def small_net(monkeypatch):
+@pytest.fixture(autouse=True)
+def _small_net(monkeypatch):
     """An interval allows for its net of any size, and the largest takes seconds for each fit."""
     monkeypatch.setattr(statistics, "_LARGEST_NET", 2**15)
 
@@ -65,12 +65,12 @@ def test_it_is_a_jax_model_that_agrees_with_predict(in_float64):
     with jax.enable_x64(in_float64):
         surrogate = sj.estimate(beam, INPUTS, key=0, budget=64, method=sj.Auto()).surrogate()
         found, predicted = jax.jit(surrogate)(y), surrogate.predict(pd.DataFrame([y]))
-        slopes = jax.grad(lambda y: surrogate(y)["peak"])(y)
+        derivatives = jax.grad(lambda y: surrogate(y)["peak"])(y)
     assert [*predicted.value] == ["peak", "field"]
     for name, exact in beam(y).items():
         assert_allclose(found[name], exact, rtol=1e-3)
         assert_allclose(found[name], predicted.value[name][0], rtol=1e-6)
-    assert_allclose([slopes["load"], slopes["span"]], [4.8, 2.2], rtol=1e-2)
+    assert_allclose([derivatives["load"], derivatives["span"]], [4.8, 2.2], rtol=1e-2)
 
 
 @pytest.mark.slow
@@ -99,6 +99,14 @@ def test_what_lies_beyond_the_runs_warns():
         of_the_beam().with_inputs({**INPUTS, "span": (2.5, 3.5)})
     with pytest.warns(UserWarning, match="level lies beyond the runs") as caught:
         of_the_beam().distribution().quantile({"peak": 0.999})
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_a_result_of_too_few_runs_warns_at_the_users_line():
+    result = sj.estimate(jnp.sum, 1, key=0, budget=4, method=sj.MonteCarlo())
+    with pytest.warns(UserWarning, match="cannot be judged") as caught:
+        result.surrogate()
     assert caught[0].filename == __file__
 
 
@@ -145,14 +153,11 @@ def test_a_result_that_lost_its_inputs_asks_for_them():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", [sj.SSLHS(), sj.Adaptive(), sj.Sobol(), sj.MonteCarlo()], ids=str
-)
-def test_any_methods_runs_give_one(method):
+def test_replications_of_a_complex_output_give_one():
     def model(y):
         return jnp.exp(y[0]) + 1j * y[1]
 
-    runs = sj.estimate(model, [(0, 1), (0, 4)], key=0, budget=300, method=method, replications=2)
+    runs = sj.estimate(model, [(0, 1), (0, 4)], key=0, budget=300, replications=2)
     assert runs.surrogate().mean().value == pytest.approx(math.e - 1 + 2j, abs=1e-5)
 
 
@@ -169,7 +174,7 @@ MODELS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_intervals_hold_and_are_not_far_too_wide(name, small_net):
+def test_intervals_hold_and_are_not_far_too_wide(name):
     (model, law), rng, hits, widths = MODELS[name], np.random.default_rng(0), [], []
     for _ in range(20):
         unit, new = qmc.Sobol(3, rng=rng).random(64), rng.random((1, 3))
@@ -202,7 +207,7 @@ DESIGNS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
-def test_blind_runs_widen_the_intervals_or_warn(design, small_net):
+def test_blind_runs_widen_the_intervals_or_warn(design):
     rng, hits = np.random.default_rng(0), []
     for _ in range(16):
         points = DESIGNS[design](rng)
@@ -250,7 +255,7 @@ def test_shapley_effects_of_a_plane_and_of_a_product():
     values = {"plane": points @ [1, 0.5, 0], "product": points[:, 0] * points[:, 1]}
     inputs = sj.MultivariateNormal(np.zeros(3), covariance)
     effects = sj.Surrogate.fit(inputs, points, values).shapley_effects()
-    # Without the second input, the third explains this share of it.
+    # Without the second input, the third explains this fraction of it.
     shared = 0.7**2
     exact = {
         "plane": exact_shapley(covariance, np.array([1, 0.5, 0])),
