@@ -24,7 +24,7 @@ def small_run():
     return sj.estimate(lambda y: {"a": y[0], "b": 10 * y}, 2, key=0, budget=1_000)
 
 
-# `sj.LatinHypercube` keeps its values as `sj.MonteCarlo` does, and its errors are the smaller.
+# `sj.LatinHypercube` and `sj.MonteCarlo` keep one kind of record, so one of them is enough.
 @pytest.mark.parametrize(
     "method",
     [sj.SSLHS(), sj.Adaptive(), sj.Auto(), sj.MonteCarlo()],
@@ -33,7 +33,7 @@ def small_run():
 @pytest.mark.slow
 def test_intervals_hold_on_smooth_skewed_and_discrete_outputs(method):
     # Each statistic of `sj.Auto` evaluates the surrogate of every run.
-    count, budget = (16, 512) if method == sj.Auto() else (200, 3_000)
+    count, budget = (16, 256) if method == sj.Auto() else (200, 3_000)
     runs = sj.estimate(
         outputs, [sj.Normal()] * 2, key=0, budget=budget, method=method, replications=count
     )

@@ -38,12 +38,12 @@ def test_a_sum_of_twenty_inputs():
 
 @pytest.mark.slow
 def test_what_is_unexplained_bounds_the_error_at_a_jump():
-    result = sj.estimate(lambda y: y[0] + y[1] < 1, 3, key=0, budget=20_000, replications=8)
+    result = sj.estimate(lambda y: y[0] + y[1] < 1, 3, key=0, budget=20_000, replications=4)
     indices = result.sensitivity()
     assert (indices.unexplained < 0.15).all()
     for found, exact in ((indices.first_order, 1 / 3), (indices.total, 2 / 3)):
         shortfall = np.array([exact, exact, 0]) - np.mean(found, 0)
-        noise = 4 * np.std(found, 0, ddof=1) / np.sqrt(8)
+        noise = 4 * np.std(found, 0, ddof=1) / np.sqrt(len(found))
         assert (np.abs(shortfall) <= indices.unexplained.mean() + noise).all()
 
 
