@@ -35,7 +35,7 @@ Anchor = tuple[AnyArray, AnyArray, AnyArray]
 
 CONFIDENCES = (0.01, 0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 1 - 1e-5, 1 - 1e-9)
 """Bounds are computed at these confidences, and `Statistic.interval` interpolates between them."""
-_AT_95 = CONFIDENCES.index(0.95)
+_AT_95, _AT_999 = map(CONFIDENCES.index, (0.95, 0.999))
 
 _BATCHES = VIRTUAL_NETS  # Batches per stratum. Each of the surrogate's own nets is then one batch.
 _MIN_REMAINDER = 0.35
@@ -341,16 +341,25 @@ def quantile(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
 def tail_mean(ecdf: EmpiricalCdf, level: Scalar) -> Bounded:
     """Return q + E[max(f - q, 0)] / (1 - level), where q is the quantile at `level`.
 
-    The error of q cancels to first order, so only that of the mean excess counts.
+    That expression is least at the true q, so the error of q cancels to first order. It does not
+    where q may lie on a lower atom, above which the excess is far noisier. So the lower bound also
+    allows for the same expression at the least plausible q.
     """
     xp, sample, threshold = namespace(ecdf.values), ecdf.sample, quantile(ecdf, level)
-    excess, largest = sample.mean_of(lambda v: xp.maximum(v - threshold.value, 0) / (1 - level))
     # Equal values at the top do not rule out a higher one. So the error is at least the effect of
     # one more point above them.
     span = ecdf.inverse(xp.ones(())) - ecdf.inverse(xp.minimum(level, 0.5) / 2)
     one_more = ecdf.weight_near(xp.ones(())) * _UNSEEN_EXCESS * span / (1 - level)
-    estimate = excess._replace(mean=threshold.value + excess.mean).no_surer_than(one_more)
-    bounded, is_open = Bounded.of(estimate, largest), xp.isinf(threshold.high[_AT_95])
+
+    def above(q: Scalar) -> Bounded:
+        excess, largest = sample.mean_of(lambda v: xp.maximum(v - q, 0) / (1 - level))
+        return Bounded.of(excess._replace(mean=q + excess.mean).no_surer_than(one_more), largest)
+
+    bounded = above(threshold.value)
+    low = xp.minimum(bounded.low, above(xp.maximum(threshold.low[_AT_999], ecdf.steps[0])).low)
+    widening = ratio_or_zero(bounded.low - low, bounded.value - bounded.low)[_AT_95]
+    bounded = bounded._replace(stderr=bounded.stderr * (1 + widening), low=low)
+    is_open = xp.isinf(threshold.high[_AT_95])
     stderr, high = (xp.where(is_open, np.inf, a) for a in (bounded.stderr, bounded.high))
     return bounded._replace(stderr=stderr, high=high).with_rounding(bounded.value)
 

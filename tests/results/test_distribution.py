@@ -185,3 +185,12 @@ def test_limits_for_one_output_give_a_table_of_that_output():
     assert ((table["low"] < table["x"]) & (table["x"] < table["high"])).all()
     with pytest.raises(ValueError, match=r"names \['c'\].*\['a', 'b'\]"):
         small_run().distribution().cdf({"c": 0.5})
+
+
+@pytest.mark.slow
+def test_a_tail_mean_holds_where_its_quantile_may_lie_on_either_of_two_atoms():
+    """9% of the values are 2, and the next are 1. One run in seven sees over 10% at 2."""
+    options = {"key": 0, "budget": 1_000, "method": sj.MonteCarlo(), "replications": 400}
+    tail = sj.estimate(lambda y: (y < 0.3).sum(), 2, **options).distribution().tail_mean(0.9)
+    assert_covers(tail, 1.9)
+    assert np.mean(abs(tail.value - 1.9) > 3 * tail.stderr) < 0.05
