@@ -32,7 +32,7 @@ from ._results.status import report
 from ._reuse import known_points, prior_arrays, with_reuse
 from ._studies.known_runs import with_known_runs
 from ._tracing.program import Program
-from ._workarounds.deadlocks import in_turn
+from ._workarounds.deadlocks import one_at_a_time
 from ._workarounds.meshes import with_plain_types
 from ._workarounds.staging import frozen, holds_tracer
 
@@ -185,7 +185,7 @@ def _context(plan: Plan, view: Inputs, prior: list[Any] | None) -> Context | Non
 @with_plain_types
 def run_job(job: Job, devices: Sequence[Any] | None, progress: bool, throw: bool) -> Outcome:
     assert isinstance(job.integrand, Integrand)
-    return in_turn(
+    return one_at_a_time(
         job.integrand.model.code.jaxpr,
         choose_placement(devices, job.replications).is_cpu,
         lambda: run_replications(job, devices=devices, progress=progress, stop_at_failure=throw),

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ._numerics.arrays import matmul
-from ._workarounds.platforms import by_platform, short_loop
+from ._workarounds.platforms import short_loop
 
 Columns = Float[Array, "terms samples"] | list[Float[Array, " samples"]]
 """A design matrix by its columns. A small one is a list, so that XLA need never store it whole."""
@@ -117,7 +117,7 @@ def design_columns(
     return math.prod((additive[factor] for factor in factors[1:]), start=additive[factors[0]])
 
 
-def slope_products(order: int) -> Float[np.ndarray, "order order"]:
+def derivative_products(order: int) -> Float[np.ndarray, "order order"]:
     """Return E[p_i' p_j'] for the orthonormal Legendre polynomials of degrees 1 to `order`."""
     i, j = np.indices((order, order)) + 1
     least = np.minimum(i, j)
@@ -251,7 +251,7 @@ def _normal_equations(
         return jnp.stack(sums)[sum_index[:terms]]
 
     is_small = terms * columns - terms * (terms - 1) // 2 <= _MAX_FUSED_SUMS
-    return by_platform(cpu=in_one_pass, other=by_product) if is_small else by_product()
+    return lax.platform_dependent(cpu=in_one_pass, default=by_product) if is_small else by_product()
 
 
 # Sobol variances and effective dimensions, read off polynomial chaos coefficients.
@@ -306,7 +306,7 @@ def superposition_dimension(
     Args:
         coefficients: Those of an orthonormal basis, with the terms along the last axis.
         indices: The degree of each term in each input, as from `total_order_indices`.
-        threshold: A share of the variance.
+        threshold: A fraction of the variance.
 
     Raises:
         ValueError: Unless `threshold` is over 0 and at most 1.
@@ -324,7 +324,7 @@ def truncation_dimension(
     Args:
         coefficients: Those of an orthonormal basis, with the terms along the last axis.
         indices: The degree of each term in each input, as from `total_order_indices`.
-        threshold: A share of the variance.
+        threshold: A fraction of the variance.
 
     Raises:
         ValueError: Unless `threshold` is over 0 and at most 1.
@@ -348,7 +348,7 @@ def _least_sufficient_rank(
 ) -> Int[Array, "*batch"]:
     """Return the least k for which the terms of rank 1 to k hold `threshold` of the variance."""
     if not 0 < threshold <= 1:
-        raise ValueError(f"`threshold` is a share of the variance, in (0, 1], not {threshold}.")
+        raise ValueError(f"`threshold` is a fraction of the variance in (0, 1], not {threshold}.")
     members = (ranks[:, None] > 0) & (ranks[:, None] == np.arange(ranks.max() + 1))
     held = jnp.cumsum(_variance_of_groups(coefficients, members), axis=-1)
     return jnp.argmax(held >= threshold * held[..., -1:], axis=-1)

@@ -1,7 +1,6 @@
-"""How much work goes into one compiled step.
+"""The sizes of chunks and batches, which set how much work goes into one compiled step.
 
-Replications run in chunks, and the cells of a round in blocks. Memory is counted in "numbers",
-which are array elements.
+Memory is counted in "numbers", which are array elements.
 """
 
 import functools
@@ -11,19 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from .._learners.blend import MAX_SAMPLES
 from .._model.integrand import Evaluable
 from .._quadrature.rule import MAX_KEPT
+from .._quadrature.rule_record import CELL
 from .._workarounds.platforms import in_batches
 from .job import Job
 from .learning import LearningPlan
 from .placement import Placement, within_transformation
 from .plan import CompiledPlan, Plan
-from .rounds import RoundProgram
 
 MAX_ARRAY_SIZE = 500_000_000
+"""The most numbers in one array, which is 4 GB in float64."""
 
 _CPU_SAMPLES = 6_400
 """The most points in a CPU's batch. These are enough to hide the cost of starting a kernel."""
@@ -39,28 +39,31 @@ _MODEL_CAPACITY_FACTOR = 8
 """A model's `work` already counts its temporaries, so it may exceed `Placement.capacity`."""
 
 _MOST_PADDING = 0.2
-"""The most padding that blocks may add, as a fraction of the real work."""
+"""The most padding that batches may add, as a fraction of the real work."""
 _FEW_EVALUATIONS = 2**14
-"""A run that stops sooner may exceed that padding. Smaller blocks would slow a long run."""
-_SMALL_JOB = 2**21  # Evaluations, over all replications.
-_FEW_ROUNDS = 32
+"""A run that stops sooner may exceed that padding. Smaller batches would slow a long run."""
+_SMALL_JOB, _FEW_ROUNDS = 2**21, 32
+"""The most evaluations, over all runs, and short rounds for which the model is compiled apart."""
+_FEW_BATCHES = 8
+"""A loop is slow to compile, so such a job takes a round of up to this many packets at once."""
 
 
 class Chunking(NamedTuple):
-    """Replications run in `chunks` groups of `size`. `blocks` has a size for each round kind."""
+    """Replications run in chunks of `size`."""
 
     replications: int
-    chunks: int
     size: int
-    blocks: tuple[int, ...]
+    batches: tuple[int, ...]
+    """The packets of a run that are taken at a time, for each kind of round."""
     placement: Placement
-    apart: int = 0
-    """The model's batch size if it is compiled apart from the method, and otherwise 0."""
-    points: int | None = None
-    """The points that a large model takes at a time, if they are fewer than a cell has."""
+    is_apart: bool
+    """Whether the model is compiled apart from the method."""
+    model_batch: int | None
+    """The points of a run that the model takes at a time, unless it takes whole packets."""
 
-    def kernel(self, plan: CompiledPlan[Any], kind: int) -> RoundProgram:
-        return RoundProgram(plan.round_kinds[kind], plan.scratch, self.blocks[kind], self.points)
+    @property
+    def chunks(self) -> int:
+        return -(-self.replications // self.size)
 
     def numbers(self, chunk: int) -> Int[np.ndarray, " size"]:
         """Return the indices of a chunk's replications. Padding repeats the last index."""
@@ -74,7 +77,7 @@ class Chunking(NamedTuple):
 class _ArraySizes(NamedTuple):
     """How many numbers the arrays of one run hold."""
 
-    cells: tuple[int, ...]
+    packets: tuple[int, ...]
     """The size of one cell, for each kind of round."""
     summaries: int
     state: int
@@ -107,77 +110,62 @@ def choose_chunking(
     placement: Placement,
     chunk_size: int | None = None,
     may_stop: bool = False,
-    apart: bool = False,
+    is_apart: bool = False,
     work: int = 0,
 ) -> Chunking:
-    """Size the batches, or refuse a problem whose arrays would not fit in memory.
+    """Size the chunks and batches, or refuse a problem whose arrays would not fit in memory.
 
-    `work` counts the numbers that the model computes for a point. `apart` says whether the model
-    is compiled apart from the method.
+    `work` counts the numbers that the model computes for a point.
     """
     check_size(plan, outputs, replications)
-    round_kinds, sizes = plan.round_kinds, _array_sizes(plan, outputs)
+    kinds, sizes = plan.round_kinds, _array_sizes(plan, outputs)
     capacity = _CPU_STORED_NUMBERS if placement.is_cpu else placement.capacity
     points = _points_at_once(work, placement, chunk_size)
-    cells = [
-        _cells_at_once(kind.samples, numbers, placement, points)
-        for kind, numbers in zip(round_kinds, sizes.cells, strict=True)
+    limits = [
+        (_packets_at_once(kind.samples, numbers, placement, points), kind.max_cells)
+        for kind, numbers in zip(kinds, sizes.packets, strict=True)
     ]
     # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
-    limits = [(count, kind.max_cells) for count, kind in zip(cells, round_kinds, strict=True)]
-    runs = [count if placement.is_cpu else count // max_cells for count, max_cells in limits]
+    runs = [most if placement.is_cpu else most // in_round for most, in_round in limits]
     most_runs = chunk_size or max(1, min(*runs, capacity // (sizes.summaries + sizes.state)))
 
     # Take the fewest passes that this limit allows, and divide the runs evenly among them.
     workers = placement.devices * placement.threads
     passes = -(-replications // (most_runs * workers))
     runs_per_worker = -(-replications // (passes * workers))
-    blocks = tuple(max(1, min(count // runs_per_worker, max_cells)) for count, max_cells in limits)
+    batches = [max(1, min(most // runs_per_worker, in_round)) for most, in_round in limits]
+    is_model_large = points // runs_per_worker < max(kind.samples for kind in kinds)
+    model_batch = max(1, points // runs_per_worker) if is_model_large else None
+
+    rounds = [(each.kind, each.cells, each.evaluations, each.concludes) for each in plan.schedule]
+    kind_of, packets, evaluations, concludes = np.array(rounds, np.int64).T
+    pads_little = functools.partial(batch_with_little_padding, evaluations, may_stop * concludes)
+    if is_apart:
+        most = _packets_at_once(1, plan.dim + outputs, placement, points) // runs_per_worker
+        model_batch = pads_little(evaluations, range(max(1, most), 0, -1))
+        for i, kind in enumerate(kinds):
+            batches[i] = min(batches[i], max(_FEW_BATCHES, kind.max_cells // _FEW_BATCHES))
+    elif placement.is_cpu:
+        for i, most in enumerate(batches):
+            batches[i] = pads_little(packets * (kind_of == i), range(most, 0, -1))
     size = runs_per_worker * placement.devices
-    chunking = Chunking(replications, -(-replications // size), size, blocks, placement)
-    if points // runs_per_worker < max(kind.samples for kind in round_kinds):
-        chunking = chunking._replace(points=max(1, points // runs_per_worker))
-    if not placement.is_cpu:
-        return chunking
-    if apart:
-        return _with_the_model_apart(chunking, plan, outputs, may_stop, points)
-    kinds, counts = np.array([(each.kind, each.cells) for each in plan.schedule], np.int64).T
-    blocks = tuple(
-        _block_for_schedule(plan, np.where(kinds == kind, counts, 0), most, may_stop)
-        for kind, most in enumerate(blocks)
-    )
-    return chunking._replace(blocks=blocks)
-
-
-def _with_the_model_apart(
-    chunking: Chunking, plan: CompiledPlan[Any], outputs: int, may_stop: bool, at_once: int
-) -> Chunking:
-    round_kinds = plan.round_kinds
-    points = np.array([round_.evaluations for round_ in plan.schedule], np.int64)
-
-    most = _cells_at_once(1, plan.dim + outputs, chunking.placement, at_once)
-    most = max(1, most // chunking.size)
-    pairs = zip(chunking.blocks, round_kinds, strict=True)
-    return chunking._replace(
-        blocks=tuple(min(block, _block_when_apart(kind.max_cells)) for block, kind in pairs),
-        apart=_block_for_schedule(plan, points, most, may_stop),
-        points=None,
-    )
+    return Chunking(replications, size, tuple(batches), placement, is_apart, model_batch)
 
 
 def replay_block(job: Job, integrand: Evaluable) -> tuple[int, int]:
     """Return the batch sizes for replaying a run in a derivative: in cells, and in model points."""
     plan, placement = job.plan, within_transformation()
-    samples = plan.cell_size
+    is_compiled = isinstance(plan, CompiledPlan)
+    samples = plan.round_kinds[plan.schedule[-1].kind].samples if is_compiled else CELL
     points = _points_at_once(integrand.work, placement, job.chunk_size and 1)
     numbers = samples * (plan.dim + integrand.outputs)
-    return _cells_at_once(samples, numbers, placement, points), points
+    return _packets_at_once(samples, numbers, placement, points), points
 
 
-def model_batch(job: Job, placement: Placement) -> int:
+def most_points(job: Job, placement: Placement) -> int:
     """Return the most points that the model takes at a time, when it is compiled alone."""
     points = _points_at_once(job.integrand.work, placement, job.chunk_size)
-    return _cells_at_once(1, job.plan.dim + job.integrand.outputs, placement, points)
+    return _packets_at_once(1, job.plan.dim + job.integrand.outputs, placement, points)
 
 
 def over_runs(job: Job, function: Callable[[Any], Any], stacked: PyTree) -> Any:
@@ -187,54 +175,37 @@ def over_runs(job: Job, function: Callable[[Any], Any], stacked: PyTree) -> Any:
     return in_batches(function, stacked, min(most, job.chunk_size or most))
 
 
-def _block_for_schedule(
-    plan: CompiledPlan[Any], needed: Int[np.ndarray, " rounds"], most: int, may_stop: bool
-) -> int:
-    rows = [(each.evaluations, each.concludes) for each in plan.schedule]
-    evaluations, concludes = np.array(rows, np.int64).T
-    return block_with_little_padding(
-        range(most, 0, -1), needed, evaluations, may_stop & (concludes > 0)
-    )
-
-
-def block_with_little_padding(
-    candidates: Iterable[int],
-    needed: Int[np.ndarray, " rounds"],
+def batch_with_little_padding(
     evaluations: Int[np.ndarray, " rounds"],
-    may_stop: Bool[np.ndarray, " rounds"],
+    may_stop: Int[np.ndarray, " rounds"],
+    needed: Int[np.ndarray, " rounds"],
+    candidates: Iterable[int],
 ) -> int:
-    """Return the first candidate block size whose padding stays within `_MOST_PADDING`.
+    """Return the first candidate batch size whose padding stays within `_MOST_PADDING`.
 
-    Each round has `needed` items, and is padded to whole blocks. The bound applies to the total so
+    Each round has `needed` items, and is padded to whole batches. The bound applies to the total so
     far, at every round after which the run may end.
     """
-    may_end = may_stop & (evaluations.cumsum() >= _FEW_EVALUATIONS)
+    may_end = (may_stop > 0) & (evaluations.cumsum() >= _FEW_EVALUATIONS)
     may_end[-1] = True
-
-    def pads_little(block: int) -> bool:
-        padding = -needed % block
-        return bool((padding.cumsum() <= _MOST_PADDING * needed.cumsum())[may_end].all())
-
-    return next(filter(pads_little, candidates))
-
-
-def _block_when_apart(cells: int) -> int:
-    """Choose a block size. A loop is slow to compile, so a small round is one block."""
-    return cells if cells <= 8 else max(8, cells // 8)
+    allowed = _MOST_PADDING * needed.cumsum()
+    return next(
+        size for size in candidates if ((-needed % size).cumsum() <= allowed)[may_end].all()
+    )
 
 
 def _points_at_once(work: int, placement: Placement, chunk_size: int | None) -> int:
     """Count the points for which the model's own arrays fit in memory."""
-    capacity = (
-        _CPU_MODEL_NUMBERS if placement.is_cpu else placement.capacity * _MODEL_CAPACITY_FACTOR
-    )
-    points = max(1, capacity // max(work, 1))
+    work = max(work, 1)
     if placement.is_cpu:
-        points = min(points, max(_CPU_LEAST_POINTS, _CPU_CACHED_NUMBERS // max(work, 1)))
+        cached = max(_CPU_LEAST_POINTS, _CPU_CACHED_NUMBERS // work)
+        points = max(1, min(cached, _CPU_MODEL_NUMBERS // work))
+    else:
+        points = max(1, placement.capacity * _MODEL_CAPACITY_FACTOR // work)
     return points if chunk_size is None else min(points, chunk_size * _CPU_SAMPLES)
 
 
-def _cells_at_once(samples: int, numbers: int, placement: Placement, points: int) -> int:
+def _packets_at_once(samples: int, numbers: int, placement: Placement, points: int) -> int:
     """Count the cells in a batch of at most `points`. A cell has `samples` points and `numbers`."""
     if placement.is_cpu:
         return max(1, min(min(points, _CPU_SAMPLES) // samples, _CPU_NUMBERS // numbers))
@@ -246,27 +217,19 @@ def check_size(plan: Plan, outputs: int, replications: int) -> None:
     if isinstance(plan, LearningPlan):
         points = min(plan.known + plan.evaluations, MAX_SAMPLES)
         # A fit holds a few copies of its values, and a result those of the pilot and the block.
-        working = [
-            (4 * points * outputs, "The fit", "Return fewer outputs, or use `sj.Adaptive()`")
-        ]
+        working, what = 4 * points * outputs, "The fit"
+        remedy = "Return fewer outputs, or use `sj.Adaptive()`"
         result = points * plan.dim + min(plan.evaluations, points + MAX_KEPT) * outputs
     else:
         sizes = _array_sizes(plan, outputs)
-        working = [
-            (
-                max(sizes.cells),
-                "One stratum's samples",
-                "Take fewer samples a stratum, or fewer outputs",
-            ),
-            (sizes.summaries, "One level's summaries", "Lower `budget`, or return fewer outputs"),
-        ]
-        result = sizes.result
+        working, what, result = max(*sizes.packets, sizes.summaries), "One round", sizes.result
+        remedy = "Lower `budget`, take fewer samples a stratum, or return fewer outputs"
     kept = result * replications, "The result", "Split `replications` over several keys"
-    for size, what, remedy in (*working, kept):
+    for size, array, advice in (working, what, remedy), kept:
         if size > MAX_ARRAY_SIZE:
             raise ValueError(
-                f"{what} would hold {size:,} numbers, over the limit of {MAX_ARRAY_SIZE:,}. "
-                f"{remedy}."
+                f"{array} would hold {size:,} numbers, over the limit of {MAX_ARRAY_SIZE:,}. "
+                f"{advice}."
             )
 
 
@@ -278,9 +241,7 @@ def _array_sizes(plan: CompiledPlan[Any], outputs: int) -> _ArraySizes:
         return state, plan.freeze(state, jnp.zeros(2, jnp.uint32), one, conclusion)
 
     round_kinds, shapes = plan.round_kinds, jax.eval_shape(state_and_record)
-    per_cell = tuple(
-        kind.samples * (plan.dim + kind.work + kind.drawing_work + outputs) for kind in round_kinds
-    )
+    per_cell = tuple(kind.samples * (plan.dim + kind.work + outputs) for kind in round_kinds)
     per_round = max(kind.max_cells * kind.summary_size(outputs) for kind in round_kinds)
     per_run, per_result = (sum(leaf.size for leaf in jax.tree.leaves(each)) for each in shapes)
     return _ArraySizes(per_cell, per_round, per_run, per_result)

@@ -7,7 +7,7 @@ import equinox as eqx
 from .._arguments import Key
 from .._model.integrand import Evaluable
 from .learning import Context
-from .plan import CompiledRound, Plan
+from .plan import Plan
 from .tolerance import Tolerance
 
 _Plan = TypeVar("_Plan", bound=Plan)
@@ -22,12 +22,3 @@ class Job(eqx.Module, Generic[_Plan]):
     chunk_size: int | None = eqx.field(static=True, default=None)
     context: Context | None = None
     """What a method that learns knows beforehand."""
-
-
-def is_reviewed_after(job: Job, round_: CompiledRound) -> bool:
-    """Tell whether the tolerance is checked after this round.
-
-    This is not a method of `Job`, because Equinox takes longer to bind a method than a small round
-    takes to run.
-    """
-    return job.tolerance is not None and round_.concludes

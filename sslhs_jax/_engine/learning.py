@@ -22,7 +22,6 @@ from .._inputs.base import dependent
 from .._quadrature.design import Nodes
 from .._quadrature.estimate import CheckedEstimate
 from .._quadrature.record import Record
-from .._quadrature.rule_record import CELL
 from .._sampling.streams import substream_key
 from .._workarounds.host import narrowed
 from .plan import Conclusion, Method, Plan
@@ -43,7 +42,7 @@ class Problem(NamedTuple):
 
 
 class Round(NamedTuple):
-    """One batch of evaluations."""
+    """One entry of a `LearningPlan`'s schedule."""
 
     end: int
     """The total number of evaluations once this round is done."""
@@ -152,10 +151,6 @@ class LearningPlan(Plan):
     def checkpoints(self) -> tuple[int, ...]:
         return tuple(each.end for each in self.rounds if each.concludes)
 
-    @property
-    def cell_size(self) -> int:
-        return CELL
-
     @functools.cached_property
     def most_nets(self) -> int:
         return max(each.nets for each in self.rounds)
@@ -226,16 +221,13 @@ class Replication:
         if self._closed_round.concludes:
             self.checked = self._conclude()
             if tolerance is not None:
-                self._review(tolerance, must_go_on)
+                self._check(tolerance, must_go_on)
 
     def outcome(self) -> Outcome:
         """Return the run as it stood at its latest estimate, in the run's precision."""
         record = dataclasses.replace(self.plan.method.record(self.plan, self), spared=self.spared)
-        record = self._narrowed(record)
-        counters, converged = self._narrowed((self.counters, self.converged))
-        return self._narrowed(
-            outcome_of(self.plan, self._conclusion(), record, counters, converged)
-        )
+        ending = self._narrowed((record, self.counters, self.converged))
+        return self._narrowed(outcome_of(self.plan, self._conclusion(), *ending))
 
     @property
     def _closed_round(self) -> Round:
@@ -260,7 +252,7 @@ class Replication:
         varies = self.counters.varies | self.plan.is_probability
         return Conclusion.of_one_level(self._narrowed(self.checked.estimate), varies)
 
-    def _review(self, tolerance: Tolerance, must_go_on: bool) -> None:
+    def _check(self, tolerance: Tolerance, must_go_on: bool) -> None:
         estimate, counters = self._conclusion().estimate, self.counters
         # Counting one check as already passed lets a single estimate stop the run.
         passed = tolerance.check(estimate, counters.varies, 1, counters.evaluations, least_dof=0)

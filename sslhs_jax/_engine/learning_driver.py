@@ -8,7 +8,7 @@ model and a callback to the host.
 import functools
 import itertools
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -26,8 +26,8 @@ from .._workarounds.deadlocks import may_block
 from .._workarounds.host import for_each_on_host, host_arithmetic, stack_trees
 from .._workarounds.platforms import any_in_batch
 from .._workarounds.staging import at_hand
-from . import rounds
-from .chunks import block_with_little_padding, check_size, model_batch
+from . import programs
+from .chunks import batch_with_little_padding, check_size, most_points
 from .job import Job
 from .learning import Context, LearningPlan, Replication
 from .placement import Placement, choose_placement, within_transformation
@@ -50,60 +50,55 @@ def run_eagerly(
     check_size(plan, integrand.outputs, job.replications)
     can_deadlock = may_block(integrand.model.code.jaxpr)
     placement = choose_placement(devices, job.replications, may_block=can_deadlock)
-    key, context = at_hand((job.key, job.context))
-    model, size = _Model(job, placement), _runs_in_step(job)
+    key, context, tolerance = at_hand((job.key, job.context, job.tolerance))
+    model, size, piece = _in_batches_of_one_size(job, placement), _chunk_size(job), _max_piece(job)
+
+    def run_chunk(numbers: range, bar: Progress) -> list[Outcome]:
+        with host_arithmetic():
+            runs = [
+                Replication(plan, key, number, context.for_replication(number), integrand.outputs)
+                for number in numbers
+            ]
+        while active := [run for run in runs if not run.done]:
+            with host_arithmetic():
+                points = [run.ask(piece) for run in active]
+            values = model(np.concatenate(points))
+            with host_arithmetic():
+                for run, run_values in zip(active, np.split(values, len(active)), strict=True):
+                    run.tell(run_values, tolerance)
+            if runs[0].checked.estimate.stderr.any():
+                bar.show_estimate(runs[0].checked.estimate)
+            bar.add(len(values))
+        with host_arithmetic():
+            return [run.outcome() for run in runs]
 
     outcomes: list[Outcome] = []
     with progress_bar(job.replications * plan.evaluations, progress) as bar:
         for first in range(0, job.replications, size):
-            with host_arithmetic():
-                runs = [
-                    Replication(
-                        plan, key, number, context.for_replication(number), integrand.outputs
-                    )
-                    for number in range(first, min(first + size, job.replications))
-                ]
-            outcomes += _run_to_the_end(job, runs, model, bar)
-            if stop_at_failure and any(run.counters.failed for run in runs):
+            outcomes += run_chunk(range(job.replications)[first : first + size], bar)
+            if stop_at_failure and any(each.counters.failed for each in outcomes[first:]):
                 break
     return stack_trees(outcomes + outcomes[-1:] * (job.replications - len(outcomes)))
 
 
-def _run_to_the_end(
-    job: Job[LearningPlan], runs: list[Replication], model: "_Model", bar: Progress
-) -> list[Outcome]:
-    tolerance = at_hand(job.tolerance)
-    while active := [run for run in runs if not run.done]:
-        with host_arithmetic():
-            points = [run.ask(_max_piece(job)) for run in active]
-        values = model(np.concatenate(points))
-        with host_arithmetic():
-            for run, run_values in zip(active, np.split(values, len(active)), strict=True):
-                run.tell(run_values, tolerance)
-        if runs[0].checked.estimate.stderr.any():
-            bar.show_estimate(runs[0].checked.estimate)
-        bar.add(len(values))
-    with host_arithmetic():
-        return [run.outcome() for run in runs]
+def _in_batches_of_one_size(
+    job: Job[LearningPlan], placement: Placement
+) -> Callable[[Float[np.ndarray, "count dim"]], Float[np.ndarray, "count outputs"]]:
+    """Return the integrand as a function of any number of points, which is compiled only once."""
+    assert isinstance(job.integrand, Integrand)
+    inputs, model = job.integrand.inputs, placement.share(job.integrand.model)
+    runs_per_device = -(-_chunk_size(job) // placement.devices)
+    size = placement.devices * _model_batch(job, placement, runs_per_device)
 
-
-class _Model:
-    """Evaluates any number of points in batches of one size, so it is compiled once."""
-
-    def __init__(self, job: Job[LearningPlan], placement: Placement) -> None:
-        assert isinstance(job.integrand, Integrand)
-        self._inputs, self._model = job.integrand.inputs, placement.share(job.integrand.model)
-        self._placement = placement
-        runs_per_device = -(-_runs_in_step(job) // placement.devices)
-        self._size = placement.devices * _model_block(job, placement, runs_per_device)
-
-    def __call__(self, unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count outputs"]:
-        points, size, placement = in_units(self._inputs, unit), self._size, self._placement
+    def evaluate(unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count outputs"]:
+        points = in_units(inputs, unit)
         batches = (padded(points[i : i + size], size, points[i]) for i in range(0, len(unit), size))
-        values = [placement.fetch(_evaluate(placement, self._model, batch)) for batch in batches]
+        values = [placement.fetch(_evaluate(placement, model, batch)) for batch in batches]
         # A comparison in the model would turn a NaN input into a plausible number.
         is_valid = np.isfinite(points).all(1, keepdims=True)
         return np.where(is_valid, np.concatenate(values)[: len(points)], np.nan)
+
+    return evaluate
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -122,16 +117,16 @@ def run_traced(job: Job[LearningPlan]) -> Outcome:
     """
     plan, integrand, placement = job.plan, job.integrand, within_transformation()
     check_size(plan, integrand.outputs, job.replications)
-    host, size = _Callbacks(job), _runs_in_step(job)
-    counts = jnp.array([*_piece_sizes(job), 0], jnp.int32)
-    block = _model_block(job, placement, size)
+    size, (pieces, _) = _chunk_size(job), _pieces(job)
+    host, counts = _Callbacks(job, int(pieces.max())), jnp.array(np.append(pieces, 0), jnp.int32)
+    batch = max(1, _model_batch(job, placement, size) // size)
 
     def for_every_run(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), tree)
 
     def step(carried: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
         number, (runs, points, _) = carried
-        values = rounds.evaluate(max(1, block // size), integrand, points, counts[number])
+        values = programs.evaluate(batch, integrand, points, counts[number])
         told = runs, values, *for_every_run((counts[number], job.tolerance))
         return number + 1, for_each_on_host(host.tell, host.step_like, told)
 
@@ -146,12 +141,7 @@ def run_traced(job: Job[LearningPlan]) -> Outcome:
         _, (runs, _, _) = lax.while_loop(any_active, step, first)
         return for_each_on_host(host.finish, host.outcome_like, runs)
 
-    chunks = -(-job.replications // size)
-    numbers = jnp.minimum(jnp.arange(chunks * size, dtype=jnp.int32), job.replications - 1)
-    outcomes = lax.map(run_chunk, numbers.reshape(chunks, size))
-    return jax.tree.map(
-        lambda a: a.reshape(len(numbers), *a.shape[2:])[: job.replications], outcomes
-    )
+    return programs.over_chunks(run_chunk, job.replications, size)
 
 
 Step = tuple[UInt8[np.ndarray, " bytes"], Float[np.ndarray, "piece dim"], Bool[Any, ""]]
@@ -161,19 +151,18 @@ Step = tuple[UInt8[np.ndarray, " bytes"], Float[np.ndarray, "piece dim"], Bool[A
 class _Callbacks:
     """The host's side of a traced run, with the shapes that JAX must know in advance."""
 
-    def __init__(self, job: Job[LearningPlan]) -> None:
+    def __init__(self, job: Job[LearningPlan], piece: int) -> None:
         self._plan, self._outputs, self._bytes = job.plan, job.integrand.outputs, _state_bytes(job)
-        self._piece, precision = max(_piece_sizes(job)), jnp.result_type(float)
+        self._piece, precision = piece, jnp.result_type(float)
         self.step_like = (
             jax.ShapeDtypeStruct((self._bytes,), np.uint8),
             jax.ShapeDtypeStruct((self._piece, job.plan.dim), precision),
             jax.ShapeDtypeStruct((), bool),
         )
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), job.context)
+        key, context = np.zeros(2, np.uint32), blank.for_replication(0)
         with host_arithmetic():
-            outcome = Replication(
-                job.plan, np.zeros(2, np.uint32), 0, blank.for_replication(0), self._outputs
-            ).outcome()
+            outcome = Replication(job.plan, key, 0, context, self._outputs).outcome()
         self.outcome_like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), outcome)
 
     def start(self, arguments: tuple[Key, int, Context]) -> Step:
@@ -192,7 +181,7 @@ class _Callbacks:
         middle = np.full((1, self._plan.dim), 0.5)
         points = middle if run.done else run.ask(self._piece)
         data = np.frombuffer(pickle.dumps(vars(run) | {"plan": None}), np.uint8)
-        assert len(data) <= self._bytes, "`_state_bytes` leaves too little room for this method."
+        assert len(data) <= self._bytes, "`_state_bytes` is too small for this method."
         return padded(data, self._bytes), padded(points, self._piece, points[0]), run.done
 
     def _load(self, data: UInt8[np.ndarray, " bytes"]) -> Replication:
@@ -206,43 +195,39 @@ def _max_piece(job: Job[LearningPlan]) -> int:
     return max(1, min(_MAX_PIECE, _MAX_PIECE_NUMBERS // (job.plan.dim + job.integrand.outputs)))
 
 
-def _pieces(job: Job[LearningPlan]) -> Iterator[tuple[int, bool]]:
-    """Yield the number of points in each step, and whether a run may end after that step."""
-    piece, starts = _max_piece(job), (0, *(each.end for each in job.plan.rounds))
-    for start, round_ in zip(starts, job.plan.rounds, strict=False):
-        for first, last in itertools.pairwise([*range(start, round_.end, piece), round_.end]):
-            yield last - first, round_.concludes and last == round_.end
+def _pieces(job: Job[LearningPlan]) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, " steps"]]:
+    """Return the number of points in each step, and whether that step brings an estimate."""
+    ends = {each.end: each.concludes for each in job.plan.rounds}
+    rounds, piece = itertools.pairwise((0, *ends)), _max_piece(job)
+    starts = [first for start, end in rounds for first in range(start, end, piece)]
+    stops = [*starts[1:], job.plan.evaluations]
+    return np.subtract(stops, starts), np.array([ends.get(stop, False) for stop in stops], int)
 
 
-def _piece_sizes(job: Job[LearningPlan]) -> list[int]:
-    return [size for size, _ in _pieces(job)]
-
-
-def _runs_in_step(job: Job[LearningPlan]) -> int:
+def _chunk_size(job: Job[LearningPlan]) -> int:
     """Count the runs in lockstep. The chunks are even, so that the last is not mostly padding."""
-    most = min(_STEP_POINTS // max(_piece_sizes(job)), _STEP_BYTES // _state_bytes(job))
+    sizes, _ = _pieces(job)
+    most = min(_STEP_POINTS // int(sizes.max()), _STEP_BYTES // _state_bytes(job))
     chunks = -(-job.replications // (job.chunk_size or max(most, 1)))
     return -(-job.replications // chunks)
 
 
-def _model_block(job: Job[LearningPlan], placement: Placement, runs: int) -> int:
-    """Count the points that the model takes at a time, when `runs` replications go in lockstep."""
-    sizes, concludes = map(np.array, zip(*_pieces(job), strict=True))
-    most = min(model_batch(job, placement), runs * sizes.max())
-    powers_of_two = (1 << bits for bits in range(int(most).bit_length(), -1, -1))
-    candidates = (size for size in powers_of_two if size <= model_batch(job, placement))
-    return block_with_little_padding(
-        candidates, runs * sizes, sizes, concludes & (job.tolerance is not None)
-    )
+def _model_batch(job: Job[LearningPlan], placement: Placement, runs: int) -> int:
+    """Choose the power of two of points that the model takes, when `runs` go in lockstep."""
+    sizes, concludes = _pieces(job)
+    most = min(most_points(job, placement), 2 * runs * int(sizes.max()))
+    candidates = (1 << bits for bits in reversed(range(most.bit_length())))
+    may_stop = concludes * (job.tolerance is not None)
+    return batch_with_little_padding(sizes, may_stop, runs * sizes, candidates)
 
 
 def _state_bytes(job: Job[LearningPlan]) -> int:
-    """Bound the size of a pickled run: its points, its nets, its estimate and its tables."""
+    """Bound the size of a pickled run, by counting generously the float64s of each of its parts."""
     plan, outputs, dim = job.plan, job.integrand.outputs, job.plan.dim
     prior = sum(leaf.size // len(leaf) for leaf in (job.context and job.context.prior) or ())
-    points = min(plan.evaluations, _MAX_STATE_POINTS) * (dim + outputs + 4) + _max_piece(job) * (
-        dim + 2
-    )
-    points = min(points, plan.evaluations * (2 * dim + outputs + 6))
+    kept = min(plan.evaluations, _MAX_STATE_POINTS) * (dim + outputs + 4)
+    asked = _max_piece(job) * (dim + 2)
+    points = min(kept + asked, plan.evaluations * (2 * dim + outputs + 6))
     nets = plan.most_nets * (16 * outputs + 6 * dim + 48)
-    return 8 * (2 * prior + points + nets + 32 * outputs + 1_024 * (dim + 4))
+    estimate, tables = 32 * outputs, 1_024 * (dim + 4)
+    return 8 * (2 * prior + points + nets + estimate + tables)

@@ -17,7 +17,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -77,18 +76,16 @@ class RoundKind(abc.ABC, Generic[State]):
     samples: int
     """Points in a cell, padding included."""
     max_cells: int
+    scratch: ClassVar[tuple[str, ...]] = ()
+    """Fields of the state that only later rounds read. An ended run need not preserve them."""
 
     @property
     def work(self) -> int:
         """The working memory of `summarise`, in numbers per point, besides inputs and outputs."""
         return 0
 
-    @property
-    def drawing_work(self) -> int:
-        """The working memory of `propose`, in numbers per point."""
-        return 0
-
     def summary_size(self, outputs: int) -> int:
+        """Count the numbers that `summarise` returns, roughly."""
         return (self.dim + self.samples) * outputs
 
     @abc.abstractmethod
@@ -143,11 +140,6 @@ class Plan(abc.ABC):
     def checkpoints(self) -> tuple[int, ...]:
         """The evaluations after each round that brings an estimate."""
 
-    @property
-    @abc.abstractmethod
-    def cell_size(self) -> int:
-        """The number of points in a cell of the `Quadrature` that a finished run records."""
-
     def view(self, inputs: Inputs) -> Inputs:
         """Return the map from the plan's points to the inputs."""
         return InScores.of(inputs) if self.is_probability else inputs
@@ -178,8 +170,6 @@ class CompiledPlan(Plan, Generic[State]):
 
     least_dof: ClassVar[int] = 25
     """The degrees of freedom from which an error bar is trusted to stop a run."""
-    scratch: ClassVar[tuple[str, ...]] = ()
-    """Fields of the state that only later rounds read. An ended run need not preserve them."""
     stops_at_once: ClassVar[bool] = False
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
 
@@ -204,19 +194,10 @@ class CompiledPlan(Plan, Generic[State]):
         spent = itertools.accumulate(each.evaluations for each in self.schedule)
         return tuple(itertools.compress(spent, (each.concludes for each in self.schedule)))
 
-    @property
-    def cell_size(self) -> int:
-        return self.round_kinds[self.schedule[-1].kind].samples
-
     @functools.cached_property
     def width(self) -> int:
         """The most points in any round, padding included."""
         return max(kind.max_cells * kind.samples for kind in self.round_kinds)
-
-    def look_up(self, field: str, round_: Index) -> Array:
-        """Read a field of `CompiledRound` for a round that is only known at run time."""
-        column = np.array([getattr(each, field) for each in self.schedule], np.int32)
-        return jnp.asarray(column)[round_]
 
     def with_spare_capacity(self) -> "CompiledPlan[State]":
         """Return the plan with array sizes rounded up, so that nearby budgets compile once."""

@@ -12,12 +12,11 @@ from .._arguments import Key
 from .._workarounds.compiling import make_room_to_compile
 from . import programs
 from .placement import Placement
-from .plan import Cell, CompiledPlan
-from .rounds import RoundProgram
+from .plan import Cell, CompiledPlan, RoundKind
 from .run import Outcome, Run
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
-ONE_CPU = Placement(is_cpu=True, memory=0)
+_ONE_CPU = Placement(is_cpu=True, memory=0)
 
 
 class StepwiseRun:
@@ -48,11 +47,12 @@ class StepwiseRun:
 
     def ask(self) -> Float[np.ndarray, "count dim"]:
         """Return the points of the next round."""
-        cells, _ = programs.propose(self._kernel, 0, _stacked(self._run), self._row)
-        is_asked = np.array(cells.mask)[0]
+        kind = self._kind
+        packets, _ = programs.propose(kind, kind.max_cells, 0, _stacked(self._run), self._row)
+        is_asked = np.array(packets.mask)[0]
         is_asked[self._plan.schedule[self._number].cells :] = False
-        self._asked = cells, is_asked
-        return np.asarray(cells.points)[0][is_asked]
+        self._asked = packets, is_asked
+        return np.asarray(packets.points)[0][is_asked]
 
     def tell(
         self,
@@ -62,20 +62,20 @@ class StepwiseRun:
     ) -> None:
         """Take the values at the points of `ask`. With `must_go_on`, no tolerance stops the run."""
         assert self._asked is not None
-        (cells, is_asked), outputs = self._asked, values.shape[1]
-        run = self._run if self._run.rounds else self._start(outputs)
-        padded = np.zeros((1, is_asked.size, outputs), jnp.result_type(float))
+        (packets, is_asked), outputs = self._asked, values.shape[1]
+        plan, kind, concludes = self._plan, self._kind, self._plan.schedule[self._number].concludes
+        # Padding repeats the first value, which leaves the run's least and greatest as they are.
+        padded = np.full((1, is_asked.size, outputs), values[0], jnp.result_type(float))
         padded[0, is_asked.ravel()] = values
-        runs = programs.absorb(self._kernel, _stacked(run), self._row, cells, padded)
-        round_ = self._plan.schedule[self._number]
-        if tolerance is not None and round_.concludes:
-            runs = programs.review(self._plan, ONE_CPU, tolerance, np.int32(self._number), runs)
-        self._run = only(runs)
-        if must_go_on:
-            passed = self._run.checks_passed.clip(max=CHECKS_TO_STOP - 1)
-            self._run = self._run._replace(checks_passed=passed)
-        if round_.concludes or self._run.failed:
-            self._concluded = self._plan, self._run
+        runs = _stacked(self._run if self._run.rounds else self._start(outputs))
+        runs = programs.absorb(kind, kind.max_cells, runs, self._row, packets, padded)
+        if tolerance is not None and concludes:
+            passed = programs.check(plan, _ONE_CPU, tolerance, np.int32(self._number), runs)
+            most = CHECKS_TO_STOP - 1 if must_go_on else CHECKS_TO_STOP
+            runs = runs._replace(checks_passed=np.asarray(passed).clip(max=most))
+        self._run = _only(runs)
+        if concludes or self._run.counters.failed:
+            self._concluded = plan, self._run
         self._move_to(self._next_number(tolerance))
 
     def latest(self) -> tuple[CompiledPlan[Any], Outcome] | None:
@@ -83,7 +83,7 @@ class StepwiseRun:
         if self._concluded is None:
             return None
         plan, run = self._concluded
-        return plan, only(programs.finish(plan, ONE_CPU, _stacked(run)))
+        return plan, _only(programs.finish(plan, _ONE_CPU, _stacked(run)))
 
     def _next_number(self, tolerance: Tolerance | None) -> int:
         return self._number + 1
@@ -98,19 +98,18 @@ class StepwiseRun:
 
     def _start(self, outputs: int) -> Run:
         numbers = np.array([self._replication], np.int32)
-        return only(programs.start(self._plan, outputs, ONE_CPU, self._key, numbers))
+        return _only(programs.start(self._plan, outputs, _ONE_CPU, self._key, numbers))
 
     @property
     def _row(self) -> np.ndarray:
         return self._plan.rows[self._number]
 
     @property
-    def _kernel(self) -> RoundProgram:
-        kind = self._plan.round_kinds[self._plan.schedule[self._number].kind]
-        return RoundProgram(kind, self._plan.scratch, block=kind.max_cells)
+    def _kind(self) -> RoundKind[Any]:
+        return self._plan.round_kinds[self._plan.schedule[self._number].kind]
 
 
-def only(stacked: Any) -> Any:
+def _only(stacked: Any) -> Any:
     """Take the one item of a stack, as NumPy arrays."""
     return jax.tree.map(lambda field: np.asarray(field)[0, ...], stacked)
 

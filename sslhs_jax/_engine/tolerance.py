@@ -68,7 +68,10 @@ class Tolerance(NamedTuple):
 def check_tolerances(rtol: PyTree, atol: PyTree) -> None:
     for name, given in (("rtol", rtol), ("atol", atol)):
         for value in jax.tree.leaves(given):
-            if not isinstance(value, jax.core.Tracer) and not _is_tolerance(value):
+            if isinstance(value, jax.core.Tracer):
+                continue
+            array = np.asarray(value)
+            if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array >= 0)):
                 raise ValueError(f"`{name}` must be a finite number from 0 up, not {value!r}.")
 
 
@@ -92,8 +95,3 @@ def make_tolerance(
         ) from error
     partner = jnp.asarray(layout.partners())
     return Tolerance(relative[None], absolute[None], partner, jnp.int32(min_evaluations))
-
-
-def _is_tolerance(value: Any) -> bool:
-    value = np.asarray(value)
-    return value.dtype.kind in "iuf" and bool(np.all(np.isfinite(value) & (value >= 0)))

@@ -31,9 +31,9 @@ from .._numerics.error_bars import Estimate, independent_estimate, residual_vari
 from .._polynomials import (
     Columns,
     additive_indices,
+    derivative_products,
     design_columns,
     nested_least_squares,
-    slope_products,
 )
 from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
 from .._sampling.hypercubes import hypercube_of_stream, independent_points, latin_hypercube_rows
@@ -61,7 +61,7 @@ def latin_hypercube_estimate(
 
     A Latin hypercube removes the additive part of a function from the error (Stein, 1987), but
     for its variation within a bin. So the variance has two parts: the residual of an additive
-    fit, and that fit's mean squared slope times the variance of a position in a bin.
+    fit, and that fit's mean squared derivative times the variance of a position in a bin.
     """
     terms, outputs = additive_fit.shape
     fitted: Array | int
@@ -73,9 +73,9 @@ def latin_hypercube_estimate(
     between_bins, inverse_dof = residual_variance(residuals, count, mask, fitted=terms)
 
     by_degree = additive_fit[1:].reshape(-1, dim * outputs)
-    products = jnp.asarray(slope_products(len(by_degree)), values.dtype)
-    squared_slope = (by_degree * matmul(products, by_degree)).reshape(-1, outputs).sum(0)
-    variance = between_bins + squared_slope / (12.0 * bins**2)
+    products = jnp.asarray(derivative_products(len(by_degree)), values.dtype)
+    squared_derivative = (by_degree * matmul(products, by_degree)).reshape(-1, outputs).sum(0)
+    variance = between_bins + squared_derivative / (12.0 * bins**2)
 
     mean = jnp.where(mask[None], values, 0).sum(1) / count
     return Estimate(mean, jnp.sqrt(variance / count), inverse_dof)

@@ -9,11 +9,6 @@ from .._engine.plan import Method
 from .._engine.tolerance import check_tolerances, read_min_evaluations
 
 
-def check_method(method: Any) -> None:
-    if not isinstance(method, Method):
-        raise TypeError(f"`method` must be an object such as `sj.SSLHS()`, not {method!r}.")
-
-
 def read_max_rounds(max_rounds: Any) -> int | None:
     return None if max_rounds is None else whole_number("`max_rounds`", max_rounds, 1, 10**6)
 
@@ -33,7 +28,10 @@ class Request(NamedTuple):
 
     def checked(self, most_evaluations: int) -> "Request":
         """Validate the arguments, and return a copy whose counts are plain integers."""
-        check_method(self.method)
+        if not isinstance(self.method, Method):
+            raise TypeError(
+                f"`method` must be an object such as `sj.SSLHS()`, not {self.method!r}."
+            )
         check_tolerances(self.rtol, self.atol)
         budget = whole_number("`budget`", self.budget, 1, most_evaluations)
         replications = self.replications

@@ -7,44 +7,43 @@ few dozen compilations of `sj.Adaptive` reach that limit, and the next one crash
 with JAX 0.10.
 """
 
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from .deadlocks import may_block
+from .deadlocks import cores, may_block
 
-_MOST_SHARE = 0.6
-"""The fraction of the allowed memory maps above which compiled code is dropped."""
+Call = Callable[..., Any]
+"""A function of a jitted program and its arguments, which either runs it or only compiles it."""
+
+_MAX_FRACTION_USED = 0.6
+"""Compiled code is dropped above this fraction of the allowed maps, so the next job has enough."""
 
 
-class Ahead:
-    """Compiles programs in threads while Python traces the next. `jit` then finds them ready."""
+def compile_in_parallel(make_calls: Callable[[Call], None]) -> bool:
+    """Compile the programs that `make_calls` calls. Tell whether any must not run twice at once.
 
-    def __init__(self, threads: int) -> None:
-        self._pool = ThreadPoolExecutor(threads)
-        self._started: dict[Any, Future[Any]] = {}
-        self.may_block = False
-        """Whether any of the programs must not run twice at once."""
+    Each is compiled in a thread while Python traces the next, and `jit` then finds them ready.
+    """
+    pool = ThreadPoolExecutor(cores())
+    started: dict[Any, Future[Any]] = {}
 
-    def add(self, function: Any, *arguments: Any) -> Any:
-        """Start compiling a jitted function for these arguments or shapes. Return output shapes."""
-        traced = function.trace(*arguments)
-        if traced.jaxpr not in self._started:
-            self.may_block |= may_block(traced.jaxpr.jaxpr)
-            self._started[traced.jaxpr] = self._pool.submit(traced.lower().compile)
+    def start_compiling(program: Any, *arguments: Any) -> Any:
+        traced = program.trace(*arguments)
+        if traced.jaxpr not in started:
+            started[traced.jaxpr] = pool.submit(traced.lower().compile)
         return traced.out_info
 
-    def __enter__(self) -> "Ahead":
-        return self
-
-    def __exit__(self, kind: object, *details: object) -> None:
-        try:
-            for future in self._started.values() if kind is None else ():
-                future.result()
-        finally:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+    try:
+        make_calls(start_compiling)
+        for future in started.values():
+            future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return any(may_block(program.jaxpr) for program in started)
 
 
 def make_room_to_compile(remembered: Any) -> None:
@@ -58,6 +57,6 @@ def make_room_to_compile(remembered: Any) -> None:
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
         return
-    if used > _MOST_SHARE * limit:
+    if used > _MAX_FRACTION_USED * limit:
         jax.clear_caches()
         remembered.cache_clear()

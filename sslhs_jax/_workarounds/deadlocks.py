@@ -27,7 +27,7 @@ _LINEAR_ALGEBRA = {
 }
 _LIBRARY_CALLS = _LINEAR_ALGEBRA | {"geqrf", "geqp3", "ormqr", "fft", "ffi_call"}
 _BLOCKING = _LIBRARY_CALLS | {"pure_callback", "io_callback"}
-_turn = threading.RLock()
+_library_lock = threading.RLock()
 
 
 def cores() -> int:
@@ -39,7 +39,7 @@ def may_block(jaxpr: Jaxpr) -> bool:
     return _has_step(jaxpr, _BLOCKING)
 
 
-def in_turn(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
+def one_at_a_time(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) -> PyTree[Array]:
     """Return `run()`, under a global lock if `model` calls a library such as LAPACK on a CPU.
 
     A model with only callbacks takes no lock, because a callback may itself start an estimate, or
@@ -47,7 +47,7 @@ def in_turn(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) -> PyT
     """
     if not (is_cpu and _has_step(model, _LIBRARY_CALLS)):
         return run()
-    with _turn:
+    with _library_lock:
         return jax.block_until_ready(run())
 
 
@@ -76,15 +76,28 @@ def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array
     return jax.pure_callback(on_host, result, *map(split, leaves), vmap_method="broadcast_all")
 
 
-def map_rows_on_host(function: Callable[[np.ndarray], np.ndarray], rows: Array) -> Array:
-    """Apply a function that keeps each row's shape. All rows of any `vmap` go in one call."""
+def call_host_on_rows(function: Callable[[Any], PyTree], like: PyTree, rows: PyTree) -> PyTree:
+    """Call back once, with the rows of every `vmap` stacked. `like` has one answer's shapes."""
 
     @jax.custom_batching.custom_vmap
-    def call(rows: Array) -> Array:
-        return call_host(function, jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows)
+    def call(rows: PyTree) -> PyTree:
+        count = len(jax.tree.leaves(rows)[0])
+        shapes = jax.tree.map(lambda to: jax.ShapeDtypeStruct((count, *to.shape), to.dtype), like)
+        return call_host(function, shapes, rows)
 
     @call.def_vmap
-    def as_more_rows(size: int, is_batched: list[bool], rows: Array) -> tuple[Array, bool]:
-        return call(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape), True
+    def as_more_rows(size: int, is_batched: list[PyTree], rows: PyTree) -> tuple[PyTree, PyTree]:
+        def merged(leaf: Array, has_axis: bool) -> Array:
+            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
+
+        answers = call(jax.tree.map(merged, rows, is_batched[0]))
+        answers = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), answers)
+        return answers, jax.tree.map(lambda _: True, answers)
 
     return call(rows)
+
+
+def map_rows_on_host(function: Callable[[np.ndarray], np.ndarray], rows: Array) -> Array:
+    """Apply a function that keeps each row's shape, by `call_host_on_rows`."""
+    return call_host_on_rows(function, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), rows)

@@ -13,7 +13,7 @@ import numpy as np
 import threadpoolctl
 from jaxtyping import PyTree
 
-from .deadlocks import call_host, cores
+from .deadlocks import call_host_on_rows, cores
 from .staging import frozen, holds_tracer, is_staged
 
 _Item = TypeVar("_Item")
@@ -106,33 +106,13 @@ def for_each_on_host(function: Callable[[Any], PyTree], like: PyTree, items: PyT
         answers = [function(jax.tree.unflatten(tree, each)) for each in zip(*leaves, strict=True)]
         return jax.tree.map(lambda to, *each: np.array(each, to.dtype), like, *answers)
 
-    if not (holds_tracer(items) or (_holds_jax(items) and is_staged())):
-        return on_host(jax.tree.map(np.asarray, items))
-
-    @jax.custom_batching.custom_vmap
-    def call(items: PyTree) -> PyTree:
-        count = len(jax.tree.leaves(items)[0])
-        shapes = jax.tree.map(lambda to: jax.ShapeDtypeStruct((count, *to.shape), to.dtype), like)
-        return call_host(on_host, shapes, items)
-
-    @call.def_vmap
-    def as_more_items(size: int, is_batched: list[PyTree], items: PyTree) -> tuple[PyTree, PyTree]:
-        def merged(leaf: Any, has_axis: bool) -> Any:
-            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
-
-        answers = call(jax.tree.map(merged, items, is_batched[0]))
-        answers = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), answers)
-        return answers, jax.tree.map(lambda _: True, answers)
-
-    return call(frozen(jax.tree.map(jnp.asarray, items)))
+    holds_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(items))
+    if holds_tracer(items) or (holds_jax and is_staged()):
+        return call_host_on_rows(on_host, like, frozen(jax.tree.map(jnp.asarray, items)))
+    return on_host(jax.tree.map(np.asarray, items))
 
 
 def on_host(function: Callable[[Any], PyTree], like: PyTree, item: PyTree) -> PyTree:
     """Call a NumPy function on one item, in the manner of `for_each_on_host`."""
     answers = for_each_on_host(function, like, jax.tree.map(lambda leaf: leaf[None], item))
     return jax.tree.map(lambda leaf: leaf[0], answers)
-
-
-def _holds_jax(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))

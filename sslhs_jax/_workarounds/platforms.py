@@ -34,19 +34,17 @@ def computed_once(function: Callable[[], _Arrays]) -> _Arrays:
         always = lax.optimization_barrier(jnp.array(True))
         return lax.cond(always, arrays, lambda: zeros_from(arrays))
 
-    return by_platform(cpu=in_a_branch, other=arrays)
+    return lax.platform_dependent(cpu=in_a_branch, default=arrays)
 
 
 def short_loop(
     start: int, stop: int, body: Callable[[Int[Array, ""], _Arrays], _Arrays], initial: _Arrays
 ) -> _Arrays:
     """Loop on a CPU, where unrolled code is slower. Unroll on a GPU, to launch fewer kernels."""
-    if not is_staged():
-        return lax.fori_loop(start, stop, body, initial)
     whole = stop - start + 1  # `unroll=True` would leave a single step in a loop.
-    return by_platform(
+    return lax.platform_dependent(
         cpu=lambda: lax.fori_loop(start, stop, body, initial),
-        other=lambda: lax.fori_loop(start, stop, body, initial, unroll=whole),
+        default=lambda: lax.fori_loop(start, stop, body, initial, unroll=whole),
     )
 
 
@@ -54,10 +52,6 @@ def default_platform() -> str:
     """Name the platform of new work. `jax.default_backend` ignores `jax.default_device`."""
     chosen = jax.config.values["jax_default_device"]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
-
-
-def by_platform(cpu: Callable[[], _Arrays], other: Callable[[], _Arrays]) -> _Arrays:
-    return lax.platform_dependent(cpu=cpu, default=other)
 
 
 def for_each(function: Callable[..., Any], *stacked: Any) -> Any:
@@ -101,7 +95,6 @@ def only_if(
 
     def once(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         # XLA would hoist the work out of the loop unless the operand depended on the loop's state.
-
         _, tied = lax.optimization_barrier((loop[0], operand))
         return jnp.zeros_like(condition), function(tied)
 

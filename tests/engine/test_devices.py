@@ -88,7 +88,7 @@ def last_lines(*children):
 def test_chunks_are_bounded(replications, budget, threads):
     plan = sj.SSLHS()._plan(2, (budget,))
     chunking = choose_chunking(plan, 1, replications, Placement(True, 0, threads=threads))
-    assert chunking.size * chunking.blocks[0] <= 128
+    assert chunking.size * chunking.batches[0] <= 128
     assert 0 <= chunking.size * chunking.chunks - replications < chunking.chunks + threads
 
 
@@ -119,7 +119,7 @@ def test_padding_adds_at_most_a_fifth_to_the_models_work(options):
 def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
     plan = sj.SSLHS()._plan(2, (100_800,))
     small, large = (choose_chunking(plan, 1, 10**4, GPU._replace(memory=m)) for m in (2**28, 2**31))
-    assert small.blocks == large.blocks == (63,)
+    assert small.batches == large.batches == (63,)
     assert 6 * small.size < large.size
     assert choose_chunking(plan, 1, 10**4, GPU, chunk_size=10).size == 10
 
@@ -238,7 +238,7 @@ def test_a_model_too_large_for_a_cell_takes_it_in_parts(monkeypatch):
     expected = both(2.0, None)
     monkeypatch.setattr(chunks, "_CPU_SAMPLES", 7)
     plan = sj.SSLHS()._plan(2, (150,))
-    assert choose_chunking.__wrapped__(plan, 1, 1, Placement(True, 0), 1).points == 7
+    assert choose_chunking.__wrapped__(plan, 1, 1, Placement(True, 0), 1).model_batch == 7
     assert_allclose(both(2.0, 1), expected, rtol=1e-12)
 
 
@@ -254,7 +254,7 @@ def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
         return jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y)
 
     def report(*arguments, **options):
-        raise InterruptedError(f"locked: {deadlocks._turn._is_owned()}")
+        raise InterruptedError(f"locked: {deadlocks._library_lock._is_owned()}")
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(_estimate, "run_replications", report)
@@ -265,7 +265,7 @@ def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
 @pytest.mark.slow
 def test_the_step_lowers_for_cuda(method, monkeypatch):
-    def lower(ahead, program, *arguments):
+    def lower(program, *arguments):
         traced = program.trace(*arguments)
         texts[traced.fun_name].add(traced.lower(lowering_platforms=("cuda",)).as_text())
         return traced.out_info
@@ -275,8 +275,8 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
 
     texts = collections.defaultdict(set)
     monkeypatch.setattr(placement, "_describe", lambda device: GPU)
-    monkeypatch.setattr(steps.Ahead, "add", lower)
-    monkeypatch.setattr(driver, "_run_chunk", stop)
+    monkeypatch.setattr(steps, "compile_in_parallel", lambda make_calls: make_calls(lower))
+    monkeypatch.setattr(steps, "run_chunk", stop)
     with pytest.raises(InterruptedError):
         run(method=method)
     steps._compiled.cache_clear()
@@ -293,9 +293,7 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
 def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_stop, method):
     plan = method._plan(2, (budget,), may_stop=may_stop)
     job = Job(plan, 1, None, () if may_stop else None, None)
-    calls = [driver._next_call(job, 0, 2**15)]
-    while calls[-1].stop < len(plan.schedule):
-        calls.append(driver._next_call(job, calls[-1].stop, 2**15))
+    calls = list(steps._join_rounds(job, 2**15))
     assert [number for call in calls for number in call] == list(range(len(plan.schedule)))
     for call in calls:
         *joined, last = rounds = [plan.schedule[number] for number in call]
@@ -337,7 +335,7 @@ def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
         raise InterruptedError(f"{threads} threads")
 
     monkeypatch.setattr(placement, "cores", lambda: 3)
-    monkeypatch.setattr(driver, "side_by_side", report)
+    monkeypatch.setattr(driver, "_side_by_side", report)
     with pytest.raises(InterruptedError, match=f"{threads} threads"):
         sj.estimate(model, 2, key=0, budget=500, method=method, replications=8)
 
@@ -348,9 +346,9 @@ def test_an_interrupt_leaves_no_queue_of_levels_behind(monkeypatch):
         results.append(advance(*arguments))
         return results[-1]
 
-    advance, results, queued = steps.advance, [], []
+    advance, results, queued = steps._advance, [], []
     sj.estimate(RIDGE, 2, key=0, budget=200_000)
-    monkeypatch.setattr(steps, "advance", record)
+    monkeypatch.setattr(steps, "_advance", record)
     sj.estimate(RIDGE, 2, key=0, budget=200_000)
     assert len(queued) > 5
     assert max(queued) <= 1

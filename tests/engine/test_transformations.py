@@ -148,6 +148,6 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
 
     run(budget=150)
     before = maps()
-    monkeypatch.setattr(compiling, "_MOST_SHARE", 0)
+    monkeypatch.setattr(compiling, "_MAX_FRACTION_USED", 0)
     compiling.make_room_to_compile(functools.cache(maps))
     assert maps() < before

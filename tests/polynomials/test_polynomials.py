@@ -10,7 +10,7 @@ from numpy.polynomial import Legendre
 from numpy.testing import assert_allclose
 
 from sslhs_jax import blocks
-from sslhs_jax._polynomials import nested_least_squares, slope_products
+from sslhs_jax._polynomials import derivative_products, nested_least_squares
 
 
 def gauss_grid(dim, nodes):
@@ -41,12 +41,12 @@ def test_total_order_lists_each_index_once(dim, order):
     assert indices.sum(1).max() == order
 
 
-def test_legendre_and_its_slopes_match_numpy():
+def test_legendre_and_its_derivatives_match_numpy():
     points, weights = gauss_grid(1, 8)
     basis = [math.sqrt(2 * n + 1) * Legendre.basis(n, [0, 1]) for n in range(7)]
     assert_allclose(blocks.legendre(points[:, 0], 6).T, [p(points[:, 0]) for p in basis])
-    slopes = np.array([p.deriv()(points[:, 0]) for p in basis[1:]])
-    assert_allclose(slope_products(6), slopes * weights @ slopes.T, atol=1e-9)
+    derivatives = np.array([p.deriv()(points[:, 0]) for p in basis[1:]])
+    assert_allclose(derivative_products(6), derivatives * weights @ derivatives.T, atol=1e-9)
 
 
 @pytest.mark.parametrize(("dim", "order"), [(2, 2), (10, 1), (2, 7)])
@@ -111,7 +111,7 @@ def test_blocks_refuse_bad_input():
         blocks.least_squares(np.ones((5, 6)), np.ones(5))
     with pytest.raises(ValueError, match="inputs from 0 to 1"):
         blocks.sobol_variance(np.ones(6), indices, [2])
-    with pytest.raises(ValueError, match="share of the variance"):
+    with pytest.raises(ValueError, match="fraction of the variance"):
         blocks.truncation_dimension(np.ones(6), indices, 99)
     with pytest.raises(ValueError, match="3 axes"):
         blocks.design_matrix(np.ones((9, 3)), indices)

@@ -103,6 +103,7 @@ class AdaptiveState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class AdaptiveRound(RoundKind[AdaptiveState]):
     sizes: Sizes
+    scratch = ("pilot", "quarter_error", "exploration", "sums", "seen")
 
 
 class Piloting(AdaptiveRound):
@@ -331,7 +332,6 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     """Whether the estimate pools all blocks. Otherwise it is that of the last and largest."""
     is_roomy: bool = False
     """Whether the capacities are rounded up, as by `with_spare_capacity`."""
-    scratch = ("pilot", "quarter_error", "exploration", "sums", "seen")
     least_dof = 0  # The error bars have few degrees of freedom by design, and are wide to match.
     rare_event_dof = 6
 
