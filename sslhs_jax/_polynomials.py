@@ -105,8 +105,7 @@ def design_columns(
     additive = jnp.concatenate([jnp.ones((1, samples), points.dtype), *by_degree])
 
     # A term has few factors other than 1, however many inputs there are, so multiply only those.
-    # `factors[k, term]` is the row of `additive` with the term's k-th factor. Row 0 is the
-    # constant.
+    # `factors[k, term]` is the row of `additive` with the term's k-th factor. Row 0 is constant.
     rows = np.where(indices > 0, 1 + (indices - 1) * dim + np.arange(dim), 0)
     factors = -np.sort(-rows, axis=1).T[: max(1, (indices > 0).sum(1).max())]
     if np.array_equal(factors, [np.arange(len(additive))]):

@@ -78,7 +78,7 @@ class _ArraySizes(NamedTuple):
     """How many numbers the arrays of one run hold."""
 
     packets: tuple[int, ...]
-    """The size of one cell, for each kind of round."""
+    """The size of one packet, for each kind of round."""
     summaries: int
     state: int
     result: int
@@ -153,7 +153,7 @@ def choose_chunking(
 
 
 def replay_block(job: Job, integrand: Evaluable) -> tuple[int, int]:
-    """Return the batch sizes for replaying a run in a derivative: in cells, and in model points."""
+    """Return the batch sizes, in packets and in the model's points, for a derivative's replay."""
     plan, placement = job.plan, within_transformation()
     is_compiled = isinstance(plan, CompiledPlan)
     samples = plan.round_kinds[plan.schedule[-1].kind].samples if is_compiled else CELL
@@ -206,7 +206,7 @@ def _points_at_once(work: int, placement: Placement, chunk_size: int | None) -> 
 
 
 def _packets_at_once(samples: int, numbers: int, placement: Placement, points: int) -> int:
-    """Count the cells in a batch of at most `points`. A cell has `samples` points and `numbers`."""
+    """Count the packets in a batch of at most `points`. Each has `samples` points and `numbers`."""
     if placement.is_cpu:
         return max(1, min(min(points, _CPU_SAMPLES) // samples, _CPU_NUMBERS // numbers))
     return max(1, min(points // samples, placement.capacity // numbers))
@@ -241,7 +241,7 @@ def _array_sizes(plan: CompiledPlan[Any], outputs: int) -> _ArraySizes:
         return state, plan.freeze(state, jnp.zeros(2, jnp.uint32), one, conclusion)
 
     round_kinds, shapes = plan.round_kinds, jax.eval_shape(state_and_record)
-    per_cell = tuple(kind.samples * (plan.dim + kind.work + outputs) for kind in round_kinds)
+    per_packet = tuple(kind.samples * (plan.dim + kind.work + outputs) for kind in round_kinds)
     per_round = max(kind.max_cells * kind.summary_size(outputs) for kind in round_kinds)
     per_run, per_result = (sum(leaf.size for leaf in jax.tree.leaves(each)) for each in shapes)
-    return _ArraySizes(per_cell, per_round, per_run, per_result)
+    return _ArraySizes(per_packet, per_round, per_run, per_result)

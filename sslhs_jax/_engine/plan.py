@@ -1,9 +1,9 @@
 """What a method becomes once its dimension and budget are settled.
 
-A compiled plan is a fixed schedule of rounds. A round is a number of cells: groups of points, all
+A compiled plan is a fixed schedule of rounds. A round is a number of packets: sets of points, all
 of one size, that do not depend on each other's values. For SS-LHS-gPC a round is a level, and a
-cell is one stratum's Latin hypercube. A `RoundKind` holds the code for one cell of one replication.
-The driver batches that code, and calls the model.
+packet is one stratum's Latin hypercube. A `RoundKind` holds the code for one packet of one
+replication. The driver batches that code, and calls the model.
 
 Methods that learn in NumPy have a `LearningPlan` instead, which is in `learning.py`.
 """
@@ -31,7 +31,7 @@ State = TypeVar("State")
 
 
 class Cell(NamedTuple):
-    """A group of points at which to evaluate the model."""
+    """A fixed number of points at which to evaluate the model."""
 
     points: Float[Array, "samples dim"]
     """In the unit cube."""
@@ -40,7 +40,7 @@ class Cell(NamedTuple):
     mask: Bool[Array, " samples"]
     """False on padding, which repeats the first point."""
     context: Any = None
-    """Whatever else the method needs to summarise the cell."""
+    """Whatever else the method needs to summarise the packet."""
 
 
 class CompiledRound(NamedTuple):
@@ -74,7 +74,7 @@ class RoundKind(abc.ABC, Generic[State]):
 
     dim: int
     samples: int
-    """Points in a cell, padding included."""
+    """Points in a packet, padding included."""
     max_cells: int
     scratch: ClassVar[tuple[str, ...]] = ()
     """Fields of the state that only later rounds read. An ended run need not preserve them."""
@@ -90,11 +90,11 @@ class RoundKind(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def propose(self, state: State, key: Key, round_: TracedRound, index: Index) -> Cell:
-        """Draw one cell from the replication's key."""
+        """Draw one packet from the replication's key."""
 
     @abc.abstractmethod
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Any:
-        """Reduce a cell's values to what `update` needs."""
+    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> Any:
+        """Reduce a packet's values to what `update` needs."""
 
     @abc.abstractmethod
     def update(self, state: State, round_: TracedRound, summaries: Any) -> State:
@@ -180,7 +180,7 @@ class CompiledPlan(Plan, Generic[State]):
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, "rounds numbers"]:
         """The schedule as an integer table, with one row for each call of `TracedRound.of`."""
-        for each in self.schedule:  # Cells beyond `max_cells` would be dropped silently.
+        for each in self.schedule:  # Packets beyond `max_cells` would be dropped silently.
             assert not each.cells or each.cells <= self.round_kinds[each.kind].max_cells
         rounds = enumerate(self.schedule)
         return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)

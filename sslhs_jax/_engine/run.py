@@ -20,12 +20,12 @@ from .tolerance import CHECKS_TO_STOP, Tolerance
 class Counters(NamedTuple):
     """Running counts and extremes of the model's values."""
 
-    evaluations: Int[Array, "*cells"]
-    failures: Int[Array, "*cells"]
+    evaluations: Int[Array, "*packets"]
+    failures: Int[Array, "*packets"]
     """Points at which any output was NaN or infinite."""
-    failing_point: Float[Array, "*cells dim"]
-    least: Float[Array, "*cells outputs"]
-    greatest: Float[Array, "*cells outputs"]
+    failing_point: Float[Array, "*packets dim"]
+    least: Float[Array, "*packets outputs"]
+    greatest: Float[Array, "*packets outputs"]
 
     @staticmethod
     def empty(dim: int, outputs: int, xp: Any = jnp) -> "Counters":
@@ -47,11 +47,11 @@ class Counters(NamedTuple):
         return Counters(*fields)
 
     @property
-    def failed(self) -> Bool[Array, "*cells"]:
+    def failed(self) -> Bool[Array, "*packets"]:
         return self.failures > 0
 
     @property
-    def varies(self) -> Bool[Array, "*cells outputs"]:
+    def varies(self) -> Bool[Array, "*packets outputs"]:
         return self.least < self.greatest
 
 
@@ -86,20 +86,20 @@ def start_run(plan: CompiledPlan[Any], outputs: int, key: Key, replication: Inde
 
 
 def summarise_packet(
-    kind: RoundKind[Any], cell: Cell, values: Float[Array, "outputs samples"]
+    kind: RoundKind[Any], packet: Cell, values: Float[Array, "outputs samples"]
 ) -> tuple[PyTree, Counters]:
-    """Reduce the values of one cell to the method's summary and the cell's counters."""
-    values = jnp.where(cell.mask[None], values, values[:, :1])
-    failed = cell.mask & ~jnp.isfinite(values).all(0)
+    """Reduce the values of one packet to the method's summary and the packet's counters."""
+    values = jnp.where(packet.mask[None], values, values[:, :1])
+    failed = packet.mask & ~jnp.isfinite(values).all(0)
     last_failed = jnp.where(failed, jnp.arange(len(failed), dtype=jnp.int32), 0).max()
     counters = Counters(
-        evaluations=cell.mask.sum(dtype=jnp.int32),
+        evaluations=packet.mask.sum(dtype=jnp.int32),
         failures=failed.sum(dtype=jnp.int32),
-        failing_point=cell.points.T[:, last_failed],
+        failing_point=packet.points.T[:, last_failed],
         least=values.min(1),
         greatest=values.max(1),
     )
-    return kind.summarise(cell, values), counters
+    return kind.summarise(packet, values), counters
 
 
 def close_round(

@@ -34,7 +34,7 @@ class StepwiseRun:
         _make_room(tuple(plans))
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
-        self._asked: tuple[Cell, Bool[np.ndarray, "cells samples"]] | None = None
+        self._asked: tuple[Cell, Bool[np.ndarray, "packets samples"]] | None = None
         self._concluded: tuple[CompiledPlan[Any], Run] | None = None
 
     @property

@@ -1,6 +1,6 @@
 """The paper's baselines: one Latin hypercube, and plain Monte Carlo.
 
-Both draw and summarise their points one cell at a time, so a large budget needs little memory.
+Both draw and summarise their points one packet at a time, so a large budget needs little memory.
 `latin_hypercube_estimate` also gives the error bar of each stratum of `sj.SSLHS`.
 """
 
@@ -23,6 +23,7 @@ from .._engine.plan import (
     CompiledRound,
     Conclusion,
     Method,
+    Plan,
     RoundKind,
     TracedRound,
 )
@@ -40,11 +41,13 @@ from .._sampling.hypercubes import hypercube_of_stream, independent_points, lati
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 
-_MAX_CELL_SIZE = 512
-_MAX_ADDITIVE_ORDER = 8
+_MAX_PACKET_SIZE = (
+    512  # A larger packet allows a better fit, but a run can stop only between packets.
+)
+_MAX_ADDITIVE_ORDER = 8  # The error bar's fit has at most this degree in each input.
 _MAX_ADDITIVE_TERMS = 41  # The fit's cost for each sample grows as the square of its terms.
-_SAMPLES_PER_TERM = 8
-_KEPT_CELLS = 8
+_SAMPLES_PER_TERM = 8  # With fewer, the fit would absorb more of the noise that it must measure.
+_KEPT_PACKETS = 8  # More values give better quantiles, but a result may hold thousands of runs.
 
 
 def latin_hypercube_estimate(
@@ -89,18 +92,14 @@ class LatinHypercube(Method):
     `atol` the size is not known in advance, so it draws independent hypercubes of up to 512 points.
     """
 
-    def _plan(
-        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
-    ) -> CompiledPlan[Any]:
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan:
         return _lay_out(dim, budgets, may_stop, latin=True)
 
 
 class MonteCarlo(Method):
     """The average of `budget` independent points."""
 
-    def _plan(
-        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
-    ) -> CompiledPlan[Any]:
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan:
         return _lay_out(dim, budgets, may_stop, latin=False)
 
 
@@ -114,8 +113,8 @@ class Part(NamedTuple):
 class BaselineState(NamedTuple):
     parts: Part
     """One part for each round."""
-    values: Float[Array, "cells outputs samples"]
-    """The values of the first cells, which a result keeps."""
+    values: Float[Array, "packets outputs samples"]
+    """The values of the first packets, which a result keeps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +126,7 @@ class BaselineDesign:
     cells: int
     latin: bool
     bins: int
-    """The size of one Latin hypercube: the whole design, or a cell if the run may stop early."""
+    """The size of one Latin hypercube: the whole design, or a packet if the run may stop early."""
 
     @property
     def samples(self) -> int:
@@ -138,19 +137,19 @@ class BaselineDesign:
         most_terms = min(_MAX_ADDITIVE_TERMS, max(1, self.samples // _SAMPLES_PER_TERM))
         return min(_MAX_ADDITIVE_ORDER, (most_terms - 1) // self.dim) if self.latin else 0
 
-    def first_row(self, cell: Any) -> Any:
-        """Count the points before `cell`. The first `size % cells` cells have one point more."""
-        size, longer_cells = divmod(self.size, self.cells)
-        return cell * size + cell - (cell > longer_cells) * (cell - longer_cells)
+    def first_row(self, packet: Any) -> Any:
+        """Count the points before `packet`. The first packets take the remainder, a point each."""
+        size, longer_packets = divmod(self.size, self.cells)
+        return packet * size + packet - (packet > longer_packets) * (packet - longer_packets)
 
-    def draw(self, key: Key, cell: Index) -> Cell:
-        first_row = self.first_row(cell)
+    def draw(self, key: Key, packet: Index) -> Cell:
+        first_row = self.first_row(packet)
         offsets = jnp.arange(self.samples, dtype=first_row.dtype)
-        mask = offsets < self.first_row(cell + 1) - first_row
+        mask = offsets < self.first_row(packet + 1) - first_row
         if not self.latin:
-            points = independent_points(key, cell, self.samples, self.dim)
+            points = independent_points(key, packet, self.samples, self.dim)
         elif self.bins == self.samples:
-            points = hypercube_of_stream(key, cell, self.samples, self.dim)
+            points = hypercube_of_stream(key, packet, self.samples, self.dim)
         else:
             rows = first_row + jnp.where(mask, offsets, 0)
             points = latin_hypercube_rows(key, rows, self.size, self.dim)
@@ -160,7 +159,7 @@ class BaselineDesign:
 
 @dataclasses.dataclass(frozen=True)
 class BaselineRound(RoundKind[BaselineState]):
-    """A round that draws cells of one design. Its `stage` holds its first cell."""
+    """A round that draws packets of one design. Its `stage` holds its first packet."""
 
     design: BaselineDesign
     number: int
@@ -173,21 +172,22 @@ class BaselineRound(RoundKind[BaselineState]):
     def propose(self, state: BaselineState, key: Key, round_: TracedRound, index: Index) -> Cell:
         return self.design.draw(substream_key(key, self.number), round_.stage[0] + index)
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Part, Array]:
+    def summarise(
+        self, packet: Cell, values: Float[Array, "outputs samples"]
+    ) -> tuple[Part, Array]:
         deviations, origin, scale = standardise(values)
-        count = cell.mask.sum(dtype=values.dtype)
+        count = packet.mask.sum(dtype=values.dtype)
         if self.design.additive_order == 0:
-            estimate = independent_estimate(deviations, count, cell.mask)
+            estimate = independent_estimate(deviations, count, packet.mask)
         else:
             indices = additive_indices(self.dim, self.design.additive_order)
-            design = jnp.where(
-                cell.mask[None], jnp.asarray(design_columns(cell.points, indices)), 0
-            )
+            design = jnp.asarray(design_columns(packet.points, indices))
+            design = jnp.where(packet.mask[None], design, 0)
             (fit,) = nested_least_squares(
                 design, deviations.T, [len(indices)], well_conditioned=True
             )
             estimate = latin_hypercube_estimate(
-                deviations, count, cell.mask, design, fit, dim=self.dim, bins=self.design.bins
+                deviations, count, packet.mask, design, fit, dim=self.dim, bins=self.design.bins
             )
         return Part(estimate.in_units(origin, scale), count), values
 
@@ -230,7 +230,7 @@ class BaselinePlan(CompiledPlan[BaselineState]):
         rounds, first = len(self.schedule), self.designs[0]
         return BaselineState(
             Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),
-            value_capacity(min(_KEPT_CELLS, first.cells), outputs, first.samples),
+            value_capacity(min(_KEPT_PACKETS, first.cells), outputs, first.samples),
         )
 
     def conclude(
@@ -253,14 +253,14 @@ class DesignRecord(Record):
 
     design: BaselineDesign = eqx.field(static=True)
     cells: Index
-    values: Float[Array, "cells outputs samples"]
+    values: Float[Array, "packets outputs samples"]
 
     def quadrature(self) -> Quadrature:
-        def cell(number: Index) -> tuple[Array, Array]:
+        def packet(number: Index) -> tuple[Array, Array]:
             drawn = self.design.draw(substream_key(self.key, 0), number)
             return drawn.points, drawn.mask / self.design.first_row(self.cells).astype(float)
 
-        return Quadrature(self.cells, self.design.cells, cell)
+        return Quadrature(self.cells, self.design.cells, packet)
 
     def sample(self) -> StratifiedSample:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
@@ -269,7 +269,7 @@ class DesignRecord(Record):
         mask = jnp.arange(self.design.samples)[None] < sizes[:, None]
         return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
 
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
         return jax.vmap(self.design.draw, (None, 0))(substream_key(self.key, 0), cells).points
 
@@ -280,7 +280,7 @@ def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool)
         size = budget - before
         if size < 2:
             raise ValueError(f"An error bar needs two samples. Raise `budget` to {before + 2:,}.")
-        cells = -(-size // _MAX_CELL_SIZE)
+        cells = -(-size // _MAX_PACKET_SIZE)
         if latin and may_stop:
             size -= size % cells
         designs.append(BaselineDesign(dim, size, cells, latin, size // cells if may_stop else size))
@@ -288,9 +288,9 @@ def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool)
 
 
 def _round_ends(cells: int) -> list[int]:
-    """Return the total of cells after each round.
+    """Return the total of packets after each round.
 
-    Rounds start small, so that a run can stop early. They hold at most 4 √cells, so that their
+    Rounds start small, so that a run can stop early. They hold at most 4 √packets, so that their
     summaries stay small enough to store.
     """
     ends = [0]

@@ -1,7 +1,7 @@
 """`sj.Sobol`: randomised quasi-Monte Carlo, as the average over one scrambled Sobol net.
 
-`SobolPlan` is the compiled form, which draws and sums the net in cells of equal size. A study runs
-`_RecordedNet` instead.
+`SobolPlan` is the compiled form, which draws and sums the net in packets of equal size. A study
+runs `_RecordedNet` instead.
 """
 
 import dataclasses
@@ -39,8 +39,10 @@ from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 from .nets import NetMethod, check_budgets, checkpoints
 
-_SMALL_CELL, _CELL = 16, 64  # Points in a cell. Every round but the last ends on a multiple of 64.
-_MAX_ROUND_CELLS, _MAX_ROUND_COORDINATES = 1_024, 2**21
+# The points in a packet. Every round but the last ends on a multiple of 64.
+_SMALL_PACKET, _PACKET = 16, 64
+# A round's values are stored, so these bound its memory.
+_MAX_ROUND_PACKETS, _MAX_ROUND_COORDINATES = 1_024, 2**21
 
 
 class Sobol(Method):
@@ -80,8 +82,8 @@ class _RecordedNet(NetMethod):
 class NetState(NamedTuple):
     sums: NetSums
     size: Index
-    values: Float[Array, "cells outputs samples"]
-    """The values of the first cells, which a result keeps."""
+    values: Float[Array, "packets outputs samples"]
+    """The values of the first packets, which a result keeps."""
     previous: Estimate
     previous_size: Index
     """The estimate and the net's size at the previous checkpoint. Only a tolerance needs them."""
@@ -89,23 +91,23 @@ class NetState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Net:
-    """A net that is drawn in `cells` of `samples` points. The last cell may end in padding."""
+    """A net that is drawn in `cells` of `samples` points. The last packet may end in padding."""
 
     dim: int
     samples: int
     cells: int
 
-    def draw(self, key: Key, cell: Index, size: Index) -> Cell:
+    def draw(self, key: Key, packet: Index, size: Index) -> Cell:
         key, axes = substream_key(key, SUBSTREAM), jnp.arange(self.dim)
-        points = scrambled_net(key, jnp.int32(0), axes, self.samples, cell, self.cells)
-        mask = self.mask(cell, size)
+        points = scrambled_net(key, jnp.int32(0), axes, self.samples, packet, self.cells)
+        mask = self.mask(packet, size)
         points = jnp.where(mask[:, None], points, points[:1])
         return Cell(points, points, mask)
 
-    def mask(self, cell: Any, size: Index) -> Bool[Array, "*cells samples"]:
-        """Mark the points of a cell, or of an array of cells, that are among the first `size`."""
-        starts = self.samples * cell[..., None]
-        offsets = jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * cell.ndim, -1)
+    def mask(self, packet: Any, size: Index) -> Bool[Array, "*packets samples"]:
+        """Mark the points of one packet, or of several, that are among the first `size`."""
+        starts = self.samples * packet[..., None]
+        offsets = jnp.arange(self.samples, dtype=jnp.int32).reshape(*[1] * packet.ndim, -1)
         return starts + offsets < size
 
 
@@ -113,12 +115,13 @@ class Net:
 class NetRound(RoundKind[NetState]):
     """A round that extends the net.
 
-    Its `stage` holds its first cell, the net's size after it, and whether it follows a checkpoint.
+    Its `stage` holds its first packet, the net's size after it, and whether it follows a
+    checkpoint.
     """
 
     net: Net
     parts: int
-    """The parts in which a cell is summed, so that none straddles two groups of `NetSums`."""
+    """The parts in which a packet is summed, so that none straddles two groups of `NetSums`."""
     may_stop: bool
 
     def summary_size(self, outputs: int) -> int:
@@ -127,9 +130,9 @@ class NetRound(RoundKind[NetState]):
     def propose(self, state: NetState, key: Key, round_: TracedRound, index: Index) -> Cell:
         return self.net.draw(key, round_.stage[0] + index, round_.stage[1])
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
+    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
         deviations, origin, scale = standardise(values)
-        sizes = cell.mask.reshape(self.parts, -1).sum(1, dtype=values.dtype)
+        sizes = packet.mask.reshape(self.parts, -1).sum(1, dtype=values.dtype)
         sums = deviations.reshape(len(values), self.parts, -1).sum(2)  # Padding deviates by 0.
         means = origin[:, None] / scale[:, None] + sums / jnp.maximum(sizes, 1)[None]
         return scale[:, None] * means, sizes, values
@@ -167,7 +170,7 @@ class SobolPlan(CompiledPlan[NetState]):
 
     @property
     def net(self) -> Net:
-        samples = _CELL if self.ends[-1] >= 4 * _CELL else _SMALL_CELL
+        samples = _PACKET if self.ends[-1] >= 4 * _PACKET else _SMALL_PACKET
         return Net(self.dim, samples, -(-self.ends[-1] // samples))
 
     @property
@@ -179,13 +182,12 @@ class SobolPlan(CompiledPlan[NetState]):
 
     def _rounds(self) -> Iterator[CompiledRound]:
         samples = self.net.samples
-        max_cells = min(_MAX_ROUND_CELLS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim)))
+        max_cells = min(_MAX_ROUND_PACKETS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim)))
         for start, end in itertools.pairwise((0, *self.ends)):
             for first, last in itertools.pairwise([*range(start, end, max_cells * samples), end]):
-                stage = first // samples, last, int(first == start > 0)
-                yield CompiledRound(
-                    0, -((first - last) // samples), last - first, last == end, stage
-                )
+                details = first // samples, last, int(first == start > 0)
+                cells = -(-(last - first) // samples)
+                yield CompiledRound(0, cells, last - first, last == end, details)
 
     def init(self, outputs: int) -> NetState:
         net, zero = self.net, jnp.int32(0)
@@ -205,21 +207,21 @@ class SobolPlan(CompiledPlan[NetState]):
 class NetRecord(Record):
     net: Net = eqx.field(static=True)
     size: Index
-    values: Float[Array, "cells outputs samples"]
+    values: Float[Array, "packets outputs samples"]
 
     def quadrature(self) -> Quadrature:
-        def cell(number: Index) -> tuple[Array, Array]:
+        def packet(number: Index) -> tuple[Array, Array]:
             drawn = self.net.draw(self.key, number, self.size)
             return drawn.points, drawn.mask / self.size.astype(float)
 
-        return Quadrature(-(-self.size // self.net.samples), self.net.cells, cell)
+        return Quadrature(-(-self.size // self.net.samples), self.net.cells, packet)
 
     def sample(self) -> StratifiedSample:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
         mask = self.net.mask(cells, self.size)
         return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
 
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         cells = jnp.arange(len(self.values), dtype=jnp.int32)
         return jax.vmap(self.net.draw, (None, 0, None))(self.key, cells, self.size).points
 

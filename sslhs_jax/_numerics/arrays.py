@@ -199,9 +199,9 @@ def log_product(variances: Float[np.ndarray, " outputs"]) -> float:
 
 
 def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
-    """Return each part's share of an output's variance, summed over the outputs.
+    """Return each part's fraction of an output's variance, summed over the outputs.
 
-    Shares have no units, so no output outvotes another by its size. A constant output has none.
+    Fractions have no units, so no output outvotes another by its size. A constant output has none.
     """
     parts = errors.reshape(-1, errors.shape[-1])
     variances = (parts / binary_scale(parts, axis=0)[None]) ** 2

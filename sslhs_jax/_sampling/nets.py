@@ -66,22 +66,22 @@ def net_points(
     stream: int | Int[Array, ""],
     axes: Int[AnyArray, "nets dim"],
     net: Int[AnyArray, " samples"],
-    place: Int[AnyArray, " samples"],
+    index: Int[AnyArray, " samples"],
     precision: np.dtype,
     nets: int | Int[Array, ""] | None = None,
 ) -> Float[AnyArray, "samples dim"]:
-    """Draw points of several independent sequences: point `place[i]` of sequence `net[i]`.
+    """Draw points of several independent sequences: point `index[i]` of sequence `net[i]`.
 
     If `axes` is padded, `nets` counts the rows in use. With one net, the points are those of
     `scrambled_net`.
     """
-    xp, dim = namespace(key, axes, place), axes.shape[1]
+    xp, dim = namespace(key, axes, index), axes.shape[1]
     addresses = xp.arange(axes.size).reshape(axes.shape)
     later_addresses = addresses + dim * (len(axes) if nets is None else nets)
     both = xp.stack([addresses, later_addresses])
     (offset, last_digits), (factor, _) = once(xp, lambda: random_words(key, stream, both))
 
-    words = once(xp, lambda: _sobol_words(place, dim))
+    words = once(xp, lambda: _sobol_words(index, dim))
     words = xp.take_along_axis(words, axes[net].astype(np.int32), axis=1)
     scrambled = _scramble(words, offset[net], factor[net])
     return once(xp, lambda: to_unit_interval(_reverse_bits(scrambled), last_digits[net], precision))

@@ -6,12 +6,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.arrays import AnyArray, namespace, ratio_or_zero
 
-_MIN_WIDTH_IN_ULPS = 128
+_MIN_WIDTH_IN_ULPS = 128  # In a narrower stratum, rounding would make many points coincide.
 _MIN_WIDTH = 2.0**-60  # Near zero the floats never run out, but volumes would underflow.
 
 
 class Strata(eqx.Module):
-    """Boxes that tile the unit cube. Slots that are not in use hold empty boxes.
+    """Boxes that tile the unit cube. Rows that are not in use hold empty boxes.
 
     Attributes:
         lower: The lower corner of each box.
@@ -27,11 +27,11 @@ class Strata(eqx.Module):
 
     @staticmethod
     def whole_cube(dim: int, capacity: int = 1) -> "Strata":
-        """Return the cube as one stratum, with room for `capacity` strata.
+        """Return the cube as one stratum, in arrays that can hold `capacity` strata.
 
         Args:
             dim: The number of inputs.
-            capacity: The number of slots.
+            capacity: The number of rows.
         """
         corners = jnp.zeros((capacity, dim))
         return Strata(corners, corners.at[0].set(1))
@@ -47,7 +47,7 @@ class Strata(eqx.Module):
         axis: int | Int[Array, ""],
         slot: int | Int[Array, ""],
     ) -> "Strata":
-        """Halve `stratum` along `axis`, and put the upper half in the unused `slot`."""
+        """Halve `stratum` along `axis`, and put the upper half in the unused row `slot`."""
         lower, upper = self.lower[stratum], self.upper[stratum]
         middle = (lower[axis] + upper[axis]) / 2
         return Strata(

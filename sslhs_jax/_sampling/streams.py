@@ -19,7 +19,6 @@ from .._workarounds.platforms import computed_once
 Words = UInt32[AnyArray, "*shape"]
 Stream = int | np.uint32 | Int[Array, ""]
 
-
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)

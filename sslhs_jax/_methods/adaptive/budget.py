@@ -1,7 +1,7 @@
 """How `sj.Adaptive` divides a budget into blocks and rounds, whatever the model's values.
 
 A block is one pass through the three steps: pilot, probes and final nets. A `Stage` describes one
-round of a block. Points are counted in cells of `CELL`, except that a probe is a cell of any size.
+round of a block. Points are counted in packets of `CELL`, but a probe is a packet of any size.
 """
 
 import dataclasses
@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 from ..._engine.plan import TracedRound
 
 CELL = 16
-"""Points in a cell of the pilot or of the final nets, and so in the smallest net."""
+"""Points in a packet of the pilot or of the final nets, and so in the smallest net."""
 MIN_BUDGET = 128
 MAX_STRATA = 4_096
 MAX_WHOLE_NETS = 7
 
 _GROWTH = 3  # A run that may stop has blocks whose running total grows by this factor.
-_MIN_BLOCK = 512
+_MIN_BLOCK = 512  # A smaller first block could stop sooner, but would explore less.
 
 PILOT, PROBES, FINAL = range(3)
 KEPT_ROW = CELL // 2
 """A result keeps values in rows of this length, with at least one row for each net."""
 
-_KEPT_ROWS = 512
-MAX_CELLS_A_ROUND = 2_048
+_KEPT_ROWS = 512  # More rows give better quantiles, but a result may hold thousands of runs.
+MAX_CELLS_A_ROUND = 2_048  # A round's values are stored, so this bounds its memory.
 _MAX_PILOT_NUMBERS = 2**21  # Coordinates in one round of the pilot.
 _SPLIT_FRACTION = 0.2  # Of the strata, which are halved in each round of probes.
 
@@ -39,7 +39,7 @@ class BudgetBlock(NamedTuple):
     """Points in a probe."""
     strata: int
     whole_nets: int
-    """The number of equal nets that the final cells make, if the cube is not stratified."""
+    """The number of equal nets that the final packets make, if the cube is not stratified."""
     final_cells: int
 
 
@@ -61,18 +61,18 @@ def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Bud
 def divide(dim: int, budget: int) -> BudgetBlock:
     """Give up to 1/16 to the pilot, up to 4/5 to the final nets, and the rest to probes."""
     pilot = max(2 * CELL, power_of_two(budget // 16))
-    nets, net_cells = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
-    remaining = budget - pilot - nets * net_cells * CELL
+    nets, net_packets = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
+    remaining = budget - pilot - nets * net_packets * CELL
     probe = 2 * CELL if dim > 2 and budget >= 2**16 else CELL
     while remaining // probe >= 2 * MAX_STRATA:
         probe *= 2
     # The cube takes one probe, and each split two more.
-    strata = min((remaining // probe + 1) // 2, nets * net_cells)
-    return BudgetBlock(budget, pilot // CELL, probe, strata, nets, nets * net_cells)
+    strata = min((remaining // probe + 1) // 2, nets * net_packets)
+    return BudgetBlock(budget, pilot // CELL, probe, strata, nets, nets * net_packets)
 
 
 def equal_nets(capacity: int) -> tuple[int, int]:
-    """Fit nets of one size into `capacity` cells. Return how many, and the cells of each."""
+    """Fit nets of one size into `capacity` packets. Return how many, and the packets of each."""
     # The best nets have a power of two of points. Three of them are the fewest for an error bar.
     layouts = [(nets, power_of_two(capacity // nets)) for nets in range(3, MAX_WHOLE_NETS + 1)]
 
@@ -97,7 +97,7 @@ class Stage(NamedTuple):
     number: Any
     """The block's index in the run."""
     first_cell: Any
-    """The cells that earlier rounds of this step have taken."""
+    """The packets that earlier rounds of this step have taken."""
     cells: Any
     is_last: Any
     """Whether this is the last round of its step."""
@@ -145,20 +145,20 @@ class Sizes:
     """The most strata that one round halves."""
     piloted: int
     sampled: int
-    """The most cells in one round of the pilot, and in one round of the final nets."""
+    """The most packets in one round of the pilot, and in one round of the final nets."""
     final_cells: int
 
     @staticmethod
-    def of(stages: Sequence[Stage]) -> "Sizes":
+    def of(rounds: Sequence[Stage]) -> "Sizes":
         def most_in_a_round(step: int) -> int:
-            return max((stage.cells for stage in stages if stage.step == step), default=1)
+            return max((each.cells for each in rounds if each.step == step), default=1)
 
         return Sizes(
-            slots=max(MAX_WHOLE_NETS, *(stage.block.strata for stage in stages)),
+            slots=max(MAX_WHOLE_NETS, *(each.block.strata for each in rounds)),
             splits=max(1, most_in_a_round(PROBES) // 2),
             piloted=most_in_a_round(PILOT),
             sampled=most_in_a_round(FINAL),
-            final_cells=max(stage.block.final_cells for stage in stages),
+            final_cells=max(each.block.final_cells for each in rounds),
         )
 
     def rounded_up(self) -> "Sizes":

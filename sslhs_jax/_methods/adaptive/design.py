@@ -13,14 +13,14 @@ from .budget import CELL, KEPT_ROW, BudgetBlock
 from .exploration import LocalStatistics, PilotNet
 from .sums import RATE
 
-_ROWS_PER_CELL = CELL // KEPT_ROW
+_ROWS_PER_PACKET = CELL // KEPT_ROW
 _FEW_POINTS = 6  # If in effect fewer pilot points carry the variance, the feature is rare.
-# The fraction of the cells that is always allocated by volume, and the most that a rare feature
+# The fraction of the packets that is always allocated by volume, and the most that a rare feature
 # adds to it.
 _PROPORTIONAL_FRACTION, _RARE_PROPORTIONAL_FRACTION = 0.03, 0.6
 _UNSEEN_FRACTION = 0.03  # Of a stratum's variance, added to its probe's squared error.
 _PROBE_PESSIMISM = 2  # Probes crowd toward faces and overlap, so they overstate a variance.
-_MAX_UNSPENT = 0.04  # Strata are rejected if their nets leave a larger fraction of the cells.
+_MAX_UNSPENT = 0.04  # Strata are rejected if their nets leave a larger fraction of the packets.
 _STEPS_PER_OCTAVE = 256  # The resolution of the integer logarithms in `allocate`.
 
 
@@ -38,11 +38,11 @@ class FinalNets(NamedTuple):
     grid_error: Float[Array, " outputs"]
     is_split: Bool[Array, ""]
 
-    def locate(self, cell: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
-        """Return a cell's net, and its index in that net. A surplus cell is past the last net."""
-        net = jnp.searchsorted(self.ends, cell, "right", method="scan_unrolled").astype(jnp.int32)
+    def locate(self, packet: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """Return a packet's net, and its index in that net. A surplus one is past the last net."""
+        net = jnp.searchsorted(self.ends, packet, "right", method="scan_unrolled").astype(jnp.int32)
         net = jnp.minimum(net, len(self.ends) - 1)
-        return net, cell - (self.ends[net] - self.cells[net])
+        return net, packet - (self.ends[net] - self.cells[net])
 
     def box(self, net: Int[Array, ""]) -> Strata:
         return jax.tree.map(lambda corners: corners[net * self.is_split], self.boxes)
@@ -56,22 +56,22 @@ class FinalNets(NamedTuple):
         """
         in_use = (self.cells > 0).sum(dtype=jnp.int32)
         rows, nets = divmod(jnp.arange(count, dtype=jnp.int32), in_use)
-        return nets, rows, rows < _ROWS_PER_CELL * self.cells[nets]
+        return nets, rows, rows < _ROWS_PER_PACKET * self.cells[nets]
 
     def keep(
         self,
         kept: Float[Array, "rows outputs row"],
-        values: Float[Array, "cells outputs samples"],
+        values: Float[Array, "packets outputs samples"],
         first_cell: Int[Array, ""],
         cells: Int[Array, ""],
     ) -> Float[Array, "rows outputs row"]:
         """Copy those of a round's `values` that belong to the kept rows."""
         nets, row_in_net, mask = self.kept_rows(len(kept))
-        cell_in_net, row_in_cell = divmod(row_in_net, _ROWS_PER_CELL)
-        index = self.ends[nets] - self.cells[nets] + cell_in_net - first_cell
+        packet_in_net, row_in_packet = divmod(row_in_net, _ROWS_PER_PACKET)
+        index = self.ends[nets] - self.cells[nets] + packet_in_net - first_cell
         is_new = (mask & (index >= 0) & (index < cells))[:, None, None]
-        rows = values.reshape(*values.shape[:2], _ROWS_PER_CELL, KEPT_ROW)
-        return jnp.where(is_new, rows[index, : kept.shape[1], row_in_cell], kept)
+        rows = values.reshape(*values.shape[:2], _ROWS_PER_PACKET, KEPT_ROW)
+        return jnp.where(is_new, rows[index, : kept.shape[1], row_in_packet], kept)
 
 
 def whole_cube(
@@ -104,7 +104,7 @@ def in_strata(
     proportional: Float[Array, ""] | float,
     budget: Int[Array, ""],
 ) -> FinalNets:
-    """Lay a net in each stratum, with `budget` cells in all.
+    """Lay a net in each stratum, with `budget` packets in all.
 
     The fraction `proportional` is allocated by volume. The rest follows Neyman's rule for a
     variance that falls as n^-RATE: n is proportional to (volume * spread)^(2 / (1 + RATE)).
@@ -153,22 +153,23 @@ def choose_design(
 
 
 def allocate(wanted: Float[Array, " strata"], budget: Int[Array, ""]) -> Int[Array, " strata"]:
-    """Give each stratum a power of two of cells, near its `wanted` fraction of `budget`.
+    """Give each stratum a power of two of packets, near its `wanted` fraction of `budget`.
 
     A stratum gets `wanted` times a common factor, rounded down to a power of two, and at least one
-    cell unless `wanted` is 0. Bisection finds the largest factor that fits the budget. The cells
-    that remain then double the strata that are furthest below their fraction.
+    packet unless `wanted` is 0. Bisection finds the largest factor that fits the budget. The
+    packets that remain then double the strata that are furthest below their fraction.
     """
     used = wanted > 0
     log_wanted = jnp.floor(_STEPS_PER_OCTAVE * jnp.log2(coarse(wanted) + 1e-30)).astype(jnp.int32)
 
-    def cells_at(log_factor: Int[Array, ""]) -> Int[Array, " strata"]:
+    def packets_at(log_factor: Int[Array, ""]) -> Int[Array, " strata"]:
         doublings = (log_wanted + log_factor) // _STEPS_PER_OCTAVE
         return used.astype(jnp.int32) << jnp.clip(doublings, 0, 30)
 
+    # The factor is under 2^32, so its logarithm in 256ths of an octave has 13 bits.
     def try_bit(bit: Int[Array, ""], log_factor: Int[Array, ""]) -> Int[Array, ""]:
         trial = log_factor + (jnp.int32(2**12) >> bit.astype(jnp.int32))
-        cells = cells_at(trial)
+        cells = packets_at(trial)
         # The first test catches a sum that overflows.
         fits = (cells.astype(jnp.float32).sum() < 2.0**30) & (cells.sum(dtype=jnp.int32) <= budget)
         return jnp.where(fits, trial, log_factor)
@@ -177,10 +178,10 @@ def allocate(wanted: Float[Array, " strata"], budget: Int[Array, ""]) -> Int[Arr
         return used & (cells <= budget - cells.sum(dtype=jnp.int32))
 
     def double_neediest(cells: Int[Array, " strata"]) -> Int[Array, " strata"]:
-        # With `clz` for -log2, this is log(wanted / cells) up to a constant.
+        # With `clz` for -log2, this is log(wanted / packets) up to a constant.
         log_deficit = log_wanted + _STEPS_PER_OCTAVE * lax.clz(cells)
         need = jnp.where(can_double(cells), log_deficit, -(2**30))
         return cells << (jnp.arange(len(cells)) == need.argmax()).astype(jnp.int32)
 
-    cells = cells_at(lax.fori_loop(0, 13, try_bit, jnp.int32(0)))
+    cells = packets_at(lax.fori_loop(0, 13, try_bit, jnp.int32(0)))
     return lax.while_loop(lambda cells: can_double(cells).any(), double_neediest, cells)

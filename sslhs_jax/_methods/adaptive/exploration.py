@@ -76,8 +76,10 @@ class Extremes(NamedTuple):
 # Step 1: the pilot.
 
 _ORDER = 4  # The degree of the polynomials that measure each input's main effect.
-_INTERACTION_WEIGHT = 0.3
+_INTERACTION_WEIGHT = 0.3  # The weight of an input's interactions, beside its main effect.
 _NEGLIGIBLE = 0.05  # As a fraction of the strongest input's influence.
+_LEAST_RELEVANCE = 0.01  # An input that the pilot saw nothing of may yet matter in some stratum.
+_PILOT_DOF = 5  # The degrees of freedom that the pilot's error bar is taken to have.
 
 
 class PilotNet(NamedTuple):
@@ -103,14 +105,14 @@ class PilotNet(NamedTuple):
             return jnp.where(mask[None], rows - rows.sum(1, keepdims=True) / count, 0)
 
         centred = centre(deviations)
-        variance_fractions = shares(centred**2, 1)
+        by_point = shares(centred**2, 1)
         basis = jnp.stack(legendre_by_degree(points.T, _ORDER)[1:])
         main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
         # An input that acts only through interactions still affects the squared deviations.
-        indirect = shares((matmul(basis[:2], centre(variance_fractions).T) ** 2).sum(0), 0)
+        indirect = shares((matmul(basis[:2], centre(by_point).T) ** 2).sum(0), 0)
         return PilotNet(
             main + _INTERACTION_WEIGHT * indirect,
-            ratio_or_zero(variance_fractions.sum(1), (variance_fractions**2).sum(1)),
+            ratio_or_zero(by_point.sum(1), (by_point**2).sum(1)),
             scale * jnp.sqrt((centred**2).sum(1) / count),
             Extremes.among(points, values),
         )
@@ -129,7 +131,7 @@ class PilotNet(NamedTuple):
     def relevance(self) -> Float[Array, "dim outputs"]:
         """About 1 for inputs that matter, and 0 for others, whose local fits would be noise."""
         relative = self._relative_influence() / _NEGLIGIBLE
-        return jnp.minimum(0.01 + relative**2 / (relative**2 + 1), 1)
+        return jnp.minimum(_LEAST_RELEVANCE + relative**2 / (relative**2 + 1), 1)
 
     @property
     def matters(self) -> Float[Array, " dim"]:
@@ -147,7 +149,8 @@ def pilot_estimate(sums: Sums) -> tuple[Estimate, Float[Array, " outputs"]]:
     sixteenths = sums.sixteenths()
     error = _quarter_error(sixteenths)
     stderr = jnp.maximum(error / 4 ** (RATE / 2), sibling_error(sixteenths, 2) / 2**0.5)
-    return Estimate(sums.origin[0] + sixteenths.mean(1), stderr, jnp.full_like(error, 0.2)), error
+    mean = sums.origin[0] + sixteenths.mean(1)
+    return Estimate(mean, stderr, jnp.full_like(error, 1 / _PILOT_DOF)), error
 
 
 def _quarter_error(sixteenths: Float[Array, "outputs 16"]) -> Float[Array, " outputs"]:
@@ -231,12 +234,12 @@ def fit_probe(
     deviations, _, scale = standardise(values)
     centred = deviations - deviations.mean(1, keepdims=True)
     linear, quadratic = _unit_rows(local.T), _unit_rows((local.T - 0.5) ** 2)
-    slopes, curvatures = matmul(linear, centred.T), matmul(quadratic, centred.T)
+    trends, curvatures = matmul(linear, centred.T), matmul(quadratic, centred.T)
 
     variance = (centred**2).mean(1)
-    residual = ((centred - matmul((relevance * slopes).T, linear)) ** 2).mean(1)
+    residual = ((centred - matmul((relevance * trends).T, linear)) ** 2).mean(1)
     spread = scale * jnp.sqrt(jnp.minimum(residual, variance) + _LINEAR_FRACTION * variance)
-    effects = shares(shares(relevance * (slopes**2 + curvatures**2), 0).sum(1), 0)
+    effects = shares(shares(relevance * (trends**2 + curvatures**2), 0).sum(1), 0)
 
     parent, own = stratum.statistics, Extremes.among(points, values)
     lower, upper = _widen(stratum.box)
@@ -274,6 +277,7 @@ def _half_error(centred: Float[Array, "outputs samples"]) -> Float[Array, " outp
 # Step 2: halving the strata that add most to the variance, many in each round.
 
 _EFFECT_AFTER_CUT = 0.4  # Halving a stratum along an input multiplies its effect by this.
+_LEAST_EFFECT = 1e-6  # If the pilot saw no variance, this makes all inputs matter alike.
 _WIDTH_POWER = 0.25  # The choice of an axis leans toward wide sides, by this power of the width.
 
 
@@ -307,8 +311,11 @@ class Exploration(NamedTuple):
     """The indices of the strata that most need halving, in order."""
 
     @staticmethod
-    def start(statistics: LocalStatistics, capacity: int, splits: int) -> "Exploration":
-        dim, outputs = len(statistics.effects), len(statistics.spread)
+    def start(pilot: PilotNet, capacity: int, splits: int) -> "Exploration":
+        """Start from the whole cube, with the pilot's statistics."""
+        dim, outputs = pilot.influence.shape
+        effects = shares(shares(pilot.influence, 0).sum(1) + _LEAST_EFFECT / dim, 0)
+        statistics = LocalStatistics(pilot.spread, jnp.zeros(outputs), effects, pilot.extremes)
         root = PackedStratum.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), statistics))
         strata = jax.tree.map(
             lambda first, others: jnp.tile(others, (capacity, 1)).at[0].set(first),

@@ -23,6 +23,7 @@ from ..._engine.plan import (
     CompiledRound,
     Conclusion,
     Method,
+    Plan,
     RoundKind,
     TracedRound,
 )
@@ -48,7 +49,6 @@ from .design import FinalNets, choose_design, whole_cube
 from .exploration import (
     Exploration,
     Extremes,
-    LocalStatistics,
     PackedStratum,
     PilotNet,
     fit_probe,
@@ -76,22 +76,6 @@ class AdaptiveState(NamedTuple):
     seen: Float[Array, "outputs 2"]
     """The least and the greatest value that any pilot or probe has shown."""
 
-    @staticmethod
-    def start(dim: int, outputs: int, sizes: Sizes, blocks: int) -> "AdaptiveState":
-        zeros, one = jnp.zeros(outputs), jnp.int32(1)
-        pilot = PilotNet(jnp.zeros((dim, outputs)), zeros, zeros, Extremes.none(dim, outputs))
-        return AdaptiveState(
-            pilot,
-            zeros,
-            _unexplored(pilot, sizes),
-            whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
-            Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
-            value_capacity(sizes.kept_rows, outputs, KEPT_ROW),
-            Estimate.zeros(1 + blocks, outputs),
-            jnp.int32(0),
-            jnp.zeros((outputs, 2)),
-        )
-
     def with_level(self, level: Any, estimate: Estimate, when: Array) -> "AdaptiveState":
         is_set = ((jnp.arange(len(self.levels.mean)) == level) & when)[:, None]
         levels = jax.tree.map(
@@ -113,43 +97,45 @@ class Piloting(AdaptiveRound):
         return super().summary_size(outputs) + self.samples * self.dim
 
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        stage = Stage.of(round_)
-        stream, axes = stream_of(stage.number, PILOT, 0), jnp.arange(self.dim)
-        cell = stage.first_cell + index
-        points = scrambled_net(key, stream, axes, CELL, cell, self.sizes.final_cells)
+        current = Stage.of(round_)
+        stream, axes = stream_of(current.number, PILOT, 0), jnp.arange(self.dim)
+        packet = current.first_cell + index
+        points = scrambled_net(key, stream, axes, CELL, packet, self.sizes.final_cells)
         return Cell(points, points, jnp.ones(CELL, bool))
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, Array]:
-        return cell.points, values
+    def summarise(
+        self, packet: Cell, values: Float[Array, "outputs samples"]
+    ) -> tuple[Array, Array]:
+        return packet.points, values
 
     def update(
         self, state: AdaptiveState, round_: TracedRound, summaries: tuple[Array, Array]
     ) -> AdaptiveState:
-        stage = Stage.of(round_)
+        current = Stage.of(round_)
         points, values = summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
-        mask, is_first = numbers < stage.cells, stage.first_cell == 0
+        mask, is_first = numbers < current.cells, current.first_cell == 0
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
         pilot = PilotNet.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, CELL))
         pilot = pilot.joined(state.pilot, is_first)
 
-        half = jnp.full_like(numbers, stage.block.pilot_cells // 2)
-        net, position = divmod(stage.first_cell + numbers, half)
+        half = jnp.full_like(numbers, current.block.pilot_cells // 2)
+        net, position = divmod(current.first_cell + numbers, half)
         sums = jax.tree.map(lambda field: jnp.where(is_first, 0, field), state.sums)
         sums = sums.add(values, net, position, half, mask)
         estimate, error = pilot_estimate(sums)
-        cells = jnp.asarray(stage.block.pilot_cells)
+        cells = jnp.asarray(current.block.pilot_cells)
         design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), cells, self.sizes.slots)
-        seen = jnp.where(is_first & (stage.number == 0), values[0, :, :1], state.seen)
+        seen = jnp.where(is_first & (current.number == 0), values[0, :, :1], state.seen)
         return state._replace(
             pilot=pilot,
             quarter_error=error,
-            exploration=_unexplored(pilot, self.sizes),
+            exploration=Exploration.start(pilot, self.sizes.slots, self.sizes.splits),
             design=design,
             sums=sums,
-            values=design.keep(state.values, values, stage.first_cell, stage.cells),
+            values=design.keep(state.values, values, current.first_cell, current.cells),
             seen=_widen_range(seen, pilot.extremes.values[None], jnp.ones(1, bool)),
-        ).with_level(0, estimate, stage.number == 0)
+        ).with_level(0, estimate, current.number == 0)
 
 
 class Probing(AdaptiveRound):
@@ -160,34 +146,34 @@ class Probing(AdaptiveRound):
         return 2 * self.dim
 
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        stage = Stage.of(round_)
-        stratum = state.exploration.next_stratum(self.dim, index, is_root=stage.first_cell == 0)
-        stream = stream_of(stage.number, PROBES, stage.first_cell + index)
+        current = Stage.of(round_)
+        stratum = state.exploration.next_stratum(self.dim, index, is_root=current.first_cell == 0)
+        stream = stream_of(current.number, PROBES, current.first_cell + index)
         net = scrambled_net(key, stream, ranks(stratum.statistics.effects), self.samples)
-        reach = _TAIL_REACH / jnp.asarray(stage.block.budget, float)
+        reach = _TAIL_REACH / jnp.asarray(current.block.budget, float)
         points, local = place_probe(net, stratum.box, reach)
         return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> PackedStratum:
-        stratum, relevance = cell.context
-        return PackedStratum.of(fit_probe(stratum, relevance, cell.points, cell.local, values))
+    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> PackedStratum:
+        stratum, relevance = packet.context
+        return PackedStratum.of(fit_probe(stratum, relevance, packet.points, packet.local, values))
 
     def update(
         self, state: AdaptiveState, round_: TracedRound, summaries: PackedStratum
     ) -> AdaptiveState:
-        stage = Stage.of(round_)
+        current = Stage.of(round_)
         unpack = jax.vmap(lambda packed: packed.stratum(self.dim))
-        mask = jnp.arange(self.max_cells) < stage.cells
-        used = (stage.first_cell + 1) // 2
+        mask = jnp.arange(self.max_cells) < current.cells
+        used = (current.first_cell + 1) // 2
         exploration = state.exploration.after_round(summaries, mask, used)
 
         def fix_design() -> FinalNets:
             boxes, statistics = unpack(exploration.strata)
-            return choose_design(stage.block, state.pilot, state.quarter_error, boxes, statistics)
+            return choose_design(current.block, state.pilot, state.quarter_error, boxes, statistics)
 
         return state._replace(
             exploration=exploration,
-            design=lax.cond(stage.is_last, fix_design, lambda: state.design),
+            design=lax.cond(current.is_last, fix_design, lambda: state.design),
             seen=_widen_range(state.seen, unpack(summaries).statistics.extremes.values, mask),
         )
 
@@ -196,38 +182,40 @@ class Sampling(AdaptiveRound):
     """Step 3: the final nets. The strata and their sizes are already fixed, so there is no bias."""
 
     def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        stage = Stage.of(round_)
-        number = stage.first_cell + index
-        points, weight = final_cell(state.design, self.sizes.final_cells, key, stage.number, number)
+        current = Stage.of(round_)
+        number = current.first_cell + index
+        points, weight = final_cell(
+            state.design, self.sizes.final_cells, key, current.number, number
+        )
         return Cell(points, points, jnp.full(CELL, weight > 0))
 
-    def summarise(self, cell: Cell, values: Float[Array, "outputs samples"]) -> Array:
+    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> Array:
         return values
 
     def update(
         self,
         state: AdaptiveState,
         round_: TracedRound,
-        summaries: Float[Array, "cells outputs samples"],
+        summaries: Float[Array, "packets outputs samples"],
     ) -> AdaptiveState:
-        stage, design, values = Stage.of(round_), state.design, summaries
+        current, design, values = Stage.of(round_), state.design, summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
-        mask = (numbers < stage.cells) & (stage.first_cell + numbers < design.ends[-1])
-        net, position = jax.vmap(design.locate)(stage.first_cell + numbers)
-        sums = jax.tree.map(lambda field: jnp.where(stage.first_cell == 0, 0, field), state.sums)
+        mask = (numbers < current.cells) & (current.first_cell + numbers < design.ends[-1])
+        net, position = jax.vmap(design.locate)(current.first_cell + numbers)
+        sums = jax.tree.map(lambda field: jnp.where(current.first_cell == 0, 0, field), state.sums)
         sums = sums.add(values, net, position, design.cells[net], mask)
         estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
         estimate = allow_for_a_miss(estimate, sums, design.weights, design.ends[-1], state.seen)
         estimate = estimate.no_surer_than(design.grid_error)
-        kept = design.keep(state.values, values, stage.first_cell, stage.cells)
+        kept = design.keep(state.values, values, current.first_cell, current.cells)
         state = state._replace(sums=sums, values=kept)
-        return state.with_level(stage.number + 1, estimate, stage.is_last)
+        return state.with_level(current.number + 1, estimate, current.is_last)
 
 
 def final_cell(
     design: FinalNets, max_cells: int, key: Key, block: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
-    """Return a cell's points, and the weight of each. A surplus cell repeats the last, at 0."""
+    """Return a packet's points, and the weight of each. A surplus packet repeats the last, at 0."""
     net, position = design.locate(jnp.minimum(number, design.ends[-1] - 1))
     stream, box = stream_of(block, FINAL, net), design.box(net)
     local = scrambled_net(key, stream, design.axes[net], CELL, position, max_cells)
@@ -241,15 +229,8 @@ def stream_of(block: Any, step: int, number: Any) -> Index:
     return jnp.asarray((3 * block + step) * 2 * MAX_STRATA + number, jnp.int32)
 
 
-def _unexplored(pilot: PilotNet, sizes: Sizes) -> Exploration:
-    """Start the exploration from the whole cube, with the pilot's statistics."""
-    effects = shares(shares(pilot.influence, 0).sum(1) + 1e-6 / len(pilot.influence), 0)
-    root = LocalStatistics(pilot.spread, jnp.zeros_like(pilot.spread), effects, pilot.extremes)
-    return Exploration.start(root, sizes.slots, sizes.splits)
-
-
 def _widen_range(
-    seen: Float[Array, "outputs 2"], values: Float[Array, "cells outputs 2"], mask: Array
+    seen: Float[Array, "outputs 2"], values: Float[Array, "packets outputs 2"], mask: Array
 ) -> Float[Array, "outputs 2"]:
     values = jnp.concatenate([seen[None], jnp.where(mask[:, None, None], values, seen[None])])
     return jnp.stack([values.min((0, 2)), values.max((0, 2))], axis=1)
@@ -278,18 +259,18 @@ class NetsRecord(Record):
     def quadrature(self) -> Quadrature:
         design = self.design
 
-        def cell(number: Index) -> tuple[Array, Array]:
+        def packet(number: Index) -> tuple[Array, Array]:
             points, weight = final_cell(design, self.final_cells, self.key, self.level - 1, number)
             return points, jnp.full(CELL, weight)
 
-        return Quadrature(design.ends[-1], self.final_cells, cell)
+        return Quadrature(design.ends[-1], self.final_cells, packet)
 
     def sample(self) -> StratifiedSample:
         nets, _, mask = self.design.kept_rows(len(self.values))
         mask = jnp.broadcast_to(mask[:, None], (len(mask), KEPT_ROW))
         return StratifiedSample(self.values, mask, nets * self.is_split, self.strata.volume)
 
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         design, level = self.design, self.level
         nets, rows, _ = design.kept_rows(len(self.values))
         max_rows = self.final_cells * CELL // KEPT_ROW
@@ -315,34 +296,32 @@ class Adaptive(Method):
     True
     """
 
-    def _plan(
-        self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False
-    ) -> CompiledPlan[Any]:
+    def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan:
         blocks = enumerate(plan_blocks(dim, budgets, may_stop))
-        stages = tuple(stage for each in blocks for stage in stages_of(dim, *each))
-        return AdaptivePlan(dim, stages, pools=len(budgets) > 1)
+        rounds = tuple(each for block in blocks for each in stages_of(dim, *block))
+        return AdaptivePlan(dim, rounds, pools=len(budgets) > 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptivePlan(CompiledPlan[AdaptiveState]):
     """The kinds of round are the pilot, the final nets, and then one for each size of probe."""
 
-    stages: tuple[Stage, ...]
+    block_rounds: tuple[Stage, ...]
     pools: bool
     """Whether the estimate pools all blocks. Otherwise it is that of the last and largest."""
-    is_roomy: bool = False
+    has_spare_capacity: bool = False
     """Whether the capacities are rounded up, as by `with_spare_capacity`."""
     least_dof = 0  # The error bars have few degrees of freedom by design, and are wide to match.
     rare_event_dof = 6
 
     @functools.cached_property
     def blocks(self) -> tuple[BudgetBlock, ...]:
-        return tuple({stage.number: stage.block for stage in self.stages}.values())
+        return tuple({each.number: each.block for each in self.block_rounds}.values())
 
     @functools.cached_property
     def sizes(self) -> Sizes:
-        sizes = Sizes.of(self.stages)
-        return sizes.rounded_up() if self.is_roomy else sizes
+        sizes = Sizes.of(self.block_rounds)
+        return sizes.rounded_up() if self.has_spare_capacity else sizes
 
     @functools.cached_property
     def round_kinds(self) -> tuple[AdaptiveRound, ...]:
@@ -355,26 +334,38 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
 
     @property
     def _probe_sizes(self) -> list[int]:
-        return sorted({stage.block.probe for stage in self.stages if stage.step == PROBES})
+        return sorted({each.block.probe for each in self.block_rounds if each.step == PROBES})
 
     def _rounds(self) -> Iterable[CompiledRound]:
-        return map(self.round_of, self.stages)
+        return map(self.round_of, self.block_rounds)
 
-    def round_of(self, stage: Stage) -> CompiledRound:
-        if stage.step == PROBES:
-            kind = 2 + self._probe_sizes.index(stage.block.probe)
-            return CompiledRound(
-                kind, stage.cells, stage.cells * stage.block.probe, False, stage.flat()
-            )
-        concludes = stage.is_last and (stage.step == FINAL or stage.number == 0)
-        kind = int(stage.step == FINAL)
-        return CompiledRound(kind, stage.cells, stage.cells * CELL, concludes, stage.flat())
+    def round_of(self, current: Stage) -> CompiledRound:
+        if current.step == PROBES:
+            samples, concludes = current.block.probe, False
+            kind = 2 + self._probe_sizes.index(samples)
+        else:
+            samples, kind = CELL, int(current.step == FINAL)
+            concludes = current.is_last and (current.step == FINAL or current.number == 0)
+        evaluations = current.cells * samples
+        return CompiledRound(kind, current.cells, evaluations, concludes, current.flat())
 
     def with_spare_capacity(self) -> "AdaptivePlan":
-        return dataclasses.replace(self, is_roomy=True)
+        return dataclasses.replace(self, has_spare_capacity=True)
 
     def init(self, outputs: int) -> AdaptiveState:
-        return AdaptiveState.start(self.dim, outputs, self.sizes, len(self.blocks))
+        dim, sizes, zeros, one = self.dim, self.sizes, jnp.zeros(outputs), jnp.int32(1)
+        pilot = PilotNet(jnp.zeros((dim, outputs)), zeros, zeros, Extremes.none(dim, outputs))
+        return AdaptiveState(
+            pilot,
+            zeros,
+            Exploration.start(pilot, sizes.slots, sizes.splits),
+            whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
+            Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
+            value_capacity(sizes.kept_rows, outputs, KEPT_ROW),
+            Estimate.zeros(1 + len(self.blocks), outputs),
+            jnp.int32(0),
+            jnp.zeros((outputs, 2)),
+        )
 
     def conclude(
         self, state: AdaptiveState, rounds: Index, varies: Bool[Array, " outputs"]
@@ -390,7 +381,7 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     def freeze(
         self, state: AdaptiveState, key: Key, rounds: Index, conclusion: Conclusion
     ) -> NetsRecord:
-        sizes, design = Sizes.of(self.stages), state.design
+        sizes, design = Sizes.of(self.block_rounds), state.design
         by_net = design.boxes, design.cells, design.axes.astype(np.min_scalar_type(self.dim))
         strata, cells, axes = jax.tree.map(lambda field: field[: sizes.slots], by_net)
         kept = design.is_split, state.values[: sizes.kept_rows], state.level, sizes.final_cells

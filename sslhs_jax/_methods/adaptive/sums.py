@@ -14,6 +14,7 @@ RATE = 1.5
 """A net's variance is taken to fall as size^-RATE, as it does for a jump in two inputs."""
 
 _EIGHTH_TO_WHOLE = 128  # The variance of an eighth over that of its net, at a cautious smooth rate.
+_BETWEEN_FRACTION = 0.4  # The least weight of the variance between nets, beside that within them.
 _FLAT_FRACTION = 0.3  # Of a probe's variance, assumed in a stratum whose net saw none.
 
 
@@ -29,14 +30,14 @@ class Sums(NamedTuple):
 
     def add(
         self,
-        values: Float[Array, "cells outputs samples"],
-        net: Int[Array, " cells"],
-        position: Int[Array, " cells"],
-        net_cells: Int[Array, " cells"],
-        mask: Bool[Array, " cells"],
+        values: Float[Array, "packets outputs samples"],
+        net: Int[Array, " packets"],
+        position: Int[Array, " packets"],
+        net_packets: Int[Array, " packets"],
+        mask: Bool[Array, " packets"],
         around_the_first: bool = True,
     ) -> "Sums":
-        """Add the cells under `mask`. Each is at a `position` in a `net` that has `net_cells`.
+        """Add the packets under `mask`. Each is at a `position` in a `net` that has `net_packets`.
 
         Without `around_the_first`, the origins stay as they are.
         """
@@ -45,13 +46,12 @@ class Sums(NamedTuple):
         starts = jnp.where(mask & (position == 0) & around_the_first, net, capacity)
         origin = self.origin.at[starts].set(values[:, :, 0], mode="drop")
         halves = values / 2 - origin[net][:, :, None] / 2
-        # A cell has 8 pairs of points, so an eighth of a net of n cells is n consecutive pairs.
-        size = jnp.maximum(net_cells, 1)
+        # A packet has 8 pairs of points, so an eighth of a net of n packets is n consecutive pairs.
+        size = jnp.maximum(net_packets, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
         pair_numbers = 8 * position[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
-        rows = 8 * jnp.where(mask, net, capacity)[:, None] + jax.lax.div(
-            pair_numbers, size[:, None]
-        )
+        eighth = jax.lax.div(pair_numbers, size[:, None])
+        rows = 8 * jnp.where(mask, net, capacity)[:, None] + eighth
         eighths = self.eighths.reshape(8 * capacity, -1).at[rows].add(pairs.mT, mode="drop")
         return Sums(origin, eighths.reshape(self.eighths.shape))
 
@@ -96,7 +96,8 @@ def combine_nets(
     shifts = (sums.origin / 2 - sums.origin[:1] / 2) + eighths.mean(2)
     gaps = jnp.where(weight > 0, shifts - (weight * shifts).sum(0)[None], 0)
     between = 2 * norm(gaps, 0) / jnp.sqrt(count * jnp.maximum(count - 1, 1))
-    pooled = jnp.maximum(between, jnp.hypot(0.4**0.5 * between, 0.6**0.5 * estimate.stderr))
+    within = (1 - _BETWEEN_FRACTION) ** 0.5 * estimate.stderr
+    pooled = jnp.maximum(between, jnp.hypot(_BETWEEN_FRACTION**0.5 * between, within))
     return Estimate(
         estimate.mean,
         jnp.where(is_split, estimate.stderr, pooled),

@@ -1,7 +1,7 @@
 """The points and weights of SS-LHS-gPC's levels, and what a result keeps of them.
 
-Here levels are counted from 0, so level k has k + 1 strata. A cell is the Latin hypercube of one
-stratum at one level. Cells are numbered through all levels, and that number is a cell's random
+Here levels are counted from 0, so level k has k + 1 strata. A packet is the Latin hypercube of one
+stratum at one level. Packets are numbered through all levels, and that number is a packet's random
 stream.
 """
 
@@ -53,26 +53,26 @@ def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array,
 
 
 def draw(key: Key, level: Index, stratum: Index, box: Strata, samples: int) -> Cell:
-    local = hypercube_of_stream(key, cells_before(level) + stratum, samples, len(box.lower))
+    local = hypercube_of_stream(key, packets_before(level) + stratum, samples, len(box.lower))
     return Cell(map_into_box(local, box.lower, box.upper), local, jnp.ones(samples, bool))
 
 
-def cells_before(level: Any) -> Any:
+def packets_before(level: Any) -> Any:
     return level * (level + 1) // 2
 
 
 def full_levels(cells: int) -> int:
-    """Return the most levels L with 1 + 2 + ... + L <= cells."""
+    """Return the most levels L with 1 + 2 + ... + L <= packets."""
     return (math.isqrt(8 * cells + 1) - 1) // 2
 
 
-def kept_cells(levels: int, samples: int) -> int:
-    """Count the cells whose values a run keeps.
+def kept_packets(levels: int, samples: int) -> int:
+    """Count the packets whose values a run keeps.
 
     Only whole levels are of use, so unless the last two levels fit, the last alone is kept.
     """
     capacity = _KEPT_VALUES // samples
-    return min(cells_before(levels), capacity) if 2 * levels - 1 <= capacity else levels
+    return min(packets_before(levels), capacity) if 2 * levels - 1 <= capacity else levels
 
 
 class LevelsRecord(Record):
@@ -83,18 +83,18 @@ class LevelsRecord(Record):
     """The stratum that was halved after each level."""
     upper_before: Float[Array, "levels dim"]
     """That stratum's upper corner before it was halved. A lower corner never moves."""
-    values: Float[Array, "cells outputs samples"]
+    values: Float[Array, "packets outputs samples"]
     """The values of the last level, then those of the one before, and so on."""
 
     def quadrature(self) -> Quadrature:
         levels, samples = jnp.arange(len(self.weights), dtype=jnp.int32), self.values.shape[2]
 
-        def cell(number: Index) -> tuple[Array, Array]:
-            level = (cells_before(levels) <= number).sum(dtype=jnp.int32) - 1
-            drawn, volume = self._cell(level, number - cells_before(level))
+        def packet(number: Index) -> tuple[Array, Array]:
+            level = (packets_before(levels) <= number).sum(dtype=jnp.int32) - 1
+            drawn, volume = self._packet(level, number - packets_before(level))
             return drawn.points, jnp.full(samples, self.weights[level] * volume / samples)
 
-        return Quadrature(cells_before(self.reached), cells_before(len(levels)), cell)
+        return Quadrature(packets_before(self.reached), packets_before(len(levels)), packet)
 
     def sample(self) -> StratifiedSample:
         strata = jnp.arange(len(self.weights), dtype=jnp.int32)
@@ -103,28 +103,28 @@ class LevelsRecord(Record):
         values = jnp.where(in_use[..., None], values, 0)
         return StratifiedSample(values, mask, strata, self.strata.volume)
 
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         def points(stratum: Index, box: Strata) -> Float[Array, "samples dim"]:
             return draw(self.key, self.reached - 1, stratum, box, self.values.shape[2]).points
 
         return jax.vmap(points)(jnp.arange(len(self.weights), dtype=jnp.int32), self.strata)
 
     def whole_sample(self) -> StratifiedSample:
-        """Pool the levels that are kept whole, with each cell as a stratum of its own.
+        """Pool the levels that are kept whole, with each packet as a stratum of its own.
 
         The k-th level has weight k² instead of k³, because the variance of an estimated probability
         falls more slowly than that of a smooth model's mean.
         """
         (cells, _, samples), levels = self.values.shape, jnp.arange(len(self.weights))
         # Find the row of `values` at which each level starts. It is negative if not reached.
-        starts = cells_before(self.reached) - cells_before(levels + 1)
+        starts = packets_before(self.reached) - packets_before(levels + 1)
         is_whole = starts + levels < min(cells, _KEPT_VALUES // samples)
         is_kept = (starts == 0) | ((starts > 0) & is_whole)
         rows = jnp.arange(cells, dtype=jnp.int32)
         level = (starts[None] > rows[:, None]).sum(1, dtype=jnp.int32)
         stratum = (rows - starts[level]).astype(jnp.int32)
         in_use = is_kept[level] & (stratum <= level)
-        drawn, volume = jax.vmap(self._cell)(level, stratum * in_use)
+        drawn, volume = jax.vmap(self._packet)(level, stratum * in_use)
         mass = in_use * volume * shares(is_kept * (levels + 1.0) ** 2, 0)[level]
         order = jnp.argsort(drawn.local[..., :_MAX_ORDERED_AXES].mT, axis=2).astype(jnp.int32)
         return StratifiedSample(self.values, drawn.mask & in_use[:, None], rows, mass, order)
@@ -133,8 +133,8 @@ class LevelsRecord(Record):
         levels = full_levels(evaluations // self.values.shape[-1])
         return f"{self.name}, {levels} level{'s' * (levels > 1)}"
 
-    def _cell(self, level: Index, stratum: Index) -> tuple[Cell, Float[Array, ""]]:
-        """Draw any level's cell again, and return the volume of its stratum."""
+    def _packet(self, level: Index, stratum: Index) -> tuple[Cell, Float[Array, ""]]:
+        """Draw any level's packet again, and return the volume of its stratum."""
         # The stratum's upper corner at this level is the one before its next halving.
         is_later = (self.halved == stratum) & (jnp.arange(len(self.halved)) >= level)
         last = self.strata.upper[stratum]

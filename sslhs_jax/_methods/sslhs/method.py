@@ -31,7 +31,7 @@ from .levels import (
     fixed_weights,
     full_levels,
     inverse_variance_weights,
-    kept_cells,
+    kept_packets,
 )
 from .stratum_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
 
@@ -102,7 +102,7 @@ class EnsembleState(NamedTuple):
     """The stratum that was halved after each level."""
     upper_before: Float[Array, "levels dim"]
     """That stratum's upper corner before it was halved. A lower corner never moves."""
-    values: Float[Array, "cells outputs samples"]
+    values: Float[Array, "packets outputs samples"]
     """The values of the latest level, then those of the one before, and so on."""
     grid_error: Float[Array, " outputs"]
 
@@ -124,10 +124,10 @@ class Level(RoundKind[EnsembleState]):
         return draw(key, round_.number, index, box, self.samples)
 
     def summarise(
-        self, cell: Cell, values: Float[Array, "outputs samples"]
+        self, packet: Cell, values: Float[Array, "outputs samples"]
     ) -> tuple[LocalFit, Float[Array, "outputs samples"]]:
         """Lines 5 to 7: fit the local polynomial chaos, and read off its Sobol variances."""
-        fit = fit_stratum(cell.local, values, self.order, paper_variance=self.paper_variance)
+        fit = fit_stratum(packet.local, values, self.order, paper_variance=self.paper_variance)
         return fit, values
 
     def update(
@@ -144,7 +144,7 @@ class Level(RoundKind[EnsembleState]):
             jax.tree.map(lambda all_, new: all_.at[level].set(new), state.levels, estimate),
             state.halved.at[level].set(stratum.astype(jnp.int32)),
             state.upper_before.at[level].set(strata.upper[stratum]),
-            _prepend_cells(state.values, values, level + 1),
+            _prepend_packets(state.values, values, level + 1),
             grid_error(strata, fits.effects),
         )
 
@@ -175,7 +175,7 @@ class SSLHSPlan(CompiledPlan[EnsembleState]):
             Estimate.zeros(self.levels, outputs),
             jnp.full(self.levels, -1, jnp.int32),
             jnp.zeros((self.levels, self.dim)),
-            value_capacity(kept_cells(self.levels, self.samples), outputs, self.samples),
+            value_capacity(kept_packets(self.levels, self.samples), outputs, self.samples),
             jnp.zeros(outputs),
         )
 
@@ -225,10 +225,12 @@ def choose_split(
     return divmod(jnp.argmax(scores >= (1 - tolerance) * scores.max()), scores.shape[1])
 
 
-def _prepend_cells(
-    kept: Float[Array, "cells outputs samples"], new: Float[Array, "levels _ samples"], count: Index
-) -> Float[Array, "cells outputs samples"]:
-    """Put the first `count` of the `new` cells before those that are `kept`."""
+def _prepend_packets(
+    kept: Float[Array, "packets outputs samples"],
+    new: Float[Array, "levels _ samples"],
+    count: Index,
+) -> Float[Array, "packets outputs samples"]:
+    """Put the first `count` of the `new` packets before those that are `kept`."""
     new = jnp.pad(new[:, : kept.shape[1]], [(0, len(kept) - len(new)), (0, 0), (0, 0)])
     rows = jnp.arange(len(kept), dtype=jnp.int32)
     return jnp.where((rows < count)[:, None, None], new, kept[jnp.maximum(rows - count, 0)])

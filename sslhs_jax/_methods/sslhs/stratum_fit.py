@@ -18,7 +18,7 @@ from ..._polynomials import (
 )
 from ..baselines import latin_hypercube_estimate
 
-MAX_TERMS = 1_024
+MAX_TERMS = 1_024  # A fit's cost for each sample grows as the square of its terms.
 
 
 class LocalFit(NamedTuple):
