@@ -64,11 +64,10 @@ def cases():
         yield "median", True, lambda: median(weights), median(WEIGHTS)
         medians = np.stack([median(WEIGHTS, key) for key in KEYS])
         yield "medians", True, lambda: jax.jit(each_device(median))(whole, keys), medians
-        slopes = np.stack([jax.grad(mean)(WEIGHTS, key) for key in KEYS])
-        yield "gradient", True, lambda: jax.grad(mean)(weights, KEYS[0]), slopes[0]
+        derivatives = np.stack([jax.grad(mean)(WEIGHTS, key) for key in KEYS])
         for spread in (each_key, each_device):
             call = summed_gradient(spread(mean))
-            yield spread.__name__, True, lambda call=call: call(whole, keys), slopes.sum(0)
+            yield spread.__name__, True, lambda call=call: call(whole, keys), derivatives.sum(0)
 
 
 wrong = []

@@ -8,7 +8,6 @@ import textwrap
 import jax
 import jax.numpy as jnp
 import pytest
-from checks import each_compiled_method
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
@@ -52,10 +51,10 @@ def test_a_method_that_learns_compiles_only_the_model_and_its_inputs(compilation
     assert {each["fun_name"] for each in compilations} <= {"jit(_evaluate)", "jit(_quantiles)"}
 
 
-@each_compiled_method
 @pytest.mark.slow
-def test_a_model_compiled_apart_gives_what_one_compiled_in_does(method, monkeypatch):
-    options = {"key": 0, "budget": 3_000, "method": method, "replications": 3}
+def test_a_model_compiled_apart_gives_what_one_compiled_in_does(monkeypatch):
+    """`sj.Adaptive` has several kinds of round, spare capacity, and packets of pure padding."""
+    options = {"key": 0, "budget": 20_000, "method": sj.Adaptive()}
     apart = sj.estimate(ball, 3, **options)
     monkeypatch.setattr(chunks, "_SMALL_JOB", 0)
     together = sj.estimate(ball, 3, **options)

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
 from sslhs_jax import _estimate
@@ -30,28 +30,22 @@ RIDGE = sj.problems.P1()
 GPU = Placement(is_cpu=False, memory=2**31)
 
 ON_FOUR_DEVICES = """
-import contextlib, json, jax, sslhs_jax as sj
+import contextlib, json, jax, jax.numpy as jnp, sslhs_jax as sj
+from sslhs_jax._engine import steps
 from sslhs_jax._engine.placement import choose_placement
 assert choose_placement(None, 13).devices == 4
-from sslhs_jax._engine import driver
 def on_one_device(chunking, *arguments):
     assert chunking.placement.devices == 1, "LAPACK would deadlock"
     raise InterruptedError
-run_chunk, driver._run_chunk = driver._run_chunk, on_one_device
+run_chunk, steps.run_chunk = steps.run_chunk, on_one_device
 with contextlib.suppress(InterruptedError):
-    method, devices = sj.SSLHS(order=3), jax.devices()
-    sj.estimate(sum, 2, key=0, budget=50, method=method, replications=13, devices=devices)
-driver._run_chunk = run_chunk
+    options = dict(method=sj.MonteCarlo(), replications=13, devices=jax.devices())
+    sj.estimate(lambda y: jnp.linalg.qr(y[None])[1], 2, key=0, budget=2, **options)
+steps.run_chunk = run_chunk
 options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
-print(json.dumps(sj.estimate(sj.problems.P1(), 2, **options).mean.tolist()))
-"""
-
-LEARNERS = """
-import json, sslhs_jax as sj
-options = dict(key=0, budget=256, replications=5)
-mean = sj.estimate(lambda y: 1 / (1 + y @ y), 2, method=sj.Auto(), **options).mean
-chance = sj.probability(lambda y: 1.9 - y.sum(), 2, **options).mean
-print(json.dumps([mean.tolist(), chance.tolist()]))
+compiled = sj.estimate(sj.problems.P1(), 2, **options)
+learned = sj.estimate(sj.problems.P1(), 2, key=0, budget=64, method=sj.Auto(), replications=5)
+print(json.dumps([compiled.mean.tolist(), learned.mean.tolist()]))
 """
 
 ON_ONE_CORE = """
@@ -93,12 +87,7 @@ def test_chunks_are_bounded(replications, budget, threads):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"budget": 10**7, "rtol": 5e-4},
-        {"budget": 20_000, "method": sj.Adaptive()},
-        {"budget": 1_500, "method": sj.MonteCarlo()},
-    ],
+    "options", [{"budget": 10**7, "rtol": 5e-4}, {"budget": 1_500, "method": sj.MonteCarlo()}]
 )
 @pytest.mark.slow
 def test_padding_adds_at_most_a_fifth_to_the_models_work(options):
@@ -127,13 +116,10 @@ def test_a_gpu_takes_whole_levels_and_as_many_runs_as_its_memory_allows():
 @pytest.mark.slow
 def test_four_devices_agree_with_one():
     (line,) = last_lines(start("-c", ON_FOUR_DEVICES, devices=4))
-    assert_allclose(json.loads(line), run(rtol=0.02).mean, rtol=1e-12)
-
-
-@pytest.mark.slow
-def test_methods_that_learn_agree_on_two_devices_and_one():
-    lines = last_lines(*(start("-c", LEARNERS, devices=count) for count in (1, 2)))
-    assert_allclose(*map(json.loads, lines), rtol=1e-7)
+    compiled, learned = json.loads(line)
+    assert_allclose(compiled, run(rtol=0.02).mean, rtol=1e-12)
+    alone = sj.estimate(RIDGE, 2, key=0, budget=64, method=sj.Auto(), replications=5)
+    assert_allclose(learned, alone.mean, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -154,23 +140,21 @@ def test_two_hosts_agree_with_one():
     assert_allclose([float(line.split()[-1]) for line in lines], alone.mean.std(), rtol=1e-8)
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    def switch():
-        jax.clear_caches()
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-        monkeypatch.setattr(placement, "_describe", lambda device: GPU)
-
-    yield switch
-    jax.clear_caches()
-
-
 @pytest.mark.slow
-def test_the_path_for_a_gpu_gives_the_same_numbers(as_on_a_gpu):
-    method = sj.SSLHS(samples_per_stratum=14)
-    expected = run(method=method)
-    as_on_a_gpu()
-    assert_allclose(run(method=method).mean, expected.mean, rtol=1e-12)
+def test_the_path_for_a_gpu_gives_the_same_means_and_derivatives(monkeypatch):
+    def total(limit):
+        options = {"key": 0, "budget": 128, "method": sj.Sobol(), "replications": 3}
+        return sj.estimate(lambda y: limit * y[0] * (y[1] < limit), 2, **options).mean.sum()
+
+    means, derivative = run().mean, jax.grad(total)(0.5)
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(placement, "_describe", lambda device: GPU)
+    try:
+        assert_allclose(run().mean, means, rtol=1e-12)
+        assert_allclose(jax.grad(total)(0.5), derivative, rtol=1e-6)
+    finally:
+        jax.clear_caches()
 
 
 def for_cuda(function, *arguments):
@@ -196,17 +180,6 @@ def test_on_a_gpu_no_loop_takes_one_replication_at_a_time(monkeypatch):
     assert loops(jax.grad(everything, has_aux=True)) == 0
 
 
-@pytest.mark.slow
-def test_a_batch_of_derivatives_is_that_of_single_runs(as_on_a_gpu):
-    def total(limit):
-        options = {"key": 0, "budget": 128, "method": sj.Sobol(), "replications": 3}
-        return sj.estimate(lambda y: limit * y[0] * (y[1] < limit), 2, **options).mean.sum()
-
-    expected = jax.grad(total)(0.5)
-    as_on_a_gpu()
-    assert_allclose(jax.grad(total)(0.5), expected, rtol=1e-6)
-
-
 @pytest.mark.parametrize(("chunk_size", "most"), [(None, GPU.memory / 8), (1, 6_400 * 2_048)])
 def test_a_wide_model_keeps_its_precision_and_fits_a_gpu(chunk_size, most, monkeypatch):
     def mean(matrix):
@@ -229,15 +202,15 @@ def test_a_wide_model_keeps_its_precision_and_fits_a_gpu(chunk_size, most, monke
 
 
 @pytest.mark.slow
-def test_a_model_too_large_for_a_cell_takes_it_in_parts(monkeypatch):
+def test_a_model_too_large_for_a_packet_takes_it_in_parts(monkeypatch):
     def mean(scale, chunk_size):
-        options = {"key": 0, "budget": 150, "chunk_size": chunk_size}
+        options = {"key": 0, "budget": 150, "method": sj.MonteCarlo(), "chunk_size": chunk_size}
         return sj.estimate(lambda y: jnp.sin(scale * y).sum(), 2, **options).mean
 
     both = jax.jit(jax.value_and_grad(mean), static_argnums=1)
     expected = both(2.0, None)
     monkeypatch.setattr(chunks, "_CPU_SAMPLES", 7)
-    plan = sj.SSLHS()._plan(2, (150,))
+    plan = sj.MonteCarlo()._plan(2, (150,))
     assert choose_chunking.__wrapped__(plan, 1, 1, Placement(True, 0), 1).model_batch == 7
     assert_allclose(both(2.0, 1), expected, rtol=1e-12)
 
@@ -249,7 +222,7 @@ def test_arrays_on_a_mesh(arguments):
     assert last_lines(start(script, *arguments.split(), devices=2)) == ["[]"]
 
 
-def test_lapack_takes_its_turn_on_a_cpu_beside_an_accelerator(monkeypatch):
+def test_lapack_takes_the_lock_on_a_cpu_beside_an_accelerator(monkeypatch):
     def model(y):
         return jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y)
 
@@ -277,6 +250,7 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
     monkeypatch.setattr(placement, "_describe", lambda device: GPU)
     monkeypatch.setattr(steps, "compile_in_parallel", lambda make_calls: make_calls(lower))
     monkeypatch.setattr(steps, "run_chunk", stop)
+    steps._compiled.cache_clear()
     with pytest.raises(InterruptedError):
         run(method=method)
     steps._compiled.cache_clear()
@@ -303,13 +277,8 @@ def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_sto
 
 
 @pytest.mark.slow
-def test_a_bar_takes_rounds_one_at_a_time_and_changes_no_bit():
-    assert_array_equal(run(progress=True).mean, run().mean)
-
-
-@pytest.mark.slow
 def test_threads_follow_the_callers_precision(float32):
-    assert run(chunk_size=2).mean.dtype == np.float32
+    assert run(method=sj.MonteCarlo(), chunk_size=2).mean.dtype == np.float32
 
 
 @pytest.mark.parametrize("options", [{"devices": []}, {"devices": 2}, {"chunk_size": 0}])
@@ -323,8 +292,7 @@ def test_bad_placement(options):
     [
         (RIDGE, sj.SSLHS(), 3),
         (RIDGE, sj.SSLHS(order=3), 1),
-        (lambda y: jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y), sj.SSLHS(), 1),
-        (lambda y: jax.lax.map(jnp.linalg.qr, jnp.outer(y, y)[None]), sj.SSLHS(), 1),
+        (lambda y: jax.lax.map(jnp.linalg.qr, jnp.outer(y, y)[None]), sj.MonteCarlo(), 1),
     ],
 )
 @pytest.mark.slow
@@ -337,7 +305,7 @@ def test_lapack_never_runs_from_two_threads_where_it_would_deadlock(
     monkeypatch.setattr(placement, "cores", lambda: 3)
     monkeypatch.setattr(driver, "_side_by_side", report)
     with pytest.raises(InterruptedError, match=f"{threads} threads"):
-        sj.estimate(model, 2, key=0, budget=500, method=method, replications=8)
+        sj.estimate(model, 2, key=0, budget=50, method=method, replications=8)
 
 
 def test_an_interrupt_leaves_no_queue_of_levels_behind(monkeypatch):

@@ -7,20 +7,25 @@ from checks import assert_covers, each_compiled_method
 import sslhs_jax as sj
 
 BUDGET = 20_000
+RIDGE, RARE, ZERO = np.eye(3)
+# One method needs two estimates within the tolerance, and the other stops at the first.
+by_rule = pytest.mark.parametrize("method", [sj.SSLHS(), sj.Sobol()], ids=["SSLHS", "Sobol"])
 
 
-def ridge(y, height):
-    return height * sj.problems.P1()(y)
+def any_model(y, choice):
+    """One model for all the tests, so that they share a compilation."""
+    rare = y[0] + 100 * (y[0] > 0.96) * (y[1] > 0.95)
+    return choice[0] * sj.problems.P1()(y) + choice[1] * rare
 
 
-def run(method, rtol, height=1.0):
-    options = {"method": method, "rtol": rtol, "args": height, "replications": 200}
-    return sj.estimate(ridge, 2, key=0, budget=BUDGET, **options)
+def run(method, rtol, choice=RIDGE, **options):
+    options |= {"method": method, "rtol": rtol, "args": choice, "replications": 200}
+    return sj.estimate(any_model, 2, key=0, budget=BUDGET, **options)
 
 
 @each_compiled_method
 @pytest.mark.slow
-def test_stops_early_or_says_that_it_could_not(method):
+def test_a_run_stops_early_with_an_interval_that_holds(method):
     met = run(method, 0.02)
     low, high = met.interval()
     assert (met.status == sj.Status.OK).all()
@@ -28,13 +33,17 @@ def test_stops_early_or_says_that_it_could_not(method):
     assert ((high - low) / 2 <= 0.02 * np.abs(met.mean)).all()
     assert_covers(met, sj.problems.P1().mean)
 
+
+@by_rule
+@pytest.mark.slow
+def test_a_run_that_cannot_stop_says_so(method):
     missed = run(method, 1e-9)
     assert (missed.status == sj.Status.BUDGET_EXHAUSTED).all()
     assert "budget ran out" in str(missed)
     assert_covers(missed, sj.problems.P1().mean)
 
     # Equal samples meet any tolerance, but a rare event may still be out there.
-    assert run(method, 0.02, height=0.0).evaluations.min() > 0.9 * BUDGET
+    assert run(method, 0.02, ZERO).evaluations.min() > 0.9 * BUDGET
 
 
 @pytest.mark.parametrize("rtol", [-1, np.nan, "0.1", np.ones(3)])
@@ -43,16 +52,11 @@ def test_bad_tolerance(rtol):
         run(sj.SSLHS(), rtol)
 
 
-@each_compiled_method
+@by_rule
 @pytest.mark.slow
 def test_min_evaluations_keeps_a_run_going_until_it_can_see_a_rare_event(method):
-    def model(y):
-        return y[0] + 100 * (y[0] > 0.96) * (y[1] > 0.95)
-
-    options = {"key": 0, "budget": BUDGET, "rtol": 0.2, "method": method, "replications": 200}
-    hasty = sj.estimate(model, 2, **options)
-    assert (hasty.mean < 0.55).any()
-    patient = sj.estimate(model, 2, min_evaluations=1e4, **options)
+    assert (run(method, 0.2, RARE).mean < 0.55).any()
+    patient = run(method, 0.2, RARE, min_evaluations=1e4)
     assert patient.evaluations.min() >= 10_000
     assert_covers(patient, 0.7)
 

@@ -1,5 +1,7 @@
 """`sj.Adaptive`, and the nets that it is made of."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,9 @@ def any_model(y, number):
     return jax.lax.switch(number, [model for model, _ in MODELS.values()], y)
 
 
-def run(name, replications=RUNS, **options):
-    options |= {"args": list(MODELS).index(name), "method": sj.Adaptive()}
+@functools.cache
+def run(name, replications=RUNS):
+    options = {"args": list(MODELS).index(name), "method": sj.Adaptive()}
     return sj.estimate(any_model, 3, key=0, budget=BUDGET, replications=replications, **options)
 
 
@@ -68,10 +71,10 @@ def test_each_point_of_a_net_is_uniform():
 @given(st.lists(st.floats(1e-9, 1), min_size=12, max_size=12), st.integers(12, 10**8))
 def test_allocation_gives_powers_of_two_within_the_budget(needs, budget):
     wanted = np.array([*needs, 0]) / sum(needs)
-    *cells, unused = np.asarray(jax.jit(allocate)(wanted, np.int32(budget))).tolist()
+    *packets, unused = np.asarray(jax.jit(allocate)(wanted, np.int32(budget))).tolist()
     assert unused == 0
-    assert all(count.bit_count() == 1 for count in cells)
-    assert 0 <= budget - sum(cells) < min(cells)
+    assert all(count.bit_count() == 1 for count in packets)
+    assert 0 <= budget - sum(packets) < min(packets)
 
 
 @given(st.integers(1, 200), st.integers(300, 10**7), st.booleans())
@@ -116,7 +119,7 @@ def test_a_result_holds_little_more_than_its_values_and_strata():
 
 @pytest.mark.slow
 def test_a_replication_is_the_same_alone_under_jit():
-    alone = jax.jit(lambda: run("disc", None).mean)()
+    alone = jax.jit(lambda: run.__wrapped__("disc", None).mean)()
     assert_allclose(alone, run("disc").mean[0], rtol=1e-12)
 
 
@@ -138,5 +141,5 @@ def test_first_largest_is_argmax(scores):
 
 
 @pytest.mark.parametrize("count", [2**15, 2**15 + 1])
-def test_first_largest_reaches_the_last_place(count):
+def test_first_largest_reaches_the_last_index(count):
     assert first_largest(jnp.zeros(count).at[-1].set(1)) == count - 1

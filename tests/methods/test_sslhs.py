@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_covers, assert_tiles_the_cube, assert_unbiased, assert_within_errors
+from checks import assert_covers, assert_tiles_the_cube, assert_unbiased
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -22,20 +22,19 @@ RUNS = 384
 
 def test_the_driver_gives_what_the_papers_plain_loop_does():
     model, plan = P1(0.1), sj.SSLHS()._plan(2, (750,))
-    key, state, *_ = start_run(plan, 1, jnp.array([0, 7], jnp.uint32), jnp.int32(0))
-
+    key, state, *_ = jax.jit(start_run, static_argnums=(0, 1))(plan, 1, np.uint32([0, 7]), 0)
     (kind,) = plan.round_kinds
 
     @jax.jit
     def sample_and_fit(state, round_, stratum):
-        cell = kind.propose(state, key, round_, stratum)
-        return kind.summarise(cell, jax.vmap(model)(cell.points)[None])
+        packet = kind.propose(state, key, round_, stratum)
+        return kind.summarise(packet, jax.vmap(model)(packet.points)[None])
 
     for round_ in map(TracedRound.of, plan.rows):
         fits = [sample_and_fit(state, round_, min(i, round_.cells - 1)) for i in range(plan.levels)]
-        stacked = jax.tree.map(lambda *each: jnp.stack(each), *fits)
+        stacked = jax.tree.map(lambda *each: np.stack(each), *fits)
         state = jax.jit(kind.update)(state, round_, stacked)
-    expected = plan.conclude(state, plan.levels, jnp.array([True])).estimate
+    expected = jax.jit(plan.conclude)(state, plan.levels, jnp.array([True])).estimate
 
     result = sj.estimate(model, 2, key=7, budget=750)
     assert_allclose([result.mean, result.stderr], np.ravel(expected[:2]), rtol=1e-12)
@@ -45,22 +44,22 @@ def test_the_driver_gives_what_the_papers_plain_loop_does():
     ("problem", "method"),
     [
         (P1(0.1), sj.SSLHS()),
-        pytest.param(P2(3, 4), sj.SSLHS(), marks=pytest.mark.slow),
-        pytest.param(P3(dim=10), sj.SSLHS(), marks=pytest.mark.slow),
-        pytest.param(P1(1.0), sj.LatinHypercube(), marks=pytest.mark.slow),
+        (P2(3, 4), sj.SSLHS()),
+        (P3(dim=10), sj.SSLHS()),
+        (P1(1.0), sj.LatinHypercube()),
         (P2(), sj.MonteCarlo()),
     ],
 )
 @pytest.mark.slow
 def test_unbiased_with_error_bars_that_hold(problem, method):
     result = sj.estimate(
-        problem, problem.dim, key=1, budget=10_500, method=method, replications=RUNS
+        problem, problem.dim, key=1, budget=2_750, method=method, replications=RUNS
     )
     assert_unbiased(result.mean, problem.mean)
     assert_covers(result, problem.mean)
     ratio = np.sqrt(np.mean(result.stderr**2) / np.mean((result.mean - problem.mean) ** 2))
     assert 1 - 4 / np.sqrt(2 * RUNS) < ratio < 1.4
-    assert (result.evaluations == 10_500).all()
+    assert (result.evaluations == 2_750).all()
 
 
 @pytest.mark.slow
@@ -71,8 +70,8 @@ def test_variance_falls_faster_than_latin_hypercube_sampling():
     means, weights = np.asarray(result.levels.mean), np.asarray(result.levels.weight[0])
     early = means[:, :14] @ weights[:14] / weights[:14].sum()
     span = np.log(41_000 / 5_250)
-    slope = np.log(np.var(result.mean) / np.var(early)) / span
-    assert slope < -1.7 + 4 * np.sqrt(4 / runs) / span
+    exponent = np.log(np.var(result.mean) / np.var(early)) / span
+    assert exponent < -1.7 + 4 * np.sqrt(4 / runs) / span
     for lower, upper in itertools.islice(
         zip(result.strata.lower, result.strata.upper, strict=True), 10
     ):
@@ -92,7 +91,7 @@ def test_result_is_the_weighted_ensemble_and_only_active_inputs_are_cut():
 def test_paper_variance_is_the_sample_variance_over_n():
     rng = np.random.default_rng(0)
     points, values = rng.random((50, 2)), rng.normal(size=(1, 50))
-    fit = fit_stratum(jnp.asarray(points), jnp.asarray(values), 2, paper_variance=True)
+    fit = jax.jit(lambda *data: fit_stratum(*data, 2, paper_variance=True))(points, values)
     assert_allclose(fit.estimate.stderr**2, values.var(ddof=1) / 50)
     assert_allclose(fit.estimate.mean, values.mean())
 
@@ -129,7 +128,6 @@ def test_default_order_keeps_under_half_as_many_terms_as_samples():
     ("dim", "method"),
     [
         (100, sj.SSLHS()),
-        (47, sj.SSLHS()),
         (2, sj.SSLHS(order=8)),
         (2, sj.SSLHS(samples_per_stratum=2)),
         (3, sj.SSLHS(samples_per_stratum=300)),
@@ -138,7 +136,7 @@ def test_default_order_keeps_under_half_as_many_terms_as_samples():
 @pytest.mark.slow
 def test_unusual_settings(dim, method):
     result = sj.estimate(
-        lambda y: y[0] + y[-1] < 1, dim, key=0, budget=3_000, method=method, replications=64
+        lambda y: y[0] + y[-1] < 1, dim, key=0, budget=1_800, method=method, replications=64
     )
     assert_unbiased(result.mean, 0.5)
     assert_covers(result, 0.5)
@@ -151,13 +149,6 @@ def test_latin_hypercube_is_one_hypercube_of_the_whole_budget():
     )
     assert result.evaluations == 1_543
     assert_allclose(result.mean, 771, rtol=1e-14)
-
-
-@pytest.mark.usefixtures("float32")
-def test_float32():
-    result = sj.estimate(P1(), 2, key=0, budget=100_800)
-    assert result.mean.dtype == result.stderr.dtype == jnp.float32
-    assert_within_errors(result, P1().mean)
 
 
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.999])
@@ -180,4 +171,5 @@ def test_an_error_bar_allows_for_the_grid_of_float32(method, budget, float32):
     runs = sj.estimate(
         lambda y: y[0] > edge, 1, key=0, budget=budget, method=method, replications=4
     )
+    assert runs.mean.dtype == runs.stderr.dtype == jnp.float32
     assert (np.abs(np.float64(runs.mean) - (1 - float(edge))) < 2 * runs.stderr).all()

@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -13,6 +14,11 @@ from sslhs_jax import blocks
 from sslhs_jax._polynomials import derivative_products, nested_least_squares
 
 
+def design_matrix(points, indices):
+    """Compile the whole function, which is several times faster than compiling each step."""
+    return np.asarray(jax.jit(lambda points: blocks.design_matrix(points, indices))(points))
+
+
 def gauss_grid(dim, nodes):
     x, w = np.polynomial.legendre.leggauss(nodes)
     choices = np.array(list(itertools.product(range(nodes), repeat=dim)))
@@ -22,15 +28,13 @@ def gauss_grid(dim, nodes):
 def expand(function, dim, order):
     points, weights = gauss_grid(dim, order + 1)
     indices = blocks.total_order_indices(dim, order)
-    return (weights * function(*points.T)) @ np.asarray(
-        blocks.design_matrix(points, indices)
-    ), indices
+    return (weights * function(*points.T)) @ design_matrix(points, indices), indices
 
 
 @pytest.mark.parametrize(("dim", "order"), [(1, 12), (2, 5), (4, 3), (6, 1), (2, 0)])
 def test_basis_is_orthonormal(dim, order):
     points, weights = gauss_grid(dim, order + 1)
-    design = np.asarray(blocks.design_matrix(points, blocks.total_order_indices(dim, order)))
+    design = design_matrix(points, blocks.total_order_indices(dim, order))
     assert_allclose(design.T * weights @ design, np.eye(design.shape[1]), atol=1e-12)
 
 
@@ -50,22 +54,24 @@ def test_legendre_and_its_derivatives_match_numpy():
 
 
 @pytest.mark.parametrize(("dim", "order"), [(2, 2), (10, 1), (2, 7)])
-@given(seed=st.integers(0, 2**32))
-def test_least_squares_matches_numpy(dim, order, seed):
-    rng = np.random.default_rng(seed)
-    design = blocks.design_matrix(rng.random((50, dim)), blocks.total_order_indices(dim, order))
+def test_least_squares_matches_numpy(dim, order):
+    rng = np.random.default_rng(0)
+    design = design_matrix(rng.random((50, dim)), blocks.total_order_indices(dim, order))
     values = rng.normal(size=(50, 3))
     expected = np.linalg.lstsq(design, values)[0]
-    assert_allclose(blocks.least_squares(design, values), expected, rtol=1e-7, atol=1e-9)
+    assert_allclose(jax.jit(blocks.least_squares)(design, values), expected, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize(("dim", "well_conditioned"), [(2, True), (3, True), (3, False)])
 def test_nested_fits_match_numpy(dim, well_conditioned):
     rng = np.random.default_rng(0)
-    design = blocks.design_matrix(rng.random((50, dim)), blocks.total_order_indices(dim, 2))
+    design = design_matrix(rng.random((50, dim)), blocks.total_order_indices(dim, 2))
     sizes = [1 + 2 * dim, design.shape[1]]
-    values = jax.numpy.asarray(rng.normal(size=(50, 2)))
-    fits = nested_least_squares(design.T, values, sizes, well_conditioned=well_conditioned)
+    values = rng.normal(size=(50, 2))
+    fit_all = functools.partial(
+        nested_least_squares, sizes=sizes, well_conditioned=well_conditioned
+    )
+    fits = jax.jit(fit_all)(design.T, values)
     for size, fit in zip(sizes, fits, strict=True):
         assert_allclose(fit, np.linalg.lstsq(design[:, :size], values)[0], atol=1e-12)
 

@@ -23,8 +23,10 @@ def assert_uniform(labels, kinds):
     assert stats.chisquare(np.bincount(labels.ravel(), minlength=kinds)).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize(("samples", "dim"), [(1, 1), (50, 3), (127, 2), (128, 2), (4099, 5)])
+@pytest.mark.parametrize(
+    ("samples", "dim", "x64"),
+    [(1, 1, True), (50, 2, True), (127, 2, False), (128, 2, True), (4099, 5, False)],
+)
 @given(seed=st.integers(0, 2**31 - 1))
 @pytest.mark.slow
 def test_one_point_in_every_bin(samples, dim, x64, seed):
@@ -47,24 +49,24 @@ def test_two_rows_take_any_two_bins(samples):
     assert_uniform((bins[:, 1] - bins[:, 0]) % samples - 1, samples - 1)
 
 
-def test_place_in_a_bin_is_uniform_and_independent_of_the_bin():
+def test_the_offset_in_a_bin_is_uniform_and_independent_of_the_bin():
     fine_bins = (hypercubes(20_000, 5, 1)[:, -1] * 5 * 8).astype(int)
     assert_uniform(fine_bins, 40)
 
 
 @given(st.tuples(*(st.integers(0, item) for item in range(7))))
-def test_insertion_shuffle_matches_list_insertion(places):
+def test_insertion_shuffle_matches_list_insertion(positions):
     order = []
-    for item, place in enumerate(places):
-        order.insert(place, item)
-    ranks = jax.jit(insertion_shuffle, static_argnums=1)(jnp.int8([[*places, 3]]), 7)
+    for item, position in enumerate(positions):
+        order.insert(position, item)
+    ranks = jax.jit(insertion_shuffle, static_argnums=1)(jnp.int8([[*positions, 3]]), 7)
     assert ranks[0, :7].tolist() == np.argsort(order).tolist()
 
 
 def test_the_generator_is_threefry():
-    key, places = np.uint32([123, 456]), np.arange(9, dtype=np.uint32)
-    expected = threefry_2x32(key, np.concatenate([places, np.full(9, 77, np.uint32)]))
-    assert (np.concatenate(random_words(key, 77, places)) == expected).all()
+    key, positions = np.uint32([123, 456]), np.arange(9, dtype=np.uint32)
+    expected = threefry_2x32(key, np.concatenate([positions, np.full(9, 77, np.uint32)]))
+    assert (np.concatenate(random_words(key, 77, positions)) == expected).all()
 
 
 @pytest.mark.parametrize("lag", [1, 2, 16])

@@ -13,19 +13,19 @@ from sslhs_jax._sampling.strata import map_into_box
 @given(st.lists(st.tuples(st.integers(0, 99), st.integers(0, 2)), max_size=15))
 def test_any_bisections_tile_the_cube(splits):
     strata = sj.Strata.whole_cube(3, 16)
-    for slot, (stratum, axis) in enumerate(splits, 1):
-        strata = strata.bisect(stratum % slot, axis, slot)
+    for row, (stratum, axis) in enumerate(splits, 1):
+        strata = strata.bisect(stratum % row, axis, row)
     assert_tiles_the_cube(strata)
     assert (strata.volume > 0).sum() == len(splits) + 1
 
 
 def uneven_strata():
-    """Volumes 1/4, 1/2, 1/4 and an unused slot."""
+    """Volumes 1/4, 1/2, 1/4 and an unused row."""
     return sj.Strata.whole_cube(2, 4).bisect(0, 0, 1).bisect(0, 1, 2)
 
 
 def test_split_maximises_squared_volume_times_sobol_variance():
-    # By volume alone stratum 0 would win, with 3/4 against 1/2. The unused slot holds junk.
+    # By volume alone stratum 0 would win, with 3/4 against 1/2. The unused row holds junk.
     variances = jnp.array([[3.0, 0], [0, 1], [0, 0], [jnp.nan, 1e9]])
     assert choose_split(uneven_strata(), jnp.sqrt(variances)[..., None]) == (1, 1)
 

@@ -1,6 +1,6 @@
 """How `sj.Adaptive` divides a budget into blocks and rounds, whatever the model's values.
 
-A block is one pass through the three steps: pilot, probes and final nets. A `Stage` describes one
+A block is one pass through the three steps: pilot, probes and final nets. A `Stage` is one
 round of a block. Points are counted in packets of `CELL`, but a probe is a packet of any size.
 """
 

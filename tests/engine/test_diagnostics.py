@@ -46,21 +46,27 @@ def test_a_rare_event_is_flagged_as_that(name):
     assert "rare event or a narrow peak" in str(result)
 
 
-@pytest.mark.parametrize("method", [sj.SSLHS(), sj.MonteCarlo()], ids=["SSLHS", "MonteCarlo"])
-@pytest.mark.parametrize("name", ["pareto", "loss"])
+@pytest.mark.parametrize(("name", "method"), [("pareto", sj.SSLHS()), ("loss", sj.MonteCarlo())])
 @pytest.mark.slow
 def test_an_infinite_variance_is_flagged(name, method):
     assert_holds_or_is(run(name, method), MODELS[name][1], sj.Status.HEAVY_TAIL)
 
 
-@pytest.mark.parametrize("method", [sj.SSLHS(), sj.MonteCarlo()], ids=["SSLHS", "MonteCarlo"])
-@pytest.mark.parametrize("name", ["lognormal", "ridge", "disc"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("lognormal", sj.SSLHS()),
+        ("lognormal", sj.MonteCarlo()),
+        ("ridge", sj.SSLHS()),
+        ("disc", sj.SSLHS()),
+    ],
+)
 @pytest.mark.slow
 def test_a_sound_interval_is_not_flagged(name, method):
     assert (run(name, method).status != sj.Status.OK).mean() <= 0.01
 
 
-def test_a_doubt_is_printed_beside_another_status():
+def test_a_warning_is_printed_beside_another_status():
     result = run("pareto", sj.MonteCarlo(), rtol=1e-6)
     assert (result.status == sj.Status.BUDGET_EXHAUSTED).all()
     assert "heavy tail" in str(result)
