@@ -10,15 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from .._model.outputs import Layout, key_orders, reordered
+from .._model.outputs import Layout, reordered
 from .._results.printing import components, label_of
-from .._tables.containers import Column, Index, is_id_name
+from .._tables.containers import Column
 from .._tables.csv_files import Sheet
 from .._tables.ids import (
     TOO_MANY_FOR_CHANCE,
     Asked,
+    Index,
     check_for_stray_ids,
     holds_labels,
+    is_id_name,
     is_label_name,
     numbers_in,
 )
@@ -34,20 +36,17 @@ class Results(NamedTuple):
     inputs: dict[int, Float[np.ndarray, " rows"]]
     """The columns of inputs that the file has, by their positions in a point."""
     values: Any
-    """The outputs, in a form that `tell` takes."""
+    """The outputs, as a pytree of `Column`s."""
     ran: Bool[np.ndarray, " rows"]
     substituted: Bool[np.ndarray, " rows"]
 
     def values_at(self, rows: Bool[np.ndarray, " rows"]) -> Any:
-        if isinstance(self.values, Column):
-            return Column(self.values.cells[rows], name=self.values.name)
-        parts = jax.tree.map(lambda column: Column(column[rows]), self.values)
-        return reordered(parts, key_orders(self.values))
+        return jax.tree.map(lambda each: Column(each.cells[rows], name=each.name), self.values)
 
 
 def headers(inputs: Sequence[str], layout: Layout | None) -> list[str]:
     """Name the columns of a study's table: the ids, each input, each output, and a flag."""
-    parts = () if layout is None else components([_places(layout)], 0)
+    parts = () if layout is None else components([_positions(layout)], 0)
     outputs = [label_of(name) for name, _ in parts]
     unique: dict[str, None] = {}
     for name in ("id", *inputs, *outputs, "substituted"):
@@ -66,25 +65,28 @@ def read_results(
     ledger: Ledger,
 ) -> Results:
     """Take the `chosen` columns for outputs, or else those that can be."""
-    _, *names = (name.strip() for name in headers(labels, layout))
-    *wanted, flag = names[len(labels) :]
-    inputs = {place: _find(sheet, name) for place, name in enumerate(names[: len(labels)])}
-    inputs = {place: name for place, name in inputs.items() if name in sheet.columns}
-    key, ids = _ids(sheet, [*inputs.values(), *wanted], pending)
-    inputs = {place: name for place, name in inputs.items() if name != key}
+    _, *names, flag = (name.strip() for name in headers(labels, layout))
+    names = [_in_file(sheet, name) for name in names]
+    input_names, wanted = names[: len(labels)], names[len(labels) :]
+    key, ids = _ids(sheet, names, pending)
+    others = [name for name in sheet.columns if name != key]
+    inputs = {axis: name for axis, name in enumerate(input_names) if name in others}
     if chosen is None:
-        earlier = [layout.name] if layout and layout.name else wanted
-        absent_inputs = {
-            at: name for at, name in enumerate(names[: len(labels)]) if at not in inputs
-        }
-        taken = {key, flag, *inputs.values(), *earlier}
-        inputs |= _inputs_in_another_case(sheet, absent_inputs, taken, ids, ledger, len(labels))
-        free = [name for name in sheet.columns if name not in (key, flag, *inputs.values())]
+        earlier = [_in_file(sheet, layout.name)] if layout and layout.name else wanted
+        free = [name for name in others if name not in (flag, *inputs.values())]
+        spellings = {_as_in_r(str(name)).casefold(): name for name in free if name not in earlier}
+        for axis, label in enumerate(input_names):
+            name = spellings.get(_as_in_r(label).casefold())
+            is_candidate = axis not in inputs and isinstance(name, str) and not sheet.is_text(name)
+            if is_candidate and _holds_input(sheet, name, ids, ledger, labels, axis):
+                inputs[axis] = name
+        free = [name for name in free if name not in inputs.values()]
         outputs = _outputs(sheet, free, key, earlier, pending)
     else:
-        outputs = [chosen] if isinstance(chosen, str) else list(chosen)
-        outputs = [name for name in outputs if name != key]
-        if absent := [name for name in outputs if name not in sheet.columns]:
+        outputs = [
+            name for name in ([chosen] if isinstance(chosen, str) else chosen) if name != key
+        ]
+        if absent := [name for name in outputs if name not in others]:
             raise ValueError(f"{sheet.path} has no column {absent[0]!r}, only {[*sheet.columns]}.")
     if not outputs:
         raise ValueError(f"{sheet.path} holds no outputs. Add a column of numbers for each.")
@@ -96,16 +98,16 @@ def read_results(
         check_for_stray_ids(table[np.argsort(ids)], pending.ids)
     return Results(
         ids,
-        {place: numbers[name] for place, name in inputs.items()},
-        _as_outputs(sheet, columns, wanted, layout, has_flag),
+        {axis: numbers[name] for axis, name in inputs.items()},
+        _as_table(columns, wanted, layout, has_flag),
         np.isfinite(table).all(1),
         numbers[flag] == 1 if has_flag else np.zeros(len(ids), bool),
     )
 
 
-def _find(sheet: Sheet, name: str) -> str:
-    """Return the name under which the file may have this column."""
-    return name if name in sheet.columns else _as_in_r(name)
+def _in_file(sheet: Sheet, name: str) -> str:
+    """Return the name that R would give to this column, if the file has only that."""
+    return _as_in_r(name) if name not in sheet.columns and _as_in_r(name) in sheet.columns else name
 
 
 def _as_in_r(name: str) -> str:
@@ -113,34 +115,21 @@ def _as_in_r(name: str) -> str:
     return re.sub(r"\W", ".", name)
 
 
-def _inputs_in_another_case(
-    sheet: Sheet, absent: dict[int, str], taken: set[Any], ids: list[int], ledger: Ledger, dim: int
-) -> dict[int, str]:
-    """Find a column such as `RATE` for the input `rate`, if it holds the points that were asked.
-
-    The name alone does not settle it, since an input `t` may well have an output `T`.
-    """
-    free = {_as_in_r(str(name)).casefold(): name for name in sheet.columns if name not in taken}
-    candidates = {
-        place: name
-        for place, label in absent.items()
-        if isinstance(name := free.get(_as_in_r(label).casefold()), str) and not sheet.is_text(name)
-    }
-    if not candidates or ledger.entries.keys().isdisjoint(ids):
-        return {}
-    is_asked = np.array([id_ in ledger.entries for id_ in ids])
-    points, found = ledger.points(np.array(ids)[is_asked], dim), {}
-    for place, name in candidates.items():
-        label = absent[place]
-        if agrees_with_points(sheet.numbers([name])[name][is_asked], points[:, place]).all():
-            found[place] = name
-        else:
-            warnings.warn(
-                f"{sheet.path}: the column {name!r} does not hold the input {label!r} as it was "
-                "asked, so it counts as an output. If it is one, name the outputs in `columns`.",
-                stacklevel=4,
-            )
-    return found
+def _holds_input(
+    sheet: Sheet, name: Any, ids: list[int], ledger: Ledger, labels: Sequence[str], axis: int
+) -> bool:
+    """Whether a column `RATE` holds the input `rate`. An input `t` may well have an output `T`."""
+    if not (rows := [row for row, id_ in enumerate(ids) if id_ in ledger.entries]):
+        return False
+    asked = ledger.points([ids[row] for row in rows], len(labels))[:, axis]
+    if agrees_with_points(sheet.numbers([name])[name][rows], asked).all():
+        return True
+    warnings.warn(
+        f"{sheet.path}: the column {name!r} does not hold the input {labels[axis]!r} as it was "
+        "asked, so it counts as an output. If it is one, name the outputs in `columns`.",
+        stacklevel=4,
+    )
+    return False
 
 
 def agrees_with_points(
@@ -159,7 +148,7 @@ def _ids(sheet: Sheet, taken: list[str], pending: Asked) -> tuple[Any, list[int]
         return named[0], sheet.ids(named[0])
     # Other labels may count rows or jobs, or be those of an earlier round.
     key = next(filter(is_label_name, sheet.columns), 0)
-    found = numbers_in([cell for _, cell in sheet.columns[key]])
+    found = numbers_in(sheet.columns[key])
     if found is None or sorted(found) != pending.ids:
         column = f"the column {key!r}" if key else "its first column"
         raise ValueError(
@@ -173,41 +162,33 @@ def _ids(sheet: Sheet, taken: list[str], pending: Asked) -> tuple[Any, list[int]
 def _outputs(sheet: Sheet, free: list[Any], key: Any, wanted: list[str], asked: Asked) -> list[Any]:
     """Choose the outputs among the `free` columns. `wanted` names the earlier outputs."""
     if not any(isinstance(name, str) for name in sheet.columns):
-        return [name for name in free if any(cell for _, cell in sheet.columns[name])] or free
+        return [name for name in free if any(sheet.columns[name])] or free
+    named = [name for name in free if isinstance(name, str)]
     before_ids = [*sheet.columns][: [*sheet.columns].index(key)]
 
-    def may_be_output(name: Any) -> bool:
-        index = Index([cell for _, cell in sheet.columns[name]], name)
-        if name in _ROW_NUMBERS and name in before_ids and all(map(str.isdigit, index.labels)):
-            return False
-        is_label = is_label_name(name) and (wanted or holds_labels(index, asked))
-        is_remark = sheet.is_text(name) and not sheet.is_empty(name)
-        return isinstance(name, str) and not (is_label or is_remark)
+    def is_no_output(name: str) -> bool:
+        cells = sheet.columns[name]
+        counts_rows = name in _ROW_NUMBERS and name in before_ids and all(map(str.isdigit, cells))
+        is_label = is_label_name(name) and (wanted or holds_labels(Index(cells, name), asked))
+        return bool(counts_rows or is_label or (sheet.is_text(name) and not sheet.is_empty(name)))
 
-    wanted = [_find(sheet, name) for name in wanted]
-    outputs = [name for name in free if name in wanted or may_be_output(name)]
+    outputs = [name for name in named if name in wanted or not is_no_output(name)]
     empty = [name for name in outputs if name not in wanted and sheet.is_empty(name)]
-    if not outputs:  # Reading the text columns as numbers will raise an error that names the cell.
-        return [name for name in free if isinstance(name, str)]
-    if len(empty) in (0, len(outputs)):
-        return outputs
-    if not wanted:  # Nothing says yet whether these are blank remarks, or outputs that failed.
-        if len(sheet.columns[key]) < TOO_MANY_FOR_CHANCE:
-            return outputs
-        empty = [
-            name for name in empty if all("nan" not in c.lower() for _, c in sheet.columns[name])
-        ]
-        if empty:
-            warnings.warn(
-                f"{sheet.path}: the columns {empty} hold no numbers, so they are no outputs. "
-                "To choose the outputs yourself, name them in `columns`.",
-                stacklevel=4,
-            )
+    # Before any output, nothing says whether empty columns are remarks or outputs that failed.
+    if empty == outputs or (not wanted and len(sheet.columns[key]) < TOO_MANY_FOR_CHANCE):
+        return outputs or named  # Reading text as numbers raises an error that names the cell.
+    if not wanted and (
+        empty := [x for x in empty if "nan" not in " ".join(sheet.columns[x]).lower()]
+    ):
+        warnings.warn(
+            f"{sheet.path}: the columns {empty} hold no numbers, so they are no outputs. "
+            "To choose the outputs yourself, name them in `columns`.",
+            stacklevel=4,
+        )
     return [name for name in outputs if name not in empty]
 
 
-def _as_outputs(
-    sheet: Sheet,
+def _as_table(
     columns: dict[Any, Shaped[np.ndarray, " rows"]],
     wanted: list[str],
     layout: Layout | None,
@@ -216,22 +197,21 @@ def _as_outputs(
     """Give the columns the form of earlier outputs if their names match. `tell` refuses others."""
     (name, first), *others = columns.items()
     if not isinstance(name, str):
-        return np.array([*columns.values()]).T if others else first
-    if layout is None or (wanted == ["value"] and not layout.orders):
+        return Column(np.array([*columns.values()]).T if others else first)
+    is_bare = layout is None or (wanted == ["value"] and not layout.orders)
+    if layout is None or is_bare or columns.keys() != set(wanted):
+        if others:
+            return OrderedDict((name, Column(cells)) for name, cells in columns.items())
         # A study's own table calls a lone output `value`, under whatever name that came.
-        is_nameless = is_own_table and name == "value"
-        return columns if others else Column(first, name=None if is_nameless else name)
-    wanted = [_find(sheet, name) for name in wanted]
-    if columns.keys() != set(wanted):
-        return columns if others else Column(first, name=name)
+        return Column(first, name=None if is_bare and is_own_table and name == "value" else name)
     table = np.array([columns[name] for name in wanted]).T
-    parts = (table[:, places] for places in jax.tree.leaves(_places(layout)))
+    parts = (table[:, positions] for positions in jax.tree.leaves(_positions(layout)))
     pairs = zip(parts, layout.is_complex, strict=True)
     leaves = [part if is_complex or part.imag.any() else part.real for part, is_complex in pairs]
-    return jax.tree.unflatten(layout.tree, leaves)
+    return jax.tree.unflatten(layout.tree, map(Column, leaves))
 
 
-def _places(layout: Layout) -> Any:
+def _positions(layout: Layout) -> Any:
     """Return the output, with the number of its column in the place of each component."""
     leaves = [np.empty(shape, int) for shape in layout.shapes]
     output, start = layout.in_order(jax.tree.unflatten(layout.tree, leaves)), 0

@@ -1,29 +1,35 @@
-"""The cells and labels inside other libraries' tables and arrays."""
+"""Any container of values as one form, the table: a pytree of `Column`s.
+
+A table's dicts are OrderedDicts, so that JAX keeps the order in which the outputs came.
+Throughout, `form` is the pytree of the outputs that were told earlier, or None if there are none.
+"""
 
 import dataclasses
-import math
 import numbers
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
+from typing import Any, NamedTuple
 
+import jax
 import narwhals as nw
 import numpy as np
 
 from .._model.outputs import Axis
-
-Axes = tuple[Axis, ...]
-
-_ID_NAMES = ("id", "ids", "point_id")
-
-
-@dataclasses.dataclass(frozen=True)
-class Index:
-    """The labels of some rows. A `range` may be row numbers, or labels that ascend evenly."""
-
-    labels: Sequence[Any]
-    name: Any = None
-    is_of_a_table: bool = False
+from .axes import UNLABELLED, Axes, align, axes_of, is_data_array, is_pandas, storable
+from .ids import (
+    TOO_MANY_FOR_CHANCE,
+    Asked,
+    Index,
+    check_same_order,
+    holds_labels,
+    index_of,
+    index_of_keys,
+    is_id_name,
+    is_label_name,
+    is_missing,
+    locate,
+    numbers_in,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,53 +38,178 @@ class Column:
 
     cells: Any
     index: Index | None = None
-    axes: tuple[Axis, ...] = ()
+    axes: Axes = ()
     name: str | None = None
     ids: list[int] | None = None
     """The point of each row, if labels have settled that."""
 
 
-def is_id_name(name: Any) -> bool:
-    # A spreadsheet starts its first header with a byte order mark.
-    return isinstance(name, str) and name.strip("\ufeff #").lower() in _ID_NAMES
+def as_table(values: Any, asked: Asked, form: Any) -> Any:
+    """Read the outputs at many points, and set the `ids` of each column that has labels."""
+    is_flat = type(values) is tuple and all(np.isscalar(x) or is_missing(x) for x in values)
+    if is_flat or isinstance(values, list | Iterator | ValuesView):
+        rows = list(values)
+        return _with_ids(_of_rows(rows, _index_of_rows(rows, asked.ids), form), asked, form)
+    return _with_ids(_of_columns(values, asked, form), asked, form)
 
 
-def is_missing(cell: Any) -> bool:
-    """Whether this is None, or another library's null, or a lone NaN or infinity."""
-    if isinstance(cell, float):
-        return not math.isfinite(cell)
-    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
+def transpose(rows: list[Any], index: Index | None = None) -> Any:
+    """Turn a list of pytrees into a table. A failed run fits any structure."""
+    nodes = [_open(row) for row in rows]
+    if (first := next(filter(None, nodes), None)) is None:
+        return Column(rows, index)
+    for row, node in zip(rows, nodes, strict=True):
+        if (node.tree != first.tree) if node else not is_missing(row):
+            raise TypeError(
+                f"Every point must have outputs of the same form, not {first.tree} and "
+                f"{node.tree if node else 'an array'}. Mark what is missing with None."
+            )
+    return first.with_parts(
+        {key: transpose([node and node.parts[key] for node in nodes], index) for key in first.parts}
+    )
+
+
+def _of_rows(rows: list[Any], index: Index | None, form: Any) -> Any:
+    """Read one output for each point. A list is a vector, unless earlier outputs were pytrees."""
+    is_array = form is None or jax.tree_util.all_leaves([form])
+    if form is None or not is_array:
+        rows = [row.to_dict() if _is_series_with_id(row) else row for row in rows]
+    if is_array and not any(_open(row) for row in rows if not isinstance(row, list)):
+        return Column(rows, index)
+    return transpose(rows, index)
+
+
+def _of_columns(values: Any, asked: Asked, form: Any) -> Any:
+    """Read a data frame, an array, `{id: value}`, or a pytree of these."""
+    if values is None or isinstance(values, Column):
+        return values or Column([None])
+    if _is_frame(values):
+        values = _columns_of(values)
+    elif isinstance(values := _as_builtin(values), dict):
+        index = index_of_keys(list(values), asked)
+        if index and not _is_keyed_by_output(values, asked, form):
+            return _of_rows(list(values.values()), index, form)
+    if not isinstance(values, list) and _open(values):
+        return _map_parts(_of_columns, values, asked, form)
+    column = Column(values) if isinstance(values, list) else _column_of(values)
+    may_hold_dicts = isinstance(values, list) or column.cells.dtype == object
+    if may_hold_dicts and any(isinstance(cell, Mapping) for cell in column.cells):
+        return transpose(list(column.cells), column.index)
+    return column
+
+
+def _is_keyed_by_output(values: dict[Any, Any], asked: Asked, form: Any) -> bool:
+    """Tell `{output: column}` from `{id: value}`, when the keys may be either."""
+    if any(isinstance(part, Column) for part in values.values()):  # They are a file's header.
         return True
-    return getattr(cell, "shape", None) == () and _kind(cell) == "f" and not np.isfinite(cell)
+    if form is not None:
+        return isinstance(form, dict) and form.keys() == values.keys()
+    count, names_every_point = (
+        len(asked.ids),
+        sorted(numbers_in([*values]) or []) == sorted(asked.ids),
+    )
+    if not _is_column(tuple(values.values()), count):
+        return count <= 1 and not names_every_point
+    if names_every_point and count >= TOO_MANY_FOR_CHANCE and asked.source != "call":
+        raise ValueError(
+            f"This dict has {count:,} entries of {count:,} numbers, so its keys may be ids or "
+            "outputs. If they are ids, tell `list(values.values())` with `ids=list(values)`. If "
+            "they are outputs, tell `pandas.DataFrame(values)`, or a dict for each point."
+        )
+    return True
 
 
-def as_dict(value: Any) -> Any:
-    """Turn anything with named fields into a dict, whose structure a study's file can hold."""
+def _is_column(values: Any, count: int) -> bool:
+    if not isinstance(values, list) and (node := _open(values)):
+        return all(_is_column(part, count) for part in node.parts.values())
+    return np.iterable(values) and not isinstance(values, str) and len(values) == count
+
+
+def _with_ids(table: Any, asked: Asked, form: Any) -> Any:
+    """Locate each column. One of ids is no output: it acts as `ids=` for the columns beside it."""
+    if isinstance(table, Column):
+        index = table.index
+        if index is None and isinstance(table.cells, list):
+            index = _index_of_rows(table.cells, asked.ids)
+        return dataclasses.replace(table, index=index, ids=locate(index, asked))
+    if not (labels := _label_columns(table, asked, form)):
+        return _map_parts(_with_ids, table, asked, form)
+    key = min(labels, key=lambda name: (name != "id", not is_id_name(name)))
+    ids = locate(labels[key], asked) or asked.ids
+    named = Asked(ids, "named", asked.existing, table[key].index)
+    outputs = {name: part for name, part in table.items() if name not in labels}
+    located = _map_parts(_with_ids, outputs, named, form)
+    check_same_order([each.index for each in jax.tree.leaves(located) if not each.ids], named)
+    return jax.tree.map(lambda each: dataclasses.replace(each, ids=each.ids or ids), located)
+
+
+def _label_columns(table: Any, asked: Asked, form: Any) -> dict[str, Index]:
+    """Return the columns of a dict that hold ids or job names."""
+    if not isinstance(table, dict) or len(table) < 2:
+        return {}
+    earlier = form if isinstance(form, dict) else {}
+    indexes = [
+        Index(np.asarray(column.cells, object).tolist(), name)
+        for name, column in table.items()
+        if is_label_name(name) and isinstance(column, Column) and name not in earlier
+    ]
+    return {each.name: each for each in indexes if form is not None or holds_labels(each, asked)}
+
+
+# One level of a pytree.
+
+
+class _Node(NamedTuple):
+    parts: dict[Any, Any]
+    """The parts by their keys, or else by their positions."""
+    tree: Any
+
+    def with_parts(self, parts: dict[Any, Any]) -> Any:
+        is_dict = self.tree.node_data()[0] is dict
+        return OrderedDict(parts) if is_dict else self.tree.unflatten(parts.values())
+
+
+def _open(value: Any) -> _Node | None:
+    """Return a container as a node, and None for anything else."""
+    if value is None or isinstance(value, float | str):
+        return None
+    value = _as_builtin(value)
+    if isinstance(value, dict) and not all(isinstance(name, str | int) for name in value):
+        raise TypeError(f"The keys of an output must be strings or integers: {list(value)!r:.200}")
+    parts, tree = jax.tree.flatten(value, is_leaf=lambda part: part is not value)
+    if parts and parts[0] is value:
+        return None
+    return _Node(value if isinstance(value, dict) else dict(enumerate(parts)), tree)
+
+
+def _map_parts(function: Callable[..., Any], values: Any, asked: Asked, form: Any) -> Any:
+    """Call `function` on each part of a container, with the form that this part had earlier."""
+    node, earlier = _open(values), _open(form)
+    assert node is not None
+    forms = earlier.parts if earlier else {}
+    parts = {key: function(part, asked, forms.get(key)) for key, part in node.parts.items()}
+    return node.with_parts(parts)
+
+
+def _as_builtin(value: Any) -> Any:
+    """Turn named fields into a dict, and drop subclasses, which a study's file cannot hold."""
     if hasattr(value, "_asdict"):
-        return value._asdict()
+        return dict(value._asdict())
     if fields := getattr(getattr(value, "dtype", None), "names", None):
         return {name: value[name] for name in fields}
+    if isinstance(value, list | tuple):
+        return list(value) if isinstance(value, list) else tuple(value)
     return dict(value) if isinstance(value, Mapping) else value
 
 
-def holds_booleans(values: Any) -> bool:
-    if isinstance(values, Column):
-        values = values.cells
-    if is_table(values):
-        values = columns_of(values)
-    if isinstance(values, Mapping):
-        return any(map(holds_booleans, values.values()))
-    cells = values if isinstance(values, list | tuple) else np.asarray(values)
-    if isinstance(cells, np.ndarray) and (cells.dtype != object or not cells.ndim):
-        return bool(cells.dtype == bool)
-    return any(not isinstance(cell, float) and holds_booleans(cell) for cell in cells)
+# The frames and arrays of other libraries.
 
 
-def is_table(value: Any) -> bool:
+def _is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns") or hasattr(value, "columns")
 
 
-def columns_of(table: Any) -> dict[Any, Any]:
+def _columns_of(table: Any) -> dict[Any, Any]:
     frame = nw.from_native(table, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
@@ -87,59 +218,33 @@ def columns_of(table: Any) -> dict[Any, Any]:
     return {name: table[name] for name in getattr(table, "column_names", table.columns)}
 
 
-def column_of(array: Any) -> Column:
+def _column_of(array: Any) -> Column:
     """Take an array's first axis for the points, unless another one is labelled with ids."""
-    title = getattr(array, "name", None)
-    title = title if isinstance(title, str) and title else None
-    if not _is_data_array(array) or not array.ndim:
-        cells = _cells(array)
-        return Column(cells if cells.ndim else cells[None], index_of(array), _fields(array), title)
-    coordinates = {name: each for name, each in array.coords.items() if each.ndim == 1}
-    name = next(filter(is_id_name, coordinates), array.dims[0])
-    if name not in coordinates:  # A lone coordinate labels its dimension under any name.
-        along = [other for other, each in coordinates.items() if each.dims == (name,)]
-        name = along[0] if len(along) == 1 else name
-    if name not in coordinates:
-        return Column(array.to_numpy(), None, _axes(array)[1:], title)
-    array = array.transpose(*coordinates[name].dims, ...)
-    index = Index(coordinates[name].to_numpy().tolist(), name)
-    return Column(array.to_numpy(), index, _axes(array)[1:], title)
+    name = getattr(array, "name", None)
+    name = name if isinstance(name, str) and name else None
+    if not is_data_array(array) or not array.ndim:
+        return Column(np.atleast_1d(_cells(array)), index_of(array), _fields(array), name)
+    coordinates = {label: each for label, each in array.coords.items() if each.ndim == 1}
+    label, index = next(filter(is_id_name, coordinates), array.dims[0]), None
+    along = [other for other, each in coordinates.items() if each.dims == (label,)]
+    if label not in coordinates and len(along) == 1:
+        label = along[0]  # A lone coordinate labels its dimension under any name.
+    if label in coordinates:
+        array = array.transpose(*coordinates[label].dims, ...)
+        index = Index(coordinates[label].to_numpy().tolist(), label)
+    return Column(array.to_numpy(), index, axes_of(array)[1:], name)
 
 
-def index_of(series: Any) -> Index | None:
-    index = getattr(series, "index", None)
-    if index is None or not hasattr(index, "nlevels"):
-        return None
-    if index.nlevels > 1:
-        levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        named = [level for level in levels if is_id_name(level.name)]
-        unique = [level for level in levels if level.is_unique]
-        index = next(iter(named or (unique if len(unique) == 1 else [])), index)
-    is_range = hasattr(index, "step")
-    labels = range(index.start, index.stop, index.step) if is_range else index.tolist()
-    return Index(labels, index.name, series.name is not None)
+def _is_series_with_id(row: Any) -> bool:
+    return is_pandas(row) and row.ndim == 1 and any(map(is_id_name, row.index))
 
 
-def as_record(row: Any) -> Any:
-    """Turn a pandas row that has an `id` among its values into a dict."""
-    is_series = hasattr(getattr(row, "index", None), "nlevels") and row.ndim == 1
-    return row.to_dict() if is_series and any(map(is_id_name, row.index)) else row
-
-
-def name_of_rows(rows: Any) -> str | None:
-    """Return the name that DataArrays, one for each point, have in common."""
-    names = {row.name for row in rows if _is_data_array(row) and isinstance(row.name, str)}
-    if len(names) > 1:
-        raise TypeError(f"One output has the names {sorted(names)!r:.200}. Give it a single name.")
-    return next(iter(names), None)
-
-
-def index_of_rows(rows: list[Any], ids: list[int]) -> Index | None:
-    """Return the labels that rows kept when they were cut from a table or a labelled array."""
-    if any(map(_is_data_array, rows)):
+def _index_of_rows(rows: list[Any], ids: list[int]) -> Index | None:
+    """Return the labels that rows kept when they were cut from a frame or a labelled array."""
+    if any(map(is_data_array, rows)):
         labels = []
         for row in rows:
-            coordinates = row.coords.items() if _is_data_array(row) else ()
+            coordinates = row.coords.items() if is_data_array(row) else ()
             own = (each.item() for name, each in coordinates if is_id_name(name) and not each.ndim)
             labels.append(next(own, None))
         return Index(labels, "id") if set(labels) != {None} else None
@@ -149,26 +254,26 @@ def index_of_rows(rows: list[Any], ids: list[int]) -> Index | None:
     return Index(names, None, True) if is_labelled else None
 
 
-def array_and_axes(output: Any) -> tuple[np.ndarray, tuple[Axis, ...]]:
-    """Read one output at one point."""
+def array_and_axes(output: Any) -> tuple[np.ndarray, Axes]:
+    """Read one cell of a column, which is one output at one point."""
     if isinstance(output, float | np.ndarray):
         return _cells(output), ()
-    if is_table(output):
-        columns = columns_of(output)
+    if _is_frame(output):
+        columns = _columns_of(output)
         array = np.array([_cells(column).astype(object) for column in columns.values()]).T
         # The label of a lone row names the run, and no output.
-        rows = _axes(output) if len(array) > 1 else ()
-        return array, (*(rows or [Axis(None, None)]), Axis(None, _storable(columns)))
+        rows = axes_of(output) if len(array) > 1 else ()
+        return array, (*(rows or [UNLABELLED]), Axis(None, storable(columns)))
     if fields := _fields(output):
-        return _cells(output), (Axis(None, None), *fields)
+        return _cells(output), (UNLABELLED, *fields)
     if isinstance(output, Sequence) and not all(map(np.isscalar, output)):
         parts = [*map(array_and_axes, output)]
         if axes := next((own for _, own in parts if own), ()):
-            return _cells([align(*part, axes) for part in parts]), (Axis(None, None), *axes)
-    return _cells(output), _axes(output)
+            return _cells([align(*part, axes) for part in parts]), (UNLABELLED, *axes)
+    return _cells(output), axes_of(output)
 
 
-def _fields(series: Any) -> tuple[Axis, ...]:
+def _fields(series: Any) -> Axes:
     """Label the last axis, which NumPy makes of the fields of a column of Polars structs."""
     kind = getattr(series, "dtype", None)
     if isinstance(kind, np.dtype | None) or not (depth := str(kind).count("Struct(")):
@@ -182,29 +287,6 @@ def _fields(series: Any) -> tuple[Axis, ...]:
     return (Axis(None, names),)
 
 
-def _axes(array: Any) -> tuple[Axis, ...]:
-    if _is_data_array(array):
-        texts = (
-            each for each in array.coords.values() if each.ndim == 1 and _kind(each) in ("O", "U")
-        )
-        labels = {each.dims[0]: _storable(each.to_numpy()) for each in texts}
-        labels |= {name: _storable(index) for name, index in array.indexes.items()}
-        return tuple(Axis(str(name), labels.get(name)) for name in array.dims)
-    if hasattr(array, "_asdict"):
-        return (Axis(None, tuple(array._asdict())),)
-    index: Any = getattr(array, "index", None)
-    return (Axis(None, _storable(index)),) if hasattr(index, "nlevels") else ()
-
-
-def _storable(labels: Any) -> tuple[str | float, ...]:
-    def storable(label: Any) -> str | float:
-        if isinstance(label, numbers.Integral):
-            return int(label)
-        return float(label) if isinstance(label, numbers.Real) and label == label else str(label)
-
-    return tuple(map(storable, labels))
-
-
 def _cells(array: Any) -> np.ndarray:
     if isinstance(array, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(array), np.array(None), array.data)
@@ -214,69 +296,14 @@ def _cells(array: Any) -> np.ndarray:
         return np.fromiter(array, object)
 
 
-def _kind(array: Any) -> str | None:
-    return getattr(getattr(array, "dtype", None), "kind", None)
-
-
-def _is_data_array(value: Any) -> bool:
-    return hasattr(type(value), "coords") and hasattr(type(value), "dims")
-
-
-def align(array: np.ndarray, axes: Axes, wanted: Axes) -> np.ndarray:
-    """Give the last axes of `array` the order of `wanted`. What has no labels stays in place."""
-    if axes == wanted or len(axes) != len(wanted):
-        return array
-    lead = array.ndim - len(axes)
-    names, wanted_names = ([axis.name for axis in each] for each in (axes, wanted))
-    if names != wanted_names and None not in names and set(names) == set(wanted_names):
-        _warn_of_order(wanted_names)
-        order = [names.index(name) for name in wanted_names]
-        array = array.transpose(*range(lead), *(lead + position for position in order))
-        axes = tuple(axes[position] for position in order)
-    elif any(
-        _is_own_name(a) and _is_own_name(b) and a != b
-        for a, b in zip(names, wanted_names, strict=True)
-    ):
-        raise TypeError(
-            f"Earlier outputs had the dimensions {wanted_names}, and this has {names}. Use the "
-            "same names at every point, or `.to_numpy()` to go by position."
-        )
-    for position, ((_, labels), (_, wanted_labels)) in enumerate(
-        zip(axes, wanted, strict=True), lead
-    ):
-        if labels is None or wanted_labels is None or labels == wanted_labels:
-            continue
-        positions = {label: position for position, label in enumerate(labels)}
-        if len(positions) == len(labels) == len(wanted_labels) and positions.keys() == {
-            *wanted_labels
-        }:
-            _warn_of_order(wanted_labels)
-            array = array.take([positions[label] for label in wanted_labels], position)
-        elif not (_is_a_grid(labels) and _is_a_grid(wanted_labels)):
-            raise TypeError(
-                f"Earlier outputs had the labels {list(wanted_labels)!r:.60}, and this has "
-                f"{list(labels)!r:.60}. Use the same distinct labels at every point, or "
-                "`.to_numpy()` to go by position."
-            )
-    return array
-
-
-def _warn_of_order(order: Sequence[object]) -> None:
-    """State the result's order. It has no labels, and chance may decide which output came first."""
-    warnings.warn(
-        "Outputs came with their labels in several orders, and were matched by label. The result "
-        f"has the order {list(order)!r:.200}. To have names in the result, give each output as a "
-        "dict.",
-        stacklevel=1,
-    )
-
-
-def _is_own_name(name: str | None) -> bool:
-    return name is not None and not name.startswith("dim_")
-
-
-def _is_a_grid(labels: tuple[str | float, ...]) -> bool:
-    """Whether labels are rising times or coordinates, which may differ from point to point."""
-    if len(labels) == 1:
-        return not isinstance(labels[0], str)
-    return all(isinstance(label, float) for label in labels) and list(labels) == sorted(labels)
+def holds_booleans(values: Any) -> bool:
+    if isinstance(values, Column):
+        values = values.cells
+    if _is_frame(values):
+        values = _columns_of(values)
+    if isinstance(values, Mapping):
+        return any(map(holds_booleans, values.values()))
+    cells = values if isinstance(values, list | tuple) else np.asarray(values)
+    if isinstance(cells, np.ndarray) and (cells.dtype != object or not cells.ndim):
+        return bool(cells.dtype == bool)
+    return any(not isinstance(cell, float) and holds_booleans(cell) for cell in cells)

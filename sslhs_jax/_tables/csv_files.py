@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import math
 import os
 import re
@@ -12,8 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from .containers import is_id_name
-from .ids import is_label_name, numbers_in
+from .ids import is_id_name, is_label_name, numbers_in
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 """A spreadsheet computes a cell that starts so, unless one more apostrophe marks it as text."""
@@ -27,14 +27,12 @@ _QUANTITY = re.compile(
 """A number with a unit or separators, such as `$1,200` or `3.2 MPa`, but not a date or time."""
 _FAILURE = re.compile(r"fail(ed|ure)?|error|diverged|crashed|time[d ]*out", re.I)
 _BOOLEANS = {"true": True, "false": False}
-_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MAY_BE_GROUPED = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
 _NO_NAME = re.compile(r"#|Unnamed: \d+|\.\.\.\d+")
 """What spreadsheets, pandas and R call a column of row numbers."""
 
 Line = tuple[int, list[str]]
 """A line's number and its cells."""
-Cells = list[tuple[int, str]]
-"""A column's cells, each with the number of its line."""
 
 
 def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
@@ -45,7 +43,7 @@ def write_csv(path: str | os.PathLike[str], columns: dict[str, Any]) -> None:
 
 
 class Sheet:
-    """The columns of a file. One without a name is found under its position, from 0."""
+    """The columns of a file, as text. One without a name is found under its position, from 0."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
@@ -55,77 +53,70 @@ class Sheet:
         named = [name for name in header if name]
         if len(set(named)) < len(named):
             raise ValueError(
-                f"{path}: the header {named} repeats a column. Give each its own name."
+                f"{path}: the header {named} repeats a name. Give each column its own."
             )
-        width = max(len(header), *(len(cells) for _, cells in lines))
-        self.columns: dict[str | int, Cells] = {
-            "".join(header[place : place + 1]) or place: [
-                (number, "".join(cells[place : place + 1])) for number, cells in lines
-            ]
-            for place in range(width)
-        }
-        for place, cells in self.columns.items():
+        self._line_numbers, rows = zip(*lines, strict=True)
+        padded = enumerate(itertools.zip_longest(header, *rows, fillvalue=""))
+        self.columns: dict[Any, list[str]] = {name or at: cells for at, (name, *cells) in padded}
+        for key, cells in self.columns.items():
             # Cells past the header are notes, or else parts of values that a delimiter cut in two.
-            is_stray = named and isinstance(place, int) and place > header.index(named[0])
-            filled = [each for each in cells if each[1]]
-            if is_stray and filled and (self._delimiter == " " or not self.is_text(place)):
-                raise ValueError(
-                    f"{path}, line {filled[0][0]}: {filled[0][1]!r} is in a column without a name. "
-                    "Name every column, quote text, and write numbers with a decimal point."
+            is_stray = named and isinstance(key, int) and key > header.index(named[0])
+            if is_stray and any(cells) and (self._delimiter == " " or not self.is_text(key)):
+                cell = next(filter(None, cells))
+                raise self._error(
+                    cells.index(cell),
+                    f"{cell!r} is in a column without a name. Name every column, quote text, and "
+                    "write numbers with a decimal point.",
                 )
 
-    def is_empty(self, name: str | int) -> bool:
+    def is_empty(self, name: Any) -> bool:
         """Whether a column holds no more than an output would if every run had failed."""
-        return all(_MISSING.fullmatch(c) or _FAILURE.fullmatch(c) for _, c in self.columns[name])
+        return all(_MISSING.fullmatch(c) or _FAILURE.fullmatch(c) for c in self.columns[name])
 
-    def is_text(self, name: str | int) -> bool:
+    def is_text(self, name: Any) -> bool:
         """Whether a column holds remarks. Numbers with units must not be dropped as such."""
-        cells = [cell for _, cell in self.columns[name] if not _MISSING.fullmatch(cell)]
+        cells = [cell for cell in self.columns[name] if not _MISSING.fullmatch(cell)]
         quantities = sum(bool(_QUANTITY.fullmatch(cell)) for cell in cells)
         return not any(map(_is_value, cells)) and 2 * quantities < len(cells)
 
-    def ids(self, name: str | int) -> list[int]:
-        cells, ids = self.columns[name], []
-        names = [cell for _, cell in cells]
-        if all(name[:1].isalpha() for name in names) and (found := numbers_in(names)):
+    def ids(self, name: Any) -> list[int]:
+        cells = self.columns[name]
+        if all(cell[:1].isalpha() for cell in cells) and (found := numbers_in(cells)):
             return found
-        is_padded = len(cells) > 1 and all(cell[-4:] in (".000", ",000") for _, cell in cells)
-        for line, cell in cells:
-            is_plain = _NUMBER.fullmatch(cell) and (
-                is_padded or not _MAY_BE_GROUPED.fullmatch(cell)
-            )
-            if not (is_plain and _float(cell).is_integer()):
-                raise ValueError(
-                    f"{self.path}, line {line}: the id {cell!r} is not a plain whole number. "
-                    "Remove any totals, notes, other headers and thousands separators."
+        is_padded = len(cells) > 1 and all(cell.endswith((".000", ",000")) for cell in cells)
+        for row, cell in enumerate(cells):
+            may_be_grouped = not is_padded and _MAY_BE_GROUPED.fullmatch(cell)
+            if may_be_grouped or not (_NUMBER.fullmatch(cell) and _float(cell).is_integer()):
+                raise self._error(
+                    row,
+                    f"the id {cell!r} is not a plain whole number. Remove any totals, notes, other "
+                    "headers and thousands separators.",
                 )
-            ids.append(int(_float(cell)))
-        return ids
+        return [int(_float(cell)) for cell in cells]
 
     def numbers(self, names: list[Any]) -> dict[Any, Shaped[np.ndarray, " rows"]]:
         """Read these columns, with NaN where a run failed."""
-        mark = self._decimal_mark([cell for name in names for cell in self.columns[name]])
-        return {
-            name: np.array([self._number(name, mark, *cell) for cell in self.columns[name]])
-            for name in names
-        }
+        mark, rows = self._decimal_mark(names), range(len(self._line_numbers))
+        return {name: np.array([self._number(name, row, mark) for row in rows]) for name in names}
 
-    def _decimal_mark(self, cells: Cells) -> str:
+    def _decimal_mark(self, names: list[Any]) -> str:
         """Find the decimal mark from a number such as 0,5. With only such as 1,234, refuse."""
-        marked = [(line, cell) for line, cell in cells if _NUMBER.fullmatch(cell)]
-        marked = [(line, cell) for line, cell in marked if "," in cell or "." in cell]
+        cells = [each for name in names for each in enumerate(self.columns[name])]
+        marked = [(row, c) for row, c in cells if ("," in c or "." in c) and _NUMBER.fullmatch(c)]
         for _, cell in marked:
-            if not _MAY_BE_GROUPED.fullmatch(cell.replace("\N{MINUS SIGN}", "-")):
+            if not _MAY_BE_GROUPED.fullmatch(cell):
                 return "," if "," in cell else "."
-        for line, cell in marked:
+        for row, cell in marked:
             if "," in cell or self._delimiter == ";":
-                raise ValueError(
-                    f"{self.path}, line {line}: {cell!r} may have a decimal mark or a thousands "
-                    "separator. Save the numbers with all their digits, and without separators."
+                raise self._error(
+                    row,
+                    f"{cell!r} may have a decimal mark or a thousands separator. Save the numbers "
+                    "with all their digits, and without separators.",
                 )
         return "."
 
-    def _number(self, name: Any, mark: str, line: int, cell: str) -> complex:
+    def _number(self, name: Any, row: int, mark: str) -> complex:
+        cell = self.columns[name][row]
         if _MISSING.fullmatch(cell):
             return math.nan
         if cell.lower() in _BOOLEANS:
@@ -135,11 +126,15 @@ class Sheet:
         if _COMPLEX.fullmatch(cell):
             with contextlib.suppress(ValueError):
                 return complex(cell.replace("i", "j"))
-        raise ValueError(
-            f"{self.path}, line {line}: {cell!r} in the column {name!r} is not a plain number with "
-            f"the decimal mark {mark!r}. Remove units and separators, and leave the cell of a "
-            "failed run empty. If this column is no output, name those that are in `columns`."
+        raise self._error(
+            row,
+            f"{cell!r} in the column {name!r} is not a plain number with the decimal mark "
+            f"{mark!r}. Remove units and separators, and leave the cell of a failed run empty. If "
+            "this column is no output, name those that are in `columns`.",
         )
+
+    def _error(self, row: int, message: str) -> ValueError:
+        return ValueError(f"{self.path}, line {self._line_numbers[row]}: {message}")
 
 
 def _float(cell: str) -> float:

@@ -1,6 +1,5 @@
 """From what a simulator returns, or a user tells, to rows of real numbers."""
 
-import contextlib
 import dataclasses
 import numbers
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._model.outputs import MAX_OUTPUTS, Layout, as_plain, output_orders
-from .columns import as_columns, transpose, with_ids, without_blanks
-from .containers import Column, align, array_and_axes, is_missing, name_of_rows
-from .ids import Asked, check_for_stray_ids, check_same_order
+from .axes import Axes, align, is_data_array
+from .containers import Column, array_and_axes, as_table, transpose
+from .ids import Asked, as_float, check_for_stray_ids, check_same_order, is_missing
 
 SURROGATE = "surrogate"
 
@@ -23,8 +22,8 @@ _TEXT_FOR_MISSING = ("", "na", "n/a", "null", "none")
 
 def read_one(output: Any, known: Layout | None) -> tuple[Rows, Layout]:
     """Read the output at one point: a number, an array, or dicts, lists and tuples of them."""
-    columns = without_blanks(transpose([output]), _numbered_leaves(known))
-    return _lay_out(jax.tree.map(_numeric, columns), known, output)
+    table = _without_blanks(transpose([output]), _numbered_leaves(known))
+    return _lay_out(jax.tree.map(_numeric, table), known, output)
 
 
 def read_many(values: Any, count: int, known: Layout | None) -> tuple[Rows, Layout]:
@@ -37,21 +36,29 @@ def read_many(values: Any, count: int, known: Layout | None) -> tuple[Rows, Layo
 def read_told(values: Any, asked: Asked, known: Layout | None) -> tuple[list[int], Rows, Layout]:
     """Read a list of outputs, or columns whose first axis is points. Return each row's id too."""
     form = _numbered_leaves(known)
-    columns = without_blanks(with_ids(as_columns(values, asked, form), asked, form), form)
-    named, tree = jax.tree.flatten_with_path(columns)
-    located = [column.ids for _, column in named]
-    check_same_order([column.index for _, column in named if not column.ids], asked)
-    ids = (located[0] if located else None) or asked.ids
-    leaves = []
-    for (path, column), own in zip(named, located, strict=True):
-        _check_length(len(column.cells), len(own or asked.ids))
+    table = _without_blanks(as_table(values, asked, form), form)
+    columns = jax.tree.leaves(table)
+    positional = [column.index for column in columns if not column.ids]
+    check_same_order(positional, asked)
+    ids = (columns and columns[0].ids) or asked.ids
+
+    def in_order_of_ids(path: Any, column: Column) -> Column:
+        own = column.ids or asked.ids
+        _check_length(len(column.cells), len(own))
         # Text is read as numbers only under a name, which a CSV reader always supplies.
-        leaf = _numeric(column, getattr(path[-1], "key", None) if path else None)
-        if (own or asked.ids) != ids:
-            leaf = dataclasses.replace(leaf, cells=leaf.cells[_order(own, ids, located, asked)])
-        leaves.append(dataclasses.replace(leaf, name=column.name or leaf.name))
-    rows, layout = _lay_out(jax.tree.unflatten(tree, leaves), known, values)
-    if asked.source == "pending" and not any(located):
+        column = _numeric(column, getattr(path[-1], "key", None) if path else None)
+        if own == ids:
+            return column
+        row_of = {id_: row for row, id_ in enumerate(own)}
+        if row_of.keys() != set(ids) or (positional and asked.source != "named"):
+            raise ValueError(
+                "The outputs are labelled with different ids, or only some of them with any. Put "
+                "them in one table with an `id` column, and with None where a run failed."
+            )
+        return dataclasses.replace(column, cells=column.cells[[row_of[id_] for id_ in ids]])
+
+    rows, layout = _lay_out(jax.tree.map_with_path(in_order_of_ids, table), known, values)
+    if asked.source == "pending" and len(positional) == len(columns):
         check_for_stray_ids(rows, asked.ids)
     return ids, rows, layout
 
@@ -83,38 +90,27 @@ def is_usable(rows: Rows) -> Bool[np.ndarray, " count"]:
     return (np.abs(rows) <= np.finfo(jax.dtypes.canonicalize_dtype(float)).max).all(1)
 
 
-def _order(
-    own: list[int] | None, ids: list[int], located: list[list[int] | None], asked: Asked
-) -> list[int]:
-    """Return the rows of one column in the order of the first."""
-    if None in located and asked.source != "named":
-        raise ValueError(
-            "Some outputs are labelled with ids that are out of order, and others are in order or "
-            "have no labels. Put them in one table with an `id` column."
-        )
-    rows = {id_: row for row, id_ in enumerate(own or asked.ids)}
-    if rows.keys() != set(ids):
-        raise ValueError(
-            f"Only some outputs have a value for the id {min(rows.keys() ^ set(ids))}. Give every "
-            "output for the same points, with None where a run failed."
-        )
-    return [rows[id_] for id_ in ids]
+def _without_blanks(table: Any, form: Any) -> Any:
+    """Drop fields that have only ever been None beside numbers, such as an error message."""
+    named, tree = jax.tree.flatten_with_path(table)
+    lists = [(path, column.cells) for path, column in named if isinstance(column.cells, list)]
+    blank = {path for path, cells in lists if all(cell is None for cell in cells)}
+    if not blank or (form is None and all(is_missing(x) for _, c in named for x in c.cells)):
+        return table
+    if form is not None:
+        earlier = jax.tree.leaves_with_path(form, is_leaf=lambda part: part is None)
+        blank &= {path for path, part in earlier if part is None}
+    return tree.unflatten([None if path in blank else column for path, column in named])
 
 
-def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:
-    """Flatten numeric columns into rows. Raise unless they fit the `known` earlier outputs."""
-    columns, name = _match_lone_name(as_plain(columns), known)
-    leaves, tree = jax.tree.flatten(columns)
-    if known is not None and (tree, _shapes(leaves)) != (known.tree, known.shapes):
-        leaves, tree = jax.tree.flatten(_widen_failures(columns, known))
-    axes = tuple(leaf.axes for leaf in leaves)
-    if known is not None and known.axes and tree == known.tree:
-        pairs = zip(leaves, known.axes, strict=True)
-        leaves = [Column(align(leaf.cells, leaf.axes, wanted)) for leaf, wanted in pairs]
-        axes = tuple(wanted or own for wanted, own in zip(known.axes, axes, strict=True))
-    is_complex = tuple(np.iscomplexobj(leaf.cells) for leaf in leaves)
-    orders = output_orders(columns) if known is None else known.orders
-    layout = Layout(tree, _shapes(leaves), is_complex, axes if any(axes) else (), orders, name)
+def _lay_out(table: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:
+    """Flatten a table of numbers into rows. Raise unless it fits the `known` earlier outputs."""
+    table, name = _match_lone_name(as_plain(table), known)
+    columns, tree = jax.tree.flatten(table if known is None else _in_earlier_form(table, known))
+    is_complex = tuple(np.iscomplexobj(column.cells) for column in columns)
+    axes = tuple(column.axes for column in columns)
+    orders = output_orders(table) if known is None else known.orders
+    layout = Layout(tree, _shapes(columns), is_complex, axes if any(axes) else (), orders, name)
     if not 0 < layout.size <= MAX_OUTPUTS:
         raise TypeError(f"An output must hold from 1 to {MAX_OUTPUTS:,} numbers: {given!r:.200}")
     if known is not None and layout != known:
@@ -125,15 +121,35 @@ def _lay_out(columns: Any, known: Layout | None, given: Any) -> tuple[Rows, Layo
                 "first outputs is no output, so mark a run that failed only in part with NaN. "
                 "To take only some columns of a file, name them in `columns`."
             )
-        if any(map(bool.__gt__, layout.is_complex, known.is_complex)):
+        if any(map(bool.__gt__, is_complex, known.is_complex)):
             raise TypeError("Earlier outputs were real. Return a complex type at every point.")
         layout = dataclasses.replace(layout, is_complex=known.is_complex)
     parts = [
         part.reshape(len(part), -1)
-        for leaf, is_complex in zip(leaves, layout.is_complex, strict=True)
-        for part in ((leaf.cells.real, leaf.cells.imag) if is_complex else (leaf.cells,))
+        for column, has_two_parts in zip(columns, layout.is_complex, strict=True)
+        for part in ((column.cells.real, column.cells.imag) if has_two_parts else (column.cells,))
     ]
     return np.concatenate(parts, axis=1, dtype=np.float64), layout
+
+
+def _in_earlier_form(table: Any, known: Layout) -> Any:
+    """Give each column its earlier axes, and one of nothing but failures its earlier structure."""
+
+    def fit(column: Column, earlier: Any) -> Any:
+        cells, is_leaf = column.cells, isinstance(earlier, int)
+        if cells.ndim == 1 and not np.isfinite(cells).any():
+            return jax.tree.map(lambda leaf: failures(leaf, len(cells)), earlier)
+        axes = known.axes[earlier] if is_leaf and known.axes else ()
+        return Column(align(cells, column.axes, axes), axes=axes or column.axes)
+
+    def failures(leaf: int, count: int) -> Column:
+        axes = known.axes[leaf] if known.axes else ()
+        return Column(np.full((count, *known.shapes[leaf]), np.nan), axes=axes)
+
+    try:
+        return jax.tree.map(fit, table, _numbered_leaves(known))
+    except ValueError:  # The structures differ in more than that, which the caller reports.
+        return table
 
 
 def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | None]:
@@ -153,43 +169,27 @@ def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | Non
     return columns, known.name or name
 
 
-def _widen_failures(columns: Any, known: Layout) -> Any:
-    """Give a column of nothing but failures the form that earlier outputs had in its place."""
-
-    def widen(column: Column, leaves: Any) -> Any:
-        cells = column.cells
-        if cells.ndim > 1 or np.isfinite(cells).any():
-            return column
-        return jax.tree.map(
-            lambda at: Column(np.full((len(cells), *known.shapes[at]), np.nan)), leaves
-        )
-
-    try:
-        return jax.tree.map(widen, columns, _numbered_leaves(known))
-    except ValueError:  # The forms differ in more than that, which the caller reports.
-        return columns
-
-
 def _numeric(column: Column, name: Any = None) -> Column:
     """Return the column as an array of numbers. Text is read only if the column has a `name`."""
     cells = column.cells
-    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc":
-        return Column(_widest(cells), axes=column.axes)
-    if all(isinstance(cell, float | int) for cell in cells):
-        return Column(np.array(cells, np.float64))
-    read = {row: _numeric_cell(cell, name) for row, cell in enumerate(cells)}
-    arrays = {row: each for row, each in read.items() if not is_missing(each[0])}
-    axes = next((own for _, own in arrays.values() if own), ())
-    aligned = {row: align(array, own, axes) for row, (array, own) in arrays.items()}
-    shapes = {array.shape for array in aligned.values()} or {()}
+    is_numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc"
+    if is_numeric or all(isinstance(cell, float | int) for cell in cells):
+        return Column(_widest(cells), axes=column.axes, name=column.name)
+    read = [_numeric_cell(cell, name) for cell in cells]
+    axes = next((own for _, own in read if own), ())
+    arrays = [None if is_missing(array) else align(array, own, axes) for array, own in read]
+    shapes = {array.shape for array in arrays if array is not None} or {()}
     if len(shapes) > 1:
         raise TypeError("Every point must have outputs of the same shape.")
+    names = {cell.name for cell in cells if is_data_array(cell) and isinstance(cell.name, str)}
+    if len(names) > 1:
+        raise TypeError(f"One output has the names {sorted(names)!r:.200}. Give it a single name.")
     failed = np.full(shapes.pop(), np.nan)
-    stacked = np.stack([aligned.get(row, failed) for row in read])
-    return Column(stacked, axes=axes or column.axes, name=name_of_rows(cells))
+    stacked = np.stack([failed if array is None else array for array in arrays])
+    return Column(stacked, axes=axes or column.axes, name=column.name or next(iter(names), None))
 
 
-def _numeric_cell(cell: Any, name: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _numeric_cell(cell: Any, name: Any) -> tuple[np.ndarray, Axes]:
     array, axes = array_and_axes(cell)
     if array.dtype.kind not in "biufc":
         array = np.array([_number(each, name) for each in array.flat]).reshape(array.shape)
@@ -213,16 +213,16 @@ def _number(cell: Any, name: Any) -> complex:
     if isinstance(cell, str):
         if cell.strip().lower() in _TEXT_FOR_MISSING:
             return np.nan
-        with contextlib.suppress(ValueError):
-            return float(cell.replace("_", " "))
+        if (number := as_float(cell)) is not None:
+            return number
     raise TypeError(
         f"Values must be numbers, but {name!r} holds {cell!r:.100}. Leave out what is no output, "
         "mark a failed run with None, and call a column of ids `id`."
     )
 
 
-def _widest(array: np.ndarray) -> np.ndarray:
-    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+def _widest(cells: Any) -> np.ndarray:
+    return np.asarray(cells, np.complex128 if np.iscomplexobj(cells) else np.float64)
 
 
 def _check_length(length: int, count: int) -> None:

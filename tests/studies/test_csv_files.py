@@ -211,6 +211,11 @@ def test_columns_are_taken_as_named(path):
         tell_text(new_study(), path, text, columns="d")
 
 
+def test_numbers_in_a_header_name_outputs_and_not_points(path):
+    study = tell_text(new_study(), path, "id,0,1\n1,2,3\n0,4,5\n")
+    assert_equal(study.values, {"0": [4, 2], "1": [5, 3]})
+
+
 def test_an_empty_column_is_never_dropped_in_silence(path):
     with pytest.warns(UserWarning, match="still pending"):
         assert len(tell_text(new_study(), path, "id,stress,seconds\n0,,60\n").ids) == 16

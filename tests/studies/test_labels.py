@@ -123,10 +123,10 @@ def test_row_numbers_are_not_taken_for_ids(unlabelled):
     [
         (lambda ids, values: table(ids + 1, values), "No point has the id 50"),
         (lambda ids, values: table(np.maximum(ids, 1), values), "repeated"),
-        (lambda ids, values: pd.Series(values, ids + 1000), "not the points' ids"),
-        (lambda ids, values: pd.Series(values, ids / 7).sort_index(), "are not ids"),
-        (lambda ids, values: table(ids, values).sort_values("load")["load"], "may be ids"),
-        (lambda ids, values: [r for _, r in pd.DataFrame(values, ids).iterrows()], "may be ids"),
+        (lambda ids, values: pd.Series(values, ids + 1000), "leave open"),
+        (lambda ids, values: pd.Series(values, ids / 7).sort_index(), "leave open"),
+        (lambda ids, values: table(ids, values).sort_values("load")["load"], "leave open"),
+        (lambda ids, values: [r for _, r in pd.DataFrame(values, ids).iterrows()], "leave open"),
         (lambda ids, values: np.c_[ids, values], "seems to number"),
         (lambda ids, values: pd.DataFrame({"n": ids, "load": values}), "seems to number"),
         (lambda ids, values: {"a": pd.Series(values, ids), "b": values}, "one table"),
@@ -244,7 +244,7 @@ def test_evenly_spaced_labels_are_no_row_numbers():
     ids, values = study.ids, load(study.ask())
     series = pd.Series(values, pd.RangeIndex(ids[0], ids[-1] + 1))
     for labelled in (series, {"load": series}, series.to_frame("load")):
-        with pytest.raises(ValueError, match="another order than `ids`"):
+        with pytest.raises(ValueError, match="leave open"):
             study.tell(labelled, ids[::-1])
     study.tell(series[::-1])
     assert_array_equal(study.values, load(study.points))
