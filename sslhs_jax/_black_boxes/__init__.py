@@ -1,6 +1,6 @@
 """Models that JAX cannot trace, and the executors that run them."""
 
-from .black_box import BlackBox
+from .calls import BlackBox
 from .running import estimate_black_box
 
 __all__ = ["BlackBox", "estimate_black_box"]

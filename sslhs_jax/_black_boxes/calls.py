@@ -1,17 +1,17 @@
-"""Run the calls to a black box, in turn or on an executor, and say how each one ended."""
+"""A Python function as a model, and the calls to it, in turn or on an executor."""
 
 import collections
 import contextlib
+import dataclasses
 import queue
-import sys
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._arguments import whole_number
 from .._inputs.names import (
     Names,
     in_order_of,
@@ -19,70 +19,64 @@ from .._inputs.names import (
     warn_of_a_plain_dict,
     with_whole_seeds,
 )
-from .black_box import BlackBox
-from .model_call import ModelCall
+from .._tables.reading import read_substitute
+from .executors import ModelCall, Watchdog, is_dask
 
-_MAX_SUBMITTED = 10_000  # The most futures that are outstanding at once.
-_DEFAULT_BATCHES = 32  # A vectorized round on an executor is split into this many calls.
-_SECONDS_BETWEEN_CHECKS = 1.0
-_SECONDS_WITHOUT_WORKERS = 30.0  # Time for Dask to restart a worker on a busy machine.
+_MAX_SUBMITTED = 10_000  # More outstanding futures feed more workers, and take more memory.
+_DEFAULT_BATCHES = 32  # More calls a round feed more workers, and each has its overhead.
+_SECONDS_BETWEEN_CHECKS = 1.0  # A dead executor may go unnoticed for this long.
 
 
-class WatchedExecutor:
-    """Detects an executor that has broken down, and would leave its futures pending for ever.
+@dataclasses.dataclass(frozen=True)
+class BlackBox:
+    """A model that JAX cannot trace. It is called once for each point, with NumPy arrays.
 
-    Neither a process pool nor Dask's executor has a public way to tell. So each check reads one
-    private attribute. If a release renames that, we wait as we do for any other executor.
+    Args:
+        function: Called as `function(y)`, or as `function(y, args)`, with y of shape `(d,)`, or a
+            dict for named inputs. It returns a number, an array, or dicts, lists and tuples of
+            them. None, like NaN, marks a failed run.
+        vectorized: Whether it takes many points, of shape `(n, d)`, and returns n outputs.
+        executor: Any `concurrent.futures.Executor`, on which calls run side by side.
+        retries: How often to try a point again after an exception, None, NaN or infinity.
+        substitute: The output to use where the model still fails. With `sj.Auto` it may be
+            "surrogate", which predicts each from the other runs. The result counts these. Without
+            one, or if it is the executor that fails, the run stops with `sj.EvaluationError`.
+        batch_size: The most points in a vectorized call. By default a round is one call, or 32
+            calls on an executor.
+        name: A label for the model, such as its version. A checkpoint of another name is refused.
+
+    >>> import math
+    >>> result = sj.estimate(sj.BlackBox(lambda y: math.erf(y[0])), 1, key=0, budget=500)
+    >>> print(f"{result.mean:.2f}")
+    0.49
     """
 
-    def __init__(self, executor: Executor) -> None:
-        self._executor = executor
-        self._is_dask = any(
-            kind.__module__ == "distributed.cfexecutor" for kind in type(executor).__mro__
-        )
-        self._no_workers_since: float | None = None
+    function: Callable[..., Any]
+    vectorized: bool = False
+    executor: Executor | None = None
+    _: dataclasses.KW_ONLY
+    retries: int = 0
+    substitute: Any = None
+    batch_size: int | None = None
+    name: str | None = None
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        # No two calls are the same, so Dask need not hash their arguments to merge them.
-        options = {"pure": False} if self._is_dask else {}
-        return self._executor.submit(function, *arguments, **options)
-
-    def check(self, is_known_to_be_broken: bool) -> BrokenExecutor | None:
-        """Return an error if the remaining futures may never finish, and otherwise None."""
-        if isinstance(self._executor, ProcessPoolExecutor):
-            return _check_pool(self._executor, is_known_to_be_broken)
-        client = getattr(self._executor, "_client", None) if self._is_dask else None
-        return None if client is None else self._check_dask(client)
-
-    def _check_dask(self, client: Any) -> BrokenExecutor | None:
-        if client.status in ("closing", "closed"):
-            return BrokenExecutor("The Dask client was closed.")
-        if not _has_lost_its_workers(client.cluster):
-            self._no_workers_since = None
-        elif self._no_workers_since is None:
-            self._no_workers_since = time.monotonic()
-        elif time.monotonic() - self._no_workers_since >= _SECONDS_WITHOUT_WORKERS:
-            return BrokenExecutor("The Dask cluster has lost all its workers.")
-        return None
-
-
-def _check_pool(pool: ProcessPoolExecutor, is_known_to_be_broken: bool) -> BrokenExecutor | None:
-    """If a worker has died, end the others. In Python 3.11 the pool may miss some, and hang."""
-    workers = list((getattr(pool, "_processes", None) or {}).values())
-    if not (is_known_to_be_broken or any(worker.exitcode for worker in workers)):
-        return None
-    for worker in workers:
-        worker.terminate()
-    return BrokenExecutor("A worker of the process pool died.")
-
-
-def _has_lost_its_workers(cluster: Any) -> bool:
-    """Whether a local cluster has lost all workers. Another's may be waiting in a job queue."""
-    if not isinstance(cluster, sys.modules["distributed"].LocalCluster):
-        return False
-    scheduler = cluster.scheduler
-    had_workers = any(threads for _, threads in scheduler.total_nthreads_history)
-    return had_workers and not scheduler.workers
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"`function` must be callable, not {self.function!r}.")
+        if not isinstance(self.vectorized, bool | np.bool_):
+            raise TypeError(f"`vectorized` must be True or False, not {self.vectorized!r}.")
+        if not isinstance(self.executor, Executor | None):
+            raise TypeError(
+                f"`executor` must be a `concurrent.futures.Executor`, not {self.executor!r}. "
+                "With Dask, pass `client.get_executor()`."
+            )
+        if not isinstance(self.name, str | None):
+            raise TypeError(f"`name` must be a string, not {self.name!r}.")
+        whole_number("`retries`", self.retries, 0, 1_000)
+        if self.batch_size is not None:
+            whole_number("`batch_size`", self.batch_size, 1, 10**9)
+        if self.substitute is not None:
+            read_substitute(self.substitute, None)
 
 
 class Call(NamedTuple):
@@ -91,6 +85,9 @@ class Call(NamedTuple):
     attempt: int = 0
     is_plain: bool = False
     """Whether named inputs go in a plain dict, since the model failed on an OrderedDict."""
+
+    def part(self, start: int, stop: int) -> "Call":
+        return Call(self.ids[start:stop], self.points[start:stop], self.attempt)
 
 
 class CallOutcome(NamedTuple):
@@ -102,40 +99,34 @@ class CallOutcome(NamedTuple):
 
 
 class Calls:
-    """A queue of calls to a black box. More may be added while it runs."""
+    """The calls of one round. More may be added to `waiting` while they run."""
 
-    def __init__(self, box: BlackBox, args: Any, names: Names | None) -> None:
-        self._names, self._is_plain = names, False
-        self._box, self._args = box, () if args is None else (args,)
-        self._executor = None if box.executor is None else WatchedExecutor(box.executor)
-        self.waiting: collections.deque[Call] = collections.deque()
+    def __init__(self, box: BlackBox, args: Any, names: Names | None, whole: Call) -> None:
+        self._box, self._args, self._names = box, () if args is None else (args,), names
+        self._is_plain = False
+        self._watchdog = Watchdog(box.executor)
+        # No two calls are the same, so Dask need not hash their arguments to merge them.
+        self._options = {"pure": False} if is_dask(box.executor) else {}
         self._submitted: dict[Future[Any], tuple[Call, ModelCall]] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._breakdown: BrokenExecutor | None = None
-
-    def add(self, ids: list[int], points: Float[np.ndarray, "count dim"]) -> None:
-        box = self._box
-        batches = 1 if box.executor is None else _DEFAULT_BATCHES
-        size = int(box.batch_size or -(-len(ids) // batches)) if box.vectorized else 1
-        starts = range(0, len(ids), size)
-        self.waiting.extend(Call(ids[i : i + size], points[i : i + size]) for i in starts)
+        count, batches = len(whole.ids), 1 if box.executor is None else _DEFAULT_BATCHES
+        size = int(box.batch_size or -(-count // batches)) if box.vectorized else 1
+        self.waiting = collections.deque(whole.part(i, i + size) for i in range(0, count, size))
 
     def outcomes(self) -> Iterator[CallOutcome]:
         """Yield each call as it ends. A call that failed for want of a plain dict is repeated."""
         for outcome in self._outcomes():
-            call = outcome.call
-            if call.is_plain or not needs_a_plain_dict(outcome.error, self._names):
+            if outcome.call.is_plain or not needs_a_plain_dict(outcome.error, self._names):
                 yield outcome
                 continue
             if not self._is_plain:
                 warn_of_a_plain_dict()
             self._is_plain = True
-            self.waiting.appendleft(call)
+            self.waiting.appendleft(outcome.call)
 
     def _outcomes(self) -> Iterator[CallOutcome]:
         while self.waiting or self._submitted:
-            has_capacity = self.waiting and len(self._submitted) < _MAX_SUBMITTED
-            if has_capacity and self._finished.empty():
+            if self.waiting and len(self._submitted) < _MAX_SUBMITTED and self._finished.empty():
                 if (outcome := self._begin(self.waiting.popleft())) is not None:
                     yield outcome
             elif (future := self._next_finished()) in self._submitted:
@@ -146,7 +137,7 @@ class Calls:
     def cancel(self) -> None:
         """Drop the calls that have not begun."""
         self.waiting.clear()
-        if self._breakdown is not None:
+        if self._watchdog.breakdown is not None:
             return  # A broken pool of Python 3.11 raises if it meets a cancelled future.
         for future in reversed(list(self._submitted)):
             if not future.done() and future.cancel():
@@ -160,19 +151,18 @@ class Calls:
     def _begin(self, call: Call) -> CallOutcome | None:
         """Start a call. Return its outcome if that is known at once, or None if it is queued."""
         box, call = self._box, call._replace(is_plain=self._is_plain)
-        y = with_whole_seeds(
-            np.array(call.points if box.vectorized else call.points[0]), self._names
-        )
+        points = np.array(call.points if box.vectorized else call.points[0])
+        y = with_whole_seeds(points, self._names)
         y = dict(y) if call.is_plain else y
         arguments = (y, *(in_order_of(y, each) for each in self._args))
-        if self._executor is None:
+        if box.executor is None:
             try:
                 return CallOutcome(call, box.function(*arguments))
             except Exception as error:
                 return CallOutcome(call, error=error)
         wrapper = ModelCall(box.function)
         try:
-            future = self._executor.submit(wrapper, *arguments)
+            future = box.executor.submit(wrapper, *arguments, **self._options)
         except Exception as error:
             return self._failure(call, wrapper, error)
         self._submitted[future] = call, wrapper
@@ -184,20 +174,16 @@ class Calls:
         while True:
             with contextlib.suppress(queue.Empty):
                 return self._finished.get(timeout=_SECONDS_BETWEEN_CHECKS)
-            self._check_executor()
-            if self._breakdown is not None:
+            self._watchdog.check()
+            if self._watchdog.breakdown is not None:
                 for future in self._submitted:
                     self._finished.put(future)
-
-    def _check_executor(self, found: BrokenExecutor | None = None) -> None:
-        if self._executor is not None and self._breakdown is None:
-            self._breakdown = self._executor.check(found is not None) or found
 
     def _outcome(self, future: Future[Any]) -> CallOutcome:
         call, wrapper = self._submitted[future]
         if not future.done():
             future.cancel()
-            return CallOutcome(call, error=self._breakdown, is_lost=True)
+            return CallOutcome(call, error=self._watchdog.breakdown, is_lost=True)
         error = CancelledError() if future.cancelled() else future.exception()
         if error is not None:
             return self._failure(call, wrapper, error)
@@ -211,5 +197,5 @@ class Calls:
         if (model_error := wrapper.model_error(error)) is not None:
             return CallOutcome(call, error=model_error)
         if isinstance(error, BrokenExecutor):
-            self._check_executor(error)
+            self._watchdog.check(error)
         return CallOutcome(call, error=error, is_lost=True)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._inputs.names import format_point, with_whole_seeds
@@ -12,10 +11,10 @@ from .._model.outputs import FOR_NAN, MAX_OUTPUTS, Layout
 from .._results.status import EvaluationError, NonFiniteError
 from .._studies.ledger import Ledger
 from .._studies.setup import Setup, current_precision
+from .._tables.ids import is_missing
 from .._tables.precision import warn_of_overflow
 from .._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
-from .black_box import BlackBox
-from .calls import Call, CallOutcome, Calls
+from .calls import BlackBox, Call, CallOutcome, Calls
 
 _POINTS_SHOWN = 5
 _RETURNED_NONE = (
@@ -54,7 +53,8 @@ class RoundEvaluation:
         self._box, self._ledger, self._setup = box, ledger, setup
         self._can_spare = can_spare
         self._throw, self._on_progress = throw, on_progress
-        self._calls = Calls(box, args, setup.input_names)
+        ids = sorted(ledger.pending)
+        self._calls = Calls(box, args, setup.input_names, Call(ids, ledger.points(ids, setup.dim)))
         self._failures: dict[int, BaseException] = {}  # By id, where the model failed.
         self._losses: dict[int, BaseException] = {}  # By id, where the executor failed.
         self._failed_layout: Layout | None = None
@@ -63,8 +63,6 @@ class RoundEvaluation:
         self._saving_error: OSError | None = None
 
     def evaluate(self) -> None:
-        ids = sorted(self._ledger.pending)
-        self._calls.add(ids, self._ledger.points(ids, self._setup.dim))
         try:
             for outcome in self._calls.outcomes():
                 self._handle(outcome)
@@ -103,11 +101,11 @@ class RoundEvaluation:
         ledger = self._ledger
         if output is None:
             return self._fail(call, NonFiniteError(_RETURNED_NONE))
+        if not self._box.vectorized and is_missing(output):  # This fits outputs of any form.
+            return self._fail(call, _not_finite())
         try:
             if self._box.vectorized:
                 rows, layout = read_many(output, len(call.ids), ledger.layout)
-            elif _is_lone_nan(output):  # A bare NaN marks a failure, whatever the outputs' layout.
-                return self._fail(call, _not_finite())
             else:
                 rows, layout = read_one(output, ledger.layout)
             self._setup.check_outputs(output, layout)
@@ -148,22 +146,17 @@ class RoundEvaluation:
     def _fail(self, call: Call, error: BaseException, is_at_every_point: bool = False) -> None:
         """Handle a failure of the model: retry, stop, halve the call, or substitute."""
         is_at_every_point |= len(call.ids) == 1
-        has_substitute = self._box.substitute is not None
-        if is_at_every_point:
-            has_substitute |= self._can_spare.issuperset(call.ids)
-        else:
-            has_substitute |= not self._can_spare.isdisjoint(call.ids)
+        spare = [id_ in self._can_spare for id_ in call.ids]
+        may_spare = all(spare) if is_at_every_point else any(spare)
+        has_substitute = self._box.substitute is not None or may_spare
         if self._retry(call):
             return
         if self._throw and not has_substitute:
             self._stop(CallOutcome(call, error=error), _MEND_THE_MODEL)
         elif has_substitute and not is_at_every_point and not self._must_stop:
             # One bad point fails a whole call. Halving finds it, and spares the others.
-            middle = len(call.ids) // 2
-            for half in (slice(middle), slice(middle, None)):
-                self._calls.waiting.appendleft(
-                    Call(call.ids[half], call.points[half], call.attempt)
-                )
+            middle, end = len(call.ids) // 2, len(call.ids)
+            self._calls.waiting.extendleft([call.part(0, middle), call.part(middle, end)])
         else:
             self._failures.update(dict.fromkeys(call.ids, error))
             self._substitute()
@@ -197,9 +190,8 @@ class RoundEvaluation:
         stop, remedy = self._first_stop or (None, _MEND_THE_MODEL)
         cause = causes[0] if stop is None else stop.error
         is_lost = stop is not None and stop.is_lost
-        points = self._ledger.points(
-            sorted(self._losses if is_lost else self._failures), self._setup.dim
-        )
+        ids = sorted(self._losses if is_lost else self._failures)
+        points = self._ledger.points(ids, self._setup.dim)
         count = f"{len(points):,} evaluation{'s' * (len(points) > 1)}"
         what = f"The executor lost {count}" if is_lost else f"{count} failed"
         names = self._setup.input_names
@@ -211,12 +203,6 @@ class RoundEvaluation:
         error = kind(f"{what}, at y = {shown}{more}. The first cause was {cause!r:.300}. {remedy}")
         error.points, error.__cause__ = with_whole_seeds(points, names), cause
         return error
-
-
-def _is_lone_nan(output: Any) -> bool:
-    if not isinstance(output, float | np.floating | np.ndarray | jax.Array) or np.ndim(output):
-        return False
-    return np.asarray(output).dtype.kind == "f" and not np.isfinite(output)
 
 
 def _not_finite() -> NonFiniteError:

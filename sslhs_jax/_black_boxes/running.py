@@ -24,7 +24,7 @@ from .._studies.setup import MAX_EVALUATIONS, Setup
 from .._studies.storage import StudyFileError
 from .._studies.study import Study
 from .._workarounds.staging import holds_tracer, is_staged
-from .black_box import BlackBox
+from .calls import BlackBox
 from .evaluation import RoundEvaluation
 
 
@@ -107,12 +107,8 @@ def _resumed(fresh: Study, args: PyTree, path: Path) -> Iterator[tuple[Study, Ca
     if saved is not None:
         if saved.setup.function is None:
             # A file saved by `sj.Study` describes no model, so it adopts this call's.
-            labels: dict[str, Any] = {
-                "name": setup.name,
-                "function": setup.function,
-                "args": setup.args,
-            }
-            saved = saved._replace(setup=dataclasses.replace(saved.setup, **labels))
+            named = dataclasses.replace(saved.setup, name=setup.name, function=setup.function)
+            saved = saved._replace(setup=dataclasses.replace(named, args=hashed))
         _check_resumable(path, setup, saved.setup)
         study = Study._of(saved.setup, fresh._inputs, saved.ledger, saved.revision)
         rtol, atol = setup.tolerances()

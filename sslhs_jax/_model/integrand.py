@@ -30,7 +30,28 @@ def trace_model(
     check: Callable[[Any], Any] | None = None,
 ) -> Program:
     """Return the model as a program from a point to flat outputs, described by their `Layout`."""
-    program = _traced(model, args, dim, names, check)
+    if not callable(model):
+        raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
+    # Unwrap a jitted model. It is compiled anyway, and its own `jit` would sort the keys of dicts.
+    while type(model) in _JITS:
+        model = model.__wrapped__  # type: ignore[attr-defined]
+    call = functools.partial(_call_model, names, check, key_orders((model, args)))
+    for is_plain in (False, True):
+        try:
+            program = trace(functools.partial(call, is_plain), (model, args), dim)
+            break
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` "
+                "in place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place "
+                "of `if`. Or pass `sj.BlackBox(model)`, which calls any Python function with NumPy "
+                "arrays."
+            ) from error
+        except Exception as error:
+            if is_plain or not needs_a_plain_dict(error, names):
+                raise
+    if is_plain:
+        warn_of_a_plain_dict()
     if _has_frozen_draws(program.code, len(program.arrays)):
         warnings.warn(
             "The model draws random numbers from a key that is the same at every point, so the "
@@ -46,36 +67,6 @@ def trace_model(
 def _has_frozen_draws(code: Code, point_index: int) -> bool:
     """Tell whether the program draws random numbers from a key that is the same at every point."""
     return draws_from_a_fixed_key(inlined(code.jaxpr), point_index)
-
-
-def _traced(
-    model: Callable[..., Any],
-    args: PyTree,
-    dim: int,
-    names: Names | None = None,
-    check: Callable[[Any], Any] | None = None,
-) -> Program:
-    if not callable(model):
-        raise TypeError(f"`model` must be a function of one point, not {type(model).__name__}.")
-    # Unwrap a jitted model. It is compiled anyway, and its own `jit` would sort the keys of dicts.
-    while type(model) in _JITS:
-        model = model.__wrapped__  # type: ignore[attr-defined]
-    call = functools.partial(_call_model, names, check, key_orders((model, args)))
-    try:
-        try:
-            return trace(functools.partial(call, False), (model, args), dim)
-        except Exception as error:
-            if not needs_a_plain_dict(error, names):
-                raise
-        program = trace(functools.partial(call, True), (model, args), dim)
-        warn_of_a_plain_dict()
-        return program
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace the model ({type(error).__name__}). Write it with `jax.numpy` in "
-            "place of `numpy` and `math`, and with `jnp.where` or `jax.lax.cond` in place of `if`. "
-            "Or pass `sj.BlackBox(model)`, which calls any Python function with NumPy arrays."
-        ) from error
 
 
 def _call_model(

@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 MAX_OUTPUTS = 1_000_000
+_RETURN_NUMBERS = "It must return a number, an array, or a pytree of them."
 
 Orders = tuple[tuple[Hashable, ...], ...]
 """The keys of each dict in a pytree, in the user's order. The dicts come in JAX's order."""
@@ -171,10 +172,7 @@ def flatten_output(output: Any) -> tuple[Float[Array, " outputs"], Layout]:
     shapes, is_complex = tuple(leaf.shape for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves))
     layout = Layout(tree, shapes, is_complex, orders=output_orders(output))
     if layout.size == 0:
-        raise TypeError(
-            f"The model returned no numbers, only {output!r}. "
-            "It must return a number, an array, or a pytree of them."
-        )
+        raise TypeError(f"The model returned no numbers, only {output!r}. {_RETURN_NUMBERS}")
     if layout.size > MAX_OUTPUTS:
         raise ValueError(
             f"The model returns {layout.size:,} numbers, over the limit of {MAX_OUTPUTS:,}. "
@@ -196,10 +194,7 @@ def _as_numeric_array(leaf: Any) -> Array:
     ):
         return jnp.asarray(leaf)
     kind = getattr(leaf, "dtype", type(leaf).__name__)
-    raise TypeError(
-        f"The model returned a value of type {kind}, which has no mean. "
-        "It must return a number, an array, or a pytree of them."
-    )
+    raise TypeError(f"The model returned a {kind} value, which has no mean. {_RETURN_NUMBERS}")
 
 
 # What a limit state must return.

@@ -74,18 +74,17 @@ def read_results(
     if chosen is None:
         earlier = [_in_file(sheet, layout.name)] if layout and layout.name else wanted
         free = [name for name in others if name not in (flag, *inputs.values())]
+        # The file may spell an input's name in another case.
         spellings = {_as_in_r(str(name)).casefold(): name for name in free if name not in earlier}
         for axis, label in enumerate(input_names):
-            name = spellings.get(_as_in_r(label).casefold())
-            is_candidate = axis not in inputs and isinstance(name, str) and not sheet.is_text(name)
-            if is_candidate and _holds_input(sheet, name, ids, ledger, labels, axis):
-                inputs[axis] = name
+            found = None if axis in inputs else spellings.get(_as_in_r(label).casefold())
+            if isinstance(found, str) and _holds_input(sheet, found, ids, ledger, labels, axis):
+                inputs[axis] = found
         free = [name for name in free if name not in inputs.values()]
         outputs = _outputs(sheet, free, key, earlier, pending)
     else:
-        outputs = [
-            name for name in ([chosen] if isinstance(chosen, str) else chosen) if name != key
-        ]
+        chosen = [chosen] if isinstance(chosen, str) else chosen
+        outputs = [name for name in chosen if name != key]
         if absent := [name for name in outputs if name not in others]:
             raise ValueError(f"{sheet.path} has no column {absent[0]!r}, only {[*sheet.columns]}.")
     if not outputs:
@@ -116,10 +115,11 @@ def _as_in_r(name: str) -> str:
 
 
 def _holds_input(
-    sheet: Sheet, name: Any, ids: list[int], ledger: Ledger, labels: Sequence[str], axis: int
+    sheet: Sheet, name: str, ids: list[int], ledger: Ledger, labels: Sequence[str], axis: int
 ) -> bool:
     """Whether a column `RATE` holds the input `rate`. An input `t` may well have an output `T`."""
-    if not (rows := [row for row, id_ in enumerate(ids) if id_ in ledger.entries]):
+    rows = [row for row, id_ in enumerate(ids) if id_ in ledger.entries]
+    if not rows or sheet.is_text(name):
         return False
     asked = ledger.points([ids[row] for row in rows], len(labels))[:, axis]
     if agrees_with_points(sheet.numbers([name])[name][rows], asked).all():

@@ -104,10 +104,8 @@ def _is_keyed_by_output(values: dict[Any, Any], asked: Asked, form: Any) -> bool
         return True
     if form is not None:
         return isinstance(form, dict) and form.keys() == values.keys()
-    count, names_every_point = (
-        len(asked.ids),
-        sorted(numbers_in([*values]) or []) == sorted(asked.ids),
-    )
+    count = len(asked.ids)
+    names_every_point = sorted(numbers_in([*values]) or []) == sorted(asked.ids)
     if not _is_column(tuple(values.values()), count):
         return count <= 1 and not names_every_point
     if names_every_point and count >= TOO_MANY_FOR_CHANCE and asked.source != "call":
@@ -122,7 +120,8 @@ def _is_keyed_by_output(values: dict[Any, Any], asked: Asked, form: Any) -> bool
 def _is_column(values: Any, count: int) -> bool:
     if not isinstance(values, list) and (node := _open(values)):
         return all(_is_column(part, count) for part in node.parts.values())
-    return np.iterable(values) and not isinstance(values, str) and len(values) == count
+    is_sized = np.iterable(values) and not isinstance(values, str)
+    return is_sized and len(values) == count
 
 
 def _with_ids(table: Any, asked: Asked, form: Any) -> Any:

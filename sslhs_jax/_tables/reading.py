@@ -100,7 +100,7 @@ def _without_blanks(table: Any, form: Any) -> Any:
     if form is not None:
         earlier = jax.tree.leaves_with_path(form, is_leaf=lambda part: part is None)
         blank &= {path for path, part in earlier if part is None}
-    return tree.unflatten([None if path in blank else column for path, column in named])
+    return jax.tree.unflatten(tree, [None if path in blank else column for path, column in named])
 
 
 def _lay_out(table: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:

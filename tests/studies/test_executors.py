@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from simulators import troubled
 
 import sslhs_jax as sj
-from sslhs_jax._black_boxes import calls
+from sslhs_jax._black_boxes import calls, executors
 
 OPTIONS = {"key": 0, "budget": 16, "method": sj.MonteCarlo()}
 SPAWN = multiprocessing.get_context("spawn")
@@ -104,7 +104,7 @@ def test_a_run_ends_when_dask_has_no_workers_or_is_closed(monkeypatch, is_closed
             assert_stops(client.get_executor(), "None", "executor lost")
             closer.join()
         else:
-            monkeypatch.setattr(calls, "_SECONDS_WITHOUT_WORKERS", 0)
+            monkeypatch.setattr(executors, "_SECONDS_WITHOUT_WORKERS", 0)
             assert_stops(client.get_executor(), "None", "lost all its workers")
 
 

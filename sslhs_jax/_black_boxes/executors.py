@@ -1,4 +1,4 @@
-"""A wrapper around one call of the model, which tells its failures from those of the executor.
+"""Tell the failures of a model from those of the executor that runs it.
 
 Workers need not have this library. So the part that runs on them is pickled by value, and uses
 only the standard library and cloudpickle.
@@ -9,15 +9,65 @@ import functools
 import os
 import pickle
 import sys
+import time
 import traceback
 import uuid
 from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from typing import Any
 
 import cloudpickle
 
 _PICKLED = b"pickled output:"
 _TRACEBACK_SHOWN = 3_000  # Dask replaces an exception that has a much longer message.
+_SECONDS_WITHOUT_WORKERS = 30.0  # Time for Dask to restart a worker on a busy machine.
+
+
+class Watchdog:
+    """Detects an executor that has broken down, and would leave its futures pending for ever.
+
+    Neither a process pool nor Dask's executor has a public way to tell. So each check reads one
+    private attribute. If a release renames that, we wait as we do for any other executor.
+    """
+
+    def __init__(self, executor: Executor | None) -> None:
+        self._executor = executor
+        self._no_workers_since: float | None = None
+        self.breakdown: BrokenExecutor | None = None
+
+    def check(self, reported: BrokenExecutor | None = None) -> None:
+        """Set `breakdown` if futures may never finish. The executor may have `reported` that."""
+        if self.breakdown is not None:
+            return
+        self.breakdown = reported
+        if isinstance(self._executor, ProcessPoolExecutor):
+            workers = list((getattr(self._executor, "_processes", None) or {}).values())
+            if reported or any(worker.exitcode for worker in workers):
+                self.breakdown = BrokenExecutor("A worker of the process pool died.")
+                for worker in workers:  # In Python 3.11 the pool may miss some, and hang.
+                    worker.terminate()
+        elif is_dask(self._executor) and (client := getattr(self._executor, "_client", None)):
+            if client.status in ("closing", "closed"):
+                self.breakdown = BrokenExecutor("The Dask client was closed.")
+            elif not _has_lost_its_workers(client.cluster):
+                self._no_workers_since = None
+            elif self._no_workers_since is None:
+                self._no_workers_since = time.monotonic()
+            elif time.monotonic() - self._no_workers_since >= _SECONDS_WITHOUT_WORKERS:
+                self.breakdown = BrokenExecutor("The Dask cluster has lost all its workers.")
+
+
+def is_dask(executor: Executor | None) -> bool:
+    return any(kind.__module__ == "distributed.cfexecutor" for kind in type(executor).__mro__)
+
+
+def _has_lost_its_workers(cluster: Any) -> bool:
+    """Whether a local cluster has lost all workers. Another's may be waiting in a job queue."""
+    if not isinstance(cluster, sys.modules["distributed"].LocalCluster):
+        return False
+    scheduler = cluster.scheduler
+    had_workers = any(threads for _, threads in scheduler.total_nthreads_history)
+    return had_workers and not scheduler.workers
 
 
 class WorkerError(Exception):
