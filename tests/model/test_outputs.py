@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_within_errors, each_method
+from checks import assert_within_errors
 from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
@@ -19,7 +19,10 @@ def mixed(y, units):
     }
 
 
-@each_method
+# These methods weigh the outputs against each other. The others treat each one alone.
+@pytest.mark.parametrize(
+    "method", [sj.SSLHS(), sj.Adaptive(), sj.Auto()], ids=["SSLHS", "Adaptive", "Auto"]
+)
 @pytest.mark.slow
 def test_each_output_is_right_whatever_its_units(method):
     def run(*units):

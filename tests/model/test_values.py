@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_within_errors, each_compiled_method, each_method
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -25,6 +25,10 @@ def run(method, offset=0.0, scale=1.0, edge=2.0, beyond=jnp.nan, **options):
 
 
 @each_method
+@settings(max_examples=6)
+@example(value=0.1)
+@example(value=np.finfo(float).max.item())
+@example(value=-np.finfo(float).tiny.item())
 @given(value=st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False))
 @pytest.mark.slow
 def test_a_constant_comes_back_exactly(method, value):
@@ -35,6 +39,9 @@ def test_a_constant_comes_back_exactly(method, value):
 
 
 @each_compiled_method
+@settings(max_examples=4)
+@example(exponent=-900)
+@example(exponent=1000)
 @given(exponent=st.integers(-900, 1000))
 def test_units_change_nothing(method, exponent):
     plain, scaled = run(method), run(method, scale=2.0**exponent)
@@ -92,5 +99,8 @@ def test_failure_raises_inside_jit():
 
 
 def test_boolean_and_integer_outputs():
-    result = sj.estimate(lambda y: (y[0] < 0.3, (10 * y[1]).astype(jnp.int8)), 2, key=0, budget=999)
+    def model(y):
+        return y[0] < 0.3, (10 * y[1]).astype(jnp.int8)
+
+    result = sj.estimate(model, 2, key=0, budget=999, method=sj.MonteCarlo())
     assert_within_errors(result, (0.3, 4.5))

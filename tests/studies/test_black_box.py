@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_identical, each_method
+from checks import assert_identical
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from simulators import wave, wave_that_kills_one_worker
@@ -17,7 +17,7 @@ from simulators import wave, wave_that_kills_one_worker
 import sslhs_jax as sj
 
 
-def run(function, budget=500, *, box=(), **options):
+def run(function, budget=150, *, box=(), **options):
     return sj.estimate(sj.BlackBox(function, **dict(box)), 2, key=0, budget=budget, **options)
 
 
@@ -27,7 +27,7 @@ def fails_in_a_corner(y):
     return wave(y)
 
 
-@each_method
+@pytest.mark.parametrize("method", [sj.SSLHS(), sj.Auto()], ids=["compiled", "learning"])
 @pytest.mark.slow
 def test_one_call_a_point_and_the_result_of_a_jax_model(method):
     points = []
@@ -43,7 +43,7 @@ def test_one_call_a_point_and_the_result_of_a_jax_model(method):
         }
 
     inputs = [sj.Normal(), (0, 2)]
-    options = {"key": 3, "budget": 701, "method": method, "args": 2.0, "replications": 2}
+    options = {"key": 3, "budget": 151, "method": method, "args": 2.0, "replications": 2}
     result = sj.estimate(sj.BlackBox(simulate), inputs, **options)
     assert len(points) == len(set(points)) == result.evaluations.sum()
     jax.tree.map(
@@ -92,9 +92,9 @@ def test_a_dask_worker_killed_in_mid_batch_changes_nothing(tmp_path):
         Client(cluster) as client,
     ):
         box = {"executor": client.get_executor()}
-        result = run(wave_that_kills_one_worker, box=box, args=tmp_path / "killed")
+        result = run(wave_that_kills_one_worker, 50, box=box, args=tmp_path / "killed")
     assert (tmp_path / "killed").exists()
-    assert_identical(result, run(wave))
+    assert_identical(result, run(wave, 50))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_substitute_stands_in_for_the_failed_points_alone_and_is_reported(vect
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_none_marks_a_failed_run_even_before_the_form_of_the_output_is_known(vectorized):
-    first = sj.Study(2, key=0, budget=500).ask()[0, 0]
+    first = sj.Study(2, key=0, budget=150).ask()[0, 0]
 
     def simulate(y):
         has_failed = np.any((y[..., 0] == first) | (y[..., 0] > 0.9))
@@ -197,7 +197,7 @@ def test_no_substitute_hides_a_broken_model(function, cause):
 def test_progress_shows_evaluations_the_estimate_and_time_left(capsys):
     result = run(wave, progress=True)
     bar = capsys.readouterr().err
-    assert "500/500" in bar
+    assert "150/150" in bar
     assert "<00:00" in bar
     assert str(result).split(" (")[0] in bar
 

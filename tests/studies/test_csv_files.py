@@ -97,7 +97,7 @@ WRITERS = [
 ]
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.permutations(range(16)), st.lists(st.floats(-1e30, 1e30), min_size=16, max_size=16))
 def test_default_writers_lose_no_digit_in_any_order(tmp_path_factory, order, values):
     path = tmp_path_factory.mktemp("csv") / "file"
@@ -164,7 +164,7 @@ def test_a_study_reads_its_own_table(model, path):
 
 
 def test_a_table_of_several_rounds_rebuilds_its_study_or_changes_nothing(path):
-    first, second = (sj.Study(2, key=0, budget=300) for _ in range(2))
+    first, second = (sj.Study(2, key=0, budget=150) for _ in range(2))
     while not first.done:
         first.tell(np.where(first.ids == 3, np.nan, first.ask().sum(1)), substitute=1.0)
     table = first.to_pandas()

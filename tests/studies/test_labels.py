@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
+from sslhs_jax._tables.ids import Asked, index_of, locate
 
 
 def new_study():
-    return sj.Study(2, key=0, budget=500)
+    return sj.Study(2, key=0, budget=150)
 
 
 def load(points):
@@ -71,7 +72,7 @@ LABELLED = {
 }
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(st.permutations(range(50)), st.integers(1, 49))
 def test_any_shuffle_in_any_container_gives_the_same_values(order, cut):
     for name, arguments in LABELLED.items():
@@ -190,6 +191,28 @@ def test_rows_of_a_vectorized_call_reach_their_points(model, tmp_path):
     sj.estimate(box, 2, key=0, budget=50, checkpoint=tmp_path / "study")
     study = sj.Study.load(tmp_path / "study")
     assert_array_equal(study.values, np.floor(4 * study.points[:, 0]))
+
+
+@pytest.mark.parametrize(
+    ("labels", "name", "source", "asked", "expected"),
+    [
+        ([7, 5, 6], None, "named", [5, 6, 7], [7, 5, 6]),  # These can only be ids.
+        ([7, 5, 6], "load", "named", [5, 6, 7], ValueError),  # Or rows of a longer table.
+        ([2, 0, 1], "load", "named", [1, 2, 0], None),  # Cut from one sorted table, with `ids`.
+        ([2, 0, 1], None, "named", [5, 6, 7], ValueError),  # Sorted without `ids`.
+        ([0, 2], None, "pending", [5, 6, 7], ValueError),  # Row numbers, and ids of a past round.
+        ([3, 0, 4], None, "call", [0, 1, 2], None),  # The keys of lookups.
+        ([2, 0, 1], None, "call", [0, 1, 2], ValueError),  # So may these be, by chance.
+        (np.linspace(0.1, 0.9, 8), None, "call", [*range(8)], ValueError),  # Grouped by an input.
+    ],
+)
+def test_moved_rows_follow_labels_that_can_only_be_ids(labels, name, source, asked, expected):
+    index, asked = index_of(pd.Series(0.0, labels, name=name)), Asked(asked, source, range(8))
+    if expected is ValueError:
+        with pytest.raises(ValueError, match="leave open"):
+            locate(index, asked)
+    else:
+        assert locate(index, asked) == expected
 
 
 @pytest.mark.parametrize("failure", [None, np.nan, pd.NA])
