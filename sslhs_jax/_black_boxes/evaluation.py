@@ -16,7 +16,7 @@ from .._tables.precision import warn_of_overflow
 from .._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
 from .calls import BlackBox, Call, CallOutcome, Calls
 
-_POINTS_SHOWN = 5
+_POINTS_SHOWN = 5  # This keeps a message short. `error.points` has them all.
 _RETURNED_NONE = (
     "the model returned None, which marks a failed run. Does it lack a `return`? "
     f"An output must hold from 1 to {MAX_OUTPUTS:,} numbers"

@@ -136,6 +136,7 @@ def agrees_with_points(
     given: Float[np.ndarray, " rows"], asked: Float[np.ndarray, " rows"]
 ) -> Bool[np.ndarray, " rows"]:
     """Compare one input's column with the points that were asked. An empty cell agrees."""
+    # Rounding grows with a number's size, and a lone point has no range.
     return ~(np.abs(given - asked) > _ROUNDING * (np.ptp(asked) + np.abs(asked) / 10))
 
 

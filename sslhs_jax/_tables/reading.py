@@ -106,7 +106,9 @@ def _without_blanks(table: Any, form: Any) -> Any:
 def _lay_out(table: Any, known: Layout | None, given: Any) -> tuple[Rows, Layout]:
     """Flatten a table of numbers into rows. Raise unless it fits the `known` earlier outputs."""
     table, name = _match_lone_name(as_plain(table), known)
-    columns, tree = jax.tree.flatten(table if known is None else _in_earlier_form(table, known))
+    columns, tree = jax.tree.flatten(table)
+    if known is not None and (known.axes or (tree, _shapes(columns)) != (known.tree, known.shapes)):
+        columns, tree = jax.tree.flatten(_in_earlier_form(table, known))
     is_complex = tuple(np.iscomplexobj(column.cells) for column in columns)
     axes = tuple(column.axes for column in columns)
     orders = output_orders(table) if known is None else known.orders
@@ -172,9 +174,10 @@ def _match_lone_name(columns: Any, known: Layout | None) -> tuple[Any, str | Non
 def _numeric(column: Column, name: Any = None) -> Column:
     """Return the column as an array of numbers. Text is read only if the column has a `name`."""
     cells = column.cells
-    is_numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc"
-    if is_numeric or all(isinstance(cell, float | int) for cell in cells):
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc":
         return Column(_widest(cells), axes=column.axes, name=column.name)
+    if all(isinstance(cell, float | int) for cell in cells):
+        return Column(np.array(cells, np.float64), name=column.name)
     read = [_numeric_cell(cell, name) for cell in cells]
     axes = next((own for _, own in read if own), ())
     arrays = [None if is_missing(array) else align(array, own, axes) for array, own in read]
@@ -221,8 +224,8 @@ def _number(cell: Any, name: Any) -> complex:
     )
 
 
-def _widest(cells: Any) -> np.ndarray:
-    return np.asarray(cells, np.complex128 if np.iscomplexobj(cells) else np.float64)
+def _widest(array: np.ndarray) -> np.ndarray:
+    return np.asarray(array, np.complex128 if array.dtype.kind == "c" else np.float64)
 
 
 def _check_length(length: int, count: int) -> None:

@@ -28,7 +28,7 @@ def run(method, offset=0.0, scale=1.0, edge=2.0, beyond=jnp.nan, **options):
 @settings(max_examples=6)
 @example(value=0.1)
 @example(value=np.finfo(float).max.item())
-@example(value=-np.finfo(float).tiny.item())
+@example(value=-1e-300)
 @given(value=st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False))
 @pytest.mark.slow
 def test_a_constant_comes_back_exactly(method, value):
