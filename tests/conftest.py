@@ -21,8 +21,7 @@ import hypothesis
 import jax
 import pytest
 
-from sslhs_jax._engine import steps
-from sslhs_jax._workarounds.compiling import make_room_to_compile
+from sslhs_jax._workarounds.compiling import free_memory_maps
 from sslhs_jax._workarounds.host import host_arithmetic
 
 if not os.environ.get("AS_A_USER"):  # `make test-defaults` leaves JAX as it is.
@@ -68,7 +67,7 @@ def compilations():
 def _free_compiled_code():
     """Every compiled program holds memory maps, of which a process may have only so many."""
     yield
-    make_room_to_compile(steps._compiled)
+    free_memory_maps()
 
 
 def pytest_unconfigure():

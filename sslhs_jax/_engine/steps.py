@@ -3,7 +3,7 @@
 import functools
 import operator
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.error_bars import Estimate
-from .._workarounds.compiling import Call, compile_in_parallel, make_room_to_compile
+from .._workarounds.compiling import Call, compile_in_parallel, notes_on
 from . import programs
 from .chunks import Chunking
 from .job import Job
@@ -115,15 +115,8 @@ def compile_ahead(chunking: Chunking, job: Job) -> bool:
 
     leaves, tree = jax.tree.flatten(job)
     with _compiling:
-        found = _compiled((chunking, tree, *map(jax.typeof, leaves), jnp.result_type(float)))
+        found = notes_on((chunking, tree, *map(jax.typeof, leaves), jnp.result_type(float)))
         if not found:
-            make_room_to_compile(_compiled)
             is_jitted = not jax.config.values["jax_disable_jit"]
             found.append(is_jitted and compile_in_parallel(make_each_call))
     return found[0]
-
-
-@functools.lru_cache(maxsize=1_024)
-def _compiled(signature: Hashable) -> list[bool]:
-    """Return a cached list for `compile_ahead` to put its answer in. It is empty until then."""
-    return []

@@ -1,6 +1,5 @@
 """One run of a compiled plan through ask and tell, for values that come from outside JAX."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arguments import Key
-from .._workarounds.compiling import make_room_to_compile
+from .._workarounds.compiling import notes_on
 from . import programs
 from .placement import Placement
 from .plan import Cell, CompiledPlan, RoundKind
@@ -31,7 +30,7 @@ class StepwiseRun:
         """`plans` has a plan for each of the study's rising budgets."""
         self._plan, *self._later_plans = plans
         self._key, self._replication, self._number = key, replication, 0
-        _make_room(tuple(plans))
+        notes_on(tuple(plans))  # This frees memory maps for their programs.
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
         self._asked: tuple[Cell, Bool[np.ndarray, "packets samples"]] | None = None
@@ -124,9 +123,3 @@ def _in_corner(array: np.ndarray, blank: np.ndarray) -> np.ndarray:
     whole = np.array(blank, array.dtype)
     whole[corner] = array[corner]
     return whole
-
-
-@functools.lru_cache(maxsize=256)
-def _make_room(plans: tuple[CompiledPlan[Any], ...]) -> None:
-    """Check the process's memory maps, once for each new set of plans."""
-    make_room_to_compile(_make_room)

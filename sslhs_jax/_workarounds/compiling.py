@@ -7,7 +7,8 @@ few dozen compilations of `sj.Adaptive` reach that limit, and the next one crash
 with JAX 0.10.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -46,12 +47,18 @@ def compile_in_parallel(make_calls: Callable[[Call], None]) -> bool:
     return any(may_block(program.jaxpr) for program in started)
 
 
-def make_room_to_compile(remembered: Any) -> None:
-    """Drop JAX's compiled code if memory maps are scarce.
+@functools.lru_cache(maxsize=1_024)
+def notes_on(signature: Hashable) -> list[Any]:
+    """Return a list for what a caller learns as it compiles a program. It is empty until then.
 
-    Counting the maps is slow, so a caller does it once for each new program. `remembered` is the
-    `lru_cache` in which it notes those programs, and is cleared along with JAX's caches.
+    Counting the memory maps is slow, so that is done here, once for each new `signature`.
     """
+    free_memory_maps()
+    return []
+
+
+def free_memory_maps() -> None:
+    """Drop JAX's compiled code, and the notes on it, if memory maps are scarce."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
@@ -59,4 +66,4 @@ def make_room_to_compile(remembered: Any) -> None:
         return
     if used > _MAX_FRACTION_USED * limit:
         jax.clear_caches()
-        remembered.cache_clear()
+        notes_on.cache_clear()

@@ -25,6 +25,7 @@ from sslhs_jax._engine.chunks import choose_chunking
 from sslhs_jax._engine.job import Job
 from sslhs_jax._engine.placement import Placement
 from sslhs_jax._workarounds import deadlocks
+from sslhs_jax._workarounds.compiling import notes_on
 
 RIDGE = sj.problems.P1()
 GPU = Placement(is_cpu=False, memory=2**31)
@@ -52,6 +53,7 @@ ON_ONE_CORE = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import sslhs_jax as sj
+from sslhs_jax._workarounds.compiling import notes_on
 from scipy import stats
 inputs = [stats.poisson(4)] * 3
 options = dict(key=0, budget=1_024, replications=100, max_rounds=1)
@@ -250,10 +252,10 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
     monkeypatch.setattr(placement, "_describe", lambda device: GPU)
     monkeypatch.setattr(steps, "compile_in_parallel", lambda make_calls: make_calls(lower))
     monkeypatch.setattr(steps, "run_chunk", stop)
-    steps._compiled.cache_clear()
+    notes_on.cache_clear()
     with pytest.raises(InterruptedError):
         run(method=method)
-    steps._compiled.cache_clear()
+    notes_on.cache_clear()
     assert set(texts) == {"start", "take_rounds", "finish"}
     assert len(texts["take_rounds"]) == len(method._plan(2, (3_000,)).round_kinds)
     for text in texts["take_rounds"]:

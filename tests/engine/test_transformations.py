@@ -1,6 +1,5 @@
 """Compilation, `jit`, `vmap` and replications."""
 
-import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -149,5 +148,5 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
     run(budget=150)
     before = maps()
     monkeypatch.setattr(compiling, "_MAX_FRACTION_USED", 0)
-    compiling.make_room_to_compile(functools.cache(maps))
+    compiling.free_memory_maps()
     assert maps() < before
