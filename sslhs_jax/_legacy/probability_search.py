@@ -5,10 +5,11 @@ meet, and starts new ones. A hit is a point in the rare event, which is usually 
 a weighted sample is its effective sample size.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
@@ -28,7 +29,7 @@ ByPoint = Float[Array, "parts samples"]
 Vectors = Float[Array, "parts dim"]
 
 _POWERS = (1, 0.6, 0.35, 0.2, 0.1, 0.04, 0)  # The exponents that `_tempered` tries.
-_ELITE_SHARE = 0.15
+_ELITE_FRACTION = 0.15
 _LEAST_HITS = 4
 _LEAST_POINTS = 12  # The effective sample size that a weighted mean should have.
 _FLAT = 0.15  # A limit state counts as flat if a plane leaves under this fraction of its variance.
@@ -73,11 +74,10 @@ class Plane(NamedTuple):
     """Whether the direction of descent is well determined, even if the fit is rough."""
 
 
-def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
+def _step(evidence: Evidence, log_ratios: ByPoint, log_responsibility: ByPoint) -> Step:
     """Move each component by Newton's step or by the cross-entropy step.
 
-    `log_claims` is the log of each component's responsibility: its fraction of the mixture's
-    density at each point.
+    A component's responsibility for a point is its fraction of the mixture's density there.
     """
     scores, log_weight = evidence.scores, evidence.log_weight[None]
     # These weights turn all points into a sample of each component.
@@ -89,7 +89,9 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
     hit = evidence.is_hit[None]
     has_hits = (near * hit).sum(1) * _size(near) >= _LEAST_HITS
     is_elite = hit | (~has_hits[:, None] & (margins <= _elite_level(margins, near)[:, None]))
-    own, wanted = (jnp.where(is_elite, a, -jnp.inf) for a in (log_near, log_claims + log_weight))
+    own, wanted = (
+        jnp.where(is_elite, a, -jnp.inf) for a in (log_near, log_responsibility + log_weight)
+    )
     least = jnp.minimum(0.4 * _size(_normalised(own)), _LEAST_POINTS)
     weights, power = _tempered(own, wanted, least)
     is_settled = has_hits & (power == 1)
@@ -98,7 +100,7 @@ def climb(evidence: Evidence, log_ratios: ByPoint, log_claims: ByPoint) -> Step:
     # From far out in many inputs, even a rough plane shows a shorter way than the mean does.
     is_short_cut = plane.is_aimed & has_hits & (plane.distance + 1.3 < moved.offset)
     jumps = ~is_settled & (plane.is_close | is_short_cut) & ~_is_refuted(plane, evidence)
-    mass = jnp.where(hit, jnp.exp(log_claims + log_weight), 0).sum(1)
+    mass = jnp.where(hit, jnp.exp(log_responsibility + log_weight), 0).sum(1)
     promised, seen = ndtr(-plane.distance), jnp.where(hit, jnp.exp(log_weight), 0).sum()
     promised = jnp.where(plane.is_close, promised, jnp.clip(promised, 0.02 * seen, 0.3 * seen))
     parts = Mixture(
@@ -158,30 +160,30 @@ def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> Plane:
     centre, level = matmul(weights, scores), (weights * margins).sum(1)
     target = margins - level[:, None]
 
-    def heights(slope: Vectors) -> ByPoint:
-        return matmul(slope, scores.T) - (slope * centre).sum(1, keepdims=True)
+    def heights(gradient: Vectors) -> ByPoint:
+        return matmul(gradient, scores.T) - (gradient * centre).sum(1, keepdims=True)
 
     def iterate(_: int, carried: tuple[Vectors, Vectors, Vectors]) -> tuple[Array, Array, Array]:
         """Conjugate gradients, with a step of its own for each row."""
-        slope, residual, heading = carried
+        gradient, residual, heading = carried
         bent = matmul(weights * heights(heading), scores) + 1e-4 * heading
         before = (residual**2).sum(1, keepdims=True)
         length = before / ((heading * bent).sum(1, keepdims=True) + 1e-12)
         residual -= length * bent
         beta = (residual**2).sum(1, keepdims=True) / (before + 1e-12)
-        return slope + length * heading, residual, residual + beta * heading
+        return gradient + length * heading, residual, residual + beta * heading
 
     pull = matmul(weights * target, scores)
-    slope = lax.fori_loop(0, min(dim + 1, 16), iterate, (jnp.zeros_like(pull), pull, pull))[0]
+    gradient = lax.fori_loop(0, min(dim + 1, 16), iterate, (jnp.zeros_like(pull), pull, pull))[0]
     size, whole = _size(weights), (weights * target**2).sum(1)
     spare = jnp.maximum(1 - (dim + 1) / size, 0.02)
-    left = (weights * (target - heights(slope)) ** 2).sum(1) / spare**2
-    slope = _denoised(slope, left / size, 0.9 * (dim > 3))
-    steepness = jnp.sqrt((slope**2).sum(1))
-    distance = ratio_or_zero(level - (slope * centre).sum(1), steepness)
+    left = (weights * (target - heights(gradient)) ** 2).sum(1) / spare**2
+    gradient = _denoised(gradient, left / size, 0.9 * (dim > 3))
+    steepness = jnp.sqrt((gradient**2).sum(1))
+    distance = ratio_or_zero(level - (gradient * centre).sum(1), steepness)
     is_known = (spare > 0.1) & (steepness > 0)
     is_aimed = is_known & (left * spare * dim / size < _AIMED * steepness**2)
-    return Plane(_unit(-slope), distance, is_known & (left < _FLAT * whole), is_aimed)
+    return Plane(_unit(-gradient), distance, is_known & (left < _FLAT * whole), is_aimed)
 
 
 def _denoised(vectors: Vectors, noise: ByPart, caution: float) -> Vectors:
@@ -218,11 +220,11 @@ def _rescaled(margin: Float[Array, " samples"], near: ByPoint) -> ByPoint:
 
 
 def _elite_level(margins: ByPoint, near: ByPoint) -> ByPart:
-    """Bisect for the `_ELITE_SHARE` quantile of the margins near each component."""
+    """Bisect for the `_ELITE_FRACTION` quantile of the margins near each component."""
 
     def halve(_: int, ends: tuple[ByPart, ByPart]) -> tuple[ByPart, ByPart]:
         middle = (ends[0] + ends[1]) / 2
-        is_enough = (near * (margins <= middle[:, None])).sum(1) >= _ELITE_SHARE
+        is_enough = (near * (margins <= middle[:, None])).sum(1) >= _ELITE_FRACTION
         return jnp.where(is_enough, ends[0], middle), jnp.where(is_enough, middle, ends[1])
 
     zeros = jnp.zeros(len(near))
@@ -249,9 +251,9 @@ def _unit(vectors: Vectors) -> Vectors:
 # Wide normals can hit a region whatever the limit state does on the way there. A failure that lies
 # behind no component starts a new one, which is how hidden branches are found.
 
-_FIRST_SCALES, _FIRST_SHARES = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
+_FIRST_SCALES, _FIRST_WEIGHTS = (1.0, 2.0, 3.2), (0.3, 0.35, 0.35)
 _SCOUTING, _DEFENCE = 0.22, 0.1  # The mixture weights of the two wide normals.
-_SAME_PLACE = 1.2  # Components whose centres are nearer than this are merged.
+_SAME_CENTRE = 1.2  # Components whose centres are nearer than this are merged.
 _BEHIND = 1.2  # A component accounts for failures from this far in front of its centre.
 _NEGLIGIBLE = 1e-3
 _MOST_STARTS = 8
@@ -263,27 +265,55 @@ class Search(NamedTuple):
 
     mixture: Mixture
     """The density of the next round."""
-    born: Int[Array, " components"]
+    born: Int[Any, " components"]
     """The round after which each component was started, or -1 if it is not in use."""
-    seeds: Int[Array, " starts"]
+    seeds: Int[Any, " starts"]
     """The points at which components were just started, or -1."""
-    is_flipped: Bool[Array, ""]
+    is_flipped: Bool[Any, ""]
     """Whether most points fail, so that safety is the rare event."""
-    unaccounted: Float[Array, ""]
+    unaccounted: Float[Any, ""]
     """A rough fraction of the probability that lies in regions without a component."""
 
     @staticmethod
     def start(dim: int, components: int) -> "Search":
         """Start with one component on the origin, from where it descends the limit state."""
-        scale = jnp.array([*_FIRST_SCALES, *[1.0] * components])
-        share = jnp.array([*_FIRST_SHARES, *[0.0] * components])
-        born = jnp.full(components, _NOBODY, jnp.int32).at[0].set(0)
-        seeds = jnp.full(_MOST_STARTS, _NOBODY, jnp.int32)
-        mixture = Mixture.on_the_origin(dim, scale, share)
-        return Search(mixture, born, seeds, jnp.array(False), jnp.ones(()))
+        scale = np.array([*_FIRST_SCALES, *[1.0] * components])
+        weights = np.array([*_FIRST_WEIGHTS, *[0.0] * components])
+        born = np.array([0, *[_NOBODY] * (components - 1)])
+        mixture = Mixture.on_the_origin(dim, scale, weights)
+        return Search(mixture, born, np.full(_MOST_STARTS, _NOBODY), np.array(False), np.ones(()))
 
 
+@jax.jit
 def next_search(
+    before: Search,
+    scores: Float[Array, "rounds samples dim"],
+    values: Float[Array, "rounds samples"],
+    drawn_from: Mixture,
+    tried: Int[Array, " rounds*samples"],
+    number: Int[Array, ""],
+) -> Search:
+    """Learn from the first `number` rounds. The later ones are padding.
+
+    `drawn_from` stacks the rounds' mixtures. `tried` is the round after which each point was a
+    seed, counted from 1, or else 0.
+    """
+    rounds, size, dim = scores.shape
+    scores, values, is_done = scores.reshape(-1, dim), values.ravel(), jnp.arange(rounds) < number
+    log_ratios = lax.map(lambda mixture: mixture.log_ratio(scores), drawn_from)
+    log_density = logsumexp(jnp.where(is_done[:, None], log_ratios, -jnp.inf), axis=0)
+    mask = jnp.repeat(is_done, size)
+    log_weight = jnp.where(mask, -log_density - jnp.log(1.0 * size), -jnp.inf)
+
+    most_fail = (jax.nn.softmax(log_weight) * (values <= 0)).sum() > 0.6
+    is_flipped = jnp.where(number == 1, most_fail, before.is_flipped)
+    is_hit = mask & ((values <= 0) != is_flipped)
+    evidence = Evidence(scores, jnp.where(is_flipped, -values, values), is_hit, log_weight)
+    before = before._replace(is_flipped=is_flipped)
+    return _updated(before, evidence, tried, number, size, number == rounds)
+
+
+def _updated(
     before: Search,
     evidence: Evidence,
     tried: Int[Array, " samples"],
@@ -291,13 +321,12 @@ def next_search(
     round_size: int,
     is_last: Bool[Array, ""],
 ) -> Search:
-    """`number` counts rounds from 1. `tried` is the round after which a point was a seed, or 0."""
     dim, is_alive = evidence.scores.shape[1], before.born != _NOBODY
     log_ratios = before.mixture.log_ratios(evidence.scores)
-    claims = before.mixture.share + jnp.pad(is_alive, (WIDE, 0)) * jnp.where(number > 1, 1e-3, 1)
-    log_claims = log_ratios + jnp.log(claims)[:, None]
-    log_claims -= logsumexp(log_claims, axis=0, keepdims=True)
-    step = climb(evidence, log_ratios[WIDE:], log_claims[WIDE:])
+    weights = before.mixture.share + jnp.pad(is_alive, (WIDE, 0)) * jnp.where(number > 1, 1e-3, 1)
+    log_responsibility = log_ratios + jnp.log(weights)[:, None]
+    log_responsibility -= logsumexp(log_responsibility, axis=0, keepdims=True)
+    step = _step(evidence, log_ratios[WIDE:], log_responsibility[WIDE:])
     parts, is_alive = _merged(step, is_alive)
 
     seen = jnp.where(evidence.is_hit, jnp.exp(evidence.log_weight), 0).sum()
@@ -314,11 +343,10 @@ def next_search(
     parts, seeds, is_started = _started(parts, vacancy, evidence, is_new & (tried == 0), wanted)
 
     is_placed = step.is_placed & ~is_started
-    searching = jnp.where(is_placed, 0.15 + 1.5 * jnp.sqrt(importance), 1) * (
-        is_active | is_started
-    )
+    is_in_use = is_active | is_started
+    searching = jnp.where(is_placed, 0.15 + 1.5 * jnp.sqrt(importance), 1) * is_in_use
     final = (importance**0.85 + jnp.where(is_placed, 0, 0.02)) * is_active
-    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no component claims.
+    defence = jnp.clip(2.5 * (1 - importance.sum()), _DEFENCE, 0.6)  # For what no component covers.
     mixture = _with_wide_parts(
         defence, parts, jnp.where(is_last, final, searching), probability, is_last
     )
@@ -328,7 +356,7 @@ def next_search(
     is_own = (before.born >= latest) & (importance > 0.2 / len(importance))
     successes = (is_active & (is_own | (step.has_hits & ~step.is_placed))).sum()
     success_rate = jnp.minimum(ratio_or_zero(1.0 * successes, 1.0 * (tried >= latest).sum()), 1)
-    is_far = evidence.is_hit & (logsumexp(log_claims[:WIDE], axis=0) > jnp.log(0.5))
+    is_far = evidence.is_hit & (logsumexp(log_responsibility[:WIDE], axis=0) > jnp.log(0.5))
     strays = (is_new & is_far).sum() / (is_far.sum() + 2)
     # If a component had too few points to fit a plane, its lack of success is no evidence.
     unaccounted = strays * jnp.where((tried.max() > 0) & (capacity >= 1), success_rate, 1)
@@ -337,26 +365,19 @@ def next_search(
     return Search(mixture, born, seeds, before.is_flipped, unaccounted.astype(float))
 
 
-def is_well_defended(mixture: Mixture, points: Array, probability: Array) -> Bool[Array, ""]:
-    """Tell whether the wide parts alone would hit a flat region with a tenth of the probability."""
-    distance = -ndtri(probability / 10)
-    return points * mixture.share[1] * ndtr(-distance / mixture.along[1]) > 3
-
-
 def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, Array]:
     """Merge components that coincide or lie behind one another into the best of them."""
     parts = step.parts._replace(share=jnp.where(is_alive, step.parts.share, 0))
     gaps = ((parts.centre[:, None] - parts.centre[None]) ** 2).sum(2)
     is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
-    is_same = (gaps < _SAME_PLACE**2) | (
-        is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
-    )
+    may_absorb = step.is_settled & step.is_sharp & (parts.offset > 1)
+    is_same = (gaps < _SAME_CENTRE**2) | (is_behind & may_absorb[:, None])
     merit = 2 * step.is_settled + step.is_placed + shares(parts.share, 0) / 2
-    order, places = jnp.argsort(-merit), jnp.arange(len(merit))
+    order, indices = jnp.argsort(-merit), jnp.arange(len(merit))
 
     def absorb(rank: Array, carried: tuple[ByPart, Array]) -> tuple[ByPart, Array]:
         (share, is_alive), best = carried, order[rank]
-        goes = is_alive & is_alive[best] & is_same[best] & (places != best)
+        goes = is_alive & is_alive[best] & is_same[best] & (indices != best)
         gained = jnp.where(goes & step.is_settled, share, 0).sum()
         return jnp.where(goes, 0, share).at[best].add(gained), is_alive & ~goes
 
@@ -372,7 +393,7 @@ def _started(
     wanted: Array,
 ) -> tuple[Mixture, Int[Array, " starts"], Bool[Array, " components"]]:
     """Start components at the open points nearest the origin, where `vacancy` is greatest."""
-    scores, places = evidence.scores, jnp.arange(len(vacancy))
+    scores, indices = evidence.scores, jnp.arange(len(vacancy))
     lengths = jnp.sqrt((scores**2).sum(1)) + 1e-12
 
     def start_one(carried: tuple[Mixture, Array, Array], count: Array) -> tuple[tuple, Array]:
@@ -380,7 +401,7 @@ def _started(
         seed = jnp.where(is_open, lengths, jnp.inf).argmin()
         free = jnp.where(is_started, 0, vacancy)
         starts = is_open.any() & (count < wanted) & (free.max() > 0)
-        here, direction = starts & (places == free.argmax()), scores[seed] / lengths[seed]
+        here, direction = starts & (indices == free.argmax()), scores[seed] / lengths[seed]
         parts = Mixture(
             jnp.where(here[:, None], direction[None], parts.direction),
             jnp.where(here, lengths[seed], parts.offset),
@@ -401,7 +422,7 @@ def _started(
 def _with_wide_parts(
     defence: Float[Array, ""],
     parts: Mixture,
-    claims: ByPart,
+    weights: ByPart,
     probability: Float[Array, ""],
     is_last: Bool[Array, ""],
 ) -> Mixture:
@@ -416,7 +437,7 @@ def _with_wide_parts(
     share = jnp.stack(
         [0.0, jnp.where(is_last, defence, _DEFENCE), jnp.where(is_last, 0, _SCOUTING)]
     )
-    share = jnp.concatenate([share, (1 - share.sum()) * shares(claims, 0)])
+    share = jnp.concatenate([share, (1 - share.sum()) * shares(weights, 0)])
     wide = Mixture.on_the_origin(dim, scale, scale)
     joined = jax.tree.map(lambda *both: jnp.concatenate(both), wide, parts)
     return joined._replace(share=shares(share, 0))

@@ -1,29 +1,32 @@
-"""The loop that replays a study of format 2 from its key.
+"""The loop that replays one run of format 2 from its key.
 
-An `OldPlan` is a compiled plan with two additions: rounds without points, in which a run takes in a
-lesson, and rounds after which it chooses where in the schedule to go on.
+The run's state is in NumPy. Only what leads to a point is compiled, so that it rounds as it did.
 """
 
 import abc
 import dataclasses
-import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, cast
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._arguments import Key
-from .._engine.plan import CompiledPlan, State, TracedRound
-from .._engine.run import Outcome, Run, start_run
-from .._engine.stepwise import StepwiseRun
-from .._engine.tolerance import Tolerance
+from .._engine.plan import Conclusion, Plan
+from .._engine.run import Counters, Outcome, outcome_of
+from .._engine.tolerance import CHECKS_TO_STOP, Tolerance
 from .._inputs import Inputs
-from .._quadrature.record import Index, Record, StratifiedSample
+from .._methods.adaptive.budget import CELL, power_of_two
+from .._quadrature.record import Record, StratifiedSample
+from .._sampling.streams import substream_key
+from .._workarounds.host import narrowed
 
 Numbers = Float[np.ndarray, " numbers"]
+
+_outcome_of = jax.jit(outcome_of, static_argnums=0)
 
 
 class MustLearn(Exception):
@@ -35,159 +38,193 @@ class DamagedLesson(Exception):
 
 
 class Lessons(Protocol):
-    def stored(self, number: int) -> Numbers:
-        """Return a round's lesson, or raise `MustLearn`."""
+    def stored(self, number: int, spent: int) -> Numbers:
+        """Return the lesson of a round that follows `spent` evaluations, or raise `MustLearn`."""
 
     def learned(self, number: int, learn: Callable[[], Numbers]) -> Numbers:
         """Return a round's lesson. Only if none is stored, `learn` and store it."""
 
 
-class Round(NamedTuple):
-    """The engine's `Round`, plus `branches`. A round without cells runs a `LessonStep`."""
-
-    kind: int
-    """An index into the plan's `round_kinds` followed by its `lesson_steps`."""
-    cells: int
-    evaluations: int
-    concludes: bool
-    stage: tuple[int, ...]
-    branches: bool = False
-    """Whether `next_round` chooses what follows. Otherwise it is the next in the schedule."""
-
-
 @dataclasses.dataclass(frozen=True)
-class LessonStep(abc.ABC, Generic[State]):
-    """A round without points, in which a run takes in what it learned from its values."""
+class OldPlan(Plan):
+    rounds: tuple[Any, ...]
+    """Each has `evaluations` and `concludes`. In one without evaluations, a run takes a lesson.
 
-    can_learn = False
-    """If false, `learn` gives only the shapes of a lesson, whose numbers must be in the file."""
+    A file stores each lesson under the index of its round here.
+    """
+    stops_at_once: bool
+    """Whether one estimate within the tolerance stops a run, whatever the one before it."""
+    cell_size: ClassVar[int] = CELL
 
-    @abc.abstractmethod
-    def learn(self, state: State, round_: TracedRound) -> Any:
-        """Return a pytree of arrays. Their order is part of the saved format."""
-
-    @abc.abstractmethod
-    def update(self, state: State, round_: TracedRound, learned: Any) -> State: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class OldPlan(CompiledPlan[State]):
     @property
-    def lesson_steps(self) -> tuple[LessonStep[State], ...]:
-        return ()
+    def evaluations(self) -> int:
+        return sum(each.evaluations for each in self.rounds)
 
-    def examine(self, view: Inputs) -> Any:
-        """Return what `init` needs to know of the inputs, which it receives as `of_inputs`."""
-        return None
+    @property
+    def checkpoints(self) -> tuple[int, ...]:
+        spent = itertools.accumulate(each.evaluations for each in self.rounds)
+        return tuple(itertools.compress(spent, (each.concludes for each in self.rounds)))
 
-    @abc.abstractmethod
-    def init(self, outputs: int, of_inputs: Any = None, earlier: list[Any] | None = None) -> State:
-        """Return the state before the first round. `earlier` has the leaves of a reused design."""
-
-    def next_round(self, state: State, number: Index, spent: Index, shortfall: Array) -> Index:
-        """Choose a later round to follow one that branches, or the schedule's length to end."""
-        return number + 1
+    @property
+    def width(self) -> int:
+        """The most points in any round."""
+        return max(each.evaluations for each in self.rounds)
 
 
-class Replay(StepwiseRun):
-    _plan: OldPlan[Any]
+_Plan = TypeVar("_Plan", bound=OldPlan)
+
+
+class Replay(abc.ABC, Generic[_Plan]):
+    """A run that takes one round for each `ask` and `tell`.
+
+    Args:
+        plans: A plan for each of the study's rising budgets. Each begins with the one before.
+        earlier: The arrays of a reused design, with a first axis over the runs that made it.
+    """
 
     def __init__(
         self,
-        plans: list[Any],
+        plans: list[_Plan],
         key: Key,
         replication: int,
         view: Inputs,
         earlier: list[np.ndarray] | None,
         lessons: Lessons,
     ) -> None:
-        self._of_inputs, self._lessons = plans[-1].examine(view), lessons
+        self._plan, *self._later_plans = plans
+        self._key = substream_key(key, np.uint32(replication))
+        self._view, self._lessons, self._precision = view, lessons, jnp.result_type(float)
         self._earlier = earlier and [each[replication % len(each)] for each in earlier]
-        self._tolerance: Tolerance | None = None
-        super().__init__(plans, key, replication)
+        self._number, self._checks_passed = 0, 0
+        self._latest: tuple[_Plan, tuple[Any, ...]] | None = None
+        # The first points do not depend on the number of outputs, which is not known yet.
+        self._counters = Counters.empty(self._plan.dim, 1, np)
+        self._start(outputs=1)
 
+    @property
+    def done(self) -> bool:
+        return self._has_stopped or self._number == len(self._plan.rounds)
+
+    @property
+    def spent(self) -> int:
+        return int(self._counters.evaluations)
+
+    @np.errstate(all="ignore")
     def ask(self) -> Float[np.ndarray, "count dim"]:
-        while not (round_ := self._plan.schedule[self._number]).cells:
-            self._take_in(self._plan.lesson_steps[round_.kind - len(self._plan.round_kinds)])
-            self._move_to(self._next_number(self._tolerance))
-        return super().ask()
+        """Return the points of the next round."""
+        while not self._round.evaluations:
+            self._take_lesson()
+            self._number = self._next_number(None)
+        self._points = self._draw()
+        return self._points
 
-    def _take_in(self, step: LessonStep[Any]) -> None:
-        """Read or learn the round's lesson, unflatten its numbers, and update the state."""
-        arguments = step, self._run.state, self._row
-        forms, tree = jax.tree.flatten(_learn.trace(*arguments).out_info)
+    @np.errstate(all="ignore")
+    def tell(
+        self,
+        values: Float[np.ndarray, "count outputs"],
+        tolerance: Tolerance | None,
+        must_go_on: bool,
+    ) -> None:
+        """Take the values at the points of `ask`. With `must_go_on`, no tolerance stops the run."""
+        values, outputs = values.astype(self._precision), values.shape[1]
+        if outputs != len(self._counters.least):
+            self._counters = Counters.empty(self._plan.dim, outputs, np)
+            self._start(outputs)
+        is_excused = np.zeros(len(values), bool)
+        self._counters = self._counters.with_values(self._points, values, is_excused)
+        self._absorb(values)
 
-        def learn() -> Numbers:
-            leaves = jax.tree.leaves(_learn(*arguments))
-            return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in leaves])
+        shortfall = None
+        if self._round.concludes or self._counters.failed:
+            conclusion = self._conclude()
+            if tolerance is not None and self._round.concludes:
+                shortfall = self._review(conclusion, tolerance, must_go_on)
+            converged = self._checks_passed == CHECKS_TO_STOP
+            self._latest = self._plan, (conclusion, self._record(), self._counters, converged)
+        if self._has_stopped:
+            return
+        self._number = self._next_number(shortfall)
+        while self.done and self._later_plans:
+            self._plan = self._later_plans.pop(0)
+            self._extend()
 
-        if step.can_learn:
-            numbers = self._lessons.learned(self._number, learn)
-        else:
-            numbers = self._lessons.stored(self._number)
-        ends = np.cumsum([form.size for form in forms])
-        if len(numbers) != ends[-1]:
-            raise DamagedLesson
-        parts = zip(np.split(numbers, ends[:-1]), forms, strict=True)
-        lesson = jax.tree.unflatten(tree, [a.reshape(to.shape).astype(to.dtype) for a, to in parts])
-        state = jax.device_get(_update(*arguments, lesson))
-        self._run = self._run._replace(state=state, rounds=jnp.int32(self._number + 1))
+    def latest(self) -> tuple[Plan, Outcome] | None:
+        """Return the run as it stood at its latest estimate."""
+        if self._latest is None:
+            return None
+        plan, parts = self._latest
+        return plan, jax.device_get(_outcome_of(plan, *narrowed(parts, self._precision)))
 
-    def _next_number(self, tolerance: Tolerance | None) -> int:
-        self._tolerance, round_ = tolerance, cast(Round, self._plan.schedule[self._number])
-        if self._run.ended or not round_.branches:
-            return self._number + 1
+    def _review(self, conclusion: Conclusion, tolerance: Tolerance, must_go_on: bool) -> float:
+        """Check the tolerance, and return the factor by which the estimate falls short of it."""
+        estimate, counters = conclusion.estimate, self._counters
+        before = max(self._checks_passed, int(self._plan.stops_at_once))
+        passed = int(tolerance.check(estimate, counters.varies, before, counters.evaluations, 0))
+        self._checks_passed = min(passed, CHECKS_TO_STOP - 1) if must_go_on else passed
+        return np.float64(tolerance.shortfall(estimate)) if counters.varies.any() else np.inf
 
-        def chosen() -> Numbers:
-            return np.array([_next_round(self._plan, tolerance, np.int32(self._number), self._run)])
+    @property
+    def _round(self) -> Any:
+        return self._plan.rounds[self._number]
 
-        # The choice after a missed tolerance is stored, since a later tolerance might differ.
-        is_stored = tolerance is not None and round_.concludes
-        return int((self._lessons.learned(self._number, chosen) if is_stored else chosen())[0])
+    @property
+    def _has_stopped(self) -> bool:
+        return bool(self._counters.failed) or self._checks_passed == CHECKS_TO_STOP
 
-    def _start(self, outputs: int) -> Run:
-        given = self._key, np.int32(self._replication), self._of_inputs, self._earlier
-        return jax.device_get(_start(self._plan, outputs, *given))
+    def _next_number(self, shortfall: float | None) -> int:
+        """Choose the round after this one. `shortfall` is given if a tolerance was just missed."""
+        return self._number + 1
+
+    def _extend(self) -> None:
+        """Adapt the state to the plan of the next budget."""
+
+    @abc.abstractmethod
+    def _start(self, outputs: int) -> None: ...
+    @abc.abstractmethod
+    def _take_lesson(self) -> None: ...
+    @abc.abstractmethod
+    def _draw(self) -> Float[np.ndarray, "count dim"]: ...
+    @abc.abstractmethod
+    def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None: ...
+    @abc.abstractmethod
+    def _conclude(self) -> Conclusion: ...
+    @abc.abstractmethod
+    def _record(self) -> Record: ...
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _start(plan: OldPlan[Any], outputs: int, key: Key, replication: Index, *known: Any) -> Run:
-    return start_run(plan, outputs, key, replication)._replace(state=plan.init(outputs, *known))
+def unpacked(numbers: Numbers, like: PyTree) -> PyTree:
+    """Cut a lesson's numbers into arrays with the shapes and types of those in `like`."""
+    forms, tree = jax.tree.flatten(like)
+    ends = np.cumsum([form.size for form in forms])
+    if len(numbers) != ends[-1]:
+        raise DamagedLesson
+    parts = zip(np.split(numbers, ends[:-1]), forms, strict=True)
+    return jax.tree.unflatten(tree, [a.reshape(form.shape).astype(form.dtype) for a, form in parts])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _learn(step: LessonStep[Any], state: Any, row: Array) -> Any:
-    return step.learn(state, TracedRound.of(row))
+def padded_range(count: int, capacity: int | None = None) -> Int[np.ndarray, " capacity"]:
+    """Count from 0, and then repeat the last number, so that similar rounds compile once.
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _update(step: LessonStep[Any], state: Any, row: Array, lesson: Any) -> Any:
-    return step.update(state, TracedRound.of(row), lesson)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _next_round(plan: OldPlan[Any], tolerance: Tolerance | None, number: Index, run: Run) -> Index:
-    shortfall = jnp.array(jnp.inf)
-    if tolerance is not None:
-        estimate = plan.conclude(run.state, run.rounds, run.varies).estimate
-        shortfall = jnp.where(run.varies.any(), tolerance.shortfall(estimate), shortfall)
-    return plan.next_round(run.state, number, run.counters.evaluations, shortfall)
+    The default `capacity` is the next power of two.
+    """
+    numbers = np.arange(capacity or power_of_two(2 * count - 1), dtype=np.int32)
+    return np.minimum(numbers, count - 1)
 
 
 # A common record for a study in which some replications ended under the schedule of format 2, and
 # others under the current one. Records can be stacked only if they have one structure.
 
-_ROW = 4  # The size of every record's cells is a multiple of this.
+_ROW = 4  # The size of every record's chunks is a multiple of this.
 
 
 class MixedRecord(Record):
     kept: StratifiedSample
-    points: Float[Array, "cells samples dim"]
+    points: Float[Array, "chunks samples dim"]
 
     def sample(self) -> StratifiedSample:
         return self.kept
 
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "chunks samples dim"]:
         return jnp.where(self.kept.mask[..., None], self.points, 0.5)
 
 

@@ -132,19 +132,19 @@ def _of_tables(value: Any) -> Contents | None:
         return None
     # Python's times lack nanoseconds, and NumPy's numbers lack nulls.
     is_exact = table.dtype.is_temporal() or (table.dtype.is_numeric() and not table.null_count())
-    cells = table.to_numpy() if is_exact else table.to_list()
-    return "column", table.name, str(table.dtype), cells
+    entries = table.to_numpy() if is_exact else table.to_list()
+    return "column", table.name, str(table.dtype), entries
 
 
 def _of_pandas(value: Any, pandas: Any) -> Contents | None:
     """Read pandas directly, since Narwhals covers neither the index nor repeated column names."""
     if isinstance(value, pandas.DataFrame):
-        columns = (_cells(column) for _, column in value.items())
+        columns = (_entries(column) for _, column in value.items())
         return "frame", value.index, value.columns, _metadata(value), *columns
     if isinstance(value, pandas.Series):
-        return "series", value.index, value.name, _metadata(value), _cells(value)
+        return "series", value.index, value.name, _metadata(value), _entries(value)
     if isinstance(value, pandas.Index):
-        return "index", list(value.names), _cells(value)
+        return "index", list(value.names), _entries(value)
     return None
 
 
@@ -154,7 +154,7 @@ def _metadata(table: Any) -> Any:
     return table.attrs, added
 
 
-def _cells(column: Any) -> Any:
+def _entries(column: Any) -> Any:
     dtype = column.dtype
     if dtype.name == "category":
         return dtype.categories, dtype.ordered, column.array.codes
@@ -295,10 +295,10 @@ def digest(args: PyTree) -> str | None:
     except Exception as error:
         kinds = [type(visit.value) for visit in visits]
         holders = [kind.__name__ for kind in kinds[:-1] if kind not in (dict, list, tuple)]
-        place = "".join(f" in a `{name}`" for name in holders[::-1][:_HOLDERS_SHOWN])
+        where = "".join(f" in a `{name}`" for name in holders[::-1][:_HOLDERS_SHOWN])
         raise TypeError(
             f"A checkpoint must recognise its `args`, and cannot read the `{kinds[-1].__name__}`"
-            f"{place} among them ({error!s:.200}). Take it out of `args`, and hand it to the model "
+            f"{where} among them ({error!s:.200}). Take it out of `args`, and hand it to the model "
             "by a closure or `functools.partial`. If it affects the outputs, describe it in "
             "`sj.BlackBox(..., name=...)`."
         ) from error

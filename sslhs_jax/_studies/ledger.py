@@ -1,7 +1,6 @@
 """Every point that was asked for, with its value once that is known."""
 
-import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,59 +17,44 @@ class Entry(NamedTuple):
     substituted: bool = False
 
 
-class Ledger:
-    """A study's evaluations, lessons and records, and which of them are not yet saved.
+RecordKey = tuple[int, int, str] | tuple[int, int]
+"""A replication, a round, and the kind of a record. A lesson of format 2 has no kind."""
 
-    Evaluation i of replication r, out of R, has the id `i * R + r`.
+
+class Ledger:
+    """A study's evaluations and records, and which of them are not yet saved.
+
+    Evaluation i of replication r, out of R, has the id `i * R + r`. The records are the designs,
+    points and estimates of a method that learns, and the lessons of format 2.
     """
 
     def __init__(
         self,
         entries: dict[int, Entry],
         layout: Layout | None,
-        lessons: dict[tuple[int, int], bytes] | None = None,
-        records: dict[tuple[int, int, str], bytes] | None = None,
+        records: dict[RecordKey, bytes] | None = None,
     ) -> None:
-        self.entries = entries
-        self.layout = layout
+        self.entries, self.layout, self.records = entries, layout, records or {}
         self.pending = {id_ for id_, entry in entries.items() if entry.value is None}
         self.unsaved: set[int] = set()
-        self.lessons = lessons or {}
-        """The fits that a study of format 2 stores, by replication and round."""
-        self.unsaved_lessons: set[tuple[int, int]] = set()
-        self.records = records or {}
-        """Designs, points and estimates, by replication, round and kind."""
-        self.unsaved_records: set[tuple[int, int, str]] = set()
+        self.unsaved_records: set[RecordKey] = set()
 
     def copy(self) -> "Ledger":
-        copied = copy.copy(self)
-        copied.entries, copied.lessons = {**self.entries}, {**self.lessons}
-        copied.pending, copied.unsaved = {*self.pending}, {*self.unsaved}
-        copied.unsaved_lessons = {*self.unsaved_lessons}
-        copied.records, copied.unsaved_records = {**self.records}, {*self.unsaved_records}
+        copied = Ledger({**self.entries}, self.layout, {**self.records})
+        copied.unsaved, copied.unsaved_records = {*self.unsaved}, {*self.unsaved_records}
         return copied
 
-    def record(self, key: tuple[int, int, str], data: bytes) -> None:
+    def record(self, key: RecordKey, data: bytes) -> None:
         self.records[key] = data
         self.unsaved_records.add(key)
 
     def void_estimates(self) -> None:
         """Empty the records of all estimates, so that they are recomputed from changed values."""
-        for key in [key for key in self.records if key[2] == "estimate"]:
+        for key in [key for key in self.records if key[-1] == "estimate"]:
             self.record(key, b"")
-
-    def learned(
-        self, key: tuple[int, int], learn: Callable[[], Float[np.ndarray, " numbers"]]
-    ) -> Float[np.ndarray, " numbers"]:
-        """Return the stored lesson. If there is none, first call `learn` and store its result."""
-        if key not in self.lessons:
-            self.lessons[key] = learn().astype(NUMBER).tobytes()
-            self.unsaved_lessons.add(key)
-        return np.frombuffer(self.lessons[key], NUMBER)
 
     def mark_all_unsaved(self) -> None:
         self.unsaved.update(self.entries)
-        self.unsaved_lessons.update(self.lessons)
         self.unsaved_records.update(self.records)
 
     def ask(self, ids: Iterable[int], points: Float[np.ndarray, "count dim"]) -> None:

@@ -7,7 +7,8 @@
 import contextlib
 import copy
 import io
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +22,8 @@ from .._engine.stepwise import StepwiseRun
 from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
 from .._inputs.mapping import in_units
-from .._legacy.replay import DamagedLesson, MustLearn, Replay, as_mixed
+from .._legacy import replay_of
+from .._legacy.replay import DamagedLesson, MustLearn, Numbers, Replay, as_mixed
 from .._methods import Auto
 from .._numerics.arrays import padded
 from .._numerics.error_bars import Estimate, weighted_sum
@@ -205,18 +207,6 @@ def successor_of(
     return run
 
 
-class AskAndTell(Protocol):
-    """What `StudyRun` needs of a run: a `RecordedRun`, a `StepwiseRun`, or a format 2 `Replay`."""
-
-    @property
-    def done(self) -> bool: ...
-    @property
-    def spent(self) -> int: ...
-    def ask(self) -> Float[np.ndarray, "count dim"]: ...
-    def tell(self, values: np.ndarray, tolerance: Tolerance | None, must_go_on: bool) -> None: ...
-    def latest(self) -> tuple[Plan, Outcome] | None: ...
-
-
 class StudyRun:
     """Connects one replication to the ledger: enters its points, and tells it their values."""
 
@@ -268,21 +258,17 @@ class StudyRun:
         values[is_told] = told
         return self.run.provisional(values)
 
-    def _start(self) -> AskAndTell:
+    def _start(self) -> RecordedRun | StepwiseRun | Replay[Any]:
         setup, ledger, number = self._setup, self._ledger, self._replication
         key, plans, prior = np.array(setup.key, np.uint32), setup.plans, setup.prior
         if setup.format_2 is not None:
-            return Replay(plans, key, number, self._view, prior, _Lessons(self, ledger, number))
+            lessons = _Lessons(ledger, number, setup.replications or 1)
+            return replay_of(plans, key, number, self._view, prior, lessons)
         if not isinstance(plans[-1], LearningPlan):
             return StepwiseRun(plans, key, number)
         context = Context.of(plans[-1], self._view, prior).for_replication(number)
         outputs = setup.reused["outputs"] if setup.reused else 1
         return RecordedRun(plans[-1], key, number, context, outputs, ledger)
-
-    def ids_from_here(self, count: int) -> range:
-        stride = self._setup.replications or 1
-        first = self.run.spent * stride + self._replication
-        return range(first, first + count * stride, stride)
 
     def _ask(self) -> range:
         """Enter the next round's points in the ledger, and return their ids.
@@ -299,21 +285,19 @@ class StudyRun:
         except MustLearn:
             self.run = successor_of(self.run, self._setup, self._view, ledger, self._replication)
             unit = self.run.ask()
-        ids = self.ids_from_here(len(unit))
+        stride = self._setup.replications or 1
+        first = self.run.spent * stride + self._replication
+        ids = range(first, first + len(unit) * stride, stride)
         is_saved = all(id_ in ledger.entries for id_ in ids)
-        if is_saved and isinstance(self.run, RecordedRun):
-            return ids
-        points = self._in_units(unit)
-        is_drawn_again = ids[0] in ledger.entries and not isinstance(self.run, RecordedRun)
-        if is_drawn_again and not (
-            is_saved and same_round(ledger.points(ids, unit.shape[1]), points)
-        ):
+        if isinstance(self.run, RecordedRun) or first not in ledger.entries:
+            if not is_saved:
+                ledger.ask(ids, self._in_units(unit))
+        elif not (is_saved and same_round(ledger.points(ids, unit.shape[1]), self._in_units(unit))):
             raise StudyFileError(
                 f"The saved points from id {ids[0]:,} on are not those that this installation "
                 "draws, so the study cannot go on here. Use the versions of JAX and SciPy that "
                 "saved it. `sj.Study.load(path)` still gives its `points` and `values`."
             )
-        ledger.ask(ids, points)
         return ids
 
     def _in_units(self, unit: Float[np.ndarray, "count dim"]) -> Float[np.ndarray, "count dim"]:
@@ -327,28 +311,31 @@ class StudyRun:
         return points
 
 
-class _Lessons:
+class _Lessons(NamedTuple):
     """The stored fits of one replication of a format 2 study, by the number of their round."""
 
-    def __init__(self, study_run: StudyRun, ledger: Ledger, replication: int) -> None:
-        self._study_run, self._ledger, self._replication = study_run, ledger, replication
+    ledger: Ledger
+    replication: int
+    replications: int
 
-    def learned(self, number: int, learn: Any) -> Float[np.ndarray, " numbers"]:
-        return self._ledger.learned((self._replication, number), learn)
+    def learned(self, number: int, learn: Callable[[], Numbers]) -> Numbers:
+        if (key := (self.replication, number)) not in self.ledger.records:
+            self.ledger.record(key, learn().astype(NUMBER).tobytes())
+        return np.frombuffer(self.ledger.records[key], NUMBER)
 
-    def stored(self, number: int) -> Float[np.ndarray, " numbers"]:
-        ledger, own = self._ledger, self._replication
-        if (own, number) not in ledger.lessons:
-            has_gone_on = self._study_run.ids_from_here(1)[0] in ledger.entries
-            if not has_gone_on or (own, 0, "design") in ledger.records:
+    def stored(self, number: int, spent: int) -> Numbers:
+        records, own = self.ledger.records, self.replication
+        if (own, number) not in records:
+            has_gone_on = spent * self.replications + own in self.ledger.entries
+            if not has_gone_on or (own, 0, "design") in records:
                 raise MustLearn
             # Some files store their last lesson under another round's number, so take the last.
             # If that is wrong, the points drawn from it will not match the saved ones.
-            number = max((each[1] for each in ledger.lessons if each[0] == own), default=number)
-        return np.frombuffer(ledger.lessons.get((own, number), b""), NUMBER)
+            number = max((key[1] for key in records if key[0] == own), default=number)
+        return np.frombuffer(records.get((own, number), b""), NUMBER)
 
 
-def joined(outcomes: list[Outcome]) -> Outcome:
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
     """Stack the replications' outcomes. In format 2 they may differ in size and structure."""
     if len({jax.tree.structure(each) for each in outcomes}) > 1:
         outcomes = [as_mixed(each) for each in outcomes]

@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float, PyTree
 
 from .._arguments import as_key
 from .._engine.chunks import check_size
-from .._engine.learning import LearningMethod
-from .._engine.plan import CompiledPlan, Method
+from .._engine.learning import LearningMethod, LearningPlan
+from .._engine.plan import Method
 from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
 from .._inputs import Inputs, read_inputs
 from .._inputs.mapping import in_units
 from .._inputs.names import Names
-from .._legacy import plan_of_format_2, settings_today
+from .._legacy import PLANS, settings_today
 from .._methods.request import Request
 from .._model.outputs import BOOLEANS, Layout, check_one_number
 from .._quadrature.record import CACHE_REVISION, CORE_ARRAYS
@@ -26,6 +26,8 @@ from .._tables.containers import holds_booleans
 from .._tables.reading import is_surrogate
 from .encoding import decode, encode, encode_inputs
 from .known_runs import with_known_runs
+
+Points = Float[np.ndarray, "count dim"]
 
 MAX_EVALUATIONS = 50_000_000
 MAX_COORDINATES = 2_000_000_000
@@ -61,7 +63,7 @@ class Setup:
     def read(fields: dict[str, Any], version: int) -> "Setup":
         """Read a file's fields. Missing settings get defaults, so a method may gain new ones."""
         setup = Setup(**fields)
-        if version < 3 and setup.method in ("Auto", "Reuse", "Probability"):
+        if version < 3 and setup.method in PLANS:
             settings = settings_today(setup.method, setup.settings)
             setup = dataclasses.replace(setup, settings=settings, format_2=setup.settings)
         return dataclasses.replace(setup, settings=_settings_of(setup._method))
@@ -116,13 +118,18 @@ class Setup:
         """The plan for each budget in turn."""
         plan = self._method._in_a_study()._plan
         if self.format_2 is not None:
-            plan = plan_of_format_2(self.method, self.format_2)
-        elif known := (self.reused or {}).get("known"):
-            plan = functools.partial(plan, known=known)  # type: ignore[call-arg]
+            plan = functools.partial(PLANS[self.method], **self.format_2)
+        elif self._known:
+            plan = functools.partial(plan, known=self._known)  # type: ignore[call-arg]
         return [
             plan(self.dim, tuple(self.budgets[: count + 1]), may_stop=self.tolerance is not None)
             for count in range(len(self.budgets))
         ]
+
+    @property
+    def _known(self) -> int:
+        """The number of runs that the user brought in `reuse`."""
+        return (self.reused or {}).get("known", 0)
 
     @property
     def _method(self) -> Method:
@@ -165,18 +172,18 @@ class Setup:
 
     def check(self) -> None:
         """Raise if the method cannot serve the budgets, or its arrays would be too large."""
-        replications, certain = self.replications or 1, self.budgets[-1]
+        plan, replications, certain = self.plans[-1], self.replications or 1, self.budgets[-1]
         if self.tolerance is not None:  # The budget is then a cap, which a run need not come near.
-            plan = self.plans[-1]
-            padded_round = plan.width if isinstance(plan, CompiledPlan) else 0
-            certain = max(plan.checkpoints[0], self.min_evaluations, padded_round)
+            widest_round = 0 if isinstance(plan, LearningPlan) else plan.width
+            certain = max(plan.checkpoints[0], self.min_evaluations, widest_round)
         points = replications * certain
         if points * self.dim > MAX_COORDINATES:
             raise ValueError(
                 f"The study would hold {points:,} points of {self.dim:,} inputs, over the limit of "
                 f"{MAX_COORDINATES:,} coordinates. Lower `budget`, or split it over several keys."
             )
-        check_size(self.plans[-1], 1, replications)
+        if self.format_2 is None:  # An old study can gain points, but no larger arrays than those.
+            check_size(plan, 1, replications)
 
     def tolerances(self) -> tuple[Any, Any]:
         return (None, None) if self.tolerance is None else decode(self.tolerance)
@@ -205,14 +212,12 @@ class Setup:
 
     def _has_the_runs_of(self, other: "Setup") -> bool:
         """Compare the `(points, values)` that were reused. The points are in the unit cube."""
-        counts = {(each.reused or {}).get("known", 0) for each in (self, other)}
-        if counts == {0} or len(counts) > 1:
-            return len(counts) == 1
-        own, theirs = self.prior, other.prior
-        assert own is not None
-        assert theirs is not None
-        has_same_points = np.allclose(own[0], theirs[0], rtol=0, atol=_RANK_SLACK)
-        return has_same_points and np.array_equal(own[1], theirs[1])
+        if not (self._known and self._known == other._known):
+            return self._known == other._known
+        points, values, *_ = self.prior or ()
+        other_points, other_values, *_ = other.prior or ()
+        has_same_points = np.allclose(points, other_points, rtol=0, atol=_RANK_SLACK)
+        return has_same_points and np.array_equal(values, other_values)
 
 
 def _method_named(name: str) -> type[Method]:
@@ -249,16 +254,12 @@ def quantiles_of(inputs: Inputs) -> Float[np.ndarray, "ranks dim"]:
     return np.asarray(in_units(inputs, ranks), np.float64)
 
 
-def same_points(
-    saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
-) -> bool:
+def same_points(saved: Points, drawn: Points) -> bool:
     """Whether the points agree, up to the rounding of another processor or library."""
     return saved.shape == drawn.shape and not _differ(saved, drawn).any()
 
 
-def same_round(
-    saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
-) -> bool:
+def same_round(saved: Points, drawn: Points) -> bool:
     """Like `same_points`, but a few discrete values may differ, as rounding at a step can cause."""
     if saved.shape != drawn.shape:
         return False
@@ -267,9 +268,7 @@ def same_round(
     return not differ[:, ~is_discrete].any() and bool(differ.sum() <= 2 + len(saved) // 1_000)
 
 
-def _differ(
-    saved: Float[np.ndarray, "count dim"], drawn: Float[np.ndarray, "count dim"]
-) -> Bool[np.ndarray, "count dim"]:
+def _differ(saved: Points, drawn: Points) -> Bool[np.ndarray, "count dim"]:
     eps = float(np.finfo(current_precision()).eps)
     slack = eps**0.6 * np.ptp(saved, axis=0) + 16 * eps * np.abs(saved)
     return ~(np.abs(saved - drawn) <= slack)

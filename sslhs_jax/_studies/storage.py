@@ -151,7 +151,6 @@ class Writer:
             else:
                 self._syncer.write(lambda: self._commit(setup, ledger))
         ledger.unsaved.clear()
-        ledger.unsaved_lessons.clear()
         ledger.unsaved_records.clear()
 
     def close(self) -> None:
@@ -188,14 +187,10 @@ class Writer:
             if described != self._described:
                 self._describe(setup, ledger)
             connection.executemany("REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?)", rows)
-            for table, unsaved, held in (
-                ("lessons VALUES (?, ?, ?, ?)", ledger.unsaved_lessons, ledger.lessons),
-                ("records VALUES (?, ?, ?, ?, ?)", ledger.unsaved_records, ledger.records),
-            ):
-                for key in sorted(unsaved):
-                    data = held[key]  # type: ignore[index]
-                    row = (*key, data, _row_checksum(key, data))
-                    connection.execute(f"REPLACE INTO {table}", row)
+            for key in sorted(ledger.unsaved_records):
+                row = (*key, ledger.records[key], _record_checksum(key, ledger.records[key]))
+                table = "lessons" if len(key) == 2 else "records"
+                connection.execute(f"REPLACE INTO {table} VALUES ({','.join('?' * len(row))})", row)
         self._described = described
 
     def _describe(self, setup: Setup, ledger: Ledger) -> None:
@@ -290,19 +285,14 @@ def _read_only(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _holds_a_study(path: Path, connection: sqlite3.Connection) -> bool:
-    application, version, tables = (
-        connection.execute(query).fetchone()[0]
-        for query in (
-            "PRAGMA application_id",
-            "PRAGMA user_version",
-            "SELECT count(*) FROM sqlite_master",
-        )
-    )
+    (application,) = connection.execute("PRAGMA application_id").fetchone()
+    (tables,) = connection.execute("SELECT count(*) FROM sqlite_master").fetchone()
+    # SQLite writes whole pages, whose size is a multiple of 512.
     if (application, tables) == (0, 0) and path.stat().st_size % 512 == 0:
         return False
     if application != _APPLICATION_ID:
         raise StudyFileError(f"{path} is not a study of sslhs_jax. Choose another path.")
-    if not 1 <= version <= FORMAT_VERSION:
+    if not 1 <= (version := _version(connection)) <= FORMAT_VERSION:
         raise StudyFileError(
             f"{path} has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade sslhs_jax."
@@ -324,30 +314,22 @@ def _read(path: Path, connection: sqlite3.Connection) -> Saved | None:
         is_binary = isinstance(point, bytes) and isinstance(value, bytes | None)
         if not is_binary or _checksum(id_, entries[id_]) != checksum:
             raise _damaged(path, f"evaluation {id_} fails its checksum")
-    fields = json.loads(text)
-    lessons, records = (
-        _read_rows(path, connection, table) if _version(connection) >= since else {}
-        for table, since in (("lessons", 2), ("records", 3))
-    )
-    ledger = Ledger(entries, decode_layout(fields.pop("outputs")), lessons, records)
-    return Saved(Setup.read(fields, _version(connection)), ledger, revision)
+    fields, version, records = json.loads(text), _version(connection), {}
+    for table in ("lessons", "records")[: version - 1]:  # Versions 2 and 3 each added one.
+        for *key, data, checksum in connection.execute(f"SELECT * FROM {table}"):
+            is_typed = [*map(type, key)] == [int, int, str][: len(key)] and isinstance(data, bytes)
+            if not is_typed or _record_checksum(key, data) != checksum:
+                raise _damaged(path, f"a row of its {table} fails its checksum")
+            records[tuple(key)] = data
+    ledger = Ledger(entries, decode_layout(fields.pop("outputs")), records)
+    return Saved(Setup.read(fields, version), ledger, revision)
 
 
 def _version(connection: sqlite3.Connection) -> int:
     return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def _read_rows(path: Path, connection: sqlite3.Connection, table: str) -> dict[Any, bytes]:
-    rows = {}
-    for *key, data, checksum in connection.execute(f"SELECT * FROM {table}"):
-        is_typed = [*map(type, key)] == [int, int, str][: len(key)] and isinstance(data, bytes)
-        if not is_typed or _row_checksum(key, data) != checksum:
-            raise _damaged(path, f"a row of its {table}, for round {key[1]}, fails its checksum")
-        rows[tuple(key)] = data
-    return rows
-
-
-def _row_checksum(key: Sequence[Any], data: bytes) -> int:
+def _record_checksum(key: Sequence[Any], data: bytes) -> int:
     numbers = b"".join(each.to_bytes(8, "little", signed=True) for each in key[:2])
     return zlib.crc32(numbers + "".join(key[2:]).encode() + data)
 

@@ -86,7 +86,7 @@ class Study:
         request = Request(inputs, key, budget, method, rtol, atol, min_evaluations, None, reuse)
         setup = Setup.of(request, checked)
         setup.check()
-        self._open(setup, checked, Ledger({}, None))
+        self._open(setup, checked, Ledger({}, None), None)
 
     @classmethod
     def probability(
@@ -250,8 +250,7 @@ class Study:
                 "surrogate", which predicts each from the other runs.
         """
         ledger, labels = self._ledger, labels_of(self._setup.input_names, self._setup.dim)
-        self._catch_up()
-        pending = Asked(sorted(ledger.pending), "pending", ledger.entries)
+        pending = self._asked(None)
         known = None if ledger.holds_only_substitutes() else ledger.layout
         results = read_results(Sheet(path), columns, pending, labels, known, ledger)
         ids = np.array(results.ids)
@@ -282,23 +281,21 @@ class Study:
         ledger, labels = self._ledger, labels_of(self._setup.input_names, self._setup.dim)
         ids = self._asked(np.array(results.ids)[rows]).ids
         points = ledger.points(ids, len(labels))
-        for place, column in results.inputs.items():
-            given, asked = column[rows], points[:, place]
+        for index, column in results.inputs.items():
+            given, asked = column[rows], points[:, index]
             if (wrong := ~agrees_with_points(given, asked)).any():
                 raise ValueError(
-                    f"{path}: id {ids[wrong.argmax()]} has {labels[place]} = {given[wrong][0]}, "
+                    f"{path}: id {ids[wrong.argmax()]} has {labels[index]} = {given[wrong][0]}, "
                     f"and was asked with {asked[wrong][0]}. Is the file of another study, or was "
                     "one column sorted alone?"
                 )
-        rows = rows & (results.ran | (substitute is not None) | self._are_spare(results))
+        if substitute is None and not results.ran.all():  # Failed runs stay pending, if needed.
+            rows = rows & (results.ran | np.isin(results.ids, self._can_spare()))
         stand_ins = ledger.pending.intersection(np.array(results.ids)[rows & results.substituted])
         if rows.any():
             self.tell(results.values_at(rows), np.array(results.ids)[rows], substitute=substitute)
         for id_ in stand_ins:
             ledger.tell(int(id_), ledger.values([id_])[0], True)
-
-    def _are_spare(self, results: Results) -> Bool[np.ndarray, " rows"]:
-        return np.isin(results.ids, [] if results.ran.all() else self._can_spare())
 
     def result(self) -> Result:
         """Return the latest estimate. Until the study is done, its status is `IN_PROGRESS`.
@@ -310,30 +307,24 @@ class Study:
         """
         study_runs = self._advance()
         with on_the_cpu():
-            stages = [
-                stage for study_run in study_runs if (stage := study_run.latest()) is not None
-            ]
-        if len(stages) < len(study_runs):
+            latest = [each for study_run in study_runs if (each := study_run.latest())]
+        if len(latest) < len(study_runs):
             raise RuntimeError("There is no estimate yet. Tell the values of the points of `ask`.")
         setup, layout, inputs = self._setup, self._ledger.layout, self._checked_inputs()
         assert layout is not None
-        replicated, has_tolerance = setup.replications is not None, setup.tolerance is not None
+        plans, outcomes = zip(*latest, strict=True)
+        plan, outcome, inputs = plans[0], joined(outcomes), plans[0].view(inputs)
         unlabelled = dataclasses.replace(layout, axes=())
-        plan = stages[0][0]
         if plan.is_probability:  # The margin may have come under a name, which is not the answer's.
             unlabelled = read_one(0.0, None)[1]
-        inputs = plan.view(inputs)
-        outcomes = joined([outcome for _, outcome in stages])
-        setting = Setting.of(plan, unlabelled, inputs)
-        stand_ins = [*self._ledger.substituted(), *self._ledger.pending]
-        numbers, owners = divmod(np.array(stand_ins, int), len(study_runs))
-        is_counted = numbers < np.asarray(outcomes.counters.evaluations)[owners]
-        counts = np.bincount(owners[is_counted], minlength=len(study_runs))
-        history = History(
-            counts.astype(np.int32), np.array([not study_run.done for study_run in study_runs])
-        )
+        substitutions = self._substitutions(np.asarray(outcome.counters.evaluations))
         result, diagnosis = assemble(
-            setting, inputs, outcomes, history, replicated=replicated, has_tolerance=has_tolerance
+            Setting.of(plan, unlabelled, inputs),
+            inputs,
+            outcome,
+            History(substitutions, np.array([not each.done for each in study_runs])),
+            replicated=setup.replications is not None,
+            has_tolerance=setup.tolerance is not None,
         )
         rounding, ids = None, self._ledger.true_runs() or self._ledger.told()
         values = self._ledger.values(ids)
@@ -342,10 +333,17 @@ class Study:
         result = report(result, diagnosis, inputs, rounding, throw=False)
         if setup.precision == "float32" and not (self._has_warned or plan.is_probability):
             self._has_warned = warn_of_loss(_as_outputs(layout, values), result.mean, result.stderr)
-        true_runs = (
-            Sample.even(self._ledger.points(ids, setup.dim), values.T) if counts.any() else None
-        )
+        true_runs = None
+        if substitutions.any():
+            true_runs = Sample.even(self._ledger.points(ids, setup.dim), values.T)
         return result._from(Origin(inputs, true_runs))
+
+    def _substitutions(self, evaluations: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " runs"]:
+        """Count the substitutes and pending values among each run's first `evaluations`."""
+        ids = np.array([*self._ledger.substituted(), *self._ledger.pending], int)
+        numbers, runs = divmod(ids, len(evaluations))
+        counted = runs[numbers < evaluations[runs]]
+        return np.bincount(counted, minlength=len(evaluations)).astype(np.int32)
 
     def extend(
         self,
@@ -433,8 +431,8 @@ class Study:
     def _columns(self, pending: bool) -> Columns:
         ids, setup = self.ids.tolist() if pending else self._ledger.told(), self._setup
         columns = [np.array(ids, np.int64), *self._ledger.points(ids, setup.dim).T]
-        for place in setup.input_names.seeds if setup.input_names else ():
-            columns[1 + place] = columns[1 + place].astype(np.int64)
+        for index in setup.input_names.seeds if setup.input_names else ():
+            columns[1 + index] = columns[1 + index].astype(np.int64)
         if ids and not pending:
             columns += [*(part for _, (part,) in components([self.values], 1)), self.substituted]
         names = headers(labels_of(setup.input_names, setup.dim), self._ledger.layout)
@@ -452,24 +450,22 @@ class Study:
         cls, setup: Setup, inputs: Inputs | None, ledger: Ledger, revision: str | None
     ) -> "Study":
         study = cls.__new__(cls)
-        study._open(setup, inputs, ledger)
-        study._revision = revision
+        study._open(setup, inputs, ledger, revision)
         return study
 
-    def _open(self, setup: Setup, inputs: Inputs | None, ledger: Ledger) -> None:
-        self._setup, self._inputs, self._ledger = setup, inputs, ledger
-        self._study_runs, self._revision = None, None
-        self._has_warned = False
+    def _open(
+        self, setup: Setup, inputs: Inputs | None, ledger: Ledger, revision: str | None
+    ) -> None:
+        self._setup, self._inputs, self._ledger, self._revision = setup, inputs, ledger, revision
+        self._study_runs, self._has_warned = None, False
 
     def _advance(self) -> list[StudyRun]:
         """Take each replication as far as its values allow. Loading a file does not call this."""
         setup, inputs = self._setup, self._checked_inputs()
         if self._study_runs is not None and self._ledger.pending:
             return self._study_runs
-        study_runs, self._study_runs = (
-            self._study_runs,
-            None,
-        )  # If interrupted, start again from the ledger.
+        # If this is interrupted, the next call starts again from the ledger.
+        study_runs, self._study_runs = self._study_runs, None
         with on_the_cpu():
             count = setup.replications or 1
             study_runs = study_runs or [
@@ -496,14 +492,12 @@ class Study:
             self._inputs = read_inputs(decode(setup.inputs))
         return self._inputs
 
-    def _catch_up(self) -> None:
-        """Draw the next points, since another process may have asked for them without saving."""
-        if self._study_runs is None and not self._ledger.pending:
-            self._advance()
-
     def _asked(self, ids: ArrayLike | None) -> Asked:
+        """Read the `ids`, which by default are the pending ones."""
         ledger = self._ledger
-        self._catch_up()
+        # Draw the next points, since another process may have asked for them without saving.
+        if self._study_runs is None and not ledger.pending:
+            self._advance()
         if ids is not None:
             return read_ids(ids, ledger.entries)
         return Asked(sorted(ledger.pending), "pending", ledger.entries)

@@ -139,7 +139,7 @@ def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
                 check(study, opened, f"{cut}, opened")
             assert path.read_bytes() == (E096ADC / path.name).read_bytes()
             study = finished(path, file)
-            if study._ledger.records:
+            if (0, 0, "design") in study._ledger.records:
                 assert file["stage"] in ("learning", "frozen block")
                 assert_handed_over(study, opened, record["finished"], path)
             else:
