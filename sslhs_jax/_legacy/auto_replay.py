@@ -43,7 +43,8 @@ _FIRST_EXPLORING_SUBSTREAM = 2**30
 
 
 class AutoReplay(Replay[AutoPlan]):
-    _state: AdaptiveState
+    _state: Any
+    """An `AdaptiveState` of NumPy arrays."""
     _lesson: Lesson
 
     def _start(self, outputs: int) -> None:
@@ -98,9 +99,9 @@ class AutoReplay(Replay[AutoPlan]):
         lesson, block = self._lesson, stage.block
         # Inputs with many terms hold most of the residual, so they get Sobol's first axes.
         importance = lesson.terms_by_input().astype(self._precision)
-        spread, sizes = lesson.scale * lesson.residual, (block.whole_nets, block.final_cells)
-        capacity = len(self._state.design.cells)
-        design = jax.device_get(_whole_cube(importance, spread, *np.int32(sizes), capacity))
+        spread, capacity = lesson.scale * lesson.residual, len(self._state.design.cells)
+        nets, chunks = np.int32(block.whole_nets), np.int32(block.final_cells)
+        design = jax.device_get(_whole_cube(importance, spread, nets, chunks, capacity))
         # A net seldom hits the tails, so there it is no better than independent points.
         unseen = lesson.errs_in_the_tails() * spread / math.sqrt(CELL * block.final_cells)
         return design._replace(grid_error=unseen)
@@ -122,7 +123,7 @@ class AutoReplay(Replay[AutoPlan]):
             chunks, mask = self._proposed.points, self._proposed.mask
         if self._applies_the_lesson and self._lesson.is_rotated:
             chunks = _rotated(self._lesson, chunks)
-        self._chunks = np.asarray(chunks)
+        self._chunks = np.asarray(chunks)  # `_absorb` needs these with their padding.
         return self._chunks[: stage.cells][np.asarray(mask)[: stage.cells]].reshape(-1, dim)
 
     def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None:
@@ -131,7 +132,8 @@ class AutoReplay(Replay[AutoPlan]):
             return
         kind, row = self._step_of_adaptive()
         values = values.reshape(-1, kind.samples, values.shape[1]).swapaxes(1, 2)
-        residuals = values = values[padded_range(len(values), kind.max_cells)]
+        values = values[padded_range(len(values), kind.max_cells)]
+        residuals = values
         if self._applies_the_lesson and self._lesson.subtracts.any():
             residuals = values - np.asarray(_corrections(self._lesson, self._chunks))
         state = jax.device_get(_update(kind, before, row, self._proposed, residuals, values))
@@ -189,8 +191,8 @@ class AutoReplay(Replay[AutoPlan]):
         return Conclusion(estimate, levels, weights, np.array(False))  # type: ignore[arg-type]
 
     def _record(self) -> LessonRecord:
-        plan, unread = self._plan, (None, None)
-        nets = plan.adaptive.freeze(self._state, self._key, *unread)  # type: ignore[arg-type]
+        plan = self._plan
+        nets = plan.adaptive.freeze(self._state, self._key, None, None)  # type: ignore[arg-type]
         fields: dict[str, Any] = vars(nets) | {"name": plan.name, "source": plan.source}
         return LessonRecord(**fields, lesson=self._lesson)
 

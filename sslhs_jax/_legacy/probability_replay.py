@@ -173,8 +173,8 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
     def _estimate_of_nets(self, weighted: Float[np.ndarray, "nets points"]) -> Estimate:
         nets, size = weighted.shape
         # Most weights are 0, and around any other origin than 0 their sum could round below that.
-        zeros = np.zeros((MAX_WHOLE_NETS, 1))
-        sums = Sums(zeros, padded(weighted.reshape(nets, 8, -1, 1).mean(2) / 2, MAX_WHOLE_NETS))
+        zeros, eighths = np.zeros((MAX_WHOLE_NETS, 1)), weighted.reshape(nets, 8, -1, 1).mean(2)
+        sums = Sums(zeros, padded(eighths / 2, MAX_WHOLE_NETS))  # type: ignore[arg-type]
         in_use = np.arange(MAX_WHOLE_NETS) < nets
         arguments = sums, in_use / nets, in_use * (size // CELL), zeros, False
         return jax.device_get(_combine_nets(*narrowed(arguments, self._precision)))

@@ -159,9 +159,10 @@ class Replay(abc.ABC, Generic[_Plan]):
         """Check the tolerance, and return the factor by which the estimate falls short of it."""
         estimate, counters = conclusion.estimate, self._counters
         before = max(self._checks_passed, int(self._plan.stops_at_once))
-        passed = int(tolerance.check(estimate, counters.varies, before, counters.evaluations, 0))
+        varies, spent = counters.varies, counters.evaluations
+        passed = int(tolerance.check(estimate, varies, before, spent, least_dof=0))
         self._checks_passed = min(passed, CHECKS_TO_STOP - 1) if must_go_on else passed
-        return np.float64(tolerance.shortfall(estimate)) if counters.varies.any() else np.inf
+        return np.float64(tolerance.shortfall(estimate)) if varies.any() else np.inf
 
     @property
     def _round(self) -> Any:
@@ -179,15 +180,22 @@ class Replay(abc.ABC, Generic[_Plan]):
         """Adapt the state to the plan of the next budget."""
 
     @abc.abstractmethod
-    def _start(self, outputs: int) -> None: ...
+    def _start(self, outputs: int) -> None:
+        """Set the state before the first round."""
+
     @abc.abstractmethod
     def _take_lesson(self) -> None: ...
+
     @abc.abstractmethod
     def _draw(self) -> Float[np.ndarray, "count dim"]: ...
+
     @abc.abstractmethod
-    def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None: ...
+    def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None:
+        """Fold the values at `self._points` into the state."""
+
     @abc.abstractmethod
     def _conclude(self) -> Conclusion: ...
+
     @abc.abstractmethod
     def _record(self) -> Record: ...
 

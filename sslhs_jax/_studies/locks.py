@@ -18,6 +18,7 @@ from pathlib import Path
 # The bytes that SQLite locks. They hold no data, and its other clients heed a lock on them.
 _START, _LENGTH = 2**30, 512
 _TAKEN = (errno.EAGAIN, errno.EACCES)
+# Half a second lets a short read or save finish, and does not keep a second run waiting for long.
 _ATTEMPTS, _SECONDS_BETWEEN_ATTEMPTS = 25, 0.02
 
 _Kind = Callable[[io.FileIO, str], object]

@@ -182,7 +182,7 @@ class Setup:
                 f"The study would hold {points:,} points of {self.dim:,} inputs, over the limit of "
                 f"{MAX_COORDINATES:,} coordinates. Lower `budget`, or split it over several keys."
             )
-        if self.format_2 is None:  # An old study can gain points, but no larger arrays than those.
+        if self.format_2 is None:  # A replay of format 2 holds little besides its points.
             check_size(plan, 1, replications)
 
     def tolerances(self) -> tuple[Any, Any]:
@@ -214,8 +214,8 @@ class Setup:
         """Compare the `(points, values)` that were reused. The points are in the unit cube."""
         if not (self._known and self._known == other._known):
             return self._known == other._known
-        points, values, *_ = self.prior or ()
-        other_points, other_values, *_ = other.prior or ()
+        points, values, *_ = self.prior or []
+        other_points, other_values, *_ = other.prior or []
         has_same_points = np.allclose(points, other_points, rtol=0, atol=_RANK_SLACK)
         return has_same_points and np.array_equal(values, other_values)
 
@@ -265,11 +265,13 @@ def same_round(saved: Points, drawn: Points) -> bool:
         return False
     differ = _differ(saved, drawn)
     is_discrete = ((saved % 1 == 0) & (drawn % 1 == 0)).all(0)
-    return not differ[:, ~is_discrete].any() and bool(differ.sum() <= 2 + len(saved) // 1_000)
+    most_steps = 2 + len(saved) // 1_000  # Other random numbers would change most of the points.
+    return not differ[:, ~is_discrete].any() and bool(differ.sum() <= most_steps)
 
 
 def _differ(saved: Points, drawn: Points) -> Bool[np.ndarray, "count dim"]:
     eps = float(np.finfo(current_precision()).eps)
+    # A wider slack would let more rounding pass, and a narrower one would tell closer inputs apart.
     slack = eps**0.6 * np.ptp(saved, axis=0) + 16 * eps * np.abs(saved)
     return ~(np.abs(saved - drawn) <= slack)
 

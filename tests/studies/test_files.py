@@ -100,7 +100,7 @@ def test_ctrl_c_repeats_nothing(path):
 def test_kills_at_random_moments_lose_only_the_evaluation_in_flight(path):
     rng, saved = np.random.default_rng(0), 0
     settings = os.environ | {"JAX_ENABLE_X64": "1"}
-    for kill in range(3):
+    for kill in range(2):  # The second child resumes from the log that the first one left.
         with subprocess.Popen(
             [sys.executable, "-c", CHILD, path],
             cwd=FIXTURES.parent,

@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import math
 import shutil
 from pathlib import Path
 
@@ -23,6 +24,13 @@ MODELS = vars(older_models) | vars(models)
 WITH_STATISTICS = {"auto_small", "auto_fit", "auto_strata", "auto_rotated", "sobol_noise"}
 FROM_A_NEW_FIT = {"text", "distribution", "sensitivity", "second_order", "index_intervals"}
 """A fit is a cache, which a later release makes again. What it tells must only agree."""
+BY_JAX_IN_FLOAT64 = {"SSLHS, 40 levels", "Adaptive, tolerance", "LatinHypercube, large"}
+MOST_PINNED_POINTS = 2**15
+ONLY_OPENED = {
+    *("auto_fit.first_net1", "auto_fit.final1", "auto_met.nets1", "auto_missed.more2"),
+    *("probability.learn1", "probability.learn4"),
+}
+"""These are slow to finish, and other files that stopped in the same kind of round are finished."""
 
 
 def recorded(name):
@@ -111,6 +119,8 @@ def test_a_study_opens_whole_and_ends_as_it_did(course, tmp_path):
             study = sj.Study.load(path)
             assert_opens_whole(study, record, cut, course in WITH_STATISTICS and cut == "ended")
             assert path.read_bytes() == (FOLDER / path.name).read_bytes()
+            if cut == "ended" or path.stem in ONLY_OPENED:
+                continue
             finish(study, record)
             assert_ends_alike(study, record, cut)
             study.save(path)
@@ -140,11 +150,34 @@ def test_a_killed_checkpoint_repeats_no_evaluation(tmp_path):
     assert_within_errors(vars(result), record["finished"]["result"])
 
 
+def pinned_model(points):
+    """Pad the points to one shape, or the model would be compiled for the size of every round."""
+    padded = np.resize(points, (MOST_PINNED_POINTS, points.shape[1]))
+    return np.asarray(pinned.model(padded))[: len(points)]
+
+
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("name", cases(pinned.RUNS, quick={"SSLHS"}))
 def test_a_key_keeps_its_points(name, precision):
+    """A study shows its points, and three replications show theirs through their means.
+
+    The model of those is a black box in one precision, which shares the study's compiled code, and
+    a JAX function in the other.
+    """
+    model, options = pinned.model, {"key": 11, **pinned.RUNS[name]}
+    if (precision == "float64") != (name in BY_JAX_IN_FLOAT64):
+        model = sj.BlackBox(pinned_model, vectorized=True)
     with jax.enable_x64(precision == "float64"):
-        found, expected = pinned.read_run(name), recorded("pinned")[precision][name]
+        study = sj.Study(pinned.INPUTS, **options)
+        while not study.done:
+            study.tell(pinned_model(study.ask()))
+        points, runs = study.points, sj.estimate(model, pinned.INPUTS, replications=3, **options)
+    found = {
+        "some points": points[:: math.ceil(len(points) / pinned.SHOWN_POINTS)],
+        "mean of all points": points.mean(0),
+        "evaluations": [len(points), *runs.evaluations.tolist()],
+        "means": np.asarray(runs.mean)[[0, 0, 1, 2]],  # The study is the first replication.
+    }
     slack = 1e-11 if precision == "float64" else 5e-6
-    for field, numbers in expected.items():
+    for field, numbers in recorded("pinned")[precision][name].items():
         assert_allclose(found[field], numbers, rtol=slack, atol=slack, err_msg=field)

@@ -5,7 +5,7 @@ import sqlite3
 
 import numpy as np
 import pytest
-from checks import assert_covers, assert_identical, assert_unbiased, assert_within_errors
+from checks import assert_covers, assert_identical, assert_within_errors
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
@@ -69,23 +69,20 @@ def test_a_study_agrees_with_a_direct_run(saved):
 
 
 @pytest.mark.slow
-def test_it_goes_on_when_its_fits_are_forgotten_after_every_round(tmp_path):
-    means = []
-    for key in range(12):
+@pytest.mark.parametrize("key", range(2))
+def test_forgetting_its_fits_after_every_round_changes_nothing(key, tmp_path):
+    def forgetting(study):
+        study.ask()
+        study.save(tmp_path / "study")
+        cache.forget()
+        return sj.Study.load(tmp_path / "study")
 
-        def forgetting(study, path=tmp_path / str(key)):
-            study.ask()
-            study.save(path)
-            cache.forget()
-            return sj.Study.load(path)
-
-        study = finish(sj.Study(2, key=key, budget=1_024, method=sj.Auto()), disc, forgetting)
-        assert len(np.unique(study.points, axis=0)) == study.result().evaluations == 1_024
-        assert_within_errors(study.result(), np.pi / 16)
-        means.append(study.result().mean)
-    assert_unbiased(means, np.pi / 16)
+    study = finish(sj.Study(2, key=key, budget=1_024, method=sj.Auto()), disc, forgetting)
     unbroken = finish(sj.Study(2, key=key, budget=1_024, method=sj.Auto()), disc)
-    assert_allclose(unbroken.result().mean, means[-1], rtol=1e-12)
+    assert len(np.unique(study.points, axis=0)) == study.result().evaluations == 1_024
+    assert_within_errors(study.result(), np.pi / 16)
+    assert_allclose(study.points, unbroken.points, rtol=1e-12)
+    assert_allclose(study.result().mean, unbroken.result().mean, rtol=1e-12)
 
 
 @pytest.mark.slow

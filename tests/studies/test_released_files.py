@@ -34,6 +34,10 @@ FIRST_SURVEY = 32
 ARGS = {"scale": 2.0, "mesh": "fine"}
 
 
+def recorded(course):
+    return json.loads(lzma.decompress((E096ADC / f"{course}.json.xz").read_bytes()))
+
+
 def copy_of(name, folder, version=1):
     for file in FIXTURES.glob(f"version_{version}_{name}.sqlite*"):
         shutil.copy(file, folder)
@@ -79,7 +83,7 @@ def test_version_2_studies_open_and_go_on(name, tmp_path):
     assert_allclose(result.stderr, expected["result"][1], rtol=1e-4)
 
 
-def finished(path, file):
+def finished(study, path, file):
     """Finish it the way that it was begun: as a checkpoint, or by ask and tell."""
     model = getattr(models, file["model"])
     if path.name.endswith(".killed.sqlite"):
@@ -92,53 +96,57 @@ def finished(path, file):
         box, options = sj.BlackBox(scaled, vectorized=True), {"args": ARGS, "checkpoint": path}
         result = sj.estimate(box, 5, key=7, budget=512, method=sj.Auto(), **options)
         assert file["told"] + len(calls) == result.evaluations
-    study = sj.Study.load(path)
+        return sj.Study.load(path)
     while not study.done:
         study.tell(model(study.ask()), substitute=file["substitute"])
     return study
 
 
+def assert_reads_as_recorded(study, reading, course, when, statistics):
+    found, old = read_study(study, statistics=statistics), dict(reading["result"])
+    new = found["result"]
+    if not statistics:
+        old = {name: old[name] for name in old.keys() - {"distribution", "sensitivity"}}
+    if "distribution" in old:
+        olds = old["distribution"] = dict(old["distribution"])
+        # SSLHS now reads more levels, and a cdf with a control variate is now made monotone.
+        for name in {"sslhs_met": [*olds], "auto_strata": ["cdf(mean)"]}.get(course, ()):
+            now, then = new["distribution"].pop(name), olds.pop(name)
+            assert abs(now["value"] - then["value"]) <= 4 * np.hypot(now["stderr"], then["stderr"])
+    if "first_order" in old.get("sensitivity", ()):
+        assert_indices_agree(new.pop("sensitivity"), old.pop("sensitivity"))
+    rtol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
+    if course == "probability_float32" and when.endswith("finished"):
+        rtol = 2e-3  # These points were never stored, and a search magnifies a CPU's rounding.
+    assert_reads_alike(found, reading | {"result": old}, rtol, when)
+
+
 @pytest.mark.parametrize("course", cases(COURSES, quick=QUICK_COURSES))
 def test_studies_of_e096adc_read_and_end_as_they_did(course, tmp_path):
-    record = json.loads(lzma.decompress((E096ADC / f"{course}.json.xz").read_bytes()))
+    record, checked = recorded(course), []
     for file in E096ADC.glob(f"{course}.*.sqlite*"):
         shutil.copy(file, tmp_path)
 
-    def check(study, recorded, path):
-        result = recorded["result"]
+    def check(study, reading, when):
+        """Several files lead to one result, whose statistics are read only the first time."""
+        result = reading["result"]
         # Indices from a first survey alone have too few points for their fit, and follow rounding.
-        statistics = course in WITH_STATISTICS and result.get("evaluations") != FIRST_SURVEY
-        if not statistics:
-            result = {k: result[k] for k in result.keys() - {"distribution", "sensitivity"}}
-        found = read_study(study, statistics=statistics)
-        if olds := dict(result.get("distribution", {})):
-            # SSLHS now reads more levels, and a cdf with a control variate is now made monotone.
-            moved = {"sslhs_met": [*olds], "auto_strata": ["cdf(mean)"]}.get(course, ())
-            for name in moved:
-                new, old = found["result"]["distribution"].pop(name), olds.pop(name)
-                errors = np.hypot(new["stderr"], old["stderr"])
-                assert abs(new["value"] - old["value"]) <= 4 * errors
-            result = result | {"distribution": olds}
-        if "first_order" in result.get("sensitivity", ()):
-            assert_indices_agree(found["result"].pop("sensitivity"), result["sensitivity"])
-            result = {name: each for name, each in result.items() if name != "sensitivity"}
-        rtol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
-        if course == "probability_float32" and path.endswith("finished"):
-            rtol = 2e-3  # These points were never stored, and a search magnifies a CPU's rounding.
-        assert_reads_alike(found, recorded | {"result": result}, rtol, path)
+        is_new = result.get("evaluations") != FIRST_SURVEY and result.get("text") not in checked
+        assert_reads_as_recorded(study, reading, course, when, course in WITH_STATISTICS and is_new)
+        checked.append(result.get("text"))
 
     for cut, opened in record["opened"].items():
         path, file = tmp_path / f"{course}.{cut}.sqlite", FILES[f"{course}.{cut}"]
         with jax.enable_x64(file["precision"] == "float64"):
             study = sj.Study.load(path)
-            if file["method"] == "Auto" and cut.endswith(
-                "_told"
-            ):  # Today's method lays the next round.
-                assert_allclose(study.points, opened["points"])
+            if file["method"] == "Auto" and cut.endswith("_told"):
+                assert_allclose(study.points, opened["points"])  # Today's method lays what is next.
             else:
                 check(study, opened, f"{cut}, opened")
             assert path.read_bytes() == (E096ADC / path.name).read_bytes()
-            study = finished(path, file)
+            if file["stage"] == "ended":
+                continue
+            study = finished(study, path, file)
             if (0, 0, "design") in study._ledger.records:
                 assert file["stage"] in ("learning", "frozen block")
                 assert_handed_over(study, opened, record["finished"], path)
@@ -177,15 +185,10 @@ def test_replications_that_are_handed_over_apart_make_one_result(tmp_path):
     study = sj.Study.load(path)
     while not study.done:
         study.tell(models.cusp(study.ask()))
-    result, record = (
-        study.result(),
-        lzma.decompress((E096ADC / "auto_replications.json.xz").read_bytes()),
-    )
-    old = json.loads(record)["finished"]["result"]
+    result, old = study.result(), recorded("auto_replications")["finished"]["result"]
     assert_allclose(result.mean[0], old["mean"][0], rtol=1e-9)
     assert abs(result.mean[1] - old["mean"][1]) < 4 * np.hypot(result.stderr[1], old["stderr"][1])
     medians = result.distribution().quantile(0.5)
     assert abs(np.diff(medians.value)) < 4 * np.hypot(*medians.stderr)
-    assert (
-        result.sensitivity().total[:, :2].min(1) > result.sensitivity().total[:, 2:].max(1)
-    ).all()
+    total = result.sensitivity().total
+    assert (total[:, :2].min(1) > total[:, 2:].max(1)).all()
