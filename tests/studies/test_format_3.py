@@ -21,7 +21,7 @@ import sslhs_jax as sj
 FOLDER = Path(pinned.__file__).parent  # Its `write.py` says what it holds.
 COURSES = sorted({file.name.split(".")[0] for file in FOLDER.glob("*.json.xz")} - {"pinned"})
 MODELS = vars(older_models) | vars(models)
-WITH_STATISTICS = {"auto_small", "auto_fit", "auto_strata", "auto_rotated", "sobol_noise"}
+WITH_STATISTICS = {"auto_small", "auto_strata", "auto_rotated", "sobol_noise"}
 FROM_A_NEW_FIT = {"text", "distribution", "sensitivity", "second_order", "index_intervals"}
 """A fit is a cache, which a later release makes again. What it tells must only agree."""
 BY_JAX_IN_FLOAT64 = {"SSLHS, 40 levels", "Adaptive, tolerance", "LatinHypercube, large"}
