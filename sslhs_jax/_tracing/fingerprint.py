@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .steps import Step
+from .._workarounds.custom_rules import leaves_at, with_leaves
+from .steps import Step, is_inexact
 
 # The parameters that hold derivative rules. They are made anew by every trace.
 _RULES = {
@@ -24,7 +25,7 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
 # Rules nested deeper than this affect only fourth and higher derivatives. They are compared by
-# their place in the source.
+# their line in the source.
 _DEEPEST_RULE = 3
 # The parameters whose functions can safely be compared by `_behaviour`. Compiled code calls a
 # callback as it runs, and a checkpoint policy changes no value. Any other function may be traced
@@ -51,12 +52,13 @@ class _Reader:
         self._with_rules, self._open_rules = with_rules, open_rules
         self._read: dict[Any, Hashable] = {}
 
-    def describe(self, value: Any) -> Hashable:
+    def describe(self, value: Any) -> Any:
         if isinstance(value, tuple | list):
             return tuple(map(self.describe, value))
         if isinstance(value, Jaxpr | ClosedJaxpr):
             if value not in self._read:  # A jitted function may be called many times.
-                self._read[value] = _Hashed(self._program(value))
+                # A frozenset remembers its hash, whereas a tuple would be hashed at each call.
+                self._read[value] = frozenset([self._program(value)])
             return self._read[value]
         if isinstance(value, _PLAIN):
             return _plain(value)
@@ -64,7 +66,11 @@ class _Reader:
             return _content(value)
         if callable(value):
             return _Same(value)
-        return _by_equality(value)
+        try:
+            hash(value)
+        except TypeError:
+            return _Same(value)
+        return type(value), value
 
     def _program(self, program: Any) -> Hashable:
         jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
@@ -113,24 +119,22 @@ class _Reader:
 
 def _trace_derivative(step: JaxprEqn) -> ClosedJaxpr:
     """Trace the JVP or the VJP of a step that has a custom rule, in all its float operands."""
-    shapes: list[Any] = [atom.aval for atom in step.invars]
-    indices = range(step.params["num_consts"], len(shapes))
-    moving = [index for index in indices if jnp.issubdtype(shapes[index].dtype, jnp.inexact)]
+    indices = range(step.params["num_consts"], len(step.invars))
+    moving = [index for index in indices if is_inexact(step.invars[index])]
     alone = Step(step, [*step.invars], [*step.outvars], ())
 
     def derivative(*operands: Any) -> Any:
-        def move(*moved: Any) -> Any:
-            new = dict(zip(moving, moved, strict=True))
-            results = alone([new.get(index, each) for index, each in enumerate(operands)])
+        def move(moved: Any) -> Any:
+            results = alone(with_leaves(operands, moved))
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
-        start = tuple(operands[index] for index in moving)
+        start = leaves_at(operands, moving)
         if step.primitive.name == "custom_jvp_call":
-            return jax.jvp(move, start, start)
-        results, pull_back = jax.vjp(move, *start)
+            return jax.jvp(move, (start,), (start,))
+        results, pull_back = jax.vjp(move, start)
         return results, pull_back(results)
 
-    return jax.make_jaxpr(derivative)(*shapes)
+    return jax.make_jaxpr(derivative)(*(atom.aval for atom in step.invars))
 
 
 def _behaviour(value: Any, depth: int = _DEEPEST_PART) -> Hashable:
@@ -181,14 +185,6 @@ def _plain(value: Any) -> Any:
     return type(value), repr(value)  # By equality, 0.0 would be -0.0, and NaN would not be NaN.
 
 
-def _by_equality(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return _Same(value)
-    return type(value), value
-
-
 class _Same:
     """Equal only for the very same object, which it keeps alive."""
 
@@ -200,16 +196,3 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and other.value is self.value
-
-
-class _Hashed:
-    """A large tuple that is hashed once."""
-
-    def __init__(self, value: Hashable) -> None:
-        self.value, self._hash = value, hash(value)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hashed) and other.value == self.value

@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ from .steps import Body, Graph, Step, scan_sizes
 Term = Any
 """A symbolic value at a tie: a float, a variable, or a tuple of a step and its operands' terms."""
 
-_WINDOW = 16  # The steps on each side of a comparison that `is_seam` reads. Usual seams span < 10.
+_WINDOW = 16  # The steps that are read on each side of a comparison. Usual seams span under 10.
 _INDEXING = {"slice", "squeeze"}
 _ARITHMETIC = {
     "add": np.add,
@@ -33,8 +33,6 @@ _ARITHMETIC = {
     "neg": np.negative,
     **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log1p", "sin", "sqrt", "tanh")},
 }
-
-
 _PICKS_A_MEMBER = {"min", "max", "reduce_min", "reduce_max", "reshape", "squeeze"}
 # The most members of a minimum or maximum that get guards of their own. Among more, as along a
 # path, most crossings change nothing, and only cost evaluations.
@@ -47,11 +45,13 @@ _ROOTS = {"sqrt", "rsqrt", "pow"}
 # steps are evaluated symbolically at the tie, where the operands are equal, once for each outcome.
 
 
-def is_seam(comparison: Step, body: Body, users: dict[Any, list[Step]]) -> bool:
-    """Tell whether the comparison's outcome at its tie affects nothing beyond the nearby steps."""
-    index = body.steps.index(comparison)
+def _is_seam(step: Step, body: Body, users: dict[Any, list[Step]]) -> bool:
+    """Tell whether a step compares, and its outcome at the tie affects only the nearby steps."""
+    if step.name not in COMPARISONS and step.name not in EQUALITIES:
+        return False
+    index = body.steps.index(step)
     window = body.steps[max(index - _WINDOW, 0) : index + _WINDOW]
-    if_true, if_false = (_at_the_tie(comparison, outcome, window, body) for outcome in (1.0, 0.0))
+    if_true, if_false = (_at_the_tie(step, outcome, window, body) for outcome in (1.0, 0.0))
     differing = [each for each in if_true if if_true[each] != if_false[each]]
     return not any(each in body.results or {*users[each]} - {*window} for each in differing)
 
@@ -130,10 +130,6 @@ def _simplified(step: Step, operands: list[Term]) -> Term:
     return step, *operands
 
 
-def may_be_seam(step: Step) -> bool:
-    return step.name in COMPARISONS or step.name in EQUALITIES
-
-
 # Which steps may make the outputs jump, at a location that a parameter moves.
 
 
@@ -164,8 +160,7 @@ class Jumps:
                 self._users[operand].append(step)
 
         self.followed: dict[Step, list[tuple[Rule, list[Any]]]] = {}
-        """The steps whose jumps are followed: the rules for their guards, and the rules'
-        operands."""
+        """The steps whose jumps are followed, with the rules for their guards, and operands."""
         self.unread: list[Step] = []
         """Steps that may jump, but have no guards or lie in a body that cannot return them."""
         self.in_noise: list[Step] = []
@@ -186,7 +181,7 @@ class Jumps:
             if step.name in known.KINKS or step.name in known.UNPLACED_KINKS:
                 kinks[step] = known.KINKS.get(step.name)
             results = known.discontinuous_results(step)
-            if results and (self._is_seam(step) or is_known_to_be_continuous(step)):
+            if results and self._only_seems_to_jump(step):
                 kinks[step] = known.jump_rule(step)
             elif results:
                 reaches_output = not self._reaches_output.isdisjoint(results)
@@ -205,7 +200,7 @@ class Jumps:
         Guards can be returned from inside `scan` and `cond`. A custom rule may replace a jump's
         derivative on purpose, so inside one only a step that `is_continuous` is followed.
         """
-        enclosing = {each.name for each in self._enclosing_steps(step)} - {"scan", "cond"}
+        enclosing = step.enclosing - {"scan", "cond"}
         is_within_reach = not (enclosing - known.CUSTOM_RULES if is_continuous else enclosing)
         varies = not self._varying.isdisjoint(step.operands)
         if not reaches_output or self._moving.isdisjoint(step.operands):
@@ -223,12 +218,12 @@ class Jumps:
     def _add_magnified(self, step: Step) -> None:
         """Follow the earlier steps whose kink, edge or pole this step turns into a moving jump."""
         magnified = [each for each in self._magnified_by(step) if self._moves(each[0].operands)]
-        if magnified and not self._is_seam(step) and not is_known_to_be_continuous(step):
+        if magnified and not self._only_seems_to_jump(step):
             for source, rule in magnified:
                 if not is_known_to_be_continuous(source):
                     self._add(source, rule, reaches_output=True, is_continuous=True)
 
-    def _magnified_by(self, step: Step) -> Iterator[tuple[Step, Rule | None]]:
+    def _magnified_by(self, step: Step) -> Iterator[tuple[Step, Rule]]:
         """Yield the earlier steps whose kink, edge or pole this one turns into a jump."""
         products = known.REARRANGING | known.PRODUCTS | known.CUSTOM_RULES
         if self._tests_for_nan(step):  # As in `nan_to_num(sqrt(x))`.
@@ -239,10 +234,8 @@ class Jumps:
             factors = self._upstream_steps(step.operands, products)
             yield from _with_rules(known.KINKS, (a for a in factors if a.name in _MAY_VANISH))
             for root in (each for each in (step, *factors) if each.name in _ROOTS):
-                squares = filter(
-                    _is_square, self._upstream_steps(root.operands[:1], known.REARRANGING)
-                )
-                yield from ((square, known.EDGES["sqrt"]) for square in squares)
+                under_root = self._upstream_steps(root.operands[:1], known.REARRANGING)
+                yield from ((each, known.EDGES["sqrt"]) for each in under_root if _is_square(each))
         elif step.name in known.BOUNDED:  # As in `arctan(y / x)`.
             terms = self._upstream_steps(step.operands, products | known.SUMS)
             poles = (each for each in terms if each.name == "tan" or self._divides(each))
@@ -282,12 +275,8 @@ class Jumps:
         """Tell whether some variable varies with the point, and some variable with a parameter."""
         return not (self._varying.isdisjoint(variables) or self._moving.isdisjoint(variables))
 
-    def _is_seam(self, step: Step) -> bool:
-        return may_be_seam(step) and is_seam(step, self._bodies[step], self._users)
-
-    def _enclosing_steps(self, step: Step) -> Iterator[Step]:
-        while step in self._graph.enclosing:
-            yield (step := self._graph.enclosing[step])
+    def _only_seems_to_jump(self, step: Step) -> bool:
+        return _is_seam(step, self._bodies[step], self._users) or is_known_to_be_continuous(step)
 
     def _compared_members(self, step: Step) -> list[list[Any]]:
         """Return the operands for each of a step's guards, splitting `min(a, b) > c` by member.
@@ -309,10 +298,7 @@ class Jumps:
         return [step.operands] if count > _MOST_MEMBERS or are_both_arrays else pairs
 
 
-def _with_rules(
-    rules: dict[str, Rule], steps: Iterable[Step]
-) -> Iterator[tuple[Step, Rule | None]]:
-    """Pair each step that `rules` names with its rule."""
+def _with_rules(rules: dict[str, Rule], steps: Iterable[Step]) -> Iterator[tuple[Step, Rule]]:
     return ((step, rules[step.name]) for step in steps if step.name in rules)
 
 
@@ -337,27 +323,23 @@ def run_with_guards(jumps: Jumps, body: Body, arguments: Sequence[Any]) -> tuple
         operands = [values[each] for each in step.operands]
         if jumps.followed.keys().isdisjoint(a for each in step.bodies for a in each.all_steps()):
             return step(operands)
-        enter = {"scan": _scan, "cond": _cond}.get(step.name, _custom_rule)
-        results, inner = enter(functools.partial(run_with_guards, jumps), step, operands)
+        if step.name == "scan":
+            results, inner = _scan(jumps, step, operands)
+        elif step.name == "cond":
+            results, inner = _cond(jumps, step, operands)
+        else:  # The results come from the step itself, which keeps its custom rule.
+            results, inner = step(operands), run_with_guards(jumps, step.bodies[0], operands)[1]
         guards.append(inner)
         return results
 
     return body.evaluate(arguments, take), Guards.join(guards)
 
 
-Run = Callable[[Body, Sequence[Any]], tuple[list[Any], Guards]]
-
-
-def _custom_rule(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
-    """Take the guards from the body, and the results from the step, to keep its custom rule."""
-    return step(operands), run(step.bodies[0], operands)[1]
-
-
-def _scan(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
+def _scan(jumps: Jumps, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
     first, carried = scan_sizes(step)
 
     def one_pass(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-        results, guards = run(step.bodies[0], [*operands[:first], *carry, *row])
+        results, guards = run_with_guards(jumps, step.bodies[0], [*operands[:first], *carry, *row])
         return results[:carried], (results[carried:], guards)
 
     start, rows = operands[first : first + carried], operands[first + carried :]
@@ -365,8 +347,9 @@ def _scan(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]
     return [*last, *stacked[0]], Guards.of(*stacked[1])
 
 
-def _cond(run: Run, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
+def _cond(jumps: Jumps, step: Step, operands: list[Any]) -> tuple[list[Any], Guards]:
     """Return the guards of every branch, with NaN for the branches that are not taken."""
+    run = functools.partial(run_with_guards, jumps)
     branches = [jax.jit(functools.partial(run, each, operands[1:])) for each in step.bodies]
     shapes = [jax.eval_shape(each)[1] for each in branches]
 

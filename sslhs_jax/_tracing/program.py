@@ -8,21 +8,21 @@ and constants.
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Float, PyTree
 
 from .._workarounds.meshes import on_this_mesh, without_a_mesh
-from .._workarounds.staging import without_inner_refs
+from .._workarounds.staging import all_steps, without_inner_refs
 from .continuity import COMPARISONS
 from .fingerprint import fingerprint
-from .steps import inlined, numbers_at_a_point
+from .steps import Graph, inlined
 
 _MAX_SCALARS = 256  # More parameters would slow the compilation, so further floats stay literals.
 _MOST_NUMBERS = 2**16  # The checksum reads this many of an array. A random draw shows in those.
@@ -60,8 +60,10 @@ class Identity:
 
 
 def _checksum(traced: ClosedJaxpr) -> int:
+    operands = (each for step in all_steps(traced.jaxpr) for each in step.invars)
+    literals = (each.val for each in operands if isinstance(each, Literal))
     checksum = 0
-    for value in (*traced.consts, *_literals(traced.jaxpr)):
+    for value in (*traced.consts, *literals):
         if _is_readable(value):
             checksum = zlib.crc32(np.asarray(value).flat[:_MOST_NUMBERS].tobytes(), checksum)
     return checksum
@@ -74,21 +76,14 @@ def _is_readable(value: Any) -> bool:
     return not (isinstance(value, jax.core.Tracer) or is_key or value.size > _MOST_NUMBERS)
 
 
-def _literals(jaxpr: Any) -> Iterator[Any]:
-    for step in jaxpr.eqns:
-        yield from (each.val for each in step.invars if isinstance(each, Literal))
-        for inner in jaxprs_in_params(step.params):
-            yield from _literals(inner)
-
-
 @dataclasses.dataclass(frozen=True)
 class Code:
     """A jaxpr from arrays, a point and scalars to a vector. Equal ones share a compilation."""
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     description: Any
-    identity: Any
-    """One object for all jaxprs of the same fingerprint, which is quick to compare."""
+    identity: Identity
+    """It is compared in place of the jaxpr, which is quicker than comparing fingerprints."""
 
 
 class Program(eqx.Module):
@@ -104,13 +99,19 @@ class Program(eqx.Module):
 
     @property
     def work(self) -> int:
-        """How many numbers the program computes for each point, which bounds a batch's memory."""
+        """How many numbers the program computes for each point, which bounds a batch's memory.
+
+        A loop's body counts once.
+        """
         return _work(self.code, len(self.arrays))
 
 
 @functools.lru_cache(maxsize=512)
 def _work(code: Code, point_index: int) -> int:
-    return numbers_at_a_point(inlined(code.jaxpr), point_index)
+    body = inlined(code.jaxpr)
+    graph = Graph(body)
+    computed = graph.depending_on([body.arguments[point_index]]) & graph.producer.keys()
+    return sum(getattr(variable.aval, "size", 0) for variable in computed)
 
 
 def trace(function: PointFunction, objects: PyTree, dim: int) -> Program:
@@ -208,7 +209,7 @@ def _lift_scalars(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, Float[np.ndarray, " 
     def lift_operands(step: JaxprEqn) -> JaxprEqn:
         if step.primitive is jax.lax.pow_p:  # XLA has much faster code for some known exponents.
             return step.replace(invars=[lift(step.invars[0]), step.invars[1]])
-        # `jumps.is_seam` needs to see the literal zeros in a comparison and in its `where`.
+        # `jumps._is_seam` needs to see the literal zeros in a comparison and in its `where`.
         keeps_zeros = step.primitive.name in COMPARISONS or step.params.get("name") == "_where"
         operands = (a if keeps_zeros and _is_zero(a) else lift(a) for a in step.invars)
         return step.replace(invars=[*operands])

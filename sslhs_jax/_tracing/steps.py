@@ -7,6 +7,7 @@ analysis meets only steps that compute, and steps with a body, such as a loop or
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,11 @@ class Step:
     @property
     def params(self) -> dict[str, Any]:
         return self.equation.params
+
+    @property
+    def enclosing(self) -> set[str]:
+        """The names of the loops, branches and custom rules in whose bodies the step lies."""
+        return {each.primitive.name for each in self.callers if not _is_call(each)}
 
     @functools.cached_property
     def bodies(self) -> list["Body"]:
@@ -162,10 +168,6 @@ class Graph:
     def __init__(self, body: Body) -> None:
         self.steps = [*body.all_steps()]
         self.producer = {result: step for step in self.steps for result in step.results}
-        self.enclosing: dict[Step, Step] = {
-            inner: step for step in self.steps for each in step.bodies for inner in each.steps
-        }
-        """For each step inside a body, the step that holds that body."""
         self._sources, self._targets = collections.defaultdict(list), collections.defaultdict(list)
         for step in self.steps:
             for source, target in _links(step):
@@ -204,13 +206,6 @@ class Graph:
         return self.depending_on(on_point.intersection(draws))
 
 
-def numbers_at_a_point(body: Body, point_index: int) -> int:
-    """Count the numbers that depend on the point. A loop's body counts once."""
-    graph = Graph(body)
-    computed = graph.depending_on([body.arguments[point_index]]) & graph.producer.keys()
-    return sum(getattr(variable.aval, "size", 0) for variable in computed)
-
-
 def draws_from_a_fixed_key(body: Body, point_index: int) -> bool:
     """Tell whether the program draws random numbers, but its outputs get the same at all points."""
     if not any(step.name in _DRAWS for step in body.all_steps()):
@@ -232,7 +227,7 @@ def _links(step: Step) -> Iterator[tuple[Any, Any]]:
     """Yield pairs of variables, of which the second is computed from the first."""
     operands, results = step.operands, step.results
     refs = [each for each in operands if isinstance(each.aval, jax.ref.AbstractRef)]
-    yield from _all_to_all(operands, refs)  # A step may write to a mutable array.
+    yield from itertools.product(operands, refs)  # A step may write to a mutable array.
     if step.name == "scan":
         (body,), (constants, carries) = step.bodies, scan_sizes(step)
         yield from zip(operands, body.arguments, strict=True)
@@ -245,21 +240,17 @@ def _links(step: Step) -> Iterator[tuple[Any, Any]]:
         yield from zip(body.results, carried, strict=True)
         yield from zip(operands[:first] + carried, condition.arguments, strict=True)
         yield from zip(carried, results, strict=True)
-        yield from ((condition.results[0], result) for result in results)
+        yield from itertools.product(condition.results, results)
     elif step.name == "cond":
         for branch in step.bodies:
             yield from zip(operands[1:], branch.arguments, strict=True)
             yield from zip(branch.results, results, strict=True)
-        yield from ((operands[0], result) for result in results)
+        yield from itertools.product(operands[:1], results)
     else:
         # A custom rule may make any result depend on any operand, whatever its body does.
-        yield from _all_to_all(operands, results)
+        yield from itertools.product(operands, results)
         for body in step.bodies:
             is_plain_call = len(step.bodies) == 1 and len(body.arguments) == len(operands)
-            link = zip if is_plain_call else _all_to_all
+            link: Any = zip if is_plain_call else itertools.product
             yield from link(operands, body.arguments)
             yield from link(body.results, results)
-
-
-def _all_to_all(sources: list[Any], targets: list[Any]) -> Iterator[tuple[Any, Any]]:
-    return ((source, target) for source in sources for target in targets)
