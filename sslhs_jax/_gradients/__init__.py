@@ -12,6 +12,7 @@ function of the point whose zero marks the jump: the guard of `a > b` is `a - b`
     guarded        The integrand, extended to return the guards that `_tracing/jumps.py` finds.
     flow           The surface integral, as a sum over the crossings of random lines with jumps.
     lines, search  How those lines are drawn, and how their crossings are found.
+    diagnostics    The warnings.
 """
 
 from .._workarounds.derivative_checks import GradientWarning

@@ -5,8 +5,8 @@ Second derivatives add the flow across kinks, which are the jumps of the first d
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import Key
 from .._engine.chunks import over_runs
 from .._engine.job import Job
 from .._engine.learning import LearningPlan
 from .._engine.run import Outcome
-from .._inputs import Inputs
 from .._inputs.scores import InScores
 from .._model.integrand import Integrand
-from .._numerics.arrays import matmul
+from .._numerics.arrays import matmul, namespace
+from .._quadrature.failure import FailureRecord
 from .._workarounds.custom_rules import (
     Directions,
     derivative,
@@ -34,20 +33,30 @@ from .._workarounds.custom_rules import (
 )
 from .._workarounds.host import host_arithmetic
 from .._workarounds.staging import holds_tracer, is_staged
-from .diagnostics import DIFFERENCES, JumpDiagnostics, warn_of, warn_of_unread
-from .flow import Crossings, Flow, flow_along, speeds, sum_over_chunks, weighted
+from .diagnostics import DIFFERENCES, Diagnostics, warn_of, warn_of_unread
+from .flow import (
+    PASSES,
+    Crossings,
+    Event,
+    Flow,
+    diagnostics_of,
+    find_flow,
+    flow_along,
+    speeds,
+    sum_over_chunks,
+    weighted,
+)
 from .guarded import Guarded
 from .replay import Pathwise, ScoreFunction, replayed_derivative
-from .rule import Derivatives, Gradient, Sources, flow_of_run
-from .spotting import nudge, spot_jumps
+from .rule import Derivatives, Gradient, Sources
+from .spotting import has_moving_jump, nudge
 
-MAX_ENTRIES = 2**24
-"""The largest Jacobian (replications by outputs by parameters) that is taken across kinks."""
+_MAX_ENTRIES = 2**24
+"""A bound on memory: the largest Jacobian (runs by outputs by parameters) taken across kinks."""
 
-_REMEDY = f"Pass {DIFFERENCES}"
 _ACROSS_A_JUMP = (
     "A second derivative across a jump that moves is not available, and is given as NaN. "
-    f"{_REMEDY}, or take differences of the gradient with one key."
+    f"Pass {DIFFERENCES}, or take differences of the gradient with one key."
 )
 _ONLY_ONCE = "`sj.probability` has first derivatives only. Take differences of its gradient."
 _GAP = (
@@ -75,28 +84,22 @@ class AcrossJumps(Gradient):
     """
 
     def _derivative(
+        self, job: Job, runs: Outcome, directions: Directions
+    ) -> tuple[Derivatives, Diagnostics]:
+        integrand = _averaged(job)
+        smooth = Sources.of(integrand, tuple(directions)).smooth
+        warn_of_unread(integrand, smooth)
+        return _of_runs(job, runs, directions, _found_on_the_host(job, runs, smooth))
+
+    def _tangent(
         self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
     ) -> Derivatives:
-        integrand, indices = _averaged(job), tuple(directions)
-        smooth = Sources.of(integrand, indices).smooth
-        warn_of_unread(integrand, smooth)
-        derivatives, diagnostics = _of_runs(
-            job, runs, directions, _found_on_the_host(job, runs, smooth)
-        )
-        warn_of(diagnostics, callbacks=callbacks)
-        return derivatives
-
-    def _with_kinks(
-        self,
-        derivatives: Derivatives,
-        job: Job,
-        runs: Outcome,
-        directions: Directions,
-        callbacks: bool,
-    ) -> Derivatives:
+        tangent = super()._tangent(job, runs, directions, callbacks)
         if job.plan.is_probability:
-            return derivatives * (1 + refuse_derivatives(job.integrand, _ONLY_ONCE))
-        return derivatives + zero_with_kinks(job, runs, directions, callbacks)
+            return tangent * (1 + refuse_derivatives(job.integrand, _ONLY_ONCE))
+        # The Jacobian is zero, and only adds the flow across kinks to a second derivative.
+        jacobian = _zero_jacobian(tuple(directions), callbacks, job, runs)
+        return tangent + (_contracted(jacobian, directions) if _fits(job, directions) else jacobian)
 
 
 class Failure(Integrand):
@@ -106,12 +109,22 @@ class Failure(Integrand):
         return (self.model(point) <= 0).astype(float)
 
 
-class Linearised(NamedTuple):
-    """The derivative of one run's mean, as a linear function of the parameters' tangents."""
+def _averaged(job: Job) -> Integrand:
+    """Return the integrand whose mean the job estimates. For a probability it is an indicator."""
+    integrand = job.integrand
+    assert isinstance(integrand, Integrand)
+    return Failure(integrand.inputs, integrand.model) if job.plan.is_probability else integrand
 
-    along: Callable[[Directions], Float[Array, " outputs"]]
-    """Every call uses the same crossings."""
-    diagnostics: JumpDiagnostics
+
+@jax.jit
+def _of_runs(
+    job: Job, runs: Outcome, directions: Directions, found: tuple[Flow, Diagnostics] | None
+) -> tuple[Derivatives, Diagnostics]:
+    def of_run(run: Outcome) -> tuple[Float[Array, " outputs"], Diagnostics]:
+        along, diagnostics = linearise(job, run, _averaged(job), tuple(directions), found)
+        return along(directions), diagnostics
+
+    return over_runs(job, of_run, runs)
 
 
 def linearise(
@@ -119,22 +132,23 @@ def linearise(
     run: Outcome,
     integrand: Integrand,
     indices: tuple[int, ...],
-    found: tuple[Flow, JumpDiagnostics] | None = None,
-) -> Linearised:
-    """Linearise the mean of `integrand` in its leaves at `indices`, on the points of `run`.
+    found: tuple[Flow, Diagnostics] | None = None,
+) -> tuple[Callable[[Directions], Float[Array, " outputs"]], Diagnostics]:
+    """Return one run's derivative, as a function of tangents of the leaves at `indices`.
 
-    The integrand may be any function of the run's inputs. `found` holds the crossings, if the
-    search has already been made on the host.
+    The integrand may be any function of the run's inputs. Every call of the function uses the same
+    crossings. `found` holds them, if the search has already been made on the host.
     """
     sources = Sources.of(integrand, indices)
     guarded = Guarded.of(integrand, sources.smooth) if sources.smooth else None
     if guarded and guarded.count and not found:
-        found = flow_of_run(guarded, job, run)
+        found = _flow_of_run(guarded, job, run)
     flow, diagnostics = found or (None, {})
     if sources.with_gaps:
-        diagnostics = diagnostics | {
-            _GAP: _has_moving_gap(integrand.inputs, sources.with_gaps, job.key)
-        }
+        view = lax.stop_gradient(integrand.inputs)
+        quantile = (view.inputs if isinstance(view, InScores) else view).quantile
+        has_gap = has_moving_jump(quantile, sources.with_gaps, view.dim, job.key)
+        diagnostics = diagnostics | {_GAP: has_gap}
 
     def along(directions: Directions) -> Float[Array, " outputs"]:
         scored = {index: each for index, each in directions.items() if index in sources.scored}
@@ -148,19 +162,24 @@ def linearise(
             total += flow_along(dataclasses.replace(guarded, integrand=integrand), flow, smooth)
         return total
 
-    return Linearised(along, diagnostics)
+    return along, diagnostics
 
 
-def _averaged(job: Job) -> Integrand:
-    """Return the integrand whose mean the job estimates. For a probability it is an indicator."""
-    integrand = job.integrand
-    assert isinstance(integrand, Integrand)
-    return Failure(integrand.inputs, integrand.model) if job.plan.is_probability else integrand
+def _flow_of_run(guarded: Guarded, job: Job, run: Outcome) -> tuple[Flow, Diagnostics]:
+    """Find the crossings for one run, at a cost in proportion to the run's own."""
+    record, passes, event = run.record, PASSES - guarded.reading.jumps.has_derivative, None
+    if isinstance(record, FailureRecord):
+        mean, stderr = run.conclusion.estimate.mean[0], run.conclusion.estimate.stderr[0]
+        rarer = namespace(mean).minimum(abs(mean), abs(1 - mean))
+        event = Event(record.density.mixture, rarer + stderr)
+    allowance = passes * run.counters.evaluations.astype(float)
+    flow = find_flow(guarded, event, record.key, allowance, passes * job.plan.evaluations)
+    return flow, diagnostics_of(flow, guarded, event)
 
 
 def _found_on_the_host(
     job: Job, runs: Outcome, indices: tuple[int, ...]
-) -> tuple[Flow, JumpDiagnostics] | None:
+) -> tuple[Flow, Diagnostics] | None:
     """Find the crossings in NumPy, which is faster than compiling the search.
 
     That needs a single run of a method that learns, outside `jit` and `vmap`. Otherwise, or if no
@@ -172,101 +191,65 @@ def _found_on_the_host(
     if not (guarded := Guarded.of(_averaged(job), indices)).count:
         return None
     with host_arithmetic():
-        return flow_of_run(guarded, job, jax.tree.map(lambda field: np.asarray(field)[0], runs))
+        return _flow_of_run(guarded, job, jax.tree.map(lambda field: np.asarray(field)[0], runs))
 
 
-def _has_moving_gap(view: Inputs, indices: tuple[int, ...], key: Key) -> Bool[Array, ""]:
-    """Tell whether the inputs' quantile function has a jump that the leaves at `indices` move."""
-    inputs = jax.lax.stop_gradient(view.inputs if isinstance(view, InScores) else view)
-    gaps = spot_jumps(inputs.quantile, inputs.dim, key)
-    return gaps.moved_in(nudge(inputs, indices).quantile).any()
-
-
-@jax.jit
-def _of_runs(
-    job: Job, runs: Outcome, directions: Directions, found: tuple[Flow, JumpDiagnostics] | None
-) -> tuple[Derivatives, JumpDiagnostics]:
-    def of_run(run: Outcome) -> tuple[Float[Array, " outputs"], JumpDiagnostics]:
-        along, diagnostics = linearise(job, run, _averaged(job), tuple(directions), found)
-        return along(directions), diagnostics
-
-    return over_runs(job, of_run, runs)
-
-
-# The flow across kinks. Suppose that the slope along a line rises by B, at a point that two
+# The flow across kinks. Suppose that the derivative along a line rises by B, at a point that two
 # parameters move at speeds u and v. Then the line's mean gains (density) B u v in its second
 # derivative.
+#
+# Reverse mode needs a first derivative to be linear in its directions. So the first derivative gets
+# a Jacobian of zeros times the directions, and that Jacobian's own custom JVP is the flow.
 
 
-def zero_with_kinks(
-    job: Job, runs: Outcome, directions: Directions, callbacks: bool
-) -> Derivatives:
-    """Return zeros, whose derivative is the kinks' part of a second derivative.
-
-    The zeros are a Jacobian of zeros times `directions`. So they are linear in `directions`, as
-    reverse mode needs, and the Jacobian's own custom JVP supplies the kinks' part.
-    """
-    shape = job.replications, job.integrand.outputs
-    fits = np.prod(shape) * sum(each.size for each in directions.values()) <= MAX_ENTRIES
-    jacobians = _jacobians(tuple(directions), bool(fits), callbacks, job, runs)
-    if not fits:
-        return jnp.zeros(shape) + jacobians
-    return _contracted(jacobians, directions)
+def _fits(job: Job, indices: Iterable[int]) -> bool:
+    """Tell whether the means' Jacobian in the leaves at `indices` is small enough to be formed."""
+    parameters = sum(leaf.size for leaf in leaves_at(job.integrand, indices).values())
+    return job.replications * job.integrand.outputs * parameters <= _MAX_ENTRIES
 
 
 @jax.jit
-def _contracted(jacobians: Directions, directions: Directions) -> Derivatives:
+def _contracted(jacobian: Directions, directions: Directions) -> Derivatives:
     products = (
         matmul(each.reshape(*each.shape[:2], -1), directions[index].ravel()).real.astype(float)
-        for index, each in jacobians.items()
+        for index, each in jacobian.items()
     )
     return functools.reduce(jnp.add, products)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _jacobians(
-    indices: tuple[int, ...], fits: bool, callbacks: bool, job: Job, runs: Outcome
-) -> Any:
-    """Return zeros in the shape of the means' Jacobian in the leaves at `indices`.
-
-    Unless that Jacobian `fits` within `MAX_ENTRIES`, return a single zero.
-    """
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _zero_jacobian(indices: tuple[int, ...], callbacks: bool, job: Job, runs: Outcome) -> Any:
+    """Return zeros in the shape of the means' Jacobian, or a single zero if that does not fit."""
     zero = zeros_tied_to((job.integrand, runs.conclusion.estimate.mean), ())
 
     def zeros(leaf: Array) -> Array:
         shape = (job.replications, job.integrand.outputs, *leaf.shape)
         return jnp.broadcast_to(zero.astype(leaf.dtype), shape)
 
-    return jax.tree.map(zeros, leaves_at(job.integrand, indices)) if fits else jnp.zeros(())
+    leaves = leaves_at(job.integrand, indices)
+    return jax.tree.map(zeros, leaves) if _fits(job, indices) else jnp.zeros(())
 
 
-@functools.partial(_jacobians.defjvp, symbolic_zeros=True)
+@functools.partial(_zero_jacobian.defjvp, symbolic_zeros=True)
 def _jvp(
-    indices: tuple[int, ...],
-    fits: bool,
-    callbacks: bool,
-    primals: tuple[Job, Outcome],
-    tangents: Any,
+    indices: tuple[int, ...], callbacks: bool, primals: tuple[Job, Outcome], tangents: Any
 ) -> tuple[Any, Any]:
-    zeros = _jacobians(indices, fits, callbacks, *primals)
-    directions = moved_leaves(tangents[0].integrand)
-    if not directions:
-        return zeros, jax.tree.map(jnp.zeros_like, zeros)
-    changes, diagnostics = _kinks_of_runs(indices, fits, *primals, directions)
-    integrand = primals[0].integrand
-    assert isinstance(integrand, Integrand)
-    warn_of_unread(integrand, tuple(sorted({*indices, *directions})), with_kinks=True)
-    warn_of(diagnostics, callbacks=callbacks)
+    job, runs = primals
+    zeros = _zero_jacobian(indices, callbacks, job, runs)
+    changes = None
+    if directions := moved_leaves(tangents[0].integrand):
+        changes, diagnostics = _kinks_of_runs(indices, job, runs, directions)
+        warn_of_unread(_averaged(job), tuple(sorted({*indices, *directions})), with_kinks=True)
+        warn_of(diagnostics, callbacks)
     return zeros, jax.tree.map(jnp.zeros_like, zeros) if changes is None else changes
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _kinks_of_runs(
-    indices: tuple[int, ...], fits: bool, job: Job, runs: Outcome, directions: Directions
-) -> tuple[Directions | None, JumpDiagnostics]:
+    indices: tuple[int, ...], job: Job, runs: Outcome, directions: Directions
+) -> tuple[Directions | None, Diagnostics]:
     """Return the kinks' part of the Jacobian's derivative along `directions`, if it has one."""
-    integrand, both = job.integrand, tuple(sorted({*indices, *directions}))
-    assert isinstance(integrand, Integrand)
+    integrand, both = _averaged(job), tuple(sorted({*indices, *directions}))
     if Sources.of(integrand, both).scored:
         raise ValueError(
             "The default rule has no second derivatives in the parameters of a discrete input. "
@@ -275,20 +258,24 @@ def _kinks_of_runs(
     guarded = Guarded.of(integrand, both, with_kinks=True)
     if not guarded.count:
         return None, {}
-    if not fits:
+    if not _fits(job, indices):
         raise ValueError(
-            f"A second derivative across kinks takes up to {MAX_ENTRIES:,} entries in the first. "
+            f"A second derivative across kinks takes up to {_MAX_ENTRIES:,} entries in the first. "
             "Use fewer replications, outputs or parameters at a time."
         )
-    message = f"The default rule has no third derivatives across kinks. {_REMEDY}."
+    message = f"The default rule has no third derivatives across kinks. Pass {DIFFERENCES}."
     one = 1 + refuse_derivatives(integrand, message)  # Raises if it is differentiated again.
 
+    def count_moving_jumps(chunk: Crossings) -> Float[Array, " outputs"]:
+        moves = speeds(nudge(guarded, both), chunk) != speeds(guarded, chunk)
+        return (moves[:, None] & (weighted(chunk, chunk.height) != 0)).sum(0, dtype=float)
+
     def of_run(run: Outcome) -> tuple[Directions, Bool[Array, ""]]:
-        flow, _ = flow_of_run(guarded, job, run)
-        jumps = sum_over_chunks(functools.partial(_moving_jumps, guarded), guarded, flow) > 0
+        flow, _ = _flow_of_run(guarded, job, run)
+        jumps = sum_over_chunks(count_moving_jumps, guarded, flow) > 0
         factor = jnp.where(jumps, jnp.nan, one)
         of_chunk = functools.partial(_kinks_of_chunk, guarded, indices, directions, factor)
-        return sum_over_chunks(of_chunk, guarded, flow), jumps.any()  # type: ignore[return-value]
+        return sum_over_chunks(of_chunk, guarded, flow), jumps.any()
 
     changes, jumps = over_runs(job, of_run, runs)
     return changes, {_ACROSS_A_JUMP: jumps}
@@ -300,28 +287,16 @@ def _kinks_of_chunk(
     directions: Directions,
     factor: Float[Array, " outputs"],
     chunk: Crossings,
-) -> Any:
+) -> Directions:
     """Sum the terms (density) B u v over a chunk of crossings, times each output's `factor`.
 
     u is a crossing's speed along `directions`, and v its speed in each parameter at `indices`.
     """
-    along_directions = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
+    u = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
     leaves = leaves_at(guarded, indices)
-    has_few_parameters = sum(each.size for each in leaves.values()) <= len(along_directions)
-    differentiate = (
-        jax.jacfwd if has_few_parameters and guarded.reading.has_forward_mode else jax.jacrev
-    )
-    by_parameter = differentiate(lambda new: speeds(with_leaves(guarded, new), chunk))(leaves)
-    terms = (weighted(chunk, chunk.bend) * factor[None] * along_directions[:, None]).T
-    return jax.tree.map(
-        lambda each: jnp.tensordot(terms, each, 1, precision=lax.Precision.HIGHEST).astype(
-            each.dtype
-        ),
-        by_parameter,
-    )
-
-
-def _moving_jumps(guarded: Guarded, chunk: Crossings) -> Float[Array, " outputs"]:
-    """Count the crossings at which an output jumps, and that some parameter moves."""
-    moves = speeds(nudge(guarded, guarded.indices), chunk) != speeds(guarded, chunk)
-    return (moves[:, None] & (weighted(chunk, chunk.height) != 0)).sum(0, dtype=float)
+    has_few_parameters = sum(each.size for each in leaves.values()) <= len(u)
+    jacobian = jax.jacfwd if has_few_parameters and guarded.reading.has_forward_mode else jax.jacrev
+    v = jacobian(lambda new: speeds(with_leaves(guarded, new), chunk))(leaves)
+    terms = (weighted(chunk, chunk.bend) * factor[None] * u[:, None]).T
+    sum_terms = functools.partial(jnp.tensordot, terms, axes=1, precision=lax.Precision.HIGHEST)
+    return {index: sum_terms(each).astype(each.dtype) for index, each in v.items()}

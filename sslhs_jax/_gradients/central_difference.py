@@ -16,13 +16,20 @@ from .._engine.driver import run_replications
 from .._engine.job import Job
 from .._engine.run import Outcome
 from .._model.integrand import Evaluable
-from .._workarounds.custom_rules import Directions, guarded, leaves_at, moved_leaves, with_leaves
+from .._workarounds.custom_rules import (
+    Directions,
+    behind_a_rule,
+    leaves_at,
+    moved_leaves,
+    with_leaves,
+)
 from .._workarounds.staging import holds_tracer
-from .diagnostics import warn_of
+from .diagnostics import Diagnostics
 from .rule import Derivatives, Gradient
 from .spotting import Spotted, spot_jumps, visible_fraction
 
-MAX_PARAMETERS = 1_000
+_MAX_PARAMETERS = 1_000  # A bound on the time, since each costs a run.
+_LEAST_STEP = 16  # In roundings of the parameter. A smaller step would pass for a derivative of 0.
 # A run's kept values can show that a step missed a jump only if they are this fraction of all.
 _LEAST_KEPT_FRACTION = 0.08
 
@@ -33,45 +40,35 @@ Orders = tuple[tuple[int, ...], ...]
 class Differences(NamedTuple):
     derivatives: Float[Array, "replications outputs *parameters"]
     missed: Float[Array, ""]
-    """The pairs of a run and a parameter whose step carried no sample across a jump that it
-    moves."""
+    """The pairs of a run and a parameter whose step carried no sample across a moving jump."""
     seen: Float[Array, ""]
     """The pairs in which any two values differed. With none, a difference of 0 says nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """A step for each parameter in `args`, in a form that can be hashed."""
+    """A pytree of steps, in a form that can be hashed."""
 
     tree: Any
     leaves: tuple[tuple[tuple[int, ...], tuple[float, ...]], ...]
     """The shape and the flattened values of each leaf."""
 
     @staticmethod
-    def read(step: PyTree) -> "float | Steps":
-        leaves, tree = jax.tree.flatten(step)
-        arrays = [] if holds_tracer(leaves) else [*map(np.asarray, leaves)]
-        are_valid = (a.dtype.kind in "iuf" and np.all((a > 0) & (a < np.inf)) for a in arrays)
-        if not (arrays and all(are_valid)):
-            raise ValueError(f"`step` must hold positive numbers, none traced, not {step!r}.")
-        if leaves[0] is step and arrays[0].ndim == 0:
-            return float(step)
-        return Steps(tree, tuple((a.shape, tuple(a.astype(float).ravel())) for a in arrays))
+    def of(steps: PyTree) -> "Steps":
+        leaves, tree = jax.tree.flatten(steps)
+        return Steps(tree, tuple((np.shape(a), tuple(np.ravel(a).astype(float))) for a in leaves))
 
     def arrays(self) -> PyTree:
         return jax.tree.unflatten(self.tree, (np.reshape(a, shape) for shape, a in self.leaves))
 
-    def placed(self, args: PyTree, integrand: Evaluable) -> "float | Steps":
-        """Key the steps by leaf index in the integrand, which holds the very arrays of `args`."""
-        indices = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(integrand))}
-        try:
-            spread = jax.tree.leaves(jax.tree.broadcast(self.arrays(), args))
-            pairs = zip(jax.tree.leaves(args), spread, strict=True)
-            steps = {indices.get(id(a)): np.broadcast_to(step, np.shape(a)) for a, step in pairs}
-        except ValueError as error:
-            raise ValueError("`step` must be one number, or have the shape of `args`.") from error
-        # The dummy entry keeps the dictionary from being empty, which `read` would refuse.
-        return Steps.read({-1: 1.0} | {at: step for at, step in steps.items() if at is not None})
+
+def _read_step(step: PyTree) -> float | Steps:
+    leaves = jax.tree.leaves(step)
+    arrays = [] if holds_tracer(leaves) else [*map(np.asarray, leaves)]
+    are_valid = (a.dtype.kind in "iuf" and np.all((a > 0) & (a < np.inf)) for a in arrays)
+    if not (arrays and all(are_valid)):
+        raise ValueError(f"`step` must hold positive numbers, none traced, not {step!r}.")
+    return float(step) if leaves[0] is step and arrays[0].ndim == 0 else Steps.of(step)
 
 
 def _flat_steps(step: float | Steps, leaves: Directions) -> Float[np.ndarray, " parameters"]:
@@ -108,20 +105,28 @@ class CentralDifference(Gradient):
     step: "float | Steps" = eqx.field(static=True)
 
     def __init__(self, step: PyTree) -> None:
-        self.step = step if isinstance(step, Steps) else Steps.read(step)
+        self.step = step if isinstance(step, Steps) else _read_step(step)
 
     def _with_args(self, args: PyTree, job: Job) -> "CentralDifference":
+        """Key the steps by leaf index in the integrand, which holds the very arrays of `args`."""
         if not isinstance(self.step, Steps):
             return self
-        return CentralDifference(self.step.placed(args, job.integrand))
+        try:
+            steps = jax.tree.leaves(jax.tree.broadcast(self.step.arrays(), args))
+            pairs = zip(jax.tree.leaves(args), steps, strict=True)
+            by_id = {id(leaf): np.broadcast_to(step, np.shape(leaf)) for leaf, step in pairs}
+        except ValueError as error:
+            raise ValueError("`step` must be one number, or have the shape of `args`.") from error
+        indices = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(job.integrand))}
+        return CentralDifference(Steps.of({indices[a]: by_id[a] for a in by_id if a in indices}))
 
     def _derivative(
-        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
-    ) -> Derivatives:
+        self, job: Job, runs: Outcome, directions: Directions
+    ) -> tuple[Derivatives, Diagnostics]:
         count = sum(direction.size for direction in directions.values())
-        if count > MAX_PARAMETERS or any(map(jnp.iscomplexobj, directions.values())):
+        if count > _MAX_PARAMETERS or any(map(jnp.iscomplexobj, directions.values())):
             raise ValueError(
-                f"`sj.CentralDifference` takes up to {MAX_PARAMETERS:,} real parameters, at one "
+                f"`sj.CentralDifference` takes up to {_MAX_PARAMETERS:,} real parameters, at one "
                 f"run each, and this derivative moves {count:,} numbers or complex ones. Move "
                 "fewer, or leave `gradient` at its default."
             )
@@ -131,8 +136,7 @@ class CentralDifference(Gradient):
             f"A step of {least:g} carried few samples or none across a jump of the model, so "
             "the central difference leaves that jump out, or is 0. Raise `step` or `budget`."
         )
-        warn_of({message: (missed > 0) | (seen == 0)}, callbacks=callbacks)
-        return derivatives
+        return derivatives, {message: (missed > 0) | (seen == 0)}
 
 
 class BothSides(Evaluable):
@@ -192,7 +196,7 @@ def _along(step: float | Steps, orders: Orders, job: Job, directions: Directions
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Differences:
     """Take a central difference in each scalar of `orders[0]`, of the differences in the rest."""
-    job = guarded(job)  # Raises if JAX drops the custom rule and differentiates this code.
+    job = behind_a_rule(job)
     leaves = leaves_at(job.integrand, orders[0])
     flat, unflatten = ravel_pytree(leaves)
     eps, flat_steps = jnp.finfo(flat.dtype).eps, jnp.asarray(_flat_steps(steps, leaves), float)
@@ -211,8 +215,7 @@ def _nested_differences(steps: float | Steps, orders: Orders, job: Job) -> Diffe
             visible_move = visible_fraction() * jnp.where(size > 0, size, 1)
             both, missed, seen = _means(paired, jumps, visible_move / step)
         above, below = jnp.split(both, 2, axis=1)
-        # A step lost in rounding would pass for a derivative of zero.
-        resolved = step > 16 * eps * size
+        resolved = step > _LEAST_STEP * eps * size
         quotients = jnp.where(resolved, (above - below) / (2 * step), jnp.nan)
         return Differences(quotients, missed * resolved, seen + ~resolved)
 

@@ -1,34 +1,29 @@
-"""Every warning that a derivative may be wrong."""
+"""The warnings that a derivative may be wrong, and how they are issued under `jit` and `grad`."""
 
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
-from scipy.special import ndtr
+from jaxtyping import Array, Bool, PyTree
 
 from .._model.integrand import Integrand
 from .._tracing.continuity import describe
 from .._tracing.steps import Step
-from .._workarounds.custom_rules import Directions
-from .._workarounds.derivative_checks import GradientWarning, alarm, total_of
+from .._workarounds.custom_rules import Directions, total_of
+from .._workarounds.derivative_checks import GradientWarning, alarm
 from .._workarounds.platforms import any_in_batch
-from .flow import Event, Flow
-from .guarded import Guarded, read
+from .guarded import read
 
-JumpDiagnostics = dict[str, Bool[Array, "*runs"]]
+Diagnostics = dict[str, Bool[Array, "*runs"]]
 """Warning messages, each with whether it applies to each run."""
 
 DIFFERENCES = "`gradient=sj.CentralDifference(step)`"
 
 _NAMED = 3  # The most steps that one warning names.
-_WAVES = {"sin", "cos", "tan"}
-_FARTHEST = 7.3  # The reliability index from which 1% of a probability lies past the lines' ends.
 
 _UNREAD = (
     "The derivative cannot read whether the model jumps at {}. If a jump there moves with a "
@@ -45,27 +40,14 @@ _IN_NOISE = (
     "`sj.Noise()`. If an output jumps there, the derivative leaves that out. Make those draws "
     "inputs, as with `sj.Normal(jnp.zeros(steps))`. If it is a kink, write it with `jnp.maximum`."
 )
-_STRAY = (
-    "An output of the model jumps where a number that it compares leaps, for a cause that the "
-    f"derivative cannot read. If that jump moves, it is left out. Pass {DIFFERENCES}."
-)
-_ALIASED = (
-    "The model compares a number that oscillates fast in the inputs. The derivative may miss some "
-    f"of those jumps, and be too small. Pass {DIFFERENCES} to `sj.estimate`."
-)
-_OUT_OF_REACH = (
-    "This probability is within 1e-13 of 0 or 1, so its boundary lies beyond the lines that a "
-    "derivative searches, and the derivative is too small. Move the limit so that failure is less "
-    "rare, or take differences between runs with one key."
-)
 _NOT_FINITE = (
-    "The derivative is NaN or infinite. If the model itself is finite, it has no finite slope at "
+    "The derivative is NaN or infinite. If the model itself is finite, its derivative is not at "
     "some points, as with `jnp.sqrt(jnp.maximum(x, 0))` or in the unused branch of a `jnp.where`. "
     "Keep such an argument off 0, as in `jnp.sqrt(jnp.maximum(x, 1e-12))`."
 )
 
 
-def warn_of(diagnostics: JumpDiagnostics, *, callbacks: bool) -> None:
+def warn_of(diagnostics: Diagnostics, callbacks: bool) -> None:
     """Issue the warnings that apply. Traced ones need a host callback, and so `callbacks`."""
     for message, found in diagnostics.items():
         warn = functools.partial(_warn, message)
@@ -89,36 +71,28 @@ def warn_of_unread(
             _warn(_IN_NOISE.format(_listed(jumps.in_noise)))
 
 
-def diagnostics_of(flow: Flow, guarded: Guarded, event: Event | None = None) -> JumpDiagnostics:
-    """Return only the diagnostics that this model can raise, since each costs a host callback."""
-    jumps, diagnostics = guarded.reading.jumps, {}
-    if guarded.is_free.all() and not (jumps.has_fixed_jumps or jumps.unread):
-        diagnostics[_STRAY] = flow.has_stray
-    if _WAVES & guarded.reading.step_names:
-        diagnostics[_ALIASED] = flow.is_aliased
-    if event:
-        diagnostics[_OUT_OF_REACH] = event.probability < ndtr(-_FARTHEST)
-    return diagnostics
-
-
-def watched(
-    derivative_along: Callable[[Directions], Array],
+def with_warnings(
+    derivative_along: Callable[[Directions], tuple[Array, Diagnostics]],
     directions: Directions,
     failed: Bool[Array, " runs"],
     callbacks: bool,
 ) -> Array:
-    """Return `derivative_along(directions)`, or NaN for a failed run. Warn if it is not finite.
+    """Return the derivative, or NaN for a failed run. Warn of its diagnostics, or if not finite.
 
     Forward mode computes the derivative in the result, and reverse mode in the cotangents of
     `directions`. So both get a zero added, which is linear in them and raises the warning. Without
     `callbacks` the user has chosen to read a failure from the status, so a failed run draws none.
     """
-    zero_with_alarm = functools.partial(alarm, functools.partial(_warn, _NOT_FINITE), callbacks)
-    is_excused = None if callbacks else failed
-    zero = zero_with_alarm(_total(directions, is_excused), is_forward=False)
-    tangent = _unless_failed(derivative_along(_plus_zero(directions, zero, is_excused)), failed)
-    zero = zero_with_alarm(_total(tangent, is_excused), is_forward=True)
-    return _plus_zero(tangent, zero, is_excused)
+    is_excused = False if callbacks else failed
+
+    def with_alarm(tree: PyTree, is_forward: bool) -> PyTree:
+        warn = functools.partial(_warn, _NOT_FINITE)
+        zero = alarm(warn, callbacks, _total(tree, is_excused), is_forward)
+        return _plus_zero(tree, zero, is_excused)
+
+    tangent, diagnostics = derivative_along(with_alarm(directions, is_forward=False))
+    warn_of(diagnostics, callbacks)
+    return with_alarm(_unless_failed(tangent, failed), is_forward=True)
 
 
 @jax.jit
@@ -127,18 +101,16 @@ def _unless_failed(tangent: Array, failed: Bool[Array, " runs"]) -> Array:
 
 
 @jax.jit
-def _total(tree: Directions | Array, is_excused: Bool[Array, " runs"] | None) -> Array:
-    return _unless_excused(total_of(tree), is_excused)
+def _total(tree: PyTree, is_excused: Bool[Array, "*runs"]) -> Array:
+    return jnp.where(jnp.any(is_excused), 0, total_of(tree))
 
 
 @jax.jit
-def _plus_zero(tree: Any, zero: Array, is_excused: Bool[Array, " runs"] | None) -> Any:
-    zero = _unless_excused(zero, is_excused)
+def _plus_zero(tree: PyTree, zero: Array, is_excused: Bool[Array, "*runs"]) -> PyTree:
+    zero = jnp.where(
+        jnp.any(is_excused), 0, zero
+    )  # Reverse mode passes the cotangents through here.
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)
-
-
-def _unless_excused(number: Any, is_excused: Bool[Array, " runs"] | None) -> Array:
-    return number if is_excused is None else jnp.where(is_excused.any(), 0, number)
 
 
 def _listed(steps: list[Step]) -> str:

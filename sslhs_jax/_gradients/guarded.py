@@ -136,7 +136,7 @@ class Guarded(eqx.Module):
 
 
 @jax.jit
-def values_and_guards(
+def _values_and_guards(
     guarded: Guarded, scores: Scores
 ) -> tuple[Float[Array, " outputs"], Float[Array, " guards"]]:
     inputs = guarded.integrand.inputs
@@ -153,33 +153,33 @@ def probes(guarded: Guarded, points: Rows, directions: Rows) -> Float[Array, "co
     """
 
     def both(scores: Scores) -> Float[Array, " outputs+guards"]:
-        return jnp.concatenate(values_and_guards(guarded, scores))
+        return jnp.concatenate(_values_and_guards(guarded, scores))
 
     if not guarded.reading.has_forward_mode:
         return probes_by_differences(both, points, directions)
-    found, slopes = jax.vmap(functools.partial(jax.jvp, both))((points,), (directions,))
-    return jnp.hstack([found, jnp.where(jnp.isfinite(slopes), slopes, 0)])
+    found, rates = jax.vmap(functools.partial(jax.jvp, both))((points,), (directions,))
+    return jnp.hstack([found, jnp.where(jnp.isfinite(rates), rates, 0)])
 
 
 def probes_by_differences(
     function: Callable[[Scores], Array], points: Rows, directions: Rows
 ) -> Float[Array, "count columns"]:
-    """Return the values of `function`, and its slopes along `directions` by finite differences.
+    """Return the values of `function`, and its derivatives along `directions` by differences.
 
-    A slope is the mean of the backward and forward differences. If they disagree, the larger may
-    span a jump, so the smaller is used.
+    A derivative is the mean of the backward and forward differences. If they disagree by over a
+    quarter, the larger may span a jump, so the smaller is used.
     """
     shifts = _difference_step() * jnp.arange(-1, 2)[:, None, None] * directions[None]
     lower, found, upper = jax.vmap(jax.vmap(function))(points[None] + shifts)
     before, after = found - lower, upper - found
     agree = abs(after - before) <= jnp.minimum(abs(before), abs(after)) / 4
     gentler = jnp.where(abs(after) < abs(before), after, before)
-    slopes = jnp.where(agree, (before + after) / 2, gentler) / _difference_step()
-    return jnp.hstack([found, jnp.where(jnp.isfinite(slopes), slopes, 0)])
+    rates = jnp.where(agree, (before + after) / 2, gentler) / _difference_step()
+    return jnp.hstack([found, jnp.where(jnp.isfinite(rates), rates, 0)])
 
 
 def one_guard(guarded: Guarded, scores: Scores, guard: Int[Array, ""]) -> Float[Array, ""]:
-    every = values_and_guards(guarded, scores)[1]
+    every = _values_and_guards(guarded, scores)[1]
     return jnp.where(guard == jnp.arange(len(every)), every, 0).sum()
 
 
@@ -195,5 +195,5 @@ def normals(guarded: Guarded, points: Rows, guards: Int[Array, " count"]) -> Row
 
 
 def _difference_step() -> float:
-    """The step of a finite difference, in normal scores. It is well above a solver's own error."""
+    """Return the step of a difference, in normal scores. It is well above a solver's own error."""
     return run_eps() ** (1 / 3)

@@ -30,9 +30,12 @@ NODES = 5
 """The number of points at which a line is first evaluated: its two ends, and three between."""
 
 _REACH = 5.5  # A standard normal has 4e-8 of its mass farther out.
-_NODE_OFFSETS = (-np.inf, -1.7, 0, 1.7, np.inf)  # From a random centre on the line.
+# The nodes' times, from a random centre. Inner nodes that are closer hide fewer pairs of crossings
+# in the bulk, and more in the long brackets at the ends.
+_NODE_OFFSETS = (-np.inf, -1.7, 0, 1.7, np.inf)
 _NODE_INSETS = (0, 0.1, 0.1, 0.1, 0)  # These keep the inner nodes off the ends.
-_EM_STEPS = 8
+_RAY_SPACING = 0.6  # A ray's nodes are closer, since its radius has a deviation of only 0.6 to 0.7.
+_EM_STEPS = 8  # The fractions are then rounded to sixteenths, so they need not converge closely.
 # Lines in random directions are noisy, so the balance heuristic scales their part by this factor.
 _RANDOM_DISCOUNT = 0.05
 
@@ -63,7 +66,7 @@ class Lines(NamedTuple):
         return xp.exp(log_scale + power * xp.log(xp.where(power > 0, times, 1)) - times**2 / 2)
 
 
-class Bundle(NamedTuple):
+class Families(NamedTuple):
     """The families of lines: one for each orthonormal direction, then rays, then random ones."""
 
     directions: Float[AnyArray, "directions dim"]
@@ -71,13 +74,13 @@ class Bundle(NamedTuple):
     """The fraction of all lines that each family gets."""
 
     @staticmethod
-    def blank(is_free: IsFree, fraction_of_rays: float = 0.0) -> "Bundle":
-        """Return a bundle with no learned direction yet, of rays and random lines only."""
+    def unlearned(is_free: IsFree, fraction_of_rays: float = 0.0) -> "Families":
+        """Return families that give all their lines to rays and random directions."""
         directions = np.eye(len(is_free))[np.flatnonzero(is_free)[:MAX_DIRECTIONS]]
         fraction = np.r_[0 * directions[:, 0], fraction_of_rays, 1 - fraction_of_rays]
-        return Bundle(directions, fraction)
+        return Families(directions, fraction)
 
-    def factors(
+    def balance_weights(
         self, family: Int[AnyArray, " lines"], along: Rows, at: Rows, normals: Rows, is_free: IsFree
     ) -> ByLine:
         """Return the balance heuristic's weight for each crossing.
@@ -94,9 +97,9 @@ class Bundle(NamedTuple):
         return ratio_or_zero(own, matmul(cosines, self.fraction))
 
 
-def fit_bundle(
+def fit_families(
     points: Rows, normals: Rows, weights: ByLine, is_free: IsFree, has_rays: bool
-) -> Bundle:
+) -> Families:
     """Fit the families to weighted `points` on jumps, which have those unit `normals`.
 
     The directions are the normals' principal axes. The fractions are iterated, as mixture weights
@@ -115,11 +118,11 @@ def fit_bundle(
     fraction = repeated(update_fraction, equal, _EM_STEPS)
     # Random directions keep at least 1 / 16 of the lines, so that every jump can be crossed.
     ends = xp.round((FRACTION_STEPS - 1) * shares(fraction, 0).cumsum()[:-1]) / FRACTION_STEPS
-    return Bundle(directions, xp.diff(ends, prepend=0, append=1))
+    return Families(directions, xp.diff(ends, prepend=0, append=1))
 
 
 def draw_lines(
-    bundle: Bundle,
+    families: Families,
     mixture: Mixture | None,
     key: Key,
     stream: AnyArray,
@@ -132,12 +135,12 @@ def draw_lines(
     Those points come from the `mixture`, or else are standard normal. One scrambled Sobol sequence
     gives both the points and the families. The uniform numbers in `scatter` give random directions.
     """
-    xp, count = namespace(key, numbers), len(bundle.directions)
-    starts, family = _draw_starts(bundle, mixture, key, stream, numbers)
+    xp, count = namespace(key, numbers), len(families.directions)
+    starts, family = _draw_starts(families, mixture, key, stream, numbers)
     is_learned, is_ray = family[:, None] < count, family == count
     others = xp.where(is_ray[:, None], starts, _normal_scores(scatter)) * is_free[None]
     others /= xp.sqrt((others**2).sum(1, keepdims=True))
-    directions = xp.where(is_learned, bundle.directions[xp.minimum(family, count - 1)], others)
+    directions = xp.where(is_learned, families.directions[xp.minimum(family, count - 1)], others)
 
     time, free = (starts * directions).sum(1), int(is_free.sum())
     origin = starts - time[:, None] * directions
@@ -152,7 +155,7 @@ def draw_lines(
         log_scale = -_log_integral(mixture, origin, directions)
     first, last = xp.where(is_ray, xp.maximum(middle - reach, 0), -reach), middle + reach
     offsets, insets = xp.array([[_NODE_OFFSETS], [_NODE_INSETS]])
-    nodes = centre[:, None] + xp.where(is_ray, 0.6, 1)[:, None] * offsets
+    nodes = centre[:, None] + xp.where(is_ray, _RAY_SPACING, 1)[:, None] * offsets
     nodes = xp.clip(nodes, first[:, None] + insets, last[:, None] - insets)
     power = xp.where(is_ray, free - 1.0, 0)
     return Lines(origin, directions, nodes, family, log_scale, power), starts
@@ -167,10 +170,10 @@ def unit_rows(rows: Rows) -> Rows:
 
 
 def _draw_starts(
-    bundle: Bundle, mixture: Mixture | None, key: Key, stream: AnyArray, numbers: AnyArray
+    families: Families, mixture: Mixture | None, key: Key, stream: AnyArray, numbers: AnyArray
 ) -> tuple[Rows, Int[AnyArray, " lines"]]:
     """Return a random point and a family for each line. Sobol's first axis picks the family."""
-    xp, (count, dim) = namespace(key, numbers), bundle.directions.shape
+    xp, (count, dim) = namespace(key, numbers), families.directions.shape
     if mixture is None:
         # A line does not depend on the start's coordinate along it. So the first direction's
         # coordinate hardly matters, and the other directions take the better Sobol axes.
@@ -179,15 +182,15 @@ def _draw_starts(
         axes = mixture.axes
     axes = xp.pad(1 + axes, (0, 1))[None]
     unit = net_points(key, stream, axes, 0 * numbers, numbers, jnp.result_type(float))
-    family = (unit[:, -1:] > bundle.fraction.cumsum()[None, :-1]).sum(1, dtype=np.int32)
+    family = (unit[:, -1:] > families.fraction.cumsum()[None, :-1]).sum(1, dtype=np.int32)
     if mixture is not None:
         return mixture.from_cube(unit[:, :-1])[0], family
     along, anywhere = xp.split(_normal_scores(unit[:, :-1]), [count], axis=1)
     if count == dim:
-        return matmul(along, bundle.directions), family
+        return matmul(along, families.directions), family
     # Replace the components of `anywhere` in the learned directions by `along`.
-    along -= matmul(anywhere, bundle.directions.T)
-    return anywhere + matmul(along, bundle.directions), family
+    along -= matmul(anywhere, families.directions.T)
+    return anywhere + matmul(along, families.directions), family
 
 
 def _normal_scores(unit: Rows) -> Rows:
@@ -215,7 +218,7 @@ def _log_integral(mixture: Mixture, origin: Rows, direction: Rows) -> ByLine:
     """
     xp, points = namespace(origin), [origin + time * direction for time in (-1, 0, 1)]
     before, at, after = xp.split(mixture.log_ratios(xp.vstack(points)), 3, axis=1)
-    slope, curvature = (after - before) / 2, 1 - (before - 2 * at + after)
-    each = at + slope**2 / (2 * curvature) + xp.log(2 * np.pi / curvature) / 2
+    linear, curvature = (after - before) / 2, 1 - (before - 2 * at + after)
+    each = at + linear**2 / (2 * curvature) + xp.log(2 * np.pi / curvature) / 2
     fraction = mixture.share[:, None]
     return log_sum_exp(xp.where(fraction > 0, each + xp.log(fraction), -np.inf))

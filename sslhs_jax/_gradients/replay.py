@@ -1,17 +1,16 @@
 """Pathwise and score-function derivatives, on a run's own points and weights.
 
-The run is replayed: its points are drawn again from its record, a block of cells at a time.
+The run is replayed: its points are drawn again from its record, a block of chunks at a time.
 """
 
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._arguments import Key
 from .._engine.chunks import over_runs, replay_block
@@ -23,19 +22,19 @@ from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
 from .._workarounds.custom_rules import Directions, derivative
 from .._workarounds.platforms import any_in_batch, in_batches
-from .diagnostics import warn_of
+from .diagnostics import DIFFERENCES, Diagnostics
 from .guarded import read
 from .rule import Derivatives, Gradient, Sources
-from .spotting import nudge, spot_jumps
+from .spotting import has_moving_jump
 
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
 
-_PILOT_POINTS = 15
-_PILOT_STREAM = 2**31 - 1  # No cell of a run draws from this stream.
+_PILOT_POINTS = 15  # For the score's baseline. It trades evaluations against variance.
+_PILOT_STREAM = 2**31 - 1  # No chunk of a run draws from this stream.
 _MISSED = (
     "An output of the model has a jump that moves with a parameter being differentiated. "
     "This rule misses it, and so is wrong for that output. Leave `gradient` at its default, or "
-    "pass `gradient=sj.CentralDifference(step)` if that warns too."
+    f"pass {DIFFERENCES} if that warns too."
 )
 
 
@@ -43,7 +42,7 @@ class Replayed(Gradient):
     """A rule that differentiates the run's weighted sum of some function of the point."""
 
     @abc.abstractmethod
-    def _term(self, frozen: Any, key: Key) -> Term:
+    def _term(self, frozen: Integrand, key: Key) -> Term:
         """Return a function of a point, whose derivatives average to those of the mean."""
 
     @abc.abstractmethod
@@ -51,14 +50,15 @@ class Replayed(Gradient):
         """Return the `indices` of the leaves whose moving jumps this rule would miss."""
 
     def _derivative(
-        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
-    ) -> Derivatives:
+        self, job: Job, runs: Outcome, directions: Directions
+    ) -> tuple[Derivatives, Diagnostics]:
         assert isinstance(job.integrand, Integrand)
-        indices = self._blind_to_jumps(job.integrand, tuple(directions))
+        indices, diagnostics = self._blind_to_jumps(job.integrand, tuple(directions)), {}
         if indices and _may_jump(job.integrand, indices):
-            found = _has_moving_jump(*lax.stop_gradient((job.integrand, job.key)), indices)
-            warn_of({_MISSED: found & ~runs.counters.failed[0]}, callbacks=callbacks)
-        return _replay(self, job, runs, directions)
+            integrand, key = lax.stop_gradient((job.integrand, job.key))
+            found = has_moving_jump(integrand, indices, job.plan.dim, key)
+            diagnostics[_MISSED] = found & ~runs.counters.failed[0]
+        return _replay(self, job, runs, directions), diagnostics
 
 
 class Pathwise(Replayed):
@@ -111,12 +111,6 @@ def _may_jump(integrand: Integrand, indices: tuple[int, ...]) -> bool:
     return any([sources.scored, sources.with_gaps, jumps.followed, jumps.unread, jumps.in_noise])
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _has_moving_jump(integrand: Integrand, key: Key, indices: tuple[int, ...]) -> Bool[Array, ""]:
-    jumps = spot_jumps(integrand, integrand.inputs.dim, key)
-    return jumps.moved_in(nudge(integrand, indices)).any()
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _replay(gradient: Replayed, job: Job, runs: Outcome, directions: Directions) -> Derivatives:
     integrand = job.integrand
@@ -140,10 +134,10 @@ def replayed_derivative(
     size = min(size, quadrature.max_cells)
 
     def derivative_of_block(first: Index) -> Float[Array, " outputs"]:
-        cells = first + jnp.arange(size, dtype=jnp.int32)
-        points, weights = jax.vmap(quadrature.cell)(jnp.minimum(cells, quadrature.cells - 1))
+        chunks = first + jnp.arange(size, dtype=jnp.int32)
+        points, weights = jax.vmap(quadrature.cell)(jnp.minimum(chunks, quadrature.cells - 1))
         weights = weights.reshape(*points.shape[:2], -1)
-        weights = jnp.where((cells < quadrature.cells)[:, None, None], weights, 0)
+        weights = jnp.where((chunks < quadrature.cells)[:, None, None], weights, 0)
         points = points.reshape(-1, job.plan.dim)
         weights = weights.reshape(len(points), -1)
 
@@ -157,12 +151,12 @@ def replayed_derivative(
 
         return derivative(total, integrand, directions)
 
-    # With the checkpoint, reverse mode stores only the index of each block's first cell.
+    # With the checkpoint, reverse mode stores only the index of each block's first chunk.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_block(total: Array, first: Index) -> tuple[Array, None]:
         if job.tolerance is None:
             return total + derivative_of_block(first), None
-        # A run that met its tolerance early has fewer cells, so skip the blocks past its end.
+        # A run that met its tolerance early has fewer chunks, so skip the blocks past its end.
         is_used = any_in_batch(first < quadrature.cells)
         return total + lax.cond(is_used, derivative_of_block, lambda _: zeros, first), None
 

@@ -15,17 +15,9 @@ from .._inputs.base import Inputs, Product
 from .._inputs.reading import may_have_gaps
 from .._inputs.scores import InScores
 from .._model.integrand import Integrand
-from .._numerics.arrays import namespace
-from .._quadrature.failure import FailureRecord
 from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, derivative, moved_leaves, zeros_tied_to
-from .diagnostics import JumpDiagnostics, diagnostics_of, watched
-from .flow import Event, Flow, find_flow
-from .guarded import Guarded
-
-PASSES = 4
-"""A derivative's cost, as a multiple of the run's evaluations. The pathwise part takes one pass, if
-there is such a part, and the search for jumps takes the rest."""
+from .diagnostics import Diagnostics, with_warnings
 
 Derivatives = Float[Array, "replications outputs"]
 
@@ -58,21 +50,6 @@ class Sources(NamedTuple):
         return Sources(scored, smooth, tuple(with_gaps))
 
 
-def flow_of_run(guarded: Guarded, job: Job, run: Outcome) -> tuple[Flow, JumpDiagnostics]:
-    """Find the crossings for one run, at a cost in proportion to the run's own.
-
-    If the run holds NumPy arrays, the search runs in NumPy.
-    """
-    record, passes, event = run.record, PASSES - guarded.reading.jumps.has_derivative, None
-    if isinstance(record, FailureRecord):
-        mean, stderr = run.conclusion.estimate.mean[0], run.conclusion.estimate.stderr[0]
-        rarer = namespace(mean).minimum(abs(mean), abs(1 - mean))
-        event = Event(record.density.mixture, rarer + stderr)
-    allowance = passes * run.counters.evaluations.astype(float)
-    flow = find_flow(guarded, event, record.key, allowance, passes * job.plan.evaluations)
-    return flow, diagnostics_of(flow, guarded, event)
-
-
 def _has_a_score(inputs: Inputs, index: int) -> bool:
     """Tell whether the inputs' log density has a derivative in the leaf at `index`."""
 
@@ -94,20 +71,16 @@ class Gradient(eqx.Module):
 
     @abc.abstractmethod
     def _derivative(
-        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
-    ) -> Derivatives:
+        self, job: Job, runs: Outcome, directions: Directions
+    ) -> tuple[Derivatives, Diagnostics]:
         """Return the derivative along `directions`, which are tangents of the job's integrand."""
 
-    def _with_kinks(
-        self,
-        derivatives: Derivatives,
-        job: Job,
-        runs: Outcome,
-        directions: Directions,
-        callbacks: bool,
+    def _tangent(
+        self, job: Job, runs: Outcome, directions: Directions, callbacks: bool
     ) -> Derivatives:
-        """Return `derivatives`, plus a zero that adds the flow across kinks to second ones."""
-        return derivatives
+        """Return the derivative as JAX gets it, and issue its warnings."""
+        along = functools.partial(self._derivative, job, runs)
+        return with_warnings(along, directions, runs.counters.failed, callbacks)
 
     def _with_args(self, args: Any, job: Job) -> "Gradient":
         """Return the rule for a job whose model was traced with these `args`."""
@@ -135,7 +108,4 @@ def _jvp(
     directions = moved_leaves(tangents[0].integrand)
     if not directions:
         return zeros, jnp.zeros_like(zeros)
-    job = with_derivative_rules(job)
-    along = functools.partial(gradient._derivative, job, runs, callbacks=callbacks)
-    tangent = watched(along, directions, runs.counters.failed, callbacks)
-    return zeros, gradient._with_kinks(tangent, job, runs, directions, callbacks)
+    return zeros, gradient._tangent(with_derivative_rules(job), runs, directions, callbacks)

@@ -36,6 +36,7 @@ from .lines import NODES, Lines, Rows
 ByBracket = Float[AnyArray, " brackets"]
 Column = Float[AnyArray, "brackets 1"]
 ByGuard = Float[AnyArray, "brackets guards"]
+GuardMask = Bool[AnyArray, "brackets guards"]
 ByOutput = Float[AnyArray, "brackets outputs"]
 AtIntegers = Bool[np.ndarray, " guards"]
 Table = Float[AnyArray, "rows columns"]
@@ -44,27 +45,50 @@ CAPACITY = 2
 """The brackets kept for each line. Splitting them gives 4, as many as a line starts with."""
 SUBSTREAM = 2**31 - 6  # No method draws from this substream of a key.
 
-# Guesses that affect only the cost and the variance. Sizes are relative to `Survey.typical`.
-_HIDDEN = 0.3  # The size of a jump that may hide behind a smooth stretch of length 1 or more.
-_FAINT = 0.001  # The least size given to a crossing in an open bracket.
+# Guesses at a bracket's importance. They affect only the cost and the variance: one that is too low
+# gives a rare survivor a large weight, and one that is too high wastes probes. Sizes of jumps are
+# relative to `Survey.typical`.
+_HIDDEN = 0.3  # The size of a jump that a drift over a length of 1 or more may hide from the ends.
+_FAINT = 0.001  # The least size in an open bracket. With 0, a hidden jump would always be dropped.
 _LARGEST = 4.0  # A cap on sizes, since far out in a tail a smooth change passes for a huge jump.
-_CROWD, _TRIM = 3, 0.03  # This many crossings with no effect are probed from this far outside.
-_LIKELY, _UNLIKELY = 0.5, 0.15  # The probabilities given to a guard's crossing twice.
+_LIKELY = 0.5  # The chance of two crossings, for a guard that dips near its threshold.
+_UNLIKELY = 0.15  # The same, for one that only may turn.
+_GRID = 6  # The points of the midpoint rule for a bracket's mean density, which may be rough.
 
-_TRUSTED = 0.6  # In a narrower bracket, the slopes at the ends can rule out a double crossing.
-_GRID = 6  # The points of the midpoint rule for a bracket's mean density.
-_NEWTON_STEPS = 3  # On the cubic that interpolates a guard.
-_PATIENCE = 3  # Splits that may fail to halve a bracket, before it is bisected.
-_BLUR = 50  # How far rounding may put a guard's root from its bracket, in closed widths.
-_MOST_STEPS = 100  # Bisection, with its Newton steps between, needs at most 80.
+# Where to split a bracket. A poor choice only costs probes.
+_NEWTON_STEPS = 3  # On a guard's cubic, which is itself only a guess at the guard.
+_INSET = 0.1  # A doubtful guess stays this fraction from the ends, so that both parts shrink.
+_STALLED = (
+    0.6  # A split stalls if it leaves more than this fraction. A bisection, at 0.5, does not.
+)
+_PATIENCE = 3  # Stalls in a row before a bisection. Newton's steps may stall as they close in.
+_MANY = 3  # So many crossings are taken as a whole, since following each would cost more probes.
+# If they change no output, the next probe lies this far outside them. A closer one may fall among
+# them, since their times are guesses, and a farther one leaves a gap that may hide a jump.
+_TRIM = 0.03
 
-_CHEAP = 0.05  # A bracket under this fraction of a line's mean importance faces the roulette.
+# What the search believes. These can bias the flow, by hiding a crossing or a jump.
+# Below this width, a guard is believed not to cross twice unless it dips near its threshold or
+# oscillates. A lower one would miss fewer pairs, and probe every smooth guard more often.
+_TRUSTED = 0.6
+_ROUNDING = 16  # A change within this many roundings of an output is no jump.
+_KINK_ERROR = 0.6  # The trapezoid rule errs by up to 0.5 of a kink times the width. This has slack.
+# A guard whose root is within this many closed widths passes through its threshold, and any other
+# leaps over it. Rounding may put a true root somewhat outside its bracket.
+_BLUR = 50
+_MOST_STEPS = 100  # Bisection, with its stalled steps between, needs about 80.
+
+# A bracket under this fraction of a line's mean importance faces the roulette. A higher fraction
+# saves probes, and gives the survivors larger weights.
+_CHEAP = 0.05
 # That mean is taken to be at least this fraction of its first value. Otherwise it would shrink with
 # the brackets of a model that has no jump, and they would never die out.
 _LEAST_LEFT = 0.05
-_RUNGS = 16  # The roulette tries this many thresholds, at most 17% apart.
+_RUNGS = 16  # The roulette tries this many thresholds, at most 17% apart, and so needs no sort.
 
-_WAVY = 0.2  # A guard oscillates if it turns twice on this fraction of the lines.
+# A guard oscillates if it turns twice on this fraction of the lines. Its brackets then take more
+# probes, so a few lines with two turns must not be enough.
+_WAVY = 0.2
 _FASTEST = 3.7  # In radians per normal score. At 2π / 1.7, a whole period fits between two nodes.
 
 # Assessing a bracket from the probes at its ends. Arrays have a row for each bracket.
@@ -76,19 +100,21 @@ class Probe(NamedTuple):
     time: Column
     values: ByOutput
     guards: ByGuard
-    slopes: ByOutput
+    derivatives: ByOutput
     """The outputs' derivatives along the line."""
     rates: ByGuard
     """The guards' derivatives along the line."""
 
 
-class Outlook(NamedTuple):
-    """What the search should do with each bracket."""
+class Survey(NamedTuple):
+    """What the first probes of all lines show about the model."""
 
-    importance: ByBracket
-    """A guess at the bracket's part of the flow. It is 0 only if no guard seems to cross."""
-    split: ByBracket
-    """The time at which to split the bracket, or NaN if it is closed."""
+    typical: Float[AnyArray, " outputs"]
+    """Each output's mean variation over a line's inner nodes, or over all if that is 0."""
+    is_wavy: Bool[AnyArray, " guards"]
+    """Whether each guard oscillates along the lines."""
+    is_aliased: Bool[AnyArray, ""]
+    """Whether a guard oscillates so fast that crossings may hide between the probes."""
 
 
 def closed_width() -> float:
@@ -101,7 +127,7 @@ class Brackets(NamedTuple):
     weight: ByBracket
     """One over the probability of surviving the roulette so far, or 0 for an unused row."""
     stalls: ByBracket
-    """The splits in a row that have failed to shrink the bracket by about half."""
+    """The splits in a row that have stalled."""
     before: Probe
     after: Probe
 
@@ -120,21 +146,23 @@ class Brackets(NamedTuple):
 
     @property
     def heights(self) -> ByOutput:
-        """Each output's jump: its change, less the trapezoid rule's integral of its slope.
+        """Each output's jump: its change, less the trapezoid rule's integral of its derivative.
 
         The jump is exactly 0 if rounding, or a kink in a closed bracket, could explain it.
         """
         xp, width, before, after = namespace(self.weight), self.width, self.before, self.after
-        height = after.values - before.values - width * (before.slopes + after.slopes) / 2
-        rounding = 16 * run_eps() * xp.maximum(abs(before.values), abs(after.values))
-        slack = 0.6 * abs(self.bends) + width * xp.maximum(abs(before.slopes), abs(after.slopes))
+        smooth = width * (before.derivatives + after.derivatives) / 2
+        height = after.values - before.values - smooth
+        rounding = _ROUNDING * run_eps() * xp.maximum(abs(before.values), abs(after.values))
+        steepest = xp.maximum(abs(before.derivatives), abs(after.derivatives))
+        slack = _KINK_ERROR * abs(self.bends) + width * steepest
         slack = xp.where(width <= closed_width(), width * slack, 0)
         return xp.where(abs(height) <= slack + rounding, 0, height)
 
     @property
     def bends(self) -> ByOutput:
-        """The change in each output's slope, which in a closed bracket is the size of a kink."""
-        return self.after.slopes - self.before.slopes
+        """The change in each output's derivative. In a closed bracket it is the size of a kink."""
+        return self.after.derivatives - self.before.derivatives
 
     def sizes(self, typical: Float[AnyArray, " outputs"], with_kinks: bool) -> Column:
         """Return the largest jump of any output, relative to that output's `typical` change."""
@@ -142,7 +170,7 @@ class Brackets(NamedTuple):
         relative = ratio_or_zero(change, typical[None])
         return namespace(change).fmin(relative, _LARGEST).max(1, keepdims=True)
 
-    def flips(self, at_integers: AtIntegers) -> Bool[AnyArray, "brackets guards"]:
+    def flips(self, at_integers: AtIntegers) -> GuardMask:
         """Mark the guards that cross a threshold between the ends, or are NaN at just one end."""
         xp, ends = namespace(self.weight), (self.before.guards, self.after.guards)
         sides = [xp.where(at_integers[None], xp.floor(each), each > 0) for each in ends]
@@ -182,47 +210,88 @@ class Brackets(NamedTuple):
         return best[:, 0] % guards, time[:, 0], rate[:, 0], root[:, 0]
 
 
-def assess_blindly(
-    brackets: Brackets, lines: Lines, typical: Float[AnyArray, " outputs"], width: float
-) -> Outlook:
-    """Assess brackets without guards: rank them by their jumps, and bisect down to `width`."""
-    xp, middle = namespace(typical), brackets.before.time + brackets.width / 2
-    mass, _ = brackets.mass_and_middle(lines, np.inf)
-    importance = (mass * brackets.sizes(typical, with_kinks=False))[:, 0]
-    return Outlook(importance, xp.where(brackets.width > width, middle, np.nan)[:, 0])
+class Cubics(NamedTuple):
+    """The cubic Hermite interpolant of each guard less its threshold, on times from 0 to 1."""
+
+    before: ByGuard
+    after: ByGuard
+    rate_before: ByGuard
+    rate_after: ByGuard
+
+    def roots(self) -> ByGuard:
+        """Find a root of each cubic, by Newton's method from the chord's root."""
+        xp, (before, after, rate0, rate1) = namespace(self.before), self
+        rise = after - before
+        square, cube = 3 * rise - 2 * rate0 - rate1, rate0 + rate1 - 2 * rise
+
+        def newton_step(root: ByGuard) -> ByGuard:
+            # A step from near a turning point lands far outside, so clip it back. A root that is
+            # guessed too far out in a tail gets too low a density. The roulette then nearly always
+            # drops its bracket, and the derivative is nearly always too small.
+            root = xp.clip(root, 0, 1)
+            value = before + root * (rate0 + root * (square + root * cube))
+            return root - value / (rate0 + root * (2 * square + 3 * root * cube))
+
+        chord = -before / rise
+        root = repeated(newton_step, chord, _NEWTON_STEPS)
+        root = xp.where((root >= 0) & (root <= 1), root, xp.clip(chord, _INSET, 1 - _INSET))
+        return xp.where(xp.isnan(root), 0.5, root)
+
+    def turning_points(self) -> ByGuard:
+        """Guess where each guard turns: where the ends' tangents meet, unless near an end."""
+        before, after, rate0, rate1 = self
+        meeting = (after - before - rate1) / (rate0 - rate1)
+        return namespace(meeting).where((meeting > _INSET) & (meeting < 1 - _INSET), meeting, 0.5)
+
+    def chances_of_two_roots(self, is_wide: AnyArray, is_wavy: AnyArray) -> ByGuard:
+        """Guess the probability that a guard with both ends on one side crosses twice."""
+        xp, (before, after, rate0, rate1) = namespace(self.before), self
+        # Flip signs so that the guard is positive. A valley then dips toward the threshold.
+        side = xp.where(before > 0, 1.0, -1.0)
+        rate0, rate1, rise = side * rate0, side * rate1, side * (after - before)
+        is_valley, is_hill = (rate0 < 0) & (rate1 > 0), (rate0 > 0) & (rate1 < 0)
+        # Fritsch and Carlson: a cubic may turn if an end is over three times as steep as its chord.
+        is_zigzag = (3 * rise * rate0 < rate0**2) | (3 * rise * rate1 < rate1**2)
+        is_near = xp.minimum(abs(before), abs(after)) < xp.maximum(abs(rate0), abs(rate1))
+        may_cross = is_wide & (is_valley | (is_near & (is_hill | is_zigzag)))
+        # The rates of a guard that oscillates are believed only where it is nearly straight.
+        departure = xp.maximum(abs(rate0 - rise), abs(rate1 - rise))
+        is_doubted = is_wavy & (departure > xp.minimum(abs(rate0), abs(rate1)))
+        is_likely = (is_valley & is_near) | (is_doubted & (is_near | is_wide))
+        chance = xp.where(is_likely, _LIKELY, _UNLIKELY * may_cross)
+        return xp.where(xp.isfinite(rise), chance, 0)
 
 
 def assess(
     brackets: Brackets,
     lines: Lines,
-    typical: Float[AnyArray, " outputs"],
-    is_wavy: Bool[AnyArray, " guards"],
+    survey: Survey,
     ceiling: AnyArray,
     at_integers: AtIntegers,
     with_kinks: bool,
-) -> Outlook:
-    """Guess each bracket's part of the flow from its guards, and choose where to split it.
+) -> tuple[ByBracket, ByBracket]:
+    """Return each bracket's importance, and the time at which to split it, or NaN if it is closed.
 
-    The guess is the density at the crossings times the size of the jump, plus a term for a guard
-    that may cross twice unseen. `typical` and `is_wavy` are from the `Survey`. Densities are capped
-    at `ceiling`.
+    The importance is a guess at its part of the flow: the density at the crossings times the size
+    of the jump, plus a term for a guard that may cross twice unseen. So it is 0 only if no guard
+    seems to cross. Densities are capped at `ceiling`.
     """
-    xp, (line, _, stalls, before, after) = namespace(typical), brackets
+    xp, (line, _, stalls, before, after) = namespace(brackets.weight), brackets
     start, end, width = before.time, after.time, brackets.width
     is_closed, crosses = width <= closed_width(), brackets.flips(at_integers)
-    levels, rates = brackets.levels(at_integers), (width * before.rates, width * after.rates)
+    cubics = Cubics(*brackets.levels(at_integers), width * before.rates, width * after.rates)
 
-    # Place each crossing by interpolation, and take the density there. A guard that crosses many
+    # Locate each crossing by interpolation, and take the density there. A guard that crosses many
     # integers takes the bracket's centre of mass and mean density.
     mass, middle = brackets.mass_and_middle(lines, ceiling)
-    is_many = at_integers[None] & (abs(xp.floor(after.guards) - xp.floor(before.guards)) > 2)
-    times = xp.where(is_many, middle, start + width * _root_of_the_cubic(*levels, *rates))
+    is_many = at_integers[None] & (abs(xp.floor(after.guards) - xp.floor(before.guards)) >= _MANY)
+    times = xp.where(is_many, middle, start + width * cubics.roots())
     densities = xp.where(is_many, mass, xp.minimum(lines.density(line, times), ceiling))
     densities, crossings = xp.where(crosses, densities, 0), crosses.sum(1, keepdims=True)
     density = densities.sum(1, keepdims=True) / xp.maximum(crossings, 1)
-    chances = _chance_of_two(*levels, *rates, width, is_wavy[None])
+    chances = cubics.chances_of_two_roots(width > _TRUSTED, survey.is_wavy[None])
     chances = xp.where(crosses | is_closed, 0, chances)
-    chance, size = chances.max(1, keepdims=True), brackets.sizes(typical, with_kinks)
+    chance, size = chances.max(1, keepdims=True), brackets.sizes(survey.typical, with_kinks)
 
     # An output may drift between an end and the nearest crossing, and jump back by as much. The
     # ends would not show that jump, so allow for one that grows with the gap.
@@ -233,7 +302,7 @@ def assess(
 
     # Split between the two crossings on either side of their weighted centre. If they all coincide,
     # split just past them, toward the farther end, so that the bracket closes in.
-    margin = closed_width() / 3
+    margin = closed_width() / 3  # Probes this far on both sides of a root close its bracket.
     centre = ratio_or_zero((densities * times).sum(1, keepdims=True), density * crossings)
     centre = xp.clip(centre, first, last - margin)
     below = -_masked_min(-times, crosses & (times <= centre), -first)
@@ -242,94 +311,23 @@ def assess(
     split = xp.where(last - first > margin, (below + above) / 2, past)
     split = xp.clip(split, start + margin, end - margin)
     # Many crossings that change no output: cut off the gap, so that the roulette can drop them.
-    trims = (size == 0) & (crossings >= _CROWD) & (gap > 2 * _TRIM)
+    trims = (size == 0) & (crossings >= _MANY) & (gap > 2 * _TRIM)
     split = xp.where(trims, xp.where(first - start < gap, last + _TRIM, first - _TRIM), split)
     # If no guard flips, split at the turning point of the guard most likely to cross twice.
-    turning_points = _meeting_of_tangents(*levels, *rates)
     likeliest = chances.argmax(1, keepdims=True)
-    turning_time = start + width * xp.take_along_axis(turning_points, likeliest, 1)
+    turning_time = start + width * xp.take_along_axis(cubics.turning_points(), likeliest, 1)
     split = xp.where(crossings > 0, split, turning_time)
     split = xp.where(stalls[:, None] < _PATIENCE, split, (start + end) / 2)
     split += margin / 100  # At a root itself, a model such as `x / abs(x)` is NaN.
-    return Outlook(importance[:, 0], xp.where(is_closed, np.nan, split)[:, 0])
+    return importance[:, 0], xp.where(is_closed, np.nan, split)[:, 0]
 
 
-def _masked_min(
-    values: ByGuard, mask: Bool[AnyArray, "brackets guards"], default: Column
-) -> Column:
+def _masked_min(values: ByGuard, mask: GuardMask, default: Column) -> Column:
     """Return each row's minimum of `values`, with `default` wherever the `mask` is false."""
     return namespace(values).where(mask, values, default).min(1, keepdims=True)
 
 
-# The next three functions scale a bracket to [0, 1]. `before` and `after` are a guard's distances
-# above its threshold at the ends, and `rate0` and `rate1` are its derivatives there.
-
-
-def _meeting_of_tangents(
-    before: ByGuard, after: ByGuard, rate0: ByGuard, rate1: ByGuard
-) -> ByGuard:
-    """Guess a guard's turning point: where the end tangents meet, or 0.5 if that is near an end."""
-    meeting = (after - before - rate1) / (rate0 - rate1)
-    return namespace(meeting).where((meeting > 0.1) & (meeting < 0.9), meeting, 0.5)
-
-
-def _root_of_the_cubic(before: ByGuard, after: ByGuard, rate0: ByGuard, rate1: ByGuard) -> ByGuard:
-    """Find a root of the cubic Hermite interpolant, by Newton's method from the chord's root."""
-    xp, rise = namespace(before), after - before
-    square, cube = 3 * rise - 2 * rate0 - rate1, rate0 + rate1 - 2 * rise
-
-    def newton_step(root: ByGuard) -> ByGuard:
-        # A step from near a turning point lands far outside, so clip it back. A root that is placed
-        # too far out in a tail gets too low a density. The roulette then nearly always drops its
-        # bracket, and the derivative is nearly always too small.
-        root = xp.clip(root, 0, 1)
-        value = before + root * (rate0 + root * (square + root * cube))
-        return root - value / (rate0 + root * (2 * square + 3 * root * cube))
-
-    chord = -before / rise
-    root = repeated(newton_step, chord, _NEWTON_STEPS)
-    root = xp.where((root >= 0) & (root <= 1), root, xp.clip(chord, 0.1, 0.9))
-    return xp.where(xp.isnan(root), 0.5, root)
-
-
-def _chance_of_two(
-    before: ByGuard,
-    after: ByGuard,
-    rate0: ByGuard,
-    rate1: ByGuard,
-    width: Column,
-    is_wavy: AnyArray,
-) -> ByGuard:
-    """Guess the probability that a guard whose ends are on one side has crossed and come back."""
-    xp = namespace(before)
-    # Flip signs so that the guard is positive. A valley then dips toward the threshold.
-    side = xp.where(before > 0, 1.0, -1.0)
-    rate0, rate1, rise = side * rate0, side * rate1, side * (after - before)
-    is_valley, is_hill = (rate0 < 0) & (rate1 > 0), (rate0 > 0) & (rate1 < 0)
-    # Fritsch and Carlson: a cubic may turn if a slope at an end is over three times its chord's.
-    is_zigzag = ~is_hill & ((3 * rise * rate0 < rate0**2) | (3 * rise * rate1 < rate1**2))
-    is_near = xp.minimum(abs(before), abs(after)) < xp.maximum(abs(rate0), abs(rate1))
-    is_wide = (width > _TRUSTED) & (is_near | is_valley)
-    chance = xp.where(is_near & is_valley, _LIKELY, _UNLIKELY * is_wide)
-    chance = xp.where(is_valley | is_hill | is_zigzag, chance, 0)
-    # The slopes of a guard that oscillates are believed only where it is nearly straight.
-    is_bent = xp.maximum(abs(rate0 - rise), abs(rate1 - rise)) > xp.minimum(abs(rate0), abs(rate1))
-    chance = xp.where(is_wavy & is_bent & (is_near | (width > _TRUSTED)), _LIKELY, chance)
-    return xp.where(xp.isfinite(rise), chance, 0)
-
-
 # The loop that splits and thins the brackets.
-
-
-class Survey(NamedTuple):
-    """What the first probes of all lines show about the model."""
-
-    typical: Float[AnyArray, " outputs"]
-    """Each output's mean variation over a line's inner nodes, or over all if that is 0."""
-    is_wavy: Bool[AnyArray, " guards"]
-    """Whether each guard oscillates along the lines."""
-    is_aliased: Bool[AnyArray, ""]
-    """Whether a guard oscillates so fast that crossings may hide between the probes."""
 
 
 class Found(NamedTuple):
@@ -366,7 +364,7 @@ def random_numbers(key: Key, stream: AnyArray, lines: int, dim: int) -> tuple[Ro
 
 def search_lines(
     probe: Callable[[Rows, Rows], Table],
-    assess: Callable[[Brackets, Survey], Outlook],
+    assess: Callable[[Brackets, Lines, Survey], tuple[ByBracket, ByBracket]],
     widths: tuple[int, int],
     lines: Lines,
     count: AnyArray,
@@ -375,7 +373,8 @@ def search_lines(
     """Find the crossings on the first `count` lines.
 
     `probe` evaluates points along directions, and `widths` is how many outputs and guards it
-    returns. `draws` has a uniform number for each step's roulette.
+    returns. `assess` gives the brackets' importances and splits. `draws` has a uniform number for
+    each step's roulette.
     """
     xp, size, (outputs, guards) = namespace(draws), len(lines.nodes), widths
     capacity, columns = CAPACITY * size, 1 + 2 * (outputs + guards)
@@ -408,16 +407,16 @@ def search_lines(
             is_first, lambda a: _survey(as_probe(a), numbers < count), at_nodes, search.survey
         )
         brackets = as_brackets(table)
-        outlook = assess(brackets, survey)
-        importance = xp.where(brackets.weight > 0, brackets.weight * outlook.importance, 0)
+        guess, split = assess(brackets, lines, survey)
+        importance = xp.where(brackets.weight > 0, brackets.weight * guess, 0)
         total = importance.sum()
         first_total = xp.where(is_first, total, search.first_total)
         cheap = _CHEAP * xp.maximum(total, _LEAST_LEFT * first_total) / count
         chances = _roulette(importance, total, cheap, capacity, draws[search.steps])
 
-        is_open = (chances > 0) & ~xp.isnan(outlook.split)
+        is_open = (chances > 0) & ~xp.isnan(split)
         factor = ratio_or_zero(xp.sign(chances), chances)
-        split, weight = xp.where(is_open, outlook.split, np.nan), brackets.weight * factor
+        split, weight = xp.where(is_open, split, np.nan), brackets.weight * factor
         table = xp.column_stack([split, importance * factor, table[:, 0], weight, table[:, 2:]])
         # Put the open brackets first, then the closed ones, and cut off the dropped ones.
         order = _stable_argsort(xp.where(chances > 0, ~is_open, 2))[:capacity]
@@ -456,7 +455,7 @@ def _halves(kept: Table, middles: Table) -> Table:
     middles = xp.where(is_open[:, None], middles, after)
 
     def half(weight: ByBracket, start: Table, end: Table) -> Table:
-        is_stalled = end[:, 0] - start[:, 0] > 0.6 * (after[:, 0] - before[:, 0])
+        is_stalled = end[:, 0] - start[:, 0] > _STALLED * (after[:, 0] - before[:, 0])
         return xp.column_stack([line, weight, xp.where(is_stalled, stalls + 1, 0), start, end])
 
     return xp.vstack([half(weight, before, middles), half(weight * is_open, middles, after)])

@@ -12,20 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import Key
 from .._inputs.base import strictly_inside
 from .._sampling.streams import substream_key
 from .._workarounds.custom_rules import leaves_at, with_leaves
 from .guarded import probes_by_differences
-from .lines import Bundle, draw_lines
+from .lines import Families, Lines, draw_lines
 from .search import (
     SUBSTREAM,
     Brackets,
-    Outlook,
+    ByBracket,
     Survey,
-    assess_blindly,
     closed_width,
     random_numbers,
     search_lines,
@@ -37,6 +36,8 @@ _LINES = 32  # Few, so that a warning costs little. Half are rays, which reach f
 _LEAST_JUMP = 0.01
 # A nudge is this many times `closed_width()`, and brackets shrink to `closed_width()` over this.
 _NUDGE = 30
+# A jump has left its bracket if the change across the bracket falls below this part of its height.
+_REMNANT = 0.1
 
 
 class Spotted(NamedTuple):
@@ -49,31 +50,43 @@ class Spotted(NamedTuple):
         """Return each output's largest jump that has left its bracket in `nudged`, or 0."""
         before, after = jax.vmap(jax.vmap(nudged))(self.ends)
         # A nudge that makes a parameter invalid gives NaN, and then the jump counts as moving.
-        return jnp.where(abs(after - before) >= self.heights / 10, 0, self.heights).max(0)
+        return jnp.where(abs(after - before) >= _REMNANT * self.heights, 0, self.heights).max(0)
 
 
-def spot_jumps(integrand: Callable[[Array], Array], dim: int, key: Key) -> Spotted:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def has_moving_jump(
+    function: Callable[[Array], Array], indices: tuple[int, ...], dim: int, key: Key
+) -> Bool[Array, ""]:
+    """Tell whether a function, which is a pytree, has a jump that its leaves at `indices` move."""
+    return spot_jumps(function, dim, key).moved_in(nudge(function, indices)).any()
+
+
+def spot_jumps(function: Callable[[Array], Array], dim: int, key: Key) -> Spotted:
     """Find jumps of a function on the unit cube, without guards."""
     key, is_free, stream = substream_key(key, SUBSTREAM), np.ones(dim, bool), jnp.int32(0)
-    bundle = jax.tree.map(jnp.asarray, Bundle.blank(is_free, fraction_of_rays=0.5))
+    families = jax.tree.map(jnp.asarray, Families.unlearned(is_free, fraction_of_rays=0.5))
     scatter, draws = random_numbers(key, stream + 1, _LINES, dim)
     numbers = jnp.arange(_LINES, dtype=jnp.int32)
-    lines, _ = draw_lines(bundle, None, key, stream, numbers, scatter, is_free)
+    lines, _ = draw_lines(families, None, key, stream, numbers, scatter, is_free)
 
-    def outlook(brackets: Brackets, survey: Survey) -> Outlook:
-        return assess_blindly(brackets, lines, survey.typical, closed_width() / _NUDGE)
-
-    probe = functools.partial(
-        probes_by_differences, lambda scores: integrand(_to_unit_cube(scores))
-    )
-    widths = len(jax.eval_shape(integrand, scatter[0])), 0
-    brackets, _, survey, _ = search_lines(probe, outlook, widths, lines, jnp.int32(_LINES), draws)
+    probe = functools.partial(probes_by_differences, lambda scores: function(_to_unit_cube(scores)))
+    widths = len(jax.eval_shape(function, scatter[0])), 0
+    brackets, _, survey, _ = search_lines(probe, _bisect, widths, lines, jnp.int32(_LINES), draws)
     heights = abs(brackets.heights)
     is_jump = (brackets.weight[:, None] > 0) & (heights > _LEAST_JUMP * survey.typical[None])
     # The ends step back from the jump, so that rounding cannot carry it across one.
     times = brackets.before.time - brackets.width, brackets.after.time + brackets.width
     ends = jnp.stack([lines.at(brackets.line, time[:, 0]) for time in times])
     return Spotted(_to_unit_cube(ends), jnp.where(is_jump, heights, 0))
+
+
+def _bisect(brackets: Brackets, lines: Lines, survey: Survey) -> tuple[ByBracket, ByBracket]:
+    """Assess brackets without guards: rank them by their jumps, and split them in the middle."""
+    mass, _ = brackets.mass_and_middle(lines, np.inf)
+    importance = mass * brackets.sizes(survey.typical, with_kinks=False)
+    middle = brackets.before.time + brackets.width / 2
+    split = jnp.where(brackets.width > closed_width() / _NUDGE, middle, np.nan)
+    return importance[:, 0], split[:, 0]
 
 
 def nudge(tree: PyTree, indices: tuple[int, ...]) -> PyTree:

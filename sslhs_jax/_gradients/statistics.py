@@ -27,7 +27,7 @@ from .._tracing.program import with_derivative_rules
 from .._workarounds.custom_rules import Directions, moved_leaves, refuse_derivatives, zeros_tied_to
 from .._workarounds.staging import frozen
 from .across_jumps import linearise
-from .diagnostics import JumpDiagnostics, warn_of, warn_of_unread, watched
+from .diagnostics import Diagnostics, warn_of_unread, with_warnings
 from .rule import Sources
 
 Table = Float[Array, "*runs arguments outputs"]
@@ -85,21 +85,14 @@ def _jvp(callbacks: bool, kind: str, primals: Any, tangents: Any) -> tuple[Table
         return zeros, jnp.zeros_like(zeros)
     job = with_derivative_rules(job)
     warn_of_unread(job.integrand, Sources.of(job.integrand, tuple(directions)).smooth)
-
-    def along(directions: Directions) -> Table:
-        change = of_argument.get(0, jnp.zeros_like(zeros))
-        derivatives, diagnostics = _of_runs(kind, job, directions, runs, anchor, argument, change)
-        warn_of(diagnostics, callbacks=callbacks)
-        return derivatives
-
-    return zeros, (1 + zeros) * watched(along, directions, runs.counters.failed, callbacks)
+    change = of_argument.get(0, jnp.zeros_like(zeros))
+    along = functools.partial(_of_runs, kind, job, (runs, anchor, argument, change))
+    return zeros, (1 + zeros) * with_warnings(along, directions, runs.counters.failed, callbacks)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _of_runs(
-    kind: str, job: Job, directions: Directions, *stacked: Any
-) -> tuple[Table, JumpDiagnostics]:
-    return over_runs(job, lambda run: _of_run(kind, job, directions, *run), stacked)
+def _of_runs(kind: str, job: Job, by_run: Any, directions: Directions) -> tuple[Table, Diagnostics]:
+    return over_runs(job, lambda run: _of_run(kind, job, directions, *run), by_run)
 
 
 def _of_run(
@@ -110,7 +103,7 @@ def _of_run(
     anchor: Anchor,
     argument: Table,
     change: Table,
-) -> tuple[Table, JumpDiagnostics]:
+) -> tuple[Table, Diagnostics]:
     """Return one run's derivative of the statistic. `change` is the tangent of its `argument`."""
     assert isinstance(job.integrand, Integrand)
     value, edge, width = anchor

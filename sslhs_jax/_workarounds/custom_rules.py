@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -76,6 +77,13 @@ def _refuse_if_moved(message: str, parameters: PyTree, tangents: PyTree) -> tupl
     return jnp.zeros(()), jnp.zeros(())
 
 
+@jax.jit
+def total_of(tree: PyTree) -> Array:
+    """Return one number that depends on every float of the tree."""
+    floats = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return sum((leaf.real.sum().astype(float) for leaf in floats), jnp.zeros(()))
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def zeros_tied_to(tree: PyTree, shape: tuple[int, ...]) -> Array:
     """Return zeros that formally depend on the floats of `tree`, as the value of a custom rule.
@@ -83,23 +91,28 @@ def zeros_tied_to(tree: PyTree, shape: tuple[int, ...]) -> Array:
     `vmap` of a `jit` takes a rule's derivative to be batched only if its value is, and otherwise
     silently reads the wrong axis. So `tree` must hold all that the derivative depends on.
     """
-    zeros = jnp.zeros(shape, float)
-    for leaf in jax.tree.leaves(guarded(tree)):
-        if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            zeros = jnp.where(False, leaf.real.sum().astype(float), zeros)
-    return zeros
+    return jnp.where(False, behind_a_rule(total_of(tree)), jnp.zeros(shape, float))
 
 
-def guarded(tree: PyTree) -> PyTree:
-    """Return `tree`, and raise if it is differentiated.
+def behind_a_rule(tree: PyTree) -> PyTree:
+    """Return `tree`, and raise if it is differentiated, since a custom rule should have been.
 
     In reverse mode JAX discards custom rules inside a `lax.scan` after their first use. A second
     derivative would then reach the code behind a rule, and silently come out as zero.
-
     """
-    return jax.tree.map(
-        lambda leaf: _guard.bind(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree
-    )
+    return jax.tree.map(lambda a: _behind_a_rule.bind(a) if eqx.is_inexact_array(a) else a, tree)
+
+
+def elementwise_primitive(
+    name: str, eager: Callable[..., Any], compiled: Callable[..., Array]
+) -> Primitive:
+    """Define a primitive whose result has the type of its one operand. It has no derivative yet."""
+    primitive = Primitive(name)
+    primitive.def_impl(eager)
+    primitive.def_abstract_eval(lambda operand, **_: operand)
+    mlir.register_lowering(primitive, mlir.lower_fun(compiled, multiple_results=False))
+    batching.defvectorized(primitive)
+    return primitive
 
 
 def _refuse(primals: Any, tangents: Any) -> Any:
@@ -109,9 +122,5 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-_guard = Primitive("sslhs_jax_guard")
-_guard.def_impl(lambda leaf: leaf)
-_guard.def_abstract_eval(lambda leaf: leaf)
-mlir.register_lowering(_guard, lambda context, leaf: [leaf])
-batching.defvectorized(_guard)
-ad.primitive_jvps[_guard] = _refuse
+_behind_a_rule = elementwise_primitive("sslhs_jax_behind_a_rule", lambda a: a, lambda a: a)
+ad.primitive_jvps[_behind_a_rule] = _refuse

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
+from .custom_rules import elementwise_primitive, total_of
 from .staging import holds_tracer
 
 
@@ -34,12 +34,6 @@ def without_derivatives(tree: PyTree, source: PyTree, complain: Callable[[], Non
     floats, others = eqx.partition(tree, eqx.is_inexact_array)
     anchor = total_of(eqx.filter(source, eqx.is_inexact_array))
     return eqx.combine(_tied(complain, floats, anchor), others)
-
-
-@jax.jit
-def total_of(tree: PyTree) -> Array:
-    """Return one number that depends on every float of the tree."""
-    return sum((leaf.real.sum().astype(float) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -70,11 +64,7 @@ def _transpose(cotangent: Any, _: Any, *, complain: Callable[[], None]) -> Any:
     return [None]
 
 
-_unknown = Primitive("sslhs_jax_unknown_slope")
-_unknown.def_impl(_nan_like)
-_unknown.def_abstract_eval(lambda tangent, **_: tangent)
-mlir.register_lowering(_unknown, mlir.lower_fun(_nan_like, multiple_results=False))
-batching.defvectorized(_unknown)
+_unknown = elementwise_primitive("sslhs_jax_unknown_derivative", _nan_like, _nan_like)
 ad.deflinear2(_unknown, _transpose)
 
 
@@ -87,9 +77,7 @@ def alarm(complain: Callable[[], None], callbacks: bool, tangent: Array, is_forw
     return _alarm.bind(tangent, complain=complain, callbacks=callbacks, is_armed=is_forward)
 
 
-def _check_finite(
-    tangent: Array, *, complain: Callable[[], None], callbacks: bool, is_armed: bool
-) -> Any:
+def _check_finite(tangent: Array, *, complain: Callable[[], None], is_armed: bool, **_: Any) -> Any:
     if is_armed and not np.isfinite(tangent).all():
         complain()
     return np.zeros(tangent.shape, tangent.dtype)
@@ -109,9 +97,9 @@ def _alarm_in_reverse(cotangent: Any, _: Any, *, is_armed: bool, **params: Any) 
     return [_alarm.bind(cotangent, is_armed=True, **params) if is_used else None]
 
 
-_alarm = Primitive("sslhs_jax_alarm")
-_alarm.def_impl(lambda tangent, **params: jax.device_put(_check_finite(tangent, **params)))
-_alarm.def_abstract_eval(lambda tangent, **_: tangent)
-mlir.register_lowering(_alarm, mlir.lower_fun(_check_finite_compiled, multiple_results=False))
-batching.defvectorized(_alarm)
+_alarm = elementwise_primitive(
+    "sslhs_jax_alarm",
+    eager=lambda tangent, **params: jax.device_put(_check_finite(tangent, **params)),
+    compiled=_check_finite_compiled,
+)
 ad.deflinear2(_alarm, _alarm_in_reverse)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._gradients.guarded import Guarded
-from sslhs_jax._gradients.search import _root_of_the_cubic, _roulette
+from sslhs_jax._gradients.search import Cubics, _roulette
 from sslhs_jax._inputs import read_inputs
 from sslhs_jax._model.integrand import Integrand, trace_model
 from sslhs_jax._workarounds.staging import all_steps
@@ -244,7 +244,7 @@ def test_the_far_side_of_a_ring_is_not_placed_out_in_the_tail():
     root, last = (each.ravel() for each in np.meshgrid(np.linspace(1, 5), np.linspace(-0.9, 0.9)))
     times = np.stack([np.full_like(root, -7.9), last * root])
     width = times[1] - times[0]
-    guess = times[0] + width * _root_of_the_cubic(*(root**2 - times**2), *(-2 * times * width))
+    guess = times[0] + width * Cubics(*(root**2 - times**2), *(-2 * times * width)).roots()
     assert (np.exp((root**2 - guess**2) / 2) > 0.05).all()
 
 
