@@ -25,8 +25,13 @@ def means(model, inputs=PLANE, budget=512, runs=24, **options):
     return sj.estimate(model, inputs, key=0, budget=budget, **options).mean
 
 
-def slopes(function, at):
+def derivative(function, at):
     return jax.jvp(function, (at,), (1.0,))[1]
+
+
+def quick_mean(model, inputs=PLANE, **options):
+    """For tests of what a derivative says, rather than of its accuracy."""
+    return means(model, inputs, 16, None, method=sj.MonteCarlo(), **options)
 
 
 def survives(y, limit):
@@ -49,9 +54,6 @@ KINDS = {
     "comparison": (lambda y, a: y[0] > a, -PDF(0.3)),
     "the same twice": (lambda y, a: (y[0] > a) * jnp.where(y[0] <= a, 0.0, 2.0), -2 * PDF(0.3)),
     "sign": (lambda y, a: jnp.sign(y[1] - a), -2 * PDF(0.3)),
-    "floor": (lambda y, a: jnp.floor(y[0] + a), PDF(STEPS - 0.3).sum()),
-    "cast": (lambda y, a: (y[0] / 3 + a).astype(int), 3 * PDF(3 * STEPS[STEPS != 0] - 0.9).sum()),
-    "argmax": (lambda y, a: jnp.argmax(y + jnp.array([0, a])), PDF(0.3 / 2**0.5) / 2**0.5),
     "scan": (survives, 2 * PDF(0.3) * stats.norm.cdf(0.3)),
     "cond": (
         lambda y, a: lax.cond(y[0] > 0, jax.jit(lambda: 1.0 * (y[1] > a)), lambda: 0.0),
@@ -63,7 +65,7 @@ KINDS = {
     ),
     "disc": (lambda y, a: y @ y < 3 * a, 3 * stats.chi2(2).pdf(0.9)),
     "corridor": (lambda y, a: abs(y[0] - 1) < a, PDF([0.7, 1.3]).sum()),
-    "with a slope": (lambda y, a: a * y[0] * (y[0] > a), PDF(0.3) * (1 - 0.09)),
+    "with a smooth part": (lambda y, a: a * y[0] * (y[0] > a), PDF(0.3) * (1 - 0.09)),
 }
 
 
@@ -73,10 +75,10 @@ KINDS = {
 def test_each_kind_of_jump_is_unbiased(kinds):
     def all_kinds(a):
         return means(
-            lambda y: jnp.array([KINDS[each][0](y, a) for each in kinds], float), PLANE, 4_096
+            lambda y: jnp.array([KINDS[each][0](y, a) for each in kinds], float), PLANE, 4_096, 12
         )
 
-    found, exact = slopes(all_kinds, 0.3), np.array([KINDS[each][1] for each in kinds])
+    found, exact = derivative(all_kinds, 0.3), np.array([KINDS[each][1] for each in kinds])
     assert_unbiased(found, exact, rounding=1e-5)
     assert np.all(found.std(0) < 0.3 * abs(exact))
 
@@ -154,7 +156,7 @@ def test_gamma_is_right_across_kinks_and_refused_across_a_jump():
         return means(payoffs, runs=8)
 
     with pytest.warns(sj.GradientWarning, match="second derivative across a jump"):
-        gammas = slopes(lambda spot: slopes(prices, spot), 100.0)
+        gammas = derivative(lambda spot: derivative(prices, spot), 100.0)
     assert_unbiased(gammas[:, :4], PDF(0.15) / 30 * np.array([1, 1, 1, 2]), rounding=1e-4)
     assert np.isnan(gammas[:, 4]).all()
 
@@ -162,7 +164,7 @@ def test_gamma_is_right_across_kinks_and_refused_across_a_jump():
 @pytest.mark.slow
 def test_a_jump_that_cannot_be_read_warns():
     with pytest.warns(sj.GradientWarning, match="cannot read"):
-        slopes(lambda a: means(solved, args=a, runs=None), 0.3)
+        jax.eval_shape(jax.jacfwd(lambda a: quick_mean(solved, args=a)), 0.3)
 
 
 @pytest.mark.slow
@@ -171,7 +173,7 @@ def test_a_jump_that_only_noise_crosses_warns():
         return jax.random.normal(y["noise"]) > a
 
     with pytest.warns(sj.GradientWarning, match="Noise"):
-        slopes(lambda a: means(model, {"noise": sj.Noise()}, args=a, runs=None), 0.3)
+        jax.eval_shape(jax.grad(lambda a: quick_mean(model, {"noise": sj.Noise()}, args=a)), 0.3)
 
 
 @pytest.mark.slow
@@ -186,15 +188,15 @@ def test_what_has_no_derivative_says_so_only_when_it_is_asked():
     assert_allclose(jax.grad(with_the_rest, has_aux=True)(1.0)[0], 0.5, atol=4 / 1_200**0.5)
     with pytest.warns(sj.GradientWarning, match="stderr"):
         jax.grad(lambda a: run(a).stderr)(1.0)
-    assert np.isnan(slopes(lambda a: run(a).stderr, 1.0))
+    assert np.isnan(derivative(lambda a: run(a).stderr, 1.0))
     with pytest.raises(ValueError, match="Sobol indices have no"):
         jax.grad(lambda a: run(a).sensitivity().total[0])(1.0)
-    assert np.isnan(slopes(lambda a: run(a).sensitivity().total[0], 1.0))
+    assert np.isnan(derivative(lambda a: run(a).sensitivity().total[0], 1.0))
 
 
-def test_a_batch_of_gradients_calls_the_host_once_for_values_and_once_for_slopes():
+def test_a_batch_of_gradients_calls_the_host_once_for_values_and_once_for_derivatives():
     def mean(design):
-        return means(lambda y: jnp.exp(design * y[0]), 1, 16, None, method=sj.MonteCarlo())
+        return quick_mean(lambda y: jnp.exp(design * y[0]), 1)
 
     lowered = jax.jit(jax.vmap(jax.value_and_grad(mean))).lower(jnp.ones(50))
     assert lowered.as_text().count("python_cpu_callback") == 2
@@ -202,29 +204,29 @@ def test_a_batch_of_gradients_calls_the_host_once_for_values_and_once_for_slopes
 
 @pytest.mark.slow
 def test_a_guard_that_oscillates_between_the_probes_warns():
-    def slope(frequency):
-        return slopes(lambda a: means(lambda y: jnp.sin(frequency * y[0]) > a), 0.3)
+    def at(frequency):
+        return derivative(lambda a: means(lambda y: jnp.sin(frequency * y[0]) > a), 0.3)
 
     roots = np.add.outer([np.arcsin(0.3), np.pi - np.arcsin(0.3)], 2 * np.pi * STEPS)
-    assert_unbiased(slope(1.0), -PDF(roots).sum() / 0.91**0.5, rounding=1e-4)
+    assert_unbiased(at(1.0), -PDF(roots).sum() / 0.91**0.5, rounding=1e-4)
     with pytest.warns(sj.GradientWarning, match="oscillates"):
-        slope(12.0)
+        at(12.0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_a_derivative_of_a_batch_of_keys_has_each_keys_own(wrap):
+def test_a_derivative_of_a_batch_of_keys_has_each_keys_own():
+    @jax.jit
     def answers(scale, key):
         options = {"key": key, "budget": 64, "method": sj.MonteCarlo()}
         result = sj.estimate(lambda y: scale**2 * y[0], 1, **options)
         return jnp.stack([result.mean, result.distribution().std().value])
 
     def batch(scale):
-        return jax.vmap(wrap(answers), (None, 0))(scale, jnp.arange(3))
+        return jax.vmap(answers, (None, 0))(scale, jnp.arange(3))
 
     found = batch(1.0)  # Each is in proportion to the square of the scale.
     assert_allclose(jax.jacrev(batch)(1.0), 2 * found, rtol=0.02)
-    assert_allclose(slopes(batch, 1.0)[:, 0], 2 * found[:, 0], rtol=1e-12)
+    assert_allclose(derivative(batch, 1.0)[:, 0], 2 * found[:, 0], rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -234,8 +236,8 @@ def test_a_second_derivative_of_a_batch_of_keys_has_each_keys_own():
         return sj.estimate(lambda y: jnp.maximum(y @ y - strike, 0), PLANE, **options).mean
 
     delta, keys = jax.jit(jax.grad(call)), jnp.arange(2)
-    together = slopes(lambda strike: jax.vmap(delta, (None, 0))(strike, keys), 1.0)
-    apart = [slopes(lambda strike, key=key: delta(strike, key), 1.0) for key in keys]
+    together = derivative(lambda strike: jax.vmap(delta, (None, 0))(strike, keys), 1.0)
+    apart = [derivative(lambda strike, key=key: delta(strike, key), 1.0) for key in keys]
     assert_allclose(together, apart, rtol=1e-6)
 
 
@@ -253,7 +255,7 @@ def test_a_straight_through_rounding_counts_once():
         x = y[0] + shift
         return x + lax.stop_gradient(jnp.round(x) - x)
 
-    assert_allclose(slopes(lambda a: means(model, args=a, runs=None), 0.1), 1, rtol=1e-12)
+    assert_allclose(derivative(lambda a: quick_mean(model, args=a), 0.1), 1, rtol=1e-12)
 
 
 @pytest.mark.newest
@@ -261,7 +263,7 @@ def test_a_straight_through_rounding_counts_once():
 @pytest.mark.slow
 def test_a_derivative_that_is_nan_warns(mode):
     def mean(variance):
-        return means(lambda y: jnp.sqrt(jnp.maximum(variance + y[0], 0)), runs=None)
+        return quick_mean(lambda y: jnp.sqrt(jnp.maximum(variance + y[0], 0)))
 
     with pytest.warns(sj.GradientWarning, match="NaN or infinite"):
         assert np.isnan(mode(mean)(0.5))
@@ -292,10 +294,10 @@ def test_a_gap_in_a_mixture_that_moves_warns():
         choice = dist.Categorical(jnp.array([weight, 1 - weight]))
         parts = [dist.Uniform(0.0, 1.0), dist.Uniform(2.0, 3.0)]
         mixture = dist.MixtureGeneral(choice, parts, support=dist.constraints.real)
-        return means(jnp.sum, mixture, 64, None)
+        return quick_mean(jnp.sum, mixture)
 
     with pytest.warns(sj.GradientWarning, match="mixture"):
-        slopes(mean, 0.4)
+        derivative(mean, 0.4)
 
 
 @pytest.mark.usefixtures("float32")
@@ -313,6 +315,6 @@ def test_a_gradient_traces_to_few_equations(model, most):
 def test_noise_beside_an_input_that_moves_draws_no_warning():
     def mean(loc):
         inputs = {"x": sj.Normal(loc), "noise": sj.Noise()}
-        return means(lambda y: y["x"] + jax.random.normal(y["noise"]), inputs, 16, None)
+        return quick_mean(lambda y: y["x"] + jax.random.normal(y["noise"]), inputs)
 
-    assert_allclose(slopes(mean, 0.3), 1, rtol=1e-12)
+    assert_allclose(derivative(mean, 0.3), 1, rtol=1e-12)

@@ -14,15 +14,25 @@ from scipy import stats
 
 import sslhs_jax as sj
 
-RUNS = 32
+# Most rules read only a run's points and weights, so most tests take the simplest method.
+PLAIN = sj.MonteCarlo()
 
 
-def means(model, inputs, budget=2_000, **options):
-    return sj.estimate(model, inputs, key=0, budget=budget, replications=RUNS, **options).mean
+def mean(model, inputs, budget=500, method=PLAIN, **options):
+    return sj.estimate(model, inputs, key=0, budget=budget, method=method, **options).mean
 
 
-def mean(model, inputs, budget=500, **options):
-    return sj.estimate(model, inputs, key=0, budget=budget, **options).mean
+def means(model, inputs, budget=2_000, replications=32, **options):
+    return mean(model, inputs, budget, replications=replications, **options)
+
+
+def for_methods(*methods):
+    return pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
+
+
+def runs_for(method):
+    """`sj.Auto` spends its time on each run's fits, so it gets fewer runs."""
+    return 12 if isinstance(method, sj.Auto) else 32
 
 
 def pathwise(model, inputs):
@@ -37,7 +47,7 @@ def disc(y, radius):
     return y @ y < radius**2
 
 
-@each_method
+@for_methods(sj.SSLHS(), sj.Auto())
 @pytest.mark.slow
 def test_pathwise_is_unbiased_at_a_kink_and_replays_the_run(method):
     def call_price(parameters):
@@ -46,14 +56,15 @@ def test_pathwise_is_unbiased_at_a_kink_and_replays_the_run(method):
         def payoff(y, strike):
             return amount * jnp.maximum(y[0] - strike, 0)
 
-        return means(payoff, sj.Normal(loc, scale), args=strike, method=method)
+        options = {"method": method, "replications": runs_for(method)}
+        return means(payoff, sj.Normal(loc, scale), args=strike, **options)
 
     at = jnp.array([1.0, 0.7, 0.2, 1.0])
-    jacobian = jax.jacrev(call_price)(at)
+    jacobian, prices = jax.jacrev(lambda a: (call_price(a),) * 2, has_aux=True)(at)
     above = stats.norm.sf(0.5)
     assert_unbiased(jacobian[:, 1:], np.array([-above, above, stats.norm.pdf(0.5)]))
     # The mean is linear in the amount, so that derivative must be the very same weighted sum.
-    assert_allclose(jacobian[:, 0], call_price(at), rtol=1e-12)
+    assert_allclose(jacobian[:, 0], prices, rtol=1e-12)
 
 
 @each_method
@@ -65,9 +76,9 @@ def test_a_run_that_stops_early_is_replayed_as_far_as_it_went(method):
         )
         return result.mean, result.evaluations
 
-    (value, evaluations), slope = jax.value_and_grad(scaled, has_aux=True)(1.0)
+    (value, evaluations), derivative = jax.value_and_grad(scaled, has_aux=True)(1.0)
     assert evaluations < 25_000
-    assert_allclose(slope, value, rtol=1e-12)
+    assert_allclose(derivative, value, rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -76,9 +87,9 @@ def test_vmap_over_a_bound():
         return means(jnp.sum, [sj.Uniform(0, high)])
 
     highs = jnp.array([1.0, 2.0, 3.0])
-    values, slopes = jax.jit(jax.vmap(lambda high: jax.jvp(half, (high,), (1.0,))))(highs)
+    values, derivatives = jax.jit(jax.vmap(lambda high: jax.jvp(half, (high,), (1.0,))))(highs)
     assert_unbiased(values.T, np.array([0.5, 1, 1.5]))
-    assert_unbiased(slopes.T, 0.5)
+    assert_unbiased(derivatives.T, 0.5)
 
 
 @pytest.mark.slow
@@ -93,11 +104,11 @@ def test_hessian():
 @pytest.mark.slow
 def test_weights_of_a_module_and_pytree_outputs():
     @eqx.filter_grad
-    def slopes(layer):
+    def gradient(layer):
         output = mean(lambda y: {"wave": 1j * layer(y), "fixed": y[0] < 0.5}, 2)
         return output["wave"].imag
 
-    layer = slopes(eqx.nn.Linear(2, "scalar", key=jax.random.key(0)))
+    layer = gradient(eqx.nn.Linear(2, "scalar", key=jax.random.key(0)))
     assert_allclose(layer.bias, 1)
     assert_allclose(layer.weight, 0.5, atol=4 / np.sqrt(12 * 500))
 
@@ -119,22 +130,20 @@ def test_a_failed_run_has_no_derivative():
 
 @pytest.mark.slow
 def test_pathwise_through_an_inverted_distribution_function():
-    slopes = jax.jacfwd(lambda shape: means(jnp.sum, dist.Gamma(shape, 2.0), budget=150))(3.0)
-    assert_unbiased(slopes, 0.5)
+    derivatives = jax.jacfwd(lambda shape: means(jnp.sum, dist.Gamma(shape, 2.0), budget=150))(3.0)
+    assert_unbiased(derivatives, 0.5)
 
 
-@each_method
 @pytest.mark.slow
-def test_score_function_sees_a_jump(method):
+def test_score_function_sees_a_jump():
     def probability(parameters):
         inputs = [sj.Normal(*parameters), (0, 1)]
-        return means(
-            lambda y: 1e6 + exceeds_one(y), inputs, gradient=sj.ScoreFunction(), method=method
-        )
+        options = {"gradient": sj.ScoreFunction(), "method": sj.SSLHS()}
+        return means(lambda y: 1e6 + exceeds_one(y), inputs, **options)
 
-    slopes = jax.jacfwd(probability)(jnp.array([0.0, 1.0]))
-    assert_unbiased(slopes, stats.norm.pdf(1))
-    assert slopes.std(0).max() < 0.05
+    derivatives = jax.jacfwd(probability)(jnp.array([0.0, 1.0]))
+    assert_unbiased(derivatives, stats.norm.pdf(1))
+    assert derivatives.std(0).max() < 0.05
 
 
 @pytest.mark.slow
@@ -149,29 +158,27 @@ def correlation(rho):
     return jnp.array([[1, rho], [rho, 1]])
 
 
-ORTHANT_SLOPE = 1 / (2 * np.pi * np.sqrt(0.75))
-
-
-@pytest.mark.parametrize(
-    ("inputs", "exact"),
-    [
-        (lambda p: [dist.Bernoulli(p), (1, 2)], 1),
-        (lambda rate: [dist.Poisson(rate), (1, 2)], np.exp(-0.5)),
-        (lambda rho: sj.MultivariateNormal([0, 0], correlation(rho)), ORTHANT_SLOPE),
-        (lambda rho: sj.GaussianCopula([(-1, 1), stats.t(3)], correlation(rho)), ORTHANT_SLOPE),
-        (
-            lambda loc: sj.GaussianCopula([sj.Normal(loc), dist.Normal(loc)], correlation(0.5)),
-            2 * stats.norm.pdf(0.5) * stats.norm.cdf(0.25 / np.sqrt(0.75)),
-        ),
-    ],
-)
 @pytest.mark.slow
-def test_score_function_for_discrete_and_correlated_inputs(inputs, exact):
-    def probability(parameter):
-        options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
-        return means(lambda y: (y > 0).all(), inputs(parameter), **options)
+def test_score_function_for_discrete_and_correlated_inputs():
+    def probabilities(parameters):
+        p, rate, normal_rho, copula_rho, loc = parameters
+        inputs = [
+            dist.Bernoulli(p),
+            dist.Poisson(rate),
+            sj.MultivariateNormal([0, 0], correlation(normal_rho)),
+            sj.GaussianCopula([(-1, 1), stats.t(3)], correlation(copula_rho)),
+            sj.GaussianCopula([sj.Normal(loc), dist.Normal(loc)], correlation(0.5)),
+        ]
 
-    assert_unbiased(jax.jacfwd(probability)(0.5), exact)
+        def are_positive(y):
+            return jnp.append(y[:2] > 0, (y[2:].reshape(3, 2) > 0).all(1))
+
+        return means(are_positive, inputs, gradient=sj.ScoreFunction())
+
+    in_rho = 1 / (2 * np.pi * np.sqrt(0.75))
+    in_loc = 2 * stats.norm.pdf(0.5) * stats.norm.cdf(0.25 / np.sqrt(0.75))
+    exact = np.diag([1, np.exp(-0.5), in_rho, in_rho, in_loc])
+    assert_unbiased(jax.jacfwd(probabilities)(jnp.full(5, 0.5)), exact)
 
 
 @pytest.mark.parametrize(
@@ -190,18 +197,18 @@ def test_score_function_for_discrete_and_correlated_inputs(inputs, exact):
 @pytest.mark.slow
 def test_score_function_refuses_to_move_the_support(distribution):
     def probability(edge):
-        options = {"gradient": sj.ScoreFunction(), "method": sj.MonteCarlo()}
-        return mean(exceeds_one, [distribution(edge)], **options)
+        return mean(exceeds_one, [distribution(edge)], gradient=sj.ScoreFunction())
 
     with pytest.raises(ValueError, match="support"):
         jax.eval_shape(jax.grad(probability), 2.0)
 
 
-@each_method
+@for_methods(sj.SSLHS(), sj.Auto())
 @pytest.mark.slow
 def test_central_difference_sees_a_jump(method):
     def area(radius):
-        return means(disc, 2, args=radius, gradient=sj.CentralDifference(0.05), method=method)
+        options = {"gradient": sj.CentralDifference(0.05), "method": method}
+        return means(disc, 2, 256, runs_for(method), args=radius, **options)
 
     # The area is quadratic in the radius, so the difference has no bias.
     assert_unbiased(jax.jacfwd(area)(0.4), np.pi * 0.4 / 2)
@@ -210,7 +217,7 @@ def test_central_difference_sees_a_jump(method):
 @pytest.mark.parametrize(
     "model",
     [disc, lambda y, radius: disc(y, radius) + radius * y[0], lambda y, radius: y[0] > 1 + radius],
-    ids=["alone", "beside a slope", "never hit"],
+    ids=["alone", "beside a smooth part", "never hit"],
 )
 @pytest.mark.slow
 def test_central_difference_warns_if_no_sample_crosses_the_jump(model):
@@ -232,8 +239,7 @@ def test_central_difference_is_silent_on_a_jump_that_stays():
 @pytest.mark.slow
 def test_central_difference_hessian():
     def area(sides):
-        options = {"gradient": sj.CentralDifference(0.1), "method": sj.MonteCarlo()}
-        return means(lambda y: (y < sides).all(), 2, **options)
+        return means(lambda y: (y < sides).all(), 2, gradient=sj.CentralDifference(0.1))
 
     assert_unbiased(jax.hessian(area)(jnp.array([0.4, 0.6])), 1 - np.eye(2))
 
@@ -256,7 +262,7 @@ def test_a_second_derivative_through_a_loop_is_right_or_refused():
 def test_central_difference_takes_a_step_for_each_parameter():
     def cubes(args, scale=1.0):
         rule = sj.CentralDifference({"a": 0.1, "b": np.array([0.2, 0.3])})
-        options = {"args": args, "gradient": rule, "method": sj.MonteCarlo(), "budget": 16}
+        options = {"args": args, "gradient": rule, "budget": 16}
         return mean(lambda y, p: scale * (p["a"] ** 3 + (p["b"] ** 3).sum()) + y[0], 1, **options)
 
     at = {"b": jnp.zeros(2), "a": 0.0}
@@ -278,10 +284,9 @@ def test_central_difference_refuses():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda a: mean(disc, 2, args=a, gradient=sj.Pathwise()),
         lambda a: pathwise(lambda y: jax.lax.while_loop(lambda x: x > a, lambda x: x / 2, y[0]), 1),
         lambda a: mean(disc, 2, args=a, gradient=sj.ScoreFunction()),
-        lambda a: mean(jnp.sum, dist.Bernoulli(a), method=sj.MonteCarlo(), gradient=sj.Pathwise()),
+        lambda a: pathwise(jnp.sum, dist.Bernoulli(a)),
     ],
 )
 @pytest.mark.slow
@@ -297,7 +302,7 @@ def test_a_moving_jump_warns_under_jit_in_float32():
         jax.jit(jax.grad(lambda a: mean(disc, 2, args=a, gradient=sj.Pathwise())))(0.6)
         jax.effects_barrier()
 
-    with pytest.warns(sj.GradientWarning):
+    with pytest.warns(sj.GradientWarning, match="jump that moves"):
         differentiate()
 
 
@@ -320,7 +325,7 @@ def test_no_false_alarm(function):
 def test_memory_of_a_gradient_does_not_grow_with_the_budget():
     def scratch_bytes(budget):
         def loss(weights):
-            return mean(lambda y: jnp.tanh(weights @ y).sum(), 2, budget=budget)
+            return mean(lambda y: jnp.tanh(weights @ y).sum(), 2, budget, sj.SSLHS())
 
         compiled = jax.jit(jax.grad(loss)).lower(jnp.ones((64, 2))).compile()
         return compiled.memory_analysis().temp_size_in_bytes

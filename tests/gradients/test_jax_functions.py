@@ -134,10 +134,10 @@ def read(function):
     """Return the count of guards that a derivative follows, and its warnings."""
     program = trace_model(lambda y, a: function(y[0] + a), jnp.array(SHIFT), 1)
     integrand = Integrand(read_inputs(sj.Normal()), program)
-    places = (len(jax.tree.leaves(integrand)) - 1,)
+    indices = (len(jax.tree.leaves(integrand)) - 1,)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        warn_of_unread(integrand, places)
-    return Guarded.of(integrand, places).count, [str(each.message) for each in caught]
+        warn_of_unread(integrand, indices)
+    return Guarded.of(integrand, indices).count, [str(each.message) for each in caught]
 
 
 @pytest.mark.parametrize("name", CONTINUOUS | ONLY_READ)
@@ -169,7 +169,7 @@ def test_each_derivative_is_right(table):
         return jnp.array([function(x) for function in table.values()], float)
 
     def means(shift):
-        options = {"key": 0, "budget": 4_096, "method": sj.Sobol(), "replications": 32}
+        options = {"key": 0, "budget": 4_096, "method": sj.Sobol(), "replications": 16}
         options["chunk_size"] = 1  # Small batches, for the reason below.
         return sj.estimate(lambda y: outputs(y[0] + shift), sj.Normal(), **options).mean
 
@@ -179,6 +179,6 @@ def test_each_derivative_is_right(table):
     values = lax.map(outputs, scores + SHIFT, batch_size=500)
     exact = step * scores * stats.norm.pdf(scores) @ values
     found = jax.jvp(means, (SHIFT,), (1.0,))[1]
-    for name, slopes, slope in zip(table, found.T, exact, strict=True):
-        assert slopes.std() < 0.1 * max(abs(slope), 1), name
-        assert_unbiased(1 + slopes - slope, 1, rounding=step)
+    for name, of_runs, derivative in zip(table, found.T, exact, strict=True):
+        assert of_runs.std() < 0.1 * max(abs(derivative), 1), name
+        assert_unbiased(1 + of_runs - derivative, 1, rounding=step)

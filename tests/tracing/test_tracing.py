@@ -249,15 +249,15 @@ def test_a_setting_of_jax_makes_another_program():
         assert code(lambda y: y @ y) != before
 
 
-def with_forward_rule(slope):
+def with_forward_rule(derivative):
     function = jax.custom_jvp(lambda x: x)
-    function.defjvp(lambda x, tangent: (function(*x), slope(*x) * tangent[0]))
+    function.defjvp(lambda x, tangent: (function(*x), derivative(*x) * tangent[0]))
     return function
 
 
-def with_reverse_rule(slope):
+def with_reverse_rule(derivative):
     function = jax.custom_vjp(lambda x: x)
-    function.defvjp(lambda x: (function(x), x), lambda x, cotangent: (slope(x) * cotangent,))
+    function.defvjp(lambda x: (function(x), x), lambda x, cotangent: (derivative(x) * cotangent,))
     return function
 
 
@@ -265,13 +265,13 @@ def with_reverse_rule(slope):
 def test_a_new_derivative_rule_is_followed_and_an_equal_one_compiles_nothing(
     with_rule, compilations
 ):
-    def slope(value):
+    def derivative(value):
         function = with_rule(lambda x: value)
         return jax.grad(lambda a: cheap(lambda y: function(a + y[0])))(1.0)
 
-    assert [slope(2.0), slope(3.0)] == pytest.approx([2, 3])
+    assert [derivative(2.0), derivative(3.0)] == pytest.approx([2, 3])
     compilations.clear()
-    assert slope(2.0) == pytest.approx(2)
+    assert derivative(2.0) == pytest.approx(2)
     assert not compilations
 
 
