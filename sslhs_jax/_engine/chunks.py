@@ -15,7 +15,7 @@ from jaxtyping import Int, PyTree
 from .._learners.blend import MAX_SAMPLES
 from .._model.integrand import Evaluable
 from .._quadrature.rule import MAX_KEPT
-from .._quadrature.rule_record import CELL
+from .._quadrature.rule_record import PACKET
 from .._workarounds.platforms import in_batches
 from .job import Job
 from .learning import LearningPlan
@@ -122,7 +122,7 @@ def choose_chunking(
     capacity = _CPU_STORED_NUMBERS if placement.is_cpu else placement.capacity
     points = _points_at_once(work, placement, chunk_size)
     limits = [
-        (_packets_at_once(kind.samples, numbers, placement, points), kind.max_cells)
+        (_packets_at_once(kind.samples, numbers, placement, points), kind.max_packets)
         for kind, numbers in zip(kinds, sizes.packets, strict=True)
     ]
     # A CPU batches replications first, which needs no padding. A GPU takes whole rounds first.
@@ -137,14 +137,14 @@ def choose_chunking(
     is_model_large = points // runs_per_worker < max(kind.samples for kind in kinds)
     model_batch = max(1, points // runs_per_worker) if is_model_large else None
 
-    rounds = [(each.kind, each.cells, each.evaluations, each.concludes) for each in plan.schedule]
+    rounds = [(each.kind, each.packets, each.evaluations, each.concludes) for each in plan.schedule]
     kind_of, packets, evaluations, concludes = np.array(rounds, np.int64).T
     pads_little = functools.partial(batch_with_little_padding, evaluations, may_stop * concludes)
     if is_apart:
         most = _packets_at_once(1, plan.dim + outputs, placement, points) // runs_per_worker
         model_batch = pads_little(evaluations, range(max(1, most), 0, -1))
         for i, kind in enumerate(kinds):
-            batches[i] = min(batches[i], max(_FEW_BATCHES, kind.max_cells // _FEW_BATCHES))
+            batches[i] = min(batches[i], max(_FEW_BATCHES, kind.max_packets // _FEW_BATCHES))
     elif placement.is_cpu:
         for i, most in enumerate(batches):
             batches[i] = pads_little(packets * (kind_of == i), range(most, 0, -1))
@@ -152,11 +152,11 @@ def choose_chunking(
     return Chunking(replications, size, tuple(batches), placement, is_apart, model_batch)
 
 
-def replay_block(job: Job, integrand: Evaluable) -> tuple[int, int]:
+def replay_batch(job: Job, integrand: Evaluable) -> tuple[int, int]:
     """Return the batch sizes, in packets and in the model's points, for a derivative's replay."""
     plan, placement = job.plan, within_transformation()
     is_compiled = isinstance(plan, CompiledPlan)
-    samples = plan.round_kinds[plan.schedule[-1].kind].samples if is_compiled else CELL
+    samples = plan.round_kinds[plan.schedule[-1].kind].samples if is_compiled else PACKET
     points = _points_at_once(integrand.work, placement, job.chunk_size and 1)
     numbers = samples * (plan.dim + integrand.outputs)
     return _packets_at_once(samples, numbers, placement, points), points
@@ -242,6 +242,6 @@ def _array_sizes(plan: CompiledPlan[Any], outputs: int) -> _ArraySizes:
 
     round_kinds, shapes = plan.round_kinds, jax.eval_shape(state_and_record)
     per_packet = tuple(kind.samples * (plan.dim + kind.work + outputs) for kind in round_kinds)
-    per_round = max(kind.max_cells * kind.summary_size(outputs) for kind in round_kinds)
+    per_round = max(kind.max_packets * kind.summary_size(outputs) for kind in round_kinds)
     per_run, per_result = (sum(leaf.size for leaf in jax.tree.leaves(each)) for each in shapes)
     return _ArraySizes(per_packet, per_round, per_run, per_result)

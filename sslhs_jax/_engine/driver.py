@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from .._workarounds.staging import holds_tracer, is_staged
-from . import learning_driver, programs, steps
+from . import compiled_driver, learning_driver, programs
 from .chunks import Chunking, choose_chunking, is_small
 from .job import Job
 from .learning import LearningPlan
@@ -52,7 +52,7 @@ def run_replications(
 
     job, chunking, threads = _get_ready(job, devices)
     with progress_bar(job.replications * job.plan.evaluations, progress) as bar:
-        run_chunk = functools.partial(steps.run_chunk, chunking, job, bar)
+        run_chunk = functools.partial(compiled_driver.run_chunk, chunking, job, bar)
         if chunking.chunks == 1 and chunking.placement.mesh is None:
             return run_chunk(threading.Event(), 0)
         with contextlib.closing(_side_by_side(run_chunk, chunking.chunks, threads)) as chunks:
@@ -69,9 +69,9 @@ def _get_ready(job: Job, devices: Sequence[Any] | None) -> tuple[Job, Chunking, 
         placement = choose_placement(devices, job.replications, may_block=one_at_a_time)
         is_apart = is_small(job.plan, job.integrand.outputs, job.replications, placement)
         plan = job.plan.with_spare_capacity() if is_apart else job.plan
-        placed = placement.share(dataclasses.replace(job, plan=plan))
+        placed = placement.replicate(dataclasses.replace(job, plan=plan))
         chunking = _chunking(placed, placement, is_apart)
-        may_block = steps.compile_ahead(chunking, placed) and placement.is_cpu
+        may_block = compiled_driver.compile_ahead(chunking, placed) and placement.is_cpu
         if not may_block or placement.mesh is None:
             break
     return placed, chunking, 1 if may_block else placement.threads

@@ -86,7 +86,7 @@ def _in_batches_of_one_size(
 ) -> Callable[[Float[np.ndarray, "count dim"]], Float[np.ndarray, "count outputs"]]:
     """Return the integrand as a function of any number of points, which is compiled only once."""
     assert isinstance(job.integrand, Integrand)
-    inputs, model = job.integrand.inputs, placement.share(job.integrand.model)
+    inputs, model = job.integrand.inputs, placement.replicate(job.integrand.model)
     runs_per_device = -(-_chunk_size(job) // placement.devices)
     size = placement.devices * _model_batch(job, placement, runs_per_device)
 

@@ -45,7 +45,7 @@ class Placement(NamedTuple):
         """
         return 1 if self.is_cpu else max(1, self.capacity // numbers)
 
-    def share(self, tree: _Tree) -> _Tree:
+    def replicate(self, tree: _Tree) -> _Tree:
         """Give every device a copy."""
         if self.mesh is None:
             return tree

@@ -30,7 +30,7 @@ from .._quadrature.record import Index, Record
 State = TypeVar("State")
 
 
-class Cell(NamedTuple):
+class Packet(NamedTuple):
     """A fixed number of points at which to evaluate the model."""
 
     points: Float[Array, "samples dim"]
@@ -48,11 +48,11 @@ class CompiledRound(NamedTuple):
 
     kind: int
     """An index into the plan's `round_kinds`."""
-    cells: int
+    packets: int
     evaluations: int
     concludes: bool = True
     """Whether the round brings a new estimate, at which a run may stop."""
-    stage: tuple[int, ...] = ()
+    details: tuple[int, ...] = ()
     """Further integers for the `RoundKind` to read. The length is the same throughout a plan."""
 
 
@@ -60,8 +60,8 @@ class TracedRound(NamedTuple):
     """A round as traced integers, so that one compilation serves many rounds and budgets."""
 
     number: Index
-    cells: Index
-    stage: Int[Array, " numbers"]
+    packets: Index
+    details: Int[Array, " numbers"]
 
     @staticmethod
     def of(row: Int[Array, " numbers+2"]) -> "TracedRound":
@@ -75,7 +75,7 @@ class RoundKind(abc.ABC, Generic[State]):
     dim: int
     samples: int
     """Points in a packet, padding included."""
-    max_cells: int
+    max_packets: int
     scratch: ClassVar[tuple[str, ...]] = ()
     """Fields of the state that only later rounds read. An ended run need not preserve them."""
 
@@ -89,16 +89,16 @@ class RoundKind(abc.ABC, Generic[State]):
         return (self.dim + self.samples) * outputs
 
     @abc.abstractmethod
-    def propose(self, state: State, key: Key, round_: TracedRound, index: Index) -> Cell:
+    def propose(self, state: State, key: Key, round_: TracedRound, index: Index) -> Packet:
         """Draw one packet from the replication's key."""
 
     @abc.abstractmethod
-    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> Any:
+    def summarise(self, packet: Packet, values: Float[Array, "outputs samples"]) -> Any:
         """Reduce a packet's values to what `update` needs."""
 
     @abc.abstractmethod
     def update(self, state: State, round_: TracedRound, summaries: Any) -> State:
-        """Fold the summaries into the state. Those from index `round_.cells` on are padding."""
+        """Fold the summaries into the state. Those from index `round_.packets` on are padding."""
 
 
 class Conclusion(NamedTuple):
@@ -180,10 +180,12 @@ class CompiledPlan(Plan, Generic[State]):
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, "rounds numbers"]:
         """The schedule as an integer table, with one row for each call of `TracedRound.of`."""
-        for each in self.schedule:  # Packets beyond `max_cells` would be dropped silently.
-            assert not each.cells or each.cells <= self.round_kinds[each.kind].max_cells
+        for each in self.schedule:  # Packets beyond `max_packets` would be dropped silently.
+            assert each.packets <= self.round_kinds[each.kind].max_packets
         rounds = enumerate(self.schedule)
-        return np.array([(number, each.cells, *each.stage) for number, each in rounds], np.int32)
+        return np.array(
+            [(number, each.packets, *each.details) for number, each in rounds], np.int32
+        )
 
     @property
     def evaluations(self) -> int:
@@ -197,7 +199,7 @@ class CompiledPlan(Plan, Generic[State]):
     @functools.cached_property
     def width(self) -> int:
         """The most points in any round, padding included."""
-        return max(kind.max_cells * kind.samples for kind in self.round_kinds)
+        return max(kind.max_packets * kind.samples for kind in self.round_kinds)
 
     def with_spare_capacity(self) -> "CompiledPlan[State]":
         """Return the plan with array sizes rounded up, so that nearby budgets compile once."""

@@ -22,7 +22,7 @@ from .._workarounds.platforms import for_each, in_batches
 from .chunks import Chunking
 from .job import Job
 from .placement import Placement
-from .plan import Cell, CompiledPlan, RoundKind, TracedRound
+from .plan import CompiledPlan, Packet, RoundKind, TracedRound
 from .run import Outcome, Run, check_run, close_round, finish_run, start_run, summarise_packet
 from .tolerance import Tolerance
 
@@ -41,14 +41,14 @@ def start(
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def propose(
     kind: RoundKind[Any], batch: int, width: int, runs: Run, row: Int[Array, " numbers"]
-) -> tuple[Cell, Float[Array, "runs width dim"]]:
+) -> tuple[Packet, Float[Array, "runs width dim"]]:
     """Return the round's packets, and their points in one list, padded to at least `width`."""
     round_ = TracedRound.of(row)
 
-    def draw(run: Run, index: Index) -> Cell:
+    def draw(run: Run, index: Index) -> Packet:
         return kind.propose(run.state, run.key, round_, index)
 
-    packets = _tabulate(draw, runs, round_.cells, kind.max_cells, batch)
+    packets = _tabulate(draw, runs, round_.packets, kind.max_packets, batch)
     points = packets.points.reshape(len(packets.points), -1, kind.dim)
     return packets, jnp.pad(points, [(0, 0), (0, max(0, width - points.shape[1])), (0, 0)])
 
@@ -67,18 +67,18 @@ def absorb(
     batch: int,
     runs: Run,
     row: Int[Array, " numbers"],
-    packets: Cell,
+    packets: Packet,
     values: Float[Array, "runs width outputs"],
 ) -> Run:
     """Fold the values at the points of `propose` into the runs."""
-    round_, values = TracedRound.of(row), values[:, : kind.max_cells * kind.samples]
-    values = values.reshape(len(values), kind.max_cells, kind.samples, -1)
+    round_, values = TracedRound.of(row), values[:, : kind.max_packets * kind.samples]
+    values = values.reshape(len(values), kind.max_packets, kind.samples, -1)
 
-    def summarise(of_run: tuple[Cell, Array], index: Index) -> PyTree:
+    def summarise(of_run: tuple[Packet, Array], index: Index) -> PyTree:
         packet, values = jax.tree.map(lambda all_: all_[index], of_run)
         return summarise_packet(kind, packet, values.T)
 
-    summaries = _tabulate(summarise, (packets, values), round_.cells, kind.max_cells, batch)
+    summaries = _tabulate(summarise, (packets, values), round_.packets, kind.max_packets, batch)
     return for_each(functools.partial(close_round, kind, round_), runs, *summaries)
 
 
@@ -153,7 +153,7 @@ def _take_round(
     job, number = shared
     kind, round_ = job.plan.round_kinds[which], TracedRound.of(jnp.asarray(job.plan.rows)[number])
     if skips_ended:  # Deciding this here spares Python from waiting on every round.
-        round_ = round_._replace(cells=jnp.where(runs.ended.all(), 0, round_.cells))
+        round_ = round_._replace(packets=jnp.where(runs.ended.all(), 0, round_.packets))
 
     def summarise(run: Run, index: Index) -> PyTree:
         packet = kind.propose(run.state, run.key, round_, index)
@@ -163,7 +163,9 @@ def _take_round(
             values = jax.vmap(job.integrand, in_axes=1, out_axes=1)(packet.points.T)
         return summarise_packet(kind, packet, values)
 
-    summaries = _tabulate(summarise, runs, round_.cells, kind.max_cells, chunking.batches[which])
+    summaries = _tabulate(
+        summarise, runs, round_.packets, kind.max_packets, chunking.batches[which]
+    )
     return for_each(functools.partial(close_round, kind, round_), runs, *summaries)
 
 

@@ -13,7 +13,7 @@ from .._quadrature.failure import FailureFlags, FailureRecord
 from .._quadrature.record import Index, Record
 from .._sampling.streams import substream_key
 from .diagnostics import ValueDiagnostics, diagnose_values
-from .plan import Cell, CompiledPlan, Conclusion, Plan, RoundKind, TracedRound
+from .plan import CompiledPlan, Conclusion, Packet, Plan, RoundKind, TracedRound
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
 
@@ -86,7 +86,7 @@ def start_run(plan: CompiledPlan[Any], outputs: int, key: Key, replication: Inde
 
 
 def summarise_packet(
-    kind: RoundKind[Any], packet: Cell, values: Float[Array, "outputs samples"]
+    kind: RoundKind[Any], packet: Packet, values: Float[Array, "outputs samples"]
 ) -> tuple[PyTree, Counters]:
     """Reduce the values of one packet to the method's summary and the packet's counters."""
     values = jnp.where(packet.mask[None], values, values[:, :1])
@@ -106,7 +106,7 @@ def close_round(
     kind: RoundKind[Any], round_: TracedRound, run: Run, summaries: PyTree, by_packet: Counters
 ) -> Run:
     """Fold a round's packets into the run. A run that has ended changes only in its `scratch`."""
-    mask, seen = jnp.arange(kind.max_cells) < round_.cells, run.counters
+    mask, seen = jnp.arange(kind.max_packets) < round_.packets, run.counters
     failures = jnp.where(mask, by_packet.failures, 0)
     counters = Counters(
         seen.evaluations + by_packet.evaluations.sum(where=mask, dtype=jnp.int32),

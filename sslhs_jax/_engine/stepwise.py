@@ -11,7 +11,7 @@ from .._arguments import Key
 from .._workarounds.compiling import notes_on
 from . import programs
 from .placement import Placement
-from .plan import Cell, CompiledPlan, RoundKind
+from .plan import CompiledPlan, Packet, RoundKind
 from .run import Outcome, Run
 from .tolerance import CHECKS_TO_STOP, Tolerance
 
@@ -33,7 +33,7 @@ class StepwiseRun:
         notes_on(tuple(plans))  # This frees memory maps for their programs.
         # The first points do not depend on the number of outputs, which is not known yet.
         self._run = self._start(outputs=1)
-        self._asked: tuple[Cell, Bool[np.ndarray, "packets samples"]] | None = None
+        self._asked: tuple[Packet, Bool[np.ndarray, "packets samples"]] | None = None
         self._concluded: tuple[CompiledPlan[Any], Run] | None = None
 
     @property
@@ -47,9 +47,9 @@ class StepwiseRun:
     def ask(self) -> Float[np.ndarray, "count dim"]:
         """Return the points of the next round."""
         kind = self._kind
-        packets, _ = programs.propose(kind, kind.max_cells, 0, _stacked(self._run), self._row)
+        packets, _ = programs.propose(kind, kind.max_packets, 0, _stacked(self._run), self._row)
         is_asked = np.array(packets.mask)[0]
-        is_asked[self._plan.schedule[self._number].cells :] = False
+        is_asked[self._plan.schedule[self._number].packets :] = False
         self._asked = packets, is_asked
         return np.asarray(packets.points)[0][is_asked]
 
@@ -67,7 +67,7 @@ class StepwiseRun:
         padded = np.full((1, is_asked.size, outputs), values[0], jnp.result_type(float))
         padded[0, is_asked.ravel()] = values
         runs = _stacked(self._run if self._run.rounds else self._start(outputs))
-        runs = programs.absorb(kind, kind.max_cells, runs, self._row, packets, padded)
+        runs = programs.absorb(kind, kind.max_packets, runs, self._row, packets, padded)
         if tolerance is not None and concludes:
             passed = programs.check(plan, _ONE_CPU, tolerance, np.int32(self._number), runs)
             most = CHECKS_TO_STOP - 1 if must_go_on else CHECKS_TO_STOP
@@ -75,7 +75,7 @@ class StepwiseRun:
         self._run = _only(runs)
         if concludes or self._run.counters.failed:
             self._concluded = plan, self._run
-        self._move_to(self._next_number(tolerance))
+        self._move_to(self._number + 1)
 
     def latest(self) -> tuple[CompiledPlan[Any], Outcome] | None:
         """Return the run as it stood at its latest estimate."""
@@ -83,9 +83,6 @@ class StepwiseRun:
             return None
         plan, run = self._concluded
         return plan, _only(programs.finish(plan, _ONE_CPU, _stacked(run)))
-
-    def _next_number(self, tolerance: Tolerance | None) -> int:
-        return self._number + 1
 
     def _move_to(self, number: int) -> None:
         """Go to round `number`. At the end of a budget, move into the next plan's larger arrays."""

@@ -20,7 +20,7 @@ from .._numerics.arrays import run_eps
 from .._tracing.continuity import MAX_GUARDS
 from .._tracing.jumps import Jumps, run_with_guards
 from .._tracing.steps import inlined
-from .._workarounds.staging import all_steps
+from .._workarounds.staging import all_equations
 
 Scores = Float[Array, " dim"]
 Rows = Float[Array, "count dim"]
@@ -71,7 +71,7 @@ class Reading:
         except (TypeError, ValueError, NotImplementedError):
             return False
         # Forward mode through a `custom_vjp` traces to `custom_lin`, and fails only when it runs.
-        return not any(step.primitive.name == "custom_lin" for step in all_steps(traced.jaxpr))
+        return not any(step.primitive.name == "custom_lin" for step in all_equations(traced.jaxpr))
 
 
 def read(

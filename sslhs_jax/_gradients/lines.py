@@ -15,7 +15,15 @@ from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs.scores import REACH
-from .._numerics.arrays import AnyArray, matmul, namespace, ratio_or_zero, repeated, shares, special
+from .._numerics.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    normalised,
+    ratio_or_zero,
+    repeated,
+    special,
+)
 from .._sampling.mixture import Mixture, log_sum_exp
 from .._sampling.nets import net_points
 from .._sampling.rotation import MAX_DIRECTIONS
@@ -117,7 +125,7 @@ def fit_families(
     equal = xp.asarray([1.0] * count + [has_rays, 1], float)
     fraction = repeated(update_fraction, equal, _EM_STEPS)
     # Random directions keep at least 1 / 16 of the lines, so that every jump can be crossed.
-    ends = xp.round((FRACTION_STEPS - 1) * shares(fraction, 0).cumsum()[:-1]) / FRACTION_STEPS
+    ends = xp.round((FRACTION_STEPS - 1) * normalised(fraction, 0).cumsum()[:-1]) / FRACTION_STEPS
     return Families(directions, xp.diff(ends, prepend=0, append=1))
 
 

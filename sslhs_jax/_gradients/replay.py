@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import Key
-from .._engine.chunks import over_runs, replay_block
+from .._engine.chunks import over_runs, replay_batch
 from .._engine.job import Job
 from .._engine.run import Outcome
 from .._model.integrand import Integrand
@@ -130,14 +130,14 @@ def replayed_derivative(
     """
     quadrature, zeros = run.record.quadrature(), jnp.zeros(integrand.outputs)
     term = gradient._term(lax.stop_gradient(integrand), run.record.key)
-    size, at_once = replay_block(job, integrand)
-    size = min(size, quadrature.max_cells)
+    size, at_once = replay_batch(job, integrand)
+    size = min(size, quadrature.max_packets)
 
     def derivative_of_block(first: Index) -> Float[Array, " outputs"]:
         chunks = first + jnp.arange(size, dtype=jnp.int32)
-        points, weights = jax.vmap(quadrature.cell)(jnp.minimum(chunks, quadrature.cells - 1))
+        points, weights = jax.vmap(quadrature.packet)(jnp.minimum(chunks, quadrature.packets - 1))
         weights = weights.reshape(*points.shape[:2], -1)
-        weights = jnp.where((chunks < quadrature.cells)[:, None, None], weights, 0)
+        weights = jnp.where((chunks < quadrature.packets)[:, None, None], weights, 0)
         points = points.reshape(-1, job.plan.dim)
         weights = weights.reshape(len(points), -1)
 
@@ -157,8 +157,8 @@ def replayed_derivative(
         if job.tolerance is None:
             return total + derivative_of_block(first), None
         # A run that met its tolerance early has fewer chunks, so skip the blocks past its end.
-        is_used = any_in_batch(first < quadrature.cells)
+        is_used = any_in_batch(first < quadrature.packets)
         return total + lax.cond(is_used, derivative_of_block, lambda _: zeros, first), None
 
-    firsts = jnp.arange(0, quadrature.max_cells, size, dtype=jnp.int32)
+    firsts = jnp.arange(0, quadrature.max_packets, size, dtype=jnp.int32)
     return lax.scan(add_block, zeros, firsts)[0]

@@ -47,14 +47,14 @@ class Names:
     @property
     def seeds(self) -> tuple[int, ...]:
         """The indices of the inputs that are `sj.Noise()`."""
-        pairs = zip(self.places(), self.entries, strict=True)
+        pairs = zip(self.indices(), self.entries, strict=True)
         return tuple(at for (_, at), (_, form) in pairs if form == NOISE and isinstance(at, int))
 
     @property
     def has_noise(self) -> bool:
         return bool(self.seeds)
 
-    def places(self) -> Iterator[tuple[str, int | slice]]:
+    def indices(self) -> Iterator[tuple[str, int | slice]]:
         """Yield each name with its index or slice in the vector of all inputs."""
         start = 0
         for name, form in self.entries:
@@ -76,7 +76,7 @@ def by_name(
     if names is None:
         return points
     array: Any = points
-    columns = (array[..., index] for _, index in names.places())
+    columns = (array[..., index] for _, index in names.indices())
     shaped = (
         (of_seed(column) if form == NOISE else column.reshape(array.shape[:-1] + _shape(form))[()])
         for column, (_, form) in zip(columns, names.entries, strict=True)

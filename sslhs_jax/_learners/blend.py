@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray, matmul, namespace, ratio_or_zero, shares
+from .._numerics.arrays import AnyArray, matmul, namespace, normalised, ratio_or_zero
 from .._sampling.sample import ByOutput, Sample
 from .basis import Basis, Variables
 from .cache import remembered
@@ -117,7 +117,7 @@ class Fit(NamedTuple):
         # The constant is the mean of what the learner leaves, and it scales the exponential.
         functionals -= np.outer(total, sample.mean_of(self.learner.features(basis, sample.points)))
         by_log = self.learner.training_weights(basis, sample, functionals)
-        by_log += np.outer(total, shares(sample.weights, 0))
+        by_log += np.outer(total, normalised(sample.weights, 0))
         return by_log / np.where(sample.values == 0, 1, sample.values)
 
 
@@ -125,7 +125,7 @@ class Blend(NamedTuple):
     """A weighted sum of fits, which approximates the model by `constant + scale * shape`."""
 
     fits: tuple[Fit, ...]
-    shares: Float[np.ndarray, "fits outputs"]
+    weights: Float[np.ndarray, "fits outputs"]
     """The fits' weights. They sum to 1 - `unexplained`, or to less once the blend is `shrunk`."""
     constant: ByOutput
     scale: ByOutput
@@ -138,7 +138,7 @@ class Blend(NamedTuple):
     """The best fit's leave-one-out residuals, in units of `scale`."""
 
     def in_use(self) -> list[tuple[Fit, ByOutput]]:
-        pairs = zip(self.fits, self.shares, strict=True)
+        pairs = zip(self.fits, self.weights, strict=True)
         return [(fit, weight) for fit, weight in pairs if weight.any()]
 
     def shape(self, basis: Basis, variables: Variables) -> Values:
@@ -166,7 +166,7 @@ class Blend(NamedTuple):
         return total
 
     def shrunk(self, factor: ByOutput) -> "Blend":
-        return self._replace(shares=self.shares * factor)
+        return self._replace(weights=self.weights * factor)
 
 
 @remembered
@@ -190,7 +190,7 @@ def fit_blend(basis: Basis, sample: Sample, known_mean: bool) -> Blend:
     # Shrinking toward 0 keeps a poor fit from adding noise to what the nets do well alone.
     weights = weights_by_error(errors) * (1 - unexplained) * (scale > 0)
     best = residuals[errors.argmin(0), np.arange(len(scale))]
-    relative_weights = np.minimum(sample.size * shares(sample.weights, 0), 1)
+    relative_weights = np.minimum(sample.size * normalised(sample.weights, 0), 1)
     worst_miss = abs(best * relative_weights).max(1)
     blend = Blend(fits, weights, mean, scale, unexplained, worst_miss, best)
 
@@ -203,8 +203,8 @@ def weights_by_error(
     errors: Float[np.ndarray, "fits outputs"],
 ) -> Float[np.ndarray, "fits outputs"]:
     """Weight the fits in proportion to 1 / error², and drop those of negligible weight."""
-    weights = shares((errors.min(0) / errors) ** 2, 0)
-    return shares(weights * (weights > _LEAST_WEIGHT), 0)
+    weights = normalised((errors.min(0) / errors) ** 2, 0)
+    return normalised(weights * (weights > _LEAST_WEIGHT), 0)
 
 
 def in_chunks(count: int) -> list[slice]:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from .._numerics.arrays import ratio_or_zero, shares
+from .._numerics.arrays import normalised, ratio_or_zero
 from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample
 from .basis import Basis, Variables
 from .blend import MAX_SAMPLES, Fit, Logarithm, fit_blend, in_chunks, weights_by_error
@@ -54,7 +54,7 @@ class Jackknife(NamedTuple):
     fits: tuple[Fit, ...]
     replicates: tuple[Fit, ...]
     """Each fit again, with the groups on a first axis of its coefficients and constants."""
-    shares: Float[np.ndarray, "fits outputs"]
+    weights: Float[np.ndarray, "fits outputs"]
     residuals: Values
     """Each run's value, less what the replicate without it predicts."""
 
@@ -124,7 +124,7 @@ class Jackknife(NamedTuple):
             scale=self.scale[outputs],
             fits=tuple(fit.take(outputs) for fit in self.fits),
             replicates=tuple(fit.take(outputs) for fit in self.replicates),
-            shares=self.shares[:, outputs],
+            weights=self.weights[:, outputs],
             residuals=self.residuals[outputs],
         )
 
@@ -132,7 +132,7 @@ class Jackknife(NamedTuple):
         self, fits: tuple[Fit, ...], variables: Variables, axes: tuple[int, ...]
     ) -> Values:
         total = np.zeros((*axes, len(self.scale), len(variables)))
-        for fit, weight in zip(fits, self.shares, strict=True):
+        for fit, weight in zip(fits, self.weights, strict=True):
             for some in in_chunks(len(variables)) if weight.any() else ():
                 features = fit.learner.features(self.basis, variables[some])
                 total[..., some] += weight[:, None] * fit.standardised(features, self.offset)
@@ -167,7 +167,7 @@ def fit_jackknife(basis: Basis, sample: Sample, clusters: Int[np.ndarray, " samp
     groups = clusters * size // count == np.arange(size)[:, None]
     replicated = [_replicated(fit, basis, sample, offset, groups) for fit in blend.fits]
     if not replicated:
-        return Jackknife(basis, sample, mean, scale, groups, (), (), blend.shares, sample.values)
+        return Jackknife(basis, sample, mean, scale, groups, (), (), blend.weights, sample.values)
 
     replicates, residuals = zip(*replicated, strict=True)
     weights = weights_by_error(np.stack([fit.error for fit in replicates])) * (scale > 0)
@@ -185,7 +185,10 @@ def _replicated(
         none = fit.learner._replace(coefficients=fit.learner.coefficients[None][:0])
         return fit._replace(learner=none, constant=fit.constant[None][:0]), sample.values
     targets = Logarithm.of(sample.values + offset[:, None])[1] if fit.logarithm else sample.values
-    features, kept = fit.learner.features(basis, sample.points), shares(sample.weights * ~groups, 1)
+    features, kept = (
+        fit.learner.features(basis, sample.points),
+        normalised(sample.weights * ~groups, 1),
+    )
     centred = sample._replace(values=targets - sample.mean_of(targets)[:, None])
     coefficients = fit.learner.without(basis, centred, groups)
     constants = kept @ targets.T - np.vecdot(coefficients, (kept @ features.T)[:, None])
@@ -216,7 +219,7 @@ def wild_run(basis: Basis, sample: Sample) -> int | None:
         return None
     sample = sample.sketch() if len(sample.values) > SKETCH_SIZE else sample
     misses = fit_blend(basis, sample, False).residuals ** 2
-    output, run = np.unravel_index(shares(misses, 1).argmax(), misses.shape)
+    output, run = np.unravel_index(normalised(misses, 1).argmax(), misses.shape)
     if misses[output, run] < _SUSPECT * misses[output].mean():
         return None
     own = sample._replace(values=sample.values[[output]])

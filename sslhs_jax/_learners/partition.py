@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import coarse, membership, ranks, ratio_or_zero, shares, variance_shares
+from .._numerics.arrays import (
+    coarse,
+    membership,
+    normalised,
+    ranks,
+    ratio_or_zero,
+    variance_fractions,
+)
 from .._sampling.rotation import Reflections, rotate_cube
 from .._sampling.sample import Sample, effective_sample_size
 from .._sampling.strata import Strata, can_bisect
@@ -54,7 +61,7 @@ def influence(sample: Sample) -> Float[np.ndarray, " dim"]:
 
     def main_effects(values: Float[np.ndarray, "outputs samples"]) -> Float[np.ndarray, " dim"]:
         weighted = (values - sample.mean_of(values)[:, None]) * sample.weights
-        return shares(((polynomials @ weighted.T) ** 2).sum(0), 0).sum(1)
+        return normalised(((polynomials @ weighted.T) ** 2).sum(0), 0).sum(1)
 
     return main_effects(sample.values) + _INTERACTION_WEIGHT * main_effects(sample.values**2)
 
@@ -82,7 +89,7 @@ def grow_partition(
         splits = min(math.ceil(_SPLIT_FRACTION * len(volume)), capacity, can_split.sum())
         if splits <= 0:
             break
-        need = variance_shares(volume[:, None] * tree.spread) + 1e-20 * volume
+        need = variance_fractions(volume[:, None] * tree.spread) + 1e-20 * volume
         neediest = np.argsort(-coarse(np.where(can_split, need, -1)), stable=True)[:splits]
         tree.halve(neediest, coarse(cut_scores[neediest]).argmax(1))
 
@@ -143,7 +150,7 @@ class _Tree:
         self.spread = np.sqrt((squares + prior) / (np.maximum(counts - 1, 0) + _INHERITED_POINTS))
 
         # A stratum is cut for the output to whose variance it adds the greatest fraction.
-        leading = shares(self.volume[:, None] * ratio_or_zero(squares, counts), 0).argmax(1)
+        leading = normalised(self.volume[:, None] * ratio_or_zero(squares, counts), 0).argmax(1)
         signal = residuals[np.arange(len(residuals)), leading[self.stratum]]
         noise = squares[np.arange(len(squares)), leading][:, None]
         effects = self.totals(self.polynomials * signal[:, None, None])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._numerics.arrays import shares
+from .._numerics.arrays import normalised
 from .._sampling.rotation import MAX_DIRECTIONS, Reflections, reflections_onto, unit_vector
 from .._sampling.sample import Sample
 
@@ -34,7 +34,7 @@ _LEAST_DAMPING = 1e-3  # As a fraction of the total leverage, for a fit that is 
 def fit_ridge(sample: Sample) -> Reflections:
     """Return a rotation onto the directions of a standardised sample's first output."""
     scores, target, dim = ndtri(sample.points), sample.values[0], sample.points.shape[1]
-    weights = shares(sample.weights, 0)
+    weights = normalised(sample.weights, 0)
     gradient = (weights * target) @ scores
     # A model that is even about the centre has a mean gradient of 0, so try its curvature too.
     nonlinear = weights * (target - scores @ gradient)
@@ -90,7 +90,7 @@ def _profile(along: ByPoint, values: ByPoint, width: float) -> tuple[ByPoint, By
     offsets = offsets - (local * offsets @ counts)[:, None]
     spreads = local * offsets**2 @ counts + 0.02 * widths[:, 0] ** 2
     levels, slopes = local @ sums, local * offsets @ sums / spreads
-    blend = shares(windows**2, 0)
+    blend = normalised(windows**2, 0)
     curve, derivative = levels @ blend + slopes @ (blend * offsets), slopes @ blend
     below = position.astype(int)
     return curve[below] + (position - below) * np.diff(curve)[below], derivative[nearest]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from .._inputs.scores import REACH
-from .._numerics.arrays import ratio_or_zero, shares
+from .._numerics.arrays import normalised, ratio_or_zero
 from .._sampling.mixture import WIDE, ByPart, Mixture, Scores, log_sum_exp
 from .._sampling.sample import Sample, effective_sample_size
 
@@ -182,7 +182,7 @@ def _fit_plane(scores: Scores, margins: ByPoint, log_near: ByPoint) -> _Plane:
     dim = scores.shape[1]
     least_size = np.full(len(margins), _PLANE_POINTS_AN_INPUT * dim + _PLANE_SPARE_POINTS)
     weights, _ = _tempered(np.zeros_like(log_near), log_near, least_size)
-    weights = shares(weights / (1 + (margins / _OUTLYING_MARGIN) ** 2), 1)
+    weights = normalised(weights / (1 + (margins / _OUTLYING_MARGIN) ** 2), 1)
     centre, level = weights @ scores, np.vecdot(weights, margins)
     target = margins - level[:, None]
 
@@ -257,7 +257,7 @@ def _elite_level(
 def _normalised(log_weights: ByPoint) -> ByPoint:
     """Exponentiate each row and scale it to sum to 1. A row without any weight stays 0."""
     largest = log_weights.max(1, keepdims=True, initial=-np.finfo(float).max)
-    return shares(np.exp(log_weights - largest), 1)
+    return normalised(np.exp(log_weights - largest), 1)
 
 
 def _effective_size(weights: ByPoint) -> ByPart:
@@ -361,7 +361,7 @@ def search_on(
     """
     scores, margins, dim = sample.points, sample.values[0], sample.points.shape[1]
     if number == 1:
-        failing = shares(np.exp(log_weights - log_weights.max()), 0) @ (margins <= 0)
+        failing = normalised(np.exp(log_weights - log_weights.max()), 0) @ (margins <= 0)
         before = before._replace(is_flipped=bool(failing > _MOSTLY))
     evidence = Evidence(scores, before.sign * margins, before.is_hit(margins), log_weights)
 
@@ -392,7 +392,7 @@ def search_on(
         needs = np.where(step.is_placed, _UPKEEP + _REFINING * np.sqrt(importance), 1) * is_active
         wide = _wide_parts(dim, probability, _DEFENCE, _SCOUTING)
     parts = parts._replace(share=needs).join(_on_points(scores[seeds], 1, 1, 1))
-    mixture = wide.join(parts._replace(share=(1 - wide.share.sum()) * shares(parts.share, 0)))
+    mixture = wide.join(parts._replace(share=(1 - wide.share.sum()) * normalised(parts.share, 0)))
 
     # Take the fraction of the wide parts' hits that lie behind no component. Scale it by how often
     # the latest seeds found regions of their own, or are still on their way to one.
@@ -405,7 +405,7 @@ def search_on(
         unaccounted *= min(successes / (tried >= latest).sum(), 1)
 
     born = np.append(born, np.full(len(seeds), number))
-    mixture = mixture._replace(share=shares(mixture.share, 0))
+    mixture = mixture._replace(share=normalised(mixture.share, 0))
     return Search(mixture, born, seeds, before.is_flipped, float(unaccounted))
 
 
@@ -442,7 +442,7 @@ def with_a_close_look(
         return search
     look = _on_points(scores[[np.where(is_odd, squares, np.inf).argmin()]], *_LOOK)
     mixture = look.join(search.mixture.take(slice(CLOSE_LOOK + 1, None)))
-    return search._replace(mixture=mixture._replace(share=shares(mixture.share, 0)))
+    return search._replace(mixture=mixture._replace(share=normalised(mixture.share, 0)))
 
 
 def is_well_defended(mixture: Mixture, points: int, probability: float) -> bool:
@@ -465,7 +465,7 @@ def _merged(step: ComponentStep) -> tuple[ComponentStep, Bool[np.ndarray, " comp
     is_behind = parts.direction @ parts.centre.T > parts.offset[:, None] - 0.3
     is_same = is_near | is_behind & (step.is_settled & step.is_sharp & (parts.offset > 1))[:, None]
     np.fill_diagonal(is_same, False)
-    merit = 2 * step.is_settled + step.is_placed + shares(share, 0) / 2
+    merit = 2 * step.is_settled + step.is_placed + normalised(share, 0) / 2
     stays = np.ones_like(is_same[0])
     for best in np.argsort(-merit, stable=True):
         if stays[best]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import blas
 
-from .._numerics.arrays import namespace, ratio_or_zero, shares
+from .._numerics.arrays import namespace, normalised, ratio_or_zero
 from .._sampling.sample import Sample, random_signs
 from .basis import Basis, Table, Variables
 from .gaussian_process import Values, inverse_root
@@ -49,7 +49,7 @@ class Polynomial(NamedTuple):
         """Write each `coefficients @ functional` as a weighted sum of the training values."""
         columns = _centred(self.features(basis, sample.points), sample)
         root = _inverse_root_of(columns @ columns.T)
-        return functionals @ root.T @ root @ columns * np.sqrt(shares(sample.weights, 0))
+        return functionals @ root.T @ root @ columns * np.sqrt(normalised(sample.weights, 0))
 
     def without(
         self, basis: Basis, sample: Sample, groups: Bool[np.ndarray, "groups samples"]
@@ -57,7 +57,7 @@ class Polynomial(NamedTuple):
         """Return the coefficients when each group is left out."""
         columns = _centred(self.features(basis, sample.points), sample)
         residuals = _centred(sample.values, sample) - self.coefficients @ columns
-        constant = np.sqrt(shares(sample.weights, 0))  # The constant is fitted again too.
+        constant = np.sqrt(normalised(sample.weights, 0))  # The constant is fitted again too.
         columns = np.vstack([columns, constant])
         gram, found = columns @ columns.T, []
         for out in groups:
@@ -69,7 +69,7 @@ class Polynomial(NamedTuple):
 
 def fit_polynomial(basis: Basis, sample: Sample) -> tuple[Polynomial, Values, Values]:
     """Return the polynomial, its fitted values less its constant, and leave-one-out residuals."""
-    table, weights = basis.table(sample.points), shares(sample.weights, 0)
+    table, weights = basis.table(sample.points), normalised(sample.weights, 0)
     sketch = sample.sketch().values
     degrees, features, held_out_errors = select_terms(
         table, sample.size * weights, sketch, basis.eps
@@ -133,7 +133,7 @@ class _Growth:
         self.columns[0] = 1
         self.orthonormal = np.array([[self.training.sum() ** -0.5]])
         """Each row combines the terms into a function, orthonormal on the training points."""
-        self.residuals = values - (values @ shares(self.training, 0))[:, None]
+        self.residuals = values - (values @ normalised(self.training, 0))[:, None]
 
     def errors(self) -> Float[np.ndarray, " outputs"]:
         """Return the larger of the held-out error and the error expected from the training points.
@@ -143,7 +143,7 @@ class _Growth:
         squares = self.residuals**2
         freedom = max(self.training.sum() - len(self.terms), 1)
         expected = squares @ self.training / freedom * (1 + (self.orthonormal**2).sum())
-        return np.maximum(squares @ shares(self.held_out, 0), expected)
+        return np.maximum(squares @ normalised(self.held_out, 0), expected)
 
     def neighbours(self, step: int, count: int) -> list[Term]:
         """List new terms that look promising.
@@ -254,7 +254,7 @@ def columns_of(table: Table, degrees: Int[np.ndarray, "terms dim"]) -> Columns:
 
 def _centred(rows: Values, sample: Sample) -> Values:
     """Take off the means, and weight the points, so that plain least squares is left."""
-    return (rows - sample.mean_of(rows)[:, None]) * np.sqrt(shares(sample.weights, 0))
+    return (rows - sample.mean_of(rows)[:, None]) * np.sqrt(normalised(sample.weights, 0))
 
 
 def _inverse_root_of(gram: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:

@@ -196,7 +196,7 @@ class LessonRecord(NetsRecord):
         return super().prior()._replace(reflections=self.lesson.mirrors)
 
     def describe_learning(self) -> str:
-        lesson, net_sizes, is_split = jax.device_get((self.lesson, self.cells, self.is_split))
+        lesson, net_sizes, is_split = jax.device_get((self.lesson, self.packets, self.is_split))
         subtracts = lesson.subtracts.any(-1)
         terms = (lesson.coefficients != 0).any(-1).sum(-1)
         left = np.where(lesson.subtracts, lesson.residual**2, 0).max(-1)

@@ -14,19 +14,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
-from .._engine.plan import Cell, Conclusion, TracedRound
-from .._methods.adaptive.budget import CELL, FINAL, PILOT, PROBES, Stage
+from .._engine.plan import Conclusion, Packet, TracedRound
+from .._methods.adaptive.budget import FINAL, PACKET, PILOT, PROBES, BlockRound
 from .._methods.adaptive.design import FinalNets, whole_cube
 from .._methods.adaptive.method import (
     AdaptivePlan,
     AdaptiveRound,
     AdaptiveState,
     Probing,
-    final_cell,
+    final_packet,
     stream_of,
 )
 from .._methods.adaptive.sums import RATE
-from .._numerics.arrays import padded, shares
+from .._numerics.arrays import normalised, padded
 from .._numerics.error_bars import weighted_sum, with_rounding_error
 from .._quadrature.record import Index
 from .._sampling.nets import scrambled_net
@@ -91,31 +91,31 @@ class AutoReplay(Replay[AutoPlan]):
         plan, (strata, outputs) = self._plan, self._state.design.spread.shape
         # Without a limit on rounds, strata were grown only along a rotation's directions.
         axes = plan.dim if plan.max_rounds else min(DIRECTIONS, plan.dim)
-        chunks = max(each.stage.first_cell for each in plan.rounds if each.stage.step == GROW)
-        return (2 * strata + 1) * (axes + outputs) + CELL * chunks
+        chunks = max(each.stage.first_packet for each in plan.rounds if each.stage.step == GROW)
+        return (2 * strata + 1) * (axes + outputs) + PACKET * chunks
 
-    def _nets_over_the_cube(self, stage: Stage) -> FinalNets:
+    def _nets_over_the_cube(self, stage: BlockRound) -> FinalNets:
         """Lay out the nets for the residual of the lesson's control variate."""
         lesson, block = self._lesson, stage.block
         # Inputs with many terms hold most of the residual, so they get Sobol's first axes.
         importance = lesson.terms_by_input().astype(self._precision)
-        spread, capacity = lesson.scale * lesson.residual, len(self._state.design.cells)
-        nets, chunks = np.int32(block.whole_nets), np.int32(block.final_cells)
+        spread, capacity = lesson.scale * lesson.residual, len(self._state.design.packets)
+        nets, chunks = np.int32(block.whole_nets), np.int32(block.final_packets)
         design = jax.device_get(_whole_cube(importance, spread, nets, chunks, capacity))
         # A net seldom hits the tails, so there it is no better than independent points.
-        unseen = lesson.errs_in_the_tails() * spread / math.sqrt(CELL * block.final_cells)
+        unseen = lesson.errs_in_the_tails() * spread / math.sqrt(PACKET * block.final_packets)
         return design._replace(grid_error=unseen)
 
     def _draw(self) -> Float[np.ndarray, "count dim"]:
         stage, dim = self._round.stage, self._plan.dim
         if stage.step == GATHER:
-            numbers = stage.first_cell + padded_range(stage.cells)
+            numbers = stage.first_packet + padded_range(stage.packets)
             chunks = _gathered(dim, self._key, np.int32(stage.number), numbers)
-            return np.asarray(chunks)[: stage.cells].reshape(-1, dim)
+            return np.asarray(chunks)[: stage.packets].reshape(-1, dim)
         if stage.step == EXPLORE:
             key = substream_key(self._key, _FIRST_EXPLORING_SUBSTREAM + self._number)
-            most = self._plan.adaptive.sizes.final_cells
-            chunks, mask = _explored(most, self._state.design, key, padded_range(stage.cells))
+            most = self._plan.adaptive.sizes.final_packets
+            chunks, mask = _explored(most, self._state.design, key, padded_range(stage.packets))
         else:
             kind, row = self._step_of_adaptive()
             key = key_after_a_lesson(self._key) if self._applies_the_lesson else self._key
@@ -124,7 +124,7 @@ class AutoReplay(Replay[AutoPlan]):
         if self._applies_the_lesson and self._lesson.is_rotated:
             chunks = _rotated(self._lesson, chunks)
         self._chunks = np.asarray(chunks)  # `_absorb` needs these with their padding.
-        return self._chunks[: stage.cells][np.asarray(mask)[: stage.cells]].reshape(-1, dim)
+        return self._chunks[: stage.packets][np.asarray(mask)[: stage.packets]].reshape(-1, dim)
 
     def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None:
         stage, before = self._round.stage, self._state
@@ -132,7 +132,7 @@ class AutoReplay(Replay[AutoPlan]):
             return
         kind, row = self._step_of_adaptive()
         values = values.reshape(-1, kind.samples, values.shape[1]).swapaxes(1, 2)
-        values = values[padded_range(len(values), kind.max_cells)]
+        values = values[padded_range(len(values), kind.max_packets)]
         residuals = values
         if self._applies_the_lesson and self._lesson.subtracts.any():
             residuals = values - np.asarray(_corrections(self._lesson, self._chunks))
@@ -151,7 +151,7 @@ class AutoReplay(Replay[AutoPlan]):
     def _step_of_adaptive(self) -> tuple[AdaptiveRound, Int[np.ndarray, " numbers"]]:
         """Return the code of the open round, and the row that describes the round to it."""
         stage, adaptive = self._round.stage, self._plan.adaptive
-        row = np.array([self._number, stage.cells, *stage.flat()], np.int32)
+        row = np.array([self._number, stage.packets, *stage.flat()], np.int32)
         return adaptive.round_kinds[adaptive.round_of(stage).kind], row
 
     def _next_number(self, shortfall: float | None) -> int:
@@ -181,7 +181,7 @@ class AutoReplay(Replay[AutoPlan]):
             was_skipped = (levels.inverse_dof == 0).all(1) & (budgets < len(rungs))
             counts = (numbers == last) | ((numbers < last) & ~was_skipped)
             weights = counts * np.array([0.0, *(rung.size for rung in rungs)]) ** (2 * RATE)
-        weights = shares(weights, 0).astype(self._precision)
+        weights = normalised(weights, 0).astype(self._precision)
 
         estimate = weighted_sum(levels, weights)
         estimate = estimate.no_surer_than(design.is_split * design.grid_error)  # It is a bias.
@@ -216,8 +216,8 @@ _corrections = jax.jit(jax.vmap(Lesson.correction, (None, 0)))
 @functools.partial(jax.jit, static_argnums=0)
 def _gathered(dim: int, key: Key, rung: Index, numbers: Int[Array, " chunks"]) -> Chunks:
     """Draw later chunks of the pilot's Sobol sequence."""
-    stream, axes, most = stream_of(rung, PILOT, 0), jnp.arange(dim), MOST_JUDGED // CELL
-    return jax.vmap(lambda number: scrambled_net(key, stream, axes, CELL, number, most))(numbers)
+    stream, axes, most = stream_of(rung, PILOT, 0), jnp.arange(dim), MOST_JUDGED // PACKET
+    return jax.vmap(lambda number: scrambled_net(key, stream, axes, PACKET, number, most))(numbers)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -225,14 +225,14 @@ def _explored(
     most: int, design: FinalNets, key: Key, numbers: Int[Array, " chunks"]
 ) -> tuple[Chunks, Bool[Array, " chunks"]]:
     """Draw chunks of the design's nets, and mark those that it has."""
-    chunks, weights = jax.vmap(lambda i: final_cell(design, most, key, jnp.int32(0), i))(numbers)
+    chunks, weights = jax.vmap(lambda i: final_packet(design, most, key, jnp.int32(0), i))(numbers)
     return chunks, weights > 0
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _propose(kind: AdaptiveRound, state: AdaptiveState, key: Key, row: Array) -> Cell:
+def _propose(kind: AdaptiveRound, state: AdaptiveState, key: Key, row: Array) -> Packet:
     round_ = TracedRound.of(row)
-    numbers = jnp.minimum(jnp.arange(kind.max_cells, dtype=jnp.int32), round_.cells - 1)
+    numbers = jnp.minimum(jnp.arange(kind.max_packets, dtype=jnp.int32), round_.packets - 1)
     return jax.vmap(lambda number: kind.propose(state, key, round_, number))(numbers)
 
 
@@ -241,7 +241,7 @@ def _update(
     kind: AdaptiveRound,
     state: AdaptiveState,
     row: Array,
-    proposed: Cell,
+    proposed: Packet,
     residuals: Values,
     values: Values,
 ) -> AdaptiveState:
@@ -250,5 +250,7 @@ def _update(
     if isinstance(kind, Probing):
         return new
     # A result keeps the model's own values, without the control variate.
-    stage = Stage.of(round_)
-    return new._replace(values=new.design.keep(state.values, values, stage.first_cell, stage.cells))
+    stage = BlockRound.of(round_)
+    return new._replace(
+        values=new.design.keep(state.values, values, stage.first_packet, stage.packets)
+    )

@@ -11,25 +11,25 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._methods.adaptive.budget import (
-    CELL,
     FINAL,
     MIN_BUDGET,
+    PACKET,
     PILOT,
     PROBES,
+    BlockRound,
     BudgetBlock,
-    Stage,
     divide,
     equal_nets,
     in_rounds,
     power_of_two,
-    stages_of,
+    rounds_of,
 )
 from .._methods.adaptive.method import AdaptivePlan
 from .auto_lesson import Route, term_capacity
 from .replay import OldPlan
 
 GATHER, JUDGE, FIT, GROW, EXPLORE = range(3, 8)
-"""The values of `Stage.step` beyond those of `sj.Adaptive`.
+"""The values of `BlockRound.step` beyond those of `sj.Adaptive`.
 
 `GATHER` continues the pilot's sequence, and `EXPLORE` samples the strata so far. The others are
 lessons: the choice of a route, the full polynomial, and the strata that were grown.
@@ -66,7 +66,7 @@ class Rung(NamedTuple):
 
 
 class AutoRound(NamedTuple):
-    stage: Stage
+    stage: BlockRound
     """Its `number` is that of the rung."""
     route: Route | None
     """None on the first pilot, which all routes share."""
@@ -74,7 +74,9 @@ class AutoRound(NamedTuple):
 
     @property
     def evaluations(self) -> int:
-        return self.stage.cells * (self.stage.block.probe if self.stage.step == PROBES else CELL)
+        return self.stage.packets * (
+            self.stage.block.probe if self.stage.step == PROBES else PACKET
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +130,7 @@ class AutoPlan(OldPlan):
         enough = size * wanted ** (1 / rate)
 
         if repeats := sum(each.size == size for _, each in later):
-            cost = self.rounds[self.first_round(rung + 1, route)].stage.block.final_cells * CELL
+            cost = self.rounds[self.first_round(rung + 1, route)].stage.block.final_packets * PACKET
             more = min(repeats, left // cost)
             is_cheaper = wanted <= batches + more and (wanted - batches) * cost <= enough
             goes_further = batches + more >= (largest / size) ** rate
@@ -154,7 +156,7 @@ def plan_auto(
     if rungs[0].size == rungs[0].limit:
         last = next(index for index, each in enumerate(rounds) if each.stage.is_last)
         rounds[last] = rounds[last]._replace(concludes=True)
-    fitted = max(CELL * each.stage.first_cell for each in rounds if each.stage.step == FIT)
+    fitted = max(PACKET * each.stage.first_packet for each in rounds if each.stage.step == FIT)
     return AutoPlan(dim, tuple(rounds), True, rungs, max_rounds, term_capacity(fitted))
 
 
@@ -171,10 +173,10 @@ def plan_reuse(
     """Plan equal batches, since a design has a fixed size. A run may stop after any batch."""
     most = min(max_rounds or _MOST_BATCHES, _MOST_BATCHES) if may_stop else 1
     batches = max(1, min(budgets[0] // _LEAST_BATCH, most))
-    size = CELL * _final_block(0, budgets[0] // batches // CELL).final_cells
+    size = PACKET * _final_block(0, budgets[0] // batches // PACKET).final_packets
     count = max(batches, budgets[-1] // size if len(budgets) > 1 else 0)
     rungs = tuple(Rung(size, size * (number + 1), number) for number in range(count))
-    block, rounds = _final_block(size, size // CELL), []
+    block, rounds = _final_block(size, size // PACKET), []
     for number in range(count):
         rounds += _on_route(Route.STRATA, _final_nets(dim, number, block, max_rounds is not None))
     name = f"a design of {source}" if is_reused else source
@@ -215,24 +217,24 @@ def _rounds_of(dim: int, number: int, rung: Rung, max_rounds: int | None) -> lis
 
 def _every_route(dim: int, number: int, size: int) -> list[AutoRound]:
     plain = divide(dim, size)
-    piloted = plain.pilot_cells
+    piloted = plain.pilot_packets
     wanted = min(MOST_JUDGED, max(power_of_two(size // 8), min(_LEAST_JUDGED, size // 4)))
-    judged = max(piloted, wanted // CELL)
+    judged = max(piloted, wanted // PACKET)
     fitted, nets = _fit_and_nets(dim, size, judged)
     growing, grown = _growing(number, size, judged, explorations=2, fraction=1 / 8)
 
-    def gather_for(lesson: int, first: int, stop: int) -> list[Stage]:
+    def gather_for(lesson: int, first: int, stop: int) -> list[BlockRound]:
         stages = in_rounds(dim, PILOT, number, range(first, stop), plain)
         gathering = [each._replace(step=GATHER) for each in stages]
-        return [*gathering, Stage(lesson, number, stop, 0, True, nets)]
+        return [*gathering, BlockRound(lesson, number, stop, 0, True, nets)]
 
-    stages = list(stages_of(dim, number, plain))
+    stages = list(rounds_of(dim, number, plain))
     pilot = [each for each in stages if each.step == PILOT]
     return [
-        *_on_route(None, [*pilot, Stage(JUDGE, number, piloted, 0, True, nets)]),
+        *_on_route(None, [*pilot, BlockRound(JUDGE, number, piloted, 0, True, nets)]),
         *_on_route(Route.PLAIN, stages[len(pilot) :]),
         *_on_route(Route.LEARN, gather_for(JUDGE, piloted, judged) if judged > piloted else []),
-        *_on_route(Route.STRATA, stages_of(dim, number, divide(dim, size - judged * CELL))),
+        *_on_route(Route.STRATA, rounds_of(dim, number, divide(dim, size - judged * PACKET))),
         *_on_route(Route.GROWN, growing + _final_nets(dim, number, grown)),
         *_on_route(Route.FIT, gather_for(FIT, judged, fitted) + _final_nets(dim, number, nets)),
     ]
@@ -243,52 +245,54 @@ def _fit_or_grow(dim: int, number: int, size: int, max_rounds: int) -> list[Auto
     wanted = max(size // 8, min(_LEAST_JUDGED, size // 4))
     if max_rounds == 2:  # The first round is all that there is to learn from.
         wanted = max(size // 4, min(size // 2, _MOST_FITTED // 4))
-    judged = power_of_two(min(wanted, MOST_JUDGED)) // CELL
+    judged = power_of_two(min(wanted, MOST_JUDGED)) // PACKET
     fitted, nets = _fit_and_nets(dim, size, judged)
     if max_rounds == 2:
-        fitted, nets = judged, _final_block(size, size // CELL - judged, judged)
+        fitted, nets = judged, _final_block(size, size // PACKET - judged, judged)
     explorations = min(max_rounds - 2, _MOST_EXPLORATIONS)
     growing, grown = _growing(number, size, judged, explorations, fraction=1 / 4)
-    fitting = [Stage(FIT, number, fitted, 0, True, nets)]
+    fitting = [BlockRound(FIT, number, fitted, 0, True, nets)]
     if fitted > judged:
-        fitting.insert(0, Stage(GATHER, number, judged, fitted - judged, True, nets))
+        fitting.insert(0, BlockRound(GATHER, number, judged, fitted - judged, True, nets))
     return [
-        AutoRound(Stage(PILOT, number, 0, judged, True, grown), None),
-        AutoRound(Stage(JUDGE, number, judged, 0, True, nets), Route.LEARN),
+        AutoRound(BlockRound(PILOT, number, 0, judged, True, grown), None),
+        AutoRound(BlockRound(JUDGE, number, judged, 0, True, nets), Route.LEARN),
         *_on_route(Route.GROWN, growing + _final_nets(dim, number, grown, at_once=True)),
         *_on_route(Route.FIT, fitting + _final_nets(dim, number, nets, at_once=True)),
     ]
 
 
-def _on_route(route: Route | None, stages: Iterable[Stage]) -> list[AutoRound]:
+def _on_route(route: Route | None, stages: Iterable[BlockRound]) -> list[AutoRound]:
     return [AutoRound(each, route, each.step == FINAL and each.is_last) for each in stages]
 
 
-def _final_nets(dim: int, number: int, block: BudgetBlock, at_once: bool = False) -> list[Stage]:
+def _final_nets(
+    dim: int, number: int, block: BudgetBlock, at_once: bool = False
+) -> list[BlockRound]:
     if at_once:
-        return [Stage(FINAL, number, 0, block.final_cells, True, block)]
-    return list(in_rounds(dim, FINAL, number, range(block.final_cells), block))
+        return [BlockRound(FINAL, number, 0, block.final_packets, True, block)]
+    return list(in_rounds(dim, FINAL, number, range(block.final_packets), block))
 
 
 def _growing(
     number: int, size: int, judged: int, explorations: int, fraction: float
-) -> tuple[list[Stage], BudgetBlock]:
+) -> tuple[list[BlockRound], BudgetBlock]:
     """Grow strata from the `judged` chunks, and again after each round that explores them.
 
     Those rounds get a `fraction` of the budget, and whatever the final nets cannot use.
     Return them with the layout of those nets.
     """
-    chunks, most = size // CELL, _MOST_EXPLORED // CELL
+    chunks, most = size // PACKET, _MOST_EXPLORED // PACKET
     explorations = min(explorations, chunks // 16)
-    kept = min(judged, MOST_JUDGED // CELL)  # A larger pilot's later values are not kept.
+    kept = min(judged, MOST_JUDGED // PACKET)  # A larger pilot's later values are not kept.
     capacity = chunks - judged - min(int(fraction * chunks), most) * (explorations > 0)
     final = _final_block(size, capacity, kept)
-    each = min(chunks - judged - final.final_cells, most) // max(explorations, 1)
+    each = min(chunks - judged - final.final_packets, most) // max(explorations, 1)
     stages = []
     for first in range(kept, kept + explorations * each, max(each, 1)):
-        stages.append(Stage(GROW, number, first, 0, False, final))
-        stages.append(Stage(EXPLORE, number, first, each, True, final))
-    return [*stages, Stage(GROW, number, kept + explorations * each, 0, True, final)], final
+        stages.append(BlockRound(GROW, number, first, 0, False, final))
+        stages.append(BlockRound(EXPLORE, number, first, each, True, final))
+    return [*stages, BlockRound(GROW, number, kept + explorations * each, 0, True, final)], final
 
 
 def _final_block(size: int, capacity: int, piloted: int = 0) -> BudgetBlock:
@@ -296,7 +300,7 @@ def _final_block(size: int, capacity: int, piloted: int = 0) -> BudgetBlock:
     nets, net_chunks = equal_nets(capacity)
     chunks = nets * net_chunks
     strata = max(1, min(int(0.4 * chunks), int(5 * chunks**0.5), _MOST_STRATA))
-    return BudgetBlock(size, piloted, CELL, strata, nets, chunks)
+    return BudgetBlock(size, piloted, PACKET, strata, nets, chunks)
 
 
 def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, BudgetBlock]:
@@ -305,8 +309,8 @@ def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, BudgetBlock]:
     A fit's error falls much faster with its points than a net's, so the fit gets up to 3/4. With
     few points for each input it cannot learn interactions, and gets 5/8.
     """
-    chunks, eighths = size // CELL, 6 if size >= _POINTS_AN_INPUT * dim else 5
-    wanted = max(judged, min(eighths * chunks // 8, _MOST_FITTED // CELL))
+    chunks, eighths = size // PACKET, 6 if size >= _POINTS_AN_INPUT * dim else 5
+    wanted = max(judged, min(eighths * chunks // 8, _MOST_FITTED // PACKET))
     nets, net_chunks = equal_nets(max(3, chunks - wanted))
-    fitted = min(chunks - nets * net_chunks, max(judged, _MOST_FITTED // CELL))
-    return fitted, BudgetBlock(size, fitted, CELL, 1, nets, nets * net_chunks)
+    fitted = min(chunks - nets * net_chunks, max(judged, _MOST_FITTED // PACKET))
+    return fitted, BudgetBlock(size, fitted, PACKET, 1, nets, nets * net_chunks)

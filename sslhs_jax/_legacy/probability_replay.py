@@ -15,9 +15,9 @@ from .._arguments import Key
 from .._engine.plan import Conclusion
 from .._inputs.mapping import tabulate
 from .._inputs.precision import STALL_SCORES, rounded_tails
-from .._methods.adaptive.budget import CELL, MAX_CELLS_A_ROUND, MAX_WHOLE_NETS, equal_nets
+from .._methods.adaptive.budget import MAX_PACKETS_A_ROUND, MAX_WHOLE_NETS, PACKET, equal_nets
 from .._methods.adaptive.sums import Sums, combine_nets
-from .._numerics.arrays import norm, padded, ratio_or_zero, shares
+from .._numerics.arrays import norm, normalised, padded, ratio_or_zero
 from .._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from .._quadrature.failure import Density, DesignPoint, FailureFlags, FailureRecord
 from .._quadrature.record import Index
@@ -55,7 +55,7 @@ class ProbabilityRound(NamedTuple):
 
     @property
     def evaluations(self) -> int:
-        return CELL * len(self.chunks)
+        return PACKET * len(self.chunks)
 
     @property
     def concludes(self) -> bool:
@@ -95,20 +95,20 @@ def plan_probability(
         searches = min(searches, max_rounds - 1)
     batches = _batches(budgets[0] - (searched if searches else 0), may_stop)
     if not may_stop:  # The search gets what the nets leave.
-        searched = min(budgets[0] - CELL * batches[0].chunks, _MOST_SEARCHED)
+        searched = min(budgets[0] - PACKET * batches[0].chunks, _MOST_SEARCHED)
     for before, budget in itertools.pairwise(budgets):
         batches += _batches(budget - before, may_stop)
 
-    chunks, rounds = max(1, searched // CELL // max(searches, 1)), []
+    chunks, rounds = max(1, searched // PACKET // max(searches, 1)), []
     for number in range(searches):
         rounds += [ProbabilityRound(number, range(chunks)), ProbabilityRound(number, range(0))]
     for number, batch in enumerate(batches):
-        most = MAX_CELLS_A_ROUND if max_rounds is None else batch.chunks
+        most = MAX_PACKETS_A_ROUND if max_rounds is None else batch.chunks
         for first in range(0, batch.chunks, most):
             rounds.append(
                 ProbabilityRound(number, range(batch.chunks)[first : first + most], batch)
             )
-    searched = searches * chunks * CELL
+    searched = searches * chunks * PACKET
     components = 8 if searched < 1_024 else 16 if searched < 6_000 else 32
     return ProbabilityPlan(dim, tuple(rounds), False, searches, components, tuple(batches))
 
@@ -117,7 +117,7 @@ def _batches(size: int, may_stop: bool) -> list[Batch]:
     sizes = [size]
     while may_stop and sizes[0] >= 2 * _LEAST_BATCH:
         sizes[:1] = [sizes[0] // 2, sizes[0] - sizes[0] // 2]
-    return [Batch(*equal_nets(size // CELL)) for size in sizes]
+    return [Batch(*equal_nets(size // PACKET)) for size in sizes]
 
 
 class ProbabilityReplay(Replay[ProbabilityPlan]):
@@ -176,7 +176,7 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
         zeros, eighths = np.zeros((MAX_WHOLE_NETS, 1)), weighted.reshape(nets, 8, -1, 1).mean(2)
         sums = Sums(zeros, padded(eighths / 2, MAX_WHOLE_NETS))  # type: ignore[arg-type]
         in_use = np.arange(MAX_WHOLE_NETS) < nets
-        arguments = sums, in_use / nets, in_use * (size // CELL), zeros, False
+        arguments = sums, in_use / nets, in_use * (size // PACKET), zeros, False
         return jax.device_get(_combine_nets(*narrowed(arguments, self._precision)))
 
     def _take_lesson(self) -> None:
@@ -195,12 +195,12 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
         blank = Estimate(*np.zeros((3, 1), self._precision))
         levels = stack_trees(self._estimates + [blank] * (batches - done))
         sizes = padded(np.array([len(each) for each in self._weighted[:done]], float), batches)
-        weights = shares(sizes**_POOLING_POWER, 0)
+        weights = normalised(sizes**_POOLING_POWER, 0)
         estimate = weighted_sum(levels, weights)
         # The sample may lack one more hit as heavy as its heaviest, or of weight 1 if it has none.
         heaviest = max((each.max() for each in self._weighted), default=0) or 1
         stderr = np.hypot(estimate.stderr, heaviest / max(sizes.sum(), 1))
-        misplaced = estimate.mean * search.mixture.share_misplaced(self._rounded_tails)
+        misplaced = estimate.mean * search.mixture.fraction_misplaced(self._rounded_tails)
         estimate = narrowed(estimate.no_surer_than(np.maximum(stderr, misplaced)), self._precision)
         if search.is_flipped:
             estimate, levels = (each._replace(mean=1 - each.mean) for each in (estimate, levels))
@@ -209,7 +209,7 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
 
     def _record(self) -> FailureRecord:
         search, mixture = self._search, self._search.mixture
-        factors = shares((mixture.share[:, None] * mixture.centre**2).sum(0), 0)
+        factors = normalised((mixture.share[:, None] * mixture.centre**2).sum(0), 0)
         density = Density(mixture, search.is_flipped, search.unaccounted)
         fields = density, self._design_point, factors, None, self._flags(), self._plan.evaluations
         kind = FailureRecord if self._plan.searches else _Unlearned
@@ -248,7 +248,7 @@ def _from_mixture(
 
     def draw(stream: Index, position: Index) -> tuple[Scores, Array]:
         scores, _ = mixture.from_cube(
-            scrambled_net(key, stream, mixture.axes, CELL, position, most)
+            scrambled_net(key, stream, mixture.axes, PACKET, position, most)
         )
         return scores, mixture.weights(scores)
 

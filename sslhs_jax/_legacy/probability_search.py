@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.scores import REACH
-from .._numerics.arrays import matmul, ratio_or_zero, shares
+from .._numerics.arrays import matmul, normalised, ratio_or_zero
 from .._sampling.mixture import WIDE, ByPart, Mixture, Scores
 from .._sampling.sample import effective_sample_size
 
@@ -372,7 +372,7 @@ def _merged(step: Step, is_alive: Bool[Array, " components"]) -> tuple[Mixture, 
     is_behind = matmul(parts.direction, parts.centre.T) > parts.offset[:, None] - 0.3
     may_absorb = step.is_settled & step.is_sharp & (parts.offset > 1)
     is_same = (gaps < _SAME_CENTRE**2) | (is_behind & may_absorb[:, None])
-    merit = 2 * step.is_settled + step.is_placed + shares(parts.share, 0) / 2
+    merit = 2 * step.is_settled + step.is_placed + normalised(parts.share, 0) / 2
     order, indices = jnp.argsort(-merit), jnp.arange(len(merit))
 
     def absorb(rank: Array, carried: tuple[ByPart, Array]) -> tuple[ByPart, Array]:
@@ -437,7 +437,7 @@ def _with_wide_parts(
     share = jnp.stack(
         [0.0, jnp.where(is_last, defence, _DEFENCE), jnp.where(is_last, 0, _SCOUTING)]
     )
-    share = jnp.concatenate([share, (1 - share.sum()) * shares(weights, 0)])
+    share = jnp.concatenate([share, (1 - share.sum()) * normalised(weights, 0)])
     wide = Mixture.on_the_origin(dim, scale, scale)
     joined = jax.tree.map(lambda *both: jnp.concatenate(both), wide, parts)
-    return joined._replace(share=shares(share, 0))
+    return joined._replace(share=normalised(share, 0))

@@ -19,7 +19,7 @@ from .._engine.plan import Conclusion, Plan
 from .._engine.run import Counters, Outcome, outcome_of
 from .._engine.tolerance import CHECKS_TO_STOP, Tolerance
 from .._inputs import Inputs
-from .._methods.adaptive.budget import CELL, power_of_two
+from .._methods.adaptive.budget import PACKET, power_of_two
 from .._quadrature.record import Record, StratifiedSample
 from .._sampling.streams import substream_key
 from .._workarounds.host import narrowed
@@ -54,7 +54,7 @@ class OldPlan(Plan):
     """
     stops_at_once: bool
     """Whether one estimate within the tolerance stops a run, whatever the one before it."""
-    cell_size: ClassVar[int] = CELL
+    packet_size: ClassVar[int] = PACKET
 
     @property
     def evaluations(self) -> int:

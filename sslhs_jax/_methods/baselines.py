@@ -18,11 +18,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._engine.plan import (
-    Cell,
     CompiledPlan,
     CompiledRound,
     Conclusion,
     Method,
+    Packet,
     Plan,
     RoundKind,
     TracedRound,
@@ -119,18 +119,18 @@ class BaselineState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BaselineDesign:
-    """A sample of `size` points, divided into `cells` whose sizes differ by at most one."""
+    """A sample of `size` points, divided into `packets` whose sizes differ by at most one."""
 
     dim: int
     size: int
-    cells: int
+    packets: int
     latin: bool
     bins: int
     """The size of one Latin hypercube: the whole design, or a packet if the run may stop early."""
 
     @property
     def samples(self) -> int:
-        return -(-self.size // self.cells)
+        return -(-self.size // self.packets)
 
     @property
     def additive_order(self) -> int:
@@ -139,10 +139,10 @@ class BaselineDesign:
 
     def first_row(self, packet: Any) -> Any:
         """Count the points before `packet`. The first packets take the remainder, a point each."""
-        size, longer_packets = divmod(self.size, self.cells)
+        size, longer_packets = divmod(self.size, self.packets)
         return packet * size + packet - (packet > longer_packets) * (packet - longer_packets)
 
-    def draw(self, key: Key, packet: Index) -> Cell:
+    def draw(self, key: Key, packet: Index) -> Packet:
         first_row = self.first_row(packet)
         offsets = jnp.arange(self.samples, dtype=first_row.dtype)
         mask = offsets < self.first_row(packet + 1) - first_row
@@ -154,12 +154,12 @@ class BaselineDesign:
             rows = first_row + jnp.where(mask, offsets, 0)
             points = latin_hypercube_rows(key, rows, self.size, self.dim)
         points = jnp.where(mask[:, None], points, points[:1])
-        return Cell(points, points, mask)
+        return Packet(points, points, mask)
 
 
 @dataclasses.dataclass(frozen=True)
 class BaselineRound(RoundKind[BaselineState]):
-    """A round that draws packets of one design. Its `stage` holds its first packet."""
+    """A round that draws packets of one design. Its `details` holds its first packet."""
 
     design: BaselineDesign
     number: int
@@ -169,11 +169,11 @@ class BaselineRound(RoundKind[BaselineState]):
     def work(self) -> int:
         return 1 + self.dim * self.design.additive_order
 
-    def propose(self, state: BaselineState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        return self.design.draw(substream_key(key, self.number), round_.stage[0] + index)
+    def propose(self, state: BaselineState, key: Key, round_: TracedRound, index: Index) -> Packet:
+        return self.design.draw(substream_key(key, self.number), round_.details[0] + index)
 
     def summarise(
-        self, packet: Cell, values: Float[Array, "outputs samples"]
+        self, packet: Packet, values: Float[Array, "outputs samples"]
     ) -> tuple[Part, Array]:
         deviations, origin, scale = standardise(values)
         count = packet.mask.sum(dtype=values.dtype)
@@ -196,11 +196,11 @@ class BaselineRound(RoundKind[BaselineState]):
     ) -> BaselineState:
         parts, values = summaries
         indices = jnp.arange(len(values))
-        mask = indices < round_.cells
+        mask = indices < round_.packets
         part = _pool(Part(parts.estimate, jnp.where(mask, parts.size, 0)))
         kept = state.values
         if self.number == 0:
-            rows = jnp.where(mask, round_.stage[0] + indices, len(kept))[: len(kept)]
+            rows = jnp.where(mask, round_.details[0] + indices, len(kept))[: len(kept)]
             kept = kept.at[rows].set(values[: len(kept), : kept.shape[1]], mode="drop")
         parts = jax.tree.map(lambda all_, new: all_.at[round_.number].set(new), state.parts, part)
         return BaselineState(parts, kept)
@@ -214,15 +214,15 @@ class BaselinePlan(CompiledPlan[BaselineState]):
 
     def _rounds(self) -> Iterator[CompiledRound]:
         for kind, design in enumerate(self.designs):
-            for first, last in itertools.pairwise(_round_ends(design.cells)):
+            for first, last in itertools.pairwise(_round_ends(design.packets)):
                 evaluations = design.first_row(last) - design.first_row(first)
-                yield CompiledRound(kind, last - first, evaluations, stage=(first,))
+                yield CompiledRound(kind, last - first, evaluations, details=(first,))
 
     @property
     def round_kinds(self) -> tuple[BaselineRound, ...]:
         def drawing(number: int, design: BaselineDesign) -> BaselineRound:
-            max_cells = max(round_.cells for round_ in self.schedule if round_.kind == number)
-            return BaselineRound(self.dim, design.samples, max_cells, design, number)
+            max_packets = max(round_.packets for round_ in self.schedule if round_.kind == number)
+            return BaselineRound(self.dim, design.samples, max_packets, design, number)
 
         return tuple(itertools.starmap(drawing, enumerate(self.designs)))
 
@@ -230,7 +230,7 @@ class BaselinePlan(CompiledPlan[BaselineState]):
         rounds, first = len(self.schedule), self.designs[0]
         return BaselineState(
             Part(Estimate.zeros(rounds, outputs), jnp.zeros(rounds)),
-            value_capacity(min(_KEPT_PACKETS, first.cells), outputs, first.samples),
+            value_capacity(min(_KEPT_PACKETS, first.packets), outputs, first.samples),
         )
 
     def conclude(
@@ -241,8 +241,8 @@ class BaselinePlan(CompiledPlan[BaselineState]):
     def freeze(
         self, state: BaselineState, key: Key, rounds: Index, conclusion: Conclusion
     ) -> Record:
-        cells = [each.cells * (each.kind == 0) for each in self.schedule]
-        taken = jnp.asarray(np.cumsum([0, *cells], dtype=np.int32))[rounds]
+        packets = [each.packets * (each.kind == 0) for each in self.schedule]
+        taken = jnp.asarray(np.cumsum([0, *packets], dtype=np.int32))[rounds]
         design, cube = self.designs[0], Strata.whole_cube(self.dim)
         name = "Latin hypercube" if design.latin else "Monte Carlo"
         return DesignRecord(name, None, key, cube, design, taken, state.values)
@@ -252,26 +252,26 @@ class DesignRecord(Record):
     """The record of the first design. Only a study has further ones, and it has no derivatives."""
 
     design: BaselineDesign = eqx.field(static=True)
-    cells: Index
+    packets: Index
     values: Float[Array, "packets outputs samples"]
 
     def quadrature(self) -> Quadrature:
         def packet(number: Index) -> tuple[Array, Array]:
             drawn = self.design.draw(substream_key(self.key, 0), number)
-            return drawn.points, drawn.mask / self.design.first_row(self.cells).astype(float)
+            return drawn.points, drawn.mask / self.design.first_row(self.packets).astype(float)
 
-        return Quadrature(self.cells, self.design.cells, packet)
+        return Quadrature(self.packets, self.design.packets, packet)
 
     def sample(self) -> StratifiedSample:
-        cells = jnp.arange(len(self.values), dtype=jnp.int32)
-        sizes = self.design.first_row(cells + 1) - self.design.first_row(cells)
-        sizes = jnp.where(cells < self.cells, sizes, 0)
+        packets = jnp.arange(len(self.values), dtype=jnp.int32)
+        sizes = self.design.first_row(packets + 1) - self.design.first_row(packets)
+        sizes = jnp.where(packets < self.packets, sizes, 0)
         mask = jnp.arange(self.design.samples)[None] < sizes[:, None]
-        return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
+        return StratifiedSample(self.values, mask, jnp.zeros_like(packets), jnp.ones(1))
 
     def sample_points(self) -> Float[Array, "packets samples dim"]:
-        cells = jnp.arange(len(self.values), dtype=jnp.int32)
-        return jax.vmap(self.design.draw, (None, 0))(substream_key(self.key, 0), cells).points
+        packets = jnp.arange(len(self.values), dtype=jnp.int32)
+        return jax.vmap(self.design.draw, (None, 0))(substream_key(self.key, 0), packets).points
 
 
 def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool) -> BaselinePlan:
@@ -280,22 +280,24 @@ def _lay_out(dim: int, budgets: tuple[int, ...], may_stop: bool, *, latin: bool)
         size = budget - before
         if size < 2:
             raise ValueError(f"An error bar needs two samples. Raise `budget` to {before + 2:,}.")
-        cells = -(-size // _MAX_PACKET_SIZE)
+        packets = -(-size // _MAX_PACKET_SIZE)
         if latin and may_stop:
-            size -= size % cells
-        designs.append(BaselineDesign(dim, size, cells, latin, size // cells if may_stop else size))
+            size -= size % packets
+        designs.append(
+            BaselineDesign(dim, size, packets, latin, size // packets if may_stop else size)
+        )
     return BaselinePlan(dim, tuple(designs))
 
 
-def _round_ends(cells: int) -> list[int]:
+def _round_ends(packets: int) -> list[int]:
     """Return the total of packets after each round.
 
     Rounds start small, so that a run can stop early. They hold at most 4 √packets, so that their
     summaries stay small enough to store.
     """
     ends = [0]
-    while ends[-1] < cells:
-        ends.append(min(cells, ends[-1] + min(1 + ends[-1] // 2, 4 * math.isqrt(cells))))
+    while ends[-1] < packets:
+        ends.append(min(packets, ends[-1] + min(1 + ends[-1] // 2, 4 * math.isqrt(packets))))
     return ends
 
 

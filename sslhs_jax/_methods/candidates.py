@@ -13,10 +13,10 @@ from jaxtyping import Float
 from .._learners.blend import MAX_SAMPLES
 from .._learners.partition import grow_partition, influence
 from .._learners.ridge import fit_ridge
-from .._numerics.arrays import log_product, ranks, ratio_or_zero, shares, variance_shares
+from .._numerics.arrays import log_product, normalised, ranks, ratio_or_zero, variance_fractions
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Design
-from .._quadrature.estimate import MISS_SHARE, RATE
+from .._quadrature.estimate import MISS_FRACTION, RATE
 from .._quadrature.rule import Rule
 from .._sampling.rotation import Reflections, no_rotation
 from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample, effective_sample_size
@@ -82,7 +82,7 @@ def over_the_cube(rule: Rule, sketch: Sample, control: ControlVariate, points: f
 
     # A singularity that the fit cannot follow shows only at a probe.
     scale, miss = control.average("scale"), control.worst_miss(rule)
-    variance += average_by_mixture(ratio_or_zero(MISS_SHARE * miss, scale * points) ** 2)
+    variance += average_by_mixture(ratio_or_zero(MISS_FRACTION * miss, scale * points) ** 2)
     if net := rule.plain_net:
         plain = average_by_mixture(ratio_or_zero(net.stderr_at(points / NETS), scale) ** 2)
         variance = np.minimum(variance, np.where(plain > 0, plain / NETS, np.inf))
@@ -116,12 +116,12 @@ def grown(rule: Rule, sketch: Sample, rotation: Reflections, points: float, most
     # `spread` includes a margin for features that a stratum's points may have missed.
     margin = np.maximum(partition.spread**2 - trend - residual, 0)
     errors = volume[:, None] * np.sqrt(residual + _TREND_WEIGHT * trend + margin)
-    optimal = shares(variance_shares(errors) ** (1 / (1 + RATE)), 0)
+    optimal = normalised(variance_fractions(errors) ** (1 / (1 + RATE)), 0)
     sizes = effective_sample_size(sketch.values**2)
     effective_size = sizes.min(where=sizes > 0, initial=np.inf)
     for_rare_features = _RARE_PROPORTIONAL_FRACTION / (1 + (effective_size / _FEW_POINTS) ** 2)
     proportional = _PROPORTIONAL_FRACTION + for_rare_features
-    allocation = shares((1 - proportional) * optimal + proportional * volume, 0)
+    allocation = normalised((1 - proportional) * optimal + proportional * volume, 0)
 
     # Against independent points, a net of n divides the variance of the residual by `gain`, and
     # that of the linear trend by n².
@@ -140,7 +140,7 @@ def leverage(design: Design, counts: Float[np.ndarray, " strata"]) -> Float[np.n
 
     The weights sum to 1 if the points are proportional to the volumes.
     """
-    return ratio_or_zero(design.volume**2, shares(counts, 0))
+    return ratio_or_zero(design.volume**2, normalised(counts, 0))
 
 
 def average_by_mixture(by_output: ByOutput) -> Variance:

@@ -18,11 +18,11 @@ from jaxtyping import Array, Bool, Float
 from .._arguments import Key
 from .._engine import learning
 from .._engine.plan import (
-    Cell,
     CompiledPlan,
     CompiledRound,
     Conclusion,
     Method,
+    Packet,
     RoundKind,
     TracedRound,
 )
@@ -91,18 +91,18 @@ class NetState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Net:
-    """A net that is drawn in `cells` of `samples` points. The last packet may end in padding."""
+    """A net that is drawn in `packets` of `samples` points. The last packet may end in padding."""
 
     dim: int
     samples: int
-    cells: int
+    packets: int
 
-    def draw(self, key: Key, packet: Index, size: Index) -> Cell:
+    def draw(self, key: Key, packet: Index, size: Index) -> Packet:
         key, axes = substream_key(key, SUBSTREAM), jnp.arange(self.dim)
-        points = scrambled_net(key, jnp.int32(0), axes, self.samples, packet, self.cells)
+        points = scrambled_net(key, jnp.int32(0), axes, self.samples, packet, self.packets)
         mask = self.mask(packet, size)
         points = jnp.where(mask[:, None], points, points[:1])
-        return Cell(points, points, mask)
+        return Packet(points, points, mask)
 
     def mask(self, packet: Any, size: Index) -> Bool[Array, "*packets samples"]:
         """Mark the points of one packet, or of several, that are among the first `size`."""
@@ -115,7 +115,7 @@ class Net:
 class NetRound(RoundKind[NetState]):
     """A round that extends the net.
 
-    Its `stage` holds its first packet, the net's size after it, and whether it follows a
+    Its `details` holds its first packet, the net's size after it, and whether it follows a
     checkpoint.
     """
 
@@ -127,10 +127,12 @@ class NetRound(RoundKind[NetState]):
     def summary_size(self, outputs: int) -> int:
         return (self.samples + self.parts) * outputs
 
-    def propose(self, state: NetState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        return self.net.draw(key, round_.stage[0] + index, round_.stage[1])
+    def propose(self, state: NetState, key: Key, round_: TracedRound, index: Index) -> Packet:
+        return self.net.draw(key, round_.details[0] + index, round_.details[1])
 
-    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> tuple[Array, ...]:
+    def summarise(
+        self, packet: Packet, values: Float[Array, "outputs samples"]
+    ) -> tuple[Array, ...]:
         deviations, origin, scale = standardise(values)
         sizes = packet.mask.reshape(self.parts, -1).sum(1, dtype=values.dtype)
         sums = deviations.reshape(len(values), self.parts, -1).sum(2)  # Padding deviates by 0.
@@ -140,22 +142,22 @@ class NetRound(RoundKind[NetState]):
     def update(
         self, state: NetState, round_: TracedRound, summaries: tuple[Array, ...]
     ) -> NetState:
-        (means, sizes, values), (first, size, follows_checkpoint) = summaries, round_.stage
+        (means, sizes, values), (first, size, follows_checkpoint) = summaries, round_.details
         if self.may_stop:
             choose = functools.partial(jnp.where, follows_checkpoint > 0)
             latest = _estimate(self.net, state, True), state.size
             earlier = state.previous, state.previous_size
             previous, previous_size = jax.tree.map(choose, latest, earlier)
             state = state._replace(previous=previous, previous_size=previous_size)
-        cells = jnp.arange(len(values), dtype=jnp.int32)
-        sizes = jnp.where((cells < round_.cells)[:, None], sizes, 0).ravel()
+        packets = jnp.arange(len(values), dtype=jnp.int32)
+        sizes = jnp.where((packets < round_.packets)[:, None], sizes, 0).ravel()
         # Locate the first point of each part in the net.
         positions = self.samples * first + self.samples // self.parts * jnp.arange(len(sizes))
         positions = jnp.minimum(positions.astype(jnp.int32), size - 1)
         by_output = means.swapaxes(0, 1).reshape(-1, len(sizes))
         sums = state.sums.add(jnp.zeros_like(positions), positions, by_output, size[None], sizes)
         kept = state.values
-        rows = jnp.where(cells < round_.cells, first + cells, len(kept))[: len(kept)]
+        rows = jnp.where(packets < round_.packets, first + packets, len(kept))[: len(kept)]
         kept = kept.at[rows].set(values[: len(kept), : kept.shape[1]], mode="drop")
         return state._replace(sums=sums, size=size, values=kept)
 
@@ -175,23 +177,25 @@ class SobolPlan(CompiledPlan[NetState]):
 
     @property
     def round_kinds(self) -> tuple[NetRound, ...]:
-        samples, max_cells = self.net.samples, max(round_.cells for round_ in self.schedule)
+        samples, max_packets = self.net.samples, max(round_.packets for round_ in self.schedule)
         smallest_group = (1 << (self.ends[0] - 1).bit_length()) // GROUPS
         parts = max(1, samples // smallest_group)
-        return (NetRound(self.dim, samples, max_cells, self.net, parts, len(self.ends) > 1),)
+        return (NetRound(self.dim, samples, max_packets, self.net, parts, len(self.ends) > 1),)
 
     def _rounds(self) -> Iterator[CompiledRound]:
         samples = self.net.samples
-        max_cells = min(_MAX_ROUND_PACKETS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim)))
+        max_packets = min(
+            _MAX_ROUND_PACKETS, max(1, _MAX_ROUND_COORDINATES // (samples * self.dim))
+        )
         for start, end in itertools.pairwise((0, *self.ends)):
-            for first, last in itertools.pairwise([*range(start, end, max_cells * samples), end]):
+            for first, last in itertools.pairwise([*range(start, end, max_packets * samples), end]):
                 details = first // samples, last, int(first == start > 0)
-                cells = -(-(last - first) // samples)
-                yield CompiledRound(0, cells, last - first, last == end, details)
+                packets = -(-(last - first) // samples)
+                yield CompiledRound(0, packets, last - first, last == end, details)
 
     def init(self, outputs: int) -> NetState:
         net, zero = self.net, jnp.int32(0)
-        values = value_capacity(min(net.cells, MAX_KEPT // net.samples), outputs, net.samples)
+        values = value_capacity(min(net.packets, MAX_KEPT // net.samples), outputs, net.samples)
         return NetState(NetSums.empty(1, outputs, jnp), zero, values, Estimate.zeros(outputs), zero)
 
     def conclude(
@@ -214,16 +218,16 @@ class NetRecord(Record):
             drawn = self.net.draw(self.key, number, self.size)
             return drawn.points, drawn.mask / self.size.astype(float)
 
-        return Quadrature(-(-self.size // self.net.samples), self.net.cells, packet)
+        return Quadrature(-(-self.size // self.net.samples), self.net.packets, packet)
 
     def sample(self) -> StratifiedSample:
-        cells = jnp.arange(len(self.values), dtype=jnp.int32)
-        mask = self.net.mask(cells, self.size)
-        return StratifiedSample(self.values, mask, jnp.zeros_like(cells), jnp.ones(1))
+        packets = jnp.arange(len(self.values), dtype=jnp.int32)
+        mask = self.net.mask(packets, self.size)
+        return StratifiedSample(self.values, mask, jnp.zeros_like(packets), jnp.ones(1))
 
     def sample_points(self) -> Float[Array, "packets samples dim"]:
-        cells = jnp.arange(len(self.values), dtype=jnp.int32)
-        return jax.vmap(self.net.draw, (None, 0, None))(self.key, cells, self.size).points
+        packets = jnp.arange(len(self.values), dtype=jnp.int32)
+        return jax.vmap(self.net.draw, (None, 0, None))(self.key, packets, self.size).points
 
 
 def _estimate(net: Net, state: NetState, may_stop: bool) -> Estimate:

@@ -14,7 +14,7 @@ from .._tracing.program import Program
 from .._tracing.steps import Body, Step, inlined
 from .._workarounds.float64 import through_float64
 from .._workarounds.platforms import default_platform
-from .._workarounds.staging import all_steps
+from .._workarounds.staging import all_equations
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _TIED_TO_FLOAT32 = {"bitcast_convert_type", "ffi_call", "pallas_call", "while"}
@@ -40,7 +40,7 @@ def values_and_errors(
     """
     jaxpr = model.code.jaxpr
     is_pure = not jaxpr.effects and not any(
-        "callback" in step.primitive.name for step in all_steps(jaxpr)
+        "callback" in step.primitive.name for step in all_equations(jaxpr)
     )
     if is_pure and default_platform() in ("cpu", "gpu"):
         with contextlib.suppress(Exception):  # A finished estimate must not be lost to its check.

@@ -185,7 +185,7 @@ def norm(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
     return scale * xp.sqrt(((values / xp.expand_dims(scale, axis)) ** 2).sum(axis))
 
 
-def shares(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
+def normalised(values: Float[AnyArray, "..."], axis: int) -> Float[AnyArray, "..."]:
     """Scale non-negative numbers to sum to 1 along `axis`. Zeros stay zeros."""
     return ratio_or_zero(values, values.sum(axis, keepdims=True))
 
@@ -198,7 +198,7 @@ def log_product(variances: Float[np.ndarray, " outputs"]) -> float:
     return float(np.log(variances + np.finfo(float).tiny).sum())
 
 
-def variance_shares(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
+def variance_fractions(errors: Float[AnyArray, "*parts outputs"]) -> Float[AnyArray, "*parts"]:
     """Return each part's fraction of an output's variance, summed over the outputs.
 
     Fractions have no units, so no output outvotes another by its size. A constant output has none.

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from .._learners.basis import Points, Variables
 from .._learners.blend import MAX_CENTRES, MAX_SAMPLES, Blend, fit_blend
 from .._learners.gaussian_process import Process, Values
-from .._numerics.arrays import log_product, norm, ratio_or_zero, shares
+from .._numerics.arrays import log_product, norm, normalised, ratio_or_zero
 from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
 from .design import Design, Nodes
@@ -93,11 +93,11 @@ class Fold(NamedTuple):
         """
         fits, outputs = self.blend.fits, np.arange(len(self.blend.scale))
         is_known = np.array([fit.has_known_mean for fit in fits], bool)[:, None]
-        weights = self.blend.shares * ~is_known
+        weights = self.blend.weights * ~is_known
         if weights.any() and is_known.any():
             errors = np.where(is_known, [fit.error for fit in fits], np.inf)
             weights[errors.argmin(0), outputs] -= weights.sum(0) * (errors.min(0) < _CLOSE)
-        return self.blend._replace(shares=weights)
+        return self.blend._replace(weights=weights)
 
 
 class ControlVariate(NamedTuple):
@@ -114,7 +114,7 @@ class ControlVariate(NamedTuple):
     def of(rule: Rule, folds: list[Fold], is_in_sample: bool = False) -> "ControlVariate":
         means, errors = np.zeros((2, len(folds), len(rule.block.values)))
         for number, blend in enumerate(fold.of_unknown_mean for fold in folds):
-            if blend.shares.any():
+            if blend.weights.any():
                 sums = NetSums.of_one_net(blend.shape(rule.basis, _large_net(rule, number, folds)))
                 means[number], error, _ = sums.estimate(np.ones(1), True).estimate
                 errors[number] = blend.scale * error / len(folds)
@@ -125,7 +125,7 @@ class ControlVariate(NamedTuple):
 
     @property
     def applies(self) -> Bool[np.ndarray, " outputs"]:
-        return np.any([fold.blend.shares.any(0) for fold in self.folds], axis=0)
+        return np.any([fold.blend.weights.any(0) for fold in self.folds], axis=0)
 
     def only_for(self, outputs: Bool[np.ndarray, " outputs"]) -> "ControlVariate":
         folds = tuple(Fold(blend.shrunk(outputs), chosen) for blend, chosen in self.folds)
@@ -145,7 +145,7 @@ class ControlVariate(NamedTuple):
         if self.is_in_sample:
             ((blend, chosen),) = self.folds
             in_block = np.asarray(chosen) - (rule.trainable.size - values.shape[1])
-            own, shrinking = in_block[in_block >= 0], blend.shares.sum(0)[:, None]
+            own, shrinking = in_block[in_block >= 0], blend.weights.sum(0)[:, None]
             residuals = blend.scale[:, None] * blend.residuals[:, in_block >= 0]
             level = blend.constant + blend.scale * self.means[0]
             values[:, own] = shrinking * (rule.block.values[:, own] - residuals - level[:, None])
@@ -231,7 +231,7 @@ def fit_again(rule: Rule, earlier: EarlierFit) -> ControlVariate | None:
         return None
     sample = rule.basis.in_variables(earlier.sample.unpadded().first(MAX_SAMPLES))
     fit = _fit(rule, sample, rule.block.size)
-    fit = fit.shrunk(np.minimum(ratio_or_zero(earlier.share, fit.shares.sum(0)), 1))
+    fit = fit.shrunk(np.minimum(ratio_or_zero(earlier.share, fit.weights.sum(0)), 1))
     return ControlVariate.of(rule, [Fold(fit, None)])
 
 
@@ -298,7 +298,9 @@ def _trust(rule: Rule, fit: Blend, chosen: Int[np.ndarray, " chosen"]) -> ByOutp
     counts = np.bincount(net)
     both = np.concatenate([seen.standardised()[0].values, fit.residuals])[:, in_block]
     sums = NetSums.empty(len(counts), len(both)).add(net, index, both, counts)
-    plain, corrected = sums.estimate(shares(1.0 * counts, 0), False).estimate.stderr.reshape(2, -1)
+    plain, corrected = sums.estimate(normalised(1.0 * counts, 0), False).estimate.stderr.reshape(
+        2, -1
+    )
 
     poorness = np.minimum(fit.unexplained / _POOR_FIT, 1)
     swings = np.zeros_like(plain)

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._numerics.arrays import AnyArray, matmul, namespace, norm, ratio_or_zero, shares, standardise
+from .._numerics.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    norm,
+    normalised,
+    ratio_or_zero,
+    standardise,
+)
 from .._numerics.error_bars import Estimate
 from .._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
 from .._sampling.strata import grid_error
@@ -18,7 +26,7 @@ from .sums import NetSums
 
 RATE = 1.5
 """A net's variance is taken to fall as this power of its size, as it does at a jump in a plane."""
-MISS_SHARE = 0.3
+MISS_FRACTION = 0.3
 """A feature that no point of the block hit is taken to have this fraction of one point's weight."""
 
 # Nets get at most one degree of freedom for this many points of each, or two if that is more. A
@@ -110,7 +118,7 @@ def steadied(
 def deviation_of(sample: Sample) -> Float[AnyArray, " outputs"]:
     """Return the standard deviation. The sample may have padding, and be JAX's."""
     deviations, unit = _deviations(sample)
-    return unit * matmul(deviations**2, shares(sample.weights, 0)) ** 0.5
+    return unit * matmul(deviations**2, normalised(sample.weights, 0)) ** 0.5
 
 
 def conclude(rule: Rule, control: ControlVariate | None) -> CheckedEstimate:
@@ -143,7 +151,7 @@ def _deviations(sample: Sample) -> tuple[Float[AnyArray, "outputs samples"], Any
     """Return the deviations from the mean, with 0 on padding, and the unit that they are in."""
     xp, is_real = namespace(sample.values), sample.weights[None] > 0
     scaled, _, unit = standardise(xp.where(is_real, sample.values, sample.values[:, :1]))
-    return is_real * (scaled - matmul(scaled, shares(sample.weights, 0))[:, None]), unit
+    return is_real * (scaled - matmul(scaled, normalised(sample.weights, 0))[:, None]), unit
 
 
 def _allow_for_the_fit(
@@ -164,7 +172,7 @@ def _allow_for_the_fit(
     worst = control.worst_miss(rule, estimate.mean)
     if not rule.block.design.is_split:  # Strata go where the misses are.
         miss = np.maximum(worst - deviations.max(1), _unseen_miss(rule, control) * scale)
-        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, MISS_SHARE * miss / size))
+        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, MISS_FRACTION * miss / size))
 
     typical = np.maximum(residuals.mean_of(deviations), held_out)
     is_contradicted = worst > np.maximum(_CONTRADICTION * typical, _NOTICEABLE * scale)

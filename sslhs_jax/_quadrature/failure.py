@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from .._arguments import Key
 from .._learners.kriging import Prediction
 from .._learners.search import CLOSE_LOOK, MOST_UNACCOUNTED, is_well_defended
-from .._numerics.arrays import AnyArray, namespace, ratio_or_zero, shares
+from .._numerics.arrays import AnyArray, namespace, normalised, ratio_or_zero
 from .._numerics.error_bars import Estimate, weighted_sum
 from .._sampling.mixture import WIDE, Mixture, Scores
 from .._sampling.sample import Sample
@@ -31,7 +31,7 @@ ByPoint = Float[np.ndarray, " pool"]
 LEAST_EFFECTIVE_SIZE = 25
 """With a smaller effective sample size, a probability's error bar is not to be trusted."""
 
-_CELL = 64  # The points that a derivative draws at a time.
+_PACKET = 64  # The points that a derivative draws at a time.
 _NOTABLE_WEIGHT = 0.02  # A printed result counts the components with more weight in the mixture.
 _SUBSTREAM = 2**31 - 5  # No other draw uses it.
 _SURE = 2.5  # Beyond this standardised margin, a guess is exactly 0 or 1.
@@ -80,18 +80,18 @@ def thin(
         return wrong * (1 - wrong)
 
     chance, variance = ndtr(-standardised), sign_variance(1)
-    typical = np.exp(shares(chance**4 * weights, 0) @ np.log(weights + np.finfo(float).tiny))
+    typical = np.exp(normalised(chance**4 * weights, 0) @ np.log(weights + np.finfo(float).tiny))
     capped = np.minimum(ratio_or_zero(weights, typical), _HEAVIEST)
     needs = (
-        shares(capped * np.sqrt(variance), 0)  # Neyman's allocation, if the surrogate is right.
-        + _CAUTIOUS_WEIGHT * shares(capped * sign_variance(_CAUTION), 0)
-        + _LOOKING * shares(1.0 * (parts == CLOSE_LOOK), 0)
+        normalised(capped * np.sqrt(variance), 0)  # Neyman's allocation, if the surrogate is right.
+        + _CAUTIOUS_WEIGHT * normalised(capped * sign_variance(_CAUTION), 0)
+        + _LOOKING * normalised(1.0 * (parts == CLOSE_LOOK), 0)
         + _UNIFORM_WEIGHTS[batch.counts] / pool
     )
     if not batch.counts:
         unsettled = ratio_or_zero(capped @ variance, capped @ chance)
         exploring = _EXPLORING + _AT_LEISURE / (1 + unsettled / _SETTLED)
-        needs += exploring * shares(sign_variance(2) * chance, 0)
+        needs += exploring * normalised(sign_variance(2) * chance, 0)
     chosen, chances = systematic_sample(key, batch.stream, needs, standardised, batch.size)
 
     terms = weights * guesses
@@ -136,7 +136,7 @@ def conclude_failure(rule: ImportanceRule, earlier: Estimate) -> CheckedEstimate
     fraction = batch.weight / rule.weight if rule.weight else 1.0
     both = Estimate(*np.stack([earlier, block], 1))
     estimate = weighted_sum(both, np.array([1 - fraction, fraction]))
-    estimate = estimate.no_surer_than(rare * search.mixture.share_misplaced(rule.rounded_tails))
+    estimate = estimate.no_surer_than(rare * search.mixture.fraction_misplaced(rule.rounded_tails))
 
     is_defended = batch.selection is None and is_well_defended(search.mixture, batch.size, rare)
     may_lack = search.unaccounted > MOST_UNACCOUNTED and not is_defended
@@ -159,7 +159,7 @@ def importance_factors(rule: ImportanceRule) -> Float[np.ndarray, " dim"]:
     noise = np.minimum(noise / block.mean, LEAST_EFFECTIVE_SIZE**-0.5)
     # What the sample's own noise would give an input of no importance is taken off.
     shift, growth = mean**2 - noise**2, square - mean**2 - 1 - 3 * noise
-    factors = shares(np.maximum(shift, 0) + np.maximum(growth, 0), 0)
+    factors = normalised(np.maximum(shift, 0) + np.maximum(growth, 0), 0)
     return factors if block.mean[0] > 0 and factors.sum() > 0 else undefined
 
 
@@ -223,21 +223,21 @@ class FailureRecord(Record):
 
     def quadrature(self) -> Quadrature:
         """Return a fresh importance sample of the last mixture, as large as the run."""
-        mixture, cells = self.density.mixture, -(-self.evaluations // _CELL)
+        mixture, packets = self.density.mixture, -(-self.evaluations // _PACKET)
 
-        def cell(number: Index) -> tuple[Scores, Float[Array, " samples"]]:
-            index = _CELL * number + jnp.arange(_CELL, dtype=jnp.int32)
+        def packet(number: Index) -> tuple[Scores, Float[Array, " samples"]]:
+            index = _PACKET * number + jnp.arange(_PACKET, dtype=jnp.int32)
             scores, _ = mixture.draw(self.key, self.evaluations, index)
-            return scores, mixture.weights(scores) / (_CELL * cells)
+            return scores, mixture.weights(scores) / (_PACKET * packets)
 
-        return Quadrature(jnp.int32(cells), cells, cell)
+        return Quadrature(jnp.int32(packets), packets, packet)
 
     def sample(self) -> StratifiedSample:
         xp = namespace(self.key)
         none = xp.zeros((1, 0, 1)), xp.zeros((1, 1), bool)
         return StratifiedSample(*none, xp.zeros(1, np.int32), xp.ones(1))
 
-    def sample_points(self) -> Float[AnyArray, "cells samples dim"]:
+    def sample_points(self) -> Float[AnyArray, "packets samples dim"]:
         return namespace(self.key).zeros((1, 1, len(self.importance_factors)))
 
     def prior(self) -> Density:

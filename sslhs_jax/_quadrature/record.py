@@ -73,22 +73,22 @@ class Prior(NamedTuple):
 class Quadrature(NamedTuple):
     """A run's mean as a weighted sum of the model, at points that can be drawn again."""
 
-    cells: Index
-    max_cells: int
-    cell: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, "samples ..."]]]
-    """Returns one cell: a chunk of points and their weights, which may differ between outputs."""
+    packets: Index
+    max_packets: int
+    packet: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, "samples ..."]]]
+    """Returns one packet: a chunk of points and their weights, which may differ between outputs."""
 
 
 class StratifiedSample(NamedTuple):
-    """Values in cells, or chunks, of one size. A stratum's cells are one even sample of it."""
+    """Values in packets, or chunks, of one size. A stratum's packets are one even sample of it."""
 
-    values: Float[AnyArray, "cells outputs samples"]
-    mask: Bool[AnyArray, "cells samples"]
-    stratum: Int[AnyArray, " cells"]
+    values: Float[AnyArray, "packets outputs samples"]
+    mask: Bool[AnyArray, "packets samples"]
+    stratum: Int[AnyArray, " packets"]
     mass: Float[AnyArray, " strata"]
     """Each stratum's weight in a mean."""
-    order: Int[AnyArray, "cells axes samples"] | None = None
-    """If each cell is a stratum's Latin hypercube: its points in order along some axes."""
+    order: Int[AnyArray, "packets axes samples"] | None = None
+    """If each packet is a stratum's Latin hypercube: its points in order along some axes."""
 
     @property
     def counts(self) -> Int[AnyArray, " strata"]:
@@ -96,7 +96,7 @@ class StratifiedSample(NamedTuple):
         return segment_sum(sizes, self.stratum, len(self.mass)).astype(np.int32)
 
     @property
-    def weights(self) -> Float[AnyArray, "cells samples"]:
+    def weights(self) -> Float[AnyArray, "packets samples"]:
         by_stratum = ratio_or_zero(self.mass, self.counts.astype(float))
         return namespace(by_stratum).where(self.mask, by_stratum[self.stratum][:, None], 0)
 
@@ -149,7 +149,7 @@ class Record(eqx.Module):
         """Return the values that were kept in `strata`."""
 
     @abc.abstractmethod
-    def sample_points(self) -> Float[Array, "cells samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         """Draw the points of `sample()` again."""
 
     def whole_sample(self) -> StratifiedSample:
@@ -197,6 +197,8 @@ class Record(eqx.Module):
         return dataclasses.replace(self, strata=strata)
 
 
-def value_capacity(cells: int, outputs: int, samples: int) -> Float[Array, "cells kept samples"]:
+def value_capacity(
+    packets: int, outputs: int, samples: int
+) -> Float[Array, "packets kept samples"]:
     """Allocate the values of a `StratifiedSample`, with no outputs if they would be too many."""
-    return jnp.zeros((cells, outputs * (cells * outputs * samples <= MAX_KEPT_VALUES), samples))
+    return jnp.zeros((packets, outputs * (packets * outputs * samples <= MAX_KEPT_VALUES), samples))

@@ -38,7 +38,7 @@ from .sums import NetSums
 
 ROW = 4
 """Kept values are stored in rows of this many. Each net starts a row, so a row has one stratum."""
-CELL = 16
+PACKET = 16
 """The points that a derivative draws at a time."""
 
 # A probe's weight relative to an ordinary point's. About that much probability lies where it does.
@@ -65,7 +65,7 @@ class RuleRecord(Record):
     """The design without `lower` and `upper`, which are stored once, as the `strata`."""
     counts: Int[AnyArray, " nets"]
     kept_counts: Int[AnyArray, " nets"]
-    values: Float[AnyArray, "outputs slots"]
+    values: Float[AnyArray, "outputs columns"]
     pilot: Sample
     probes: Sample
     at_ranks: Float[AnyArray, "ranks dim"]
@@ -125,7 +125,7 @@ class RuleRecord(Record):
         values = xp.where(mask[:, None], values, values[..., :1])
         return StratifiedSample(values, mask, net[::ROW] * self.design.is_split, self.design.volume)
 
-    def sample_points(self) -> Float[AnyArray, "cells samples dim"]:
+    def sample_points(self) -> Float[AnyArray, "packets samples dim"]:
         points = self.design.draw(self.key, *self._net_and_index(), self.values.dtype).points
         return points.reshape(-1, ROW, points.shape[1])
 
@@ -137,14 +137,14 @@ class RuleRecord(Record):
         """
         design, size, outputs = self.design, self.counts.sum(dtype=jnp.int32), len(self.values)
         by_net, in_pilot = design.point_weights(self.counts), self.pilot.size
-        pilot_cells, signed = -(-in_pilot // CELL) * self.has_signed_weights, None
+        pilot_packets, signed = -(-in_pilot // PACKET) * self.has_signed_weights, None
         if self.has_signed_weights:
             shape = jax.ShapeDtypeStruct((in_pilot + self.values.shape[1], outputs), by_net.dtype)
             signed = on_host(RuleRecord._signed_weights, shape, self)
 
-        def cell(number: Index) -> tuple[Array, Array]:
-            index = CELL * number + jnp.arange(CELL, dtype=jnp.int32)
-            in_block = index - CELL * pilot_cells
+        def packet(number: Index) -> tuple[Array, Array]:
+            index = PACKET * number + jnp.arange(PACKET, dtype=jnp.int32)
+            in_block = index - PACKET * pilot_packets
             net, in_net = locate(self.counts, jnp.clip(in_block, 0, size - 1))
             points = design.draw(self.key, net, in_net, by_net.dtype).points
             is_counted = (in_block >= 0) & (in_block < size)
@@ -159,8 +159,8 @@ class RuleRecord(Record):
             row = jnp.where(in_block < 0, index, in_pilot + _starts(self.kept_counts)[net] + in_net)
             return points, plain[:, None] + jnp.where(is_signed[:, None], signed[row], 0)
 
-        most_cells = -(-self.most_points // CELL)
-        return Quadrature(pilot_cells - (-size // CELL), pilot_cells + most_cells, cell)
+        most_packets = -(-self.most_points // PACKET)
+        return Quadrature(pilot_packets - (-size // PACKET), pilot_packets + most_packets, packet)
 
     def without_control(self) -> "RuleRecord":
         return dataclasses.replace(self, has_signed_weights=False)
@@ -218,7 +218,7 @@ class RuleRecord(Record):
             line += "Averaging runs keeps the bias."
         return line
 
-    def _net_and_index(self) -> tuple[Int[AnyArray, " slots"], Int[AnyArray, " slots"]]:
+    def _net_and_index(self) -> tuple[Int[AnyArray, " columns"], Int[AnyArray, " columns"]]:
         """Return the net of each column of `values`, and its index in that net."""
         columns = namespace(self.values).arange(self.values.shape[1], dtype=np.int32)
         return locate(_in_whole_rows(self.kept_counts), columns)
@@ -246,7 +246,7 @@ class RuleRecord(Record):
         rule = rule._replace(prior=Prior.of(nothing)._replace(fit=self.earlier_fit))
         return rule, self.method.control(rule) if self.fit.share.any() else None
 
-    def _signed_weights(self) -> Float[np.ndarray, "pilot+slots outputs"]:
+    def _signed_weights(self) -> Float[np.ndarray, "pilot+columns outputs"]:
         weights = np.zeros((self.pilot.size + self.values.shape[1], len(self.values)))
         rule, control = self._refitted()
         if control is not None:

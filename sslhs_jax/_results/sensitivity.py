@@ -195,7 +195,9 @@ def _read_groups(groups: Any, names: Names | None, dim: int) -> tuple[int, ...]:
         )
     labels, positions = labels_of(names, dim), np.arange(dim)
     known: dict[Any, Any] = {label: [index] for index, label in enumerate(labels)}
-    known |= {name: np.ravel(positions[index]) for name, index in (names.places() if names else ())}
+    known |= {
+        name: np.ravel(positions[index]) for name, index in (names.indices() if names else ())
+    }
     known |= {index: [index] for index in range(dim)}
     group_of = [len(groups)] * dim
     for number, (name, members) in enumerate(groups.items()):

@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
     across: ByPart
     """The standard deviation in every direction orthogonal to it."""
     share: ByPart
-    """The mixture weights. A part of weight 0 is never drawn."""
+    """The mixture weights, by their name in saved files. A part of weight 0 is never drawn."""
 
     @staticmethod
     def on_the_origin(dim: int, scale: ByPart, share: ByPart) -> "Mixture":
@@ -86,7 +86,7 @@ class Mixture(NamedTuple):
         ones = np.ones(parts - len(self.share))
         return self.join(Mixture.on_the_origin(self.direction.shape[1], ones, 0 * ones))
 
-    def share_misplaced(self, rounded_tails: Float[AnyArray, "2 dim"]) -> Float[AnyArray, ""]:
+    def fraction_misplaced(self, rounded_tails: Float[AnyArray, "2 dim"]) -> Float[AnyArray, ""]:
         """Return the fraction of the event's probability that rounded inputs may misplace.
 
         For each part and input, compare the tail that floats cannot resolve, from `rounded_tails`,
@@ -97,11 +97,11 @@ class Mixture(NamedTuple):
         return (self.share * xp.minimum(by_part, 1)).sum()
 
     def draw(
-        self, key: Key, stream: int, place: Int[AnyArray, " samples"]
+        self, key: Key, stream: int, index: Int[AnyArray, " samples"]
     ) -> tuple[Scores, Int[AnyArray, " samples"]]:
-        """Return the points with indices `place` in one Sobol sequence, and each point's part."""
+        """Return the points at this `index` in one Sobol sequence, and each point's part."""
         key, axes = substream_key(key, _SUBSTREAM), self.axes[None]
-        return self.from_cube(net_points(key, stream, axes, 0 * place, place, self.share.dtype))
+        return self.from_cube(net_points(key, stream, axes, 0 * index, index, self.share.dtype))
 
     def from_cube(self, unit: Scores) -> tuple[Scores, Int[AnyArray, " samples"]]:
         """Map uniform points to the mixture, and return each point's part too.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray, padded, ratio_or_zero, shares, standardise
+from .._numerics.arrays import AnyArray, normalised, padded, ratio_or_zero, standardise
 from .streams import mix
 
 SKETCH_SIZE = 8
@@ -60,7 +60,7 @@ class Sample(NamedTuple):
         return Sample(*(np.asarray(each, float) for each in self)).take(self.weights > 0)
 
     def mean_of(self, by_point: Float[np.ndarray, "rows samples"]) -> Float[np.ndarray, " rows"]:
-        return by_point @ shares(self.weights, 0)
+        return by_point @ normalised(self.weights, 0)
 
     def standardised(self) -> tuple["Sample", ByOutput, ByOutput]:
         """Return a copy with outputs of mean 0 and variance 1, and their old mean and deviation.

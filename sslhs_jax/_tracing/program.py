@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Float, PyTree
 
 from .._workarounds.meshes import on_this_mesh, without_a_mesh
-from .._workarounds.staging import all_steps, without_inner_refs
+from .._workarounds.staging import all_equations, without_inner_refs
 from .continuity import COMPARISONS
 from .fingerprint import fingerprint
 from .steps import Graph, inlined
@@ -60,7 +60,7 @@ class Identity:
 
 
 def _checksum(traced: ClosedJaxpr) -> int:
-    operands = (each for step in all_steps(traced.jaxpr) for each in step.invars)
+    operands = (each for step in all_equations(traced.jaxpr) for each in step.invars)
     literals = (each.val for each in operands if isinstance(each, Literal))
     checksum = 0
     for value in (*traced.consts, *literals):

@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jaxtyping import Array, PyTree
 
 from .platforms import default_platform
-from .staging import all_steps
+from .staging import all_equations
 
 _COPIED_AT_ONCE = 96_000  # The most bytes in one piece of a callback's operand. See `call_host`.
 
@@ -52,7 +52,7 @@ def one_at_a_time(model: Jaxpr, is_cpu: bool, run: Callable[[], PyTree[Array]]) 
 
 
 def _has_step(jaxpr: Jaxpr, names: set[str]) -> bool:
-    return any(step.primitive.name in names for step in all_steps(jaxpr))
+    return any(step.primitive.name in names for step in all_equations(jaxpr))
 
 
 def call_host(function: Callable[[Any], Any], result: Any, operand: PyTree[Array]) -> Array:

@@ -36,12 +36,12 @@ def as_jax(tree: PyTree) -> PyTree:
     return eqx.combine(jax.device_put(on_host), others)
 
 
-def all_steps(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Yield every equation of a jaxpr, including those of nested jaxprs."""
     for step in jaxpr.eqns:
         yield step
         for inner in jaxprs_in_params(step.params):
-            yield from all_steps(inner)
+            yield from all_equations(inner)
 
 
 def zeros_from(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
 from sslhs_jax import _estimate
-from sslhs_jax._engine import chunks, driver, placement, steps
+from sslhs_jax._engine import chunks, compiled_driver, driver, placement
 from sslhs_jax._engine.chunks import choose_chunking
 from sslhs_jax._engine.job import Job
 from sslhs_jax._engine.placement import Placement
@@ -32,17 +32,17 @@ GPU = Placement(is_cpu=False, memory=2**31)
 
 ON_FOUR_DEVICES = """
 import contextlib, json, jax, jax.numpy as jnp, sslhs_jax as sj
-from sslhs_jax._engine import steps
+from sslhs_jax._engine import compiled_driver
 from sslhs_jax._engine.placement import choose_placement
 assert choose_placement(None, 13).devices == 4
 def on_one_device(chunking, *arguments):
     assert chunking.placement.devices == 1, "LAPACK would deadlock"
     raise InterruptedError
-run_chunk, steps.run_chunk = steps.run_chunk, on_one_device
+run_chunk, compiled_driver.run_chunk = compiled_driver.run_chunk, on_one_device
 with contextlib.suppress(InterruptedError):
     options = dict(method=sj.MonteCarlo(), replications=13, devices=jax.devices())
     sj.estimate(lambda y: jnp.linalg.qr(y[None])[1], 2, key=0, budget=2, **options)
-steps.run_chunk = run_chunk
+compiled_driver.run_chunk = run_chunk
 options = dict(key=0, budget=3_000, replications=13, chunk_size=2, rtol=0.02)
 compiled = sj.estimate(sj.problems.P1(), 2, **options)
 learned = sj.estimate(sj.problems.P1(), 2, key=0, budget=64, method=sj.Auto(), replications=5)
@@ -250,8 +250,10 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
 
     texts = collections.defaultdict(set)
     monkeypatch.setattr(placement, "_describe", lambda device: GPU)
-    monkeypatch.setattr(steps, "compile_in_parallel", lambda make_calls: make_calls(lower))
-    monkeypatch.setattr(steps, "run_chunk", stop)
+    monkeypatch.setattr(
+        compiled_driver, "compile_in_parallel", lambda make_calls: make_calls(lower)
+    )
+    monkeypatch.setattr(compiled_driver, "run_chunk", stop)
     notes_on.cache_clear()
     with pytest.raises(InterruptedError):
         run(method=method)
@@ -269,7 +271,7 @@ def test_the_step_lowers_for_cuda(method, monkeypatch):
 def test_calls_take_each_round_once_and_end_where_a_run_may_stop(budget, may_stop, method):
     plan = method._plan(2, (budget,), may_stop=may_stop)
     job = Job(plan, 1, None, () if may_stop else None, None)
-    calls = list(steps._join_rounds(job, 2**15))
+    calls = list(compiled_driver._join_rounds(job, 2**15))
     assert [number for call in calls for number in call] == list(range(len(plan.schedule)))
     for call in calls:
         *joined, last = rounds = [plan.schedule[number] for number in call]
@@ -316,9 +318,9 @@ def test_an_interrupt_leaves_no_queue_of_levels_behind(monkeypatch):
         results.append(advance(*arguments))
         return results[-1]
 
-    advance, results, queued = steps._advance, [], []
+    advance, results, queued = compiled_driver._advance, [], []
     sj.estimate(RIDGE, 2, key=0, budget=200_000)
-    monkeypatch.setattr(steps, "_advance", record)
+    monkeypatch.setattr(compiled_driver, "_advance", record)
     sj.estimate(RIDGE, 2, key=0, budget=200_000)
     assert len(queued) > 5
     assert max(queued) <= 1

@@ -15,7 +15,7 @@ from sslhs_jax._gradients.guarded import Guarded
 from sslhs_jax._gradients.search import Cubics, _roulette
 from sslhs_jax._inputs import read_inputs
 from sslhs_jax._model.integrand import Integrand, trace_model
-from sslhs_jax._workarounds.staging import all_steps
+from sslhs_jax._workarounds.staging import all_equations
 
 PLANE, PDF = sj.Normal(np.zeros(2)), stats.norm.pdf
 
@@ -308,7 +308,7 @@ def test_a_gap_in_a_mixture_that_moves_warns():
 def test_a_gradient_traces_to_few_equations(model, most):
     """The time to trace and compile it follows their count."""
     traced = jax.make_jaxpr(jax.grad(lambda a: means(model, args=a, budget=1_024, runs=None)))(0.3)
-    assert sum(1 for _ in all_steps(traced.jaxpr)) <= most
+    assert sum(1 for _ in all_equations(traced.jaxpr)) <= most
 
 
 @pytest.mark.slow

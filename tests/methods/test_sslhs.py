@@ -31,7 +31,9 @@ def test_the_driver_gives_what_the_papers_plain_loop_does():
         return kind.summarise(packet, jax.vmap(model)(packet.points)[None])
 
     for round_ in map(TracedRound.of, plan.rows):
-        fits = [sample_and_fit(state, round_, min(i, round_.cells - 1)) for i in range(plan.levels)]
+        fits = [
+            sample_and_fit(state, round_, min(i, round_.packets - 1)) for i in range(plan.levels)
+        ]
         stacked = jax.tree.map(lambda *each: np.stack(each), *fits)
         state = jax.jit(kind.update)(state, round_, stacked)
     expected = jax.jit(plan.conclude)(state, plan.levels, jnp.array([True])).estimate

@@ -1,7 +1,7 @@
 """How `sj.Adaptive` divides a budget into blocks and rounds, whatever the model's values.
 
-A block is one pass through the three steps: pilot, probes and final nets. A `Stage` is one
-round of a block. Points are counted in packets of `CELL`, but a probe is a packet of any size.
+A block is one pass through the three steps: pilot, probes and final nets. A `BlockRound` is one
+round of a block. Points are counted in packets of `PACKET`, but a probe is a packet of any size.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ..._engine.plan import TracedRound
 
-CELL = 16
+PACKET = 16
 """Points in a packet of the pilot or of the final nets, and so in the smallest net."""
 MIN_BUDGET = 128
 MAX_STRATA = 4_096
@@ -21,11 +21,11 @@ _GROWTH = 3  # A run that may stop has blocks whose running total grows by this 
 _MIN_BLOCK = 512  # A smaller first block could stop sooner, but would explore less.
 
 PILOT, PROBES, FINAL = range(3)
-KEPT_ROW = CELL // 2
+KEPT_ROW = PACKET // 2
 """A result keeps values in rows of this length, with at least one row for each net."""
 
 _KEPT_ROWS = 512  # More rows give better quantiles, but a result may hold thousands of runs.
-MAX_CELLS_A_ROUND = 2_048  # A round's values are stored, so this bounds its memory.
+MAX_PACKETS_A_ROUND = 2_048  # A round's values are stored, so this bounds its memory.
 _MAX_PILOT_NUMBERS = 2**21  # Coordinates in one round of the pilot.
 _SPLIT_FRACTION = 0.2  # Of the strata, which are halved in each round of probes.
 
@@ -34,13 +34,13 @@ class BudgetBlock(NamedTuple):
     """One pass through the three steps. A run makes several only if it may stop, or is extended."""
 
     budget: int
-    pilot_cells: int
+    pilot_packets: int
     probe: int
     """Points in a probe."""
     strata: int
     whole_nets: int
     """The number of equal nets that the final packets make, if the cube is not stratified."""
-    final_cells: int
+    final_packets: int
 
 
 def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[BudgetBlock, ...]:
@@ -60,15 +60,15 @@ def plan_blocks(dim: int, budgets: tuple[int, ...], may_stop: bool) -> tuple[Bud
 
 def divide(dim: int, budget: int) -> BudgetBlock:
     """Give up to 1/16 to the pilot, up to 4/5 to the final nets, and the rest to probes."""
-    pilot = max(2 * CELL, power_of_two(budget // 16))
-    nets, net_packets = equal_nets(min(4 * budget // 5, budget - pilot - CELL) // CELL)
-    remaining = budget - pilot - nets * net_packets * CELL
-    probe = 2 * CELL if dim > 2 and budget >= 2**16 else CELL
+    pilot = max(2 * PACKET, power_of_two(budget // 16))
+    nets, net_packets = equal_nets(min(4 * budget // 5, budget - pilot - PACKET) // PACKET)
+    remaining = budget - pilot - nets * net_packets * PACKET
+    probe = 2 * PACKET if dim > 2 and budget >= 2**16 else PACKET
     while remaining // probe >= 2 * MAX_STRATA:
         probe *= 2
     # The cube takes one probe, and each split two more.
     strata = min((remaining // probe + 1) // 2, nets * net_packets)
-    return BudgetBlock(budget, pilot // CELL, probe, strata, nets, nets * net_packets)
+    return BudgetBlock(budget, pilot // PACKET, probe, strata, nets, nets * net_packets)
 
 
 def equal_nets(capacity: int) -> tuple[int, int]:
@@ -78,8 +78,8 @@ def equal_nets(capacity: int) -> tuple[int, int]:
 
     def precision(layout: tuple[int, int]) -> float:
         """Return the inverse variance, if that of one net falls as its size^-1.25."""
-        nets, cells = layout
-        return cells**1.25 * nets * (nets * cells <= capacity)
+        nets, packets = layout
+        return packets**1.25 * nets * (nets * packets <= capacity)
 
     return max(layouts, key=precision)
 
@@ -89,16 +89,16 @@ def power_of_two(limit: int) -> int:
     return 1 << max(limit.bit_length() - 1, 0)
 
 
-class Stage(NamedTuple):
+class BlockRound(NamedTuple):
     """One round of a block. In compiled code the fields are arrays."""
 
     step: Any
     """`PILOT`, `PROBES` or `FINAL`."""
     number: Any
     """The block's index in the run."""
-    first_cell: Any
+    first_packet: Any
     """The packets that earlier rounds of this step have taken."""
-    cells: Any
+    packets: Any
     is_last: Any
     """Whether this is the last round of its step."""
     block: BudgetBlock
@@ -107,69 +107,71 @@ class Stage(NamedTuple):
         return (*self[:-1], *self.block)
 
     @staticmethod
-    def of(round_: TracedRound) -> "Stage":
-        step, number, first_cell, cells, is_last, *rest = round_.stage
+    def of(round_: TracedRound) -> "BlockRound":
+        step, number, first_packet, packets, is_last, *rest = round_.details
         block = BudgetBlock(*rest[: len(BudgetBlock._fields)])
-        return Stage(step, number, first_cell, cells, is_last > 0, block)
+        return BlockRound(step, number, first_packet, packets, is_last > 0, block)
 
 
 def in_rounds(
-    dim: int, step: int, number: int, cells: range, block: BudgetBlock
-) -> Iterator[Stage]:
-    """Divide the `cells` of a pilot or of the final nets into rounds of limited size."""
-    max_cells = MAX_CELLS_A_ROUND
+    dim: int, step: int, number: int, packets: range, block: BudgetBlock
+) -> Iterator[BlockRound]:
+    """Divide the `packets` of a pilot or of the final nets into rounds of limited size."""
+    max_packets = MAX_PACKETS_A_ROUND
     if step == PILOT:
-        max_cells = min(max_cells, power_of_two(_MAX_PILOT_NUMBERS // (CELL * dim)))
-    for first in cells[::max_cells]:
-        remaining = cells.stop - first
-        yield Stage(step, number, first, min(max_cells, remaining), remaining <= max_cells, block)
+        max_packets = min(max_packets, power_of_two(_MAX_PILOT_NUMBERS // (PACKET * dim)))
+    for first in packets[::max_packets]:
+        remaining = packets.stop - first
+        yield BlockRound(
+            step, number, first, min(max_packets, remaining), remaining <= max_packets, block
+        )
 
 
-def stages_of(dim: int, number: int, block: BudgetBlock) -> Iterator[Stage]:
-    yield from in_rounds(dim, PILOT, number, range(block.pilot_cells), block)
-    strata, probed, cells = 1, 0, 1
-    while cells:
+def rounds_of(dim: int, number: int, block: BudgetBlock) -> Iterator[BlockRound]:
+    yield from in_rounds(dim, PILOT, number, range(block.pilot_packets), block)
+    strata, probed, packets = 1, 0, 1
+    while packets:
         splits = min(max(1, int(_SPLIT_FRACTION * strata)), block.strata - strata)
-        yield Stage(PROBES, number, probed, cells, splits == 0, block)
-        strata, probed, cells = strata + splits, probed + cells, 2 * splits
-    yield from in_rounds(dim, FINAL, number, range(block.final_cells), block)
+        yield BlockRound(PROBES, number, probed, packets, splits == 0, block)
+        strata, probed, packets = strata + splits, probed + packets, 2 * splits
+    yield from in_rounds(dim, FINAL, number, range(block.final_packets), block)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
     """The capacities that set the shapes of a run's arrays."""
 
-    slots: int
+    max_nets: int
     """The capacity for strata, or for nets over the whole cube."""
     splits: int
     """The most strata that one round halves."""
     piloted: int
     sampled: int
     """The most packets in one round of the pilot, and in one round of the final nets."""
-    final_cells: int
+    final_packets: int
 
     @staticmethod
-    def of(rounds: Sequence[Stage]) -> "Sizes":
+    def of(rounds: Sequence[BlockRound]) -> "Sizes":
         def most_in_a_round(step: int) -> int:
-            return max((each.cells for each in rounds if each.step == step), default=1)
+            return max((each.packets for each in rounds if each.step == step), default=1)
 
         return Sizes(
-            slots=max(MAX_WHOLE_NETS, *(each.block.strata for each in rounds)),
+            max_nets=max(MAX_WHOLE_NETS, *(each.block.strata for each in rounds)),
             splits=max(1, most_in_a_round(PROBES) // 2),
             piloted=most_in_a_round(PILOT),
             sampled=most_in_a_round(FINAL),
-            final_cells=max(each.block.final_cells for each in rounds),
+            final_packets=max(each.block.final_packets for each in rounds),
         )
 
     def rounded_up(self) -> "Sizes":
         """Derive the capacities from one power of two, so that nearby budgets share their code."""
-        cells = power_of_two(2 * self.final_cells - 1)
-        slots = power_of_two(2 * max(self.slots, cells // 4) - 1)
-        splits = max(self.splits, int(_SPLIT_FRACTION * slots))
-        piloted = max(self.piloted, min(cells // 8, MAX_CELLS_A_ROUND))
-        sampled = max(self.sampled, min(cells, MAX_CELLS_A_ROUND))
-        return Sizes(slots, splits, piloted, sampled, cells)
+        packets = power_of_two(2 * self.final_packets - 1)
+        max_nets = power_of_two(2 * max(self.max_nets, packets // 4) - 1)
+        splits = max(self.splits, int(_SPLIT_FRACTION * max_nets))
+        piloted = max(self.piloted, min(packets // 8, MAX_PACKETS_A_ROUND))
+        sampled = max(self.sampled, min(packets, MAX_PACKETS_A_ROUND))
+        return Sizes(max_nets, splits, piloted, sampled, packets)
 
     @property
     def kept_rows(self) -> int:
-        return max(self.slots, min(_KEPT_ROWS, self.final_cells * CELL // KEPT_ROW))
+        return max(self.max_nets, min(_KEPT_ROWS, self.final_packets * PACKET // KEPT_ROW))

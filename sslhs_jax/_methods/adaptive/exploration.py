@@ -18,10 +18,10 @@ from ..._numerics.arrays import (
     first_largest,
     matmul,
     norm,
+    normalised,
     ratio_or_zero,
-    shares,
     standardise,
-    variance_shares,
+    variance_fractions,
 )
 from ..._numerics.error_bars import Estimate
 from ..._polynomials import legendre_by_degree
@@ -105,11 +105,11 @@ class PilotNet(NamedTuple):
             return jnp.where(mask[None], rows - rows.sum(1, keepdims=True) / count, 0)
 
         centred = centre(deviations)
-        by_point = shares(centred**2, 1)
+        by_point = normalised(centred**2, 1)
         basis = jnp.stack(legendre_by_degree(points.T, _ORDER)[1:])
-        main = shares((matmul(basis, centred.T) ** 2).sum(0), 0)
+        main = normalised((matmul(basis, centred.T) ** 2).sum(0), 0)
         # An input that acts only through interactions still affects the squared deviations.
-        indirect = shares((matmul(basis[:2], centre(by_point).T) ** 2).sum(0), 0)
+        indirect = normalised((matmul(basis[:2], centre(by_point).T) ** 2).sum(0), 0)
         return PilotNet(
             main + _INTERACTION_WEIGHT * indirect,
             ratio_or_zero(by_point.sum(1), (by_point**2).sum(1)),
@@ -239,7 +239,7 @@ def fit_probe(
     variance = (centred**2).mean(1)
     residual = ((centred - matmul((relevance * trends).T, linear)) ** 2).mean(1)
     spread = scale * jnp.sqrt(jnp.minimum(residual, variance) + _LINEAR_FRACTION * variance)
-    effects = shares(shares(relevance * (trends**2 + curvatures**2), 0).sum(1), 0)
+    effects = normalised(normalised(relevance * (trends**2 + curvatures**2), 0).sum(1), 0)
 
     parent, own = stratum.statistics, Extremes.among(points, values)
     lower, upper = _widen(stratum.box)
@@ -249,7 +249,7 @@ def fit_probe(
     statistics = LocalStatistics(
         jnp.maximum(spread, jnp.maximum(_PARENT_FRACTION**0.5 * parent.spread, missed)),
         scale * _half_error(centred),
-        shares((1 - _INHERITED_EFFECT) * effects + _INHERITED_EFFECT * parent.effects, 0),
+        normalised((1 - _INHERITED_EFFECT) * effects + _INHERITED_EFFECT * parent.effects, 0),
         extremes,
     )
     return Stratum(stratum.box, statistics)
@@ -314,7 +314,7 @@ class Exploration(NamedTuple):
     def start(pilot: PilotNet, capacity: int, splits: int) -> "Exploration":
         """Start from the whole cube, with the pilot's statistics."""
         dim, outputs = pilot.influence.shape
-        effects = shares(shares(pilot.influence, 0).sum(1) + _LEAST_EFFECT / dim, 0)
+        effects = normalised(normalised(pilot.influence, 0).sum(1) + _LEAST_EFFECT / dim, 0)
         statistics = LocalStatistics(pilot.spread, jnp.zeros(outputs), effects, pilot.extremes)
         root = PackedStratum.of(Stratum(Strata(jnp.zeros(dim), jnp.ones(dim)), statistics))
         strata = jax.tree.map(
@@ -345,7 +345,7 @@ class Exploration(NamedTuple):
             lambda all_, new: all_.at[indices].set(new, mode="drop"), self.strata, probed
         )
         errors, fallback_scores = strata.priority[:, :-1], strata.priority[:, -1]
-        scores = jnp.where(fallback_scores < 0, -1, variance_shares(errors) + fallback_scores)
+        scores = jnp.where(fallback_scores < 0, -1, variance_fractions(errors) + fallback_scores)
         return Exploration(strata, lax.top_k(coarse(scores), len(self.parents))[1])
 
 
@@ -360,5 +360,5 @@ def _half(parent: Stratum, is_cut: Bool[Array, " dim"], is_upper: Bool[Array, ""
     middle = (box.lower + box.upper) / 2
     lower = jnp.where(is_cut & is_upper, middle, box.lower)
     upper = jnp.where(is_cut & ~is_upper, middle, box.upper)
-    effects = shares(statistics.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 0)
+    effects = normalised(statistics.effects * jnp.where(is_cut, _EFFECT_AFTER_CUT, 1), 0)
     return Stratum(Strata(lower, upper), statistics._replace(effects=effects))

@@ -18,32 +18,32 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
 from ..._engine.plan import (
-    Cell,
     CompiledPlan,
     CompiledRound,
     Conclusion,
     Method,
+    Packet,
     Plan,
     RoundKind,
     TracedRound,
 )
-from ..._numerics.arrays import ranks, shares
+from ..._numerics.arrays import normalised, ranks
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
 from ..._sampling.nets import scrambled_net
 from ..._sampling.strata import map_into_box
 from .budget import (
-    CELL,
     FINAL,
     KEPT_ROW,
     MAX_STRATA,
+    PACKET,
     PILOT,
     PROBES,
+    BlockRound,
     BudgetBlock,
     Sizes,
-    Stage,
     plan_blocks,
-    stages_of,
+    rounds_of,
 )
 from .design import FinalNets, choose_design, whole_cube
 from .exploration import (
@@ -96,44 +96,44 @@ class Piloting(AdaptiveRound):
     def summary_size(self, outputs: int) -> int:
         return super().summary_size(outputs) + self.samples * self.dim
 
-    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        current = Stage.of(round_)
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Packet:
+        current = BlockRound.of(round_)
         stream, axes = stream_of(current.number, PILOT, 0), jnp.arange(self.dim)
-        packet = current.first_cell + index
-        points = scrambled_net(key, stream, axes, CELL, packet, self.sizes.final_cells)
-        return Cell(points, points, jnp.ones(CELL, bool))
+        packet = current.first_packet + index
+        points = scrambled_net(key, stream, axes, PACKET, packet, self.sizes.final_packets)
+        return Packet(points, points, jnp.ones(PACKET, bool))
 
     def summarise(
-        self, packet: Cell, values: Float[Array, "outputs samples"]
+        self, packet: Packet, values: Float[Array, "outputs samples"]
     ) -> tuple[Array, Array]:
         return packet.points, values
 
     def update(
         self, state: AdaptiveState, round_: TracedRound, summaries: tuple[Array, Array]
     ) -> AdaptiveState:
-        current = Stage.of(round_)
+        current = BlockRound.of(round_)
         points, values = summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
-        mask, is_first = numbers < current.cells, current.first_cell == 0
+        mask, is_first = numbers < current.packets, current.first_packet == 0
         by_output = values.swapaxes(0, 1).reshape(values.shape[1], -1)
-        pilot = PilotNet.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, CELL))
+        pilot = PilotNet.of(points.reshape(-1, self.dim), by_output, jnp.repeat(mask, PACKET))
         pilot = pilot.joined(state.pilot, is_first)
 
-        half = jnp.full_like(numbers, current.block.pilot_cells // 2)
-        net, position = divmod(current.first_cell + numbers, half)
+        half = jnp.full_like(numbers, current.block.pilot_packets // 2)
+        net, position = divmod(current.first_packet + numbers, half)
         sums = jax.tree.map(lambda field: jnp.where(is_first, 0, field), state.sums)
         sums = sums.add(values, net, position, half, mask)
         estimate, error = pilot_estimate(sums)
-        cells = jnp.asarray(current.block.pilot_cells)
-        design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), cells, self.sizes.slots)
+        packets = jnp.asarray(current.block.pilot_packets)
+        design = whole_cube(pilot.matters, pilot.spread, jnp.int32(1), packets, self.sizes.max_nets)
         seen = jnp.where(is_first & (current.number == 0), values[0, :, :1], state.seen)
         return state._replace(
             pilot=pilot,
             quarter_error=error,
-            exploration=Exploration.start(pilot, self.sizes.slots, self.sizes.splits),
+            exploration=Exploration.start(pilot, self.sizes.max_nets, self.sizes.splits),
             design=design,
             sums=sums,
-            values=design.keep(state.values, values, current.first_cell, current.cells),
+            values=design.keep(state.values, values, current.first_packet, current.packets),
             seen=_widen_range(seen, pilot.extremes.values[None], jnp.ones(1, bool)),
         ).with_level(0, estimate, current.number == 0)
 
@@ -145,26 +145,26 @@ class Probing(AdaptiveRound):
     def work(self) -> int:
         return 2 * self.dim
 
-    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        current = Stage.of(round_)
-        stratum = state.exploration.next_stratum(self.dim, index, is_root=current.first_cell == 0)
-        stream = stream_of(current.number, PROBES, current.first_cell + index)
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Packet:
+        current = BlockRound.of(round_)
+        stratum = state.exploration.next_stratum(self.dim, index, is_root=current.first_packet == 0)
+        stream = stream_of(current.number, PROBES, current.first_packet + index)
         net = scrambled_net(key, stream, ranks(stratum.statistics.effects), self.samples)
         reach = _TAIL_REACH / jnp.asarray(current.block.budget, float)
         points, local = place_probe(net, stratum.box, reach)
-        return Cell(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
+        return Packet(points, local, jnp.ones(self.samples, bool), (stratum, state.pilot.relevance))
 
-    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> PackedStratum:
+    def summarise(self, packet: Packet, values: Float[Array, "outputs samples"]) -> PackedStratum:
         stratum, relevance = packet.context
         return PackedStratum.of(fit_probe(stratum, relevance, packet.points, packet.local, values))
 
     def update(
         self, state: AdaptiveState, round_: TracedRound, summaries: PackedStratum
     ) -> AdaptiveState:
-        current = Stage.of(round_)
+        current = BlockRound.of(round_)
         unpack = jax.vmap(lambda packed: packed.stratum(self.dim))
-        mask = jnp.arange(self.max_cells) < current.cells
-        used = (current.first_cell + 1) // 2
+        mask = jnp.arange(self.max_packets) < current.packets
+        used = (current.first_packet + 1) // 2
         exploration = state.exploration.after_round(summaries, mask, used)
 
         def fix_design() -> FinalNets:
@@ -181,15 +181,15 @@ class Probing(AdaptiveRound):
 class Sampling(AdaptiveRound):
     """Step 3: the final nets. The strata and their sizes are already fixed, so there is no bias."""
 
-    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Cell:
-        current = Stage.of(round_)
-        number = current.first_cell + index
-        points, weight = final_cell(
-            state.design, self.sizes.final_cells, key, current.number, number
+    def propose(self, state: AdaptiveState, key: Key, round_: TracedRound, index: Index) -> Packet:
+        current = BlockRound.of(round_)
+        number = current.first_packet + index
+        points, weight = final_packet(
+            state.design, self.sizes.final_packets, key, current.number, number
         )
-        return Cell(points, points, jnp.full(CELL, weight > 0))
+        return Packet(points, points, jnp.full(PACKET, weight > 0))
 
-    def summarise(self, packet: Cell, values: Float[Array, "outputs samples"]) -> Array:
+    def summarise(self, packet: Packet, values: Float[Array, "outputs samples"]) -> Array:
         return values
 
     def update(
@@ -198,28 +198,32 @@ class Sampling(AdaptiveRound):
         round_: TracedRound,
         summaries: Float[Array, "packets outputs samples"],
     ) -> AdaptiveState:
-        current, design, values = Stage.of(round_), state.design, summaries
+        current, design, values = BlockRound.of(round_), state.design, summaries
         numbers = jnp.arange(len(values), dtype=jnp.int32)
-        mask = (numbers < current.cells) & (current.first_cell + numbers < design.ends[-1])
-        net, position = jax.vmap(design.locate)(current.first_cell + numbers)
-        sums = jax.tree.map(lambda field: jnp.where(current.first_cell == 0, 0, field), state.sums)
-        sums = sums.add(values, net, position, design.cells[net], mask)
-        estimate = combine_nets(sums, design.weights, design.cells, design.spread, design.is_split)
+        mask = (numbers < current.packets) & (current.first_packet + numbers < design.ends[-1])
+        net, position = jax.vmap(design.locate)(current.first_packet + numbers)
+        sums = jax.tree.map(
+            lambda field: jnp.where(current.first_packet == 0, 0, field), state.sums
+        )
+        sums = sums.add(values, net, position, design.packets[net], mask)
+        estimate = combine_nets(
+            sums, design.weights, design.packets, design.spread, design.is_split
+        )
         estimate = allow_for_a_miss(estimate, sums, design.weights, design.ends[-1], state.seen)
         estimate = estimate.no_surer_than(design.grid_error)
-        kept = design.keep(state.values, values, current.first_cell, current.cells)
+        kept = design.keep(state.values, values, current.first_packet, current.packets)
         state = state._replace(sums=sums, values=kept)
         return state.with_level(current.number + 1, estimate, current.is_last)
 
 
-def final_cell(
-    design: FinalNets, max_cells: int, key: Key, block: Index, number: Index
+def final_packet(
+    design: FinalNets, max_packets: int, key: Key, block: Index, number: Index
 ) -> tuple[Float[Array, "samples dim"], Float[Array, ""]]:
     """Return a packet's points, and the weight of each. A surplus packet repeats the last, at 0."""
     net, position = design.locate(jnp.minimum(number, design.ends[-1] - 1))
     stream, box = stream_of(block, FINAL, net), design.box(net)
-    local = scrambled_net(key, stream, design.axes[net], CELL, position, max_cells)
-    weight = design.weights[net] / (CELL * design.cells[net].astype(float))
+    local = scrambled_net(key, stream, design.axes[net], PACKET, position, max_packets)
+    weight = design.weights[net] / (PACKET * design.packets[net].astype(float))
     points = map_into_box(local, box.lower, box.upper)
     return points, jnp.where(number < design.ends[-1], weight, 0)
 
@@ -242,28 +246,32 @@ class NetsRecord(Record):
     A result may hold thousands of records, so `design` is rebuilt from a few of its fields.
     """
 
-    cells: Int[Array, " nets"]
+    packets: Int[Array, " nets"]
     axes: Int[Array, "nets dim"]
     is_split: Bool[Array, ""]
     values: Float[Array, "rows outputs row"]
     level: Index
-    final_cells: int = eqx.field(static=True)
+    final_packets: int = eqx.field(static=True)
 
     @property
     def design(self) -> FinalNets:
-        cells, unread = self.cells, jnp.zeros(0)
-        weights = jnp.where(self.is_split, self.strata.volume, shares((cells > 0).astype(float), 0))
-        ends, axes = cells.cumsum(dtype=jnp.int32), self.axes.astype(jnp.int32)
-        return FinalNets(self.strata, weights, cells, ends, axes, unread, unread, self.is_split)
+        packets, unread = self.packets, jnp.zeros(0)
+        weights = jnp.where(
+            self.is_split, self.strata.volume, normalised((packets > 0).astype(float), 0)
+        )
+        ends, axes = packets.cumsum(dtype=jnp.int32), self.axes.astype(jnp.int32)
+        return FinalNets(self.strata, weights, packets, ends, axes, unread, unread, self.is_split)
 
     def quadrature(self) -> Quadrature:
         design = self.design
 
         def packet(number: Index) -> tuple[Array, Array]:
-            points, weight = final_cell(design, self.final_cells, self.key, self.level - 1, number)
-            return points, jnp.full(CELL, weight)
+            points, weight = final_packet(
+                design, self.final_packets, self.key, self.level - 1, number
+            )
+            return points, jnp.full(PACKET, weight)
 
-        return Quadrature(design.ends[-1], self.final_cells, packet)
+        return Quadrature(design.ends[-1], self.final_packets, packet)
 
     def sample(self) -> StratifiedSample:
         nets, _, mask = self.design.kept_rows(len(self.values))
@@ -273,7 +281,7 @@ class NetsRecord(Record):
     def sample_points(self) -> Float[Array, "packets samples dim"]:
         design, level = self.design, self.level
         nets, rows, _ = design.kept_rows(len(self.values))
-        max_rows = self.final_cells * CELL // KEPT_ROW
+        max_rows = self.final_packets * PACKET // KEPT_ROW
 
         def draw(net: Index, row: Index) -> Float[Array, "samples dim"]:
             stream = jnp.where(level == 0, stream_of(0, PILOT, 0), stream_of(level - 1, FINAL, net))
@@ -298,7 +306,7 @@ class Adaptive(Method):
 
     def _plan(self, dim: int, budgets: tuple[int, ...], *, may_stop: bool = False) -> Plan:
         blocks = enumerate(plan_blocks(dim, budgets, may_stop))
-        rounds = tuple(each for block in blocks for each in stages_of(dim, *block))
+        rounds = tuple(each for block in blocks for each in rounds_of(dim, *block))
         return AdaptivePlan(dim, rounds, pools=len(budgets) > 1)
 
 
@@ -306,7 +314,7 @@ class Adaptive(Method):
 class AdaptivePlan(CompiledPlan[AdaptiveState]):
     """The kinds of round are the pilot, the final nets, and then one for each size of probe."""
 
-    block_rounds: tuple[Stage, ...]
+    block_rounds: tuple[BlockRound, ...]
     pools: bool
     """Whether the estimate pools all blocks. Otherwise it is that of the last and largest."""
     has_spare_capacity: bool = False
@@ -327,8 +335,8 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     def round_kinds(self) -> tuple[AdaptiveRound, ...]:
         dim, sizes = self.dim, self.sizes
         return (
-            Piloting(dim, CELL, sizes.piloted, sizes),
-            Sampling(dim, CELL, sizes.sampled, sizes),
+            Piloting(dim, PACKET, sizes.piloted, sizes),
+            Sampling(dim, PACKET, sizes.sampled, sizes),
             *(Probing(dim, size, 2 * sizes.splits, sizes) for size in self._probe_sizes),
         )
 
@@ -339,15 +347,15 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
     def _rounds(self) -> Iterable[CompiledRound]:
         return map(self.round_of, self.block_rounds)
 
-    def round_of(self, current: Stage) -> CompiledRound:
+    def round_of(self, current: BlockRound) -> CompiledRound:
         if current.step == PROBES:
             samples, concludes = current.block.probe, False
             kind = 2 + self._probe_sizes.index(samples)
         else:
-            samples, kind = CELL, int(current.step == FINAL)
+            samples, kind = PACKET, int(current.step == FINAL)
             concludes = current.is_last and (current.step == FINAL or current.number == 0)
-        evaluations = current.cells * samples
-        return CompiledRound(kind, current.cells, evaluations, concludes, current.flat())
+        evaluations = current.packets * samples
+        return CompiledRound(kind, current.packets, evaluations, concludes, current.flat())
 
     def with_spare_capacity(self) -> "AdaptivePlan":
         return dataclasses.replace(self, has_spare_capacity=True)
@@ -358,9 +366,9 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
         return AdaptiveState(
             pilot,
             zeros,
-            Exploration.start(pilot, sizes.slots, sizes.splits),
-            whole_cube(pilot.matters, pilot.spread, one, one, sizes.slots),
-            Sums(jnp.zeros((sizes.slots, outputs)), jnp.zeros((sizes.slots, 8, outputs))),
+            Exploration.start(pilot, sizes.max_nets, sizes.splits),
+            whole_cube(pilot.matters, pilot.spread, one, one, sizes.max_nets),
+            Sums(jnp.zeros((sizes.max_nets, outputs)), jnp.zeros((sizes.max_nets, 8, outputs))),
             value_capacity(sizes.kept_rows, outputs, KEPT_ROW),
             Estimate.zeros(1 + len(self.blocks), outputs),
             jnp.int32(0),
@@ -374,7 +382,9 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
         weights = (numbers == last).astype(float)
         if self.pools:
             sizes = jnp.array([0.0, *(block.budget for block in self.blocks)])
-            weights = shares(jnp.where(numbers <= last, sizes**RATE, 0), 0) + weights * (last == 0)
+            weights = normalised(jnp.where(numbers <= last, sizes**RATE, 0), 0) + weights * (
+                last == 0
+            )
         estimate = with_rounding_error(weighted_sum(state.levels, weights), varies)
         return Conclusion(estimate, state.levels, weights, jnp.array(False))
 
@@ -382,7 +392,7 @@ class AdaptivePlan(CompiledPlan[AdaptiveState]):
         self, state: AdaptiveState, key: Key, rounds: Index, conclusion: Conclusion
     ) -> NetsRecord:
         sizes, design = Sizes.of(self.block_rounds), state.design
-        by_net = design.boxes, design.cells, design.axes.astype(np.min_scalar_type(self.dim))
-        strata, cells, axes = jax.tree.map(lambda field: field[: sizes.slots], by_net)
-        kept = design.is_split, state.values[: sizes.kept_rows], state.level, sizes.final_cells
-        return NetsRecord("Adaptive", "Adaptive", key, strata, cells, axes, *kept)
+        by_net = design.boxes, design.packets, design.axes.astype(np.min_scalar_type(self.dim))
+        strata, packets, axes = jax.tree.map(lambda field: field[: sizes.max_nets], by_net)
+        kept = design.is_split, state.values[: sizes.kept_rows], state.level, sizes.final_packets
+        return NetsRecord("Adaptive", "Adaptive", key, strata, packets, axes, *kept)

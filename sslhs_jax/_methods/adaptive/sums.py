@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import norm
 from ..._numerics.error_bars import Estimate, weighted_sum
-from .budget import CELL
+from .budget import PACKET
 
 RATE = 1.5
 """A net's variance is taken to fall as size^-RATE, as it does for a jump in two inputs."""
@@ -35,21 +35,17 @@ class Sums(NamedTuple):
         position: Int[Array, " packets"],
         net_packets: Int[Array, " packets"],
         mask: Bool[Array, " packets"],
-        around_the_first: bool = True,
     ) -> "Sums":
-        """Add the packets under `mask`. Each is at a `position` in a `net` that has `net_packets`.
-
-        Without `around_the_first`, the origins stay as they are.
-        """
+        """Add the packets under `mask`. Each is at a `position` in a `net` that has `net_packets`."""
         # A write to the index `capacity` is out of bounds, and is dropped.
         capacity = len(self.origin)
-        starts = jnp.where(mask & (position == 0) & around_the_first, net, capacity)
+        starts = jnp.where(mask & (position == 0), net, capacity)
         origin = self.origin.at[starts].set(values[:, :, 0], mode="drop")
         halves = values / 2 - origin[net][:, :, None] / 2
         # A packet has 8 pairs of points, so an eighth of a net of n packets is n consecutive pairs.
         size = jnp.maximum(net_packets, 1)
         pairs = (halves[..., ::2] / 2 + halves[..., 1::2] / 2) / size.astype(float)[:, None, None]
-        pair_numbers = 8 * position[:, None] + jnp.arange(CELL // 2, dtype=jnp.int32)[None]
+        pair_numbers = 8 * position[:, None] + jnp.arange(PACKET // 2, dtype=jnp.int32)[None]
         eighth = jax.lax.div(pair_numbers, size[:, None])
         rows = 8 * jnp.where(mask, net, capacity)[:, None] + eighth
         eighths = self.eighths.reshape(8 * capacity, -1).at[rows].add(pairs.mT, mode="drop")
@@ -70,7 +66,7 @@ def sibling_error(means: Float[Array, "... smallest"], parts: int) -> Float[Arra
 def combine_nets(
     sums: Sums,
     weights: Float[Array, " nets"],
-    cells: Int[Array, " nets"],
+    packets: Int[Array, " nets"],
     spread: Float[Array, "nets outputs"],
     is_split: Bool[Array, ""],
 ) -> Estimate:
@@ -85,7 +81,7 @@ def combine_nets(
     larger = norm(weight * by_halves, 0) >= norm(weight * by_eighths, 0)
     errors = jnp.where(larger[None], by_halves, by_eighths)
     # Where the probes saw a change and the net saw none, it may have missed a sliver.
-    size = CELL * jnp.maximum(cells, 1).astype(float)[:, None]
+    size = PACKET * jnp.maximum(packets, 1).astype(float)[:, None]
     floor = spread * jnp.sqrt(_FLAT_FRACTION / size**RATE)
     is_flat = jnp.maximum(by_halves, by_eighths) <= jnp.finfo(floor.dtype).eps ** 0.5 * floor
     errors = jnp.where(is_flat, floor, errors)
@@ -109,7 +105,7 @@ def allow_for_a_miss(
     estimate: Estimate,
     sums: Sums,
     weights: Float[Array, " nets"],
-    cells: Int[Array, ""],
+    packets: Int[Array, ""],
     seen: Float[Array, "outputs 2"],
 ) -> Estimate:
     """Widen the error bar of an output that was constant on the final nets, but not before.
@@ -119,5 +115,5 @@ def allow_for_a_miss(
     """
     changes = (sums.origin != sums.origin[:1]) | (sums.eighths != 0).any(1)
     varies = ((weights > 0)[:, None] & changes).any(0)
-    one_hit = (seen[:, 1] / 2 - seen[:, 0] / 2) / (CELL / 2 * cells)
+    one_hit = (seen[:, 1] / 2 - seen[:, 0] / 2) / (PACKET / 2 * packets)
     return estimate.no_surer_than(jnp.where(varies, 0, one_hit))

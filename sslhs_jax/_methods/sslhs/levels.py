@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arguments import Key
-from ..._engine.plan import Cell
-from ..._numerics.arrays import ratio_or_zero, shares
+from ..._engine.plan import Packet
+from ..._numerics.arrays import normalised, ratio_or_zero
 from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample
 from ..._sampling.hypercubes import hypercube_of_stream
 from ..._sampling.strata import Strata, map_into_box
@@ -52,18 +52,18 @@ def inverse_variance_weights(variances: Float[Array, " levels"]) -> Float[Array,
     return precisions / precisions.sum()
 
 
-def draw(key: Key, level: Index, stratum: Index, box: Strata, samples: int) -> Cell:
+def draw(key: Key, level: Index, stratum: Index, box: Strata, samples: int) -> Packet:
     local = hypercube_of_stream(key, packets_before(level) + stratum, samples, len(box.lower))
-    return Cell(map_into_box(local, box.lower, box.upper), local, jnp.ones(samples, bool))
+    return Packet(map_into_box(local, box.lower, box.upper), local, jnp.ones(samples, bool))
 
 
 def packets_before(level: Any) -> Any:
     return level * (level + 1) // 2
 
 
-def full_levels(cells: int) -> int:
+def full_levels(packets: int) -> int:
     """Return the most levels L with 1 + 2 + ... + L <= packets."""
-    return (math.isqrt(8 * cells + 1) - 1) // 2
+    return (math.isqrt(8 * packets + 1) - 1) // 2
 
 
 def kept_packets(levels: int, samples: int) -> int:
@@ -115,17 +115,17 @@ class LevelsRecord(Record):
         The k-th level has weight k² instead of k³, because the variance of an estimated probability
         falls more slowly than that of a smooth model's mean.
         """
-        (cells, _, samples), levels = self.values.shape, jnp.arange(len(self.weights))
+        (packets, _, samples), levels = self.values.shape, jnp.arange(len(self.weights))
         # Find the row of `values` at which each level starts. It is negative if not reached.
         starts = packets_before(self.reached) - packets_before(levels + 1)
-        is_whole = starts + levels < min(cells, _KEPT_VALUES // samples)
+        is_whole = starts + levels < min(packets, _KEPT_VALUES // samples)
         is_kept = (starts == 0) | ((starts > 0) & is_whole)
-        rows = jnp.arange(cells, dtype=jnp.int32)
+        rows = jnp.arange(packets, dtype=jnp.int32)
         level = (starts[None] > rows[:, None]).sum(1, dtype=jnp.int32)
         stratum = (rows - starts[level]).astype(jnp.int32)
         in_use = is_kept[level] & (stratum <= level)
         drawn, volume = jax.vmap(self._packet)(level, stratum * in_use)
-        mass = in_use * volume * shares(is_kept * (levels + 1.0) ** 2, 0)[level]
+        mass = in_use * volume * normalised(is_kept * (levels + 1.0) ** 2, 0)[level]
         order = jnp.argsort(drawn.local[..., :_MAX_ORDERED_AXES].mT, axis=2).astype(jnp.int32)
         return StratifiedSample(self.values, drawn.mask & in_use[:, None], rows, mass, order)
 
@@ -133,7 +133,7 @@ class LevelsRecord(Record):
         levels = full_levels(evaluations // self.values.shape[-1])
         return f"{self.name}, {levels} level{'s' * (levels > 1)}"
 
-    def _packet(self, level: Index, stratum: Index) -> tuple[Cell, Float[Array, ""]]:
+    def _packet(self, level: Index, stratum: Index) -> tuple[Packet, Float[Array, ""]]:
         """Draw any level's packet again, and return the volume of its stratum."""
         # The stratum's upper corner at this level is the one before its next halving.
         is_later = (self.halved == stratum) & (jnp.arange(len(self.halved)) >= level)

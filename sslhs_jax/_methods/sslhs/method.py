@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key, whole_number
 from ..._engine.plan import (
-    Cell,
     CompiledPlan,
     CompiledRound,
     Conclusion,
     Method,
+    Packet,
     RoundKind,
     TracedRound,
 )
-from ..._numerics.arrays import variance_shares
+from ..._numerics.arrays import variance_fractions
 from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._polynomials import total_order_size
 from ..._quadrature.record import Index, value_capacity
@@ -118,13 +118,13 @@ class Level(RoundKind[EnsembleState]):
     def work(self) -> int:
         return total_order_size(self.dim, self.order)
 
-    def propose(self, state: EnsembleState, key: Key, round_: TracedRound, index: Index) -> Cell:
+    def propose(self, state: EnsembleState, key: Key, round_: TracedRound, index: Index) -> Packet:
         """Line 4: draw a fresh Latin hypercube in a stratum."""
         box = Strata(state.strata.lower[index], state.strata.upper[index])
         return draw(key, round_.number, index, box, self.samples)
 
     def summarise(
-        self, packet: Cell, values: Float[Array, "outputs samples"]
+        self, packet: Packet, values: Float[Array, "outputs samples"]
     ) -> tuple[LocalFit, Float[Array, "outputs samples"]]:
         """Lines 5 to 7: fit the local polynomial chaos, and read off its Sobol variances."""
         fit = fit_stratum(packet.local, values, self.order, paper_variance=self.paper_variance)
@@ -185,7 +185,7 @@ class SSLHSPlan(CompiledPlan[EnsembleState]):
         """Lines 10 and 11: weight the levels."""
         if self.paper_weights:
             reached = jnp.arange(self.levels) < rounds
-            variances = jnp.where(reached, variance_shares(state.levels.stderr), jnp.inf)
+            variances = jnp.where(reached, variance_fractions(state.levels.stderr), jnp.inf)
             weights = inverse_variance_weights(variances)
             estimate = weighted_sum(state.levels, weights)
             return Conclusion(estimate, state.levels, weights, variances.min() == 0)
@@ -216,7 +216,7 @@ def choose_split(
     That contribution is the squared volume times the axis's total Sobol variance.
     """
     volume, allowed = strata.volume[:, None], can_bisect(strata)
-    scores = variance_shares(jnp.where(allowed[..., None], volume[..., None] * effects, 0))
+    scores = variance_fractions(jnp.where(allowed[..., None], volume[..., None] * effects, 0))
     # If no stratum shows any variance, halve the largest across its widest axis.
     fallback_scores = jnp.where(allowed, volume * (strata.upper - strata.lower), 0)
     scores = jnp.where(scores.max() > 0, scores, fallback_scores)

@@ -13,8 +13,7 @@ from ..._learners.blend import MAX_SAMPLES
 from ..._learners.jackknife import LEAST_CLUSTERS, Jackknife, wide_gaps, wild_run
 from ..._model.outputs import Layout
 from ..._sampling.sample import Sample
-from ..._tables.containers import index_of
-from ..._tables.ids import Asked, check_same_order
+from ..._tables.ids import Asked, check_same_order, index_of
 from ..._tables.reading import Rows, read_many
 
 Points = Float[np.ndarray, "count dim"]

@@ -131,7 +131,7 @@ class Surrogate:
             if missing := [key for key in names.keys if key not in y]:
                 raise ValueError(f"The point lacks {missing}. Give a value for each input.")
             y = jnp.hstack(
-                [0.0 if at in names.seeds else jnp.ravel(y[key]) for key, at in names.places()]
+                [0.0 if at in names.seeds else jnp.ravel(y[key]) for key, at in names.indices()]
             )
         y = jnp.asarray(y, float)
         if y.shape != (dim,):
@@ -271,7 +271,7 @@ class Surrogate:
 
         def at(point: Float[Array, " dim"]) -> Float[Array, " outputs"]:
             variables, total = coordinates.variables(point[None]), jnp.zeros((len(fit.scale), 1))
-            for each, weight in zip(fit.fits, fit.shares, strict=True):
+            for each, weight in zip(fit.fits, fit.weights, strict=True):
                 features = each.learner.features(fit.basis, variables)
                 total += weight[:, None] * each.standardised(features, fit.offset)
             return fit.mean + fit.scale * total[:, 0]

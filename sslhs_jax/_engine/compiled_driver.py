@@ -64,7 +64,7 @@ def _advance(call: Call, chunking: Chunking, job: Job, runs: Run, rounds: range)
     if chunking.is_apart:
         kind, batch = plan.round_kinds[last.kind], chunking.batches[last.kind]
         packets, points = call(programs.propose, kind, batch, plan.width, runs, row)
-        count = np.int32(last.cells * kind.samples)
+        count = np.int32(last.packets * kind.samples)
         values = call(programs.evaluate, chunking.model_batch, job.integrand, points, count)
         runs = call(programs.absorb, kind, batch, runs, row, packets, values)
     else:
