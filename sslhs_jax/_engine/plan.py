@@ -22,10 +22,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs import Inputs
-from .._inputs.scores import InScores
+from .._inputs.base import InScores
 from .._numerics.arrays import namespace
-from .._numerics.error_bars import Estimate, with_rounding_error
-from .._quadrature.record import Index, Record
+from .._numerics.error_bars import Estimate
+from .._numerics.error_bars import with_rounding_error
+from .._quadrature.record import Index
+from .._quadrature.record import Record
 
 State = TypeVar("State")
 

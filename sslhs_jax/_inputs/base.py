@@ -1,22 +1,27 @@
-"""The interface of random inputs: a map from the unit cube, and a density for gradients.
-
-Throughout this folder a "rank" is a probability u in (0, 1), at which a quantile function is
-evaluated, and a "score" is the standard normal value Φ⁻¹(u).
-"""
+"""The interface of random inputs: a map from the unit cube or from normal scores, and a density."""
 
 import abc
 import collections
 import itertools
 from collections.abc import Iterator
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
-
 from .._numerics.arrays import namespace
-from .._workarounds.custom_rules import derivative_only, refuse_derivatives
+from .._workarounds.custom_rules import derivative_only
+from .._workarounds.custom_rules import refuse_derivatives
 from .names import Names
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+from .._workarounds.float64 import through_float64
+
+
+# The interface of random inputs: a map from the unit cube, and a density for gradients.
+#
+# Throughout this folder a "rank" is a probability u in (0, 1), at which a quantile function is
+# evaluated, and a "score" is the standard normal value Φ⁻¹(u).
 
 Vector = Float[Array, " dim"]
 
@@ -133,3 +138,36 @@ def refuse_score(parameters: PyTree, reason: str) -> Float[Array, ""]:
         "Leave `gradient` at its default, or use `sj.CentralDifference(step)`."
     )
     return refuse_derivatives(parameters, message)
+
+
+# Inputs as a map of standard normal scores, for a method that works far out in their tails.
+
+REACH = 7.9
+"""Scores are clipped here, where Φ is still below 1 in float64. The tail beyond holds 1e-15."""
+
+
+class InScores(Inputs):
+    """A wrapper whose `quantile` and `log_density` take normal scores in place of ranks."""
+
+    inputs: Inputs
+
+    @staticmethod
+    def of(inputs: Inputs) -> "InScores":
+        return InScores(inputs.dim, inputs, names=inputs.names)
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.inputs.blocks
+
+    @property
+    def is_discrete(self) -> tuple[bool, ...]:
+        return self.inputs.is_discrete
+
+    def quantile(self, unit: Vector) -> Vector:
+        return self.inputs.from_scores(jnp.clip(unit, -REACH, REACH))
+
+    def log_density(self, unit: Vector, point: Vector) -> Float[Array, ""]:
+        def at_ranks(inputs: Inputs, scores: Vector, point: Vector) -> Float[Array, ""]:
+            return inputs.log_density(strictly_inside(ndtr(scores)), point)
+
+        return through_float64(at_ranks, self.inputs, unit, point)

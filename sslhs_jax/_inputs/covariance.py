@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from .._numerics.arrays import AnyArray, namespace
+from .._numerics.arrays import AnyArray
+from .._numerics.arrays import namespace
 
 Matrix = Float[AnyArray, "dim dim"]
 

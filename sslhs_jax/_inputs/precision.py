@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from .._numerics.arrays import AnyArray, namespace
+from .._numerics.arrays import AnyArray
+from .._numerics.arrays import namespace
 from .names import InputIndex
-from .scores import REACH
+from .base import REACH
 
 # A quantile function "stalls" where two neighbouring scores give the same value. Two close pairs of
 # scores test the bulk, and a grid tests the tail, on either side of the median.

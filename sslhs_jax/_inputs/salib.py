@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._arguments import input_count
-from .distributions import LogNormal, Normal, Uniform
+from .distributions import LogNormal
+from .distributions import Normal
+from .distributions import Uniform
 
 
 def unless_salib(inputs: Any) -> Any:

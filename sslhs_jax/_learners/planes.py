@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .gaussian_process import inverse_root
-from .kriging import ByPoint, Points, Prediction
+from .kriging import ByPoint
+from .kriging import Points
+from .kriging import Prediction
 
 MAX_PLANES = 8
 

@@ -2,7 +2,8 @@
 
 from .adaptive import Adaptive
 from .auto import Auto
-from .baselines import LatinHypercube, MonteCarlo
+from .baselines import LatinHypercube
+from .baselines import MonteCarlo
 from .probability import Probability
 from .reuse import Reuse
 from .sobol import Sobol

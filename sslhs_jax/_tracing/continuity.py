@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .steps import HIGH_LEVEL, Step
+from .steps import HIGH_LEVEL
+from .steps import Step
 
 MAX_GUARDS = 2**16
 """A limit on memory, since the search for jumps stores every guard at each of its points."""

@@ -39,7 +39,8 @@ from jax.sharding import (
 )
 from jaxtyping import Array, PyTree
 
-from .staging import holds_tracer, is_staged
+from .staging import holds_tracer
+from .staging import is_staged
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

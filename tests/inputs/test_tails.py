@@ -11,7 +11,7 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._inputs.scores import InScores
+from sslhs_jax._inputs.base import InScores
 from sslhs_jax._workarounds.float64 import through_float64
 
 

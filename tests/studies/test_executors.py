@@ -11,7 +11,8 @@ from distributed import Client, LocalCluster
 from simulators import troubled
 
 import sslhs_jax as sj
-from sslhs_jax._black_boxes import calls, executors
+from sslhs_jax._black_boxes import calls
+from sslhs_jax._black_boxes import executors
 
 OPTIONS = {"key": 0, "budget": 16, "method": sj.MonteCarlo()}
 SPAWN = multiprocessing.get_context("spawn")

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import norm
-from ..._numerics.error_bars import Estimate, weighted_sum
+from ..._numerics.error_bars import Estimate
+from ..._numerics.error_bars import weighted_sum
 from .budget import PACKET
 
 RATE = 1.5
@@ -36,7 +37,7 @@ class Sums(NamedTuple):
         net_packets: Int[Array, " packets"],
         mask: Bool[Array, " packets"],
     ) -> "Sums":
-        """Add the packets under `mask`. Each is at a `position` in a `net` that has `net_packets`."""
+        """Add the packets under `mask`. Each is at a `position` in a `net` of `net_packets`."""
         # A write to the index `capacity` is out of bounds, and is dropped.
         capacity = len(self.origin)
         starts = jnp.where(mask & (position == 0), net, capacity)
