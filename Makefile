@@ -1,10 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-STUDIES := paper accuracy flags peers means mean_checks probability distribution surrogate batches \
-	gradients gradient_cost simulators waiting race speed pictures examples
+PAGES := means probabilities derivatives distributions surrogate jumps paper race speed pictures examples
 
-.PHONY: demo test test-slow test-all test-defaults test-optimised test-oldest test-newest lint docs compare devices pystra $(STUDIES)
+.PHONY: demo test test-slow test-all test-defaults test-optimised test-oldest test-newest lint docs compare devices pystra $(PAGES)
 
 demo: .venv/.runtime
 	$(BIN)/python examples/quickstart.py
@@ -37,22 +36,22 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 devices: .venv/.runtime
-	$(BIN)/python -m benchmarks.devices $(ARGS)
+	$(BIN)/python -m benchmarks.device_check.command $(ARGS)
 
 REVISION ?= HEAD
 compare: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.compare $(REVISION) $(ARGS)
 
-# Each of these rewrites its tables and figures under docs/.
-$(STUDIES): .venv/.benchmarks
-	$(BIN)/python -m benchmarks.$@
+# Each of these rewrites the tables and pictures of one page under docs/.
+$(PAGES): .venv/.benchmarks
+	$(BIN)/python -m benchmarks.pages.$@ $(ARGS)
 
 # pystra needs a newer Python than the library does.
 PYSTRA_PYTHON ?= python3.12
 pystra:
 	$(PYSTRA_PYTHON) -m venv .venv/pystra
-	.venv/pystra/bin/python -m pip install --quiet --editable . pystra==2.0.0 scikit-learn
-	.venv/pystra/bin/python -m benchmarks.active_learning
+	.venv/pystra/bin/python -m pip install --quiet --editable . pystra==2.0.0 matplotlib scikit-learn uqtestfuns
+	.venv/pystra/bin/python -m benchmarks.pages.probabilities --only pystra
 
 .venv/.runtime: pyproject.toml
 	$(PYTHON) -m venv .venv

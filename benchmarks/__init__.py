@@ -1,4 +1,8 @@
-"""Studies that are too long for the tests. All of them run in float64."""
+"""Studies that are too long for the tests. All of them run in float64.
+
+`problems/` holds what is measured, and `peers/` the other packages. `runner.py` runs any estimator
+on any problem. Each script in `pages/` writes the tables and pictures of one page of the docs.
+"""
 
 import jax
 

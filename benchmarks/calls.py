@@ -5,10 +5,13 @@ have 7 inputs and cost nothing.
 """
 
 import json
+import os
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +19,8 @@ import jax.numpy as jnp
 
 import sslhs_jax as sj
 
+ROOT = Path(__file__).parent.parent
+README = "The README's example, whole process"
 INPUTS = [sj.Normal(1.0, 0.2)] * 3 + [(0.5, 1.5)] * 4
 WARM_CALLS, WARM_SECONDS = 25, 2.0  # Warm calls go on until they reach either of these.
 
@@ -68,6 +73,25 @@ def first_and_warm(call: Callable[[int], Any]) -> tuple[float, float]:
         jax.block_until_ready(call(len(times)))
         times.append(time.perf_counter() - start)
     return times[0], statistics.median(times[1:])
+
+
+def python(library: Path, *arguments: str) -> list[str]:
+    """Return the command that runs Python with the `sslhs_jax` that lies in this folder."""
+    unset = [word for name in os.environ if name.startswith("JAX_") for word in ("-u", name)]
+    path = os.pathsep.join(map(str, (library, ROOT)))
+    return ["env", *unset, f"PYTHONPATH={path}", sys.executable, "-P", *arguments]
+
+
+def time_call(library: Path, name: str) -> list[float]:
+    """Return the seconds of the first call, and of a warm one."""
+    return json.loads(subprocess.check_output(python(library, __file__, name)))
+
+
+def time_example(library: Path, readme: Path) -> float:
+    example = readme.read_text(encoding="utf-8").split("```python")[1].split("```")[0]
+    start = time.perf_counter()
+    subprocess.check_output(python(library, "-c", example))
+    return time.perf_counter() - start
 
 
 if __name__ == "__main__":

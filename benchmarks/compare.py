@@ -12,75 +12,65 @@ import sys
 import tarfile
 import tempfile
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import gmean
 
-from . import calls, field_runs, gradients, probability, waiting
-from .reporting import figure, print_header, print_row
-from .waiting import README, ROOT, python
+from . import calls
+from .calls import README, ROOT, python
+from .reporting import SUMMARY, figure, print_header, print_row, summary, whole_percent, worst
+from .runner import Trial, true_mean
 
 
 class Score(NamedTuple):
     squared_error: float
     coverage: float
-    """The share of runs whose 95% interval held, or whose status warned of it."""
+    """The fraction of runs whose 95% interval held, or whose status warned of it."""
 
-
-def of_mean(name: str, budget: int, runs: int) -> Score:
-    found, (exact, _) = field_runs.of_method("Auto", name, budget, runs), field_runs.true_mean(name)
-    honest = field_runs.holds(found, exact) | found["flagged"]
-    return Score(field_runs.squared_error(found, exact), float(honest.mean()))
-
-
-def of_probability(name: str, budget: int, runs: int) -> Score:
-    found = probability.of_probability(name, budget, runs)
-    return Score(found["error"] ** 2, found["held or flagged"])
-
-
-def of_derivative(name: str, budget: int, runs: int) -> Score:
-    found = gradients.across(name, budget, runs)
-    return Score(found["error"] ** 2, found["coverage"])
+    @staticmethod
+    def of(trial: Trial) -> "Score":
+        runs = trial.runs()
+        truth = true_mean(trial.problem, runs)
+        return Score(runs.squared_error(truth), float(np.mean(runs.held(truth) | runs.flagged)))
 
 
 class ProblemSet(NamedTuple):
-    score: Callable[[str, int, int], Score]
+    estimator: str
     budget: int
     runs: int
     names: Sequence[str]
 
 
-# The problems of a set have few dimensions between them, since each may cost a compilation.
+# None of these is held out, so they may guide a change.
 SETS = {
     "smooth means": ProblemSet(
-        of_mean,
+        "Auto",
         128,
         48,
         ["P1 delta=1", "cantilever", "Ishigami", "OTL circuit", "reactor d=6", "borehole"],
     ),
     "rough means": ProblemSet(
-        of_mean,
+        "Auto",
         128,
         48,
         ["dose d=2", "resonance d=2", "queue d=3", "slope d=6", "turbine d=6", "epidemic d=8"],
     ),
     "means at a large budget": ProblemSet(
-        of_mean,
+        "Auto",
         4_096,
         12,
         ["P1 delta=0.01", "P2 d'=2 d=2", "dose d=2", "half-space d=6", "plume d=6", "drug d=6"],
     ),
     "probabilities": ProblemSet(
-        of_probability,
+        "probability",
         256,
         10,
         ["RP22", "RP28", "RP53", "RP57", "four-branch", "RP8"],
     ),
     "derivatives": ProblemSet(
-        of_derivative,
+        "derivative by Auto",
         512,
         32,
         [
@@ -97,28 +87,22 @@ def print_scores() -> None:
     for each in SETS.values():
         for name in each.names:
             try:
-                score = each.score(name, each.budget, each.runs)
+                score = Score.of(Trial(each.estimator, name, each.budget, each.runs))
             except Exception:
                 traceback.print_exc()
                 score = Score(np.nan, np.nan)
             print(json.dumps(score), flush=True)
 
 
-def summary(ratios: dict[str, float]) -> list[str]:
-    """Return the geometric mean, the median, the worst, and the names of those that failed."""
+def summary_or_failures(ratios: dict[str, float]) -> list[str]:
     sound = {name: ratio for name, ratio in ratios.items() if np.isfinite(ratio)}
     failed = "; ".join(name for name in ratios if name not in sound)
-    if not sound:
-        return ["", "", "", failed]
-    worst, values = max(sound, key=sound.__getitem__), [*sound.values()]
-    middles = figure(gmean(values)), figure(np.median(values))
-    return [*middles, f"{figure(sound[worst])} ({worst})", failed]
+    return [*(summary(sound, max) if sound else [""] * len(SUMMARY)), failed]
 
 
 def coverages(scores: dict[str, Score]) -> str:
-    shares = {name: score.coverage for name, score in scores.items()}
-    least = min(shares, key=shares.__getitem__)
-    return f"{np.mean([*shares.values()]):.0%}, least {shares[least]:.0%} ({least})"
+    held = {name: score.coverage for name, score in scores.items()}
+    return f"{np.mean([*held.values()]):.0%}, least {worst(held, min, whole_percent)}"
 
 
 def compare_errors(commit: Path) -> bool:
@@ -131,7 +115,7 @@ def compare_errors(commit: Path) -> bool:
         )
         for library in (ROOT, commit)
     ]
-    header = ["squared error, as a ratio", "geometric mean", "median", "worst", "failed"]
+    header = ["squared error, as a ratio", *SUMMARY, "failed"]
     print_header([*header, "coverage of the tree", "of the commit"])
     all_ran = True
     for label, each in SETS.items():
@@ -142,7 +126,7 @@ def compare_errors(commit: Path) -> bool:
         ratios = {name: new[name].squared_error / old[name].squared_error for name in each.names}
         all_ran &= bool(np.isfinite([*ratios.values()]).all())
         label = f"{len(each.names)} {label}, {each.runs} runs of {each.budget:,}"
-        print_row([label, *summary(ratios), coverages(new), coverages(old)])
+        print_row([label, *summary_or_failures(ratios), coverages(new), coverages(old)])
     statuses = [worker.wait() for worker in workers]
     return all_ran and not any(statuses)
 
@@ -153,8 +137,8 @@ def compare_times(commit: Path) -> bool:
     def timed(library: Path, name: str) -> Any:
         try:
             if name == README:
-                return [waiting.time_example(library, commit / "README.md")]
-            return waiting.time_call(library, name)
+                return [calls.time_example(library, commit / "README.md")]
+            return calls.time_call(library, name)
         except subprocess.CalledProcessError:
             return [np.nan] * (1 if name == README else 2)
 
@@ -166,9 +150,9 @@ def compare_times(commit: Path) -> bool:
             ratios[kind][name] = new / old
             cells.append(f"{figure(new)} / {figure(old)} = **{figure(new / old)}**")
         print_row([name, *cells])
-    print_header(["time, as a ratio", "geometric mean", "median", "worst", "failed"])
+    print_header(["time, as a ratio", *SUMMARY, "failed"])
     for kind, by_call in ratios.items():
-        print_row([kind, *summary(by_call)])
+        print_row([kind, *summary_or_failures(by_call)])
     return bool(np.isfinite([*ratios["first"].values()]).all())
 
 

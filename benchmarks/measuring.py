@@ -1,34 +1,34 @@
-"""Errors of the library and of its rivals on the catalogue. Each measurement is kept on disk.
+"""Keeping measurements on disk, spreading them over the cores, and timing them.
 
-So an interrupted study goes on where it stopped. After any change to the library, the benchmarks
-or the installed packages, everything is measured afresh.
+An interrupted study goes on where it stopped. A measurement is made afresh after any change to the
+code that made it, or to the installed packages.
 """
 
 import functools
 import hashlib
+import inspect
 import json
+import multiprocessing
+import os
+import resource
+import sys
+import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import sslhs_jax as sj
 
-from . import rivals
-from .catalogue import CASES
+Job = tuple[Any, ...]
+"""A function that is `kept`, and then its arguments."""
 
-CACHE = Path(__file__).parent / ".cache"
-RIVALS = {
-    "LHS": rivals.latin_hypercube,
-    "VEGAS+": rivals.vegas_plus,
-    "adaptive-stratification": rivals.adaptive_stratification,
-    "Sobol, 8 nets": functools.partial(rivals.sobol, nets=8),
-    "Sobol, 1 net": rivals.sobol,
-}
+HERE = Path(__file__).parent
+CACHE = HERE / ".cache"
 
 
 def digest_of_code(*folders: Path) -> str:
@@ -42,64 +42,76 @@ def digest_of_code(*folders: Path) -> str:
     return digest.hexdigest()[:16]
 
 
-# The digest is taken on import, so an edit during a long study cannot relabel its measurements.
-CODE = digest_of_code(Path(sj.__file__).parent, Path(__file__).parent)
+# Digests are taken on import, so an edit during a long study cannot relabel its measurements.
+CODE = digest_of_code(Path(sj.__file__).parent, HERE / "problems", HERE / "peers")
 
 
 def kept(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a function's results, which must be JSON, under its arguments and its file's text."""
+    own_code = zlib.crc32(Path(inspect.getfile(function)).read_bytes())
+
     @functools.wraps(function)
-    def measure(*arguments: Any, **options: Any) -> Any:
-        labels = [function.__name__, *arguments, *options.items()]
-        path = CACHE / CODE / f"{'_'.join(map(str, labels))}.json"
+    def measure(*arguments: Any) -> Any:
+        path = CACHE / CODE / f"{function.__name__} {own_code:x} {arguments}.json"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(function(*arguments, **options)))
+            path.write_text(json.dumps(function(*arguments)))
         return json.loads(path.read_text())
 
     return measure
 
 
-@kept
-def of_rival(rival: str, name: str, budget: int, runs: int) -> dict[str, float]:
-    case, first = CASES[name], _seed(rival, name, budget)
-    means = np.array([RIVALS[rival](case, budget, first + run) for run in range(runs)])
-    return {"mse": float(np.mean((means - case.mean) ** 2))}
-
-
-@kept
-def of_library(
-    method: str, name: str, budget: int, runs: int, atol: float | None = None
-) -> dict[str, float]:
-    case = CASES[name]
-    names, model = _any_model(case.dim)
-    result = sj.estimate(
-        model,
-        case.dim,
-        key=_seed(method, name, budget, atol is None),
-        budget=budget,
-        args=np.int32(names.index(name)),
-        method=getattr(sj, method)(),
-        replications=runs,
-        atol=atol,
-    )
-    errors, (low, high) = np.asarray(result.mean) - case.mean, result.interval()
-    return {
-        "mse": float(np.mean(errors**2)),
-        "bias": float(errors.mean() / errors.std(ddof=1) * runs**0.5),
-        "coverage": float(np.mean((low <= case.mean) & (case.mean <= high))),
-        "reported": float(np.sqrt(np.mean(result.stderr**2) / np.mean(errors**2))),
-        "half_width": float(np.median(high - low) / 2),
-        "evaluations": float(np.mean(result.evaluations)),
-    }
-
-
-@functools.cache
-def _any_model(dim: int) -> tuple[list[str], Callable[..., Any]]:
-    """One model for all cases of a dimension, so that they share a compilation."""
-    names = [name for name, case in CASES.items() if case.dim == dim]
-    models = [CASES[name].model for name in names]
-    return names, lambda y, number: jax.lax.switch(number, models, y)
-
-
-def _seed(*labels: object) -> int:
+def seed_of(*labels: object) -> int:
     return zlib.crc32(repr(labels).encode())
+
+
+def on_all_cores(batches: Iterable[list[Job]]) -> None:
+    """Fill the cache, with one process on each core. The jobs of a batch share compiled code."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    cores = context.Queue()
+    for core in (available := sorted(os.sched_getaffinity(0))):
+        cores.put(core)
+    with ProcessPoolExecutor(len(available), context, _take_a_core, (cores,)) as pool:
+        for future in [pool.submit(_do_batch, batch) for batch in batches]:
+            future.result()
+    del os.environ["OPENBLAS_NUM_THREADS"]  # A process that is timed must have a user's settings.
+
+
+def map_on_all_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> dict[Any, Any]:
+    """Return the results of a function that is `kept`, by item."""
+    items = list(items)
+    on_all_cores([(function, item)] for item in items)
+    return {item: function(item) for item in items}
+
+
+def _take_a_core(cores: Any) -> None:
+    os.sched_setaffinity(0, {cores.get()})
+
+
+def _do_batch(batch: list[Job]) -> None:
+    for function, *arguments in batch:
+        spent = seconds(functools.partial(function, *arguments))
+        print(f"{spent:5.1f} s:", function.__name__, *arguments, flush=True)
+    jax.clear_caches()
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes() -> int:
+    """Return the most memory that this process has held, on an accelerator if it used one."""
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    status = Path("/proc/self/status")  # On Linux, `getrusage` also counts the parent's peak.
+    if status.exists():
+        return on_device or 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return on_device or unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,18 +1,16 @@
 """Write measurements into the docs, so that no figure is copied by hand."""
 
+import argparse
 import csv
-import multiprocessing
 import platform
 import re
-import resource
-import sys
-import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from scipy.stats import gmean
 
 from sslhs_jax._workarounds.deadlocks import cores
 
@@ -20,14 +18,37 @@ DOCS = Path(__file__).parent.parent / "docs"
 PAGES = DOCS / "benchmarks"
 DATA, FIGURES = PAGES / "data", DOCS / "figures"
 MOST_GAIN = 1e6
+"""A larger gain is that of an exact fit, and measures only rounding."""
+SUMMARY = ["median", "geometric mean", "worst"]
 
 
 def figure(gain: float) -> str:
     return "over 1e6" if gain > MOST_GAIN else f"{float(f'{gain:.2g}'):,.10g}"
 
 
-def percent(share: float) -> str:
-    return f"{float(f'{100 * share:.2g}'):.10g}%"
+def percent(fraction: float) -> str:
+    return f"{float(f'{100 * fraction:.2g}'):.10g}%"
+
+
+def whole_percent(fraction: float) -> str:
+    return f"{fraction:.0%}"
+
+
+def worst(
+    by_problem: dict[str, float], pick: Callable[..., str], form: Callable[[float], str] = figure
+) -> str:
+    """Return the figure that `pick`, which is `min` or `max`, finds worst, with its problem."""
+    name = pick(by_problem, key=by_problem.__getitem__)
+    return f"{form(by_problem[name])} ({name})"
+
+
+def summary(
+    by_problem: dict[str, float], pick: Callable[..., str], form: Callable[[float], str] = figure
+) -> list[str]:
+    """Return the columns of `SUMMARY`. A few exact fits can carry a mean, but not a median."""
+    values = np.array([*by_problem.values()])
+    mean = gmean(np.minimum(values, MOST_GAIN))
+    return [f"**{form(np.median(values))}**", form(mean), worst(by_problem, pick, form)]
 
 
 def write_data(name: str, rows: Sequence[dict[str, Any]]) -> None:
@@ -37,12 +58,6 @@ def write_data(name: str, rows: Sequence[dict[str, Any]]) -> None:
         writer.writeheader()
         for row in rows:
             writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
-
-
-def write_table(name: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """Write a table that is too long for a page as a CSV file."""
-    plain = [[re.sub("[`*]", "", cell) for cell in row] for row in (header, *rows)]
-    write_data(name, [dict(zip(plain[0], row, strict=True)) for row in plain[1:]])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -79,22 +94,12 @@ def machine(precision: str = "float64") -> str:
     )
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - start
-
-
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_bytes() -> int:
-    """Return the most memory that this process has held, on an accelerator if it used one."""
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    status = Path("/proc/self/status")  # On Linux, `getrusage` also counts the parent's peak.
-    if status.exists():
-        return on_device or 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return on_device or unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def write_page(
+    *sections: Callable[[], None], on_request: Sequence[Callable[[], None]] = ()
+) -> None:
+    """Measure the sections that the command line names, or else all but those `on_request`."""
+    by_name = {section.__name__: section for section in (*sections, *on_request)}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--only", nargs="+", choices=by_name, help="measure only these sections")
+    for name in parser.parse_args().only or [section.__name__ for section in sections]:
+        by_name[name]()

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import sslhs_jax as sj
-from benchmarks import device_answers, devices
+from benchmarks.device_check import answers, command
 from sslhs_jax._engine.chunks import check_size
 
 
 def rows_of(capsys, *words):
-    assert devices.main([*words])
+    assert command.main([*words])
     lines = capsys.readouterr().out.splitlines()
     return [line.strip("| ").split(" | ") for line in lines if line.startswith("|")]
 
@@ -40,24 +40,24 @@ def test_a_product_in_tf32_is_caught(float32):
 
     def runs(model):
         options = {"key": 0, "budget": 128, "replications": 32}
-        return np.asarray(device_answers.mean(sj.MonteCarlo(), model, 16, **options), float)
+        return np.asarray(answers.mean(sj.MonteCarlo(), model, 16, **options), float)
 
-    exact = runs(device_answers.last_bits)
-    rounded = runs(functools.partial(device_answers.last_bits, multiply=in_tf32))
-    assert device_answers.judge(runs(lambda y: y.sum()), exact, is_paired=True).agrees
-    assert not device_answers.judge(rounded, exact, is_paired=True).agrees
+    exact = runs(answers.last_bits)
+    rounded = runs(functools.partial(answers.last_bits, multiply=in_tf32))
+    assert answers.judge(runs(lambda y: y.sum()), exact, is_paired=True).agrees
+    assert not answers.judge(rounded, exact, is_paired=True).agrees
 
 
 def test_pairs_catch_what_two_samples_cannot():
     expected, other = np.random.default_rng(0).normal(size=(2, 64))
     for found in (other, expected + 0.05):
-        assert device_answers.judge(found, expected, is_paired=False).agrees
-        assert not device_answers.judge(found, expected, is_paired=True).agrees
+        assert answers.judge(found, expected, is_paired=False).agrees
+        assert not answers.judge(found, expected, is_paired=True).agrees
     for found in (other + 2, 5 * other, other * np.nan):
-        assert not device_answers.judge(found, expected, is_paired=False).agrees
+        assert not answers.judge(found, expected, is_paired=False).agrees
 
 
-@pytest.mark.parametrize("method", devices.METHODS)
+@pytest.mark.parametrize("method", command.METHODS)
 def test_the_sizes_for_an_accelerator_are_within_the_limits(method):
-    for runs, budget in devices.SIZES.items():
+    for runs, budget in command.SIZES.items():
         check_size(getattr(sj, method)()._plan(2, (budget,)), 1, runs)

@@ -1,0 +1,1 @@
+"""The check of a GPU or another device, which `make devices` runs."""

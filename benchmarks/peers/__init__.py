@@ -1,0 +1,1 @@
+"""Other packages, and our own yardsticks, each with the settings that suit it."""
