@@ -33,7 +33,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/build.py
 
 devices: .venv/.runtime
 	$(BIN)/python -m benchmarks.device_check.command $(ARGS)
