@@ -6,6 +6,7 @@ they link to. It also loads `Docstrings` from here, as zensical.toml says.
 
 import html
 import inspect
+import logging.handlers
 import posixpath
 import re
 import shutil
@@ -53,6 +54,21 @@ class Docstrings(griffe.Extension):
         )
 
 
+def check_docstrings() -> None:
+    """Fail on a docstring that Griffe warns of, since Zensical's strict mode lets that pass."""
+    warnings = logging.handlers.BufferingHandler(capacity=1_000)
+    logging.getLogger("griffe").addHandler(warnings)
+    package = griffe.load(
+        "sslhs_jax", search_paths=[ROOT], extensions=griffe.load_extensions(Docstrings())
+    )
+    for public in (package[name] for name in sj.__all__):
+        for each in (public, *(a for a in public.members.values() if a.is_public)):
+            if each.docstring:
+                each.docstring.parse("google", warn_missing_types=False)
+    if warnings.buffer:
+        sys.exit("\n".join(warning.getMessage() for warning in warnings.buffer))
+
+
 def in_the_site(path: str) -> str:
     return (PAGES | SOURCES).get(path, path.removeprefix("docs/"))
 
@@ -90,6 +106,7 @@ def with_mathml(page: str) -> str:
 
 
 if __name__ == "__main__":
+    check_docstrings()
     gather()
     subprocess.check_call(
         [sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT

@@ -73,3 +73,8 @@ def test_docstrings():
 def test_the_site_generates_a_reference_for_every_public_name():
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
     assert sorted(re.findall(r"::: sslhs_jax\.(\w+)", pages)) == sorted(sj.__all__)
+
+
+def test_the_sites_menu_has_every_page():
+    listed = re.findall(r'"(\w+/[\w-]+\.md)"', (ROOT / "zensical.toml").read_text(encoding="utf-8"))
+    assert sorted(ROOT / "docs" / page for page in listed) == sorted(ROOT.glob("docs/*/*.md"))
