@@ -9,49 +9,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._arguments import MAX_BUDGET
-from ._arguments import MAX_REPLICATIONS
-from ._arguments import as_key
-from ._arguments import whole_number
-from ._black_boxes import BlackBox
-from ._black_boxes import estimate_black_box
+from ._arguments import MAX_BUDGET, MAX_REPLICATIONS, as_key, whole_number
+from ._black_boxes import BlackBox, estimate_black_box
 from ._engine.driver import run_replications
 from ._engine.job import Job
-from ._engine.learning import Context
-from ._engine.learning import LearningPlan
+from ._engine.learning import Context, LearningPlan
 from ._engine.placement import choose_placement
-from ._engine.plan import Method
-from ._engine.plan import Plan
+from ._engine.plan import Method, Plan
 from ._engine.run import Outcome
 from ._engine.tolerance import make_tolerance
-from ._gradients import AcrossJumps
-from ._gradients import Gradient
-from ._gradients import zero_with_derivative
-from ._gradients import zero_with_statistic
-from ._inputs import Inputs
-from ._inputs import read_inputs
+from ._gradients import AcrossJumps, Gradient, zero_with_derivative, zero_with_statistic
+from ._inputs import Inputs, read_inputs
 from ._inputs.built_in import warn_if_seeds_repeat
-from ._methods import SSLHS
-from ._methods import Probability
+from ._methods import SSLHS, Probability
 from ._methods.request import Request
-from ._model.integrand import Integrand
-from ._model.integrand import trace_model
+from ._model.integrand import Integrand, trace_model
 from ._model.outputs import as_margin
 from ._results.origin import Origin
-from ._results.result import Result
-from ._results.result import Setting
-from ._results.result import assemble
+from ._results.result import Result, Setting, assemble
 from ._results.rounding import rounding_in_model
 from ._results.status import report
-from ._reuse import known_points
-from ._reuse import prior_arrays
-from ._reuse import with_reuse
-from ._reuse import with_known_runs
+from ._reuse import known_points, prior_arrays, with_known_runs, with_reuse
 from ._tracing.program import Program
 from ._workarounds.deadlocks import one_at_a_time
 from ._workarounds.meshes import with_plain_types
-from ._workarounds.staging import frozen
-from ._workarounds.staging import holds_tracer
+from ._workarounds.staging import frozen, holds_tracer
 
 _zero_with_derivative = with_plain_types(zero_with_derivative)
 _zero_with_statistic = with_plain_types(zero_with_statistic)

@@ -21,44 +21,23 @@ from ._engine.job import Job
 from ._engine.plan import Method
 from ._engine.run import Outcome
 from ._engine.tolerance import Tolerance
-from ._estimate import build_result
-from ._estimate import check_and_plan
-from ._estimate import run_job
-from ._gradients.diagnostics import Diagnostics
-from ._gradients.diagnostics import warn_of
-from ._gradients.diagnostics import warn_of_unread
-from ._gradients.flow import PASSES
-from ._gradients.flow import diagnostics_of
-from ._gradients.flow import estimate_flow
-from ._gradients.flow import find_flow
+from ._estimate import build_result, check_and_plan, run_job
+from ._gradients.diagnostics import Diagnostics, warn_of, warn_of_unread
+from ._gradients.flow import PASSES, diagnostics_of, estimate_flow, find_flow
 from ._gradients.guarded import Guarded
-from ._inputs import Inputs
-from ._inputs import read_inputs
-from ._methods import SSLHS
-from ._methods import Sobol
+from ._inputs import Inputs, read_inputs
+from ._methods import SSLHS, Sobol
 from ._methods.nets import MIN_BUDGET
 from ._methods.request import Request
-from ._model.integrand import Integrand
-from ._model.integrand import trace_model
-from ._model.outputs import Layout
-from ._model.outputs import flatten_output
-from ._model.outputs import key_orders
-from ._model.outputs import reordered
-from ._numerics.error_bars import Estimate
-from ._numerics.error_bars import weighted_sum
+from ._model.integrand import Integrand, trace_model
+from ._model.outputs import Layout, flatten_output, key_orders, reordered
+from ._numerics.error_bars import Estimate, weighted_sum
 from ._results.result import Result
-from ._tracing.program import Program
-from ._tracing.program import trace
-from ._tracing.program import with_derivative_rules
-from ._tracing.steps import Graph
-from ._tracing.steps import inlined
-from ._workarounds.custom_rules import leaves_at
-from ._workarounds.custom_rules import refuse_derivatives
-from ._workarounds.custom_rules import with_leaves
+from ._tracing.program import Program, trace, with_derivative_rules
+from ._tracing.steps import Graph, inlined
+from ._workarounds.custom_rules import leaves_at, refuse_derivatives, with_leaves
 from ._workarounds.meshes import with_plain_types
-from ._workarounds.staging import frozen
-from ._workarounds.staging import holds_tracer
-from ._workarounds.staging import zeros_from
+from ._workarounds.staging import frozen, holds_tracer, zeros_from
 
 # Bounds on the factor by which the flow's allowance grows. An attempt that misses the tolerance is
 # thrown away, so it must grow much, but the shortfall of a small attempt is too noisy to trust far.

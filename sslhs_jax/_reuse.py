@@ -1,64 +1,43 @@
 """What `reuse` brings to a new run: an earlier result's design, or runs that the user has."""
 
+import dataclasses
+import functools
+import math
 import warnings
 import zlib
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
+
 from ._arguments import as_key
 from ._inputs import Inputs
 from ._inputs.base import dependent
-from ._inputs.mapping import to_cube
-from ._inputs.mapping import with_steps
+from ._inputs.mapping import to_cube, with_steps
 from ._inputs.names import labels_of
-from ._learners.basis import RANKS
-from ._learners.basis import basis_for
-from ._methods import SSLHS
-from ._methods import Auto
-from ._methods import Probability
+from ._learners.basis import RANKS, basis_for
+from ._methods import SSLHS, Auto, Probability, Reuse
 from ._methods.auto import MAX_DIM
 from ._methods.request import Request
-from ._model.outputs import BOOLEANS
-from ._model.outputs import check_one_number
-from ._quadrature.record import Prior
+from ._model.outputs import BOOLEANS, check_one_number
+from ._quadrature.record import Prior, Record
 from ._quadrature.rule import MAX_PILOT
-from ._results.surrogate.runs import read_runs
-from ._results.surrogate.runs import warn_of_a_wild_value
+from ._results.kept import for_records, over_records, require_values
+from ._results.printing import is_concrete
+from ._results.result import Result, Setting
+from ._results.status import Status
+from ._results.surrogate.runs import read_runs, warn_of_a_wild_value
 from ._sampling.sample import Sample
 from ._sampling.streams import substream_key
 from ._tables.containers import holds_booleans
 from ._tables.reading import is_usable
 from ._workarounds.host import host_arithmetic
-from ._workarounds.staging import holds_tracer
-import dataclasses
-import functools
-import math
-from typing import Any
-import jax
-import numpy as np
-from jaxtyping import Array
-from ._arguments import as_key
-from ._inputs import Inputs
-from ._methods import SSLHS
-from ._methods import Probability
-from ._methods import Reuse
-from ._methods.request import Request
-from ._quadrature.record import Prior
-from ._quadrature.record import Record
-from ._results.kept import for_records
-from ._results.kept import over_records
-from ._results.kept import require_values
-from ._results.printing import is_concrete
-from ._results.result import Result
-from ._results.result import Setting
-from ._results.status import Status
-from ._sampling.streams import substream_key
-from ._workarounds.staging import at_hand
-from ._workarounds.staging import frozen
-
+from ._workarounds.staging import at_hand, frozen, holds_tracer
 
 # Runs that the user already has, as in `reuse=(points, values)`.
+
 
 def with_known_runs(request: Request, inputs: Inputs) -> Request:
     """If `request.reuse` is a pair of points and values, turn it into a prior."""
@@ -130,6 +109,7 @@ def prior_from(
 
 
 # From an earlier result to the design of a new run.
+
 
 def with_reuse(request: Request, inputs: Inputs) -> Request:
     """Check `request.reuse`, and put in the method and key that go with it."""

@@ -10,17 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._inputs import read_inputs
-from ._inputs.names import labels_of
 from ._inputs.base import REACH
+from ._inputs.names import labels_of
 from ._learners.boundary import margins_at
-from ._model.integrand import Integrand
-from ._model.integrand import trace_model
-from ._model.outputs import key_orders
-from ._model.outputs import reordered
+from ._model.integrand import Integrand, trace_model
+from ._model.outputs import key_orders, reordered
 from ._numerics.arrays import mapped
 from ._results.distribution import Distribution
-from ._results.printing import components
-from ._results.printing import label_of
+from ._results.printing import components, label_of
 from ._results.result import Result
 from ._results.sensitivity import Sensitivity
 from ._results.surrogate.value import Surrogate

@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arguments import whole_number
-from .._inputs.names import Names
-from .._inputs.names import in_order_of
-from .._inputs.names import needs_a_plain_dict
-from .._inputs.names import warn_of_a_plain_dict
-from .._inputs.names import with_whole_seeds
+from .._inputs.names import (
+    Names,
+    in_order_of,
+    needs_a_plain_dict,
+    warn_of_a_plain_dict,
+    with_whole_seeds,
+)
 from .._tables.reading import read_substitute
-from .executors import ModelCall
-from .executors import Watchdog
-from .executors import is_dask
+from .executors import ModelCall, Watchdog, is_dask
 
 _MAX_SUBMITTED = 10_000  # More outstanding futures feed more workers, and take more memory.
 _DEFAULT_BATCHES = 32  # More calls a round feed more workers, and each has its overhead.

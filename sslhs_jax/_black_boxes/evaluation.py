@@ -6,27 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.names import format_point
-from .._inputs.names import with_whole_seeds
-from .._model.outputs import FOR_NAN
-from .._model.outputs import MAX_OUTPUTS
-from .._model.outputs import Layout
-from .._results.status import EvaluationError
-from .._results.status import NonFiniteError
+from .._inputs.names import format_point, with_whole_seeds
+from .._model.outputs import FOR_NAN, MAX_OUTPUTS, Layout
+from .._results.status import EvaluationError, NonFiniteError
 from .._studies.ledger import Ledger
-from .._studies.setup import Setup
-from .._studies.setup import current_precision
+from .._studies.setup import Setup, current_precision
 from .._tables.ids import is_missing
 from .._tables.precision import warn_of_overflow
-from .._tables.reading import SURROGATE
-from .._tables.reading import is_usable
-from .._tables.reading import read_many
-from .._tables.reading import read_one
-from .._tables.reading import read_substitute
-from .calls import BlackBox
-from .calls import Call
-from .calls import CallOutcome
-from .calls import Calls
+from .._tables.reading import SURROGATE, is_usable, read_many, read_one, read_substitute
+from .calls import BlackBox, Call, CallOutcome, Calls
 
 _POINTS_SHOWN = 5  # This keeps a message short. `error.points` has them all.
 _RETURNED_NONE = (

@@ -18,16 +18,12 @@ from .._methods.request import Request
 from .._results.result import Result
 from .._results.status import EvaluationError
 from .._studies import storage
-from .._studies.digest import PREFIX
-from .._studies.digest import digest
-from .._studies.digest import partial_digest
+from .._studies.digest import PREFIX, digest, partial_digest
 from .._studies.ledger import Ledger
-from .._studies.setup import MAX_EVALUATIONS
-from .._studies.setup import Setup
+from .._studies.setup import MAX_EVALUATIONS, Setup
 from .._studies.storage import StudyFileError
 from .._studies.study import Study
-from .._workarounds.staging import holds_tracer
-from .._workarounds.staging import is_staged
+from .._workarounds.staging import holds_tracer, is_staged
 from .calls import BlackBox
 from .evaluation import RoundEvaluation
 

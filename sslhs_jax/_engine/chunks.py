@@ -19,10 +19,8 @@ from .._quadrature.rule_record import PACKET
 from .._workarounds.platforms import in_batches
 from .job import Job
 from .learning import LearningPlan
-from .placement import Placement
-from .placement import within_transformation
-from .plan import CompiledPlan
-from .plan import Plan
+from .placement import Placement, within_transformation
+from .plan import CompiledPlan, Plan
 
 MAX_ARRAY_SIZE = 500_000_000
 """The most numbers in one array, which is 4 GB in float64."""

@@ -11,17 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.error_bars import Estimate
-from .._workarounds.compiling import Call
-from .._workarounds.compiling import compile_in_parallel
-from .._workarounds.compiling import notes_on
+from .._workarounds.compiling import Call, compile_in_parallel, notes_on
 from . import programs
 from .chunks import Chunking
 from .job import Job
-from .plan import CompiledPlan
-from .plan import CompiledRound
+from .plan import CompiledPlan, CompiledRound
 from .progress import Progress
-from .run import Outcome
-from .run import Run
+from .run import Outcome, Run
 
 # A CPU call costs more than a small round, so small rounds are joined into one call. Ctrl-C has to
 # wait for the call in progress, so a call holds at most these numbers of evaluations.

@@ -11,11 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import binary_scale
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import sorted_together
+from .._numerics.arrays import AnyArray, binary_scale, namespace, ratio_or_zero, sorted_together
 from .._quadrature.record import StratifiedSample
 from .._workarounds.platforms import only_if
 

@@ -14,19 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._workarounds.staging import holds_tracer
-from .._workarounds.staging import is_staged
-from . import compiled_driver
-from . import learning_driver
-from . import programs
-from .chunks import Chunking
-from .chunks import choose_chunking
-from .chunks import is_small
+from .._workarounds.staging import holds_tracer, is_staged
+from . import compiled_driver, learning_driver, programs
+from .chunks import Chunking, choose_chunking, is_small
 from .job import Job
 from .learning import LearningPlan
-from .placement import Placement
-from .placement import choose_placement
-from .placement import within_transformation
+from .placement import Placement, choose_placement, within_transformation
 from .progress import progress_bar
 from .run import Outcome
 

@@ -24,14 +24,9 @@ from .._quadrature.estimate import CheckedEstimate
 from .._quadrature.record import Record
 from .._sampling.streams import substream_key
 from .._workarounds.host import narrowed
-from .plan import Conclusion
-from .plan import Method
-from .plan import Plan
-from .run import Counters
-from .run import Outcome
-from .run import outcome_of
-from .tolerance import CHECKS_TO_STOP
-from .tolerance import Tolerance
+from .plan import Conclusion, Method, Plan
+from .run import Counters, Outcome, outcome_of
+from .tolerance import CHECKS_TO_STOP, Tolerance
 
 
 class Problem(NamedTuple):

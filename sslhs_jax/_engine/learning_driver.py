@@ -23,24 +23,15 @@ from .._model.integrand import Integrand
 from .._numerics.arrays import padded
 from .._tracing.program import Program
 from .._workarounds.deadlocks import may_block
-from .._workarounds.host import for_each_on_host
-from .._workarounds.host import host_arithmetic
-from .._workarounds.host import stack_trees
+from .._workarounds.host import for_each_on_host, host_arithmetic, stack_trees
 from .._workarounds.platforms import any_in_batch
 from .._workarounds.staging import at_hand
 from . import programs
-from .chunks import batch_with_little_padding
-from .chunks import check_size
-from .chunks import most_points
+from .chunks import batch_with_little_padding, check_size, most_points
 from .job import Job
-from .learning import Context
-from .learning import LearningPlan
-from .learning import Replication
-from .placement import Placement
-from .placement import choose_placement
-from .placement import within_transformation
-from .progress import Progress
-from .progress import progress_bar
+from .learning import Context, LearningPlan, Replication
+from .placement import Placement, choose_placement, within_transformation
+from .progress import Progress, progress_bar
 from .run import Outcome
 
 _MAX_PIECE, _MAX_PIECE_NUMBERS = 2**13, 2**21

@@ -24,10 +24,8 @@ from .._arguments import Key
 from .._inputs import Inputs
 from .._inputs.base import InScores
 from .._numerics.arrays import namespace
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import with_rounding_error
-from .._quadrature.record import Index
-from .._quadrature.record import Record
+from .._numerics.error_bars import Estimate, with_rounding_error
+from .._quadrature.record import Index, Record
 
 State = TypeVar("State")
 

@@ -18,22 +18,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._arguments import Key
 from .._model.integrand import Evaluable
 from .._quadrature.record import Index
-from .._workarounds.platforms import for_each
-from .._workarounds.platforms import in_batches
+from .._workarounds.platforms import for_each, in_batches
 from .chunks import Chunking
 from .job import Job
 from .placement import Placement
-from .plan import CompiledPlan
-from .plan import Packet
-from .plan import RoundKind
-from .plan import TracedRound
-from .run import Outcome
-from .run import Run
-from .run import check_run
-from .run import close_round
-from .run import finish_run
-from .run import start_run
-from .run import summarise_packet
+from .plan import CompiledPlan, Packet, RoundKind, TracedRound
+from .run import Outcome, Run, check_run, close_round, finish_run, start_run, summarise_packet
 from .tolerance import Tolerance
 
 

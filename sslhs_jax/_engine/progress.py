@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import format_estimate
+from .._numerics.error_bars import Estimate, format_estimate
 
 
 class Progress:

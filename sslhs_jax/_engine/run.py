@@ -9,21 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import Key
 from .._numerics.arrays import namespace
-from .._quadrature.failure import FailureFlags
-from .._quadrature.failure import FailureRecord
-from .._quadrature.record import Index
-from .._quadrature.record import Record
+from .._quadrature.failure import FailureFlags, FailureRecord
+from .._quadrature.record import Index, Record
 from .._sampling.streams import substream_key
-from .diagnostics import ValueDiagnostics
-from .diagnostics import diagnose_values
-from .plan import CompiledPlan
-from .plan import Conclusion
-from .plan import Packet
-from .plan import Plan
-from .plan import RoundKind
-from .plan import TracedRound
-from .tolerance import CHECKS_TO_STOP
-from .tolerance import Tolerance
+from .diagnostics import ValueDiagnostics, diagnose_values
+from .plan import CompiledPlan, Conclusion, Packet, Plan, RoundKind, TracedRound
+from .tolerance import CHECKS_TO_STOP, Tolerance
 
 
 class Counters(NamedTuple):

@@ -11,13 +11,9 @@ from .._arguments import Key
 from .._workarounds.compiling import notes_on
 from . import programs
 from .placement import Placement
-from .plan import CompiledPlan
-from .plan import Packet
-from .plan import RoundKind
-from .run import Outcome
-from .run import Run
-from .tolerance import CHECKS_TO_STOP
-from .tolerance import Tolerance
+from .plan import CompiledPlan, Packet, RoundKind
+from .run import Outcome, Run
+from .tolerance import CHECKS_TO_STOP, Tolerance
 
 _ONE_CPU = Placement(is_cpu=True, memory=0)
 

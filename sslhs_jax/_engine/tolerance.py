@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arguments import MAX_BUDGET
-from .._arguments import whole_number
+from .._arguments import MAX_BUDGET, whole_number
 from .._model.outputs import Layout
 from .._numerics.arrays import namespace
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import interval_factor
+from .._numerics.error_bars import Estimate, interval_factor
 
 CHECKS_TO_STOP = 2
 _NEAR = 4  # The factor by which the estimate before the last may miss the tolerance.

@@ -18,10 +18,8 @@ function of the point whose zero marks the jump: the guard of `a > b` is `a - b`
 from .._workarounds.derivative_checks import GradientWarning
 from .across_jumps import AcrossJumps
 from .central_difference import CentralDifference
-from .replay import Pathwise
-from .replay import ScoreFunction
-from .rule import Gradient
-from .rule import zero_with_derivative
+from .replay import Pathwise, ScoreFunction
+from .rule import Gradient, zero_with_derivative
 from .statistics import zero_with_statistic
 
 __all__ = [

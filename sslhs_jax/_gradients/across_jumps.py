@@ -20,42 +20,36 @@ from .._engine.learning import LearningPlan
 from .._engine.run import Outcome
 from .._inputs.base import InScores
 from .._model.integrand import Integrand
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
+from .._numerics.arrays import matmul, namespace
 from .._quadrature.failure import FailureRecord
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import derivative
-from .._workarounds.custom_rules import leaves_at
-from .._workarounds.custom_rules import moved_leaves
-from .._workarounds.custom_rules import refuse_derivatives
-from .._workarounds.custom_rules import with_leaves
-from .._workarounds.custom_rules import zeros_tied_to
+from .._workarounds.custom_rules import (
+    Directions,
+    derivative,
+    leaves_at,
+    moved_leaves,
+    refuse_derivatives,
+    with_leaves,
+    zeros_tied_to,
+)
 from .._workarounds.host import host_arithmetic
-from .._workarounds.staging import holds_tracer
-from .._workarounds.staging import is_staged
-from .diagnostics import DIFFERENCES
-from .diagnostics import Diagnostics
-from .diagnostics import warn_of
-from .diagnostics import warn_of_unread
-from .flow import PASSES
-from .flow import Crossings
-from .flow import Event
-from .flow import Flow
-from .flow import diagnostics_of
-from .flow import find_flow
-from .flow import flow_along
-from .flow import speeds
-from .flow import sum_over_chunks
-from .flow import weighted
+from .._workarounds.staging import holds_tracer, is_staged
+from .diagnostics import DIFFERENCES, Diagnostics, warn_of, warn_of_unread
+from .flow import (
+    PASSES,
+    Crossings,
+    Event,
+    Flow,
+    diagnostics_of,
+    find_flow,
+    flow_along,
+    speeds,
+    sum_over_chunks,
+    weighted,
+)
 from .guarded import Guarded
-from .replay import Pathwise
-from .replay import ScoreFunction
-from .replay import replayed_derivative
-from .rule import Derivatives
-from .rule import Gradient
-from .rule import Sources
-from .spotting import has_moving_jump
-from .spotting import nudge
+from .replay import Pathwise, ScoreFunction, replayed_derivative
+from .rule import Derivatives, Gradient, Sources
+from .spotting import has_moving_jump, nudge
 
 _MAX_ENTRIES = 2**24
 """A bound on memory: the largest Jacobian (runs by outputs by parameters) taken across kinks."""

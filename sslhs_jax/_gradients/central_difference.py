@@ -16,18 +16,17 @@ from .._engine.driver import run_replications
 from .._engine.job import Job
 from .._engine.run import Outcome
 from .._model.integrand import Evaluable
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import behind_a_rule
-from .._workarounds.custom_rules import leaves_at
-from .._workarounds.custom_rules import moved_leaves
-from .._workarounds.custom_rules import with_leaves
+from .._workarounds.custom_rules import (
+    Directions,
+    behind_a_rule,
+    leaves_at,
+    moved_leaves,
+    with_leaves,
+)
 from .._workarounds.staging import holds_tracer
 from .diagnostics import Diagnostics
-from .rule import Derivatives
-from .rule import Gradient
-from .spotting import Spotted
-from .spotting import spot_jumps
-from .spotting import visible_fraction
+from .rule import Derivatives, Gradient
+from .spotting import Spotted, spot_jumps, visible_fraction
 
 _MAX_PARAMETERS = 1_000  # A bound on the time, since each costs a run.
 _LEAST_STEP = 16  # In roundings of the parameter. A smaller step would pass for a derivative of 0.

@@ -13,10 +13,8 @@ from jaxtyping import Array, Bool, PyTree
 from .._model.integrand import Integrand
 from .._tracing.continuity import describe
 from .._tracing.steps import Step
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import total_of
-from .._workarounds.derivative_checks import GradientWarning
-from .._workarounds.derivative_checks import alarm
+from .._workarounds.custom_rules import Directions, total_of
+from .._workarounds.derivative_checks import GradientWarning, alarm
 from .._workarounds.platforms import any_in_batch
 from .guarded import read
 

@@ -21,38 +21,17 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.special import ndtr
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import for_first
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import norm
-from .._numerics.arrays import overwritten
-from .._numerics.arrays import while_loop
+from .._numerics.arrays import AnyArray, for_first, matmul, namespace, norm, overwritten, while_loop
 from .._numerics.error_bars import Estimate
 from .._sampling.mixture import Mixture
 from .._sampling.streams import substream_key
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import derivative
-from .._workarounds.platforms import any_in_batch
-from .._workarounds.platforms import only_if
+from .._workarounds.custom_rules import Directions, derivative
+from .._workarounds.platforms import any_in_batch, only_if
 from .._workarounds.staging import zeros_from
-from .diagnostics import DIFFERENCES
-from .diagnostics import Diagnostics
-from .guarded import Guarded
-from .guarded import normals
-from .guarded import one_guard
-from .guarded import probes
-from .lines import FRACTION_STEPS
-from .lines import Families
-from .lines import draw_lines
-from .lines import fit_families
-from .lines import unit_rows
-from .search import CAPACITY
-from .search import SUBSTREAM
-from .search import assess
-from .search import closed_width
-from .search import random_numbers
-from .search import search_lines
+from .diagnostics import DIFFERENCES, Diagnostics
+from .guarded import Guarded, normals, one_guard, probes
+from .lines import FRACTION_STEPS, Families, draw_lines, fit_families, unit_rows
+from .search import CAPACITY, SUBSTREAM, assess, closed_width, random_numbers, search_lines
 
 PASSES = 4
 """A derivative's cost, as a multiple of the run's evaluations. The pathwise part takes one pass, if

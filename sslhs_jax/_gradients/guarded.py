@@ -18,8 +18,7 @@ from .._inputs.base import InScores
 from .._model.integrand import Integrand
 from .._numerics.arrays import run_eps
 from .._tracing.continuity import MAX_GUARDS
-from .._tracing.jumps import Jumps
-from .._tracing.jumps import run_with_guards
+from .._tracing.jumps import Jumps, run_with_guards
 from .._tracing.steps import inlined
 from .._workarounds.staging import all_equations
 

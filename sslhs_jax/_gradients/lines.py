@@ -15,15 +15,16 @@ from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
 from .._inputs.base import REACH
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import repeated
-from .._numerics.arrays import special
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import log_sum_exp
+from .._numerics.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    normalised,
+    ratio_or_zero,
+    repeated,
+    special,
+)
+from .._sampling.mixture import Mixture, log_sum_exp
 from .._sampling.nets import net_points
 from .._sampling.rotation import MAX_DIRECTIONS
 

@@ -13,24 +13,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import Key
-from .._engine.chunks import over_runs
-from .._engine.chunks import replay_batch
+from .._engine.chunks import over_runs, replay_batch
 from .._engine.job import Job
 from .._engine.run import Outcome
 from .._model.integrand import Integrand
 from .._numerics.arrays import matmul
 from .._quadrature.record import Index
 from .._sampling.hypercubes import independent_points
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import derivative
-from .._workarounds.platforms import any_in_batch
-from .._workarounds.platforms import in_batches
-from .diagnostics import DIFFERENCES
-from .diagnostics import Diagnostics
+from .._workarounds.custom_rules import Directions, derivative
+from .._workarounds.platforms import any_in_batch, in_batches
+from .diagnostics import DIFFERENCES, Diagnostics
 from .guarded import read
-from .rule import Derivatives
-from .rule import Gradient
-from .rule import Sources
+from .rule import Derivatives, Gradient, Sources
 from .spotting import has_moving_jump
 
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]

@@ -11,18 +11,12 @@ from jaxtyping import Array, Float
 
 from .._engine.job import Job
 from .._engine.run import Outcome
-from .._inputs.base import Inputs
-from .._inputs.base import Product
+from .._inputs.base import Inputs, InScores, Product
 from .._inputs.reading import may_have_gaps
-from .._inputs.base import InScores
 from .._model.integrand import Integrand
 from .._tracing.program import with_derivative_rules
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import derivative
-from .._workarounds.custom_rules import moved_leaves
-from .._workarounds.custom_rules import zeros_tied_to
-from .diagnostics import Diagnostics
-from .diagnostics import with_warnings
+from .._workarounds.custom_rules import Directions, derivative, moved_leaves, zeros_tied_to
+from .diagnostics import Diagnostics, with_warnings
 
 Derivatives = Float[Array, "replications outputs"]
 

@@ -19,19 +19,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import for_first
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import repeated
-from .._numerics.arrays import run_eps
-from .._numerics.arrays import while_loop
+from .._numerics.arrays import (
+    AnyArray,
+    for_first,
+    matmul,
+    namespace,
+    ratio_or_zero,
+    repeated,
+    run_eps,
+    while_loop,
+)
 from .._sampling.streams import quick_uniform
 from .._workarounds.platforms import only_if
-from .lines import NODES
-from .lines import Lines
-from .lines import Rows
+from .lines import NODES, Lines, Rows
 
 ByBracket = Float[AnyArray, " brackets"]
 Column = Float[AnyArray, "brackets 1"]

@@ -17,19 +17,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._arguments import Key
 from .._inputs.base import strictly_inside
 from .._sampling.streams import substream_key
-from .._workarounds.custom_rules import leaves_at
-from .._workarounds.custom_rules import with_leaves
+from .._workarounds.custom_rules import leaves_at, with_leaves
 from .guarded import probes_by_differences
-from .lines import Families
-from .lines import Lines
-from .lines import draw_lines
-from .search import SUBSTREAM
-from .search import Brackets
-from .search import ByBracket
-from .search import Survey
-from .search import closed_width
-from .search import random_numbers
-from .search import search_lines
+from .lines import Families, Lines, draw_lines
+from .search import (
+    SUBSTREAM,
+    Brackets,
+    ByBracket,
+    Survey,
+    closed_width,
+    random_numbers,
+    search_lines,
+)
 
 _LINES = 32  # Few, so that a warning costs little. Half are rays, which reach far into the tails.
 # The smallest jump that counts, as a fraction of an output's typical change. The step control of an

@@ -24,15 +24,10 @@ from .._inputs.built_in import has_noise
 from .._model.integrand import Integrand
 from .._numerics.arrays import ratio_or_zero
 from .._tracing.program import with_derivative_rules
-from .._workarounds.custom_rules import Directions
-from .._workarounds.custom_rules import moved_leaves
-from .._workarounds.custom_rules import refuse_derivatives
-from .._workarounds.custom_rules import zeros_tied_to
+from .._workarounds.custom_rules import Directions, moved_leaves, refuse_derivatives, zeros_tied_to
 from .._workarounds.staging import frozen
 from .across_jumps import linearise
-from .diagnostics import Diagnostics
-from .diagnostics import warn_of_unread
-from .diagnostics import with_warnings
+from .diagnostics import Diagnostics, warn_of_unread, with_warnings
 from .rule import Sources
 
 Table = Float[Array, "*runs arguments outputs"]

@@ -1,13 +1,7 @@
 """Random inputs, as maps from the unit cube."""
 
-from .base import Inputs
-from .base import UnitCube
-from .distributions import GaussianCopula
-from .distributions import LogNormal
-from .distributions import MultivariateNormal
-from .distributions import Noise
-from .distributions import Normal
-from .distributions import Uniform
+from .base import Inputs, UnitCube
+from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .reading import read_inputs
 
 __all__ = [

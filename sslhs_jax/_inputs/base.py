@@ -4,19 +4,16 @@ import abc
 import collections
 import itertools
 from collections.abc import Iterator
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
-from .._numerics.arrays import namespace
-from .._workarounds.custom_rules import derivative_only
-from .._workarounds.custom_rules import refuse_derivatives
-from .names import Names
-import jax.numpy as jnp
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
-from .._workarounds.float64 import through_float64
 
+from .._numerics.arrays import namespace
+from .._workarounds.custom_rules import derivative_only, refuse_derivatives
+from .._workarounds.float64 import through_float64
+from .names import Names
 
 # The interface of random inputs: a map from the unit cube, and a density for gradients.
 #

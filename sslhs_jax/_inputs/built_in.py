@@ -16,12 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.linalg import block_diag
 
 from .._numerics.arrays import matmul
-from .base import Inputs
-from .base import Product
-from .base import Vector
-from .base import refuse_score
-from .base import strictly_inside
-from .base import REACH
+from .base import REACH, Inputs, Product, Vector, refuse_score, strictly_inside
 
 _ndtri = jax.jit(ndtri)  # Under `jit` its ninety operations are traced once for all calls.
 

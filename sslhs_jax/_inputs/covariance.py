@@ -9,8 +9,7 @@ from jax import lax
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
+from .._numerics.arrays import AnyArray, namespace
 
 Matrix = Float[AnyArray, "dim dim"]
 

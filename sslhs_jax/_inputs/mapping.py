@@ -9,14 +9,9 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import namespace
-from .._numerics.arrays import padded
-from .._numerics.arrays import repeated
-from .._workarounds.staging import holds_tracer
-from .._workarounds.staging import is_staged
-from .base import Inputs
-from .base import dependent
-from .base import strictly_inside
+from .._numerics.arrays import namespace, padded, repeated
+from .._workarounds.staging import holds_tracer, is_staged
+from .base import Inputs, dependent, strictly_inside
 
 Points = Float[Array, "samples dim"]
 

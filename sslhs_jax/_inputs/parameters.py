@@ -9,14 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import MAX_DIM
-from .._arguments import whole_number
+from .._arguments import MAX_DIM, whole_number
 from .._workarounds.staging import holds_tracer
-from .distributions import GaussianCopula
-from .distributions import LogNormal
-from .distributions import MultivariateNormal
-from .distributions import Normal
-from .distributions import Uniform
+from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Normal, Uniform
 from .names import InputIndex
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import unwrapped

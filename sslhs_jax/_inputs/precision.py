@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .names import InputIndex
+from .._numerics.arrays import AnyArray, namespace
 from .base import REACH
+from .names import InputIndex
 
 # A quantile function "stalls" where two neighbouring scores give the same value. Two close pairs of
 # scores test the bulk, and a grid tests the tail, on either side of the median.

@@ -11,40 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import MAX_DIM
-from .._arguments import input_count
-from .._arguments import whole_number
+from .._arguments import MAX_DIM, input_count, whole_number
 from .._workarounds.staging import holds_tracer
-from .base import Inputs
-from .base import Product
-from .base import UnitCube
-from .built_in import Box
-from .built_in import Copula
-from .built_in import CorrelatedNormals
-from .built_in import Normals
-from .built_in import Seed
-from .covariance import cholesky_factor
-from .covariance import independent_blocks
-from .distributions import GaussianCopula
-from .distributions import LogNormal
-from .distributions import MultivariateNormal
-from .distributions import Noise
-from .distributions import Normal
-from .distributions import Uniform
+from .base import Inputs, Product, UnitCube
+from .built_in import Box, Copula, CorrelatedNormals, Normals, Seed
+from .covariance import cholesky_factor, independent_blocks
+from .distributions import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .foreign.host import OnHost
-from .foreign.reading import Compiled
-from .foreign.reading import is_foreign
-from .foreign.reading import read_foreign
-from .names import NOISE
-from .names import Form
-from .names import InputIndex
-from .names import Names
+from .foreign.reading import Compiled, is_foreign, read_foreign
+from .names import NOISE, Form, InputIndex, Names
 from .numpyro.laws import is_distribution as is_numpyro
 from .numpyro.laws import parts
 from .numpyro.maps import ByCdf
 from .numpyro.reading import read_numpyro
-from .parameters import as_vector
-from .parameters import by_label
+from .parameters import as_vector, by_label
 from .precision import warn_if_unresolved
 from .salib import unless_salib
 

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._arguments import input_count
-from .distributions import LogNormal
-from .distributions import Normal
-from .distributions import Uniform
+from .distributions import LogNormal, Normal, Uniform
 
 
 def unless_salib(inputs: Any) -> Any:

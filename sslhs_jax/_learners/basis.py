@@ -10,9 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from .._numerics import arrays
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import scan
+from .._numerics.arrays import AnyArray, namespace, scan
 from .._sampling.sample import Sample
 from .cache import remembered
 

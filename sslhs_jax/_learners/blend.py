@@ -11,25 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.sample import ByOutput
-from .._sampling.sample import Sample
-from .basis import Basis
-from .basis import Variables
+from .._numerics.arrays import AnyArray, matmul, namespace, normalised, ratio_or_zero
+from .._sampling.sample import ByOutput, Sample
+from .basis import Basis, Variables
 from .cache import remembered
-from .gaussian_process import MAX_TUNING_POINTS
-from .gaussian_process import Process
-from .gaussian_process import Values
-from .gaussian_process import fit_process
-from .matern import Matern
-from .matern import learn_matern
+from .gaussian_process import MAX_TUNING_POINTS, Process, Values, fit_process
+from .matern import Matern, learn_matern
 from .product_kernel import learn_product_kernel
-from .sparse_polynomial import Polynomial
-from .sparse_polynomial import fit_polynomial
+from .sparse_polynomial import Polynomial, fit_polynomial
 
 MAX_SAMPLES = 4_096
 """The most points that a fit reads. They are ample for the most terms that a polynomial has."""

@@ -16,15 +16,8 @@ from scipy.special import ndtr
 from .._inputs.base import REACH
 from .._sampling.mixture import Scores
 from .._sampling.sample import Sample
-from .kriging import ByPoint
-from .kriging import Kriging
-from .kriging import Points
-from .kriging import Prediction
-from .kriging import fit_kriging
-from .kriging import prior_position
-from .planes import Mask
-from .planes import Plane
-from .planes import fit_planes
+from .kriging import ByPoint, Kriging, Points, Prediction, fit_kriging, prior_position
+from .planes import Mask, Plane, fit_planes
 
 Quantiles = Float[np.ndarray, "knots dim"]
 """Each input at the `KNOTS`, less its median, over its spread."""

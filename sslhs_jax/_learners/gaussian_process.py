@@ -10,11 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import lapack, lstsq
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import ratio_or_zero
+from .._numerics.arrays import AnyArray, ratio_or_zero
 from .._sampling.sample import Sample
-from .basis import Basis
-from .basis import Variables
+from .basis import Basis, Variables
 
 Values = Float[np.ndarray, "outputs samples"]
 Matrix = Float[np.ndarray, "samples samples"]

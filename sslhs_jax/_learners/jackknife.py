@@ -12,19 +12,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.sample import SKETCH_SIZE
-from .._sampling.sample import ByOutput
-from .._sampling.sample import Sample
-from .basis import Basis
-from .basis import Variables
-from .blend import MAX_SAMPLES
-from .blend import Fit
-from .blend import Logarithm
-from .blend import fit_blend
-from .blend import in_chunks
-from .blend import weights_by_error
+from .._numerics.arrays import normalised, ratio_or_zero
+from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample
+from .basis import Basis, Variables
+from .blend import MAX_SAMPLES, Fit, Logarithm, fit_blend, in_chunks, weights_by_error
 from .gaussian_process import Values
 
 GROUPS = 12

@@ -13,11 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas
 
-from .gaussian_process import LEAST_NUGGET
-from .gaussian_process import Matrix
-from .gaussian_process import Position
-from .gaussian_process import inverse_root
-from .gaussian_process import rprop
+from .gaussian_process import LEAST_NUGGET, Matrix, Position, inverse_root, rprop
 
 ByPoint = Float[np.ndarray, " samples"]
 Rows = Float[np.ndarray, "samples dim"]

@@ -8,16 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .basis import Basis
-from .basis import Variables
-from .gaussian_process import LEAST_NUGGET
-from .gaussian_process import Position
-from .gaussian_process import Values
-from .gaussian_process import likelihood_by_entry
-from .gaussian_process import rprop
+from .._numerics.arrays import AnyArray, matmul, namespace
+from .basis import Basis, Variables
+from .gaussian_process import LEAST_NUGGET, Position, Values, likelihood_by_entry, rprop
 
 Table = Float[AnyArray, "dim samples"]
 

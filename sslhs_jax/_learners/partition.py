@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import coarse
-from .._numerics.arrays import membership
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ranks
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import variance_fractions
-from .._sampling.rotation import Reflections
-from .._sampling.rotation import rotate_cube
-from .._sampling.sample import Sample
-from .._sampling.sample import effective_sample_size
-from .._sampling.strata import Strata
-from .._sampling.strata import can_bisect
+from .._numerics.arrays import (
+    coarse,
+    membership,
+    normalised,
+    ranks,
+    ratio_or_zero,
+    variance_fractions,
+)
+from .._sampling.rotation import Reflections, rotate_cube
+from .._sampling.sample import Sample, effective_sample_size
+from .._sampling.strata import Strata, can_bisect
 from .basis import legendre
 
 ByStratum = Float[np.ndarray, "strata outputs"]

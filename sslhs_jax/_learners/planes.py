@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .gaussian_process import inverse_root
-from .kriging import ByPoint
-from .kriging import Points
-from .kriging import Prediction
+from .kriging import ByPoint, Points, Prediction
 
 MAX_PLANES = 8
 

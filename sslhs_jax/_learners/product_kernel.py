@@ -13,17 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import ratio_or_zero
-from .basis import Basis
-from .basis import Variables
-from .basis import mixed_rows
-from .gaussian_process import LEAST_NUGGET
-from .gaussian_process import Position
-from .gaussian_process import Values
-from .gaussian_process import likelihood_by_entry
-from .gaussian_process import rprop
+from .._numerics.arrays import AnyArray, matmul, ratio_or_zero
+from .basis import Basis, Variables, mixed_rows
+from .gaussian_process import LEAST_NUGGET, Position, Values, likelihood_by_entry, rprop
 
 Spectrum = Float[np.ndarray, "dim degree"]
 Table = Float[AnyArray, "dim degree samples"]

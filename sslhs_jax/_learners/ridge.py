@@ -9,10 +9,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._numerics.arrays import normalised
-from .._sampling.rotation import MAX_DIRECTIONS
-from .._sampling.rotation import Reflections
-from .._sampling.rotation import reflections_onto
-from .._sampling.rotation import unit_vector
+from .._sampling.rotation import MAX_DIRECTIONS, Reflections, reflections_onto, unit_vector
 from .._sampling.sample import Sample
 
 Scores = Float[np.ndarray, "samples dim"]

@@ -12,15 +12,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from .._inputs.base import REACH
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.mixture import WIDE
-from .._sampling.mixture import ByPart
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import Scores
-from .._sampling.mixture import log_sum_exp
-from .._sampling.sample import Sample
-from .._sampling.sample import effective_sample_size
+from .._numerics.arrays import normalised, ratio_or_zero
+from .._sampling.mixture import WIDE, ByPart, Mixture, Scores, log_sum_exp
+from .._sampling.sample import Sample, effective_sample_size
 
 # One step of each component toward the most likely part of the failure region near it.
 #

@@ -11,16 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import blas
 
-from .._numerics.arrays import namespace
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.sample import Sample
-from .._sampling.sample import random_signs
-from .basis import Basis
-from .basis import Table
-from .basis import Variables
-from .gaussian_process import Values
-from .gaussian_process import inverse_root
+from .._numerics.arrays import namespace, normalised, ratio_or_zero
+from .._sampling.sample import Sample, random_signs
+from .basis import Basis, Table, Variables
+from .gaussian_process import Values, inverse_root
 
 Columns = Float[np.ndarray, "terms samples"]
 Term = tuple[tuple[int, int], ...]

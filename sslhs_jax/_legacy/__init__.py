@@ -17,12 +17,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .auto_replay import AutoReplay
-from .auto_schedule import plan_auto
-from .auto_schedule import plan_reuse
-from .probability_replay import ProbabilityReplay
-from .probability_replay import plan_probability
-from .replay import OldPlan
-from .replay import Replay
+from .auto_schedule import plan_auto, plan_reuse
+from .probability_replay import ProbabilityReplay, plan_probability
+from .replay import OldPlan, Replay
 
 PLANS: dict[str, Callable[..., OldPlan]] = {
     "Auto": plan_auto,

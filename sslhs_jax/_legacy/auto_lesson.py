@@ -19,12 +19,7 @@ from .._arguments import Key
 from .._inputs.base import strictly_inside
 from .._methods.adaptive.method import NetsRecord
 from .._numerics.arrays import matmul
-from .._quadrature.record import VIRTUAL_NETS
-from .._quadrature.record import VIRTUAL_POINTS
-from .._quadrature.record import VIRTUAL_STREAM
-from .._quadrature.record import Control
-from .._quadrature.record import Index
-from .._quadrature.record import Prior
+from .._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, VIRTUAL_STREAM, Control, Index, Prior
 from .._sampling.nets import scrambled_net
 from .._sampling.streams import substream_key
 from .._workarounds.platforms import only_if

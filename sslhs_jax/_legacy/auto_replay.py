@@ -14,45 +14,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
-from .._engine.plan import Conclusion
-from .._engine.plan import Packet
-from .._engine.plan import TracedRound
-from .._methods.adaptive.budget import FINAL
-from .._methods.adaptive.budget import PACKET
-from .._methods.adaptive.budget import PILOT
-from .._methods.adaptive.budget import PROBES
-from .._methods.adaptive.budget import BlockRound
-from .._methods.adaptive.design import FinalNets
-from .._methods.adaptive.design import whole_cube
-from .._methods.adaptive.method import AdaptivePlan
-from .._methods.adaptive.method import AdaptiveRound
-from .._methods.adaptive.method import AdaptiveState
-from .._methods.adaptive.method import Probing
-from .._methods.adaptive.method import final_packet
-from .._methods.adaptive.method import stream_of
+from .._engine.plan import Conclusion, Packet, TracedRound
+from .._methods.adaptive.budget import FINAL, PACKET, PILOT, PROBES, BlockRound
+from .._methods.adaptive.design import FinalNets, whole_cube
+from .._methods.adaptive.method import (
+    AdaptivePlan,
+    AdaptiveRound,
+    AdaptiveState,
+    Probing,
+    final_packet,
+    stream_of,
+)
 from .._methods.adaptive.sums import RATE
-from .._numerics.arrays import normalised
-from .._numerics.arrays import padded
-from .._numerics.error_bars import weighted_sum
-from .._numerics.error_bars import with_rounding_error
+from .._numerics.arrays import normalised, padded
+from .._numerics.error_bars import weighted_sum, with_rounding_error
 from .._quadrature.record import Index
 from .._sampling.nets import scrambled_net
 from .._sampling.streams import substream_key
-from .auto_lesson import DIRECTIONS
-from .auto_lesson import Lesson
-from .auto_lesson import LessonRecord
-from .auto_lesson import Route
-from .auto_lesson import key_after_a_lesson
-from .auto_schedule import EXPLORE
-from .auto_schedule import FIT
-from .auto_schedule import GATHER
-from .auto_schedule import GROW
-from .auto_schedule import JUDGE
-from .auto_schedule import MOST_JUDGED
-from .auto_schedule import AutoPlan
-from .replay import Replay
-from .replay import padded_range
-from .replay import unpacked
+from .auto_lesson import DIRECTIONS, Lesson, LessonRecord, Route, key_after_a_lesson
+from .auto_schedule import EXPLORE, FIT, GATHER, GROW, JUDGE, MOST_JUDGED, AutoPlan
+from .replay import Replay, padded_range, unpacked
 
 Chunks = Float[Any, "chunks samples dim"]
 Values = Float[Any, "chunks outputs samples"]

@@ -10,21 +10,22 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .._methods.adaptive.budget import FINAL
-from .._methods.adaptive.budget import MIN_BUDGET
-from .._methods.adaptive.budget import PACKET
-from .._methods.adaptive.budget import PILOT
-from .._methods.adaptive.budget import PROBES
-from .._methods.adaptive.budget import BlockRound
-from .._methods.adaptive.budget import BudgetBlock
-from .._methods.adaptive.budget import divide
-from .._methods.adaptive.budget import equal_nets
-from .._methods.adaptive.budget import in_rounds
-from .._methods.adaptive.budget import power_of_two
-from .._methods.adaptive.budget import rounds_of
+from .._methods.adaptive.budget import (
+    FINAL,
+    MIN_BUDGET,
+    PACKET,
+    PILOT,
+    PROBES,
+    BlockRound,
+    BudgetBlock,
+    divide,
+    equal_nets,
+    in_rounds,
+    power_of_two,
+    rounds_of,
+)
 from .._methods.adaptive.method import AdaptivePlan
-from .auto_lesson import Route
-from .auto_lesson import term_capacity
+from .auto_lesson import Route, term_capacity
 from .replay import OldPlan
 
 GATHER, JUDGE, FIT, GROW, EXPLORE = range(3, 8)

@@ -14,37 +14,18 @@ from scipy.special import ndtr, ndtri
 from .._arguments import Key
 from .._engine.plan import Conclusion
 from .._inputs.mapping import tabulate
-from .._inputs.precision import STALL_SCORES
-from .._inputs.precision import rounded_tails
-from .._methods.adaptive.budget import MAX_PACKETS_A_ROUND
-from .._methods.adaptive.budget import MAX_WHOLE_NETS
-from .._methods.adaptive.budget import PACKET
-from .._methods.adaptive.budget import equal_nets
-from .._methods.adaptive.sums import Sums
-from .._methods.adaptive.sums import combine_nets
-from .._numerics.arrays import norm
-from .._numerics.arrays import normalised
-from .._numerics.arrays import padded
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import weighted_sum
-from .._numerics.error_bars import with_rounding_error
-from .._quadrature.failure import Density
-from .._quadrature.failure import DesignPoint
-from .._quadrature.failure import FailureFlags
-from .._quadrature.failure import FailureRecord
+from .._inputs.precision import STALL_SCORES, rounded_tails
+from .._methods.adaptive.budget import MAX_PACKETS_A_ROUND, MAX_WHOLE_NETS, PACKET, equal_nets
+from .._methods.adaptive.sums import Sums, combine_nets
+from .._numerics.arrays import norm, normalised, padded, ratio_or_zero
+from .._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
+from .._quadrature.failure import Density, DesignPoint, FailureFlags, FailureRecord
 from .._quadrature.record import Index
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import Scores
+from .._sampling.mixture import Mixture, Scores
 from .._sampling.nets import scrambled_net
-from .._workarounds.host import narrowed
-from .._workarounds.host import stack_trees
-from .probability_search import Search
-from .probability_search import next_search
-from .replay import OldPlan
-from .replay import Replay
-from .replay import padded_range
-from .replay import unpacked
+from .._workarounds.host import narrowed, stack_trees
+from .probability_search import Search, next_search
+from .replay import OldPlan, Replay, padded_range, unpacked
 
 _MIN_BUDGET, _LEAST_BATCH, _MOST_SEARCHED = 256, 768, 12_288
 _USUAL_BUDGET = 8_192  # A run that may stop searches no more than one of this budget.

@@ -15,13 +15,8 @@ from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.base import REACH
-from .._numerics.arrays import matmul
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.mixture import WIDE
-from .._sampling.mixture import ByPart
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import Scores
+from .._numerics.arrays import matmul, normalised, ratio_or_zero
+from .._sampling.mixture import WIDE, ByPart, Mixture, Scores
 from .._sampling.sample import effective_sample_size
 
 # One step of each component toward the most likely part of the failure region near it.

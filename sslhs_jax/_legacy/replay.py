@@ -15,18 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arguments import Key
-from .._engine.plan import Conclusion
-from .._engine.plan import Plan
-from .._engine.run import Counters
-from .._engine.run import Outcome
-from .._engine.run import outcome_of
-from .._engine.tolerance import CHECKS_TO_STOP
-from .._engine.tolerance import Tolerance
+from .._engine.plan import Conclusion, Plan
+from .._engine.run import Counters, Outcome, outcome_of
+from .._engine.tolerance import CHECKS_TO_STOP, Tolerance
 from .._inputs import Inputs
-from .._methods.adaptive.budget import PACKET
-from .._methods.adaptive.budget import power_of_two
-from .._quadrature.record import Record
-from .._quadrature.record import StratifiedSample
+from .._methods.adaptive.budget import PACKET, power_of_two
+from .._quadrature.record import Record, StratifiedSample
 from .._sampling.streams import substream_key
 from .._workarounds.host import narrowed
 

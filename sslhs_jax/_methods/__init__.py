@@ -2,8 +2,7 @@
 
 from .adaptive import Adaptive
 from .auto import Auto
-from .baselines import LatinHypercube
-from .baselines import MonteCarlo
+from .baselines import LatinHypercube, MonteCarlo
 from .probability import Probability
 from .reuse import Reuse
 from .sobol import Sobol

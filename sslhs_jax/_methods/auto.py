@@ -13,25 +13,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
-from .._engine.learning import Problem
-from .._engine.learning import Round
-from .._quadrature.control_variate import ControlVariate
-from .._quadrature.control_variate import cross_fit
-from .._quadrature.control_variate import fit_in_sample
-from .._quadrature.control_variate import fit_to_pilot
+from .._engine.learning import Problem, Round
+from .._quadrature.control_variate import ControlVariate, cross_fit, fit_in_sample, fit_to_pilot
 from .._quadrature.design import Design
-from .._quadrature.rule import MAX_PILOT
-from .._quadrature.rule import PROBES
-from .._quadrature.rule import Block
-from .._quadrature.rule import Rule
+from .._quadrature.rule import MAX_PILOT, PROBES, Block, Rule
 from .._sampling.sample import SKETCH_SIZE
 from . import candidates
-from .candidates import MIN_NET
-from .candidates import NETS
-from .candidates import max_strata
-from .nets import NetMethod
-from .nets import check_budgets
-from .nets import checkpoints
+from .candidates import MIN_NET, NETS, max_strata
+from .nets import NetMethod, check_budgets, checkpoints
 from .request import read_max_rounds
 
 MAX_DIM = 1_000

@@ -17,33 +17,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
-from .._engine.plan import CompiledPlan
-from .._engine.plan import CompiledRound
-from .._engine.plan import Conclusion
-from .._engine.plan import Method
-from .._engine.plan import Packet
-from .._engine.plan import Plan
-from .._engine.plan import RoundKind
-from .._engine.plan import TracedRound
-from .._numerics.arrays import matmul
-from .._numerics.arrays import standardise
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import independent_estimate
-from .._numerics.error_bars import residual_variance
-from .._numerics.error_bars import weighted_sum
-from .._polynomials import Columns
-from .._polynomials import additive_indices
-from .._polynomials import derivative_products
-from .._polynomials import design_columns
-from .._polynomials import nested_least_squares
-from .._quadrature.record import Index
-from .._quadrature.record import Quadrature
-from .._quadrature.record import Record
-from .._quadrature.record import StratifiedSample
-from .._quadrature.record import value_capacity
-from .._sampling.hypercubes import hypercube_of_stream
-from .._sampling.hypercubes import independent_points
-from .._sampling.hypercubes import latin_hypercube_rows
+from .._engine.plan import (
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    Packet,
+    Plan,
+    RoundKind,
+    TracedRound,
+)
+from .._numerics.arrays import matmul, standardise
+from .._numerics.error_bars import Estimate, independent_estimate, residual_variance, weighted_sum
+from .._polynomials import (
+    Columns,
+    additive_indices,
+    derivative_products,
+    design_columns,
+    nested_least_squares,
+)
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
+from .._sampling.hypercubes import hypercube_of_stream, independent_points, latin_hypercube_rows
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
 

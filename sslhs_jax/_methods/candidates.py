@@ -11,25 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._learners.blend import MAX_SAMPLES
-from .._learners.partition import grow_partition
-from .._learners.partition import influence
+from .._learners.partition import grow_partition, influence
 from .._learners.ridge import fit_ridge
-from .._numerics.arrays import log_product
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ranks
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import variance_fractions
+from .._numerics.arrays import log_product, normalised, ranks, ratio_or_zero, variance_fractions
 from .._quadrature.control_variate import ControlVariate
 from .._quadrature.design import Design
-from .._quadrature.estimate import MISS_FRACTION
-from .._quadrature.estimate import RATE
+from .._quadrature.estimate import MISS_FRACTION, RATE
 from .._quadrature.rule import Rule
-from .._sampling.rotation import Reflections
-from .._sampling.rotation import no_rotation
-from .._sampling.sample import SKETCH_SIZE
-from .._sampling.sample import ByOutput
-from .._sampling.sample import Sample
-from .._sampling.sample import effective_sample_size
+from .._sampling.rotation import Reflections, no_rotation
+from .._sampling.sample import SKETCH_SIZE, ByOutput, Sample, effective_sample_size
 
 Variance = Float[np.ndarray, " sketch"]
 

@@ -9,26 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arguments import Key
-from .._engine.learning import Context
-from .._engine.learning import LearningMethod
-from .._engine.learning import LearningPlan
-from .._engine.learning import Problem
-from .._engine.learning import Replication
-from .._engine.learning import Round
+from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
 from .._inputs import Inputs
 from .._inputs.mapping import with_steps
-from .._learners.basis import RANKS
-from .._learners.basis import basis_for
+from .._learners.basis import RANKS, basis_for
 from .._quadrature.control_variate import ControlVariate
-from .._quadrature.design import Batch
-from .._quadrature.design import Design
-from .._quadrature.estimate import CheckedEstimate
-from .._quadrature.estimate import conclude
-from .._quadrature.estimate import deviation_of
-from .._quadrature.estimate import steadied
+from .._quadrature.design import Batch, Design
+from .._quadrature.estimate import CheckedEstimate, conclude, deviation_of, steadied
 from .._quadrature.record import Prior
-from .._quadrature.rule import Block
-from .._quadrature.rule import Rule
+from .._quadrature.rule import Block, Rule
 from .._quadrature.rule_record import RuleRecord
 from .._sampling.sample import Sample
 

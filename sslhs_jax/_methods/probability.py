@@ -17,40 +17,31 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._arguments import Key
-from .._engine.learning import Context
-from .._engine.learning import LearningMethod
-from .._engine.learning import LearningPlan
-from .._engine.learning import Problem
-from .._engine.learning import Replication
-from .._engine.learning import Round
+from .._engine.learning import Context, LearningMethod, LearningPlan, Problem, Replication, Round
 from .._inputs import Inputs
 from .._inputs.mapping import tabulate
-from .._inputs.precision import STALL_SCORES
-from .._inputs.precision import rounded_tails
-from .._learners.boundary import KNOTS
-from .._learners.boundary import Boundary
-from .._learners.boundary import first_positions
-from .._learners.boundary import fit_boundary
-from .._learners.boundary import standardised_quantiles
-from .._learners.search import MAX_COMPONENTS
-from .._learners.search import Search
-from .._learners.search import search_on
-from .._learners.search import unaccounted_for
-from .._learners.search import with_a_close_look
+from .._inputs.precision import STALL_SCORES, rounded_tails
+from .._learners.boundary import (
+    KNOTS,
+    Boundary,
+    first_positions,
+    fit_boundary,
+    standardised_quantiles,
+)
+from .._learners.search import MAX_COMPONENTS, Search, search_on, unaccounted_for, with_a_close_look
 from .._quadrature.estimate import CheckedEstimate
-from .._quadrature.failure import Density
-from .._quadrature.failure import DesignPoint
-from .._quadrature.failure import FailureFlags
-from .._quadrature.failure import FailureRecord
-from .._quadrature.failure import conclude_failure
-from .._quadrature.failure import importance_factors
-from .._quadrature.failure import thin
-from .._quadrature.importance import MAX_TRAINING
-from .._quadrature.importance import ImportanceBatch
-from .._quadrature.importance import ImportanceRule
+from .._quadrature.failure import (
+    Density,
+    DesignPoint,
+    FailureFlags,
+    FailureRecord,
+    conclude_failure,
+    importance_factors,
+    thin,
+)
+from .._quadrature.importance import MAX_TRAINING, ImportanceBatch, ImportanceRule
 from .._quadrature.record import Prior
-from .._sampling.mixture import WIDE
-from .._sampling.mixture import Mixture
+from .._sampling.mixture import WIDE, Mixture
 from .._sampling.sample import Sample
 from .request import read_max_rounds
 

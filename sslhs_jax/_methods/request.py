@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-from .._arguments import MAX_REPLICATIONS
-from .._arguments import whole_number
+from .._arguments import MAX_REPLICATIONS, whole_number
 from .._engine.plan import Method
-from .._engine.tolerance import check_tolerances
-from .._engine.tolerance import read_min_evaluations
+from .._engine.tolerance import check_tolerances, read_min_evaluations
 
 
 def read_max_rounds(max_rounds: Any) -> int | None:

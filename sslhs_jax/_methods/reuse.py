@@ -6,18 +6,13 @@ import equinox as eqx
 import numpy as np
 
 from .._arguments import Key
-from .._engine.learning import Context
-from .._engine.learning import Problem
-from .._engine.learning import Round
-from .._quadrature.control_variate import ControlVariate
-from .._quadrature.control_variate import fit_again
+from .._engine.learning import Context, Problem, Round
+from .._quadrature.control_variate import ControlVariate, fit_again
 from .._quadrature.design import Design
 from .._quadrature.record import EarlierFit
 from .._quadrature.rule import Rule
 from . import candidates
-from .nets import NetMethod
-from .nets import check_budgets
-from .nets import checkpoints
+from .nets import NetMethod, check_budgets, checkpoints
 
 
 class Reuse(NetMethod):

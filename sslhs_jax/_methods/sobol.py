@@ -17,36 +17,27 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Key
 from .._engine import learning
-from .._engine.plan import CompiledPlan
-from .._engine.plan import CompiledRound
-from .._engine.plan import Conclusion
-from .._engine.plan import Method
-from .._engine.plan import Packet
-from .._engine.plan import RoundKind
-from .._engine.plan import TracedRound
+from .._engine.plan import (
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    Packet,
+    RoundKind,
+    TracedRound,
+)
 from .._numerics.arrays import standardise
 from .._numerics.error_bars import Estimate
-from .._quadrature.design import SUBSTREAM
-from .._quadrature.design import Design
-from .._quadrature.estimate import deviation_of
-from .._quadrature.estimate import over_the_cube
-from .._quadrature.estimate import steadied
-from .._quadrature.record import Index
-from .._quadrature.record import Quadrature
-from .._quadrature.record import Record
-from .._quadrature.record import StratifiedSample
-from .._quadrature.record import value_capacity
-from .._quadrature.rule import MAX_KEPT
-from .._quadrature.rule import Rule
-from .._quadrature.sums import GROUPS
-from .._quadrature.sums import NetSums
+from .._quadrature.design import SUBSTREAM, Design
+from .._quadrature.estimate import deviation_of, over_the_cube, steadied
+from .._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
+from .._quadrature.rule import MAX_KEPT, Rule
+from .._quadrature.sums import GROUPS, NetSums
 from .._sampling.nets import scrambled_net
 from .._sampling.sample import Sample
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key
-from .nets import NetMethod
-from .nets import check_budgets
-from .nets import checkpoints
+from .nets import NetMethod, check_budgets, checkpoints
 
 # The points in a packet. Every round but the last ends on a multiple of 64.
 _SMALL_PACKET, _PACKET = 16, 64

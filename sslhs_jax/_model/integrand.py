@@ -11,26 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._inputs import Inputs
-from .._inputs import UnitCube
+from .._inputs import Inputs, UnitCube
 from .._inputs.built_in import key_of
-from .._inputs.names import Names
-from .._inputs.names import by_name
-from .._inputs.names import in_order_of
-from .._inputs.names import needs_a_plain_dict
-from .._inputs.names import warn_of_a_plain_dict
-from .._tracing.program import Code
-from .._tracing.program import Program
-from .._tracing.program import trace
-from .._tracing.steps import draws_from_a_fixed_key
-from .._tracing.steps import inlined
+from .._inputs.names import Names, by_name, in_order_of, needs_a_plain_dict, warn_of_a_plain_dict
+from .._tracing.program import Code, Program, trace
+from .._tracing.steps import draws_from_a_fixed_key, inlined
 from .._workarounds.staging import checked_indices
-from .outputs import Layout
-from .outputs import Orders
-from .outputs import as_plain
-from .outputs import flatten_output
-from .outputs import key_orders
-from .outputs import reordered
+from .outputs import Layout, Orders, as_plain, flatten_output, key_orders, reordered
 
 _JITS = (type(jax.jit(lambda: None)), type(eqx.filter_jit(lambda: None)))
 

@@ -11,9 +11,7 @@ from jaxtyping import Array, Float
 
 from .._tracing.continuity import COMPARISONS
 from .._tracing.program import Program
-from .._tracing.steps import Body
-from .._tracing.steps import Step
-from .._tracing.steps import inlined
+from .._tracing.steps import Body, Step, inlined
 from .._workarounds.float64 import through_float64
 from .._workarounds.platforms import default_platform
 from .._workarounds.staging import all_equations

@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import stdtrit
 
-from .arrays import AnyArray
-from .arrays import binary_scale
-from .arrays import namespace
-from .arrays import ratio_or_zero
+from .arrays import AnyArray, binary_scale, namespace, ratio_or_zero
 
 _GRID = np.linspace(0, 1, 513)
 """The inverse degrees of freedom at which Student's t quantiles are tabulated."""

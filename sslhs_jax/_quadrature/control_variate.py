@@ -13,23 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._learners.basis import Points
-from .._learners.basis import Variables
-from .._learners.blend import MAX_CENTRES
-from .._learners.blend import MAX_SAMPLES
-from .._learners.blend import Blend
-from .._learners.blend import fit_blend
-from .._learners.gaussian_process import Process
-from .._learners.gaussian_process import Values
-from .._numerics.arrays import log_product
-from .._numerics.arrays import norm
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._sampling.sample import ByOutput
-from .._sampling.sample import Sample
+from .._learners.basis import Points, Variables
+from .._learners.blend import MAX_CENTRES, MAX_SAMPLES, Blend, fit_blend
+from .._learners.gaussian_process import Process, Values
+from .._numerics.arrays import log_product, norm, normalised, ratio_or_zero
+from .._sampling.sample import ByOutput, Sample
 from .._workarounds.host import side_by_side_if
-from .design import Design
-from .design import Nodes
+from .design import Design, Nodes
 from .record import EarlierFit
 from .rule import Rule
 from .sums import NetSums

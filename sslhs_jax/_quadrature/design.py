@@ -6,14 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import padded
-from .._numerics.arrays import ratio_or_zero
+from .._numerics.arrays import AnyArray, namespace, padded, ratio_or_zero
 from .._sampling.nets import net_points
-from .._sampling.rotation import Reflections
-from .._sampling.rotation import no_rotation
-from .._sampling.rotation import rotate_cube
+from .._sampling.rotation import Reflections, no_rotation, rotate_cube
 from .._sampling.sample import SKETCH_SIZE
 from .._sampling.strata import Strata
 from .._sampling.streams import substream_key

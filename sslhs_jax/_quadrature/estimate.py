@@ -8,22 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import norm
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import standardise
+from .._numerics.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    norm,
+    normalised,
+    ratio_or_zero,
+    standardise,
+)
 from .._numerics.error_bars import Estimate
-from .._sampling.sample import SKETCH_SIZE
-from .._sampling.sample import Sample
-from .._sampling.sample import effective_sample_size
+from .._sampling.sample import SKETCH_SIZE, Sample, effective_sample_size
 from .._sampling.strata import grid_error
-from .control_variate import ControlVariate
-from .control_variate import FitSummary
-from .rule import PROBES
-from .rule import Rule
+from .control_variate import ControlVariate, FitSummary
+from .rule import PROBES, Rule
 from .sums import NetSums
 
 RATE = 1.5

@@ -15,32 +15,15 @@ from scipy.special import ndtr
 
 from .._arguments import Key
 from .._learners.kriging import Prediction
-from .._learners.search import CLOSE_LOOK
-from .._learners.search import MOST_UNACCOUNTED
-from .._learners.search import is_well_defended
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import normalised
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import weighted_sum
-from .._sampling.mixture import WIDE
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import Scores
+from .._learners.search import CLOSE_LOOK, MOST_UNACCOUNTED, is_well_defended
+from .._numerics.arrays import AnyArray, namespace, normalised, ratio_or_zero
+from .._numerics.error_bars import Estimate, weighted_sum
+from .._sampling.mixture import WIDE, Mixture, Scores
 from .._sampling.sample import Sample
-from .._sampling.streams import mix
-from .._sampling.streams import random_words
-from .._sampling.streams import substream_key
-from .._sampling.streams import to_unit_interval
+from .._sampling.streams import mix, random_words, substream_key, to_unit_interval
 from .estimate import CheckedEstimate
-from .importance import ImportanceBatch
-from .importance import ImportanceRule
-from .importance import Selection
-from .importance import moments_of
-from .record import Index
-from .record import Quadrature
-from .record import Record
-from .record import StratifiedSample
+from .importance import ImportanceBatch, ImportanceRule, Selection, moments_of
+from .record import Index, Quadrature, Record, StratifiedSample
 from .sums import NetSums
 
 ByPoint = Float[np.ndarray, " pool"]

@@ -17,15 +17,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from .._arguments import Key
-from .._learners.boundary import Positions
-from .._learners.boundary import Quantiles
+from .._learners.boundary import Positions, Quantiles
 from .._learners.search import Search
 from .._numerics.arrays import ratio_or_zero
 from .._numerics.error_bars import Estimate
-from .._sampling.mixture import WIDE
-from .._sampling.mixture import Mixture
-from .._sampling.mixture import Scores
-from .._sampling.mixture import log_sum_exp
+from .._sampling.mixture import WIDE, Mixture, Scores, log_sum_exp
 from .._sampling.sample import Sample
 from .design import Nodes
 from .sums import NetSums

@@ -16,12 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import Key
 from .._learners.blend import MAX_SAMPLES
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import segment_sum
-from .._sampling.rotation import Reflections
-from .._sampling.rotation import no_rotation
+from .._numerics.arrays import AnyArray, namespace, ratio_or_zero, segment_sum
+from .._sampling.rotation import Reflections, no_rotation
 from .._sampling.sample import Sample
 from .._sampling.strata import Strata
 from .._sampling.streams import mix

@@ -15,17 +15,10 @@ from .._arguments import Key
 from .._learners.basis import Basis
 from .._learners.blend import MAX_SAMPLES
 from .._learners.gaussian_process import Values
-from .._learners.jackknife import fit_jackknife
-from .._learners.jackknife import wide_gaps
+from .._learners.jackknife import fit_jackknife, wide_gaps
 from .._numerics.arrays import segment_sum
-from .._sampling.sample import ByOutput
-from .._sampling.sample import Sample
-from .design import PROBE
-from .design import Batch
-from .design import Counts
-from .design import Design
-from .design import Nodes
-from .design import locate
+from .._sampling.sample import ByOutput, Sample
+from .design import PROBE, Batch, Counts, Design, Nodes, locate
 from .record import Prior
 from .sums import NetSums
 

@@ -14,32 +14,26 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._learners.basis import basis_for
 from .._learners.blend import MAX_SAMPLES
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import padded
+from .._numerics.arrays import AnyArray, namespace, padded
 from .._sampling.sample import Sample
 from .._workarounds.host import on_host
-from .control_variate import ControlVariate
-from .control_variate import FitSummary
-from .design import Design
-from .design import Nodes
-from .design import locate
+from .control_variate import ControlVariate, FitSummary
+from .design import Design, Nodes, locate
 from .estimate import CheckedEstimate
-from .record import VIRTUAL_NETS
-from .record import VIRTUAL_POINTS
-from .record import VIRTUAL_STREAM
-from .record import Control
-from .record import EarlierFit
-from .record import Index
-from .record import Prior
-from .record import Quadrature
-from .record import Record
-from .record import StratifiedSample
-from .record import Training
-from .rule import PROBES
-from .rule import Block
-from .rule import Rule
-from .rule import most_kept
+from .record import (
+    VIRTUAL_NETS,
+    VIRTUAL_POINTS,
+    VIRTUAL_STREAM,
+    Control,
+    EarlierFit,
+    Index,
+    Prior,
+    Quadrature,
+    Record,
+    StratifiedSample,
+    Training,
+)
+from .rule import PROBES, Block, Rule, most_kept
 from .sums import NetSums
 
 ROW = 4

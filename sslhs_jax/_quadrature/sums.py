@@ -8,12 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import binary_scale
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import segment_sum
+from .._numerics.arrays import AnyArray, binary_scale, matmul, namespace, ratio_or_zero, segment_sum
 from .._numerics.error_bars import Estimate
 
 _LEVELS = 4

@@ -17,36 +17,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy.special import ndtri
 
-from .._model.outputs import Layout
-from .._model.outputs import key_orders
-from .._model.outputs import reordered
+from .._model.outputs import Layout, key_orders, reordered
 from .._numerics.arrays import namespace
 from .._numerics.error_bars import check_confidence
 from .._quadrature.record import Record
 from .._workarounds.custom_rules import refuse_derivatives
-from .._workarounds.staging import as_jax
-from .._workarounds.staging import at_hand
-from .._workarounds.staging import frozen
-from .._workarounds.staging import holds_tracer
-from .kept import as_arrays
-from .kept import for_records
-from .kept import laid_out
-from .kept import over_records
-from .kept import require_values
-from .origin import Origin
-from .origin import as_constants
-from .printing import Columns
-from .printing import Tabular
-from .printing import components
-from .printing import format_runs
-from .printing import is_concrete
-from .printing import long_form
-from .printing import named_lines
-from .sample_statistics import CONFIDENCES
-from .sample_statistics import Anchor
-from .sample_statistics import Bounded
-from .sample_statistics import Question
-from .sample_statistics import statistics_of
+from .._workarounds.staging import as_jax, at_hand, frozen, holds_tracer
+from .kept import as_arrays, for_records, laid_out, over_records, require_values
+from .origin import Origin, as_constants
+from .printing import Columns, Tabular, components, format_runs, is_concrete, long_form, named_lines
+from .sample_statistics import CONFIDENCES, Anchor, Bounded, Question, statistics_of
 
 Arguments = Float[Array, "*runs outputs arguments"]
 

@@ -13,20 +13,12 @@ from jaxtyping import Float, PyTree
 
 from .._engine.placement import within_transformation
 from .._model.outputs import Layout
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import mapped
-from .._numerics.arrays import namespace
-from .._quadrature.record import MAX_KEPT_VALUES
-from .._quadrature.record import Control
-from .._quadrature.record import Record
-from .._quadrature.record import StratifiedSample
-from .._workarounds.host import host_arithmetic
-from .._workarounds.host import narrowed
+from .._numerics.arrays import AnyArray, mapped, namespace
+from .._quadrature.record import MAX_KEPT_VALUES, Control, Record, StratifiedSample
+from .._workarounds.host import host_arithmetic, narrowed
 from .._workarounds.meshes import with_plain_types
 from .._workarounds.platforms import in_batches
-from .._workarounds.staging import as_jax
-from .._workarounds.staging import at_hand
-from .._workarounds.staging import holds_tracer
+from .._workarounds.staging import as_jax, at_hand, holds_tracer
 
 # Reading a record may fit and sample a surrogate, which takes far more memory than the record.
 # Batches are sized for this many numbers per number in a record, and at least this many per run.

@@ -10,8 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._inputs import Inputs
 from .._sampling.sample import Sample
-from .._workarounds.derivative_checks import GradientWarning
-from .._workarounds.derivative_checks import without_derivatives
+from .._workarounds.derivative_checks import GradientWarning, without_derivatives
 
 
 @jax.tree_util.register_pytree_node_class

@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._model.outputs import output_orders
-from .._model.outputs import reordered
+from .._model.outputs import output_orders, reordered
 from .._numerics.error_bars import format_estimate
 
 Columns = dict[str, Any]

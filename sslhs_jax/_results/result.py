@@ -14,14 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
 from .._engine.plan import Plan
 from .._engine.run import Outcome
-from .._inputs import Inputs
-from .._inputs import UnitCube
-from .._inputs import read_inputs
-from .._inputs.mapping import MAX_LEVELS
-from .._inputs.mapping import in_units
-from .._inputs.mapping import with_steps
-from .._inputs.names import Names
-from .._inputs.names import by_name
+from .._inputs import Inputs, UnitCube, read_inputs
+from .._inputs.mapping import MAX_LEVELS, in_units, with_steps
+from .._inputs.names import Names, by_name
 from .._learners.basis import RANKS
 from .._model.outputs import Layout
 from .._numerics.arrays import namespace
@@ -30,34 +25,21 @@ from .._quadrature.failure import FailureRecord
 from .._quadrature.record import Record
 from .._sampling.strata import Strata
 from .._workarounds.derivative_checks import without_derivatives
-from .._workarounds.staging import as_jax
-from .._workarounds.staging import at_hand
-from .._workarounds.staging import frozen
-from .distribution import Distribution
-from .distribution import SampleDistribution
-from .distribution import Statistic
+from .._workarounds.staging import as_jax, at_hand, frozen
+from .distribution import Distribution, SampleDistribution, Statistic
 from .kept import as_complex
-from .origin import Origin
-from .origin import as_constants
-from .printing import Columns
-from .printing import Tabular
-from .printing import components
-from .printing import format_runs
-from .printing import is_concrete
-from .printing import long_form
-from .printing import named_lines
+from .origin import Origin, as_constants
+from .printing import Columns, Tabular, components, format_runs, is_concrete, long_form, named_lines
 from .sample_statistics import CONFIDENCES
-from .sensitivity import IndexReader
-from .sensitivity import Sensitivity
-from .sensitivity import index_spec_for
-from .sensitivity import indices_of_runs
-from .sensitivity import refuse_a_derivative
-from .status import NOTES
-from .status import Diagnosis
-from .status import Status
-from .surrogate.value import NOT_TRACED
-from .surrogate.value import Surrogate
-from .surrogate.value import surrogate_of_runs
+from .sensitivity import (
+    IndexReader,
+    Sensitivity,
+    index_spec_for,
+    indices_of_runs,
+    refuse_a_derivative,
+)
+from .status import NOTES, Diagnosis, Status
+from .surrogate.value import NOT_TRACED, Surrogate, surrogate_of_runs
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,18 +16,14 @@ from jaxtyping import Array, Float
 
 from .._inputs import Inputs
 from .._inputs.foreign.reading import ends_with_the_ranks
-from .._inputs.mapping import in_units
-from .._inputs.mapping import tabulate
-from .._inputs.precision import STALL_SCORES
-from .._inputs.precision import rounded_tails
+from .._inputs.mapping import in_units, tabulate
+from .._inputs.precision import STALL_SCORES, rounded_tails
 from .._model.shadow import values_and_errors
-from .._numerics.arrays import namespace
-from .._numerics.arrays import special
+from .._numerics.arrays import namespace, special
 from .._tracing.program import Program
 from .._workarounds.staging import at_hand
 from .result import Result
-from .status import Rounding
-from .status import Status
+from .status import Rounding, Status
 
 _TEST_POINTS = 16
 """This many points give a spread to within a third, which is all that a warning needs."""

@@ -15,20 +15,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._inputs.base import strictly_inside
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import binary_scale
-from .._numerics.arrays import mapped
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import run_eps
-from .._numerics.arrays import segment_sum
-from .._numerics.arrays import sorted_together
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import interval_factors
-from .._quadrature.record import VIRTUAL_NETS
-from .._quadrature.record import VIRTUAL_POINTS
-from .._quadrature.record import Control
-from .._quadrature.record import StratifiedSample
+from .._numerics.arrays import (
+    AnyArray,
+    binary_scale,
+    mapped,
+    namespace,
+    ratio_or_zero,
+    run_eps,
+    segment_sum,
+    sorted_together,
+)
+from .._numerics.error_bars import Estimate, interval_factors
+from .._quadrature.record import VIRTUAL_NETS, VIRTUAL_POINTS, Control, StratifiedSample
 
 Values = Float[AnyArray, " points"]
 Scalar = Float[AnyArray, ""]

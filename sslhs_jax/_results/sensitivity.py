@@ -19,41 +19,20 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.special import ndtr, ndtri
 
 from .._inputs.base import dependent
-from .._inputs.names import Names
-from .._inputs.names import labels_of
-from .._learners.basis import Basis
-from .._learners.basis import Points
-from .._learners.basis import Variables
-from .._learners.basis import basis_for
-from .._learners.jackknife import INVERSE_DOF
-from .._learners.jackknife import JUDGING_NET
-from .._learners.jackknife import Jackknife
-from .._learners.jackknife import judged
-from .._learners.jackknife import spread_of
+from .._inputs.names import Names, labels_of
+from .._learners.basis import Basis, Points, Variables, basis_for
+from .._learners.jackknife import INVERSE_DOF, JUDGING_NET, Jackknife, judged, spread_of
 from .._learners.sparse_polynomial import fit_polynomial
 from .._model.outputs import Layout
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
+from .._numerics.arrays import namespace, ratio_or_zero
 from .._numerics.error_bars import interval_factor
-from .._quadrature.record import Record
-from .._quadrature.record import Training
-from .._sampling.nets import Nets
-from .._sampling.nets import nets_for
-from .._sampling.sample import Sample
-from .._sampling.sample import effective_sample_size
+from .._quadrature.record import Record, Training
+from .._sampling.nets import Nets, nets_for
+from .._sampling.sample import Sample, effective_sample_size
 from .._workarounds.host import on_host
-from .._workarounds.staging import as_jax
-from .._workarounds.staging import at_hand
-from .kept import for_records
-from .kept import laid_out
-from .kept import over_records
-from .kept import require_values
-from .printing import Columns
-from .printing import Tabular
-from .printing import components
-from .printing import is_concrete
-from .printing import long_form
-from .printing import named_lines
+from .._workarounds.staging import as_jax, at_hand
+from .kept import for_records, laid_out, over_records, require_values
+from .printing import Columns, Tabular, components, is_concrete, long_form, named_lines
 
 _NET_SIZES, _POINTS_PER_RUN = (1_024, 4_096), 8
 """The expansion is fitted on a net with 8 or more points for each run of the model, within these

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Inputs
-from .._inputs.mapping import in_units
-from .._inputs.names import Names
-from .._inputs.names import format_point
 from .._inputs.base import InScores
+from .._inputs.mapping import in_units
+from .._inputs.names import Names, format_point
 from .._model.outputs import FOR_NAN
 from .._workarounds.deadlocks import call_host
 from .._workarounds.platforms import any_in_batch

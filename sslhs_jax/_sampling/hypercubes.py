@@ -12,16 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._arguments import Key
-from .._arguments import as_key
+from .._arguments import Key, as_key
 from .._workarounds.platforms import computed_once
-from .streams import Stream
-from .streams import mix
-from .streams import quick_uniform
-from .streams import random_words
-from .streams import substream_key
-from .streams import to_unit_interval
-from .streams import uniform
+from .streams import (
+    Stream,
+    mix,
+    quick_uniform,
+    random_words,
+    substream_key,
+    to_unit_interval,
+    uniform,
+)
 
 MAX_INSERTION_SIZE = 127  # Ranks fit in one byte, and the quadratic cost is still small.
 LANES = 32  # Bytes in a vector register. Rows are padded to it, as a partial one is slow.

@@ -9,11 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ranks
-from .._numerics.arrays import special
+from .._numerics.arrays import AnyArray, matmul, namespace, ranks, special
 from .nets import net_points
 from .strata import Strata
 from .streams import substream_key

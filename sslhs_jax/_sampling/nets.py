@@ -13,14 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
+from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
-from .streams import Words
-from .streams import once
-from .streams import random_words
-from .streams import rotate
-from .streams import to_unit_interval
+from .streams import Words, once, random_words, rotate, to_unit_interval
 
 Nets = Callable[[int, int, int], Float[np.ndarray, "size dim"]]
 """A function that draws a net from `(stream, dim, size)`."""

@@ -7,10 +7,7 @@ points of the cube to uniform points, and a poorly chosen one adds no bias.
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import matmul
-from .._numerics.arrays import namespace
-from .._numerics.arrays import special
+from .._numerics.arrays import AnyArray, matmul, namespace, special
 from .._workarounds.platforms import only_if
 
 MAX_DIRECTIONS = 8

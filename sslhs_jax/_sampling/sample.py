@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import normalised
-from .._numerics.arrays import padded
-from .._numerics.arrays import ratio_or_zero
-from .._numerics.arrays import standardise
+from .._numerics.arrays import AnyArray, normalised, padded, ratio_or_zero, standardise
 from .streams import mix
 
 SKETCH_SIZE = 8

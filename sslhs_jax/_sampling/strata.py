@@ -4,9 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
-from .._numerics.arrays import ratio_or_zero
+from .._numerics.arrays import AnyArray, namespace, ratio_or_zero
 
 _MIN_WIDTH_IN_ULPS = 128  # In a narrower stratum, rounding would make many points coincide.
 _MIN_WIDTH = 2.0**-60  # Near zero the floats never run out, but volumes would underflow.

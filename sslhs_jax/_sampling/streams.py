@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._arguments import Key
-from .._numerics.arrays import AnyArray
-from .._numerics.arrays import namespace
+from .._numerics.arrays import AnyArray, namespace
 from .._workarounds.platforms import computed_once
 
 Words = UInt32[AnyArray, "*shape"]

@@ -10,20 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from .._model.outputs import Layout
-from .._model.outputs import reordered
-from .._results.printing import components
-from .._results.printing import label_of
+from .._model.outputs import Layout, reordered
+from .._results.printing import components, label_of
 from .._tables.containers import Column
 from .._tables.csv_files import Sheet
-from .._tables.ids import TOO_MANY_FOR_CHANCE
-from .._tables.ids import Asked
-from .._tables.ids import Index
-from .._tables.ids import check_for_stray_ids
-from .._tables.ids import holds_labels
-from .._tables.ids import is_id_name
-from .._tables.ids import is_label_name
-from .._tables.ids import numbers_in
+from .._tables.ids import (
+    TOO_MANY_FOR_CHANCE,
+    Asked,
+    Index,
+    check_for_stray_ids,
+    holds_labels,
+    is_id_name,
+    is_label_name,
+    numbers_in,
+)
 from .ledger import Ledger
 
 _ROUNDING = 0.01  # Of an input's range. A spreadsheet may save only the digits that it shows.

@@ -8,16 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._inputs import GaussianCopula
-from .._inputs import LogNormal
-from .._inputs import MultivariateNormal
-from .._inputs import Noise
-from .._inputs import Normal
-from .._inputs import Uniform
+from .._inputs import GaussianCopula, LogNormal, MultivariateNormal, Noise, Normal, Uniform
 from .._inputs.salib import unless_salib
-from .._model.outputs import Axis
-from .._model.outputs import Layout
-from .._model.outputs import output_orders
+from .._model.outputs import Axis, Layout, output_orders
 
 _BUILT_IN = {
     kind.__name__: kind

@@ -15,9 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arguments import Key
-from .._engine.learning import Context
-from .._engine.learning import LearningPlan
-from .._engine.learning import Replication
+from .._engine.learning import Context, LearningPlan, Replication
 from .._engine.plan import Plan
 from .._engine.run import Outcome
 from .._engine.stepwise import StepwiseRun
@@ -25,23 +23,16 @@ from .._engine.tolerance import Tolerance
 from .._inputs import Inputs
 from .._inputs.mapping import in_units
 from .._legacy import replay_of
-from .._legacy.replay import DamagedLesson
-from .._legacy.replay import MustLearn
-from .._legacy.replay import Numbers
-from .._legacy.replay import Replay
-from .._legacy.replay import as_mixed
+from .._legacy.replay import DamagedLesson, MustLearn, Numbers, Replay, as_mixed
 from .._methods import Auto
 from .._numerics.arrays import padded
-from .._numerics.error_bars import Estimate
-from .._numerics.error_bars import weighted_sum
+from .._numerics.error_bars import Estimate, weighted_sum
 from .._quadrature.design import Nodes
 from .._quadrature.estimate import CheckedEstimate
-from .._workarounds.host import host_arithmetic
 from .._reuse import prior_from
-from .ledger import NUMBER
-from .ledger import Ledger
-from .setup import Setup
-from .setup import same_round
+from .._workarounds.host import host_arithmetic
+from .ledger import NUMBER, Ledger
+from .setup import Setup, same_round
 from .storage import StudyFileError
 
 # The saved format fixes how many points a record holds, and the names of its arrays.

@@ -11,35 +11,27 @@ from jaxtyping import Bool, Float, PyTree
 
 from .._arguments import as_key
 from .._engine.chunks import check_size
-from .._engine.learning import LearningMethod
-from .._engine.learning import LearningPlan
+from .._engine.learning import LearningMethod, LearningPlan
 from .._engine.plan import Method
-from .._engine.tolerance import Tolerance
-from .._engine.tolerance import check_tolerances
-from .._engine.tolerance import make_tolerance
-from .._inputs import Inputs
-from .._inputs import read_inputs
+from .._engine.tolerance import Tolerance, check_tolerances, make_tolerance
+from .._inputs import Inputs, read_inputs
 from .._inputs.mapping import in_units
 from .._inputs.names import Names
-from .._legacy import PLANS
-from .._legacy import settings_today
+from .._legacy import PLANS, settings_today
 from .._methods.request import Request
-from .._model.outputs import BOOLEANS
-from .._model.outputs import Layout
-from .._model.outputs import check_one_number
-from .._quadrature.record import CACHE_REVISION
-from .._quadrature.record import CORE_ARRAYS
-from .._reuse import check_outputs
-from .._reuse import known_points
-from .._reuse import outputs_of
-from .._reuse import prior_arrays
-from .._reuse import with_reuse
+from .._model.outputs import BOOLEANS, Layout, check_one_number
+from .._quadrature.record import CACHE_REVISION, CORE_ARRAYS
+from .._reuse import (
+    check_outputs,
+    known_points,
+    outputs_of,
+    prior_arrays,
+    with_known_runs,
+    with_reuse,
+)
 from .._tables.containers import holds_booleans
 from .._tables.reading import is_surrogate
-from .encoding import decode
-from .encoding import encode
-from .encoding import encode_inputs
-from .._reuse import with_known_runs
+from .encoding import decode, encode, encode_inputs
 
 Points = Float[np.ndarray, "count dim"]
 

@@ -20,11 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import locks
-from .encoding import decode_layout
-from .encoding import encode_layout
-from .ledger import NUMBER
-from .ledger import Entry
-from .ledger import Ledger
+from .encoding import decode_layout, encode_layout
+from .ledger import NUMBER, Entry, Ledger
 from .setup import Setup
 
 FORMAT_VERSION = 3

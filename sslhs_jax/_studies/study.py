@@ -13,56 +13,42 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._arguments import whole_number
 from .._engine.plan import Method
 from .._engine.tolerance import read_min_evaluations
-from .._inputs import Inputs
-from .._inputs import read_inputs
-from .._inputs.names import labels_of
-from .._inputs.names import with_whole_seeds
-from .._methods import SSLHS
-from .._methods import Probability
+from .._inputs import Inputs, read_inputs
+from .._inputs.names import labels_of, with_whole_seeds
+from .._methods import SSLHS, Probability
 from .._methods.request import Request
 from .._model.outputs import Layout
 from .._results.origin import Origin
-from .._results.printing import Columns
-from .._results.printing import as_table
-from .._results.printing import components
-from .._results.result import History
-from .._results.result import Result
-from .._results.result import Setting
-from .._results.result import assemble
+from .._results.printing import Columns, as_table, components
+from .._results.result import History, Result, Setting, assemble
 from .._results.rounding import rounding_in_values
 from .._results.status import report
 from .._sampling.sample import Sample
-from .._tables.csv_files import Sheet
-from .._tables.csv_files import write_csv
-from .._tables.ids import Asked
-from .._tables.ids import read_ids
-from .._tables.precision import REMEDY
-from .._tables.precision import overflows
-from .._tables.precision import warn_of_loss
-from .._tables.precision import warn_of_overflow
-from .._tables.reading import SURROGATE
-from .._tables.reading import Rows
-from .._tables.reading import is_surrogate
-from .._tables.reading import is_usable
-from .._tables.reading import read_one
-from .._tables.reading import read_substitute
-from .._tables.reading import read_told
+from .._tables.csv_files import Sheet, write_csv
+from .._tables.ids import Asked, read_ids
+from .._tables.precision import REMEDY, overflows, warn_of_loss, warn_of_overflow
+from .._tables.reading import (
+    SURROGATE,
+    Rows,
+    is_surrogate,
+    is_usable,
+    read_one,
+    read_substitute,
+    read_told,
+)
 from . import storage
-from .csv_results import Results
-from .csv_results import agrees_with_points
-from .csv_results import headers
-from .csv_results import read_results
+from .csv_results import Results, agrees_with_points, headers, read_results
 from .encoding import decode
 from .ledger import Ledger
-from .replication import StudyRun
-from .replication import joined
-from .replication import on_the_cpu
-from .setup import MAX_EVALUATIONS
-from .setup import Setup
-from .setup import current_precision
-from .setup import encode_tolerance
-from .setup import quantiles_of
-from .setup import same_points
+from .replication import StudyRun, joined, on_the_cpu
+from .setup import (
+    MAX_EVALUATIONS,
+    Setup,
+    current_precision,
+    encode_tolerance,
+    quantiles_of,
+    same_points,
+)
 from .storage import StudyFileError
 
 

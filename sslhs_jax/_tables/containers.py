@@ -15,25 +15,21 @@ import narwhals as nw
 import numpy as np
 
 from .._model.outputs import Axis
-from .axes import UNLABELLED
-from .axes import Axes
-from .axes import align
-from .axes import axes_of
-from .axes import is_data_array
-from .axes import is_pandas
-from .axes import storable
-from .ids import TOO_MANY_FOR_CHANCE
-from .ids import Asked
-from .ids import Index
-from .ids import check_same_order
-from .ids import holds_labels
-from .ids import index_of
-from .ids import index_of_keys
-from .ids import is_id_name
-from .ids import is_label_name
-from .ids import is_missing
-from .ids import locate
-from .ids import numbers_in
+from .axes import UNLABELLED, Axes, align, axes_of, is_data_array, is_pandas, storable
+from .ids import (
+    TOO_MANY_FOR_CHANCE,
+    Asked,
+    Index,
+    check_same_order,
+    holds_labels,
+    index_of,
+    index_of_keys,
+    is_id_name,
+    is_label_name,
+    is_missing,
+    locate,
+    numbers_in,
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from .ids import is_id_name
-from .ids import is_label_name
-from .ids import numbers_in
+from .ids import is_id_name, is_label_name, numbers_in
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 """A spreadsheet computes a cell that starts so, unless one more apostrophe marks it as text."""

@@ -8,22 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._model.outputs import MAX_OUTPUTS
-from .._model.outputs import Layout
-from .._model.outputs import as_plain
-from .._model.outputs import output_orders
-from .axes import Axes
-from .axes import align
-from .axes import is_data_array
-from .containers import Column
-from .containers import array_and_axes
-from .containers import as_table
-from .containers import transpose
-from .ids import Asked
-from .ids import as_float
-from .ids import check_for_stray_ids
-from .ids import check_same_order
-from .ids import is_missing
+from .._model.outputs import MAX_OUTPUTS, Layout, as_plain, output_orders
+from .axes import Axes, align, is_data_array
+from .containers import Column, array_and_axes, as_table, transpose
+from .ids import Asked, as_float, check_for_stray_ids, check_same_order, is_missing
 
 SURROGATE = "surrogate"
 

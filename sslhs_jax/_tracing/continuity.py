@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .steps import HIGH_LEVEL
-from .steps import Step
+from .steps import HIGH_LEVEL, Step
 
 MAX_GUARDS = 2**16
 """A limit on memory, since the search for jumps stores every guard at each of its points."""

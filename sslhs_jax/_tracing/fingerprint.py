@@ -16,10 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .._workarounds.custom_rules import leaves_at
-from .._workarounds.custom_rules import with_leaves
-from .steps import Step
-from .steps import is_inexact
+from .._workarounds.custom_rules import leaves_at, with_leaves
+from .steps import Step, is_inexact
 
 # The parameters that hold derivative rules. They are made anew by every trace.
 _RULES = {

@@ -17,15 +17,8 @@ import numpy as np
 from jax import lax
 
 from . import continuity as known
-from .continuity import COMPARISONS
-from .continuity import EQUALITIES
-from .continuity import Guards
-from .continuity import Rule
-from .continuity import is_known_to_be_continuous
-from .steps import Body
-from .steps import Graph
-from .steps import Step
-from .steps import scan_sizes
+from .continuity import COMPARISONS, EQUALITIES, Guards, Rule, is_known_to_be_continuous
+from .steps import Body, Graph, Step, scan_sizes
 
 Term = Any
 """A symbolic value at a tie: a float, a variable, or a tuple of a step and its operands' terms."""

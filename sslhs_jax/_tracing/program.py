@@ -18,14 +18,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Float, PyTree
 
-from .._workarounds.meshes import on_this_mesh
-from .._workarounds.meshes import without_a_mesh
-from .._workarounds.staging import all_equations
-from .._workarounds.staging import without_inner_refs
+from .._workarounds.meshes import on_this_mesh, without_a_mesh
+from .._workarounds.staging import all_equations, without_inner_refs
 from .continuity import COMPARISONS
 from .fingerprint import fingerprint
-from .steps import Graph
-from .steps import inlined
+from .steps import Graph, inlined
 
 _MAX_SCALARS = 256  # More parameters would slow the compilation, so further floats stay literals.
 _MOST_NUMBERS = 2**16  # The checksum reads this many of an array. A random draw shows in those.

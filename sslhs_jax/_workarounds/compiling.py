@@ -15,8 +15,7 @@ from typing import Any
 
 import jax
 
-from .deadlocks import cores
-from .deadlocks import may_block
+from .deadlocks import cores, may_block
 
 Call = Callable[..., Any]
 """A function of a jitted program and its arguments, which either runs it or only compiles it."""

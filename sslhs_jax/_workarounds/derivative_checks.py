@@ -16,8 +16,7 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
-from .custom_rules import elementwise_primitive
-from .custom_rules import total_of
+from .custom_rules import elementwise_primitive, total_of
 from .staging import holds_tracer
 
 

@@ -14,9 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .custom_rules import derivative
-from .custom_rules import leaves_at
-from .custom_rules import with_leaves
+from .custom_rules import derivative, leaves_at, with_leaves
 
 Flat = Callable[..., list[Array]]
 

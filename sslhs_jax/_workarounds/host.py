@@ -13,11 +13,8 @@ import numpy as np
 import threadpoolctl
 from jaxtyping import PyTree
 
-from .deadlocks import call_host_on_rows
-from .deadlocks import cores
-from .staging import frozen
-from .staging import holds_tracer
-from .staging import is_staged
+from .deadlocks import call_host_on_rows, cores
+from .staging import frozen, holds_tracer, is_staged
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")

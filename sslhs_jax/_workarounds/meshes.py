@@ -39,8 +39,7 @@ from jax.sharding import (
 )
 from jaxtyping import Array, PyTree
 
-from .staging import holds_tracer
-from .staging import is_staged
+from .staging import holds_tracer, is_staged
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

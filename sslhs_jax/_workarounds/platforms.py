@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .staging import is_staged
-from .staging import zeros_from
+from .staging import is_staged, zeros_from
 
 _Arrays = TypeVar("_Arrays")
 

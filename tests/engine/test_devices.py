@@ -20,10 +20,7 @@ from numpy.testing import assert_allclose
 
 import sslhs_jax as sj
 from sslhs_jax import _estimate
-from sslhs_jax._engine import chunks
-from sslhs_jax._engine import compiled_driver
-from sslhs_jax._engine import driver
-from sslhs_jax._engine import placement
+from sslhs_jax._engine import chunks, compiled_driver, driver, placement
 from sslhs_jax._engine.chunks import choose_chunking
 from sslhs_jax._engine.job import Job
 from sslhs_jax._engine.placement import Placement

@@ -12,11 +12,9 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._gradients.guarded import Guarded
-from sslhs_jax._gradients.search import Cubics
-from sslhs_jax._gradients.search import _roulette
+from sslhs_jax._gradients.search import Cubics, _roulette
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._model.integrand import Integrand
-from sslhs_jax._model.integrand import trace_model
+from sslhs_jax._model.integrand import Integrand, trace_model
 from sslhs_jax._workarounds.staging import all_equations
 
 PLANE, PDF = sj.Normal(np.zeros(2)), stats.norm.pdf

@@ -22,8 +22,7 @@ import sslhs_jax as sj
 from sslhs_jax._gradients.diagnostics import warn_of_unread
 from sslhs_jax._gradients.guarded import Guarded
 from sslhs_jax._inputs import read_inputs
-from sslhs_jax._model.integrand import Integrand
-from sslhs_jax._model.integrand import trace_model
+from sslhs_jax._model.integrand import Integrand, trace_model
 
 pytestmark = pytest.mark.newest
 

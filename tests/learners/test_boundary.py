@@ -7,15 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sslhs_jax._learners.boundary import KNOTS
-from sslhs_jax._learners.boundary import classes_by_units
-from sslhs_jax._learners.boundary import first_positions
-from sslhs_jax._learners.boundary import fit_boundary
-from sslhs_jax._learners.kriging import Points
-from sslhs_jax._learners.kriging import Posterior
+from sslhs_jax._learners.boundary import KNOTS, classes_by_units, first_positions, fit_boundary
+from sslhs_jax._learners.kriging import Points, Posterior
 from sslhs_jax._learners.planes import fit_planes
-from sslhs_jax._learners.search import Search
-from sslhs_jax._learners.search import search_on
+from sslhs_jax._learners.search import Search, search_on
 from sslhs_jax._sampling.mixture import WIDE
 from sslhs_jax._sampling.sample import Sample
 

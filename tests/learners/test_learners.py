@@ -13,20 +13,15 @@ from scipy.stats import qmc
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
 from sslhs_jax._inputs.mapping import with_steps
-from sslhs_jax._learners import cache
-from sslhs_jax._learners import matern
+from sslhs_jax._learners import cache, matern
 from sslhs_jax._learners import product_kernel as process
-from sslhs_jax._learners.basis import RANKS
-from sslhs_jax._learners.basis import basis_for
+from sslhs_jax._learners.basis import RANKS, basis_for
 from sslhs_jax._learners.blend import fit_blend
 from sslhs_jax._learners.gaussian_process import fit_process
 from sslhs_jax._learners.partition import grow_partition
 from sslhs_jax._learners.ridge import fit_ridge
-from sslhs_jax._learners.sparse_polynomial import _forward_selection
-from sslhs_jax._learners.sparse_polynomial import fit_polynomial
-from sslhs_jax._sampling.rotation import no_rotation
-from sslhs_jax._sampling.rotation import reflections_onto
-from sslhs_jax._sampling.rotation import rotate
+from sslhs_jax._learners.sparse_polynomial import _forward_selection, fit_polynomial
+from sslhs_jax._sampling.rotation import no_rotation, reflections_onto, rotate
 from sslhs_jax._sampling.sample import Sample
 
 SCORES = np.linspace(-8, 8, 40_001)

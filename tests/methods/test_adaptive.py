@@ -14,11 +14,8 @@ from scipy import stats
 
 import sslhs_jax as sj
 from sslhs_jax._methods.adaptive.design import allocate
-from sslhs_jax._numerics.arrays import coarse
-from sslhs_jax._numerics.arrays import first_largest
-from sslhs_jax._sampling.nets import _reverse_bits
-from sslhs_jax._sampling.nets import _reversed_directions
-from sslhs_jax._sampling.nets import scrambled_net
+from sslhs_jax._numerics.arrays import coarse, first_largest
+from sslhs_jax._sampling.nets import _reverse_bits, _reversed_directions, scrambled_net
 
 RUNS, BUDGET = 200, 6_000
 MODELS = {

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sslhs_jax as sj
-from sslhs_jax._methods.probability import MIN_BUDGET
-from sslhs_jax._methods.probability import Probability
+from sslhs_jax._methods.probability import MIN_BUDGET, Probability
 from sslhs_jax._sampling.mixture import Mixture
 
 TAIL = stats.norm.sf

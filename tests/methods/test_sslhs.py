@@ -13,12 +13,9 @@ from scipy import stats
 import sslhs_jax as sj
 from sslhs_jax._engine.plan import TracedRound
 from sslhs_jax._engine.run import start_run
-from sslhs_jax._methods.sslhs.stratum_fit import choose_order
-from sslhs_jax._methods.sslhs.stratum_fit import fit_stratum
+from sslhs_jax._methods.sslhs.stratum_fit import choose_order, fit_stratum
 from sslhs_jax._numerics.error_bars import interval_factor
-from sslhs_jax.problems import P1
-from sslhs_jax.problems import P2
-from sslhs_jax.problems import P3
+from sslhs_jax.problems import P1, P2, P3
 
 RUNS = 384
 

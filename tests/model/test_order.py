@@ -17,8 +17,7 @@ from numpy.testing import assert_allclose
 import sslhs_jax as sj
 from sslhs_jax._inputs.names import Names
 from sslhs_jax._model.integrand import trace_model
-from sslhs_jax._model.outputs import key_orders
-from sslhs_jax._model.outputs import reordered
+from sslhs_jax._model.outputs import key_orders, reordered
 
 INPUTS = {"strength": (9, 11), "load": (2, 4)}
 SIGNS = {"strength": 1.0, "load": -1.0}

@@ -11,8 +11,7 @@ from numpy.polynomial import Legendre
 from numpy.testing import assert_allclose
 
 from sslhs_jax import blocks
-from sslhs_jax._polynomials import derivative_products
-from sslhs_jax._polynomials import nested_least_squares
+from sslhs_jax._polynomials import derivative_products, nested_least_squares
 
 
 def design_matrix(points, indices):

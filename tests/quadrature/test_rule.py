@@ -13,10 +13,8 @@ from sslhs_jax._inputs import read_inputs
 from sslhs_jax._learners import cache
 from sslhs_jax._numerics.error_bars import Estimate
 from sslhs_jax._quadrature.control_variate import cross_fit
-from sslhs_jax._quadrature.design import Design
-from sslhs_jax._quadrature.design import locate
-from sslhs_jax._quadrature.estimate import conclude
-from sslhs_jax._quadrature.estimate import steadied
+from sslhs_jax._quadrature.design import Design, locate
+from sslhs_jax._quadrature.estimate import conclude, steadied
 from sslhs_jax._quadrature.sums import NetSums
 from sslhs_jax._sampling.rotation import reflections_onto
 

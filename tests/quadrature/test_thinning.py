@@ -9,11 +9,8 @@ from scipy import stats
 
 from sslhs_jax._learners.search import Search
 from sslhs_jax._numerics.error_bars import Estimate
-from sslhs_jax._quadrature.failure import conclude_failure
-from sslhs_jax._quadrature.failure import systematic_sample
-from sslhs_jax._quadrature.failure import thin
-from sslhs_jax._quadrature.importance import ImportanceBatch
-from sslhs_jax._quadrature.importance import ImportanceRule
+from sslhs_jax._quadrature.failure import conclude_failure, systematic_sample, thin
+from sslhs_jax._quadrature.importance import ImportanceBatch, ImportanceRule
 
 SIZE, POOL, DISTANCE = 64, 1_024, 1.5
 BAD_SURROGATES = {

@@ -8,11 +8,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from sslhs_jax import blocks
-from sslhs_jax._sampling.hypercubes import _place_in_bins
-from sslhs_jax._sampling.hypercubes import insertion_shuffle
-from sslhs_jax._sampling.hypercubes import permute_indices
-from sslhs_jax._sampling.streams import quick_uniform
-from sslhs_jax._sampling.streams import random_words
+from sslhs_jax._sampling.hypercubes import _place_in_bins, insertion_shuffle, permute_indices
+from sslhs_jax._sampling.streams import quick_uniform, random_words
 
 hypercube = jax.jit(blocks.latin_hypercube, static_argnums=(1, 2))
 

@@ -11,8 +11,7 @@ from distributed import Client, LocalCluster
 from simulators import troubled
 
 import sslhs_jax as sj
-from sslhs_jax._black_boxes import calls
-from sslhs_jax._black_boxes import executors
+from sslhs_jax._black_boxes import calls, executors
 
 OPTIONS = {"key": 0, "budget": 16, "method": sj.MonteCarlo()}
 SPAWN = multiprocessing.get_context("spawn")

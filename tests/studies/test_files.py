@@ -22,8 +22,7 @@ from simulators import wave
 
 import sslhs_jax as sj
 from sslhs_jax._engine import programs
-from sslhs_jax._studies import locks
-from sslhs_jax._studies import storage
+from sslhs_jax._studies import locks, storage
 from sslhs_jax._studies.setup import same_round
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -15,9 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sslhs_jax as sj
-from sslhs_jax._tables.ids import Asked
-from sslhs_jax._tables.ids import index_of
-from sslhs_jax._tables.ids import locate
+from sslhs_jax._tables.ids import Asked, index_of, locate
 
 
 def new_study():

@@ -15,22 +15,10 @@ from scipy import special
 from ..._numerics.arrays import matmul
 from ..._workarounds.custom_rules import refuse_derivatives
 from ..._workarounds.deadlocks import map_rows_on_host
-from ..base import Inputs
-from ..base import Vector
-from .tables import Knots
-from .tables import look_up_rows
-from .vetting import BULK
-from .vetting import Slack
-from .vetting import find_fault
-from .vetting import for_each_input
-from .vetting import is_consistent
-from .vetting import repair
-from .vetting import spread_of
-from .view import LIBRARY_LOCK
-from .view import Rows
-from .view import Unusable
-from .view import View
-from .view import quietly
+from ..base import Inputs, Vector
+from .tables import Knots, look_up_rows
+from .vetting import BULK, Slack, find_fault, for_each_input, is_consistent, repair, spread_of
+from .view import LIBRARY_LOCK, Rows, Unusable, View, quietly
 
 # A tighter slack replaces more sound functions by tables, and a looser one allows more bias.
 _SLACK = Slack(1e-4, 1e-6)

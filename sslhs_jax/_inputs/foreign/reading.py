@@ -16,28 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics.arrays import namespace
-from ..._tracing.program import Program
-from ..._tracing.program import trace
-from ..base import Inputs
-from ..base import Vector
+from ..._tracing.program import Program, trace
+from ..base import Inputs, Vector
 from ..names import InputIndex
 from ..precision import warn_if_unresolved
-from .vetting import Clamped
-from .vetting import float64_view
-from .vetting import require_valid
-from .vetting import vet_in_program
-from .vetting import vet_now
-from .host import OnHost
-from .host import Source
+from .host import OnHost, Source
 from .tables import MAX_MISSING_MASS
-from .vetting import BULK
-from .view import LIBRARY_LOCK
-from .view import Function
-from .view import Rows
-from .view import Unusable
-from .view import View
-from .view import naming
-from .view import quietly
+from .vetting import BULK, Clamped, float64_view, require_valid, vet_in_program, vet_now
+from .view import LIBRARY_LOCK, Function, Rows, Unusable, View, naming, quietly
 
 _FOR_MARGINALS = (
     "Check its parameters, or pass SciPy's version of it. If it is made from other distributions, "

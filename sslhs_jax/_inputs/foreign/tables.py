@@ -11,11 +11,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import namespace
-from ..base import Inputs
-from ..base import Vector
-from .view import Rows
-from .view import Unusable
-from .view import View
+from ..base import Inputs, Vector
+from .view import Rows, Unusable, View
 
 Line = Float[np.ndarray, " count"]
 Knots = tuple[Line, Line]

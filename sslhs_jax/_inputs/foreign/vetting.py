@@ -1,46 +1,31 @@
 """Vetting of foreign quantile functions, on the host and in compiled code."""
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple
-import numpy as np
-from jaxtyping import Bool, Float
-from ..._numerics.arrays import namespace
-from .tables import Knots
-from .tables import look_up
-from .tables import measure_by_cdf
-from .tables import measure_by_density
-from .tables import tabulate
-from .view import Function
-from .view import Rows
-from .view import Unusable
-from .view import View
-from .view import as_row
-from .view import quietly
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
-from ..._numerics.arrays import namespace
-from ..base import Inputs
-from ..base import Vector
-from ..base import strictly_inside
-from ..mapping import map_rows
-from .tables import Knots
-from .tables import Table
-from .tables import look_up_rows
-from .view import Function
-from .view import Rows
-from .view import Unusable
-from .view import View
-from .view import quietly
 
+from ..._numerics.arrays import namespace
+from ..base import Inputs, Vector, strictly_inside
+from ..mapping import map_rows
+from .tables import (
+    Knots,
+    Table,
+    look_up,
+    look_up_rows,
+    measure_by_cdf,
+    measure_by_density,
+    tabulate,
+)
+from .view import Function, Rows, Unusable, View, as_row, quietly
 
 # Check a foreign quantile function against its distribution's support, cdf, density and mean.
 #

@@ -12,10 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._workarounds.float64 import through_float64
-from ..base import Inputs
-from ..base import Vector
-from ..base import refuse_score
-from ..base import strictly_inside
+from ..base import Inputs, Vector, refuse_score, strictly_inside
 from ..foreign.tables import Table
 from . import laws
 from .laws import Packed

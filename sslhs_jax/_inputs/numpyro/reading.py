@@ -12,29 +12,22 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._workarounds.staging import holds_tracer
-from ..base import Inputs
-from ..base import Vector
-from ..foreign.vetting import Clamped
-from ..foreign.vetting import float64_view
-from ..foreign.vetting import in_float64
-from ..foreign.vetting import require_valid
-from ..foreign.vetting import tabulated
-from ..foreign.vetting import vet_in_program
-from ..foreign.vetting import vet_now
-from ..foreign.tables import Knots
-from ..foreign.tables import Line
-from ..foreign.tables import Table
-from ..foreign.tables import without_flat_knots
-from ..foreign.vetting import repair
-from ..foreign.view import Function
-from ..foreign.view import Rows
-from ..foreign.view import Unusable
-from ..foreign.view import View
-from ..foreign.view import naming
+from ..base import Inputs, Vector
+from ..foreign.tables import Knots, Line, Table, without_flat_knots
+from ..foreign.vetting import (
+    Clamped,
+    float64_view,
+    in_float64,
+    repair,
+    require_valid,
+    tabulated,
+    vet_in_program,
+    vet_now,
+)
+from ..foreign.view import Function, Rows, Unusable, View, naming
 from ..names import InputIndex
 from ..precision import warn_if_unresolved
-from . import laws
-from . import maps
+from . import laws, maps
 from .laws import Packed
 
 Method = Callable[[Packed, Array], Array]

@@ -7,19 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import coarse
-from ..._numerics.arrays import norm
-from ..._numerics.arrays import normalised
-from ..._numerics.arrays import ranks
-from ..._numerics.arrays import ratio_or_zero
-from ..._numerics.arrays import variance_fractions
-from ..._sampling.strata import Strata
-from ..._sampling.strata import grid_error
-from .budget import KEPT_ROW
-from .budget import PACKET
-from .budget import BudgetBlock
-from .exploration import LocalStatistics
-from .exploration import PilotNet
+from ..._numerics.arrays import coarse, norm, normalised, ranks, ratio_or_zero, variance_fractions
+from ..._sampling.strata import Strata, grid_error
+from .budget import KEPT_ROW, PACKET, BudgetBlock
+from .exploration import LocalStatistics, PilotNet
 from .sums import RATE
 
 _ROWS_PER_PACKET = PACKET // KEPT_ROW

@@ -13,23 +13,22 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import coarse
-from ..._numerics.arrays import first_largest
-from ..._numerics.arrays import matmul
-from ..._numerics.arrays import norm
-from ..._numerics.arrays import normalised
-from ..._numerics.arrays import ratio_or_zero
-from ..._numerics.arrays import standardise
-from ..._numerics.arrays import variance_fractions
+from ..._numerics.arrays import (
+    coarse,
+    first_largest,
+    matmul,
+    norm,
+    normalised,
+    ratio_or_zero,
+    standardise,
+    variance_fractions,
+)
 from ..._numerics.error_bars import Estimate
 from ..._polynomials import legendre_by_degree
 from ..._quadrature.record import Index
-from ..._sampling.strata import Strata
-from ..._sampling.strata import can_bisect
+from ..._sampling.strata import Strata, can_bisect
 from ..._workarounds.platforms import computed_once
-from .sums import RATE
-from .sums import Sums
-from .sums import sibling_error
+from .sums import RATE, Sums, sibling_error
 
 
 class Extremes(NamedTuple):

@@ -17,51 +17,45 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import Key
-from ..._engine.plan import CompiledPlan
-from ..._engine.plan import CompiledRound
-from ..._engine.plan import Conclusion
-from ..._engine.plan import Method
-from ..._engine.plan import Packet
-from ..._engine.plan import Plan
-from ..._engine.plan import RoundKind
-from ..._engine.plan import TracedRound
-from ..._numerics.arrays import normalised
-from ..._numerics.arrays import ranks
-from ..._numerics.error_bars import Estimate
-from ..._numerics.error_bars import weighted_sum
-from ..._numerics.error_bars import with_rounding_error
-from ..._quadrature.record import Index
-from ..._quadrature.record import Quadrature
-from ..._quadrature.record import Record
-from ..._quadrature.record import StratifiedSample
-from ..._quadrature.record import value_capacity
+from ..._engine.plan import (
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    Packet,
+    Plan,
+    RoundKind,
+    TracedRound,
+)
+from ..._numerics.arrays import normalised, ranks
+from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
+from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample, value_capacity
 from ..._sampling.nets import scrambled_net
 from ..._sampling.strata import map_into_box
-from .budget import FINAL
-from .budget import KEPT_ROW
-from .budget import MAX_STRATA
-from .budget import PACKET
-from .budget import PILOT
-from .budget import PROBES
-from .budget import BlockRound
-from .budget import BudgetBlock
-from .budget import Sizes
-from .budget import plan_blocks
-from .budget import rounds_of
-from .design import FinalNets
-from .design import choose_design
-from .design import whole_cube
-from .exploration import Exploration
-from .exploration import Extremes
-from .exploration import PackedStratum
-from .exploration import PilotNet
-from .exploration import fit_probe
-from .exploration import pilot_estimate
-from .exploration import place_probe
-from .sums import RATE
-from .sums import Sums
-from .sums import allow_for_a_miss
-from .sums import combine_nets
+from .budget import (
+    FINAL,
+    KEPT_ROW,
+    MAX_STRATA,
+    PACKET,
+    PILOT,
+    PROBES,
+    BlockRound,
+    BudgetBlock,
+    Sizes,
+    plan_blocks,
+    rounds_of,
+)
+from .design import FinalNets, choose_design, whole_cube
+from .exploration import (
+    Exploration,
+    Extremes,
+    PackedStratum,
+    PilotNet,
+    fit_probe,
+    pilot_estimate,
+    place_probe,
+)
+from .sums import RATE, Sums, allow_for_a_miss, combine_nets
 
 _TAIL_REACH = 0.01  # Probes come within about this / budget of a face of the cube.
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import norm
-from ..._numerics.error_bars import Estimate
-from ..._numerics.error_bars import weighted_sum
+from ..._numerics.error_bars import Estimate, weighted_sum
 from .budget import PACKET
 
 RATE = 1.5

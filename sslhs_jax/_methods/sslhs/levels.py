@@ -14,15 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from ..._arguments import Key
 from ..._engine.plan import Packet
-from ..._numerics.arrays import normalised
-from ..._numerics.arrays import ratio_or_zero
-from ..._quadrature.record import Index
-from ..._quadrature.record import Quadrature
-from ..._quadrature.record import Record
-from ..._quadrature.record import StratifiedSample
+from ..._numerics.arrays import normalised, ratio_or_zero
+from ..._quadrature.record import Index, Quadrature, Record, StratifiedSample
 from ..._sampling.hypercubes import hypercube_of_stream
-from ..._sampling.strata import Strata
-from ..._sampling.strata import map_into_box
+from ..._sampling.strata import Strata, map_into_box
 
 # A result may hold thousands of runs, so a run keeps only this many values of each output, unless
 # its last level alone has more.

@@ -10,35 +10,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arguments import Key
-from ..._arguments import whole_number
-from ..._engine.plan import CompiledPlan
-from ..._engine.plan import CompiledRound
-from ..._engine.plan import Conclusion
-from ..._engine.plan import Method
-from ..._engine.plan import Packet
-from ..._engine.plan import RoundKind
-from ..._engine.plan import TracedRound
+from ..._arguments import Key, whole_number
+from ..._engine.plan import (
+    CompiledPlan,
+    CompiledRound,
+    Conclusion,
+    Method,
+    Packet,
+    RoundKind,
+    TracedRound,
+)
 from ..._numerics.arrays import variance_fractions
-from ..._numerics.error_bars import Estimate
-from ..._numerics.error_bars import weighted_sum
-from ..._numerics.error_bars import with_rounding_error
+from ..._numerics.error_bars import Estimate, weighted_sum, with_rounding_error
 from ..._polynomials import total_order_size
-from ..._quadrature.record import Index
-from ..._quadrature.record import value_capacity
-from ..._sampling.strata import Strata
-from ..._sampling.strata import can_bisect
-from ..._sampling.strata import grid_error
-from .levels import LevelsRecord
-from .levels import draw
-from .levels import fixed_weights
-from .levels import full_levels
-from .levels import inverse_variance_weights
-from .levels import kept_packets
-from .stratum_fit import MAX_TERMS
-from .stratum_fit import LocalFit
-from .stratum_fit import choose_order
-from .stratum_fit import fit_stratum
+from ..._quadrature.record import Index, value_capacity
+from ..._sampling.strata import Strata, can_bisect, grid_error
+from .levels import (
+    LevelsRecord,
+    draw,
+    fixed_weights,
+    full_levels,
+    inverse_variance_weights,
+    kept_packets,
+)
+from .stratum_fit import MAX_TERMS, LocalFit, choose_order, fit_stratum
 
 MAX_SAMPLES_PER_STRATUM = 1_000_000
 

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import standardise
-from ..._numerics.error_bars import Estimate
-from ..._numerics.error_bars import independent_estimate
-from ..._polynomials import design_columns
-from ..._polynomials import legendre
-from ..._polynomials import nested_least_squares
-from ..._polynomials import project
-from ..._polynomials import total_order_indices
-from ..._polynomials import total_order_size
-from ..._polynomials import total_sobol_variances
+from ..._numerics.error_bars import Estimate, independent_estimate
+from ..._polynomials import (
+    design_columns,
+    legendre,
+    nested_least_squares,
+    project,
+    total_order_indices,
+    total_order_size,
+    total_sobol_variances,
+)
 from ..baselines import latin_hypercube_estimate
 
 MAX_TERMS = 1_024  # A fit's cost for each sample grows as the square of its terms.

@@ -13,17 +13,9 @@ from scipy.special import ndtri
 from ..._inputs import Inputs
 from ..._inputs.base import dependent
 from ..._inputs.built_in import uncorrelated
-from ..._inputs.mapping import MAX_LEVELS
-from ..._inputs.mapping import in_units
-from ..._inputs.mapping import levels_of
-from ..._inputs.mapping import with_steps
-from ..._learners.basis import RANKS
-from ..._learners.basis import Basis
-from ..._learners.basis import Variables
-from ..._learners.basis import basis_for
-from ..._numerics.arrays import AnyArray
-from ..._numerics.arrays import namespace
-from ..._numerics.arrays import ratio_or_zero
+from ..._inputs.mapping import MAX_LEVELS, in_units, levels_of, with_steps
+from ..._learners.basis import RANKS, Basis, Variables, basis_for
+from ..._numerics.arrays import AnyArray, namespace, ratio_or_zero
 from ..._sampling.nets import Nets
 
 ByInput = Float[np.ndarray, "1 dim"]

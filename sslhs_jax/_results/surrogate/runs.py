@@ -7,22 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._inputs import Inputs
-from ..._inputs.names import format_point
-from ..._inputs.names import labels_of
-from ..._learners.basis import Basis
-from ..._learners.basis import Variables
+from ..._inputs.names import format_point, labels_of
+from ..._learners.basis import Basis, Variables
 from ..._learners.blend import MAX_SAMPLES
-from ..._learners.jackknife import LEAST_CLUSTERS
-from ..._learners.jackknife import Jackknife
-from ..._learners.jackknife import wide_gaps
-from ..._learners.jackknife import wild_run
+from ..._learners.jackknife import LEAST_CLUSTERS, Jackknife, wide_gaps, wild_run
 from ..._model.outputs import Layout
 from ..._sampling.sample import Sample
-from ..._tables.ids import Asked
-from ..._tables.ids import check_same_order
-from ..._tables.ids import index_of
-from ..._tables.reading import Rows
-from ..._tables.reading import read_many
+from ..._tables.ids import Asked, check_same_order, index_of
+from ..._tables.reading import Rows, read_many
 
 Points = Float[np.ndarray, "count dim"]
 

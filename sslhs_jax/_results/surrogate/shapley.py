@@ -11,8 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ..._learners.basis import Variables
-from ..._learners.jackknife import Jackknife
-from ..._learners.jackknife import spread_of
+from ..._learners.jackknife import Jackknife, spread_of
 from ..._numerics.arrays import ratio_or_zero
 from ..._sampling.nets import Nets
 

@@ -12,9 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..._learners.basis import Variables
 from ..._learners.gaussian_process import Values
-from ..._learners.jackknife import GROUPS
-from ..._learners.jackknife import Jackknife
-from ..._learners.jackknife import spread_of
+from ..._learners.jackknife import GROUPS, Jackknife, spread_of
 from ..._workarounds.host import host_arithmetic
 from ..sample_statistics import ATOM
 

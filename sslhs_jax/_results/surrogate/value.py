@@ -13,63 +13,45 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import ndtr
 
-from ..._inputs import Inputs
-from ..._inputs import read_inputs
-from ..._inputs.base import dependent
-from ..._inputs.base import strictly_inside
-from ..._inputs.built_in import latent_factor
-from ..._inputs.built_in import uncorrelated
-from ..._inputs.mapping import in_units
-from ..._inputs.mapping import with_steps
+from ..._inputs import Inputs, read_inputs
+from ..._inputs.base import dependent, strictly_inside
+from ..._inputs.built_in import latent_factor, uncorrelated
+from ..._inputs.mapping import in_units, with_steps
 from ..._inputs.names import labels_of
-from ..._learners.basis import RANKS
-from ..._learners.basis import Variables
-from ..._learners.basis import basis_for
+from ..._learners.basis import RANKS, Variables, basis_for
 from ..._learners.blend import MAX_SAMPLES
-from ..._learners.jackknife import INVERSE_DOF
-from ..._learners.jackknife import JUDGING_NET
-from ..._learners.jackknife import LEAST_CLUSTERS
-from ..._learners.jackknife import Jackknife
-from ..._learners.jackknife import judged
-from ..._learners.jackknife import typical_distance
+from ..._learners.jackknife import (
+    INVERSE_DOF,
+    JUDGING_NET,
+    LEAST_CLUSTERS,
+    Jackknife,
+    judged,
+    typical_distance,
+)
 from ..._model.outputs import Layout
-from ..._numerics.arrays import AnyArray
-from ..._numerics.arrays import run_eps
+from ..._numerics.arrays import AnyArray, run_eps
 from ..._numerics.error_bars import Estimate
-from ..._quadrature.record import Record
-from ..._quadrature.record import Training
-from ..._sampling.nets import Nets
-from ..._sampling.nets import nets_for
-from ..._sampling.sample import ByOutput
-from ..._sampling.sample import Sample
+from ..._quadrature.record import Record, Training
+from ..._sampling.nets import Nets, nets_for
+from ..._sampling.sample import ByOutput, Sample
 from ..._tables.reading import is_usable
 from ..._workarounds.float64 import through_float64
-from ..._workarounds.host import host_arithmetic
-from ..._workarounds.host import narrowed
-from ..._workarounds.staging import as_jax
-from ..._workarounds.staging import holds_tracer
-from ..._workarounds.staging import is_staged
-from ..distribution import Distribution
-from ..distribution import Statistic
-from ..kept import as_complex
-from ..kept import for_records
-from ..kept import laid_out
-from ..kept import over_records
-from ..kept import require_values
+from ..._workarounds.host import host_arithmetic, narrowed
+from ..._workarounds.staging import as_jax, holds_tracer, is_staged
+from ..distribution import Distribution, Statistic
+from ..kept import as_complex, for_records, laid_out, over_records, require_values
 from ..sample_statistics import Bounded
-from ..sensitivity import IndexReader
-from ..sensitivity import IndexSpec
-from ..sensitivity import Indices
-from ..sensitivity import Sensitivity
-from ..sensitivity import index_spec_for
-from ..sensitivity import sobol_indices
+from ..sensitivity import (
+    IndexReader,
+    IndexSpec,
+    Indices,
+    Sensitivity,
+    index_spec_for,
+    sobol_indices,
+)
 from . import shapley
-from .coordinates import Coordinates
-from .coordinates import coordinates_for
-from .runs import blind_spots
-from .runs import read_points
-from .runs import read_runs
-from .runs import warn_of_a_wild_value
+from .coordinates import Coordinates, coordinates_for
+from .runs import blind_spots, read_points, read_runs, warn_of_a_wild_value
 from .statistics import Simulator
 
 NOT_TRACED = "A surrogate is fitted outside `jit`, `vmap` and `grad`. Then use it in them."
