@@ -1,19 +1,17 @@
-"""The README's example: a mean, and a failure probability with its gradient."""
-
-import jax
+"""The README's example: the mean stress in a beam, and its probability of failure."""
 
 import sslhs_jax as sj
 
 inputs = {"load": sj.LogNormal(3.0, 0.2), "depth": sj.Normal(0.3, 0.01)}
 
 
-def stress(y: dict, length: float) -> float:
-    return y["load"] * length / y["depth"] ** 2
+def stress(y: dict) -> float:
+    return 2 * y["load"] / y["depth"] ** 2
 
 
-def risk(length: float) -> jax.Array:
-    return sj.probability(lambda y: 1_000 - stress(y, length), inputs, key=0, budget=128).mean
+def margin(y: dict) -> float:
+    return 1_000 - stress(y)
 
 
-print(sj.estimate(stress, inputs, args=2.0, key=0, budget=64, method=sj.Auto()), flush=True)
-print("probability {:.3g}, and its gradient {:.3g}".format(*jax.value_and_grad(risk)(2.0)))
+print(sj.estimate(stress, inputs, key=0, budget=64, method=sj.Auto()))
+print(sj.probability(margin, inputs, key=0, budget=128))

@@ -16,7 +16,7 @@ from ._results.surrogate.value import Surrogate
 from ._sampling.strata import Strata
 from ._studies import Study, StudyFileError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SSLHS",

@@ -1,4 +1,4 @@
-"""Run the examples as a user would, and put what each prints on their page."""
+"""Run the examples as a user would, and put what each prints on the page that shows it."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..reporting import DOCS, publish
 
-PAGE = DOCS / "start" / "examples.md"
+PAGES = (DOCS.parent / "README.md", DOCS / "start" / "examples.md")
 
 
 def output_of(example: Path) -> str:
@@ -17,11 +17,15 @@ def output_of(example: Path) -> str:
 
 
 def main() -> None:
-    text = PAGE.read_text(encoding="utf-8")
-    shown = [a for a in sorted(DOCS.parent.glob("examples/*.py")) if f"<!-- {a.stem} -->" in text]
+    page_of = {
+        example: page
+        for page in PAGES
+        for example in sorted(DOCS.parent.glob("examples/*.py"))
+        if f"<!-- {example.stem} -->" in page.read_text(encoding="utf-8")
+    }
     with ThreadPoolExecutor(2) as pool:
-        for example, output in zip(shown, pool.map(output_of, shown), strict=True):
-            publish(str(PAGE), example.stem, f"```text\n{output}```")
+        for example, output in zip(page_of, pool.map(output_of, page_of), strict=True):
+            publish(str(page_of[example]), example.stem, f"```text\n{output}```")
 
 
 if __name__ == "__main__":
