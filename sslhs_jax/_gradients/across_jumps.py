@@ -43,7 +43,7 @@ from .flow import (
     find_flow,
     flow_along,
     speeds,
-    sum_over_chunks,
+    sum_over_batches,
     weighted,
 )
 from .guarded import Guarded
@@ -266,37 +266,37 @@ def _kinks_of_runs(
     message = f"The default rule has no third derivatives across kinks. Pass {DIFFERENCES}."
     one = 1 + refuse_derivatives(integrand, message)  # Raises if it is differentiated again.
 
-    def count_moving_jumps(chunk: Crossings) -> Float[Array, " outputs"]:
-        moves = speeds(nudge(guarded, both), chunk) != speeds(guarded, chunk)
-        return (moves[:, None] & (weighted(chunk, chunk.height) != 0)).sum(0, dtype=float)
+    def count_moving_jumps(batch: Crossings) -> Float[Array, " outputs"]:
+        moves = speeds(nudge(guarded, both), batch) != speeds(guarded, batch)
+        return (moves[:, None] & (weighted(batch, batch.height) != 0)).sum(0, dtype=float)
 
     def of_run(run: Outcome) -> tuple[Directions, Bool[Array, ""]]:
         flow, _ = _flow_of_run(guarded, job, run)
-        jumps = sum_over_chunks(count_moving_jumps, guarded, flow) > 0
+        jumps = sum_over_batches(count_moving_jumps, guarded, flow) > 0
         factor = jnp.where(jumps, jnp.nan, one)
-        of_chunk = functools.partial(_kinks_of_chunk, guarded, indices, directions, factor)
-        return sum_over_chunks(of_chunk, guarded, flow), jumps.any()
+        of_batch = functools.partial(_kinks_of_batch, guarded, indices, directions, factor)
+        return sum_over_batches(of_batch, guarded, flow), jumps.any()
 
     changes, jumps = over_runs(job, of_run, runs)
     return changes, {_ACROSS_A_JUMP: jumps}
 
 
-def _kinks_of_chunk(
+def _kinks_of_batch(
     guarded: Guarded,
     indices: tuple[int, ...],
     directions: Directions,
     factor: Float[Array, " outputs"],
-    chunk: Crossings,
+    batch: Crossings,
 ) -> Directions:
-    """Sum the terms (density) B u v over a chunk of crossings, times each output's `factor`.
+    """Sum the terms (density) B u v over a batch of crossings, times each output's `factor`.
 
     u is a crossing's speed along `directions`, and v its speed in each parameter at `indices`.
     """
-    u = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
+    u = derivative(lambda moved: speeds(moved, batch), guarded, directions)
     leaves = leaves_at(guarded, indices)
     has_few_parameters = sum(each.size for each in leaves.values()) <= len(u)
     jacobian = jax.jacfwd if has_few_parameters and guarded.reading.has_forward_mode else jax.jacrev
-    v = jacobian(lambda new: speeds(with_leaves(guarded, new), chunk))(leaves)
-    terms = (weighted(chunk, chunk.bend) * factor[None] * u[:, None]).T
+    v = jacobian(lambda new: speeds(with_leaves(guarded, new), batch))(leaves)
+    terms = (weighted(batch, batch.bend) * factor[None] * u[:, None]).T
     sum_terms = functools.partial(jnp.tensordot, terms, axes=1, precision=lax.Precision.HIGHEST)
     return {index: sum_terms(each).astype(each.dtype) for index, each in v.items()}

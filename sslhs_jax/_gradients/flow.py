@@ -54,7 +54,7 @@ The density at a boundary of failure is about the reliability index β times the
 the cap, a faint chance of a crossing in the safe bulk would outweigh every real crossing.
 """
 _SCALARS = 4  # The first fields of `Crossings`, which take one column each.
-_CHUNK = 256  # Crossings whose speeds are found at a time. An empty chunk is skipped.
+_BATCH = 256  # Crossings whose speeds are found at a time. An empty batch is skipped.
 _WAVES = {"sin", "cos", "tan"}
 _FARTHEST = 7.3  # The reliability index from which 1% of a probability lies past the lines' ends.
 
@@ -92,7 +92,7 @@ class Crossings(NamedTuple):
 class Flow(NamedTuple):
     """The result of a search: the crossings, the number of lines, diagnostics and the cost."""
 
-    crossings: Float[AnyArray, "chunks crossings columns"]
+    crossings: Float[AnyArray, "batches crossings columns"]
     """The fields of `Crossings`, side by side. Unused rows have no weight."""
     lines: Int[AnyArray, ""]
     has_stray: Bool[AnyArray, ""]
@@ -168,7 +168,7 @@ def find_flow(
     # Unused rows copy the first row's crossing, since a derivative at their own point may be NaN.
     weights, others = flow.crossings[:, :1], flow.crossings[:, 1:]
     crossings = xp.hstack([weights / flow.lines, xp.where(weights > 0, others, others[:1])])
-    return flow._replace(crossings=crossings.reshape(-1, min(_CHUNK, size // 2), columns))
+    return flow._replace(crossings=crossings.reshape(-1, min(_BATCH, size // 2), columns))
 
 
 def diagnostics_of(flow: Flow, guarded: Guarded, event: Event | None = None) -> Diagnostics:
@@ -183,29 +183,29 @@ def diagnostics_of(flow: Flow, guarded: Guarded, event: Event | None = None) -> 
     return diagnostics
 
 
-def speeds(guarded: Guarded, chunk: Crossings) -> Float[Array, " crossings"]:
+def speeds(guarded: Guarded, batch: Crossings) -> Float[Array, " crossings"]:
     """Return g / (∂g/∂t) for each crossing's guard g, with the point and ∂g/∂t held fixed.
 
     By the implicit function theorem, its derivative in a parameter θ is -dt/dθ: the speed at which
     the crossing moves backward along its line.
     """
-    guards = jax.vmap(one_guard, (None, 0, 0))(guarded, chunk.point, chunk.guard)
-    return guards / jnp.where(chunk.weight != 0, chunk.rate, 1)
+    guards = jax.vmap(one_guard, (None, 0, 0))(guarded, batch.point, batch.guard)
+    return guards / jnp.where(batch.weight != 0, batch.rate, 1)
 
 
-def weighted(chunk: Crossings, sizes: Float[Array, "crossings outputs"]) -> Array:
+def weighted(batch: Crossings, sizes: Float[Array, "crossings outputs"]) -> Array:
     """Multiply `sizes` by the crossings' weights. An unused row gives 0, even if it holds NaN."""
-    return jnp.where(chunk.weight[:, None] != 0, chunk.weight[:, None] * sizes, 0)
+    return jnp.where(batch.weight[:, None] != 0, batch.weight[:, None] * sizes, 0)
 
 
 def flow_along(guarded: Guarded, flow: Flow, directions: Directions) -> Float[Array, " outputs"]:
     """Return the jumps' part of the mean's derivative along `directions`."""
 
-    def of_chunk(chunk: Crossings) -> Float[Array, " outputs"]:
-        moves = derivative(lambda moved: speeds(moved, chunk), guarded, directions)
-        return matmul(moves, weighted(chunk, chunk.height))
+    def of_batch(batch: Crossings) -> Float[Array, " outputs"]:
+        moves = derivative(lambda moved: speeds(moved, batch), guarded, directions)
+        return matmul(moves, weighted(batch, batch.height))
 
-    return sum_over_chunks(of_chunk, guarded, flow)
+    return sum_over_batches(of_batch, guarded, flow)
 
 
 def estimate_flow(
@@ -218,21 +218,21 @@ def estimate_flow(
     """
     group_size = _group_size(flow.lines)
 
-    def of_chunk(chunk: Crossings) -> Float[Array, "groups derivatives"]:
-        terms, groups = weighted(chunk, chunk.height), chunk.line // group_size
+    def of_batch(batch: Crossings) -> Float[Array, "groups derivatives"]:
+        terms, groups = weighted(batch, batch.height), batch.line // group_size
 
         def of_group(number: Int[Array, ""]) -> Float[Array, " derivatives"]:
             own = jnp.where((groups == number)[:, None], terms, 0)
-            return gradient_of(lambda moved: matmul(speeds(moved, chunk), own))
+            return gradient_of(lambda moved: matmul(speeds(moved, batch), own))
 
-        # A chunk's crossings come from neighbouring lines, so it meets only a few groups.
+        # A batch's crossings come from neighbouring lines, so it meets only a few groups.
         def add(number: Int[Array, ""], sums: Array) -> Array:
             return sums.at[number].set(of_group(number))
 
         zeros = jnp.zeros((_MOST_GROUPS, len(jax.eval_shape(of_group, groups[0]))))
         return lax.fori_loop(groups.min(), groups.max() + 1, add, zeros)
 
-    sums = sum_over_chunks(of_chunk, guarded, flow)
+    sums = sum_over_batches(of_batch, guarded, flow)
     mean, count = sums.sum(0), (flow.lines // group_size).astype(float)
     is_group = jnp.arange(_MOST_GROUPS) < count
     deviations = jnp.where(is_group[:, None], sums - mean[None] / count, 0)
@@ -242,8 +242,8 @@ def estimate_flow(
     return estimate.no_surer_than(closed_width() * jnp.abs(sums).sum(0))
 
 
-def sum_over_chunks(function: Callable[[Crossings], PyTree], guarded: Guarded, flow: Flow) -> Any:
-    """Sum `function` over the chunks of crossings, and skip those that have no weight."""
+def sum_over_batches(function: Callable[[Crossings], PyTree], guarded: Guarded, flow: Flow) -> Any:
+    """Sum `function` over the batches of crossings, and skip those that have no weight."""
     dim, outputs = guarded.integrand.inputs.dim, guarded.integrand.outputs
 
     @jax.jit  # Traced once, for its shape and for the loop.

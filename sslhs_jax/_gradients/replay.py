@@ -1,6 +1,6 @@
 """Pathwise and score-function derivatives, on a run's own points and weights.
 
-The run is replayed: its points are drawn again from its record, a block of chunks at a time.
+The run is replayed: its points are drawn again from its record, a batch of packets at a time.
 """
 
 import abc
@@ -30,7 +30,7 @@ from .spotting import has_moving_jump
 Term = Callable[[Integrand, Float[Array, " dim"]], Float[Array, " outputs"]]
 
 _PILOT_POINTS = 15  # For the score's baseline. It trades evaluations against variance.
-_PILOT_STREAM = 2**31 - 1  # No chunk of a run draws from this stream.
+_PILOT_STREAM = 2**31 - 1  # No packet of a run draws from this stream.
 _MISSED = (
     "An output of the model has a jump that moves with a parameter being differentiated. "
     "This rule misses it, and so is wrong for that output. Leave `gradient` at its default, or "
@@ -133,11 +133,11 @@ def replayed_derivative(
     size, at_once = replay_batch(job, integrand)
     size = min(size, quadrature.max_packets)
 
-    def derivative_of_block(first: Index) -> Float[Array, " outputs"]:
-        chunks = first + jnp.arange(size, dtype=jnp.int32)
-        points, weights = jax.vmap(quadrature.packet)(jnp.minimum(chunks, quadrature.packets - 1))
+    def derivative_of_batch(first: Index) -> Float[Array, " outputs"]:
+        packets = first + jnp.arange(size, dtype=jnp.int32)
+        points, weights = jax.vmap(quadrature.packet)(jnp.minimum(packets, quadrature.packets - 1))
         weights = weights.reshape(*points.shape[:2], -1)
-        weights = jnp.where((chunks < quadrature.packets)[:, None, None], weights, 0)
+        weights = jnp.where((packets < quadrature.packets)[:, None, None], weights, 0)
         points = points.reshape(-1, job.plan.dim)
         weights = weights.reshape(len(points), -1)
 
@@ -151,14 +151,14 @@ def replayed_derivative(
 
         return derivative(total, integrand, directions)
 
-    # With the checkpoint, reverse mode stores only the index of each block's first chunk.
+    # With the checkpoint, reverse mode stores only the index of each batch's first packet.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add_block(total: Array, first: Index) -> tuple[Array, None]:
+    def add_batch(total: Array, first: Index) -> tuple[Array, None]:
         if job.tolerance is None:
-            return total + derivative_of_block(first), None
-        # A run that met its tolerance early has fewer chunks, so skip the blocks past its end.
+            return total + derivative_of_batch(first), None
+        # A run that met its tolerance early has fewer packets, so skip the batches past its end.
         is_used = any_in_batch(first < quadrature.packets)
-        return total + lax.cond(is_used, derivative_of_block, lambda _: zeros, first), None
+        return total + lax.cond(is_used, derivative_of_batch, lambda _: zeros, first), None
 
     firsts = jnp.arange(0, quadrature.max_packets, size, dtype=jnp.int32)
-    return lax.scan(add_block, zeros, firsts)[0]
+    return lax.scan(add_batch, zeros, firsts)[0]

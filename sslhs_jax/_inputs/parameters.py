@@ -22,12 +22,12 @@ Parameters = dict[str | int, Any]
 
 
 def by_label(distribution: Any, first: InputIndex) -> Any:
-    """Match the labelled parameters of a built-in distribution. Return any other as it is."""
+    """Match a distribution's labelled parameters to the inputs' names, and to each other."""
     is_joint = isinstance(distribution, MultivariateNormal | GaussianCopula)
-    if not (is_joint or isinstance(distribution, Uniform | Normal | LogNormal)):
-        return distribution
-    fields = dataclasses.fields(distribution)
-    parameters: Parameters = {each.name: getattr(distribution, each.name) for each in fields}
+    parameters = _parameters(distribution)
+    if is_joint:
+        fields = dataclasses.fields(distribution)
+        parameters = {each.name: getattr(distribution, each.name) for each in fields}
     if not any(_labels_by_axis(each, is_joint) for each in parameters.values()):
         return distribution
     return _rebuilt(distribution, _aligned(parameters, first, is_joint))

@@ -10,7 +10,6 @@ This folder has a few words of its own:
 - A lesson is what a run learned between two rounds, as stored in the file's table `lessons`.
 - A route is one of the strategies among which `sj.Auto` chose after its pilot.
 - A rung is one attempt at a given budget. A run that misses its tolerance goes to a later rung.
-- A chunk is `PACKET` consecutive points of a net.
 """
 
 from collections.abc import Callable

@@ -166,7 +166,7 @@ class LessonRecord(NetsRecord):
 
     lesson: Lesson
 
-    def sample_points(self) -> Float[Array, "chunks samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         key = jnp.where(self.lesson.route > Route.PLAIN, key_after_a_lesson(self.key), self.key)
         points = NetsRecord.sample_points(eqx.tree_at(lambda each: each.key, self, key))
         return self.lesson.rotated(points.reshape(-1, points.shape[2])).reshape(points.shape)

@@ -35,8 +35,8 @@ from .auto_lesson import DIRECTIONS, Lesson, LessonRecord, Route, key_after_a_le
 from .auto_schedule import EXPLORE, FIT, GATHER, GROW, JUDGE, MOST_JUDGED, AutoPlan
 from .replay import Replay, padded_range, unpacked
 
-Chunks = Float[Any, "chunks samples dim"]
-Values = Float[Any, "chunks outputs samples"]
+Packets = Float[Any, "packets samples dim"]
+Values = Float[Any, "packets outputs samples"]
 
 _TAIL_ALLOWANCE = 1.3  # Widens the error bar where the control variate has Hermite terms.
 _FIRST_EXPLORING_SUBSTREAM = 2**30
@@ -54,7 +54,7 @@ class AutoReplay(Replay[AutoPlan]):
         self._lesson = Lesson.blank(route, plan.dim, outputs, plan.terms, self._precision)
         if plan.learns:
             return
-        design, seen = self._nets_over_the_cube(plan.rounds[0].stage), self._state.seen
+        design, seen = self._nets_over_the_cube(plan.rounds[0].details), self._state.seen
         if self._earlier is not None:
             blanks, tree = jax.tree.flatten((design, self._lesson, seen))
             arrays = map(_cycled_to_fit, self._earlier, blanks)
@@ -69,17 +69,17 @@ class AutoReplay(Replay[AutoPlan]):
         self._state = self._state._replace(levels=levels, level=level)
 
     def _take_lesson(self) -> None:
-        stage, state = self._round.stage, self._state
+        details, state = self._round.details, self._state
         numbers = self._lessons.stored(self._number, self.spent)
-        if stage.step == GROW:
+        if details.step == GROW:
             _, design = unpacked(numbers, (np.zeros(self._size_of_a_tree()), state.design))
             # The pilot's range is that of the model itself, so forget it where a fit is subtracted.
             seen = np.where(self._lesson.subtracts[:, None], 0, state.seen)
             self._state = state._replace(design=design, seen=seen)
             return
         self._lesson = unpacked(numbers, self._lesson)
-        if stage.step == FIT:
-            design = self._nets_over_the_cube(stage)
+        if details.step == FIT:
+            design = self._nets_over_the_cube(details)
             self._state = state._replace(design=design, seen=np.zeros_like(state.seen))
 
     def _size_of_a_tree(self) -> int:
@@ -91,53 +91,57 @@ class AutoReplay(Replay[AutoPlan]):
         plan, (strata, outputs) = self._plan, self._state.design.spread.shape
         # Without a limit on rounds, strata were grown only along a rotation's directions.
         axes = plan.dim if plan.max_rounds else min(DIRECTIONS, plan.dim)
-        chunks = max(each.stage.first_packet for each in plan.rounds if each.stage.step == GROW)
-        return (2 * strata + 1) * (axes + outputs) + PACKET * chunks
+        packets = max(
+            each.details.first_packet for each in plan.rounds if each.details.step == GROW
+        )
+        return (2 * strata + 1) * (axes + outputs) + PACKET * packets
 
-    def _nets_over_the_cube(self, stage: BlockRound) -> FinalNets:
+    def _nets_over_the_cube(self, details: BlockRound) -> FinalNets:
         """Lay out the nets for the residual of the lesson's control variate."""
-        lesson, block = self._lesson, stage.block
+        lesson, block = self._lesson, details.block
         # Inputs with many terms hold most of the residual, so they get Sobol's first axes.
         importance = lesson.terms_by_input().astype(self._precision)
         spread, capacity = lesson.scale * lesson.residual, len(self._state.design.packets)
-        nets, chunks = np.int32(block.whole_nets), np.int32(block.final_packets)
-        design = jax.device_get(_whole_cube(importance, spread, nets, chunks, capacity))
+        nets, packets = np.int32(block.whole_nets), np.int32(block.final_packets)
+        design = jax.device_get(_whole_cube(importance, spread, nets, packets, capacity))
         # A net seldom hits the tails, so there it is no better than independent points.
         unseen = lesson.errs_in_the_tails() * spread / math.sqrt(PACKET * block.final_packets)
         return design._replace(grid_error=unseen)
 
     def _draw(self) -> Float[np.ndarray, "count dim"]:
-        stage, dim = self._round.stage, self._plan.dim
-        if stage.step == GATHER:
-            numbers = stage.first_packet + padded_range(stage.packets)
-            chunks = _gathered(dim, self._key, np.int32(stage.number), numbers)
-            return np.asarray(chunks)[: stage.packets].reshape(-1, dim)
-        if stage.step == EXPLORE:
+        details, dim = self._round.details, self._plan.dim
+        if details.step == GATHER:
+            numbers = details.first_packet + padded_range(details.packets)
+            packets = _gathered(dim, self._key, np.int32(details.number), numbers)
+            return np.asarray(packets)[: details.packets].reshape(-1, dim)
+        if details.step == EXPLORE:
             key = substream_key(self._key, _FIRST_EXPLORING_SUBSTREAM + self._number)
             most = self._plan.adaptive.sizes.final_packets
-            chunks, mask = _explored(most, self._state.design, key, padded_range(stage.packets))
+            packets, mask = _explored(most, self._state.design, key, padded_range(details.packets))
         else:
             kind, row = self._step_of_adaptive()
             key = key_after_a_lesson(self._key) if self._applies_the_lesson else self._key
             self._proposed = _propose(kind, self._state, key, row)
-            chunks, mask = self._proposed.points, self._proposed.mask
+            packets, mask = self._proposed.points, self._proposed.mask
         if self._applies_the_lesson and self._lesson.is_rotated:
-            chunks = _rotated(self._lesson, chunks)
-        self._chunks = np.asarray(chunks)  # `_absorb` needs these with their padding.
-        return self._chunks[: stage.packets][np.asarray(mask)[: stage.packets]].reshape(-1, dim)
+            packets = _rotated(self._lesson, packets)
+        self._packets = np.asarray(packets)  # `_absorb` needs these with their padding.
+        return self._packets[: details.packets][np.asarray(mask)[: details.packets]].reshape(
+            -1, dim
+        )
 
     def _absorb(self, values: Float[np.ndarray, "count outputs"]) -> None:
-        stage, before = self._round.stage, self._state
-        if stage.step not in (PILOT, PROBES, FINAL):
+        details, before = self._round.details, self._state
+        if details.step not in (PILOT, PROBES, FINAL):
             return
         kind, row = self._step_of_adaptive()
         values = values.reshape(-1, kind.samples, values.shape[1]).swapaxes(1, 2)
         values = values[padded_range(len(values), kind.max_packets)]
         residuals = values
         if self._applies_the_lesson and self._lesson.subtracts.any():
-            residuals = values - np.asarray(_corrections(self._lesson, self._chunks))
+            residuals = values - np.asarray(_corrections(self._lesson, self._packets))
         state = jax.device_get(_update(kind, before, row, self._proposed, residuals, values))
-        if stage.step == PILOT:
+        if details.step == PILOT:
             # Restart the range of values, since earlier ones may lack this pilot's control variate.
             state = state._replace(seen=np.sort(state.pilot.extremes.values, axis=1))
             if self._round.route is not None:  # Only the first pilot's estimate is shown.
@@ -150,21 +154,21 @@ class AutoReplay(Replay[AutoPlan]):
 
     def _step_of_adaptive(self) -> tuple[AdaptiveRound, Int[np.ndarray, " numbers"]]:
         """Return the code of the open round, and the row that describes the round to it."""
-        stage, adaptive = self._round.stage, self._plan.adaptive
-        row = np.array([self._number, stage.packets, *stage.flat()], np.int32)
-        return adaptive.round_kinds[adaptive.round_of(stage).kind], row
+        details, adaptive = self._round.details, self._plan.adaptive
+        row = np.array([self._number, details.packets, *details.flat()], np.int32)
+        return adaptive.round_kinds[adaptive.round_of(details).kind], row
 
     def _next_number(self, shortfall: float | None) -> int:
-        plan, stage, route = self._plan, self._round.stage, Route(int(self._lesson.route))
-        if stage.step == JUDGE:
-            return plan.first_round(stage.number, route)
-        if not (plan.learns and stage.step == FINAL and stage.is_last):
+        plan, details, route = self._plan, self._round.details, Route(int(self._lesson.route))
+        if details.step == JUDGE:
+            return plan.first_round(details.number, route)
+        if not (plan.learns and details.step == FINAL and details.is_last):
             return self._number + 1
         if shortfall is None:
             return len(plan.rounds)
 
         def choose() -> Float[np.ndarray, " 1"]:
-            return np.array([plan.after_a_miss(stage.number, route, self.spent, shortfall)])
+            return np.array([plan.after_a_miss(details.number, route, self.spent, shortfall)])
 
         # The choice after a missed tolerance is stored, since a later tolerance might differ.
         return int(self._lessons.learned(self._number, choose)[0])
@@ -214,19 +218,19 @@ _corrections = jax.jit(jax.vmap(Lesson.correction, (None, 0)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _gathered(dim: int, key: Key, rung: Index, numbers: Int[Array, " chunks"]) -> Chunks:
-    """Draw later chunks of the pilot's Sobol sequence."""
+def _gathered(dim: int, key: Key, rung: Index, numbers: Int[Array, " packets"]) -> Packets:
+    """Draw later packets of the pilot's Sobol sequence."""
     stream, axes, most = stream_of(rung, PILOT, 0), jnp.arange(dim), MOST_JUDGED // PACKET
     return jax.vmap(lambda number: scrambled_net(key, stream, axes, PACKET, number, most))(numbers)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _explored(
-    most: int, design: FinalNets, key: Key, numbers: Int[Array, " chunks"]
-) -> tuple[Chunks, Bool[Array, " chunks"]]:
-    """Draw chunks of the design's nets, and mark those that it has."""
-    chunks, weights = jax.vmap(lambda i: final_packet(design, most, key, jnp.int32(0), i))(numbers)
-    return chunks, weights > 0
+    most: int, design: FinalNets, key: Key, numbers: Int[Array, " packets"]
+) -> tuple[Packets, Bool[Array, " packets"]]:
+    """Draw packets of the design's nets, and mark those that it has."""
+    packets, weights = jax.vmap(lambda i: final_packet(design, most, key, jnp.int32(0), i))(numbers)
+    return packets, weights > 0
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -250,7 +254,7 @@ def _update(
     if isinstance(kind, Probing):
         return new
     # A result keeps the model's own values, without the control variate.
-    stage = BlockRound.of(round_)
+    details = BlockRound.of(round_)
     return new._replace(
-        values=new.design.keep(state.values, values, stage.first_packet, stage.packets)
+        values=new.design.keep(state.values, values, details.first_packet, details.packets)
     )

@@ -66,7 +66,7 @@ class Rung(NamedTuple):
 
 
 class AutoRound(NamedTuple):
-    stage: BlockRound
+    details: BlockRound
     """Its `number` is that of the rung."""
     route: Route | None
     """None on the first pilot, which all routes share."""
@@ -74,8 +74,8 @@ class AutoRound(NamedTuple):
 
     @property
     def evaluations(self) -> int:
-        return self.stage.packets * (
-            self.stage.block.probe if self.stage.step == PROBES else PACKET
+        return self.details.packets * (
+            self.details.block.probe if self.details.step == PROBES else PACKET
         )
 
 
@@ -99,15 +99,17 @@ class AutoPlan(OldPlan):
     @functools.cached_property
     def adaptive(self) -> AdaptivePlan:
         """The plan of those rounds that are steps of `sj.Adaptive`."""
-        stages = [each.stage for each in self.rounds if each.stage.step in (PILOT, PROBES, FINAL)]
-        return AdaptivePlan(self.dim, tuple(stages), False)
+        block_rounds = [
+            each.details for each in self.rounds if each.details.step in (PILOT, PROBES, FINAL)
+        ]
+        return AdaptivePlan(self.dim, tuple(block_rounds), False)
 
     def first_round(self, rung: int, route: Route | None) -> int:
         """Return the index at which a rung's route begins, or else the number of rounds."""
         # A schedule with few rounds has no probes, so its route `STRATA` leads to `GROWN`.
         routes = (Route.STRATA, Route.GROWN) if route == Route.STRATA else (route,)
         for index, each in enumerate(self.rounds):
-            if each.stage.number == rung and each.route in routes:
+            if each.details.number == rung and each.route in routes:
                 return index
         return len(self.rounds)
 
@@ -130,7 +132,9 @@ class AutoPlan(OldPlan):
         enough = size * wanted ** (1 / rate)
 
         if repeats := sum(each.size == size for _, each in later):
-            cost = self.rounds[self.first_round(rung + 1, route)].stage.block.final_packets * PACKET
+            cost = (
+                self.rounds[self.first_round(rung + 1, route)].details.block.final_packets * PACKET
+            )
             more = min(repeats, left // cost)
             is_cheaper = wanted <= batches + more and (wanted - batches) * cost <= enough
             goes_further = batches + more >= (largest / size) ** rate
@@ -154,9 +158,9 @@ def plan_auto(
     rounds = [each for rung in enumerate(rungs) for each in _rounds_of(dim, *rung, max_rounds)]
     # A study shows its first pilot's estimate, unless it is too rough for a run with many rungs.
     if rungs[0].size == rungs[0].limit:
-        last = next(index for index, each in enumerate(rounds) if each.stage.is_last)
+        last = next(index for index, each in enumerate(rounds) if each.details.is_last)
         rounds[last] = rounds[last]._replace(concludes=True)
-    fitted = max(PACKET * each.stage.first_packet for each in rounds if each.stage.step == FIT)
+    fitted = max(PACKET * each.details.first_packet for each in rounds if each.details.step == FIT)
     return AutoPlan(dim, tuple(rounds), True, rungs, max_rounds, term_capacity(fitted))
 
 
@@ -207,7 +211,7 @@ def _rounds_of(dim: int, number: int, rung: Rung, max_rounds: int | None) -> lis
     """List a rung's rounds, with a shorter schedule if some route would exceed `max_rounds`."""
     rounds = _every_route(dim, number, rung.size)
     if rung.repeat:
-        return [each for each in rounds if each.stage.step == FINAL]
+        return [each for each in rounds if each.details.step == FINAL]
     counts = collections.Counter(each.route for each in rounds if each.evaluations)
     learning = counts[Route.LEARN] + max(counts[route] for route in Route if route > Route.LEARN)
     if max_rounds is None or counts[None] + max(counts[Route.PLAIN], learning) <= max_rounds:
@@ -224,15 +228,15 @@ def _every_route(dim: int, number: int, size: int) -> list[AutoRound]:
     growing, grown = _growing(number, size, judged, explorations=2, fraction=1 / 8)
 
     def gather_for(lesson: int, first: int, stop: int) -> list[BlockRound]:
-        stages = in_rounds(dim, PILOT, number, range(first, stop), plain)
-        gathering = [each._replace(step=GATHER) for each in stages]
+        block_rounds = in_rounds(dim, PILOT, number, range(first, stop), plain)
+        gathering = [each._replace(step=GATHER) for each in block_rounds]
         return [*gathering, BlockRound(lesson, number, stop, 0, True, nets)]
 
-    stages = list(rounds_of(dim, number, plain))
-    pilot = [each for each in stages if each.step == PILOT]
+    block_rounds = list(rounds_of(dim, number, plain))
+    pilot = [each for each in block_rounds if each.step == PILOT]
     return [
         *_on_route(None, [*pilot, BlockRound(JUDGE, number, piloted, 0, True, nets)]),
-        *_on_route(Route.PLAIN, stages[len(pilot) :]),
+        *_on_route(Route.PLAIN, block_rounds[len(pilot) :]),
         *_on_route(Route.LEARN, gather_for(JUDGE, piloted, judged) if judged > piloted else []),
         *_on_route(Route.STRATA, rounds_of(dim, number, divide(dim, size - judged * PACKET))),
         *_on_route(Route.GROWN, growing + _final_nets(dim, number, grown)),
@@ -262,8 +266,8 @@ def _fit_or_grow(dim: int, number: int, size: int, max_rounds: int) -> list[Auto
     ]
 
 
-def _on_route(route: Route | None, stages: Iterable[BlockRound]) -> list[AutoRound]:
-    return [AutoRound(each, route, each.step == FINAL and each.is_last) for each in stages]
+def _on_route(route: Route | None, block_rounds: Iterable[BlockRound]) -> list[AutoRound]:
+    return [AutoRound(each, route, each.step == FINAL and each.is_last) for each in block_rounds]
 
 
 def _final_nets(
@@ -277,40 +281,43 @@ def _final_nets(
 def _growing(
     number: int, size: int, judged: int, explorations: int, fraction: float
 ) -> tuple[list[BlockRound], BudgetBlock]:
-    """Grow strata from the `judged` chunks, and again after each round that explores them.
+    """Grow strata from the `judged` packets, and again after each round that explores them.
 
     Those rounds get a `fraction` of the budget, and whatever the final nets cannot use.
     Return them with the layout of those nets.
     """
-    chunks, most = size // PACKET, _MOST_EXPLORED // PACKET
-    explorations = min(explorations, chunks // 16)
+    packets, most = size // PACKET, _MOST_EXPLORED // PACKET
+    explorations = min(explorations, packets // 16)
     kept = min(judged, MOST_JUDGED // PACKET)  # A larger pilot's later values are not kept.
-    capacity = chunks - judged - min(int(fraction * chunks), most) * (explorations > 0)
+    capacity = packets - judged - min(int(fraction * packets), most) * (explorations > 0)
     final = _final_block(size, capacity, kept)
-    each = min(chunks - judged - final.final_packets, most) // max(explorations, 1)
-    stages = []
+    each = min(packets - judged - final.final_packets, most) // max(explorations, 1)
+    block_rounds = []
     for first in range(kept, kept + explorations * each, max(each, 1)):
-        stages.append(BlockRound(GROW, number, first, 0, False, final))
-        stages.append(BlockRound(EXPLORE, number, first, each, True, final))
-    return [*stages, BlockRound(GROW, number, kept + explorations * each, 0, True, final)], final
+        block_rounds.append(BlockRound(GROW, number, first, 0, False, final))
+        block_rounds.append(BlockRound(EXPLORE, number, first, each, True, final))
+    return [
+        *block_rounds,
+        BlockRound(GROW, number, kept + explorations * each, 0, True, final),
+    ], final
 
 
 def _final_block(size: int, capacity: int, piloted: int = 0) -> BudgetBlock:
-    """Lay out final nets in at most `capacity` chunks, for strata that are grown and not probed."""
-    nets, net_chunks = equal_nets(capacity)
-    chunks = nets * net_chunks
-    strata = max(1, min(int(0.4 * chunks), int(5 * chunks**0.5), _MOST_STRATA))
-    return BudgetBlock(size, piloted, PACKET, strata, nets, chunks)
+    """Lay out final nets in at most `capacity` packets, for strata grown without probes."""
+    nets, net_packets = equal_nets(capacity)
+    packets = nets * net_packets
+    strata = max(1, min(int(0.4 * packets), int(5 * packets**0.5), _MOST_STRATA))
+    return BudgetBlock(size, piloted, PACKET, strata, nets, packets)
 
 
 def _fit_and_nets(dim: int, size: int, judged: int) -> tuple[int, BudgetBlock]:
-    """Divide the budget of the route `FIT`. Return the training chunks, and the final nets.
+    """Divide the budget of the route `FIT`. Return the training packets, and the final nets.
 
     A fit's error falls much faster with its points than a net's, so the fit gets up to 3/4. With
     few points for each input it cannot learn interactions, and gets 5/8.
     """
-    chunks, eighths = size // PACKET, 6 if size >= _POINTS_AN_INPUT * dim else 5
-    wanted = max(judged, min(eighths * chunks // 8, _MOST_FITTED // PACKET))
-    nets, net_chunks = equal_nets(max(3, chunks - wanted))
-    fitted = min(chunks - nets * net_chunks, max(judged, _MOST_FITTED // PACKET))
-    return fitted, BudgetBlock(size, fitted, PACKET, 1, nets, nets * net_chunks)
+    packets, eighths = size // PACKET, 6 if size >= _POINTS_AN_INPUT * dim else 5
+    wanted = max(judged, min(eighths * packets // 8, _MOST_FITTED // PACKET))
+    nets, net_packets = equal_nets(max(3, packets - wanted))
+    fitted = min(packets - nets * net_packets, max(judged, _MOST_FITTED // PACKET))
+    return fitted, BudgetBlock(size, fitted, PACKET, 1, nets, nets * net_packets)

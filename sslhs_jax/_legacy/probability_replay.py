@@ -39,27 +39,27 @@ class Batch(NamedTuple):
     """A set of equal final nets. A run has several only if it may stop, or is extended."""
 
     nets: int
-    net_chunks: int
+    net_packets: int
 
     @property
-    def chunks(self) -> int:
-        return self.nets * self.net_chunks
+    def packets(self) -> int:
+        return self.nets * self.net_packets
 
 
 class ProbabilityRound(NamedTuple):
     number: int
     """The index of the round in the search, or of the batch."""
-    chunks: range
+    packets: range
     batch: Batch | None = None
     """None in the search."""
 
     @property
     def evaluations(self) -> int:
-        return PACKET * len(self.chunks)
+        return PACKET * len(self.packets)
 
     @property
     def concludes(self) -> bool:
-        return self.batch is not None and self.chunks.stop == self.batch.chunks
+        return self.batch is not None and self.packets.stop == self.batch.packets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,20 +95,20 @@ def plan_probability(
         searches = min(searches, max_rounds - 1)
     batches = _batches(budgets[0] - (searched if searches else 0), may_stop)
     if not may_stop:  # The search gets what the nets leave.
-        searched = min(budgets[0] - PACKET * batches[0].chunks, _MOST_SEARCHED)
+        searched = min(budgets[0] - PACKET * batches[0].packets, _MOST_SEARCHED)
     for before, budget in itertools.pairwise(budgets):
         batches += _batches(budget - before, may_stop)
 
-    chunks, rounds = max(1, searched // PACKET // max(searches, 1)), []
+    packets, rounds = max(1, searched // PACKET // max(searches, 1)), []
     for number in range(searches):
-        rounds += [ProbabilityRound(number, range(chunks)), ProbabilityRound(number, range(0))]
+        rounds += [ProbabilityRound(number, range(packets)), ProbabilityRound(number, range(0))]
     for number, batch in enumerate(batches):
-        most = MAX_PACKETS_A_ROUND if max_rounds is None else batch.chunks
-        for first in range(0, batch.chunks, most):
+        most = MAX_PACKETS_A_ROUND if max_rounds is None else batch.packets
+        for first in range(0, batch.packets, most):
             rounds.append(
-                ProbabilityRound(number, range(batch.chunks)[first : first + most], batch)
+                ProbabilityRound(number, range(batch.packets)[first : first + most], batch)
             )
-    searched = searches * chunks * PACKET
+    searched = searches * packets * PACKET
     components = 8 if searched < 1_024 else 16 if searched < 6_000 else 32
     return ProbabilityPlan(dim, tuple(rounds), False, searches, components, tuple(batches))
 
@@ -142,20 +142,20 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
         self._estimates: list[Estimate] = []
 
     def _draw(self) -> Scores:
-        number, chunks, batch = self._round
-        numbers = chunks.start + padded_range(len(chunks))
+        number, packets, batch = self._round
+        numbers = packets.start + padded_range(len(packets))
         if batch is None:
-            streams, positions, most = np.full_like(numbers, -1 - number), numbers, len(chunks)
+            streams, positions, most = np.full_like(numbers, -1 - number), numbers, len(packets)
         else:
-            nets, positions = divmod(numbers, batch.net_chunks)
-            streams, most = MAX_WHOLE_NETS * number + nets, batch.net_chunks
+            nets, positions = divmod(numbers, batch.net_packets)
+            streams, most = MAX_WHOLE_NETS * number + nets, batch.net_packets
         drawn = _from_mixture(most, self._search.mixture, self._key, streams, positions)
-        scores, weights = (np.asarray(each)[: len(chunks)] for each in drawn)
+        scores, weights = (np.asarray(each)[: len(packets)] for each in drawn)
         self._weights = weights.ravel()
         return scores.reshape(-1, self._plan.dim)
 
     def _absorb(self, values: Float[np.ndarray, "count 1"]) -> None:
-        (number, chunks, batch), scores, fails = self._round, self._points, values[:, 0] <= 0
+        (number, packets, batch), scores, fails = self._round, self._points, values[:, 0] <= 0
         distances = np.where(fails, np.linalg.norm(scores, axis=1), np.inf)
         if distances.min() < self._design_point.distance:
             self._design_point = DesignPoint(distances.min(), scores[distances.argmin()])
@@ -164,7 +164,7 @@ class ProbabilityReplay(Replay[ProbabilityPlan]):
             self._drawn_from[number] = self._search.mixture
             return
         weighted = np.where(fails != self._search.is_flipped, self._weights, 0).astype(float)
-        if chunks.start:
+        if packets.start:
             weighted = np.concatenate([self._weighted.pop(), weighted])
         self._weighted.append(weighted)
         if self._round.concludes:
@@ -241,10 +241,10 @@ def _from_mixture(
     most: int,
     mixture: Mixture,
     key: Key,
-    streams: Int[Any, " chunks"],
-    positions: Int[Any, " chunks"],
-) -> tuple[Float[Array, "chunks samples dim"], Float[Array, "chunks samples"]]:
-    """Draw chunks of nets that have at most `most` of them. Return their scores and weights."""
+    streams: Int[Any, " packets"],
+    positions: Int[Any, " packets"],
+) -> tuple[Float[Array, "packets samples dim"], Float[Array, "packets samples"]]:
+    """Draw packets of nets that have at most `most` of them. Return their scores and weights."""
 
     def draw(stream: Index, position: Index) -> tuple[Scores, Array]:
         scores, _ = mixture.from_cube(

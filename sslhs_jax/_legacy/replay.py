@@ -222,17 +222,17 @@ def padded_range(count: int, capacity: int | None = None) -> Int[np.ndarray, " c
 # A common record for a study in which some replications ended under the schedule of format 2, and
 # others under the current one. Records can be stacked only if they have one structure.
 
-_ROW = 4  # The size of every record's chunks is a multiple of this.
+_ROW = 4  # The size of every record's packets is a multiple of this.
 
 
 class MixedRecord(Record):
     kept: StratifiedSample
-    points: Float[Array, "chunks samples dim"]
+    points: Float[Array, "packets samples dim"]
 
     def sample(self) -> StratifiedSample:
         return self.kept
 
-    def sample_points(self) -> Float[Array, "chunks samples dim"]:
+    def sample_points(self) -> Float[Array, "packets samples dim"]:
         return jnp.where(self.kept.mask[..., None], self.points, 0.5)
 
 

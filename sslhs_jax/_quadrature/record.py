@@ -76,11 +76,11 @@ class Quadrature(NamedTuple):
     packets: Index
     max_packets: int
     packet: Callable[[Index], tuple[Float[Array, "samples dim"], Float[Array, "samples ..."]]]
-    """Returns one packet: a chunk of points and their weights, which may differ between outputs."""
+    """Returns one packet: its points and their weights, which may differ between outputs."""
 
 
 class StratifiedSample(NamedTuple):
-    """Values in packets, or chunks, of one size. A stratum's packets are one even sample of it."""
+    """Values in packets of one size. A stratum's packets are one even sample of it."""
 
     values: Float[AnyArray, "packets outputs samples"]
     mask: Bool[AnyArray, "packets samples"]

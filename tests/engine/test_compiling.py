@@ -48,7 +48,7 @@ def test_a_method_that_learns_compiles_only_the_model_and_its_inputs(compilation
     run(2, 64, 1)
     compilations.clear()
     run(3, 100, 5)
-    assert {each["fun_name"] for each in compilations} <= {"jit(_evaluate)", "jit(_quantiles)"}
+    assert {each["fun_name"] for each in compilations} <= {"jit(_evaluate)", "jit(map_rows)"}
 
 
 @pytest.mark.slow

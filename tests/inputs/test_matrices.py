@@ -176,3 +176,11 @@ def test_measured_data_are_refused_with_a_remedy_that_works(holder):
 def test_too_many_inputs_are_refused_before_they_are_read(inputs):
     with pytest.raises(ValueError, match="over the limit of 10,000"):
         points_of(inputs())
+
+
+@pytest.mark.parametrize("family", [sj.Normal, stats.norm, stats.logistic])
+def test_the_labelled_vectors_of_any_family_are_matched(family):
+    loc, scale = pd.Series({"b": 2.0, "a": 1.0}), pd.Series({"a": 0.1, "b": 0.2})
+    inputs = read_inputs({("a", "b"): family(loc, scale)})
+    assert_allclose(inputs.quantile(jnp.full(2, 0.5)), [1, 2])
+    assert_allclose(np.diff(inputs.quantile(jnp.full(2, 0.9)) / np.array([1, 2])), 0, atol=1e-12)
