@@ -69,7 +69,7 @@ def test_a_thousand_small_runs_show_no_bias():
 @pytest.mark.slow
 def test_a_fit_to_every_point_is_more_accurate_and_says_that_it_is_biased():
     fair, biased = (
-        auto(smooth, CUBE, method=sj.Auto(unbiased=u), replications=50) for u in (True, False)
+        auto(smooth, CUBE, method=sj.Auto(unbiased=u), replications=100) for u in (True, False)
     )
     assert "biased" in str(biased)
     assert "biased" not in str(fair)
