@@ -35,12 +35,12 @@ from ..reporting import (
 from ..runner import Trial, run_all
 
 PAGE = "derivatives.md"
-BUDGET, RUNS = 2_048, 32
+BUDGET, RUNS = 2_048, 64
 STEPS = np.geomspace(1e-3, 0.3, 8)  # As fractions of the parameter.
 CURVES = ("Asian digital, 16 dates", "ball off centre, 3 normal inputs")
 CURVE_BUDGETS = (128, 512, 2_048, 8_192)
 KINKED = ("Asian call d=16", "wing excess", "weaker of two d=10")
-SMALL, SMALL_RUNS, NET_RUNS = 512, 16, 64
+SMALL, SMALL_RUNS, NET_RUNS = 512, 32, 64
 RISK_BUDGET, RISK_RUNS, LEVEL = 4_096, 16, 0.95
 PROBABILITY_BUDGET, PROBABILITY_RUNS = 256, 8
 BOUND_SIZES, BOUND_RUNS = (16, 32, 64, 128, 256), 1_000

@@ -34,7 +34,7 @@ BUDGET, RUNS, QUANTILE_RUNS, LEVEL = 2_048, 400, 16, 0.95
 METHODS = ("Auto", "Adaptive", "SSLHS", "LatinHypercube", "MonteCarlo")
 DIMS = (1, 2, 4, 10)
 CURVES, CURVE_BUDGETS = ("Auto", "Sobol", "SSLHS", "MonteCarlo"), (256, 2_048, 8_192)
-INDEX_RUNS, REFERENCE_NETS = {128: 50, 512: 16}, 8
+INDEX_RUNS, REFERENCE_NETS = {128: 50, 512: 32}, 8
 STRATIFIED_METHODS, STRATIFIED_BUDGET = ("SSLHS", "Adaptive"), 100_800
 INPUTS = sj.Normal(np.zeros(4))
 OUTPUTS = {
@@ -59,7 +59,7 @@ def truths(law: Any) -> dict[str, tuple[tuple[float, ...], float]]:
 @kept
 def coverage_row(kind: str) -> list[str]:
     cells, method = [f"`sj.{kind}`"], getattr(sj, kind)()
-    runs = RUNS // 16 if kind == "Auto" else RUNS
+    runs = RUNS // 8 if kind == "Auto" else RUNS
     for model, law in OUTPUTS.values():
         result = sj.estimate(model, INPUTS, key=0, budget=BUDGET, method=method, replications=runs)
         output, held = result.distribution(), []
