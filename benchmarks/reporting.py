@@ -34,6 +34,12 @@ def whole_percent(fraction: float) -> str:
     return f"{fraction:.0%}"
 
 
+def by_figure(by_problem: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Regroup each problem's figures, so that each figure lists its value for every problem."""
+    figures = next(iter(by_problem.values()))
+    return {key: {name: own[key] for name, own in by_problem.items()} for key in figures}
+
+
 def worst(
     by_problem: dict[str, float], pick: Callable[..., str], form: Callable[[float], str] = figure
 ) -> str:

@@ -16,6 +16,7 @@ from ..reporting import (
     FIGURES,
     MOST_GAIN,
     SUMMARY,
+    by_figure,
     figure,
     publish,
     summary,
@@ -105,7 +106,7 @@ def figures(trial_: Trial) -> dict[str, float]:
 
 def summary_row(group: str, budget: int) -> list[str]:
     rows = {name: figures(trial("Auto", name, budget)) for name in SETS[group]}
-    by = {key: {name: row[key] for name, row in rows.items()} for key in next(iter(rows.values()))}
+    by = by_figure(rows)
     # Past the cap on gains, errors are those of rounding.
     reported = [row["reported over true"] for row in rows.values() if row["gain"] < MOST_GAIN]
     return [

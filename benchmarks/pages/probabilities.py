@@ -9,6 +9,7 @@ from ..problems import CHALLENGE, HARD_REGIONS, HELD_OUT_LIMIT_STATES, PROBLEMS,
 from ..reporting import (
     FIGURES,
     SUMMARY,
+    by_figure,
     figure,
     percent,
     publish,
@@ -74,7 +75,7 @@ def figures(trial: Trial) -> dict[str, float]:
 
 def summary_row(group: str, budget: int) -> list[str]:
     rows = {name: figures(trial) for name, trial in trials_of(group, budget).items()}
-    by = {key: {name: row[key] for name, row in rows.items()} for key in next(iter(rows.values()))}
+    by = by_figure(rows)
     pooled = (np.mean([*by[key].values()]) for key in ("held", "flagged", "held or flagged"))
     return [
         f"{group} ({len(rows)})",

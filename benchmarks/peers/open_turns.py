@@ -10,6 +10,7 @@ from scipy import special
 
 import sslhs_jax as sj
 from sslhs_jax._inputs import read_inputs
+from sslhs_jax._inputs.base import InScores
 
 from ..problems import Problem
 from ..problems.published import Quantiles
@@ -93,9 +94,9 @@ def _step_size(sampler: Callable[[Any], Any], problem: Problem, budget: int) -> 
 @functools.cache
 def in_scores(problem: Problem) -> Callable[[Any], np.ndarray]:
     """Return the limit state as a function of rows of normal scores, within the library's reach."""
-    inputs = read_inputs(problem.inputs)
-    margins = jax.jit(jax.vmap(lambda scores: problem.model(inputs.from_scores(scores))))
-    return lambda scores: np.asarray(margins(np.clip(np.asarray(scores), -7.9, 7.9)))
+    inputs = InScores.of(read_inputs(problem.inputs))
+    margins = jax.jit(jax.vmap(lambda scores: problem.model(inputs.quantile(scores))))
+    return lambda scores: np.asarray(margins(np.asarray(scores)))
 
 
 def _sample(

@@ -1,4 +1,8 @@
-"""The interface of random inputs: a map from the unit cube or from normal scores, and a density."""
+"""The interface of random inputs: a map from the unit cube or from normal scores, and a density.
+
+Throughout this folder a "rank" is a probability u in (0, 1), at which a quantile function is
+evaluated, and a "score" is the standard normal value Φ⁻¹(u).
+"""
 
 import abc
 import collections
@@ -14,11 +18,6 @@ from .._numerics.arrays import namespace
 from .._workarounds.custom_rules import derivative_only, refuse_derivatives
 from .._workarounds.float64 import through_float64
 from .names import Names
-
-# The interface of random inputs: a map from the unit cube, and a density for gradients.
-#
-# Throughout this folder a "rank" is a probability u in (0, 1), at which a quantile function is
-# evaluated, and a "score" is the standard normal value Φ⁻¹(u).
 
 Vector = Float[Array, " dim"]
 
