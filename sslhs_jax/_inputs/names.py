@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,8 +23,13 @@ class Names:
     entries: tuple[tuple[str, Form], ...]
 
     def __post_init__(self) -> None:
-        if len({name for name, _ in self.entries}) < len(self.entries):
-            raise ValueError(f"Each input needs a name of its own, not {self.labels}.")
+        counts = Counter(name for name, _ in self.entries)
+        if repeated := [name for name, count in counts.items() if count > 1]:
+            raise ValueError(
+                f"Each input needs a name of its own, but {repeated} occur more than once. To "
+                "change one input of a joint distribution, replace the whole joint, under its "
+                "tuple of names."
+            )
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -40,6 +40,9 @@ _LINK = 0.7
 _HELD_OUT_FRACTION = 1 / 6
 _WIDE_GAP, _LUCK = 0.1, 7
 """A gap is wide from this probability, if random runs leave it less than once in exp(`_LUCK`)."""
+_BRIDGED = 0.2
+"""Two runs bridge a gap of under this many standard deviations, even if a what-if puts all its
+probability there. A normal or uniform input needs more width than this to hold `_WIDE_GAP`."""
 
 
 class Jackknife(NamedTuple):
@@ -264,9 +267,11 @@ def wide_gaps(basis: Basis, runs: Variables, net: Variables) -> Float[np.ndarray
     A level that no run has is always a gap, since it may be a category of its own.
     """
     gaps = []
-    for seen, values in zip(np.sort(runs.T), np.sort(net.T), strict=True):
+    all_widths = np.diff(np.sort(basis.table(runs, 1)[0]), prepend=-np.inf, append=np.inf)
+    for seen, values, widths in zip(np.sort(runs.T), np.sort(net.T), all_widths, strict=True):
         starts, ends = values.searchsorted(seen, "right"), values.searchsorted(seen, "left")
-        gaps.append((np.r_[ends, len(net)] - np.r_[0, starts]).max() / len(net))
+        counts = np.r_[ends, len(net)] - np.r_[0, starts]
+        gaps.append(counts[widths > _BRIDGED].max() / len(net))
     by_luck = 1 - np.exp(-(np.log(runs.size) + _LUCK) / len(runs))
     wide = np.where(np.array(gaps) > max(_WIDE_GAP, by_luck), gaps, 0)
     return np.where(basis.levels > 0, new_levels(basis, runs, net).mean(0), wide)

@@ -80,9 +80,10 @@ class Statistic(eqx.Module, Tabular):
         return reordered(ends, key_orders(self.value))
 
     def __float__(self) -> float:
-        if not (eqx.is_array(self.value) and self.value.size == 1):
+        value, *others = jax.tree.leaves(self.value)
+        if others or value.size != 1:
             raise TypeError("Only a statistic of one number is a float. Read its `value`.")
-        return float(self.value.reshape(()))
+        return float(value.reshape(()))
 
     def __repr__(self) -> str:
         if not is_concrete((self.value, self.stderr)):

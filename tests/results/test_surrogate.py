@@ -94,7 +94,30 @@ def test_a_what_if_needs_no_new_runs():
     assert "From a surrogate of 64 runs" in str(heavier)
 
 
+@pytest.mark.parametrize("span", [(2.4, 2.4), (2.4, 2.401)])
+def test_a_what_if_may_fix_an_input_between_the_runs(span):
+    surrogate = of_the_beam().with_inputs({**INPUTS, "span": span})
+    low, high = surrogate.mean().interval(0.999)
+    assert low["peak"] < np.exp(0.045) * np.mean(span) * 2 < high["peak"]
+
+
+def test_a_what_if_on_one_input_of_a_joint_names_the_remedy():
+    joint = {("load", "span"): sj.MultivariateNormal([1.0, 2.5], np.eye(2)), "span": (2, 3)}
+    with pytest.raises(ValueError, match=r"\['span'\].*whole joint"):
+        of_the_beam().with_inputs(joint)
+
+
+def test_a_statistic_of_one_named_output_is_a_float():
+    output = of_the_beam().distribution()
+    median = output.quantile({"peak": 0.5})
+    assert float(median) == median.value["peak"]
+    with pytest.raises(TypeError, match="one number"):
+        float(output.std())
+
+
 def test_what_lies_beyond_the_runs_warns():
+    with pytest.warns(UserWarning, match="no run lies in 100% of the probability of 'span'"):
+        of_the_beam().with_inputs({**INPUTS, "span": (3.2, 3.2)})
     with pytest.warns(UserWarning, match="beyond the runs.*'span'"):
         of_the_beam().with_inputs({**INPUTS, "span": (2.5, 3.5)})
     with pytest.warns(UserWarning, match="level lies beyond the runs") as caught:

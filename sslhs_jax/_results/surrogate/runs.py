@@ -118,7 +118,7 @@ def blind_spots(fit: Jackknife, net: Variables, inputs: Inputs) -> list[str]:
     gaps, labels = wide_gaps(fit.basis, fit.sample.points, net), labels_of(inputs.names, inputs.dim)
     widest = [index for index in np.argsort(-gaps)[:_SHOWN_INPUTS] if gaps[index]]
     spots = [
-        f"no run lies in {100 * gaps[at]:.2g}% of the probability of {labels[at]!r}"
+        f"no run lies in {100 * gaps[at]:.3g}% of the probability of {labels[at]!r}"
         for at in widest
     ]
     if not len(fit.groups):
