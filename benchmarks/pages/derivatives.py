@@ -89,9 +89,11 @@ def jumps() -> None:
         name, runs, problem = trial.problem, trial.runs(), PROBLEMS[trial.problem]
         error, passes = least_error(problem, runs.estimates[None]), runs.evaluations.mean() / BUDGET
         checks = f"{runs.bias(problem.truth):+.1f}", whole_percent(runs.held(problem.truth).mean())
+        checks += (figure(runs.reported_over_true(problem.truth)),)
         rows.append([name, percent(error), percent(theirs[name]), *checks, f"{passes:.1f}"])
         ratios[name] = theirs[name] / error
-    header = ["model", "error", "central difference", "bias", "coverage", "passes"]
+    header = ["model", "error", "central difference", "bias", "held", "reported / true"]
+    header += ["passes"]
     overall = table(["its error over ours: median", *SUMMARY[1:]], [summary(ratios, min)])
     publish(PAGE, "jumps", f"{table(header, rows)}\n\n{overall}")
 
