@@ -7,6 +7,7 @@ that no table here names counts as a jump that cannot be followed.
 
 import fnmatch
 import re
+import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -220,6 +221,7 @@ _IS_CONTINUOUS = re.compile(
     )
 )
 _LIBRARIES = {"jax", "jaxtyping", "equinox", "diffrax", "lineax", "optimistix"}
+_STANDARD_LIBRARY = PurePath(sysconfig.get_path("stdlib"))
 
 
 def is_known_to_be_continuous(step: Step) -> bool:
@@ -241,6 +243,8 @@ def describe(step: Step) -> str:
     """Name the step, the library's function that took it, and the user's line that called that."""
     called = ""
     for frame in _frames(step):
+        if PurePath(frame.file_name).parent == _STANDARD_LIBRARY:
+            continue  # A library's decorators can put `contextlib` between it and the user.
         if _library_of(frame) is None:
             is_public = called.isidentifier() and called[0] != "_" and called != step.name
             within = f" in `{called}`" * is_public
