@@ -108,7 +108,7 @@ def _judge(
     columns = [xp.tile(a.reshape(status.size, -1), 1 + is_complex) for a, is_complex in parts]
     stderr = xp.hstack(columns)
     # There is one shift for each input, and a last one for the boundary.
-    shifts = xp.append(_input_shifts(points), boundary_shift)
+    shifts = xp.hstack([_input_shifts(points), boundary_shift])
     shifts *= _TEST_SPREAD if is_probability else 1
     shifts = xp.where(shifts > _NEGLIGIBLE, shifts, 0)
     if is_probability:

@@ -302,12 +302,16 @@ def test_a_gap_in_a_mixture_that_moves_warns():
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
-    ("model", "most"), [(lambda y, a: a * y[0], 3_600), (lambda y, a: y[0] > a, 5_600)]
+    ("model", "most"), [(lambda y, a: a * y[0], 3_100), (lambda y, a: y[0] > a, 5_400)]
 )
 @pytest.mark.slow
 def test_a_gradient_traces_to_few_equations(model, most):
-    """The time to trace and compile it follows their count."""
-    traced = jax.make_jaxpr(jax.grad(lambda a: means(model, args=a, budget=1_024, runs=None)))(0.3)
+    """The time to trace and compile it follows their count.
+
+    The inputs are uniform, since the size of JAX's own normal quantile varies with its version.
+    """
+    gradient = jax.grad(lambda a: means(model, 2, args=a, budget=1_024, runs=None))
+    traced = jax.make_jaxpr(gradient)(0.3)
     assert sum(1 for _ in all_equations(traced.jaxpr)) <= most
 
 

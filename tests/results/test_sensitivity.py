@@ -47,6 +47,18 @@ def test_what_is_unexplained_bounds_the_error_at_a_jump():
         assert (np.abs(shortfall) <= indices.unexplained.mean() + noise).all()
 
 
+@pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
+@pytest.mark.slow
+def test_intervals_hold_where_strata_crowd_onto_a_jump(method):
+    count = 16
+    options = {"key": 0, "budget": 100_800, "method": method, "replications": count}
+    indices = sj.estimate(lambda y: y[0] + y[1] < 1, 2, **options).sensitivity()
+    for kind, exact in (("first_order", 1 / 3), ("total", 2 / 3)):
+        low, high = indices.interval(kind)
+        rate = ((low <= exact) & (exact <= high)).mean(0).min()
+        assert rate >= 0.95 - 4 * (0.95 * 0.05 / count) ** 0.5, kind
+
+
 @pytest.mark.slow
 def test_a_model_beyond_the_surrogate_is_reported_as_unexplained():
     result = sj.estimate(lambda y: jnp.sin(1e4 * y.sum()), 3, key=0, budget=5_000)

@@ -30,17 +30,15 @@ def fails_in_a_corner(y):
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.Auto()], ids=["compiled", "learning"])
 @pytest.mark.slow
 def test_one_call_a_point_and_the_result_of_a_jax_model(method):
+    """Learning magnifies a last digit, so the model must round alike in NumPy and JAX."""
     points = []
+
+    def model(y, scale, xp=jnp):
+        return {"step": scale * (abs(y[0]) + (y[1] > 0.3)), "phase": xp.array([1j * y[0], 2])}
 
     def simulate(y, scale):
         points.append(tuple(y))
-        return {"wave": scale * wave(y), "phase": np.array([1j * y[0], 2])}
-
-    def model(y, scale):
-        return {
-            "wave": scale * (jnp.sin(3 * y[0]) + (y[1] > 0.3)),
-            "phase": jnp.array([1j * y[0], 2]),
-        }
+        return model(y, scale, np)
 
     inputs = [sj.Normal(), (0, 2)]
     options = {"key": 3, "budget": 151, "method": method, "args": 2.0, "replications": 2}
