@@ -41,8 +41,8 @@ def assert_unbiased(samples, exact, rounding=1e-14):
     assert np.all(np.abs(samples.mean(0) - exact) <= 4 * error + rounding * np.abs(exact))
 
 
-def assert_covers(result, exact, rate=0.95):
-    low, high = result.interval()
+def assert_covers(result, exact, rate=0.95, **options):
+    low, high = result.interval(**options)
     hits = np.asarray((low <= np.asarray(exact)[None]) & (np.asarray(exact)[None] <= high))
     assert np.all(hits.mean(0) >= rate - 4 * np.sqrt(rate * (1 - rate) / len(hits)))
 

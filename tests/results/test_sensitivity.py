@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import each_method
+from checks import assert_covers, each_method
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -50,13 +50,10 @@ def test_what_is_unexplained_bounds_the_error_at_a_jump():
 @pytest.mark.parametrize("method", [sj.SSLHS(), sj.Adaptive()], ids=["SSLHS", "Adaptive"])
 @pytest.mark.slow
 def test_intervals_hold_where_strata_crowd_onto_a_jump(method):
-    count = 16
-    options = {"key": 0, "budget": 100_800, "method": method, "replications": count}
+    options = {"key": 0, "budget": 100_800, "method": method, "replications": 16}
     indices = sj.estimate(lambda y: y[0] + y[1] < 1, 2, **options).sensitivity()
-    for kind, exact in (("first_order", 1 / 3), ("total", 2 / 3)):
-        low, high = indices.interval(kind)
-        rate = ((low <= exact) & (exact <= high)).mean(0).min()
-        assert rate >= 0.95 - 4 * (0.95 * 0.05 / count) ** 0.5, kind
+    assert_covers(indices, [1 / 3, 1 / 3], kind="first_order")
+    assert_covers(indices, [2 / 3, 2 / 3], kind="total")
 
 
 @pytest.mark.slow
@@ -121,17 +118,15 @@ def runs_of_a_product(count=None):
 
 @pytest.mark.slow
 def test_intervals_hold():
-    count = 50
-    indices = runs_of_a_product(count).sensitivity()
+    indices = runs_of_a_product(50).sensitivity()
     variances = {
         "first_order": EXCESS,
         "total": EXCESS / (1 + EXCESS) * (1 + WHOLE),
         "second_order": np.outer(EXCESS, EXCESS) * (1 - np.eye(5)),
     }
     for kind, variance in variances.items():
-        (low, high), exact = indices.interval(kind), variance[None] / WHOLE
-        rate = ((low <= exact) & (exact <= high)).mean(0).min()
-        assert rate >= 0.95 - 4 * (0.95 * 0.05 / count) ** 0.5, kind
+        assert_covers(indices, variance / WHOLE, kind=kind)
+        low, high = indices.interval(kind)
         assert np.median(high - low) < 0.1 / 64**0.5, kind  # A tenth of plain sampling's error.
 
 
